@@ -1,0 +1,116 @@
+"""Loopy belief propagation for pairwise MRFs, and mmWave beam planning built on it.
+
+The names listed here are the public interface; the modules behind them are not. Each is imported
+on first use, so `import crabpgm` loads nothing heavy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from crabpgm.version import __version__ as __version__
+
+_EXPORTS = {
+    "errors": [
+        "ConvergenceWarning",
+        "CrabError",
+        "CrabWarning",
+        "ImpossibleModelError",
+        "InfeasiblePlanError",
+        "InputError",
+        "ModelError",
+        "OutputError",
+        "TooLargeError",
+    ],
+    "formats.network": ["load_network", "save_network"],
+    "formats.plan": ["load_plan", "save_plan"],
+    "formats.trace": ["load_trace"],
+    "mrf.exact": ["exact_marginals"],
+    "mrf.inference": ["belief_propagation"],
+    "mrf.model": ["PairwiseMRF"],
+    "mrf.result": ["BPResult"],
+    "mrf.uai": ["read_evidence", "read_uai", "write_uai"],
+    "planning.compatibility": ["compile_mrf"],
+    "planning.graph": ["interaction_graph"],
+    "planning.plan": ["Plan", "evaluate"],
+    "planning.solver": ["solve"],
+    "radio.beams": ["Beam"],
+    "radio.network": ["Network"],
+    "radio.rates": ["Metrics"],
+    "simulation.city": ["generate_city"],
+    "simulation.simulator": ["simulate"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = [
+    "BPResult",
+    "Beam",
+    "ConvergenceWarning",
+    "CrabError",
+    "CrabWarning",
+    "ImpossibleModelError",
+    "InfeasiblePlanError",
+    "InputError",
+    "Metrics",
+    "ModelError",
+    "Network",
+    "OutputError",
+    "PairwiseMRF",
+    "Plan",
+    "TooLargeError",
+    "belief_propagation",
+    "compile_mrf",
+    "evaluate",
+    "exact_marginals",
+    "generate_city",
+    "interaction_graph",
+    "load_network",
+    "load_plan",
+    "load_trace",
+    "read_evidence",
+    "read_uai",
+    "save_network",
+    "save_plan",
+    "simulate",
+    "solve",
+    "write_uai",
+]
+
+if TYPE_CHECKING:
+    from crabpgm.errors import (
+        ConvergenceWarning,
+        CrabError,
+        CrabWarning,
+        ImpossibleModelError,
+        InfeasiblePlanError,
+        InputError,
+        ModelError,
+        OutputError,
+        TooLargeError,
+    )
+    from crabpgm.formats.network import load_network, save_network
+    from crabpgm.formats.plan import load_plan, save_plan
+    from crabpgm.formats.trace import load_trace
+    from crabpgm.mrf.exact import exact_marginals
+    from crabpgm.mrf.inference import belief_propagation
+    from crabpgm.mrf.model import PairwiseMRF
+    from crabpgm.mrf.result import BPResult
+    from crabpgm.mrf.uai import read_evidence, read_uai, write_uai
+    from crabpgm.planning.compatibility import compile_mrf
+    from crabpgm.planning.graph import interaction_graph
+    from crabpgm.planning.plan import Plan, evaluate
+    from crabpgm.planning.solver import solve
+    from crabpgm.radio.beams import Beam
+    from crabpgm.radio.network import Network
+    from crabpgm.radio.rates import Metrics
+    from crabpgm.simulation.city import generate_city
+    from crabpgm.simulation.simulator import simulate
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'crabpgm' has no attribute {name!r}")
+        value = getattr(importlib.import_module(f"crabpgm.{_HOMES[name]}"), name)
+        globals()[name] = value
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

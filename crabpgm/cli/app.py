@@ -1,0 +1,89 @@
+"""The `crabpgm` program: finds the commands, and turns errors into messages and exit codes."""
+
+import importlib
+import io
+import logging
+import os
+import pkgutil
+import signal
+import sys
+import warnings
+from typing import Annotated, NoReturn
+
+import typer
+
+from crabpgm.cli import commands
+from crabpgm.cli.terminal import say, tell
+from crabpgm.errors import CrabError, CrabWarning
+from crabpgm.version import __version__
+
+BAD_INPUT = 2
+
+# Plain help keeps rich out of the start-up time.
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"crabpgm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Plan mmWave beams, and solve pairwise Markov random fields, by belief propagation."""
+
+
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.command(_module.name.replace("_", "-"))(
+        importlib.import_module(f"{commands.__name__}.{_module.name}").command
+    )
+
+
+def main() -> None:
+    """Run the program. Exit status: 0 done, 1 a check failed, 2 bad input, 130 interrupted."""
+    _route_messages()
+    # Unwinding, rather than dying on the spot, removes half-written drafts.
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    try:
+        try:
+            app(prog_name="crabpgm")
+        finally:
+            sys.stdout.flush()
+    except CrabError as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("out of memory; use a smaller input or lower settings")
+    except OSError as error:
+        # Python flushes standard output again at exit, which would fail a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _fail(f"{error.filename or 'cannot write'}: {error.strerror or error}")
+
+
+def _fail(message: str) -> NoReturn:
+    tell(f"error: {message}")
+    sys.exit(BAD_INPUT)
+
+
+def _route_messages() -> None:
+    """Send the library's notices and warnings to standard error as single lines."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("crabpgm")
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    log.handlers = [logging.StreamHandler(sys.stderr)]
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_where: object, **_more: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            tell(f"warning: {message}")
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("always", CrabWarning)

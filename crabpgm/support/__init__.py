@@ -1,0 +1,1 @@
+"""Plumbing that every layer shares: compilation, threads, memory checks and file access."""

@@ -1,0 +1,40 @@
+"""Refuses work that would not fit in memory, before anything is allocated."""
+
+import contextlib
+import sys
+from pathlib import Path
+
+from crabpgm.errors import TooLargeError
+
+_ALWAYS_FITS_BYTES = 64e6
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(needed_bytes: float, what: str, advice: str) -> None:
+    """Raise `TooLargeError` unless `needed_bytes` are free. `advice` says what to lower."""
+    if needed_bytes <= _ALWAYS_FITS_BYTES:
+        return
+    free = available_bytes()
+    if needed_bytes > 0.8 * free:
+        needed_gb = min(needed_bytes, 1e300) / 1e9
+        raise TooLargeError(
+            f"{what} would need about {needed_gb:.3g} GB of memory, "
+            f"and {free / 1e9:.3g} GB is free; {advice}"
+        )
+
+
+def available_bytes() -> int:
+    """Free memory, within the container's and the process's limits."""
+    import psutil
+
+    limits = [int(psutil.virtual_memory().available)]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limits.append(max(0, address_space - psutil.Process().memory_info().vms))
+    return min(limits)

@@ -1,0 +1,92 @@
+"""Writes outputs whole or not at all."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from crabpgm.errors import OutputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def atomic_output(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that replaces `path` only once it is complete and on disk."""
+    try:
+        if _is_stream(Path(path)):
+            with open(path, "wb") as stream:
+                yield stream
+            return
+        target = Path(os.path.realpath(path))
+        draft = _draft_beside(target)
+        try:
+            with open(draft, "xb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OutputError:
+        raise
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_output(path) as stream:
+        stream.write(text.encode())
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Before long work: refuse an output that is unwritable, named twice, or one of the inputs."""
+    sources = [Path(source) for source in inputs if source is not None and os.path.exists(source)]
+    taken: set[Path] = set()
+    for output in outputs:
+        if output is None:
+            continue
+        target = Path(os.path.realpath(output))
+        if target in taken:
+            raise OutputError(f"{output}: named for two outputs; give each its own file")
+        taken.add(target)
+        try:
+            if not _is_stream(Path(output)):
+                _check_file(output, target, sources)
+        except OutputError:
+            raise
+        except OSError as error:
+            raise _cannot_write(output, error) from None
+
+
+def _check_file(output: PathLike, target: Path, sources: list[Path]) -> None:
+    if target.is_dir():
+        raise OutputError(f"{output}: is a folder; name a file")
+    if target.exists() and any(target.samefile(source) for source in sources):
+        raise OutputError(f"{output}: is an input of this command; choose another output")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OutputError(f"{output}: cannot write: the file is read-only")
+    probe = _draft_beside(target)
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
+def _is_stream(path: Path) -> bool:
+    """Devices and pipes are written in place: renaming over one would destroy it."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+
+
+def _cannot_write(path: PathLike, error: OSError) -> OutputError:
+    if isinstance(error, FileNotFoundError):
+        return OutputError(f"{path}: cannot write: the folder {Path(path).parent} does not exist")
+    return OutputError(f"{path}: cannot write: {(error.strerror or str(error)).lower()}")
