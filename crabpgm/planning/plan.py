@@ -1,0 +1,101 @@
+"""A plan: each gNB's beams, what they are worth, and how they were found."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from crabpgm.radio.beams import Codebook, Configuration
+from crabpgm.radio.network import Network
+from crabpgm.radio.rates import DEFAULT_FAIRNESS, Metrics, check_fairness
+from crabpgm.radio.scorer import Scorer
+
+PLAN_FORMAT = 1
+
+Marginal = tuple[tuple[float, Configuration], ...]
+"""One gNB's configurations, each after its probability, likeliest first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """How belief propagation went. Counts are totals over every run that the plan took."""
+
+    converged: bool
+    iterations: int
+    pruned_edges: tuple[tuple[str, str], ...] = ()
+    edges: tuple[tuple[str, str], ...] = ()
+    """The interaction graph, pruned edges included."""
+    rounds: int = 1
+    messages_sent: int = 0
+    values_sent: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        lists = {name: list(map(list, getattr(self, name))) for name in ("pruned_edges", "edges")}
+        return asdict(self) | lists
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Plan:
+    """The beams of each gNB, by id. A gNB that is left out is silent."""
+
+    beams: Mapping[str, Configuration]
+    method: str | None = None
+    metrics: Metrics | None = None
+    marginals: Mapping[str, Marginal] = field(default_factory=dict)
+    inference: Inference | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The options that the method ran with."""
+    crs: str | None = None
+    """The network's projection, where it was given in latitude and longitude."""
+
+    def __repr__(self) -> str:
+        beams = sum(map(len, self.beams.values()))
+        return f"<Plan by {self.method}: {beams} beams on {len(self.beams)} gNBs, {self.metrics}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan.json object."""
+        document = {
+            "format": PLAN_FORMAT,
+            "method": self.method,
+            "settings": dict(self.settings) or None,
+            "crs": self.crs,
+            "directions_from": self.crs and "grid east (+x) of crs, counter-clockwise",
+            "gnbs": [self._gnb_dict(name) for name in self.beams],
+            "metrics": self.metrics and self.metrics.to_dict(),
+            "inference": self.inference and self.inference.to_dict(),
+        }
+        return {key: value for key, value in document.items() if value is not None}
+
+    def _gnb_dict(self, name: str) -> dict[str, Any]:
+        entry: dict[str, Any] = {"id": name, "beams": _beam_dicts(self.beams[name])}
+        if name in self.marginals:
+            entry["marginals"] = [
+                {"probability": probability, "beams": _beam_dicts(configuration)}
+                for probability, configuration in self.marginals[name]
+            ]
+        return entry
+
+
+def _beam_dicts(configuration: Configuration) -> list[dict[str, float]]:
+    return [
+        {"direction_deg": _tidy(direction), "width_deg": _tidy(width)}
+        for direction, width in configuration
+    ]
+
+
+def _tidy(degrees: float) -> float:
+    return int(degrees) if float(degrees).is_integer() else degrees
+
+
+def evaluate(
+    network: Network,
+    plan: Plan | Mapping[str, Iterable[tuple[float, float]]],
+    *,
+    fairness: float = DEFAULT_FAIRNESS,
+) -> Metrics:
+    """Score a plan, or a mapping from gNB id to (direction, width) pairs in degrees.
+
+    Raises `InfeasiblePlanError`, naming the gNB and the rule, if the gNBs cannot form the beams.
+    """
+    fairness = check_fairness(fairness)
+    choice = Codebook(network).encode(plan.beams if isinstance(plan, Plan) else plan)
+    return Scorer(network).metrics(choice, fairness)

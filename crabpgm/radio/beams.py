@@ -1,0 +1,144 @@
+"""Beams, the codebook that numbers them, and the rules that make a configuration feasible."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.errors import InfeasiblePlanError, TooLargeError
+from crabpgm.radio.network import Network
+from crabpgm.radio.settings import elements_for
+from crabpgm.support.arrays import Bools, Floats, Ints
+
+OFF = -1
+"""The beam number of an unused slot."""
+
+ANGLE_SLACK_DEG = 1e-9
+MAX_DIRECTIONS = 36_000
+
+
+class Beam(NamedTuple):
+    """One beam: where it points, counter-clockwise from +x, and its half-power width."""
+
+    direction_deg: float
+    width_deg: float
+
+
+Configuration = tuple[Beam, ...]
+"""The beams that one gNB emits at once."""
+
+
+def angle_between_deg(first: Floats | float, second: Floats | float) -> Floats:
+    """The size of the wrapped difference, from 0 to 180."""
+    return np.asarray(np.abs((np.subtract(first, second) + 180.0) % 360.0 - 180.0), np.float64)
+
+
+class Codebook:
+    """The beams that a network's gNBs can form, numbered `width index × directions + direction`.
+
+    Inside the package a plan is a *choice*: beam numbers of shape (gNBs, slots), padded with `OFF`.
+    """
+
+    def __init__(self, network: Network) -> None:
+        radio = network.radio
+        self._network = network
+        self.step_deg = radio.direction_step_deg
+        if self.step_deg * MAX_DIRECTIONS < 360 - ANGLE_SLACK_DEG:
+            raise TooLargeError(
+                f"radio.direction_step_deg: {self.step_deg:g} gives more than the limit of "
+                f"{MAX_DIRECTIONS:,} directions; raise it to {360 / MAX_DIRECTIONS:g} or more"
+            )
+        self.directions = math.ceil((360 - ANGLE_SLACK_DEG) / self.step_deg)
+        self.directions_deg = np.round(np.arange(self.directions) * self.step_deg, 10)
+        self.widths_deg = np.unique(np.array(radio.beamwidths_deg, np.float64))
+        self.elements = np.array([elements_for(width) for width in self.widths_deg], np.int64)
+        self.element_budget = radio.gnb_array**2
+        self.slots = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
+        self.size = self.directions * len(self.widths_deg)
+        self.panels_deg = np.full(
+            (len(network.gnb_ids), max(map(len, network.panels_deg), default=0)), np.nan
+        )
+        for gnb, azimuths in enumerate(network.panels_deg):
+            self.panels_deg[gnb, : len(azimuths)] = azimuths
+
+    def beam(self, number: int) -> Beam:
+        width, direction = divmod(number, self.directions)
+        return Beam(float(self.directions_deg[direction]), float(self.widths_deg[width]))
+
+    def configuration(self, row: Ints) -> Configuration:
+        return tuple(self.beam(number) for number in row.tolist() if number != OFF)
+
+    def silence(self) -> Ints:
+        """The choice in which no gNB emits."""
+        return np.full((len(self._network.gnb_ids), self.slots), OFF, np.int64)
+
+    def decode(self, choice: Ints) -> dict[str, Configuration]:
+        return dict(zip(self._network.gnb_ids, map(self.configuration, choice), strict=True))
+
+    def encode(self, beams: Mapping[str, Iterable[tuple[float, float]]]) -> Ints:
+        """The choice for these beams. Raises `InfeasiblePlanError` naming the gNB and the rule."""
+        position = {name: gnb for gnb, name in enumerate(self._network.gnb_ids)}
+        choice = self.silence()
+        for name, pairs in beams.items():
+            if name not in position:
+                raise InfeasiblePlanError(f"gNB {name!r} is not in the network")
+            configuration = tuple(itertools.starmap(Beam, pairs))
+            if fault := self.fault(position[name], configuration):
+                raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
+            choice[position[name], : len(configuration)] = list(map(self._number, configuration))
+        return choice
+
+    def fault(self, gnb: int, configuration: Configuration) -> str | None:
+        """The first feasibility rule that a configuration breaks, in words."""
+        radio = self._network.radio
+        if len(configuration) > radio.max_beams:
+            return f"has {len(configuration)} beams, and max_beams is {radio.max_beams}"
+        for beam in configuration:
+            if fault := self._beam_fault(gnb, beam):
+                return fault
+        used = sum(elements_for(beam.width_deg) ** 2 for beam in configuration)
+        if used > self.element_budget:
+            return (
+                f"its beams need {used} antenna elements, and the array has "
+                f"{self.element_budget} (gnb_array is {radio.gnb_array})"
+            )
+        for first, second in itertools.combinations(configuration, 2):
+            apart = float(angle_between_deg(first.direction_deg, second.direction_deg))
+            needed = (first.width_deg + second.width_deg) / 2
+            if apart < needed - ANGLE_SLACK_DEG:
+                return (
+                    f"the beams at {first.direction_deg:g}° and {second.direction_deg:g}° overlap: "
+                    f"they are {apart:g}° apart, and their widths need {needed:g}°"
+                )
+        return None
+
+    def faced(self, gnb: int, direction_deg: Floats | float) -> Bools:
+        """Whether the gNB can point there: always, or with fixed panels, in front of one."""
+        panels = self.panels_deg[gnb][~np.isnan(self.panels_deg[gnb])]
+        apart = angle_between_deg(np.expand_dims(direction_deg, -1), panels)
+        return np.asarray((apart < 90 - ANGLE_SLACK_DEG).any(axis=-1) | (len(panels) == 0))
+
+    def _beam_fault(self, gnb: int, beam: Beam) -> str | None:
+        if not np.abs(self.widths_deg - beam.width_deg).min() <= ANGLE_SLACK_DEG:
+            widths = ", ".join(f"{width:g}" for width in self.widths_deg)
+            return f"width {beam.width_deg:g}° is not in the codebook (beamwidths_deg: {widths})"
+        if not math.isfinite(beam.direction_deg) or (
+            angle_between_deg(self.beam(self._number(beam)).direction_deg, beam.direction_deg)
+            > 1e-6
+        ):
+            return (
+                f"direction {beam.direction_deg:g}° is not in the codebook "
+                f"(direction_step_deg is {self.step_deg:g})"
+            )
+        if self.panels_deg.size and not self.faced(gnb, beam.direction_deg):
+            return f"none of its panels faces the beam at {beam.direction_deg:g}°"
+        return None
+
+    def _number(self, beam: Beam) -> int:
+        """The number of the nearest beam in the codebook."""
+        width = int(np.abs(self.widths_deg - beam.width_deg).argmin())
+        turn = beam.direction_deg % 360
+        direction = 0 if turn > 360 - 1e-6 else round(turn / self.step_deg) % self.directions
+        return width * self.directions + direction

@@ -1,0 +1,1 @@
+"""The channel models. Each turns a network into `Links`."""

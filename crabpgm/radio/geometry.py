@@ -1,0 +1,175 @@
+"""Who is in range of whom, and who can see whom."""
+
+import math
+
+import numpy as np
+
+from crabpgm.radio.network import Buildings
+from crabpgm.support.arrays import Bools, Floats, Ints
+from crabpgm.support.compiled import inline, kernel
+from crabpgm.support.memory import require_memory
+from crabpgm.support.threads import in_parallel
+
+_BYTES_PER_PAIR = 400
+"""What a gNB–zone pair costs by the time a planner has its copies."""
+
+_MAX_CELLS_ALONG = 256
+
+
+def pairs_in_range(origins: Floats, targets: Floats, range_m: float) -> tuple[Ints, Ints]:
+    """Positions (origin, target) of the pairs at most `range_m` apart, sorted by both."""
+    origins = np.array(origins, np.float64, order="C")
+    order = np.argsort(targets[:, 0], kind="stable")
+    x, y = (np.ascontiguousarray(targets[order, axis], np.float64) for axis in (0, 1))
+    strips = np.searchsorted(x, origins[:, :1] + np.array([-1.001, 1.001]) * range_m)
+    counts = np.zeros(len(origins), np.int64)
+    in_parallel(_count_in_range, origins, strips, x, y, float(range_m), counts, most=len(x) // 4096)
+    require_memory(
+        float(counts.sum()) * _BYTES_PER_PAIR,
+        f"{counts.sum():,} links",
+        "lower radio.range_m, or group the vehicles into zones",
+    )
+    found = np.empty(counts.sum(), np.int64)
+    _list_in_range(origins, strips, x, y, float(range_m), found)
+    origin = np.repeat(np.arange(len(origins)), counts)
+    return origin, np.sort(origin * len(x) + order[found]) % max(len(x), 1)
+
+
+@inline
+def _within(across: float, along: float, range_m: float) -> bool:
+    return across * across + along * along <= range_m * range_m * (1 + 1e-14)
+
+
+@kernel
+def _count_in_range(
+    part: int,
+    parts: int,
+    origins: Floats,
+    strips: Ints,
+    x: Floats,
+    y: Floats,
+    range_m: float,
+    counts: Ints,
+) -> None:
+    for origin in range(part, len(origins), parts):
+        xs, ys = x[strips[origin, 0] : strips[origin, 1]], y[strips[origin, 0] : strips[origin, 1]]
+        x0, y0, count = origins[origin, 0], origins[origin, 1], 0
+        for target in range(len(xs)):
+            count += _within(xs[target] - x0, ys[target] - y0, range_m)
+        counts[origin] = count
+
+
+@kernel
+def _list_in_range(
+    origins: Floats, strips: Ints, x: Floats, y: Floats, range_m: float, found: Ints
+) -> None:
+    count = 0
+    for origin in range(len(origins)):
+        for target in range(strips[origin, 0], strips[origin, 1]):
+            near = _within(x[target] - origins[origin, 0], y[target] - origins[origin, 1], range_m)
+            if near and count < len(found):
+                found[count] = target
+                count += 1
+
+
+def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
+    """For each segment, whether it meets no outline. Touching one counts as meeting it.
+
+    Walls are filed in a hashed grid, and a segment stops at the first that it meets. A tree query
+    such as shapely's finds every crossing, which costs much of a planner's second.
+    """
+    clear = np.ones(len(starts), np.bool_)
+    walls = buildings.walls()
+    if not len(walls) or not len(starts):
+        return clear
+    segments = np.hstack([starts, ends]).astype(np.float64)
+    wall_spans = np.abs(walls[:, 2:] - walls[:, :2]).max(axis=1)
+    longest = max(wall_spans.max(), np.abs(ends - starts).max())
+    cell_m = float(max(2 * wall_spans.mean(), longest / _MAX_CELLS_ALONG, 1.0))
+    buckets = 1 << (2 * len(walls)).bit_length()
+    start = np.zeros(buckets + 1, np.int64)
+    _file_walls(walls, cell_m, start, np.empty(0, np.int64))
+    start = np.cumsum(start)
+    filed = np.empty(start[-1], np.int64)
+    _file_walls(walls, cell_m, start, filed)
+    in_parallel(_test_sight, segments, walls, cell_m, start, filed, clear, most=len(clear) // 2048)
+    return clear
+
+
+@kernel
+def _buckets_along(segment: Floats, cell_m: float, buckets: int, found: Ints) -> int:
+    """List the bucket of every cell that a segment touches, and return how many there are."""
+    x0, y0 = segment[0] / cell_m, segment[1] / cell_m
+    x1, y1 = segment[2] / cell_m, segment[3] / cell_m
+    steep = abs(y1 - y0) > abs(x1 - x0)
+    if steep:
+        x0, y0, x1, y1 = y0, x0, y1, x1
+    if x0 > x1:
+        x0, y0, x1, y1 = x1, y1, x0, y0
+    slope = (y1 - y0) / (x1 - x0) if x1 > x0 else 0.0
+    count, margin = 0, 1e-6
+    for column in range(math.floor(x0 - margin), math.floor(x1 + margin) + 1):
+        entry = y0 + slope * (max(x0, column) - x0)
+        leave = y0 + slope * (min(x1, column + 1) - x0)
+        lowest = math.floor(min(entry, leave) - margin)
+        for row in range(lowest, math.floor(max(entry, leave) + margin) + 1):
+            first, second = (row, column) if steep else (column, row)
+            found[count] = (first * 73856093 + second * 19349663) & (buckets - 1)
+            count += 1
+    return count
+
+
+@kernel
+def _file_walls(walls: Floats, cell_m: float, start: Ints, filed: Ints) -> None:
+    """With `filed` empty, count each bucket's walls. Then, given each bucket's end, list them."""
+    found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
+    for wall in range(len(walls)):
+        for index in range(_buckets_along(walls[wall], cell_m, len(start) - 1, found)):
+            if len(filed):
+                start[found[index]] -= 1
+                filed[start[found[index]]] = wall
+            else:
+                start[found[index]] += 1
+
+
+@inline
+def _side(line: Floats, x: float, y: float) -> float:
+    return float((line[2] - line[0]) * (y - line[1]) - (line[3] - line[1]) * (x - line[0]))
+
+
+@inline
+def _meet(a: Floats, b: Floats) -> bool:
+    """Whether two closed segments share a point."""
+    if _side(a, b[0], b[1]) * _side(a, b[2], b[3]) > 0:
+        return False
+    if _side(b, a[0], a[1]) * _side(b, a[2], a[3]) > 0:
+        return False
+    return bool(
+        min(a[0], a[2]) <= max(b[0], b[2])
+        and min(b[0], b[2]) <= max(a[0], a[2])
+        and min(a[1], a[3]) <= max(b[1], b[3])
+        and min(b[1], b[3]) <= max(a[1], a[3])
+    )
+
+
+@kernel
+def _test_sight(
+    part: int,
+    parts: int,
+    segments: Floats,
+    walls: Floats,
+    cell_m: float,
+    start: Ints,
+    filed: Ints,
+    clear: Bools,
+) -> None:
+    found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
+    for index in range(len(segments) * part // parts, len(segments) * (part + 1) // parts):
+        segment = segments[index]
+        for step in range(_buckets_along(segment, cell_m, len(start) - 1, found)):
+            for entry in range(start[found[step]], start[found[step] + 1]):
+                if _meet(segment, walls[filed[entry]]):
+                    clear[index] = False
+                    break
+            if not clear[index]:
+                break

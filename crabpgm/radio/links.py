@@ -1,0 +1,42 @@
+"""The channel between gNBs and zones, as sparse lists of paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.support.arrays import Complexes, Floats, Ints
+
+
+class Links(NamedTuple):
+    """Every gNB–zone pair in range, sorted by gNB, and the paths of each.
+
+    gNB g has links `gnb_start[g]:gnb_start[g + 1]`, and link l has at least one path, namely
+    `path_start[l]:path_start[l + 1]`. The first is the strongest, and gives the zone's bearing.
+    """
+
+    gnb_start: Ints
+    zone: Ints
+    path_start: Ints
+    amplitude: Complexes
+    """Per path, between isotropic antennas: the paper's h / √L."""
+    departure: Floats
+    """Shape (2, paths): cosine and sine of the direction in which a path leaves the gNB."""
+    arrival: Floats
+    """Shape (2, paths): the same for the direction in which the vehicle sees it come in."""
+    coherent: bool
+    """Whether a link's paths add with their phases. If not, powers add: the mean over fading."""
+
+    @property
+    def gnb(self) -> Ints:
+        """Each link's gNB."""
+        return np.repeat(np.arange(len(self.gnb_start) - 1), np.diff(self.gnb_start))
+
+
+def starts_of(owner: Ints, owners: int) -> Ints:
+    """Where each owner's entries begin in a list sorted by owner, and then where the list ends."""
+    return np.searchsorted(owner, np.arange(owners + 1)).astype(np.int64)
+
+
+def unit_vectors(angle_rad: Floats) -> Floats:
+    """Cosines over sines, as `Links` stores directions."""
+    return np.stack([np.cos(angle_rad), np.sin(angle_rad)])

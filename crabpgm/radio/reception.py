@@ -1,0 +1,171 @@
+"""Kernels that find each zone's serving beams and its SINR.
+
+A beam is named here by `gnb × slots + slot`. Powers are in units of the noise power.
+"""
+
+import math
+
+import numpy as np
+
+from crabpgm.radio.antenna import (
+    EDGE_SLACK,
+    ELEMENTS,
+    HALF_WIDTH_SIN,
+    NORMAL_COS,
+    NORMAL_SIN,
+    OFFSET,
+    array_amplitude,
+    off_axis,
+    sin_pi,
+)
+from crabpgm.radio.links import Links
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.compiled import inline, kernel
+
+UNSERVED = -1
+_TIE = 1 + 1e-11
+"""Beams this close in power are tied, and the first in the file wins."""
+
+
+@inline
+def _beam_power(beams: Floats, power: float) -> float:
+    """A gNB's power, split equally among its active beams."""
+    active = 0
+    for slot in range(len(beams)):
+        active += beams[slot, ELEMENTS] > 0
+    return power / max(active, 1)
+
+
+@inline
+def _reference_gain(links: Links, link: int, beam: Floats) -> float:
+    """What a beam delivers over a link before the vehicle's gain; 0 outside its main lobe."""
+    gain = 0.0
+    for path in range(links.path_start[link], links.path_start[link + 1]):
+        cos, sin = links.departure[0, path], links.departure[1, path]
+        across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
+        u = across - beam[OFFSET]
+        outside = abs(u) > beam[HALF_WIDTH_SIN] + EDGE_SLACK or ahead < -EDGE_SLACK
+        if outside and path == links.path_start[link]:
+            return 0.0
+        amplitude = links.amplitude[path]
+        path_gain = amplitude.real**2 + amplitude.imag**2
+        gain += path_gain * array_amplitude(beam[ELEMENTS], u, ahead) ** 2
+    return gain
+
+
+@kernel
+def associate(links: Links, beams: Floats, serving: Ints, pointing: Floats) -> None:
+    """Fill `serving` (zones, comp_gnbs), strongest first and one beam per gNB at most.
+
+    `pointing` (zones, 2) gets the direction of each vehicle's array: at its strongest server.
+    """
+    slots, comp = beams.shape[1], serving.shape[1]
+    strength = np.zeros(serving.shape)
+    for gnb in range(len(beams)):
+        share = _beam_power(beams[gnb], 1.0)
+        for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
+            best, best_slot = 0.0, 0
+            for slot in range(slots):
+                if beams[gnb, slot, ELEMENTS] > 0:
+                    received = share * _reference_gain(links, link, beams[gnb, slot])
+                    if received > best * _TIE:
+                        best, best_slot = received, slot
+            zone, rank = links.zone[link], comp
+            while rank > 0 and best > strength[zone, rank - 1] * _TIE:
+                rank -= 1
+                if rank + 1 < comp:
+                    strength[zone, rank + 1] = strength[zone, rank]
+                    serving[zone, rank + 1] = serving[zone, rank]
+            if rank < comp:
+                strength[zone, rank] = best
+                serving[zone, rank] = gnb * slots + best_slot
+            if rank == 0:
+                pointing[zone, 0] = links.arrival[0, links.path_start[link]]
+                pointing[zone, 1] = links.arrival[1, links.path_start[link]]
+
+
+@kernel
+def _through_array(
+    sin_of: Floats, cos_of: Floats, elements: float, coherent: bool, given: Floats, out: Floats
+) -> None:
+    """Multiply paths (real parts over imaginary parts) by F, with u and cos(φ − ψ) as given."""
+    real, imag, out_real, out_imag = given[0], given[1], out[0], out[1]
+    if not coherent:
+        for path in range(len(sin_of)):
+            out_real[path] = real[path] * array_amplitude(elements, sin_of[path], cos_of[path])
+        return
+    for path in range(len(sin_of)):
+        size = array_amplitude(elements, sin_of[path], cos_of[path])
+        turn = 0.5 * (elements - 1) * sin_of[path]
+        cos, sin = size * sin_pi(turn + 0.5), size * sin_pi(turn)
+        out_real[path] = real[path] * cos - imag[path] * sin
+        out_imag[path] = real[path] * sin + imag[path] * cos
+
+
+@inline
+def _link_gain(paths: Floats, first: int, last: int, coherent: bool) -> float:
+    real, imag, power = 0.0, 0.0, 0.0
+    for path in range(first, last):
+        real += paths[0, path]
+        imag += paths[1, path]
+        power += paths[0, path] ** 2
+    return real * real + imag * imag if coherent else power
+
+
+@kernel
+def _hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
+    """The amplitudes of a gNB's paths after the vehicles' arrays."""
+    first = links.path_start[links.gnb_start[gnb]]
+    count = links.path_start[links.gnb_start[gnb + 1]] - first
+    across, ahead = np.empty(count), np.empty(count)
+    paths, heard = np.empty((2, count)), np.empty((2, count))
+    for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
+        facing_cos, facing_sin = pointing[links.zone[link], 0], pointing[links.zone[link], 1]
+        for path in range(links.path_start[link], links.path_start[link + 1]):
+            cos, sin, at = links.arrival[0, path], links.arrival[1, path], path - first
+            across[at], ahead[at] = off_axis(facing_cos, facing_sin, cos, sin)
+            real, imag = links.amplitude[path].real, links.amplitude[path].imag
+            paths[0, at] = real if links.coherent else math.sqrt(real * real + imag * imag)
+            paths[1, at] = imag
+    _through_array(across, ahead, elements, links.coherent, paths, heard)
+    return heard
+
+
+@kernel
+def measure(
+    links: Links,
+    beams: Floats,
+    power: float,
+    vehicle_elements: float,
+    serving: Ints,
+    pointing: Floats,
+    amplitude: Floats,
+    interference: Floats,
+) -> None:
+    """Add up each zone's serving amplitude and its interference, from every beam in range."""
+    slots = beams.shape[1]
+    for gnb in range(len(beams)):
+        heard = _hear(links, gnb, pointing, vehicle_elements)
+        first, count = links.path_start[links.gnb_start[gnb]], heard.shape[1]
+        cos, sin = links.departure[0, first:], links.departure[1, first:]
+        u, ahead, paths = np.empty(count), np.empty(count), np.zeros((2, count))
+        beam_power = _beam_power(beams[gnb], power)
+        for slot in range(slots):
+            beam = beams[gnb, slot]
+            if beam[ELEMENTS] == 0:
+                continue
+            normal_cos, normal_sin, offset = beam[NORMAL_COS], beam[NORMAL_SIN], beam[OFFSET]
+            for path in range(count):
+                across, ahead[path] = off_axis(normal_cos, normal_sin, cos[path], sin[path])
+                u[path] = offset - across
+            _through_array(u, ahead, beam[ELEMENTS], links.coherent, heard, paths)
+            for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
+                zone, serves = links.zone[link], False
+                begin, end = links.path_start[link] - first, links.path_start[link + 1] - first
+                received = beam_power * _link_gain(paths, begin, end, links.coherent)
+                for rank in range(serving.shape[1]):
+                    serves |= serving[zone, rank] == gnb * slots + slot
+                if serves:
+                    amplitude[zone] += math.sqrt(received)
+                else:
+                    interference[zone] += received
