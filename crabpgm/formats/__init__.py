@@ -1,0 +1,1 @@
+"""Files in and out: networks, plans, tables, GeoJSON, SUMO files and traces."""

@@ -1,0 +1,1 @@
+"""Traffic over time: traces, generated cities, the simulator and sweeps."""

@@ -1,0 +1,123 @@
+"""A synthetic city: a network, and a trace of its traffic that starts from that network."""
+
+import functools
+import math
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.radio.network import Buildings, Network
+from crabpgm.simulation.streets import Streets, lay_streets, raise_buildings
+from crabpgm.simulation.trace import Frame, Trace
+from crabpgm.simulation.traffic import STEP_S, Traffic
+from crabpgm.support.arrays import Ints
+from crabpgm.support.memory import require_memory
+
+_VEHICLES_PER_JUNCTION = 10
+_WARM_UP_STEPS = 40
+_LONGEST_TRACE_S = 86_400
+_RANGES = {
+    "seed": (0, 2**63 - 1),
+    "size": (2, 300),
+    "block_m": (60.0, 2000.0),
+    "vehicles": (0, 1_000_000),
+    "gnb_share": (0.0, 1.0),
+}
+
+
+def generate_city(
+    *,
+    seed: int = 0,
+    size: int = 7,
+    block_m: float = 150.0,
+    vehicles: int | None = None,
+    gnb_share: float = 0.5,
+    buildings: bool = True,
+) -> Network:
+    """A street grid with buildings, gNBs at the traffic lights, and vehicles queueing or driving.
+
+    The grid has `size` × `size` junctions, on average `block_m` apart, and `gnb_share` of them
+    (at least one) have lights and a gNB. `vehicles` defaults to ten for each junction. Leaving the
+    `buildings` out changes nothing else.
+
+    >>> generate_city(size=4, buildings=False)
+    <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
+    """
+    return City(seed, size, block_m, vehicles, gnb_share, buildings).network()
+
+
+@dataclass(frozen=True)
+class City:
+    """The options of `generate_city`, which settle a city and all its traffic to come."""
+
+    seed: int = 0
+    size: int = 7
+    block_m: float = 150.0
+    vehicles: int | None = None
+    gnb_share: float = 0.5
+    buildings: bool = True
+
+    def __post_init__(self) -> None:
+        for name, (lowest, highest) in _RANGES.items():
+            value = self._fleet if name == "vehicles" else getattr(self, name)
+            whole = isinstance(lowest, int)
+            kind = numbers.Integral if whole else numbers.Real
+            if not (isinstance(value, kind) and lowest <= float(value) <= highest):
+                raise InputError(
+                    f"{name} must be a {'whole ' * whole}number from {lowest:,.0f} "
+                    f"to {highest:,.0f}, not {value!r}"
+                )
+        needed_bytes = 50 * self.size**2 * self.block_m + 600 * self._fleet
+        require_memory(needed_bytes, "this city", "lower its size, block length or vehicles")
+
+    def network(self) -> Network:
+        """The city at time zero."""
+        streets, lights = self._map()
+        first = next(self._frames(1))
+        mast_xy = streets.junction_xy.reshape(-1, 2)[lights]
+        mast_xy += self._random("masts").uniform(-4, 4, mast_xy.shape)
+        outlines = Buildings()
+        if self.buildings:
+            outlines = raise_buildings(streets, self._random("buildings"))
+        return Network(
+            gnb_ids=tuple(f"g{number}" for number in range(len(lights))),
+            gnb_xy=mast_xy.round(2),
+            zone_ids=first.ids,
+            zone_xy=first.xy,
+            vehicles=np.ones(self._fleet, np.int64),
+            velocity_mps=first.velocity_mps,
+            buildings=outlines,
+        )
+
+    def trace(self, duration_s: float) -> Trace:
+        """A frame a second, from time zero (the network's vehicles) to `duration_s`, included."""
+        if not 0 <= duration_s <= _LONGEST_TRACE_S:
+            raise InputError(
+                f"the duration must be from 0 to {_LONGEST_TRACE_S:,} s, not {duration_s}"
+            )
+        return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S) + 1))
+
+    @property
+    def _fleet(self) -> int:
+        return _VEHICLES_PER_JUNCTION * self.size**2 if self.vehicles is None else self.vehicles
+
+    def _random(self, purpose: str) -> np.random.Generator:
+        """A stream for each purpose, so that one option does not redraw the rest of the city."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def _map(self) -> tuple[Streets, Ints]:
+        """The streets, and the junctions that have lights."""
+        count = max(1, math.floor(self.gnb_share * self.size**2 + 0.5))
+        lights = np.sort(self._random("lights").permutation(self.size**2)[:count])
+        return lay_streets(self.size, self.block_m, self._random("streets")), lights
+
+    def _frames(self, count: int) -> Iterator[Frame]:
+        traffic = Traffic(*self._map(), self._fleet, self._random("traffic"))
+        ids = tuple(f"v{number}" for number in range(self._fleet))
+        for step in range(-_WARM_UP_STEPS, count):
+            traffic.advance()
+            if step >= 0:
+                yield Frame(step * STEP_S, ids, *traffic.observe())
