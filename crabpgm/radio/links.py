@@ -31,6 +31,24 @@ class Links(NamedTuple):
         """Each link's gNB."""
         return np.repeat(np.arange(len(self.gnb_start) - 1), np.diff(self.gnb_start))
 
+    def unshared(self, picked: Ints, start: Ints) -> "Links":
+        """The picked links, each to a zone of its own, in runs `start` that stand for gNBs."""
+        path, path_start = spans(self.path_start[picked], self.path_start[picked + 1])
+        return self._replace(
+            gnb_start=start,
+            zone=np.arange(len(picked)),
+            path_start=path_start,
+            amplitude=self.amplitude[path],
+            departure=np.take(self.departure, path, axis=1),
+            arrival=np.take(self.arrival, path, axis=1),
+        )
+
+
+def spans(first: Ints, last: Ints) -> tuple[Ints, Ints]:
+    """The ranges `first[i]:last[i]` joined together, and where each begins (then the end)."""
+    start = np.append(0, np.cumsum(last - first))
+    return np.arange(start[-1]) + np.repeat(first - start[:-1], last - first), start
+
 
 def starts_of(owner: Ints, owners: int) -> Ints:
     """Where each owner's entries begin in a list sorted by owner, and then where the list ends."""

@@ -23,7 +23,7 @@ from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import inline, kernel
 
 UNSERVED = -1
-_TIE = 1 + 1e-11
+TIE = 1 + 1e-11
 """Beams this close in power are tied, and the first in the file wins."""
 
 
@@ -54,13 +54,15 @@ def _reference_gain(links: Links, link: int, beam: Floats) -> float:
 
 
 @kernel
-def associate(links: Links, beams: Floats, serving: Ints, pointing: Floats) -> None:
+def associate(
+    links: Links, beams: Floats, serving: Ints, strength: Floats, pointing: Floats
+) -> None:
     """Fill `serving` (zones, comp_gnbs), strongest first and one beam per gNB at most.
 
+    `strength`, of that shape and zero at first, gets each server's gain before the vehicle's own.
     `pointing` (zones, 2) gets the direction of each vehicle's array: at its strongest server.
     """
     slots, comp = beams.shape[1], serving.shape[1]
-    strength = np.zeros(serving.shape)
     for gnb in range(len(beams)):
         share = _beam_power(beams[gnb], 1.0)
         for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
@@ -68,10 +70,10 @@ def associate(links: Links, beams: Floats, serving: Ints, pointing: Floats) -> N
             for slot in range(slots):
                 if beams[gnb, slot, ELEMENTS] > 0:
                     received = share * _reference_gain(links, link, beams[gnb, slot])
-                    if received > best * _TIE:
+                    if received > best * TIE:
                         best, best_slot = received, slot
             zone, rank = links.zone[link], comp
-            while rank > 0 and best > strength[zone, rank - 1] * _TIE:
+            while rank > 0 and best > strength[zone, rank - 1] * TIE:
                 rank -= 1
                 if rank + 1 < comp:
                     strength[zone, rank + 1] = strength[zone, rank]

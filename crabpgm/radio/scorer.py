@@ -40,7 +40,7 @@ class Scorer:
         beams = steering(self.codebook, choice)
         serving = np.full((zones, radio.comp_gnbs), UNSERVED, np.int64)
         pointing = np.zeros((zones, 2))
-        associate(self.links, beams, serving, pointing)
+        associate(self.links, beams, serving, np.zeros(serving.shape), pointing)
         amplitude, interference = np.zeros(zones), np.zeros(zones)
         measure(
             self.links,
