@@ -10,25 +10,28 @@ from crabpgm.support.compiled import inline, kernel
 from crabpgm.support.memory import require_memory
 from crabpgm.support.threads import in_parallel
 
+FEWER_LINKS = "lower radio.range_m, or group the vehicles into zones"
+
 _BYTES_PER_PAIR = 400
 """What a gNB–zone pair costs by the time a planner has its copies."""
 
 _MAX_CELLS_ALONG = 256
 
 
-def pairs_in_range(origins: Floats, targets: Floats, range_m: float) -> tuple[Ints, Ints]:
-    """Positions (origin, target) of the pairs at most `range_m` apart, sorted by both."""
+def pairs_in_range(
+    origins: Floats, targets: Floats, range_m: float, advice: str = FEWER_LINKS
+) -> tuple[Ints, Ints]:
+    """Positions (origin, target) of the pairs at most `range_m` apart, sorted by both.
+
+    `advice` says what to lower if they would not fit in memory.
+    """
     origins = np.array(origins, np.float64, order="C")
     order = np.argsort(targets[:, 0], kind="stable")
     x, y = (np.ascontiguousarray(targets[order, axis], np.float64) for axis in (0, 1))
     strips = np.searchsorted(x, origins[:, :1] + np.array([-1.001, 1.001]) * range_m)
     counts = np.zeros(len(origins), np.int64)
     in_parallel(_count_in_range, origins, strips, x, y, float(range_m), counts, most=len(x) // 4096)
-    require_memory(
-        float(counts.sum()) * _BYTES_PER_PAIR,
-        f"{counts.sum():,} links",
-        "lower radio.range_m, or group the vehicles into zones",
-    )
+    require_memory(float(counts.sum()) * _BYTES_PER_PAIR, f"{counts.sum():,} links", advice)
     found = np.empty(counts.sum(), np.int64)
     _list_in_range(origins, strips, x, y, float(range_m), found)
     origin = np.repeat(np.arange(len(origins)), counts)

@@ -30,6 +30,21 @@ def inline(function: Function) -> Function:
     return _compile(function, forceinline=True, fastmath={"contract"})
 
 
+def lean_kernel(function: Function) -> Function:
+    """A kernel that neither allocates nor returns arrays, and so skips reference counting.
+
+    Counting is atomic, and would cost a short kernel that takes many arrays most of its time.
+    """
+    return _compile(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def lean_inline(function: Function) -> Function:
+    """A `lean_kernel` that is compiled into its callers, and cannot be called from Python."""
+    return _compile(
+        function, _nrt=False, forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True
+    )
+
+
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     # With no writable folder, in the package or under the user's home, each process compiles.

@@ -1,0 +1,100 @@
+"""Each gNB's states: every feasible configuration where there are few, or a varied short list."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.planning.walk import place, random_bits, walk
+from crabpgm.radio.beams import OFF
+from crabpgm.radio.scorer import Scorer
+from crabpgm.radio.search.state import State, make_state
+from crabpgm.radio.search.terrain import Terrain, build_terrain
+from crabpgm.radio.search.view import View, adopt, make_view, open_view
+from crabpgm.support.arrays import Ints
+from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.memory import require_memory
+
+DEFAULT_LENGTH = 32
+SMALL_CODEBOOK = 256
+"""Unless a length is given, a gNB with at most this many configurations lists them all."""
+
+_MOVES_PER_SLOT = 12
+_DRAWS_PER_CANDIDATE = 2
+
+
+class Candidates(NamedTuple):
+    """Silence comes first in every list, and pads the shorter ones."""
+
+    beams: Ints
+    """Shape (gNBs, longest list, slots)."""
+    counts: Ints
+
+
+def list_candidates(scorer: Scorer, length: int | None, seed: int) -> Candidates:
+    """A gNB with no vehicle in range has silence alone."""
+    terrain = build_terrain([scorer], fairness=0.0)
+    gnbs, wanted = len(scorer.network.gnb_ids), length or DEFAULT_LENGTH
+    require_memory(300.0 * wanted * gnbs, f"{wanted:,} candidates a gNB", "lower candidates")
+    state, view = make_state(terrain, scorer.codebook.silence()), make_view(terrain)
+    complete: dict[bytes, Ints | None] = {}
+    lists = []
+    for gnb in range(gnbs):
+        panels = scorer.codebook.panels_deg[gnb].tobytes()
+        if panels not in complete:
+            complete[panels] = _every_configuration(terrain, gnb, length or SMALL_CODEBOOK)
+        listed = complete[panels]
+        if terrain.gnb_start[gnb] == terrain.gnb_start[gnb + 1]:
+            listed = np.full((1, terrain.slots), OFF)
+        elif listed is None:
+            draws = np.full((1 + _DRAWS_PER_CANDIDATE * wanted, terrain.slots), OFF, np.int64)
+            _search_alone(terrain, state, view, gnb, seed, draws)
+            listed = _distinct(draws)[:wanted]
+        lists.append(listed)
+    counts = np.array(list(map(len, lists)), np.int64)
+    beams = np.full((gnbs, counts.max(initial=1), terrain.slots), OFF, np.int64)
+    for gnb, listed in enumerate(lists):
+        beams[gnb, : len(listed)] = listed
+    return Candidates(beams, counts)
+
+
+def _every_configuration(terrain: Terrain, gnb: int, most: int) -> Ints | None:
+    """Or None, as soon as there prove to be more than `most`."""
+    listed = np.full((most + 1, terrain.slots), OFF, np.int64)
+    count = _extend(terrain, gnb, listed)
+    return listed[:count] if count <= most else None
+
+
+@lean_kernel
+def _extend(terrain: Terrain, gnb: int, listed: Ints) -> int:
+    """Grow each listed configuration by every later beam that fits, until the list is full."""
+    count, parent = 1, 0
+    while parent < count and listed[parent, -1] == OFF:
+        slot = 0
+        while listed[parent, slot] != OFF:
+            slot += 1
+        for beam in range(listed[parent, slot - 1] + 1, len(terrain.beams)):
+            if count < len(listed) and place(terrain, listed[parent], gnb, slot, beam) == slot:
+                for kept in range(slot):
+                    listed[count, kept] = listed[parent, kept]
+                listed[count, slot] = beam
+                count += 1
+        parent += 1
+    return count
+
+
+@lean_kernel
+def _search_alone(
+    terrain: Terrain, state: State, view: View, gnb: int, seed: int, draws: Ints
+) -> None:
+    """Fill all rows but the first with the ends of short climbs from silence."""
+    open_view(terrain, state, view, gnb)
+    key = random_bits(random_bits(seed) + gnb)
+    for draw in range(1, len(draws)):
+        adopt(terrain, view, gnb, draws[0])
+        walk(terrain, view, gnb, _MOVES_PER_SLOT * terrain.slots, 0.0, key + draw, draws[draw])
+
+
+def _distinct(configurations: Ints) -> Ints:
+    """In their first order, whichever slots the beams are in."""
+    ordered = -np.sort(-configurations, axis=1)
+    return np.asarray(ordered[np.sort(np.unique(ordered, axis=0, return_index=True)[1])])

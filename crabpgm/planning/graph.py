@@ -1,0 +1,109 @@
+"""The interaction graph: which gNBs' decisions may conflict."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crabpgm.planning.options import GraphOptions, parse_options
+from crabpgm.radio.geometry import line_of_sight, pairs_in_range
+from crabpgm.radio.network import Network
+from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.memory import require_memory
+
+if TYPE_CHECKING:
+    import networkx
+
+SPARSER = "use a higher overlap or a shorter distance_m"
+
+
+class Edges(NamedTuple):
+    pairs: Ints
+    """Shape (edges, 2): positions of gNBs, the lower first, sorted."""
+    significance: Floats
+
+    def named(self, network: Network) -> tuple[tuple[str, str], ...]:
+        return tuple((network.gnb_ids[g], network.gnb_ids[h]) for g, h in self.pairs.tolist())
+
+
+def interaction_graph(
+    network: Network,
+    *,
+    criteria: str | Sequence[str] = "coverage",
+    combine: str = "all",
+    overlap: float = 0.15,
+    distance_m: float = 400.0,
+) -> "networkx.Graph":
+    """The gNBs, by id, joined where they meet `all` of the criteria, or `any` of them.
+
+    - `coverage`: of the vehicles in range of either, more than `overlap` are in range of both.
+    - `distance`: they are less than `distance_m` apart.
+    - `los`: they see each other, and are near enough to reach a common point.
+
+    A node has its `pos`. An edge has its `significance`, by which pruning ranks it: the overlap
+    where coverage is a criterion, and otherwise the inverse of the distance.
+    """
+    import networkx
+
+    given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
+    edges = find_edges(Scorer(network), parse_options(GraphOptions, given, "the graph"))
+    graph = networkx.Graph()
+    for name, position in zip(network.gnb_ids, network.gnb_xy.tolist(), strict=True):
+        graph.add_node(name, pos=tuple(position))
+    for pair, significance in zip(edges.named(network), edges.significance.tolist(), strict=True):
+        graph.add_edge(*pair, significance=significance)
+    return graph
+
+
+def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
+    """Works on keys `g × gNBs + h`, so that criteria combine as sets."""
+    network, gnbs = scorer.network, len(scorer.network.gnb_ids)
+    found = []
+    if "coverage" in options.criteria:
+        sharing, overlaps = _overlaps(scorer)
+        found.append(sharing[overlaps > options.overlap])
+    if "distance" in options.criteria:
+        keys = _nearby(network, options.distance_m)
+        found.append(keys[_distances_m(network, keys) < options.distance_m])
+    if "los" in options.criteria:
+        keys = _nearby(network, 2 * network.radio.range_m)
+        ends = network.gnb_xy[keys // gnbs], network.gnb_xy[keys % gnbs]
+        found.append(keys[line_of_sight(network.buildings, *ends)])
+    keys, votes = np.unique(np.concatenate(found), return_counts=True)
+    keys = keys[votes == len(found)] if options.combine == "all" else keys
+    if "coverage" in options.criteria:
+        significance = np.zeros(len(keys))
+        _, here, there = np.intersect1d(keys, sharing, assume_unique=True, return_indices=True)
+        significance[here] = overlaps[there]
+    else:
+        significance = 1 / np.maximum(_distances_m(network, keys), 1e-3)
+    return Edges(np.column_stack(np.divmod(keys, max(gnbs, 1))), significance)
+
+
+def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
+    """The pairs that share a vehicle, and their shared vehicles over all that either covers."""
+    links, network = scorer.links, scorer.network
+    gnbs, vehicles = len(network.gnb_ids), network.vehicles[links.zone].astype(np.float64)
+    most_pairs = min(float(np.square(np.bincount(links.zone)).sum()), float(gnbs) ** 2)
+    require_memory(40 * most_pairs, "the interaction graph", "lower radio.range_m")
+    weighted, plain = (
+        sparse.csr_array((values, links.zone, links.gnb_start), (gnbs, len(network.zone_ids)))
+        for values in (vehicles, np.ones(len(vehicles)))
+    )
+    both = (weighted @ plain.T).tocoo()
+    kept = (both.row < both.col) & (both.data > 0)
+    g, h, shared = both.row[kept].astype(np.int64), both.col[kept], both.data[kept]
+    covered = np.bincount(links.gnb, vehicles, gnbs)
+    return g * gnbs + h, shared / (covered[g] + covered[h] - shared)
+
+
+def _nearby(network: Network, reach_m: float) -> Ints:
+    g, h = pairs_in_range(network.gnb_xy, network.gnb_xy, reach_m, SPARSER)
+    return np.asarray((g * len(network.gnb_ids) + h)[g < h])
+
+
+def _distances_m(network: Network, keys: Ints) -> Floats:
+    g, h = np.divmod(keys, max(len(network.gnb_ids), 1))
+    return np.asarray(np.hypot(*(network.gnb_xy[g] - network.gnb_xy[h]).T))

@@ -1,0 +1,112 @@
+"""A Metropolis walk over one gNB's configurations: the local search behind the planners."""
+
+import math
+
+import numpy as np
+
+from crabpgm.radio.beams import ANGLE_SLACK_DEG, OFF
+from crabpgm.radio.search.state import steer
+from crabpgm.radio.search.terrain import BEAM_DIRECTION_DEG, BEAM_ELEMENTS, BEAM_WIDTH_DEG, Terrain
+from crabpgm.radio.search.view import AIMS, View, keep_beam, try_beam
+from crabpgm.support.arrays import Ints
+from crabpgm.support.compiled import lean_inline, lean_kernel
+
+# Cumulative shares of the kinds of move. The rest aim a beam at a zone.
+_SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@lean_inline
+def random_bits(counter: int) -> int:
+    """63 random bits, as a function of a counter (SplitMix64), so no thread shares a generator."""
+    value = np.uint64(counter) * _GOLDEN
+    value = (value ^ (value >> np.uint64(30))) * _MIX[0]
+    value = (value ^ (value >> np.uint64(27))) * _MIX[1]
+    return np.int64((value ^ (value >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+
+
+@lean_inline
+def _unit(word: int, field: int) -> float:
+    """One of four 15-bit fields of a random word, as a number in (0, 1)."""
+    return (((word >> (15 * field)) & 0x7FFF) + 0.5) / 0x8000
+
+
+@lean_inline
+def clash(terrain: Terrain, first: int, second: int) -> bool:
+    """Whether two beams of one gNB would overlap."""
+    beams = terrain.beams
+    apart = abs(beams[first, BEAM_DIRECTION_DEG] - beams[second, BEAM_DIRECTION_DEG])
+    needed = 0.5 * (beams[first, BEAM_WIDTH_DEG] + beams[second, BEAM_WIDTH_DEG])
+    return bool(min(apart, 360 - apart) < needed - ANGLE_SLACK_DEG)
+
+
+@lean_inline
+def place(terrain: Terrain, beams: Ints, gnb: int, slot: int, beam: int) -> int:
+    """The slot where a beam fits: that of the one beam it overlaps, else `slot`; or -1 for none."""
+    clashes, target = 0, slot
+    for other in range(terrain.slots):
+        if other != slot and beams[other] != OFF and clash(terrain, beam, beams[other]):
+            clashes, target = clashes + 1, other
+    if clashes == 1 and beams[slot] != OFF and clash(terrain, beam, beams[slot]):
+        return -1
+    used = steer(terrain, gnb, beam)[4] ** 2
+    if clashes > 1 or used == 0:
+        return -1
+    for other in range(terrain.slots):
+        if other != target and beams[other] != OFF:
+            used += terrain.beams[beams[other], BEAM_ELEMENTS] ** 2
+    return target if used <= terrain.element_budget else -1
+
+
+@lean_inline
+def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
+    """A beam for a slot: the present one nudged or resized, one aimed at a zone, or none."""
+    directions, present, kind = terrain.directions, view.beams[slot], _unit(word, 0)
+    widths = len(terrain.beams) // directions
+    width = int(_unit(word, 1) ** 2 * widths)  # Narrow beams are the likelier to pay.
+    if present != OFF and kind < _SWITCH_OFF:
+        return OFF
+    if present != OFF and kind < _RESIZE:
+        direction = present % directions
+        if kind < _NUDGE:
+            width = present // directions
+    elif view.sizes[AIMS]:
+        direction = view.lists[AIMS, int(_unit(word, 2) * view.sizes[AIMS])]
+    else:
+        return OFF
+    steps = 0.5 * terrain.beams[width * directions, BEAM_WIDTH_DEG] * directions / 360
+    direction += int(np.rint((2 * _unit(word, 3) - 1) * max(steps, 0.75)))
+    return int(width * directions + direction % directions)
+
+
+@lean_kernel
+def walk(
+    terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int, best: Ints
+) -> tuple[float, float]:
+    """Try `moves` changes of one beam, keeping a loss Δ with probability exp(−Δ / temperature).
+
+    Returns the utility gained by the end, and that gained by `best`: the best configuration on
+    the way that differs from the first, or −∞ if none did. `key` seeds the walk.
+    """
+    gained, most = 0.0, -math.inf
+    counter = random_bits(key)
+    for move in range(moves):
+        word = random_bits(counter + 2 * move)
+        slot = int(_unit(word, 0) * terrain.slots)
+        beam = _propose(terrain, view, slot, random_bits(counter + 2 * move + 1))
+        if beam != OFF:
+            slot = place(terrain, view.beams, gnb, slot, beam)
+        if slot < 0 or beam == view.beams[slot]:
+            continue
+        gain = try_beam(terrain, view, gnb, slot, beam)
+        if gain < -11 * temperature or (gain < 0 and gain < temperature * math.log(_unit(word, 1))):
+            continue
+        keep_beam(terrain, view, slot, beam)
+        gained += gain
+        if gained > most and abs(gained) > 1e-9:
+            most = gained
+            for slot in range(terrain.slots):
+                best[slot] = view.beams[slot]
+    return gained, most
