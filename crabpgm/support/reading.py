@@ -4,11 +4,14 @@ import codecs
 import contextlib
 import gzip
 import io
+import os
+import re
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import BinaryIO, cast
 
-from crabpgm.errors import InputError, TooLargeError
+from crabpgm.errors import CrabWarning, InputError, TooLargeError
 from crabpgm.support.writing import PathLike
 
 _MARKS = (
@@ -18,11 +21,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; export the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; export the sheet as CSV",
+    b"\x00\x00\x27\x0a": "a shapefile; export the layer as GeoJSON",
+    b"SQLite format": "a GeoPackage or a database; export the layer as GeoJSON or CSV",
+    b"PAR1": "a Parquet file; export it as CSV",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_WINDOWS_1252 = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
+}
+_LONGEST_LINE = 2**20
+_BLOCK = 2**18
 
 
 @contextlib.contextmanager
 def open_input(path: PathLike) -> Iterator[BinaryIO]:
     """The file's bytes, unzipped if it is gzip. A fault in reading becomes an `InputError`."""
+    if "\0" in os.fspath(path):
+        raise InputError(f"{path!r} is not a file name")
     try:
         with open(path, "rb") as stream:
             if stream.peek(2)[:2] == b"\x1f\x8b":
@@ -48,14 +66,85 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def peek(stream: BinaryIO) -> bytes:
+    """The first bytes of a stream from `open_input`, which are left to be read."""
+    return cast(io.BufferedReader, stream).peek(1024)[:1024]
+
+
 def read_text(path: PathLike, max_bytes: int) -> str:
     """A whole text file: UTF-8, UTF-16 or UTF-32, and failing those Windows-1252."""
+    too_large = TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
     with open_input(path) as stream:
+        if os.path.getsize(path) > max_bytes:
+            raise too_large
         data = stream.read(max_bytes + 1)
     if len(data) > max_bytes:
-        raise TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
-    encoding = marked_encoding(data[:4])
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        with contextlib.suppress(UnicodeDecodeError):
-            return data.decode(attempt)
-    raise InputError(f"{path}: not readable as text; save it as UTF-8")
+        raise too_large
+    encoding = _encoding(path, data[:1024], None)
+    with _decoding(path, encoding):
+        return _mender(path)(data.decode(encoding, "surrogateescape")).lstrip("\ufeff")
+
+
+def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+    """A text file line by line, with its line ends. `encoding` applies where none is marked."""
+    mend = _mender(path)
+    with _open_text(path, encoding) as stream:
+        while line := stream.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise TooLargeError(f"{path}: a line is longer than the limit of 1 MB")
+            yield line if line.isascii() else mend(line).lstrip("\ufeff")
+
+
+def read_blocks(path: PathLike, encoding: str | None = None) -> Iterator[str]:
+    """A text file in pieces of bounded size. `encoding` applies where none is marked."""
+    mend = _mender(path)
+    with _open_text(path, encoding) as stream:
+        while block := stream.read(_BLOCK):
+            yield mend(block)
+
+
+@contextlib.contextmanager
+def _open_text(path: PathLike, encoding: str | None) -> Iterator[io.TextIOWrapper]:
+    with open_input(path) as stream:
+        encoding = _encoding(path, peek(stream), encoding)
+        with (
+            _decoding(path, encoding),
+            io.TextIOWrapper(stream, encoding, "surrogateescape", newline="") as text,
+        ):
+            yield text
+
+
+def _encoding(path: PathLike, head: bytes, declared: str | None) -> str:
+    for signature, kind in _NOT_TEXT.items():
+        if head.startswith(signature):
+            raise InputError(f"{path}: not a text file: it is {kind}")
+    return marked_encoding(head) or declared or "utf-8"
+
+
+@contextlib.contextmanager
+def _decoding(path: PathLike, encoding: str) -> Iterator[None]:
+    try:
+        yield
+    except (UnicodeError, LookupError):
+        raise InputError(f"{path}: not readable as {encoding} text; save it as UTF-8") from None
+
+
+def _mender(path: PathLike) -> Callable[[str], str]:
+    """Rereads text that was not UTF-8 as Windows-1252. That is a guess, so it warns, once."""
+    warned = False
+
+    def mend(text: str) -> str:
+        nonlocal warned
+        if text.isascii() or not _UNDECODED.search(text):
+            return text
+        if not warned:
+            warned = True
+            warnings.warn(
+                f"{path}: not UTF-8, so read as Windows-1252; if names come out wrong, "
+                "save it as UTF-8",
+                CrabWarning,
+                stacklevel=2,
+            )
+        return text.encode("utf-8", "surrogateescape").decode("latin-1").translate(_WINDOWS_1252)
+
+    return mend

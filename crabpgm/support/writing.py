@@ -1,10 +1,11 @@
 """Writes outputs whole or not at all."""
 
 import contextlib
+import gzip
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -40,9 +41,24 @@ def atomic_output(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
-    with atomic_output(path) as stream:
-        stream.write(text.encode())
+    """Write UTF-8 text atomically, gzipped if the name ends in `.gz`."""
+    write_pieces(path, [text])
+
+
+def write_pieces(path: PathLike, pieces: Iterable[str]) -> None:
+    """`write_text` for text that is made as it is written."""
+    with atomic_output(path) as stream, contextlib.ExitStack() as stack:
+        write: Callable[[bytes], int] = stream.write
+        if os.fspath(path).lower().endswith(".gz"):
+            # With no name and no date in it, the same text gives the same bytes.
+            write = stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0)).write
+        for piece in pieces:
+            write(piece.encode(errors="backslashreplace"))
+
+
+def suffix_of(path: PathLike) -> str:
+    """The suffix that names a file's format: in lower case, and before any `.gz`."""
+    return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:

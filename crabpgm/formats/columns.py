@@ -1,0 +1,154 @@
+"""What each kind of record holds. The readers and the JSON Schemas both work from these lists."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from crabpgm.formats import limits
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table, or a key of the objects in a JSON list."""
+
+    name: str
+    description: str
+    kind: Literal["id", "number", "whole", "time", "numbers", "list"] = "number"
+    bounds: tuple[float, float] = (-1e6, 1e6)
+    required: bool = False
+    default: float | None = None
+    aliases: tuple[str, ...] = ()
+    """Other names for it, best first. They count only where its own name is absent."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A kind of record: its columns, and how many records there may be."""
+
+    plural: str
+    columns: tuple[Column, ...]
+    limit: int
+    advice: str = "split the area into several networks"
+
+    def __getitem__(self, name: str) -> Column:
+        return next(column for column in self.columns if column.name == name)
+
+    def check_count(self, where: str, count: int) -> None:
+        limits.check_count(where, count, self.limit, self.plural, self.advice)
+
+    @property
+    def needs(self) -> list[list[str]]:
+        """The sets of columns that are enough: a position is x and y, or lat and lon."""
+        names = [column.name for column in self.columns if column.required]
+        return [[*names, "x", "y"], [*names, "lat", "lon"]] if _X in self.columns else [names]
+
+
+def _id(description: str, *aliases: str, name: str = "id") -> Column:
+    return Column(name, description, "id", required=True, aliases=aliases)
+
+
+def _angle(name: str, description: str) -> Column:
+    return Column(name, description, required=True, aliases=(name.removesuffix("_deg"),))
+
+
+_PLANE = (-limits.MAX_COORDINATE_M, limits.MAX_COORDINATE_M)
+_SPEEDS = (-limits.MAX_SPEED_MPS, limits.MAX_SPEED_MPS)
+_X = Column("x", "Metres.", bounds=_PLANE, aliases=("x_m", "easting", "vehicle_x"))
+_POSITION = (
+    _X,
+    Column("y", "Metres.", bounds=_PLANE, aliases=("y_m", "northing", "vehicle_y")),
+    Column("lat", "WGS 84 degrees north.", bounds=(-90, 90), aliases=("latitude", "lat_deg")),
+    Column(
+        "lon",
+        "WGS 84 degrees east.",
+        bounds=(-180, 180),
+        aliases=("longitude", "lng", "long", "lon_deg"),
+    ),
+)
+_VELOCITY = (
+    Column("vx_mps", "Velocity along +x.", bounds=_SPEEDS, default=0, aliases=("vx",)),
+    Column("vy_mps", "Velocity along +y.", bounds=_SPEEDS, default=0, aliases=("vy",)),
+)
+_GNB_ID = _id("The gNB's name.", "gnb", "gnb_id", "site_id", "site", "name")
+_BEAM = (
+    _angle("direction_deg", "Where the beam points, counter-clockwise from +x."),
+    _angle("width_deg", "The beam's half-power width."),
+)
+_BEAMS = Column("beams", "The beams emitted at once.", "list", required=True)
+
+GNBS = Layout(
+    "gNBs",
+    (_GNB_ID, *_POSITION, Column("panels_deg", "The azimuths of fixed panels.", "numbers")),
+    limits.MAX_GNBS,
+)
+ZONES = Layout(
+    "zones",
+    (
+        _id("The zone's name.", "zone", "zone_id", "vehicle_id", "name"),
+        *_POSITION,
+        Column(
+            "vehicles",
+            "How many vehicles stand here.",
+            "whole",
+            (0, limits.MAX_VEHICLES_IN_ZONE),
+            default=1,
+        ),
+        *_VELOCITY,
+    ),
+    limits.MAX_ZONES,
+    "merge nearby vehicles into zones, or split the area into several networks",
+)
+PATHS = Layout(
+    "paths",
+    (
+        _id("The id of a gNB.", "gnb_id", name="gnb"),
+        _id("The id of a zone.", "zone_id", name="zone"),
+        Column("gain_db", "Power gain without the arrays.", bounds=(-1000, 0), required=True),
+        Column("phase_deg", "The path's phase.", default=0),
+        _angle("departure_deg", "The direction in which the path leaves the gNB."),
+        _angle("arrival_deg", "The direction in which the vehicle looks to see it come in."),
+    ),
+    limits.MAX_PATHS,
+    "keep only the strongest paths of each link",
+)
+SAMPLES = Layout(
+    "vehicles at one time",
+    (
+        Column(
+            "time",
+            "Seconds.",
+            "time",
+            (-1e11, 1e11),
+            required=True,
+            aliases=("time_s", "t", "timestep_time", "timestamp"),
+        ),
+        _id("The vehicle's name.", "vehicle_id", "vehicle"),
+        *_POSITION,
+        *_VELOCITY,
+    ),
+    limits.MAX_ZONES,
+    "cut the trace down to a smaller area",
+)
+PLANNED_GNBS = Layout(
+    "gNBs",
+    (_GNB_ID, _BEAMS, Column("marginals", "Configurations, likeliest first.", "list")),
+    limits.MAX_GNBS,
+)
+MARGINALS = Layout(
+    "configurations",
+    (Column("probability", "The belief in it.", bounds=(0, 1 + 1e-6), required=True), _BEAMS),
+    2_000_000,
+    "leave the marginals out",
+)
+BEAMS = Layout("beams", _BEAM, 8_000_000, "leave the marginals out")
+BEAM_ROWS = Layout("beams", (_GNB_ID, *_BEAM), 64 * limits.MAX_GNBS)
+JUNCTIONS = Layout("traffic lights", (_GNB_ID, *_POSITION[:2]), limits.MAX_GNBS, "give a --bbox")
+FCD_VEHICLES = Layout(
+    SAMPLES.plural,
+    (
+        SAMPLES["id"],
+        *_POSITION[:2],
+        Column("speed", "Metres a second.", bounds=_SPEEDS),
+        Column("angle", "Degrees clockwise from north."),
+    ),
+    SAMPLES.limit,
+)

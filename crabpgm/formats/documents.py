@@ -1,0 +1,177 @@
+"""Reads JSON files within limits, checks their version and settings, and writes them."""
+
+import contextlib
+import gc
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from crabpgm.errors import InputError
+from crabpgm.formats.limits import MAX_CORNERS, MAX_DEPTH, MAX_FILE_BYTES, check_count
+from crabpgm.formats.numerals import Notation
+from crabpgm.formats.records import first_repeat, split_list
+from crabpgm.formats.spelling import is_note, shown, sort_keys, suggestion
+from crabpgm.support.memory import require_memory
+from crabpgm.support.reading import read_text
+from crabpgm.support.writing import PathLike, write_pieces
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+_MAX_BRACKETS = MAX_CORNERS * 3 // 2
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_HINTS = (
+    (r",\s*@\s*[\]}]|@,\s*[\]}]", "remove the comma before the closing bracket"),
+    (r"@(//|/\*|#)", 'JSON has no comments; use a "notes" key'),
+    (r"@['‘’“”„]", 'use straight double quotes, "like this"'),
+    (r"\d,@\d", "write decimals with a point"),
+    (r"@\\", "write / or \\\\ for each \\ in a file's name"),
+    (r"@\s*\Z", "the file is cut short"),
+)
+"""Common slips, as patterns of the text around the fault, which is marked with @."""
+
+
+def read_json(path: PathLike, max_objects: int = _MAX_BRACKETS, advice: str = "split it") -> object:
+    """A JSON file. Its size and nesting are checked before it is parsed."""
+    text = read_text(path, MAX_FILE_BYTES).rstrip("\x1a")
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty")
+    _check_structure(str(path), text, max_objects, advice)
+    try:
+        with _collector_paused():
+            return json.loads(text, object_pairs_hook=_without_repeats, strict=False)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON: {_cause(error)}"
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError:
+        raise InputError(f"{path}: a number has thousands of digits") from None
+
+
+def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Write an object atomically, with a line for each of its keys and each item of its lists."""
+    write_pieces(path, _json_lines(document))
+
+
+def check_format(value: object, newest: int, where: str) -> None:
+    """Refuse a `format` that this release does not know."""
+    try:
+        version = Notation().number(value)
+    except ValueError:
+        version = 0.0
+    if version > newest:
+        raise InputError(
+            f"{where}: format {version:g} is newer than this release knows (format {newest}); "
+            "upgrade crabpgm"
+        )
+    if version < 1 or not version.is_integer():
+        raise InputError(f"{where}: format must be {newest}, not {shown(value)}")
+
+
+def read_settings(model: type[Settings], value: object, where: str) -> Settings:
+    """Settings from a JSON object, in which every key must be known."""
+    given, unknown = sort_keys(value, model.model_fields, where)
+    for key in unknown:
+        if not is_note(key):
+            hint = suggestion(key, model.model_fields)
+            raise InputError(f"{where}: unknown setting {shown(key)}; {hint}")
+    for name, entry in given.items():
+        try:
+            given[name] = _like(model.model_fields[name].default, entry)
+        except ValueError as error:
+            raise InputError(f"{where}.{name} {error}") from None
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        raise InputError(first_fault(error, where)) from None
+
+
+def first_fault(error: ValidationError, where: str) -> str:
+    """The first of pydantic's complaints, in the words of our other messages."""
+    fault = error.errors()[0]
+    where += "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
+    if fault["type"] == "value_error":
+        return f"{where}.{fault['ctx']['error']}"
+    if fault["type"] == "missing":
+        return f"{where} is missing"
+    rule = re.sub(r"^\w+ should| after validation.*", "", fault["msg"])
+    return f"{where} must{rule}, not {shown(fault['input'])}"
+
+
+def _like(default: object, entry: object) -> object:
+    """A setting as it was typed, in the type of its default."""
+    if isinstance(default, str):
+        return entry.strip().lower() if isinstance(entry, str) else entry
+    if isinstance(default, tuple):
+        return tuple(_like(default[0], item) for item in split_list(entry))
+    if type(entry) is int:
+        return entry
+    number = Notation().number(entry)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def _check_structure(where: str, text: str, max_objects: int, advice: str) -> None:
+    data = text.encode(errors="replace")
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = data.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
+    check_count(where, len(marks), 2 * _MAX_BRACKETS, "brackets", advice)
+    codes = np.frombuffer(marks, np.uint8)
+    quotes = codes == ord('"')
+    codes = codes[~(np.logical_xor.accumulate(quotes) | quotes)]
+    objects = codes == ord("{")
+    steps = np.where(objects | (codes == ord("[")), np.int8(1), np.int8(-1))
+    depth = int(steps.cumsum(dtype=np.int32).max(initial=0))
+    check_count(where, depth, MAX_DEPTH, "levels of nesting", "flatten it")
+    check_count(where, int(objects.sum()), max_objects, "JSON objects", advice)
+    require_memory(4 * len(data) + 80 * len(codes), f"{where}: reading it", advice)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Parsed JSON has no cycles, and looking for them takes longer than the parsing."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    entries = dict(pairs)
+    if len(entries) < len(pairs) and (repeat := first_repeat([key for key, _ in pairs])):
+        (key, first), (_, second) = (pairs[at] for at in repeat)
+        raise InputError(f"{shown(key)} is given twice, as {shown(first)} and as {shown(second)}")
+    return entries
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos][-200:], error.doc[error.pos :][:200]
+    around = f"{before.replace('@', '')}@{after.replace('@', '')}"
+    if error.doc[:200].lstrip().startswith("<"):
+        return "this is XML"
+    for pattern, hint in _HINTS:
+        if re.search(pattern, around):
+            return hint
+    if error.msg.startswith("Unterminated"):
+        return "a quote is left open, or the file is cut short"
+    return error.msg[0].lower() + error.msg[1:]
+
+
+def _json_lines(document: Mapping[str, Any]) -> Iterator[str]:
+    encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
+    yield "{"
+    for position, (key, value) in enumerate(document.items()):
+        yield f"{',' * bool(position)}\n  {encode(key)}: "
+        if isinstance(value, list) and value:
+            yield "[\n    " + ",\n    ".join(map(encode, value)) + "\n  ]"
+        else:
+            yield encode(value)
+    yield "\n}\n"

@@ -1,0 +1,154 @@
+"""Between longitude and latitude and the plane. pyproj is imported only where it is needed."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.spelling import shown
+from crabpgm.support.arrays import Floats
+
+if TYPE_CHECKING:
+    import pyproj
+
+WGS84 = "OGC:CRS84"
+_FARTHEST_M = 500e3
+_SCALE_ERROR = 0.01
+
+
+class Projection:
+    """A map projection whose x and y are metres to the east and north."""
+
+    def __init__(self, crs: str, where: str = "crs") -> None:
+        import pyproj
+
+        self.crs = crs
+        self._plane = parse_crs(crs, where)
+        axes = self._plane.axis_info[:2]
+        if not self._plane.is_projected or any(axis.unit_name != "metre" for axis in axes):
+            raise InputError(
+                f"{where}: {shown(crs)} is not a projection in metres; "
+                "leave crs out, and give positions as lat and lon"
+            )
+        try:
+            self._forward = pyproj.Transformer.from_crs(WGS84, self._plane, always_xy=True)
+        except pyproj.exceptions.ProjError:
+            raise InputError(f"{where}: PROJ cannot convert positions to {shown(crs)}") from None
+
+    @classmethod
+    def around(cls, lon_lat: Floats) -> "Projection":
+        """The transverse Mercator that is true to scale, and to north, among these points."""
+        turn = (lon_lat[:, 0] - lon_lat[0, 0] + 180) % 360 - 180
+        lon = (lon_lat[0, 0] + np.quantile(turn, 0.5, method="lower") + 180) % 360 - 180
+        lat = np.quantile(lon_lat[:, 1], 0.5, method="lower")
+        return cls(f"+proj=tmerc +lat_0={lat:.2f} +lon_0={lon:.2f} +datum=WGS84 +units=m")
+
+    def to_plane(self, lon_lat: Floats) -> Floats:
+        """Metres. Not finite where the projection does not reach."""
+        return np.column_stack(self._forward.transform(*lon_lat.T.tolist()))
+
+    def to_lon_lat(self, xy: Floats) -> Floats:
+        return np.column_stack(self._forward.transform(*xy.T.tolist(), direction="INVERSE"))
+
+    def azimuths_deg(self, xy: Floats, directions_deg: Floats) -> Floats:
+        """Directions in the plane as compass bearings: clockwise from true north."""
+        turn = np.radians(directions_deg)
+        return self._measure(xy, np.column_stack([np.cos(turn), np.sin(turn)]))[0] % 360
+
+    def check_scale(self, xy: Floats, where: str) -> None:
+        """Refuse a projection, such as Web Mercator, whose metres are not metres at this point."""
+        for length_m in self._measure(np.array([xy, xy]), np.eye(2))[1]:
+            if not abs(length_m - 1) <= _SCALE_ERROR:
+                raise InputError(
+                    f"{where}: {shown(self.crs)} distorts distances here: one of its metres is "
+                    f"{length_m:.2f} m; use a local projection, or lat and lon without crs"
+                )
+
+    def shifted(self, offset_m: Floats) -> "Projection | None":
+        """The projection that adds `offset_m` to this one's x and y, if PROJ can express it."""
+        import pyproj
+
+        description = self._plane.to_json_dict()
+        conversion = description.get("source_crs", description).get("conversion", {})
+        for parameter in conversion.get("parameters", ()):
+            for axis, word in enumerate(("easting", "northing")):
+                if word in parameter["name"].lower():
+                    parameter["value"] += float(offset_m[axis])
+        conversion["name"] = "unknown"
+        conversion.pop("id", None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PROJ strings lose names, which nothing here needs.
+            text = pyproj.CRS.from_json_dict(description).to_proj4()
+        moved = Projection(text.replace(" +no_defs", "").replace(" +type=crs", ""))
+        probe = np.array([[500e3, 1000e3]])
+        same = np.allclose(moved.to_lon_lat(probe + offset_m), self.to_lon_lat(probe), 0, 1e-8)
+        return moved if same else None
+
+    def _measure(self, xy: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """The true azimuth and length of each step."""
+        import pyproj
+
+        ends = np.hstack([self.to_lon_lat(xy), self.to_lon_lat(xy + steps)])
+        azimuth_deg, _, length_m = pyproj.Geod(ellps="WGS84").inv(*ends.T.tolist())
+        return np.asarray(azimuth_deg), np.asarray(length_m)
+
+
+def parse_crs(crs: str, where: str) -> "pyproj.CRS":
+    import pyproj
+
+    try:
+        return pyproj.CRS(crs)
+    except (pyproj.exceptions.CRSError, ValueError):
+        raise InputError(
+            f"{where}: PROJ does not know {shown(crs)}; give a code such as 'EPSG:32632'"
+        ) from None
+
+
+def reproject(points: Floats, source: "pyproj.CRS", where: str) -> Floats:
+    """Longitudes and latitudes, from coordinates in any other system."""
+    import pyproj
+
+    try:
+        transformer = pyproj.Transformer.from_crs(source, WGS84, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"{where}: PROJ cannot convert from {shown(source.name)}") from None
+    return np.column_stack(transformer.transform(*points.T.tolist()))
+
+
+def check_near(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> None:
+    """Refuse a projected point that is nowhere near the network, as swapped degrees are."""
+    far = ~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M)
+    if far.any():
+        raise InputError(
+            f"{place(int(far.argmax()))}: lies more than {_FARTHEST_M / 1000:.0f} km from the "
+            "rest of the network; are latitude and longitude swapped, or mistyped?"
+        )
+
+
+def could_be_degrees(points: Floats) -> bool:
+    """Whether there are points, and all lie within the range of longitude and latitude."""
+    if not len(points):
+        return False
+    smaller, larger = np.sort(np.abs(points).max(axis=0))
+    return bool(smaller <= 90 and larger <= 180)
+
+
+def evidently_degrees(points: Floats) -> bool:
+    """Whether points make sense only as degrees: as metres, all would fit on one table top.
+
+    Points that coincide, lie around the origin, or have round values prove nothing.
+    """
+    if not could_be_degrees(points) or np.abs(points).max() < 2:
+        return False
+    span = np.ptp(points, axis=0).max()
+    return bool(
+        (0 < span < 0.25 and share_finer_than(points, 0) > 0.5)
+        or (0 < span < 2 and share_finer_than(points, 2) >= 0.5)
+    )
+
+
+def share_finer_than(values: Floats, decimals: int) -> float:
+    """The share of the values that have more than so many decimals."""
+    return float(np.mean(np.abs(values - values.round(decimals)) > 1e-11))

@@ -1,0 +1,25 @@
+"""How large an input may be. Each limit lies well above real use."""
+
+from crabpgm.errors import TooLargeError
+
+MAX_FILE_BYTES = 256 * 2**20
+"""Of a JSON file or a table, once unzipped. Traces and SUMO files are streamed, and have none."""
+MAX_DEPTH = 64
+MAX_GNBS = 20_000
+MAX_ZONES = 500_000
+MAX_CORNERS = 8_000_000
+MAX_PATHS = 4_000_000
+MAX_NETWORK_OBJECTS = 600_000
+"""JSON objects in a network file itself. More paths than this go in a table."""
+MAX_PANELS = 16
+MAX_COLUMNS = 1_000
+MAX_ID_LENGTH = 1_000
+MAX_COORDINATE_M = 1e8
+MAX_SPEED_MPS = 1_000.0
+MAX_VEHICLES_IN_ZONE = 1_000_000
+
+
+def check_count(where: str, count: int, limit: int, what: str, advice: str) -> None:
+    """Refuse more than `limit` of `what`."""
+    if count > limit:
+        raise TooLargeError(f"{where}: more than the limit of {limit:,} {what}; {advice}")

@@ -1,0 +1,114 @@
+"""Brings a network's gNBs, zones and buildings into one plane, in metres."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.geography import Projection, check_near, could_be_degrees, evidently_degrees
+from crabpgm.formats.outlines import Outlines
+from crabpgm.formats.records import Records
+from crabpgm.radio.network import Buildings
+from crabpgm.support.arrays import Floats
+
+_APART_M = 1000.0
+
+
+class Placed(NamedTuple):
+    gnb_xy: Floats
+    zone_xy: Floats
+    buildings: Buildings
+    crs: str | None
+
+
+def place(gnbs: Records, zones: Records, outlines: Outlines, crs: str | None, where: str) -> Placed:
+    """Positions as given if all are metres; otherwise projected, to `crs` or around the gNBs."""
+    tables = [table for table in (gnbs, zones) if table.count]
+    for table in tables:
+        if not (table.has("x", "y") or table.has("lat", "lon")):
+            table.refuse(0, "needs a position: x and y in metres, or lat and lon")
+    projection = None if crs is None else Projection(crs, f"{where}: crs")
+    if projection is None and _needs_projecting(tables, outlines):
+        return _place_by_degrees(gnbs, zones, outlines)
+
+    gnb_xy, zone_xy = (_in_plane(table, projection) for table in (gnbs, zones))
+    _refuse_degrees(gnbs, gnb_xy, zones, zone_xy)
+    buildings = outlines.buildings
+    if projection is not None:
+        centre_xy = _centre(gnb_xy)
+        for table, xy in ((gnbs, gnb_xy), (zones, zone_xy)):
+            if not table.has("x", "y"):
+                check_near(xy, centre_xy, table.place)
+        projection.check_scale(centre_xy, f"{where}: crs")
+        if outlines.in_degrees or outlines.crs:
+            buildings = _projected(outlines, projection, centre_xy)
+    elif outlines.in_degrees:
+        raise InputError(
+            f"{outlines.place(0)}: the buildings are in degrees, but the gNBs are in x and y; "
+            "give the gNBs and zones as lat and lon, or name the projection of x and y in crs"
+        )
+    return Placed(gnb_xy, zone_xy, buildings, crs)
+
+
+def _needs_projecting(tables: list[Records], outlines: Outlines) -> bool:
+    """With both kinds of position, x and y are used unless something else is in degrees."""
+    in_degrees = [table for table in tables if table.has("lat", "lon")]
+    in_metres = [table for table in tables if table.has("x", "y")]
+    if len(in_degrees) == len(tables):
+        return (
+            len(in_metres) < len(tables)
+            or outlines.in_degrees
+            or evidently_degrees(np.vstack([table.pairs("x", "y") for table in tables]))
+        )
+    if len(in_metres) < len(tables):
+        raise InputError(
+            f"{in_degrees[0].where} has lat and lon, but {in_metres[0].where} has x and y; "
+            "use one kind for both, or name the projection of x and y in crs"
+        )
+    return False
+
+
+def _place_by_degrees(gnbs: Records, zones: Records, outlines: Outlines) -> Placed:
+    projection = Projection.around(gnbs.pairs("lon", "lat"))
+    gnb_xy, zone_xy = (projection.to_plane(table.pairs("lon", "lat")) for table in (gnbs, zones))
+    check_near(gnb_xy, np.zeros(2), gnbs.place)
+    check_near(zone_xy, np.zeros(2), zones.place)
+    if len(outlines.buildings) and not (outlines.in_degrees or outlines.crs):
+        raise InputError(
+            f"{outlines.place(0)}: the gNBs are in lat and lon, but the buildings are not; "
+            "give their corners as [lon, lat], or name their projection in crs"
+        )
+    return Placed(gnb_xy, zone_xy, _projected(outlines, projection, np.zeros(2)), projection.crs)
+
+
+def _in_plane(table: Records, projection: Projection | None) -> Floats:
+    if projection is None or table.has("x", "y"):
+        return table.pairs("x", "y")
+    return projection.to_plane(table.pairs("lon", "lat"))
+
+
+def _centre(xy: Floats) -> Floats:
+    return np.asarray(np.quantile(np.nan_to_num(xy, posinf=1e9), 0.5, axis=0, method="lower"))
+
+
+def _projected(outlines: Outlines, projection: Projection, centre_xy: Floats) -> Buildings:
+    corners = projection.to_plane(outlines.lon_lat())
+    check_near(corners, centre_xy, outlines.corner_place)
+    return Buildings(corners, outlines.buildings.start)
+
+
+def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floats) -> None:
+    """A table alone may be a tight cluster, so it is refused only if the other is far from it."""
+    together = evidently_degrees(np.vstack([gnb_xy, zone_xy]))
+    for table, xy, other_xy in ((gnbs, gnb_xy, zone_xy), (zones, zone_xy, gnb_xy)):
+        if together or (
+            evidently_degrees(xy)
+            and len(other_xy)
+            and not could_be_degrees(other_xy)
+            and np.hypot(*(other_xy - xy[0]).T).min() > _APART_M
+        ):
+            table.refuse(
+                0,
+                f"x and y ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}) are evidently degrees, not metres; "
+                "name them lon and lat",
+            )

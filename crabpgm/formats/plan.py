@@ -1,0 +1,160 @@
+"""Reads plans from JSON or CSV, and writes them as JSON, CSV or GeoJSON."""
+
+import bisect
+import dataclasses
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from crabpgm.errors import CrabWarning, InputError, OutputError
+from crabpgm.formats.columns import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, Layout
+from crabpgm.formats.documents import check_format, first_fault, read_json, write_json
+from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
+from crabpgm.formats.records import Records, is_blank, records_from_objects
+from crabpgm.formats.spelling import closest, shown, sort_keys
+from crabpgm.formats.tables import read_table
+from crabpgm.planning.plan import PLAN_FORMAT, Inference, Marginal, Plan
+from crabpgm.radio.beams import Beam, Configuration
+from crabpgm.radio.network import Network
+from crabpgm.radio.rates import Metrics
+from crabpgm.support.writing import PathLike, check_outputs, suffix_of
+
+Item = TypeVar("Item")
+
+_KEYS = ("format", "method", "settings", "crs", "gnbs", "metrics", "inference")
+
+
+def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
+    """Read a plan file (JSON, or CSV with a row for each beam), or the object that one would hold.
+
+    Only each gNB's `id` and `beams` are needed. Whether the beams are feasible depends on the
+    network, and is checked by `evaluate`.
+
+    >>> load_plan({"gnbs": [{"id": "g0", "beams": [{"direction_deg": 90, "width_deg": 5}]}]}).beams
+    {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
+    """
+    if not isinstance(source, str | os.PathLike):
+        return _from_document(source, "plan")
+    if suffix_of(source) in (".csv", ".tsv"):
+        return _from_table(read_table(source, BEAM_ROWS))
+    return _from_document(read_json(source, advice="leave the marginals out"), os.fspath(source))
+
+
+def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> None:
+    """Write a plan in the format that the suffix names: `.json`, `.csv` or `.geojson`.
+
+    The `network` gives the gNBs' positions. GeoJSON needs it, and a table includes them if it can.
+    """
+    check_plan_output(path)
+    if network is not None:
+        check_outputs([path], network.sources)
+    if suffix_of(path) == ".csv":
+        write_plan_table(plan, path, network)
+    elif suffix_of(path) != ".geojson":
+        write_json(path, plan.to_dict())
+    elif network is None:
+        raise InputError(f"{path}: GeoJSON needs the gNBs' positions; pass the network")
+    else:
+        write_plan_geojson(plan, path, network)
+
+
+def check_plan_output(path: PathLike) -> None:
+    """Refuse a name whose suffix is not that of a plan format. With no suffix, a plan is JSON."""
+    if suffix_of(path) not in ("", ".json", ".csv", ".geojson"):
+        raise OutputError(f"{path}: a plan is written as .json, .csv or .geojson; use one of those")
+
+
+def _from_table(rows: Records) -> Plan:
+    """A row with neither a direction nor a width stands for a silent gNB."""
+    cells = zip(rows.column("direction_deg"), rows.column("width_deg"), strict=True)
+    emitting = rows.only([row for row, pair in enumerate(cells) if not all(map(is_blank, pair))])
+    beams: dict[str, list[Beam]] = {name: [] for name in rows.ids()}
+    for name, beam in zip(emitting.ids(), _beams(emitting), strict=True):
+        beams[name].append(beam)
+    return Plan(beams={name: tuple(listed) for name, listed in beams.items()})
+
+
+def _from_document(document: object, where: str) -> Plan:
+    entries, unknown = sort_keys(document, _KEYS, where)
+    check_format(entries.get("format", PLAN_FORMAT), PLAN_FORMAT, where)
+    if "features" in unknown:
+        raise InputError(f"{where}: GeoJSON plans are for maps; read the .json or .csv plan")
+    if "zones" in unknown:
+        raise InputError(f"{where}: this is a network, not a plan")
+    if "gnbs" not in entries:
+        slips = [f"; did you mean it by {shown(key)}?" for key in unknown if closest(key, ["gnbs"])]
+        raise InputError(f"{where}: 'gnbs' is missing{''.join(slips[:1])}")
+    gnbs = records_from_objects(entries["gnbs"], PLANNED_GNBS, f"{where}: gnbs")
+    ids = gnbs.unique_ids()
+    plan = Plan(beams=dict(zip(ids, _configurations(gnbs), strict=True)))
+
+    kinds = {
+        "method": str,
+        "crs": str,
+        "settings": dict,
+        "metrics": Metrics,
+        "inference": Inference,
+    }
+    for name in ("marginals", *(name for name in kinds if name in entries)):
+        try:
+            if name == "marginals":
+                part = _marginals(gnbs, ids)
+            else:
+                part = _typed(kinds[name], entries[name], f"{where}: {name}")
+            plan = dataclasses.replace(plan, **{name: part})
+        except InputError as error:
+            # The beams are all that a plan needs, so a fault elsewhere does not lose them.
+            warnings.warn(f"{error}; read the plan without its {name}", CrabWarning, stacklevel=3)
+    return plan
+
+
+def _typed(kind: Any, value: object, where: str) -> Any:
+    if dataclasses.is_dataclass(kind):
+        value = sort_keys(value, (field.name for field in dataclasses.fields(kind)), where)[0]
+    try:
+        return TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        raise InputError(first_fault(error, where)) from None
+
+
+def _marginals(gnbs: Records, ids: tuple[str, ...]) -> Any:
+    rows = [row for row, cell in enumerate(gnbs.column("marginals")) if cell is not None]
+
+    def states(records: Records) -> list[tuple[float, Configuration]]:
+        probabilities = records.numbers("probability").tolist()
+        return list(zip(probabilities, _configurations(records), strict=True))
+
+    marginals: list[Marginal] = _nested(gnbs.only(rows), "marginals", MARGINALS, states)
+    return {ids[row]: marginal for row, marginal in zip(rows, marginals, strict=True)}
+
+
+def _configurations(owners: Records) -> list[Configuration]:
+    return _nested(owners, "beams", BEAMS, _beams)
+
+
+def _beams(records: Records) -> list[Beam]:
+    return list(map(Beam._make, records.pairs("direction_deg", "width_deg").tolist()))
+
+
+def _nested(
+    owners: Records, name: str, layout: Layout, convert: Callable[[Records], list[Item]]
+) -> list[tuple[Item, ...]]:
+    """Convert the lists in one column all at once, and hand each owner its share."""
+    lists = owners.column(name)
+    for row, cell in enumerate(lists):
+        if not isinstance(cell, list | tuple):
+            fault = "is missing" if cell is None else f"must be a list, [...], not {shown(cell)}"
+            owners.refuse(row, f"{name} {fault}")
+    starts = [0, *itertools.accumulate(map(len, lists))]
+
+    def place(item: int) -> str:
+        row = bisect.bisect_right(starts, item) - 1
+        return f"{owners.place(row)}.{name}[{item - starts[row]}]"
+
+    flat = list(itertools.chain.from_iterable(lists))
+    items = convert(records_from_objects(flat, layout, owners.where, place))
+    return [tuple(items[first:last]) for first, last in itertools.pairwise(starts)]

@@ -1,0 +1,100 @@
+"""A plan for other programs: a table for spreadsheets, and GeoJSON for maps."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from crabpgm.errors import CrabWarning, InputError
+from crabpgm.formats.documents import write_json
+from crabpgm.formats.geography import Projection
+from crabpgm.formats.tables import write_table
+from crabpgm.planning.plan import Plan
+from crabpgm.radio.network import Network
+from crabpgm.support.arrays import Floats
+from crabpgm.support.writing import PathLike
+
+_SECTOR_SHARE_OF_RANGE = 0.25
+_ARC = np.linspace(-0.5, 0.5, 7)
+
+
+def write_plan_table(plan: Plan, path: PathLike, network: Network | None) -> None:
+    """A row for each beam, and for each silent gNB a row with no beam in it."""
+    rows = _rows(plan, network, _projection(network))
+    header = list(rows[0]) if rows else ["id", "direction_deg", "width_deg"]
+    write_table(path, header, (list(row.values()) for row in rows))
+
+
+def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
+    """A point for each gNB, and a sector for each beam."""
+    projection = _projection(network)
+    if projection is None:
+        warnings.warn(
+            f"{path}: the network has no lat and lon and no crs, so the coordinates are its own "
+            "x and y in metres, and will not line up with a world map",
+            CrabWarning,
+            stacklevel=3,
+        )
+
+    def on_map(xy: Floats) -> Any:
+        return (xy.round(3) if projection is None else projection.to_lon_lat(xy).round(8)).tolist()
+
+    points = on_map(_positions(network, list(plan.beams)))
+    features = [
+        _feature("Point", point, {"kind": "gnb", "id": name, "beams": len(beams)})
+        for (name, beams), point in zip(plan.beams.items(), points, strict=True)
+    ]
+    rows = [row for row in _rows(plan, network, projection) if row["width_deg"] is not None]
+    radius_m = _SECTOR_SHARE_OF_RANGE * network.radio.range_m
+    for row, apex in zip(rows, _positions(network, [row["id"] for row in rows]), strict=True):
+        turn = np.radians(row["direction_deg"] + row["width_deg"] * _ARC)
+        arc = apex + radius_m * np.column_stack([np.cos(turn), np.sin(turn)])
+        ring = on_map(np.vstack([apex, arc, apex]))
+        features.append(_feature("Polygon", [ring], {"kind": "beam", **row}))
+    write_json(path, {"type": "FeatureCollection", "features": features})
+
+
+def _projection(network: Network | None) -> Projection | None:
+    return Projection(network.crs) if network is not None and network.crs else None
+
+
+def _feature(kind: str, coordinates: object, properties: dict[str, Any]) -> dict[str, Any]:
+    geometry = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "properties": properties, "geometry": geometry}
+
+
+def _rows(
+    plan: Plan, network: Network | None, projection: Projection | None
+) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [
+        {"id": gnb["id"], **beam}
+        for gnb in Plan(beams=plan.beams).to_dict()["gnbs"]
+        for beam in gnb["beams"] or [{"direction_deg": None, "width_deg": None}]
+    ]
+    columns: dict[str, Any] = {}
+    if network is not None:
+        xy = _positions(network, [row["id"] for row in rows])
+        if projection is None:
+            columns["x"], columns["y"] = xy.T.tolist()
+        else:
+            columns["lon"], columns["lat"] = projection.to_lon_lat(xy).round(8).T.tolist()
+            directions_deg = np.array([row["direction_deg"] or 0 for row in rows], np.float64)
+            azimuths_deg = projection.azimuths_deg(xy, directions_deg).round(2) % 360
+            columns["azimuth_from_north_deg"] = [
+                None if row["direction_deg"] is None else azimuth
+                for row, azimuth in zip(rows, azimuths_deg.tolist(), strict=True)
+            ]
+    crs = projection.crs if projection else plan.crs
+    origin = f"grid east of {crs}, counter-clockwise" if crs else "the x axis, counter-clockwise"
+    for number, row in enumerate(rows):
+        row.update({name: column[number] for name, column in columns.items()})
+        row["directions_from"] = origin
+    return rows
+
+
+def _positions(network: Network, ids: list[str]) -> Floats:
+    position = {name: gnb for gnb, name in enumerate(network.gnb_ids)}
+    for name in ids:
+        if name not in position:
+            raise InputError(f"gNB {name!r} of the plan is not in the network")
+    return network.gnb_xy[[position[name] for name in ids]]

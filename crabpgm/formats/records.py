@@ -1,0 +1,230 @@
+"""Records from a JSON list or from a table, checked and converted a column at a time."""
+
+import contextlib
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.columns import Column, Layout
+from crabpgm.formats.limits import MAX_COLUMNS, MAX_ID_LENGTH, check_count
+from crabpgm.formats.numerals import Notation
+from crabpgm.formats.spelling import closest, shown, squeezed
+from crabpgm.support.arrays import Floats
+
+_BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Records:
+    """The cells of the columns that were found, still as they were written."""
+
+    layout: Layout
+    where: str
+    """The file, and the list within it."""
+    count: int
+    cells: Mapping[str, Sequence[Any]]
+    place: Callable[[int], str]
+    """Where a record stands, for a message."""
+    notation: Notation = field(default_factory=Notation)
+    extras: tuple[object, ...] = ()
+    """The keys or headers that are not ours."""
+
+    def has(self, *names: str) -> bool:
+        """Whether each of these columns has a value in some record."""
+        return all(not all(map(is_blank, self.cells.get(name, ()))) for name in names)
+
+    def only(self, rows: Sequence[int]) -> "Records":
+        cells = {name: [column[row] for row in rows] for name, column in self.cells.items()}
+        return replace(self, count=len(rows), cells=cells, place=lambda row: self.place(rows[row]))
+
+    def column(self, name: str) -> Sequence[Any]:
+        return self.cells.get(name) or [None] * self.count
+
+    def refuse(self, row: int, fault: str) -> NoReturn:
+        raise InputError(f"{self.place(row)}: {fault}") from None
+
+    def ids(self, name: str = "id") -> list[str]:
+        """Names, trimmed. A number serves as one: 7, 7.0 and "7" are the same."""
+        cells = self.column(name)
+        with contextlib.suppress(TypeError):
+            names = list(map(str.strip, cells))
+            short = max(map(len, names), default=0) <= MAX_ID_LENGTH
+            if all(names) and short and not _BROKEN_TEXT.search("".join(names)):
+                return names
+        return [self._convert(name, row, _as_id) for row in range(self.count)]
+
+    def unique_ids(self) -> tuple[str, ...]:
+        names = self.ids()
+        if repeat := first_repeat(names):
+            first = self.place(repeat[0]).removeprefix(self.where).lstrip(", ")
+            self.refuse(repeat[1], f"duplicate id {shown(names[repeat[0]])}, first used at {first}")
+        return tuple(names)
+
+    def numbers(self, name: str) -> Floats:
+        """Finite numbers within the column's bounds, with its default in the blanks."""
+        column, cells = self.layout[name], self.column(name)
+        if name not in self.cells and column.default is not None:
+            return np.full(self.count, column.default, np.float64)
+        kinds = set(map(type, cells))
+        if kinds <= {int, float} or (kinds <= {int, float, str} and self.notation.is_plain):
+            with contextlib.suppress(ValueError, OverflowError):
+                values = np.fromiter(map(float, cells), np.float64, self.count)
+                if _all_allowed(values, column):
+                    return values
+        return np.array(
+            [
+                self._convert(name, row, lambda cell: self._number(cell, column))
+                for row in range(self.count)
+            ],
+            np.float64,
+        )
+
+    def pairs(self, first: str, second: str) -> Floats:
+        return np.column_stack([self.numbers(first), self.numbers(second)])
+
+    def number_lists(self, name: str) -> list[tuple[float, ...]]:
+        """Several numbers to a cell: a JSON list, or text such as `0 120 240`."""
+        column = self.layout[name]
+
+        def convert(cell: object) -> tuple[float, ...]:
+            return tuple(self._number(item, column) for item in split_list(cell))
+
+        return [self._convert(name, row, convert) for row in range(self.count)]
+
+    def _convert(self, name: str, row: int, convert: Callable[[object], Any]) -> Any:
+        try:
+            return convert(self.cells[name][row] if name in self.cells else None)
+        except ValueError as error:
+            self.refuse(row, f"{name} {error}")
+
+    def _number(self, cell: object, column: Column) -> float:
+        if is_blank(cell):
+            if column.default is None:
+                raise ValueError("is missing")
+            return column.default
+        value = (self.notation.seconds if column.kind == "time" else self.notation.number)(cell)
+        low, high = column.bounds
+        if not math.isfinite(value):
+            raise ValueError(f"must be a finite number, not {'NaN' if value != value else value}")
+        if value < 0 == low:
+            raise ValueError(f"must not be negative, and is {value:.12g}")
+        if not low <= value <= high:
+            raise ValueError(f"must be from {low:,.0f} to {high:,.0f}, not {value:.12g}")
+        if column.kind == "whole" and not value.is_integer():
+            raise ValueError(f"must be a whole number, not {value:.12g}")
+        return value
+
+
+def records_from_objects(
+    items: object, layout: Layout, where: str, place: Callable[[int], str] | None = None
+) -> Records:
+    """The records of a JSON list of objects. Keys that are not ours are notes."""
+    if not isinstance(items, list | tuple):
+        raise InputError(f"{where}: must be a list, [...], not {shown(items)}")
+    layout.check_count(where, len(items))
+    place = place or (lambda row: f"{where}[{row}]")
+    if set(map(type, items)) - {dict}:
+        for row, item in enumerate(items):
+            if not isinstance(item, Mapping):
+                raise InputError(f"{place(row)}: must be an object, {{...}}, not {shown(item)}")
+    keys = sorted(set().union(*items), key=str)
+    check_count(where, len(keys), MAX_COLUMNS, "different keys", "remove some notes")
+    found, extras = match_columns(keys, layout)
+    cells = {name: _gather(items, [keys[k] for k in at], place) for name, at in found.items()}
+    for key in extras:
+        for name in filter(None, [closest(key, (column.name for column in layout.columns))]):
+            for row, item in enumerate(items):
+                if key in item and (name not in cells or cells[name][row] is None):
+                    raise InputError(f"{place(row)}: {misspelt('key', key, name)}")
+    notation = notation_of(cells, layout)
+    return Records(layout, where, len(items), cells, place, notation, tuple(extras))
+
+
+def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[int]], list[Any]]:
+    """For each column that is there, the positions of its keys; and the keys that are not ours."""
+    letters = list(map(squeezed, keys))
+    found: dict[str, list[int]] = {}
+    ours = set()
+    for column in layout.columns:
+        for spelling in map(squeezed, (column.name, *column.aliases)):
+            ours.add(spelling)
+            if column.name not in found and spelling in letters:
+                found[column.name] = [at for at, key in enumerate(letters) if key == spelling]
+    return found, [key for key, seen in zip(keys, letters, strict=True) if seen not in ours]
+
+
+def notation_of(
+    cells: Mapping[str, Sequence[Any]], layout: Layout, *, semicolons: bool = False
+) -> Notation:
+    numeric = (name for name in cells if layout[name].kind in ("number", "whole", "time"))
+    return Notation((cells[name] for name in numeric), semicolons=semicolons)
+
+
+def misspelt(what: str, key: object, name: str) -> str:
+    return f"unknown {what} {shown(key)}; did you mean {name!r}? (If it is a note, rename it.)"
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
+    """The two positions of the first name to occur twice."""
+    if len(set(names)) < len(names):
+        seen: dict[str, int] = {}
+        for row, name in enumerate(names):
+            if seen.setdefault(name, row) != row:
+                return seen[name], row
+    return None
+
+
+def split_list(cell: object) -> Iterable[object]:
+    """The items of a list, of text that lists numbers, or of a lone number."""
+    if isinstance(cell, list | tuple | np.ndarray):
+        return list(cell)
+    if not isinstance(cell, str):
+        return [] if cell is None else [cell]
+    text = cell.strip()
+    if re.fullmatch(r"[+-]?\d+,\d+", text):
+        raise ValueError(
+            f"is ambiguous: {text!r} could be one number or two; "
+            "write decimals with a point, and put a space between numbers"
+        )
+    spaced = re.search(r"[;|\s]", text)
+    return re.sub(r"[;|\[\]]|,\s" if spaced else r"[,\[\]]", " ", text).split()
+
+
+def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) -> list[Any]:
+    """One column, from objects that may each spell its key their own way."""
+    cells = [item.get(keys[0]) for item in items]
+    for key in keys[1:]:
+        for row, item in enumerate(items):
+            if key in item:
+                if cells[row] is not None:
+                    raise InputError(f"{place(row)}: {shown(key)} is given twice")
+                cells[row] = item[key]
+    return cells
+
+
+def _all_allowed(values: Floats, column: Column) -> bool:
+    low, high = column.bounds
+    inside = bool(((values >= low) & (values <= high)).all())
+    return inside and (column.kind != "whole" or not (values % 1).any())
+
+
+def _as_id(cell: object) -> str:
+    if is_blank(cell):
+        raise ValueError("is missing")
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool) and abs(cell) < 10**40:
+        return str(math.floor(cell)) if cell % 1 == 0 else str(cell)
+    if not isinstance(cell, str) or _BROKEN_TEXT.search(cell):
+        raise ValueError(f"must be text or a number, not {shown(cell)}")
+    if len(cell) > MAX_ID_LENGTH:
+        raise ValueError(f"is longer than the limit of {MAX_ID_LENGTH:,} characters")
+    return cell.strip()
