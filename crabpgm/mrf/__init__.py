@@ -1,0 +1,1 @@
+"""Pairwise Markov random fields and belief propagation. Nothing here knows about radio."""

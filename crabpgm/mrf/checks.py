@@ -1,0 +1,113 @@
+"""Turns what a caller gives into checked states and log-potentials, or says what is wrong."""
+
+import difflib
+import numbers
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crabpgm.errors import ModelError
+from crabpgm.support.arrays import Floats
+from crabpgm.support.memory import require_memory
+
+LARGEST_LOG = 1e250
+"""Sums of log-potentials up to this size cannot overflow."""
+
+_BYTES_PER_STATE = 48
+
+
+def describe(scope: Sequence[object]) -> str:
+    """How messages name the place of a factor."""
+    names = ", ".join(repr(name.item() if isinstance(name, np.generic) else name) for name in scope)
+    if len(scope) == 1:
+        return f"variable {names}"
+    return f"edge ({names})" if len(scope) == 2 else f"factor ({names})"
+
+
+def unknown_variable(place: str, variable: object, known: Iterable[Hashable]) -> ModelError:
+    """The error for a name that the model lacks, with the nearest one that it has."""
+    spelled = {str(name): name for name, _ in zip(known, range(10_000), strict=False)}
+    close = difflib.get_close_matches(str(variable), spelled, n=1, cutoff=0.75)
+    hint = f"; did you mean {spelled[close[0]]!r}?" if close else ""
+    return ModelError(f"{place}: there is no {describe([variable])}{hint}")
+
+
+def position_in(labels: Sequence[Hashable], label: object) -> int | None:
+    """Where a label stands in a sequence, if it does."""
+    if isinstance(label, np.generic):
+        label = label.item()  # A range finds an int at once, but searches for anything else.
+    try:
+        return labels.index(label)
+    except ValueError:
+        return None
+
+
+def checked_states(variable: Hashable, states: int | Iterable[Hashable]) -> Sequence[Hashable]:
+    """The labels of a variable's states: those given, or 0, 1, ... up to a count."""
+    place = describe([variable])
+    labels: Sequence[Hashable]
+    if isinstance(states, numbers.Integral) and not isinstance(states, bool):
+        require_memory(int(states) * _BYTES_PER_STATE, place, "give it fewer states")
+        labels = range(int(states))
+    elif isinstance(states, str | bytes | set | frozenset) or not isinstance(states, Iterable):
+        raise ModelError(f"{place}: states must be a count or a list of labels, not {states!r}")
+    else:
+        labels = tuple(states.tolist() if isinstance(states, np.ndarray) else states)
+        try:
+            repeated = [label for label, count in Counter(labels).items() if count > 1]
+        except TypeError:
+            raise ModelError(f"{place}: state labels must be hashable") from None
+        if repeated:
+            raise ModelError(f"{place}: the state {repeated[0]!r} is listed twice")
+    if not labels:
+        raise ModelError(f"{place}: needs at least one state")
+    return labels
+
+
+def checked_logs(
+    scope: Sequence[Hashable],
+    shape: tuple[int, ...],
+    potential: ArrayLike | None,
+    log_potential: ArrayLike | None,
+) -> Floats:
+    """A factor's log-potentials as a new array, from whichever of the two forms was given."""
+    place = describe(scope)
+    if (potential is None) == (log_potential is None):
+        raise ModelError(f"{place}: give either potential or log_potential")
+    values = as_floats(log_potential if potential is None else potential, f"{place}: the potential")
+    if values.shape != shape:
+        turned = "; rows are the first variable's states" if values.shape == shape[::-1] else ""
+        raise ModelError(f"{place}: the potential has shape {values.shape}, not {shape}{turned}")
+    if potential is None:
+        check_logs(scope, values)
+        return values.copy()
+    if not (values.min() >= 0 and values.max() < np.inf):
+        bad = values[~((values >= 0) & (values < np.inf))][0]
+        hint = "; pass logarithms as log_potential" if bad < 0 else ""
+        raise ModelError(f"{place}: a potential must be finite and not negative, not {bad}{hint}")
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(values))
+
+
+def check_logs(scope: Sequence[Hashable], logs: Floats) -> None:
+    """Refuse NaN and +inf. A log of -inf is a potential of zero, which is allowed."""
+    largest = logs.max()
+    if not largest <= LARGEST_LOG:
+        raise ModelError(
+            f"{describe(scope)}: a log-potential must be -inf or a number "
+            f"up to {LARGEST_LOG:g}, not {largest}"
+        )
+
+
+def as_floats(values: Any, what: str) -> Floats:
+    """An array of float64, which is `values` itself if that is one."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ModelError(f"{what} must be a rectangular array of real numbers")

@@ -1,0 +1,71 @@
+"""The pairwise tables of a model, end to end in one array."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.support.arrays import Floats, Ints
+
+MILD_RANGE = 150.0
+"""Messages through tables whose logs span no more than this cannot underflow as plain numbers."""
+
+_ONE_FORM_BYTES = 32e6
+
+
+class _Weights(NamedTuple):
+    values: Floats
+    mild: bool
+
+
+class Tables:
+    """Row-major tables as logs and as weights, each form made when it is first needed.
+
+    Table `e` is the slice `start[e]:start[e + 1]` of either form, and its weights are
+    `exp(logs - peaks[e])`. The tables keep `logs` itself unless it is `borrowed`.
+    """
+
+    def __init__(self, start: Ints, logs: Floats, *, borrowed: bool = False) -> None:
+        self.start = start
+        self.peaks = _peaks(start, logs)
+        self._logs: Floats | None = logs
+        if borrowed:
+            # Mild weights lose nothing but rounding, so a large model need not hold both forms.
+            weights_suffice = logs.nbytes > _ONE_FORM_BYTES and self.mild
+            self._logs = None if weights_suffice else logs.copy()
+
+    @property
+    def logs(self) -> Floats:
+        """Every entry as a logarithm."""
+        if self._logs is None:
+            logs = np.log(self.weights)
+            logs += np.repeat(self.peaks, np.diff(self.start))
+            self._logs = logs
+        return self._logs
+
+    @property
+    def weights(self) -> Floats:
+        """Every entry as a share of its table's largest."""
+        return self._weights.values
+
+    @property
+    def mild(self) -> bool:
+        """Whether every table is free of zeros and within `MILD_RANGE`."""
+        return self._weights.mild
+
+    @cached_property
+    def _weights(self) -> _Weights:
+        values = np.repeat(self.peaks, np.diff(self.start))
+        np.subtract(self.logs, values, out=values)
+        mild = bool(values.min(initial=0.0) >= -MILD_RANGE)
+        with np.errstate(under="ignore"):
+            return _Weights(np.exp(values, out=values), mild)
+
+
+def _peaks(start: Ints, logs: Floats) -> Floats:
+    """The largest log of each table, or 0 for a table of zeros."""
+    if len(start) == 1:
+        return np.empty(0)
+    peaks = np.maximum.reduceat(logs, start[:-1])
+    peaks[peaks == -np.inf] = 0.0
+    return peaks
