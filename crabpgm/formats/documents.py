@@ -41,7 +41,7 @@ def read_json(path: PathLike, max_objects: int = _MAX_BRACKETS, advice: str = "s
         raise InputError(f"{path}: the file is empty")
     _check_structure(str(path), text, max_objects, advice)
     try:
-        with _collector_paused():
+        with collector_paused():
             return json.loads(text, object_pairs_hook=_without_repeats, strict=False)
     except json.JSONDecodeError as error:
         raise InputError(
@@ -133,7 +133,7 @@ def _check_structure(where: str, text: str, max_objects: int, advice: str) -> No
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Parsed JSON has no cycles, and looking for them takes longer than the parsing."""
     running = gc.isenabled()
     gc.disable()

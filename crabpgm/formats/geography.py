@@ -50,7 +50,8 @@ class Projection:
         return np.column_stack(self._forward.transform(*lon_lat.T.tolist()))
 
     def to_lon_lat(self, xy: Floats) -> Floats:
-        return np.column_stack(self._forward.transform(*xy.T.tolist(), direction="INVERSE"))
+        x, y = xy.T.tolist()
+        return np.column_stack(self._forward.transform(x, y, direction="INVERSE"))
 
     def azimuths_deg(self, xy: Floats, directions_deg: Floats) -> Floats:
         """Directions in the plane as compass bearings: clockwise from true north."""
@@ -66,8 +67,8 @@ class Projection:
                     f"{length_m:.2f} m; use a local projection, or lat and lon without crs"
                 )
 
-    def shifted(self, offset_m: Floats) -> "Projection | None":
-        """The projection that adds `offset_m` to this one's x and y, if PROJ can express it."""
+    def shifted(self, offset_m: Floats, probe_xy: Floats) -> "Projection":
+        """The projection that adds `offset_m` to x and y. It is checked at a point of its own."""
         import pyproj
 
         description = self._plane.to_json_dict()
@@ -82,9 +83,10 @@ class Projection:
             warnings.simplefilter("ignore")  # PROJ strings lose names, which nothing here needs.
             text = pyproj.CRS.from_json_dict(description).to_proj4()
         moved = Projection(text.replace(" +no_defs", "").replace(" +type=crs", ""))
-        probe = np.array([[500e3, 1000e3]])
-        same = np.allclose(moved.to_lon_lat(probe + offset_m), self.to_lon_lat(probe), 0, 1e-8)
-        return moved if same else None
+        back = moved.to_plane(self.to_lon_lat((probe_xy - offset_m)[None]))
+        if not np.allclose(back, probe_xy, rtol=0, atol=0.01):
+            raise InputError(f"PROJ cannot add an offset to {shown(self.crs)}")
+        return moved
 
     def _measure(self, xy: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """The true azimuth and length of each step."""

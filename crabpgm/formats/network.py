@@ -8,9 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError
+from crabpgm.errors import CrabWarning, InputError, OutputError
 from crabpgm.formats.columns import GNBS, PATHS, ZONES, Layout
-from crabpgm.formats.documents import check_format, read_json, read_settings, write_json
+from crabpgm.formats.documents import (
+    check_format,
+    collector_paused,
+    read_json,
+    read_settings,
+    write_json,
+)
 from crabpgm.formats.limits import MAX_NETWORK_OBJECTS, MAX_PANELS, check_count
 from crabpgm.formats.outlines import Outlines, read_outlines
 from crabpgm.formats.placing import place
@@ -20,7 +26,7 @@ from crabpgm.formats.tables import read_batches, read_table, write_table
 from crabpgm.radio.network import GivenPaths, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Ints
-from crabpgm.support.writing import PathLike, check_outputs
+from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 NETWORK_FORMAT = 1
 _KEYS = ("format", "crs", "encoding", "radio", "channel", "gnbs", "zones", "buildings")
@@ -30,6 +36,7 @@ _TOO_MANY = (
 )
 
 
+@collector_paused()
 def load_network(source: PathLike | Mapping[str, Any]) -> Network:
     """Read a network file, or the object that one would hold.
 
@@ -218,6 +225,25 @@ def save_network(
         "buildings": [outline.tolist() for outline in network.buildings.outlines()] or None,
     }
     write_json(path, {key: value for key, value in document.items() if value is not None})
+
+
+def check_network_output(path: PathLike) -> None:
+    """Refuse a name that promises a format in which networks are not written."""
+    if suffix_of(path) in (".csv", ".geojson", ".xml"):
+        raise OutputError(f"{path}: a network is written as JSON; name it .json")
+
+
+def contents(network: Network) -> str:
+    """What a network holds, in words."""
+
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    vehicles = counted(int(network.vehicles.sum()), "vehicle")
+    if (network.vehicles != 1).any():
+        vehicles += f" in {counted(len(network.zone_ids), 'zone')}"
+    gnbs, buildings = counted(len(network.gnb_ids), "gNB"), len(network.buildings)
+    return f"{gnbs}, {vehicles}, {counted(buildings, 'building')}"
 
 
 def _zone_objects(network: Network) -> list[dict[str, Any]]:

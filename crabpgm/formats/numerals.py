@@ -79,7 +79,7 @@ class Notation:
     @functools.cached_property
     def _marks(self) -> tuple[set[str], set[str]]:
         """The marks that the table's unmistakable numbers use for decimals, and for thousands."""
-        decimal, grouping = set(), set()
+        decimal, grouping = set[str](), set[str]()
         for text in {_tidied(cell) for column in self._columns for cell in _texts(column)}:
             if _EITHER_WAY.fullmatch(text):
                 continue

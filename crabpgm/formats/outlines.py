@@ -55,14 +55,17 @@ def sized_in_degrees(buildings: Buildings) -> bool:
     """Whether the outlines are degrees: as metres, most would be smaller than a hand."""
     if not could_be_degrees(buildings.corners):
         return False
-    low, high = bounds_of(buildings)
-    return bool(0 < np.median((high - low).max(axis=1)) < _LARGEST_BUILDING_DEG)
-
-
-def bounds_of(buildings: Buildings) -> tuple[Floats, Floats]:
-    """The lowest and the highest x and y of each outline."""
     corners, starts = buildings.corners, buildings.start[:-1]
-    return np.minimum.reduceat(corners, starts), np.maximum.reduceat(corners, starts)
+    extents = np.maximum.reduceat(corners, starts) - np.minimum.reduceat(corners, starts)
+    return bool(0 < np.median(extents.max(axis=1)) < _LARGEST_BUILDING_DEG)
+
+
+def drop_closing_corners(buildings: Buildings) -> Buildings:
+    """An outline closes itself, so a last corner that repeats the first says nothing."""
+    corners, first, last = buildings.corners, buildings.start[:-1], buildings.start[1:] - 1
+    closed = (last - first >= 3) & (corners[last] == corners[first]).all(axis=1)
+    start = buildings.start - np.append(0, np.cumsum(closed))
+    return Buildings(np.delete(corners, last[closed], axis=0), start)
 
 
 def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -> Outlines:
@@ -77,10 +80,7 @@ def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -
     corners = _plain_corners(rings)
     if corners is None:
         corners = np.array(list(_typed_corners(rings, place)))
-    last = np.cumsum(sizes) - 1
-    closed = (sizes > 3) & (corners[last] == corners[last - sizes + 1]).all(axis=1)
-    start = np.concatenate([[0], np.cumsum(sizes - closed)]).astype(np.int64)
-    buildings = Buildings(np.delete(corners, last[closed], axis=0), start)
+    buildings = drop_closing_corners(Buildings(corners, np.append(0, np.cumsum(sizes))))
     return Outlines(buildings, place, sized_in_degrees(buildings))
 
 

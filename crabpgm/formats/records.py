@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +16,7 @@ from crabpgm.formats.numerals import Notation
 from crabpgm.formats.spelling import closest, shown, squeezed
 from crabpgm.support.arrays import Floats
 
+_NUMBERS = (int, float, np.integer, np.floating)
 _BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -221,7 +221,7 @@ def _all_allowed(values: Floats, column: Column) -> bool:
 def _as_id(cell: object) -> str:
     if is_blank(cell):
         raise ValueError("is missing")
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool) and abs(cell) < 10**40:
+    if isinstance(cell, _NUMBERS) and not isinstance(cell, bool) and -1e40 < cell < 1e40:
         return str(math.floor(cell)) if cell % 1 == 0 else str(cell)
     if not isinstance(cell, str) or _BROKEN_TEXT.search(cell):
         raise ValueError(f"must be text or a number, not {shown(cell)}")

@@ -8,6 +8,9 @@ from collections.abc import Iterable, Mapping
 
 from crabpgm.errors import InputError
 
+NOTE_KEYS = ("name", "title", "description", "note", "notes", "comment", "comments")
+NOTE_MARKS = "_$#/"
+
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _LONGEST_KEY = 100
 
@@ -57,8 +60,7 @@ def sort_keys(
 
 def is_note(key: object) -> bool:
     """Whether a key is one that people use for remarks, JSON having no comments."""
-    remarks = {"name", "title", "description", "note", "notes", "comment", "comments"}
-    return str(key).startswith(("_", "$", "#", "//")) or squeezed(key) in remarks
+    return str(key).startswith(tuple(NOTE_MARKS)) or squeezed(key) in NOTE_KEYS
 
 
 def shown(value: object) -> str:

@@ -122,8 +122,8 @@ def _check_header(path: PathLike, header: _Header, layout: Layout) -> None:
             raise InputError(f"{where}: there are two columns for {name!r}; rename one")
     absent = [c.name for c in layout.columns if c.name not in header.found]
     for extra in header.extras:
-        if (name := closest(extra, absent)) and name not in ("x", "y", "lat", "lon"):
-            raise InputError(f"{where}: {misspelt('column', extra, name)}")
+        if (meant := closest(extra, absent)) and meant not in ("x", "y", "lat", "lon"):
+            raise InputError(f"{where}: {misspelt('column', extra, meant)}")
 
 
 def _no_header(path: PathLike, best: _Header | None, layout: Layout) -> str:

@@ -21,9 +21,9 @@ _WARM_UP_STEPS = 40
 _LONGEST_TRACE_S = 86_400
 _RANGES = {
     "seed": (0, 2**63 - 1),
-    "size": (2, 300),
+    "size": (2, 140),
     "block_m": (60.0, 2000.0),
-    "vehicles": (0, 1_000_000),
+    "vehicles": (0, 500_000),
     "gnb_share": (0.0, 1.0),
 }
 
@@ -93,12 +93,12 @@ class City:
         )
 
     def trace(self, duration_s: float) -> Trace:
-        """A frame a second, from time zero (the network's vehicles) to `duration_s`, included."""
-        if not 0 <= duration_s <= _LONGEST_TRACE_S:
+        """A frame for each second of `duration_s`. The first holds the network's vehicles."""
+        if not 0 < duration_s <= _LONGEST_TRACE_S:
             raise InputError(
-                f"the duration must be from 0 to {_LONGEST_TRACE_S:,} s, not {duration_s}"
+                f"the duration must be above 0 and at most {_LONGEST_TRACE_S:,} s, not {duration_s}"
             )
-        return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S) + 1))
+        return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S)))
 
     @property
     def _fleet(self) -> int:
