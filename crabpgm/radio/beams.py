@@ -87,7 +87,7 @@ class Codebook:
             configuration = tuple(itertools.starmap(Beam, pairs))
             if fault := self.fault(position[name], configuration):
                 raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
-            choice[position[name], : len(configuration)] = list(map(self._number, configuration))
+            choice[position[name], : len(configuration)] = list(map(self.number, configuration))
         return choice
 
     def fault(self, gnb: int, configuration: Configuration) -> str | None:
@@ -125,7 +125,7 @@ class Codebook:
             widths = ", ".join(f"{width:g}" for width in self.widths_deg)
             return f"width {beam.width_deg:g}° is not in the codebook (beamwidths_deg: {widths})"
         if not math.isfinite(beam.direction_deg) or (
-            angle_between_deg(self.beam(self._number(beam)).direction_deg, beam.direction_deg)
+            angle_between_deg(self.beam(self.number(beam)).direction_deg, beam.direction_deg)
             > 1e-6
         ):
             return (
@@ -136,7 +136,7 @@ class Codebook:
             return f"none of its panels faces the beam at {beam.direction_deg:g}°"
         return None
 
-    def _number(self, beam: Beam) -> int:
+    def number(self, beam: Beam) -> int:
         """The number of the nearest beam in the codebook."""
         width = int(np.abs(self.widths_deg - beam.width_deg).argmin())
         turn = beam.direction_deg % 360

@@ -1,5 +1,6 @@
 """Who is in range of whom, and who can see whom."""
 
+import functools
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ _BYTES_PER_PAIR = 400
 """What a gNB–zone pair costs by the time a planner has its copies."""
 
 _MAX_CELLS_ALONG = 256
+_SHORTEST_REACH_M = 1024.0
 
 
 def pairs_in_range(
@@ -82,21 +84,28 @@ def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
     such as shapely's finds every crossing, which costs much of a planner's second.
     """
     clear = np.ones(len(starts), np.bool_)
-    walls = buildings.walls()
-    if not len(walls) or not len(starts):
+    if not len(buildings.corners) or not len(starts):
         return clear
     segments = np.hstack([starts, ends]).astype(np.float64)
+    longest_m = max(float(np.abs(ends - starts).max()), _SHORTEST_REACH_M)
+    grid = _wall_grid(buildings, 2.0 ** math.ceil(math.log2(longest_m)))
+    in_parallel(_test_sight, segments, *grid, clear, most=len(clear) // 2048)
+    return clear
+
+
+@functools.lru_cache(1)
+def _wall_grid(buildings: Buildings, reach_m: float) -> tuple[Floats, float, Ints, Ints]:
+    """The walls, filed for segments of up to `reach_m`. A simulation asks for it at every step."""
+    walls = buildings.walls()
     wall_spans = np.abs(walls[:, 2:] - walls[:, :2]).max(axis=1)
-    longest = max(wall_spans.max(), np.abs(ends - starts).max())
-    cell_m = float(max(2 * wall_spans.mean(), longest / _MAX_CELLS_ALONG, 1.0))
+    cell_m = float(max(2 * wall_spans.mean(), max(wall_spans.max(), reach_m) / _MAX_CELLS_ALONG))
     buckets = 1 << (2 * len(walls)).bit_length()
     start = np.zeros(buckets + 1, np.int64)
     _file_walls(walls, cell_m, start, np.empty(0, np.int64))
     start = np.cumsum(start)
     filed = np.empty(start[-1], np.int64)
     _file_walls(walls, cell_m, start, filed)
-    in_parallel(_test_sight, segments, walls, cell_m, start, filed, clear, most=len(clear) // 2048)
-    return clear
+    return walls, cell_m, start, filed
 
 
 @kernel
