@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crabpgm.errors import ModelError
+from crabpgm.errors import ImpossibleModelError, ModelError
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
 
@@ -22,6 +22,8 @@ _BYTES_PER_STATE = 48
 def describe(scope: Sequence[object]) -> str:
     """How messages name the place of a factor."""
     names = ", ".join(repr(name.item() if isinstance(name, np.generic) else name) for name in scope)
+    if not len(scope):
+        return "the constant factor"
     if len(scope) == 1:
         return f"variable {names}"
     return f"edge ({names})" if len(scope) == 2 else f"factor ({names})"
@@ -33,6 +35,12 @@ def unknown_variable(place: str, variable: object, known: Iterable[Hashable]) ->
     close = difflib.get_close_matches(str(variable), spelled, n=1, cutoff=0.75)
     hint = f"; did you mean {spelled[close[0]]!r}?" if close else ""
     return ModelError(f"{place}: there is no {describe([variable])}{hint}")
+
+
+def impossible(scope: Sequence[object], evidence: object) -> ImpossibleModelError:
+    """The error for a variable or factor that is left with no state."""
+    cause = "the evidence is impossible" if evidence else "the model has no possible state"
+    return ImpossibleModelError(f"{cause}: every state of {describe(scope)} has probability zero")
 
 
 def position_in(labels: Sequence[Hashable], label: object) -> int | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crabpgm.mrf.checks import impossible
 from crabpgm.mrf.flat import Evidence, FlatModel
 from crabpgm.mrf.kernels import plain, readout, schedules
 from crabpgm.mrf.kernels.messages import IMPOSSIBLE, LogState
@@ -30,6 +31,8 @@ class Problem:
     def __init__(self, flat: FlatModel, evidence: Evidence | None) -> None:
         self.flat = flat
         self.evidence = evidence
+        if flat.log_constant == -math.inf:
+            raise impossible((), None)
         self.log_unary = flat.log_unary_given(evidence)
         self.wiring, self.is_forest = wire(flat)
         self.best_states: Ints | None = None

@@ -1,15 +1,20 @@
 """A model as variables and factors by name, which is the form that can be edited."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from crabpgm.errors import CrabWarning
 from crabpgm.mrf.checks import describe
 from crabpgm.mrf.flat import FlatModel, starts
 from crabpgm.mrf.tables import Tables
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
+
+FLOAT_LOG_RANGE = 700.0
+"""A float holds `exp(x)` in full for `|x|` up to this."""
 
 
 class Factor(NamedTuple):
@@ -82,6 +87,34 @@ class FactorSet:
             scopes=[factor.scope for factor in larger],
             log_constant=float(self.logs([])),
         )
+
+
+def as_plain_numbers(factors: Iterable[Factor]) -> Iterator[Floats]:
+    """Each table as potentials, for export. Warns if floats cannot hold them as they are."""
+    changed, log_z_change = [], 0.0
+    for scope, logs in factors:
+        shift = 0.0
+        if not fits_floats(logs):
+            finite = logs[logs > -np.inf]
+            shift = max((finite.max() + finite.min()) / 2, finite.max() - FLOAT_LOG_RANGE)
+            changed.append(scope)
+            log_z_change -= shift
+        with np.errstate(under="ignore"):
+            potentials = np.asarray(np.exp(logs - shift))
+        yield potentials
+    if changed:
+        warnings.warn(
+            f"{len(changed)} tables, the first on {describe(changed[0])}, lie outside the range of "
+            f"floats and were rescaled: log Z changes by {log_z_change:.17g}, and an entry under "
+            "1e-600 of its table's largest may become zero",
+            CrabWarning,
+            stacklevel=2,
+        )
+
+
+def fits_floats(logs: Floats) -> bool:
+    """Whether the exponentials of some logs neither overflow nor underflow."""
+    return bool(np.abs(logs[logs > -np.inf]).max(initial=0.0) <= FLOAT_LOG_RANGE)
 
 
 def _auxiliary(logs: Floats) -> Iterator[Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crabpgm.errors import ImpossibleModelError, ModelError
-from crabpgm.mrf.checks import describe, position_in, unknown_variable
+from crabpgm.mrf.checks import describe, impossible, position_in, unknown_variable
 from crabpgm.mrf.tables import Tables
 from crabpgm.support.arrays import Floats, Ints
 
@@ -103,9 +103,7 @@ class FlatModel:
     def impossible(self, node: int, evidence: Evidence | None) -> ImpossibleModelError:
         """The error for a node that is left with no state."""
         extra = node - len(self.variables)
-        place = describe([self.variables[node]] if extra < 0 else self.scopes[extra])
-        cause = "the evidence is impossible" if evidence else "the model has no possible state"
-        return ImpossibleModelError(f"{cause}: every state of {place} has probability zero")
+        return impossible([self.variables[node]] if extra < 0 else self.scopes[extra], evidence)
 
     @cached_property
     def _nodes(self) -> dict[Hashable, int]:

@@ -1,0 +1,78 @@
+"""`crabpgm verify`: belief propagation against pgmpy's exact marginals."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from crabpgm.cli.terminal import say, say_json
+from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
+from crabpgm.errors import InputError
+
+if TYPE_CHECKING:
+    from crabpgm.mrf.verification import Verification
+
+CHECK_FAILED = 1
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A network, or a UAI model.")],
+    evidence: EvidenceOption = None,
+    sample: SampleOption = None,
+    tolerance: Annotated[float, typer.Option(help="The largest error allowed on a tree.")] = 1e-9,
+    candidates: Annotated[int, typer.Option(min=1, help="States per gNB of a network.")] = 32,
+    seed: Annotated[int, typer.Option(min=0, help="For a network's candidates.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")] = False,
+) -> None:
+    """Check belief propagation against pgmpy's exact marginals.
+
+    On a tree the two must agree, or the exit status is 1. With loops the error is only reported.
+    Where exact inference would not fit, a spanning tree of the model is checked instead.
+    """
+    from crabpgm.mrf.uai import is_uai, read_uai
+    from crabpgm.mrf.verification import verify
+
+    if not 0 <= tolerance < math.inf:
+        raise InputError(f"--tolerance must be 0 or more, not {tolerance}")
+    if is_uai(file):
+        mrf = read_uai(file)
+    elif evidence is not None:
+        raise InputError(f"{file}: --evidence goes with a UAI model, and this is not one")
+    else:
+        from crabpgm.formats.network import load_network
+        from crabpgm.planning.compatibility import compile_mrf
+
+        mrf = compile_mrf(load_network(file), candidates=candidates, seed=seed)
+    observed = load_evidence(evidence, sample)
+    with naming(file, evidence):
+        outcome = verify(mrf, observed, tolerance)
+    if as_json:
+        say_json(dataclasses.asdict(outcome))
+    else:
+        say(_summary(outcome))
+    if outcome.passed is False:
+        raise typer.Exit(CHECK_FAILED)
+
+
+def _summary(outcome: "Verification") -> str:
+    kept = outcome.edges - outcome.edges_left_out
+    checked = {
+        "tree": "the whole model, which is a tree or forest",
+        "loopy": "the whole model, which has loops",
+        "spanning-tree": f"a spanning tree of {kept} edges; exact inference on all would not fit",
+    }[outcome.checked]
+    verdict = {
+        True: f"passed: within the tolerance of {outcome.tolerance:g}",
+        False: f"FAILED: past the tolerance of {outcome.tolerance:g}",
+        None: "with loops, belief propagation is an approximation, so this error is no failure",
+    }[outcome.passed]
+    worst = "" if outcome.worst_variable is None else f" (variable {outcome.worst_variable})"
+    return (
+        f"model      {outcome.variables} variables, {outcome.edges} edges\n"
+        f"checked    {checked}\n"
+        f"converged  {'yes' if outcome.converged else 'no'}, at iteration {outcome.iterations}\n"
+        f"error      largest {outcome.max_abs_error:.3g}{worst}, mean {outcome.mean_abs_error:.3g}\n"
+        f"verdict    {verdict}"
+    )

@@ -1,0 +1,91 @@
+"""Checks belief propagation against exact marginals."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from crabpgm.errors import TooLargeError
+from crabpgm.mrf import pruning
+from crabpgm.mrf.exact import exact_marginals
+from crabpgm.mrf.flat import Evidence
+from crabpgm.mrf.inference import belief_propagation
+from crabpgm.mrf.kernels.wiring import wire
+from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form
+
+
+@dataclass(frozen=True)
+class Verification:
+    """How far belief propagation is from the exact marginals."""
+
+    checked: Literal["tree", "loopy", "spanning-tree"]
+    """The model itself, without or with loops, or a spanning forest in its place."""
+    variables: int
+    edges: int
+    edges_left_out: int
+    converged: bool
+    iterations: int
+    max_abs_error: float
+    mean_abs_error: float
+    """The mean over the variables of each one's largest error."""
+    worst_variable: str | None
+    tolerance: float
+    passed: bool | None
+    """None with loops, where an approximation has nothing to pass."""
+
+
+def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Verification:
+    """Compare on the model, or on its most significant spanning forest if that alone fits."""
+    flat = flat_form(mrf)
+    is_forest = wire(flat)[1]
+    checked: Literal["tree", "loopy", "spanning-tree"] = "tree" if is_forest else "loopy"
+    left_out = 0
+    try:
+        exact = exact_marginals(mrf, evidence=evidence)
+    except TooLargeError:
+        if is_forest:
+            raise
+        logging.getLogger("crabpgm").info(
+            "Exact inference on this model would not fit; checking a spanning tree of it instead."
+        )
+        checked, (mrf, left_out) = "spanning-tree", _spanning_forest(mrf, evidence)
+        exact = exact_marginals(mrf, evidence=evidence)
+    result = belief_propagation(mrf, evidence=evidence)
+    errors = {name: float(np.abs(result.marginals[name] - exact[name]).max()) for name in exact}
+    largest = float(np.max([0.0, *errors.values()]))
+    return Verification(
+        checked=checked,
+        variables=len(errors),
+        edges=len(flat.edges),
+        edges_left_out=left_out,
+        converged=result.converged,
+        iterations=result.iterations,
+        max_abs_error=largest,
+        mean_abs_error=sum(errors.values()) / max(len(errors), 1),
+        worst_variable=str(max(errors, key=errors.__getitem__)) if errors else None,
+        tolerance=tolerance,
+        passed=None if checked == "loopy" else result.converged and largest <= tolerance,
+    )
+
+
+def _spanning_forest(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[PairwiseMRF, int]:
+    """The model that pruning would end with, and how many edges it lacks."""
+    flat = flat_form(mrf)
+    significance = pruning.default_significance(flat, flat.log_unary_given(evidence))
+    removed = pruning.removal_order(flat, significance)
+    own = removed < flat.own_edge_count
+    gone = set(flat.edge_names(removed[own]))
+    detached = defaultdict(set)
+    for scope, variable in flat.edge_names(removed[~own]):
+        detached[scope].add(variable)
+    forest = PairwiseMRF()
+    for variable, labels in zip(flat.variables, flat.states, strict=True):
+        forest.add_variable(variable, labels)
+    for scope, logs in factors_of(mrf):
+        if scope not in gone:
+            axes = tuple(axis for axis, name in enumerate(scope) if name in detached[scope])
+            rest = [name for name in scope if name not in detached[scope]]
+            forest.add_factor(rest, log_potential=np.logaddexp.reduce(logs, axis=axes))
+    return forest, len(removed)

@@ -1,0 +1,140 @@
+"""Reads a file of whitespace-separated numbers a piece at a time, and knows where it is."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import TextIO
+
+import numpy as np
+
+from crabpgm.errors import InputError, TooLargeError
+from crabpgm.support.arrays import Floats
+from crabpgm.support.reading import marked_encoding, open_input
+from crabpgm.support.writing import PathLike
+
+LARGEST_FILE_CHARACTERS = 2**32
+
+_PIECE_CHARACTERS = 2**20
+_LONGEST_WORD = 2000
+_COMMENT = re.compile(r"#.*")
+_WHOLE = re.compile(r"\+?([0-9]{1,30})(\.0*)?")
+# Marks that editors leave behind: a byte-order mark, a zero-width space, DOS's end of file.
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+
+
+@contextlib.contextmanager
+def open_words(path: PathLike) -> Iterator["Words"]:
+    """The words of a text file, gzipped or not. `#` starts a comment."""
+    with open_input(path) as stream:
+        encoding = marked_encoding(stream.peek(4)[:4]) or "utf-8"  # type: ignore[attr-defined]
+        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+            yield Words(text, path)
+
+
+class Words:
+    """Nothing is allocated on the strength of a count that the file only claims."""
+
+    def __init__(self, text: TextIO, path: PathLike) -> None:
+        self._text, self._path = text, path
+        self._piece, self._unfinished = "", ""
+        self._words: list[str] = []
+        self._taken = self._lines_before = self._characters = 0
+
+    def at_end(self) -> bool:
+        """Whether every word has been taken."""
+        while self._taken == len(self._words):
+            if not self._read_piece():
+                return True
+        return False
+
+    def word(self, what: str) -> str:
+        """The next word, which the messages call `what`."""
+        self._require_more(what)
+        self._taken += 1
+        return self._words[self._taken - 1]
+
+    def whole(self, what: str) -> int:
+        """The next word as a whole number, 0 or more."""
+        word = self.word(what)
+        found = _WHOLE.fullmatch(word)
+        if found is None:
+            raise self.fault(f"{what} must be a whole number, 0 or more, not {shown(word)}")
+        return int(found[1])
+
+    def potentials(self, count: int, what: str) -> Floats:
+        """The next words as finite numbers, 0 or more."""
+        parts = []
+        while count:
+            self._require_more(f"the last {count:,} entries of {what}")
+            words = self._words[self._taken : self._taken + count]
+            values = _as_potentials(words)
+            if values is None:
+                raise self._first_bad_potential(words, what)
+            parts.append(values)
+            self._taken += len(words)
+            count -= len(words)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def line_lengths(self) -> list[int]:
+        """The number of words on each line that has any, within the next million characters."""
+        lines = [] if self.at_end() else self._piece.split("\n")
+        return [len(line.split()) for line in lines if line.strip()]
+
+    def _line(self) -> int:
+        """The line of the word last taken."""
+        last = next(islice(re.finditer(r"\S+", self._piece), max(self._taken - 1, 0), None), None)
+        return 1 + self._lines_before + self._piece.count("\n", 0, last.start() if last else 0)
+
+    def fault(self, cause: str, kind: type[InputError] = InputError) -> InputError:
+        """An error at the word last taken."""
+        return kind(f"{self._path}, line {self._line()}: {cause}")
+
+    def _require_more(self, what: str) -> None:
+        if self.at_end():
+            state = "is cut short" if self._characters else "is empty"
+            raise InputError(f"{self._path}: the file {state}: it ends before {what}")
+
+    def _first_bad_potential(self, words: list[str], what: str) -> InputError:
+        place, word = next((i, w) for i, w in enumerate(words) if _as_potentials([w]) is None)
+        self._taken += place + 1
+        hint = "; use a decimal point, and spaces between numbers" if "," in word else ""
+        return self.fault(f"{what} holds {shown(word)}, not a finite number, 0 or more{hint}")
+
+    def _read_piece(self) -> bool:
+        """Move on by a piece, keeping back a word or comment that it cuts in two."""
+        fresh = self._text.read(_PIECE_CHARACTERS)
+        piece, self._unfinished = _INVISIBLE.sub(" ", self._unfinished + fresh), ""
+        if not piece:
+            return False
+        self._characters += len(fresh)
+        if self._characters > LARGEST_FILE_CHARACTERS:
+            raise TooLargeError(f"{self._path}: larger than the limit of 4 GB of text")
+        goes_on = len(fresh) == _PIECE_CHARACTERS
+        if goes_on and "#" in piece[piece.rfind("\n") + 1 :]:
+            self._unfinished = "#"
+        elif goes_on and not piece[-1].isspace():
+            self._unfinished = piece.rsplit(maxsplit=1)[-1]
+            piece = piece[: -len(self._unfinished)]
+        self._lines_before += self._piece.count("\n")
+        self._piece = _COMMENT.sub("", piece)
+        self._words, self._taken = self._piece.split(), 0
+        if len(self._unfinished) > _LONGEST_WORD:
+            raise InputError(f"{self._path}: not a text file of numbers with spaces between them")
+        return True
+
+
+def shown(word: str) -> str:
+    """A word of a file, fit for a message."""
+    return repr(word if len(word) <= 24 else word[:21] + "...")
+
+
+def _as_potentials(words: list[str]) -> Floats | None:
+    try:
+        values = np.array(words, np.float64)
+    except ValueError:
+        return None
+    # Python reads 1_0 as 10, which no writer of such a file means.
+    usable = values.min() >= 0 and values.max() < np.inf and "_" not in "".join(words)
+    return values if usable else None
