@@ -1,0 +1,76 @@
+"""Writes the results of a simulation: summary.json, the tables and the plans."""
+
+import json
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from crabpgm.formats.plan import save_plan
+from crabpgm.formats.tables import write_table
+from crabpgm.planning.plan import Plan
+from crabpgm.planning.solver import METHODS
+from crabpgm.simulation.results import Simulation
+from crabpgm.support.writing import write_text
+
+_TABLES = ("vehicles", "gnbs", "beams", "zones", "periods")
+_DIGITS = 10
+_HEADINGS = {
+    "data_gbit": ("Data (Gbit)", ",.1f"),
+    "coverage": ("Coverage", ".1%"),
+    "ever_served": ("Ever served", ".1%"),
+    "median_rate_mbps": ("Median rate (Mb/s)", ",.1f"),
+    "jain_index": ("Jain's index", ".3f"),
+    "served_per_beam": ("Served per beam", ".1f"),
+    "planning_s": ("Planning (s)", ".2f"),
+    "iterations": ("Iterations", ".1f"),
+    "messages": ("Messages", ","),
+    "message_bytes": ("Bytes", ","),
+}
+
+RESULT_NAMES = (
+    r"summary\.json",
+    rf"({'|'.join(_TABLES)})\.csv",
+    rf"plans/({'|'.join(map(re.escape, METHODS))})/\d+\.json",
+)
+"""What is written here, as `output_folder` takes it."""
+
+
+def write_period_plan(folder: Path, method: str, period: int, plan: Plan) -> None:
+    place = folder / "plans" / method
+    place.mkdir(parents=True, exist_ok=True)
+    save_plan(plan, place / f"{period}.json")
+
+
+def write_results(simulation: Simulation, folder: Path) -> None:
+    """Each table holds all the methods, with their name in its first column."""
+    for method, result in simulation.methods.items():
+        for period, plan in enumerate(result.plans):
+            write_period_plan(folder, method, period, plan)
+    for table in _TABLES:
+        header = ["method", *getattr(next(iter(simulation.methods.values())), table)]
+        write_table(folder / f"{table}.csv", header, _rows(simulation, table))
+    summary = json.dumps(simulation.to_dict(), indent=2, allow_nan=False)
+    write_text(folder / "summary.json", summary + "\n")
+
+
+def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -> list[list[str]]:
+    """The main metrics as text for people to read: a header, and a row for each method."""
+    rows = [["Method", *(_HEADINGS[name][0] for name in metrics)]]
+    for method, result in simulation.methods.items():
+        values = ((result.metrics[name], _HEADINGS[name][1]) for name in metrics)
+        rows.append([method, *("-" if v is None else format(v, form) for v, form in values)])
+    return rows
+
+
+def _rows(simulation: Simulation, table: str) -> Iterator[list[object]]:
+    for method, result in simulation.methods.items():
+        columns = [column.tolist() for column in getattr(result, table).values()]
+        for row in zip(*columns, strict=True):
+            yield [method, *map(tidy, row)]
+
+
+def tidy(cell: object) -> object:
+    """A number without the dust that adding up many steps leaves in its last digits."""
+    if not isinstance(cell, float):
+        return cell
+    return float(f"{cell:.{_DIGITS}g}") if abs(cell) < 1e6 else round(cell, 4)

@@ -1,0 +1,83 @@
+"""The two figures of a sweep: what a denser interaction graph gives, and what it costs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from crabpgm.plots.charts import blank_chart, image_names, line_of, marker_of
+from crabpgm.plots.saving import save_figure
+from crabpgm.simulation.grid import Estimate, Point
+
+Estimates = Mapping[Point, Mapping[str, Estimate]]
+
+_STEMS = ("data-against-degree", "iterations-against-threshold")
+_THRESHOLDS = {"overlap": "Coverage overlap threshold", "distance_m": "Distance threshold (m)"}
+_COLOURS = {"coverage": "#D55E00", "distance": "#56B4E9", "los": "#CC79A7"}
+_MIXED_COLOURS = ("#000000", "#7F7F7F", "#8C564B", "#6A3D9A")
+
+FIGURE_NAMES = image_names(_STEMS)
+
+
+def write_connectivity(estimates: Estimates, folder: Path, images: str) -> None:
+    """Writes neither figure if no method of the sweep has a graph."""
+    if any(point.criteria for point in estimates):
+        (folder / "figures").mkdir()
+        figures = data_against_degree(estimates), iterations_against_threshold(estimates)
+        for stem, figure in zip(_STEMS, figures, strict=True):
+            save_figure(figure, folder / "figures" / f"{stem}.{images}")
+
+
+def data_against_degree(estimates: Estimates) -> Figure:
+    """A marker for each threshold. Methods that use no graph are level lines."""
+    figure, axes = blank_chart("Mean degree of the interaction graph", "Data delivered (Gbit)", 7.5)
+    curves: dict[Point, list[tuple[float, Estimate]]] = {}
+    for point, found in estimates.items():
+        if point.criteria:
+            marker = found["mean_degree"].mean, found["data_gbit"]
+            curves.setdefault(Point(point.method, point.criteria), []).append(marker)
+        else:
+            axes.axhline(found["data_gbit"].mean, **line_of(point.method))
+    _draw(axes, curves, estimates)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    return figure
+
+
+def iterations_against_threshold(estimates: Estimates) -> Figure:
+    """A panel for each kind of threshold. Where a graph has both, a curve for each of the other."""
+    kinds = [kind for kind in _THRESHOLDS if any(getattr(p, kind) is not None for p in estimates)]
+    figure = Figure(figsize=(4.8 * max(len(kinds), 1), 3.9), layout="constrained")
+    panels = figure.subplots(1, max(len(kinds), 1), sharey=True, squeeze=False)[0]
+    for kind, axes in zip(kinds or [""], panels, strict=True):
+        curves: dict[Point, list[tuple[float, Estimate]]] = {}
+        for point, found in estimates.items():
+            if point.criteria and (threshold := getattr(point, kind, 0.0)) is not None:
+                curve = Point(**{name: v for name, v in point._asdict().items() if name != kind})
+                curves.setdefault(curve, []).append((threshold, found["iterations"]))
+        _draw(axes, curves, estimates)
+        axes.set(xlabel=_THRESHOLDS.get(kind, "No threshold"), axisbelow=True)
+        axes.grid(color="0.9")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
+    panels[0].set(ylabel="Iterations per plan", ylim=(0, None))
+    return figure
+
+
+def _draw(
+    axes: Axes, curves: Mapping[Point, list[tuple[float, Estimate]]], estimates: Estimates
+) -> None:
+    mixed = sorted({point.criteria or "" for point in estimates} - {"", *_COLOURS})
+    colours = _COLOURS | dict(zip(mixed, _MIXED_COLOURS, strict=False))
+    for curve, markers in curves.items():
+        markers = sorted(markers, key=lambda marker: marker[0])
+        axes.errorbar(
+            [x for x, _ in markers],
+            [each.mean for _, each in markers],
+            [each.margin for _, each in markers],
+            color=colours[curve.criteria or ""],
+            marker=marker_of(curve.method),
+            linestyle=line_of(curve.method)["linestyle"],
+            linewidth=1,
+            capsize=2,
+            label=f"{curve.method}, {curve.graph}",
+        )

@@ -1,0 +1,104 @@
+"""Where one method gains on another: by gNB, and on the map."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from crabpgm.plots.charts import blank_chart, colour_of, marker_of
+from crabpgm.simulation.results import Simulation
+from crabpgm.support.arrays import Floats, Ints
+
+_MOST_SQUARES_ACROSS = 100
+_UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+
+
+def gain_per_gnb(simulation: Simulation) -> Figure:
+    """Each gNB's data against a baseline's, in rising order. With one method, its data itself."""
+    pairs = simulation.comparisons()
+    if not pairs:
+        return _data_per_gnb(simulation)
+    methods = list(dict.fromkeys(method for method, _ in pairs))
+    figure = Figure(figsize=(9.6, 3.8), layout="constrained")
+    panels = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
+    for method, baseline in pairs:
+        data, other = (simulation.methods[name].gnbs["data_gbit"] for name in (method, baseline))
+        gain = np.sort(100 * (data[other > 0] / other[other > 0] - 1))
+        woken = np.count_nonzero(data[other == 0])
+        label = f"over {baseline}" + (f" (and {woken} idle under it)" if woken else "")
+        look = {"color": colour_of(baseline), "marker": marker_of(baseline), "markersize": 4}
+        panels[methods.index(method)].plot(
+            np.arange(len(gain)) + 1, gain, lw=0, label=label, **look
+        )
+    for method, axes in zip(methods, panels, strict=True):
+        axes.axhline(0, color="0.3", linewidth=0.8)
+        axes.set(title=method, xlabel="gNBs, in order of gain", axisbelow=True)
+        axes.set_yscale("symlog", linthresh=100, subs=range(2, 10))
+        axes.yaxis.set_major_formatter("{x:+,.0f}%")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.grid(color="0.9")
+        axes.legend(loc="upper left", frameon=False)
+    panels[0].set(ylabel="Gain in data delivered", ylim=(-110, max(panels[0].get_ylim()[1], 110)))
+    return figure
+
+
+def _data_per_gnb(simulation: Simulation) -> Figure:
+    ((method, result),) = simulation.methods.items()
+    figure, axes = blank_chart("gNBs, in order of data", "Data delivered (Gbit)", width_in=9.6)
+    data = np.sort(result.gnbs["data_gbit"])
+    axes.stairs(data, np.arange(len(data) + 1), fill=True, color=colour_of(method))
+    return figure
+
+
+def gain_per_zone(simulation: Simulation) -> Figure:
+    """A map for each comparison, on one scale. With one method, a map of its data."""
+    corners, square, side_m = _drawn_squares(simulation)
+    data = {
+        method: np.bincount(square, result.zones["data_gbit"], len(corners))
+        for method, result in simulation.methods.items()
+    }
+    gains = {f"{a} − {b}": data[a] - data[b] for a, b in simulation.comparisons()}
+    maps = gains or data
+    sizes = np.abs(np.concatenate(list(maps.values())))
+    top = float(np.quantile(sizes[sizes > 0], 0.95)) if sizes.any() else 1.0
+    scale = Normalize(-top if gains else 0, top)
+
+    columns = min(len(maps), 2)
+    rows = -(-len(maps) // columns)
+    points = np.concatenate([corners.reshape(-1, 2), simulation.network.gnb_xy])
+    margin_m = 0.03 * np.ptp(points, axis=0).max() + side_m
+    low, high = points.min(axis=0) - margin_m, points.max(axis=0) + margin_m
+    tallness = float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1.2))
+    height_in = rows * ((7.9 if columns == 2 else 6) / columns * tallness + 0.45) + 0.4
+    figure = Figure(figsize=(9.6, height_in), layout="compressed")
+    for place, (title, values) in enumerate(maps.items()):
+        axes = figure.add_subplot(rows, columns, place + 1, title=title, aspect="equal")
+        _draw_city(axes, simulation)
+        colours = "RdYlBu" if gains else "viridis_r"
+        squares = PolyCollection(list(corners), array=values, cmap=colours, norm=scale, lw=0)
+        axes.add_collection(squares)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (m)", ylabel="y (m)")
+        axes.label_outer()
+    label = f"{'Gain in data' if gains else 'Data'} per {side_m:g} m square (Gbit)"
+    extend = "both" if gains else "max"
+    figure.colorbar(squares, ax=figure.axes, label=label, extend=extend, shrink=0.8, aspect=30)
+    return figure
+
+
+def _drawn_squares(simulation: Simulation) -> tuple[Floats, Ints, float]:
+    """Squares large enough to see: their corners, which one each zone is in, and their side."""
+    zones = next(iter(simulation.methods.values())).zones
+    middles = np.column_stack([zones["x"], zones["y"]])
+    span_m = np.ptp(middles, axis=0).max() if len(middles) else 0.0
+    merged = max(1, int(np.ceil(span_m / simulation.map_square_m / _MOST_SQUARES_ACROSS)))
+    side_m = merged * simulation.map_square_m
+    cells, square = np.unique(np.floor(middles / side_m), axis=0, return_inverse=True)
+    return (cells[:, None] + _UNIT_SQUARE) * side_m, square.ravel(), side_m
+
+
+def _draw_city(axes: Axes, simulation: Simulation) -> None:
+    outlines = simulation.network.buildings.outlines()
+    axes.set_facecolor("0.93")
+    axes.add_collection(PolyCollection(outlines, facecolor="0.83", lw=0, rasterized=True))
+    axes.plot(*simulation.network.gnb_xy.T, "k^", markersize=3.5, markerfacecolor="none", mew=0.7)

@@ -1,0 +1,130 @@
+"""Charts that set the methods of a simulation side by side."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from crabpgm.plots.charts import blank_chart, colour_of, line_of
+from crabpgm.simulation.results import Simulation
+from crabpgm.support.arrays import Floats
+
+_MOST_POINTS = 2000
+
+
+def data_delivered(simulation: Simulation) -> Figure:
+    return _bars(simulation, "data_gbit", "Data delivered (Gbit)")
+
+
+def coverage(simulation: Simulation) -> Figure:
+    figure = _bars(simulation, "coverage", "Vehicles served (%)", scale=100)
+    axes = figure.axes[0]
+    axes.axhline(100 * simulation.in_range, color="0.5", lw=1, ls="--", label="in range of a gNB")
+    axes.set(ylim=(0, 108), yticks=range(0, 101, 20))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False)
+    return figure
+
+
+def fairness(simulation: Simulation) -> Figure:
+    figure = _bars(simulation, "jain_index", "Jain's index of vehicle rates")
+    figure.axes[0].set_ylim(0, 1.08)
+    return figure
+
+
+def planning_time(simulation: Simulation) -> Figure:
+    return _bars(simulation, "planning_s", "Mean time to plan a period (s)")
+
+
+def overhead(simulation: Simulation) -> Figure:
+    figure = _bars(simulation, "message_bytes", "Exchanged between gNBs (MB)", scale=1e-6)
+    labels = [
+        f"{method}\n{result.metrics['messages']:,}" for method, result in simulation.methods.items()
+    ]
+    figure.axes[0].set_xticks(range(len(labels)), labels)
+    figure.axes[0].set_xlabel("Messages")
+    return figure
+
+
+def rate_over_time(simulation: Simulation) -> Figure:
+    figure, axes = blank_chart("Time from the start (s)", "Total rate in each period (Gb/s)")
+    for method, result in simulation.methods.items():
+        begins_s = result.periods["time_s"] - result.periods["time_s"][0]
+        edges_s = np.append(begins_s, simulation.settings.duration_s or 0.0)
+        rates = result.periods["data_gbit"] / np.diff(edges_s)
+        axes.stairs(rates, edges_s, baseline=None, **line_of(method))
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    _legend_above(figure)
+    return figure
+
+
+def vehicle_rate(simulation: Simulation) -> Figure:
+    figure = _vehicle_cdf(simulation, "rate_mbps", "Mean rate of a vehicle (Mb/s)")
+    figure.axes[0].set_xscale("symlog", linthresh=10, linscale=0.5)
+    figure.axes[0].xaxis.set_major_formatter("{x:,.0f}")
+    return figure
+
+
+def service_time(simulation: Simulation) -> Figure:
+    return _vehicle_cdf(simulation, "served_s", "Time for which a vehicle is served (s)")
+
+
+def covered_per_beam(simulation: Simulation) -> Figure:
+    return _beam_cdf(simulation, "covered_per_beam", "Vehicles covered by a beam")
+
+
+def served_per_beam(simulation: Simulation) -> Figure:
+    return _beam_cdf(simulation, "served_per_beam", "Vehicles served by a beam")
+
+
+def _bars(simulation: Simulation, metric: str, label: str, scale: float = 1.0) -> Figure:
+    figure, axes = blank_chart("", label)
+    methods = list(simulation.methods)
+    values = [scale * (simulation.methods[method].metrics[metric] or 0) for method in methods]
+    bars = axes.bar(methods, values, width=0.65, color=list(map(colour_of, methods)))
+    labels = [f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in values]
+    axes.bar_label(bars, labels, padding=2, bbox={"color": "white", "pad": 0})
+    spare = max(3 - len(methods), 0) / 2
+    axes.set(xlim=(-0.6 - spare, len(methods) - 0.4 + spare), ylim=(0, 1.1 * max(values) or 1))
+    axes.xaxis.grid(False)
+    return figure
+
+
+def _vehicle_cdf(simulation: Simulation, column: str, label: str) -> Figure:
+    curves = {}
+    for method, result in simulation.methods.items():
+        values = np.sort(result.vehicles[column])
+        ranks = np.linspace(0, len(values) - 1, min(len(values), _MOST_POINTS)).round().astype(int)
+        curves[method] = values[ranks], (ranks + 1) / max(len(values), 1)
+    return _cdf(curves, label, "Share of vehicles")
+
+
+def _beam_cdf(simulation: Simulation, histogram: str, label: str) -> Figure:
+    curves = {}
+    for method, result in simulation.methods.items():
+        time_s = getattr(result, histogram)
+        curves[method] = np.arange(len(time_s), dtype=float), time_s.cumsum() / (time_s.sum() or 1)
+    figure = _cdf(curves, label, "Share of beam time")
+    figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, nbins=8))
+    return figure
+
+
+def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -> Figure:
+    figure, axes = blank_chart(x_label, f"{y_label} (CDF)")
+    right = 1.03 * max(values.max(initial=0) for values, _ in curves.values()) or 1.0
+    for method, (values, shares) in curves.items():
+        x, y = np.r_[0, values, right], np.r_[0, shares, shares.max(initial=0)]
+        axes.step(x, y, where="post", **line_of(method))
+    axes.set(xlim=(0, right), ylim=(0, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend_above(figure)
+    return figure
+
+
+def _legend_above(figure: Figure) -> None:
+    figure.legend(
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        fontsize=9,
+        columnspacing=0.9,
+        handletextpad=0.4,
+    )

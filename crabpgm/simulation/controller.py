@@ -1,0 +1,63 @@
+"""Runs one method through a simulation: its plans, and the beams that they put on the air."""
+
+import functools
+import time
+
+import numpy as np
+
+from crabpgm.planning.plan import Plan
+from crabpgm.planning.solver import option_names, solve
+from crabpgm.radio.beams import OFF, Codebook
+from crabpgm.radio.network import Network
+from crabpgm.simulation.settings import Settings
+from crabpgm.support.arrays import Floats, Ints
+
+_SEED_STRIDE = 1_000_003
+_DRAW_STREAM = 2
+
+
+class Controller:
+    """Nothing that it is given, or draws, depends on the other methods in the run."""
+
+    def __init__(self, method: str, codebook: Codebook, settings: Settings) -> None:
+        self._method, self._codebook, self._settings = method, codebook, settings
+        self._options = settings.options_of(method)
+        self._samples = method == "crab" and self._options.get("decision", "sample") == "sample"
+        self._rng = np.random.default_rng([settings.seed, _DRAW_STREAM])
+        self._plan: Plan | None = None
+        self._states: Ints = codebook.silence()[:, None]
+        self._thresholds: Floats = np.zeros((len(self._states), 0))
+
+    def plan(self, present: Network, period: int) -> tuple[Plan, float]:
+        """Plan a period from the network as it is at its start. Also gives the seconds taken."""
+        settings, options = self._settings, dict(self._options)
+        if "horizon_s" in option_names(self._method):
+            options |= {"start": self._plan, "horizon_s": settings.period_s}
+        seed = (settings.seed + _SEED_STRIDE * period) % 2**63
+        began_s = time.perf_counter()
+        plan = solve(present, self._method, seed=seed, fairness=settings.fairness, **options)
+        taken_s = time.perf_counter() - began_s
+        self._plan = plan
+        if self._samples:
+            self._tabulate_marginals(plan, present.gnb_ids)
+        else:
+            self._states = self._codebook.encode(plan.beams)[:, None]
+        return plan, taken_s
+
+    def choice(self) -> Ints:
+        """The beams for the next step: the plan's, or for `crab` a fresh draw from each π_g."""
+        gnbs = len(self._states)
+        state = (self._rng.random((gnbs, 1)) >= self._thresholds).sum(axis=1)
+        return np.asarray(self._states[np.arange(gnbs), state])
+
+    def _tabulate_marginals(self, plan: Plan, gnb_ids: tuple[str, ...]) -> None:
+        marginals = [plan.marginals[name] for name in gnb_ids]
+        number = functools.cache(self._codebook.number)
+        most = max(map(len, marginals), default=1)
+        self._states = np.full((len(gnb_ids), most, self._codebook.slots), OFF, np.int64)
+        self._thresholds = np.full((len(gnb_ids), most - 1), np.inf)
+        for gnb, marginal in enumerate(marginals):
+            probabilities = [probability for probability, _ in marginal]
+            self._thresholds[gnb, : len(marginal) - 1] = np.cumsum(probabilities)[:-1]
+            for state, (_, configuration) in enumerate(marginal):
+                self._states[gnb, state, : len(configuration)] = list(map(number, configuration))
