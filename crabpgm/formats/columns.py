@@ -1,5 +1,6 @@
 """What each kind of record holds. The readers and the JSON Schemas both work from these lists."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +19,8 @@ class Column:
     default: float | None = None
     aliases: tuple[str, ...] = ()
     """Other names for it, best first. They count only where its own name is absent."""
+    guessed: bool = True
+    """Whether a key that is nearly its name is taken for a slip, and refused."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Layout:
 
     def check_count(self, where: str, count: int) -> None:
         limits.check_count(where, count, self.limit, self.plural, self.advice)
+
+    def is_met_by(self, names: Collection[str]) -> bool:
+        return any(set(needed).issubset(names) for needed in self.needs)
 
     @property
     def needs(self) -> list[list[str]]:
@@ -124,6 +130,8 @@ SAMPLES = Layout(
         _id("The vehicle's name.", "vehicle_id", "vehicle"),
         *_POSITION,
         *_VELOCITY,
+        Column("vehicle_speed", "As SUMO's CSV has it.", bounds=_SPEEDS, guessed=False),
+        Column("vehicle_angle", "As SUMO's CSV has it.", guessed=False),
     ),
     limits.MAX_ZONES,
     "cut the trace down to a smaller area",

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
@@ -75,7 +76,7 @@ def check_format(value: object, newest: int, where: str) -> None:
 
 def read_settings(model: type[Settings], value: object, where: str) -> Settings:
     """Settings from a JSON object, in which every key must be known."""
-    given, unknown = sort_keys(value, model.model_fields, where)
+    given, unknown = sort_keys(value, model.model_fields, where, keep_nulls=True)
     for key in unknown:
         if not is_note(key):
             hint = suggestion(key, model.model_fields)
@@ -112,6 +113,8 @@ def _like(default: object, entry: object) -> object:
     if type(entry) is int:
         return entry
     number = Notation().number(entry)
+    if math.isnan(number):
+        raise ValueError("must be a finite number, not NaN")
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 

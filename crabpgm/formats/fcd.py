@@ -9,7 +9,9 @@ import numpy as np
 from crabpgm.errors import InputError
 from crabpgm.formats.columns import FCD_VEHICLES, SAMPLES
 from crabpgm.formats.markup import COMMENT, END, Element, read_elements, records_of
+from crabpgm.formats.records import Records
 from crabpgm.simulation.trace import Frame
+from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
 _ROOTS = ("fcd-export",)
@@ -55,13 +57,17 @@ def _time_after(previous_s: float, step: Element, path: PathLike) -> float:
 
 def _frame(time_s: float, vehicles: list[Element], path: PathLike) -> Frame:
     records = records_of(vehicles, FCD_VEHICLES, path)
-    velocity_mps = None
-    if not any(None in records.column(name) for name in ("speed", "angle")):
-        # SUMO's angle is clockwise from north.
-        turn = np.radians(records.numbers("angle"))
-        heading = np.column_stack([np.sin(turn), np.cos(turn)])
-        velocity_mps = (records.numbers("speed")[:, None] * heading).round(3) + 0.0
+    velocity_mps = sumo_velocities(records, "speed", "angle")
     return Frame(time_s, records.unique_ids(), records.pairs("x", "y"), velocity_mps)
+
+
+def sumo_velocities(records: Records, speed: str, angle: str) -> Floats | None:
+    """Velocities, if every record has a speed and an angle. SUMO's is clockwise from north."""
+    if not all(all(records.column(name)) for name in (speed, angle)):
+        return None
+    turn = np.radians(records.numbers(angle))
+    heading = np.column_stack([np.sin(turn), np.cos(turn)])
+    return (records.numbers(speed)[:, None] * heading).round(3) + 0.0
 
 
 def fcd_text(frames: Iterable[Frame]) -> Iterator[str]:

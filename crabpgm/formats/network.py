@@ -1,14 +1,13 @@
 """Reads and writes network.json."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError, OutputError
+from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.columns import GNBS, PATHS, ZONES, Layout
 from crabpgm.formats.documents import (
     check_format,
@@ -21,7 +20,7 @@ from crabpgm.formats.limits import MAX_NETWORK_OBJECTS, MAX_PANELS, check_count
 from crabpgm.formats.outlines import Outlines, read_outlines
 from crabpgm.formats.placing import place
 from crabpgm.formats.records import Records, records_from_objects
-from crabpgm.formats.spelling import closest, is_note, shown, sort_keys
+from crabpgm.formats.spelling import closest, is_note, shown, sort_keys, squeezed, warn
 from crabpgm.formats.tables import read_batches, read_table, write_table
 from crabpgm.radio.network import GivenPaths, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -30,6 +29,7 @@ from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 NETWORK_FORMAT = 1
 _KEYS = ("format", "crs", "encoding", "radio", "channel", "gnbs", "zones", "buildings")
+_COUNTS = ("count", "cars", "vehiclecount", "vehiclescount", "numberofvehicles", "users")
 _TOO_MANY = (
     f"a network holds up to {GNBS.limit:,} gNBs and {ZONES.limit:,} zones: merge vehicles into "
     "zones or split the area, and put paths and GeoJSON in files of their own"
@@ -76,7 +76,7 @@ class _Reader:
         gnbs, zones = self._records("gnbs", GNBS), self._records("zones", ZONES)
         if not gnbs.count:
             raise InputError(f"{gnbs.where}: there is no gNB; a network needs at least one")
-        _warn_of_own_settings(gnbs)
+        _warn_of_unused_notes(gnbs, zones)
         gnb_ids, zone_ids = gnbs.unique_ids(), zones.unique_ids()
         placed = place(gnbs, zones, self._outlines(), self._text("crs"), where)
         moving = zones.has("vx_mps") or zones.has("vy_mps")
@@ -168,21 +168,17 @@ def _check_unknown(key: object, where: str) -> None:
     for section, names in sections.items():
         if name := closest(key, names):
             raise InputError(f"{where}: {shown(key)} belongs inside {section!r}, as {name!r}")
-    warnings.warn(
-        f"{where}: ignored the key {shown(key)}; a network's keys are {', '.join(_KEYS)}",
-        CrabWarning,
-        stacklevel=2,
-    )
+    warn(f"{where}: ignored the key {shown(key)}; a network's keys are {', '.join(_KEYS)}")
 
 
-def _warn_of_own_settings(gnbs: Records) -> None:
+def _warn_of_unused_notes(gnbs: Records, zones: Records) -> None:
+    """Some notes look as if they were meant to have an effect."""
+    for key in zones.extras:
+        if squeezed(key) in _COUNTS and not zones.has("vehicles"):
+            warn(f"{zones.where}: {shown(key)} is only a note; name it 'vehicles' to have it count")
     for key in gnbs.extras:
         if name := closest(key, RadioSettings.model_fields, 0.9):
-            warnings.warn(
-                f"{gnbs.where}: {shown(key)} on a gNB is only a note; radio.{name} sets it for all",
-                CrabWarning,
-                stacklevel=2,
-            )
+            warn(f"{gnbs.where}: {shown(key)} on a gNB is only a note; radio.{name} is for all")
 
 
 def _panels(gnbs: Records) -> tuple[tuple[float, ...], ...]:
@@ -231,19 +227,6 @@ def check_network_output(path: PathLike) -> None:
     """Refuse a name that promises a format in which networks are not written."""
     if suffix_of(path) in (".csv", ".geojson", ".xml"):
         raise OutputError(f"{path}: a network is written as JSON; name it .json")
-
-
-def contents(network: Network) -> str:
-    """What a network holds, in words."""
-
-    def counted(count: int, noun: str) -> str:
-        return f"{count:,} {noun}{'s' * (count != 1)}"
-
-    vehicles = counted(int(network.vehicles.sum()), "vehicle")
-    if (network.vehicles != 1).any():
-        vehicles += f" in {counted(len(network.zone_ids), 'zone')}"
-    gnbs, buildings = counted(len(network.gnb_ids), "gNB"), len(network.buildings)
-    return f"{gnbs}, {vehicles}, {counted(buildings, 'building')}"
 
 
 def _zone_objects(network: Network) -> list[dict[str, Any]]:

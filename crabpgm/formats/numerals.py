@@ -98,6 +98,6 @@ def _texts(cells: Sequence[object]) -> list[str]:
 def _tidied(text: str) -> str:
     """Without padding, a spreadsheet's leading apostrophe, a degree sign or a typeset minus."""
     if not text.isascii():
-        text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
-        text = text.replace("−", "-").replace("–", "-").strip().removesuffix("°")
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+        text = text.strip().removesuffix("°")
     return text.strip().removeprefix("'")

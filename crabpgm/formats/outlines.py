@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError
+from crabpgm.errors import InputError
 from crabpgm.formats.geography import could_be_degrees, parse_crs, reproject
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
 from crabpgm.formats.numerals import Notation
-from crabpgm.formats.spelling import shown, sort_keys, squeezed
+from crabpgm.formats.spelling import shown, sort_keys, squeezed, warn
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 
@@ -121,7 +120,7 @@ def _read_geojson(document: object, where: str) -> Outlines:
         kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
         if not found:
             raise InputError(f"{where}: holds no polygon, only {kinds}; export building outlines")
-        warnings.warn(f"{where}: only polygons block; skipped {kinds}", CrabWarning, stacklevel=2)
+        warn(f"{where}: only polygons block; skipped {kinds}")
     outlines = _from_rings([ring for _, ring in found], lambda ring: found[ring][0], where)
     crs = _named_crs(document, where)
     if crs is None or not found:

@@ -73,7 +73,9 @@ def _place_by_degrees(gnbs: Records, zones: Records, outlines: Outlines) -> Plac
     gnb_xy, zone_xy = (projection.to_plane(table.pairs("lon", "lat")) for table in (gnbs, zones))
     check_near(gnb_xy, np.zeros(2), gnbs.place)
     check_near(zone_xy, np.zeros(2), zones.place)
-    if len(outlines.buildings) and not (outlines.in_degrees or outlines.crs):
+    if len(outlines.buildings) and not (
+        could_be_degrees(outlines.buildings.corners) or outlines.crs
+    ):
         raise InputError(
             f"{outlines.place(0)}: the gNBs are in lat and lon, but the buildings are not; "
             "give their corners as [lon, lat], or name their projection in crs"

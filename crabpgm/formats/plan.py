@@ -4,18 +4,17 @@ import bisect
 import dataclasses
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from crabpgm.errors import CrabWarning, InputError, OutputError
+from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.columns import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, Layout
 from crabpgm.formats.documents import check_format, first_fault, read_json, write_json
 from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
 from crabpgm.formats.records import Records, is_blank, records_from_objects
-from crabpgm.formats.spelling import closest, shown, sort_keys
+from crabpgm.formats.spelling import closest, shown, sort_keys, warn
 from crabpgm.formats.tables import read_table
 from crabpgm.planning.plan import PLAN_FORMAT, Inference, Marginal, Plan
 from crabpgm.radio.beams import Beam, Configuration
@@ -108,7 +107,7 @@ def _from_document(document: object, where: str) -> Plan:
             plan = dataclasses.replace(plan, **{name: part})
         except InputError as error:
             # The beams are all that a plan needs, so a fault elsewhere does not lose them.
-            warnings.warn(f"{error}; read the plan without its {name}", CrabWarning, stacklevel=3)
+            warn(f"{error}; read the plan without its {name}")
     return plan
 
 

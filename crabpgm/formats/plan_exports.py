@@ -1,13 +1,13 @@
 """A plan for other programs: a table for spreadsheets, and GeoJSON for maps."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError
+from crabpgm.errors import InputError
 from crabpgm.formats.documents import write_json
 from crabpgm.formats.geography import Projection
+from crabpgm.formats.spelling import warn
 from crabpgm.formats.tables import write_table
 from crabpgm.planning.plan import Plan
 from crabpgm.radio.network import Network
@@ -29,11 +29,9 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
     """A point for each gNB, and a sector for each beam."""
     projection = _projection(network)
     if projection is None:
-        warnings.warn(
+        warn(
             f"{path}: the network has no lat and lon and no crs, so the coordinates are its own "
-            "x and y in metres, and will not line up with a world map",
-            CrabWarning,
-            stacklevel=3,
+            "x and y in metres, and will not line up with a world map"
         )
 
     def on_map(xy: Floats) -> Any:

@@ -3,7 +3,8 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -50,12 +51,12 @@ class Records:
         raise InputError(f"{self.place(row)}: {fault}") from None
 
     def ids(self, name: str = "id") -> list[str]:
-        """Names, trimmed. A number serves as one: 7, 7.0 and "7" are the same."""
+        """Names, trimmed and in one Unicode form. A number serves as one: 7, 7.0 and "7" are the same."""
         cells = self.column(name)
         with contextlib.suppress(TypeError):
             names = list(map(str.strip, cells))
             short = max(map(len, names), default=0) <= MAX_ID_LENGTH
-            if all(names) and short and not _BROKEN_TEXT.search("".join(names)):
+            if all(names) and short and (text := "".join(names)).isascii() and "\0" not in text:
                 return names
         return [self._convert(name, row, _as_id) for row in range(self.count)]
 
@@ -138,7 +139,7 @@ def records_from_objects(
     found, extras = match_columns(keys, layout)
     cells = {name: _gather(items, [keys[k] for k in at], place) for name, at in found.items()}
     for key in extras:
-        for name in filter(None, [closest(key, (column.name for column in layout.columns))]):
+        if name := slip_for(key, layout, found):
             for row, item in enumerate(items):
                 if key in item and (name not in cells or cells[name][row] is None):
                     raise InputError(f"{place(row)}: {misspelt('key', key, name)}")
@@ -157,6 +158,15 @@ def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[i
             if column.name not in found and spelling in letters:
                 found[column.name] = [at for at, key in enumerate(letters) if key == spelling]
     return found, [key for key, seen in zip(keys, letters, strict=True) if seen not in ours]
+
+
+def slip_for(key: object, layout: Layout, found: Collection[str]) -> str | None:
+    """The column that a stray key was probably meant for. A much longer key is a note."""
+    spare = {"x", "y", "lat", "lon"} if layout.is_met_by(found) else set()
+    names = (
+        column.name for column in layout.columns if column.guessed and column.name not in spare
+    )
+    return closest(key, (name for name in names if len(squeezed(key)) <= len(name) + 3))
 
 
 def notation_of(
@@ -227,4 +237,4 @@ def _as_id(cell: object) -> str:
         raise ValueError(f"must be text or a number, not {shown(cell)}")
     if len(cell) > MAX_ID_LENGTH:
         raise ValueError(f"is longer than the limit of {MAX_ID_LENGTH:,} characters")
-    return cell.strip()
+    return unicodedata.normalize("NFC", cell.strip().replace("\xa0", " "))

@@ -1,12 +1,13 @@
-"""Matches keys and headers as people type them, and quotes their values in messages."""
+"""Matches keys and headers as people type them, and words messages about files."""
 
 import difflib
 import re
 import reprlib
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping
 
-from crabpgm.errors import InputError
+from crabpgm.errors import CrabWarning, InputError
 
 NOTE_KEYS = ("name", "title", "description", "note", "notes", "comment", "comments")
 NOTE_MARKS = "_$#/"
@@ -27,7 +28,7 @@ def closest(key: object, names: Iterable[str], cutoff: float = 0.8) -> str | Non
     if found := difflib.get_close_matches(letters, by_letters, 1, cutoff):
         return by_letters[found[0]]
     shuffled = (name for other, name in by_letters.items() if sorted(other) == sorted(letters))
-    return next(shuffled, None)
+    return next(shuffled, None) if len(letters) > 3 else None
 
 
 def suggestion(key: object, names: Iterable[str]) -> str:
@@ -39,9 +40,9 @@ def suggestion(key: object, names: Iterable[str]) -> str:
 
 
 def sort_keys(
-    value: object, names: Iterable[str], where: str
+    value: object, names: Iterable[str], where: str, *, keep_nulls: bool = False
 ) -> tuple[dict[str, object], list[object]]:
-    """A JSON object's values under their proper names, nulls left out, and its other keys."""
+    """A JSON object's values under their proper names, and its other keys. Null is absent."""
     if not isinstance(value, Mapping):
         raise InputError(f"{where}: must be an object, {{...}}, not {shown(value)}")
     by_letters = {squeezed(name): name for name in names}
@@ -53,7 +54,7 @@ def sort_keys(
             unknown.append(key)
         elif name in known:
             raise InputError(f"{where}: {name!r} is given twice, once as {shown(key)}")
-        elif entry is not None:
+        elif entry is not None or keep_nulls:
             known[name] = entry
     return known, unknown
 
@@ -61,6 +62,11 @@ def sort_keys(
 def is_note(key: object) -> bool:
     """Whether a key is one that people use for remarks, JSON having no comments."""
     return str(key).startswith(tuple(NOTE_MARKS)) or squeezed(key) in NOTE_KEYS
+
+
+def warn(message: str) -> None:
+    """Tell the user of something in a file that was passed over."""
+    warnings.warn(message, CrabWarning, stacklevel=3)
 
 
 def shown(value: object) -> str:

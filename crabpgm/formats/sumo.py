@@ -2,20 +2,19 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError
+from crabpgm.errors import InputError
 from crabpgm.formats.columns import JUNCTIONS
 from crabpgm.formats.geography import Projection, check_near
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
 from crabpgm.formats.markup import Element, read_elements, records_of
 from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.spelling import shown, warn
 from crabpgm.formats.trace import load_trace
 from crabpgm.radio.network import Buildings, Network
 from crabpgm.simulation.trace import Frame
@@ -135,7 +134,7 @@ def _projection(location: Element | None, probe_xy: Floats, net: PathLike) -> Pr
         projection = Projection(parameter, "projParameter").shifted(offset_m, probe_xy)
         projection.check_scale(probe_xy, "projParameter")
     except InputError as error:
-        _warn(f"{net}: imported without its projection: {str(error).split(';')[0]}")
+        warn(f"{net}: imported without its projection: {str(error).split(';')[0]}")
         return None
     return projection
 
@@ -164,9 +163,9 @@ def _read_buildings(
             check_count(str(poly), corners, MAX_CORNERS, "corners", "give a --bbox")
     if not found:
         others = ", ".join(shown(kind) for kind, _ in seen.most_common(5)) or "none"
-        _warn(f"{poly}: no polygon is a building (types found: {others}); see --building-type")
+        warn(f"{poly}: no polygon is a building (types found: {others}); see --building-type")
     elif not outlines:
-        _warn(f"{poly}: none of its {found} buildings lies in --bbox")
+        warn(f"{poly}: none of its {found} buildings lies in --bbox")
     return drop_closing_corners(Buildings.from_outlines(outlines))
 
 
@@ -223,7 +222,7 @@ def _with_vehicles(network: Network, frame: Frame, box: Box, fcd: PathLike) -> N
     inside = box.meets(frame.xy, frame.xy)
     if not inside.any():
         where = "in --bbox" if frame.ids else "on the road"
-        _warn(f"{fcd}: no vehicle is {where} at {frame.time_s:.12g} s; choose another --time")
+        warn(f"{fcd}: no vehicle is {where} at {frame.time_s:.12g} s; choose another --time")
     return dataclasses.replace(
         network,
         zone_ids=tuple(itertools.compress(frame.ids, inside)),
@@ -231,7 +230,3 @@ def _with_vehicles(network: Network, frame: Frame, box: Box, fcd: PathLike) -> N
         vehicles=np.ones(int(inside.sum()), np.int64),
         velocity_mps=None if frame.velocity_mps is None else frame.velocity_mps[inside],
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CrabWarning, stacklevel=3)

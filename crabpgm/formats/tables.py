@@ -10,14 +10,16 @@ from typing import NamedTuple
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.formats.columns import Layout
 from crabpgm.formats.limits import MAX_COLUMNS, MAX_FILE_BYTES, check_count
-from crabpgm.formats.records import Records, match_columns, misspelt, notation_of
-from crabpgm.formats.spelling import closest, shown
+from crabpgm.formats.records import Records, match_columns, misspelt, notation_of, slip_for
+from crabpgm.formats.spelling import closest, shown, squeezed
 from crabpgm.support.reading import open_input, read_lines
 from crabpgm.support.writing import PathLike, write_pieces
 
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
 _ROWS_OF_A_SHEET = 2**20
+_UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _FORMULA = re.compile(r"(?!-\d+\Z)'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 """Text that a spreadsheet would run, or that looks like such text with our guard on it."""
 
@@ -55,8 +57,11 @@ def _unguarded(cell: str) -> str:
 
 
 def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> Records:
-    """A whole table, of at most `layout.limit` rows."""
-    return next(read_batches(path, layout, layout.limit + 1, encoding, bounded=True))
+    """A whole table with an `id` column, of at most `layout.limit` rows."""
+    records = next(read_batches(path, layout, layout.limit + 1, encoding, bounded=True))
+    if records.count > 1 and squeezed(last := records.column("id")[-1]) in _TOTALS:
+        records.refuse(-1, f"{shown(last)} looks like a row of totals; delete it, or rename the id")
+    return records
 
 
 def read_batches(
@@ -70,7 +75,7 @@ def read_batches(
         _check_size(path, layout)
     lines = read_lines(path, encoding)
     header = _find_header(path, lines, layout)
-    rows = _rows(path, lines, header)
+    rows = itertools.dropwhile(lambda row: _lists_units(row[1], header), _rows(path, lines, header))
     for before in itertools.count(0, size):
         records = _as_records(path, itertools.islice(rows, size), header, layout)
         if bounded:
@@ -106,7 +111,7 @@ def _find_header(path: PathLike, lines: Iterator[str], layout: Layout) -> _Heade
             # A title may well mention every column, so words count only if they are all columns.
             if separator == " " and any(map(str.strip, header.extras)):
                 continue
-            if any(header.found.keys() >= set(names) for names in layout.needs):
+            if layout.is_met_by(header.found):
                 _check_header(path, header, layout)
                 return header
             if best is None or len(header.found) > len(best.found):
@@ -120,9 +125,8 @@ def _check_header(path: PathLike, header: _Header, layout: Layout) -> None:
     for name, positions in header.found.items():
         if len(positions) > 1:
             raise InputError(f"{where}: there are two columns for {name!r}; rename one")
-    absent = [c.name for c in layout.columns if c.name not in header.found]
     for extra in header.extras:
-        if (meant := closest(extra, absent)) and meant not in ("x", "y", "lat", "lon"):
+        if (meant := slip_for(extra, layout, header.found)) and meant not in header.found:
             raise InputError(f"{where}: {misspelt('column', extra, meant)}")
 
 
@@ -163,6 +167,11 @@ def _rows(path: PathLike, lines: Iterator[str], header: _Header) -> Iterator[tup
         raise InputError(
             f'{path}, line {line}: a quote (") is left open, or text follows its close'
         ) from None
+
+
+def _lists_units(row: list[str], header: _Header) -> bool:
+    """Whether this is a second header, of units that are the ones we read."""
+    return all(row[at].strip(" ()[]-").lower() in ("", *_UNITS) for (at,) in header.found.values())
 
 
 def _is_remark(row: list[str]) -> bool:

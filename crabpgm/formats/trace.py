@@ -9,7 +9,7 @@ import numpy as np
 
 from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.columns import SAMPLES
-from crabpgm.formats.fcd import fcd_frames, fcd_text, says_degrees
+from crabpgm.formats.fcd import fcd_frames, fcd_text, says_degrees, sumo_velocities
 from crabpgm.formats.geography import (
     Projection,
     check_near,
@@ -159,7 +159,9 @@ def _by_time(batch: Records, times_s: Floats, axes: tuple[str, str]) -> Iterator
         batch, times_s = batch.only(rows), times_s[rows]
     order = np.argsort(times_s, kind="stable")
     ids, xy = np.array(batch.ids(), object), batch.pairs(*axes)
-    velocity = batch.pairs("vx_mps", "vy_mps") if batch.has("vx_mps", "vy_mps") else None
+    velocity = sumo_velocities(batch, "vehicle_speed", "vehicle_angle")
+    if batch.has("vx_mps", "vy_mps"):
+        velocity = batch.pairs("vx_mps", "vy_mps")
     groups = np.split(order, np.searchsorted(times_s[order], instants_s[1:]))
     for time_s, at in zip(instants_s.tolist(), groups, strict=False):
         yield Frame(time_s, tuple(ids[at]), xy[at], None if velocity is None else velocity[at])

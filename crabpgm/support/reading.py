@@ -30,8 +30,9 @@ _NOT_TEXT = {
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = {
-    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+"""From the stand-in for a byte that could not be decoded to the character that Windows shows."""
 _LONGEST_LINE = 2**20
 _BLOCK = 2**18
 
@@ -130,7 +131,7 @@ def _decoding(path: PathLike, encoding: str) -> Iterator[None]:
 
 
 def _mender(path: PathLike) -> Callable[[str], str]:
-    """Rereads text that was not UTF-8 as Windows-1252. That is a guess, so it warns, once."""
+    """Reads the bytes that were not UTF-8 as Windows-1252. That is a guess, so it warns, once."""
     warned = False
 
     def mend(text: str) -> str:
@@ -145,6 +146,6 @@ def _mender(path: PathLike) -> Callable[[str], str]:
                 CrabWarning,
                 stacklevel=2,
             )
-        return text.encode("utf-8", "surrogateescape").decode("latin-1").translate(_WINDOWS_1252)
+        return text.translate(_WINDOWS_1252)
 
     return mend

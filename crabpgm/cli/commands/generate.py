@@ -43,7 +43,8 @@ def command(
     The city is a street grid with buildings, a gNB at each traffic light, and vehicles that drive,
     turn and queue.
     """
-    from crabpgm.formats.network import check_network_output, contents, save_network
+    from crabpgm.cli.contents import contents
+    from crabpgm.formats.network import check_network_output, save_network
     from crabpgm.formats.trace import check_trace_output, save_trace
     from crabpgm.simulation.city import City
     from crabpgm.support.writing import check_outputs

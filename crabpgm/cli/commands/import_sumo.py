@@ -43,7 +43,8 @@ def command(
 
     Each traffic-light junction gets a gNB, and each vehicle at one time step becomes a zone.
     """
-    from crabpgm.formats.network import check_network_output, contents, save_network
+    from crabpgm.cli.contents import contents
+    from crabpgm.formats.network import check_network_output, save_network
     from crabpgm.formats.sumo import Box, import_sumo
     from crabpgm.support.writing import check_outputs
 
