@@ -24,7 +24,7 @@ def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: Array
         state_start=np.arange(count + 1, dtype=np.int64) * size,
         log_unary=unary.flatten(),
         edges=ends,
-        tables=Tables(table_start, pairwise.ravel(), borrowed=True),
+        tables=Tables(table_start, pairwise.ravel()),
     )
 
 

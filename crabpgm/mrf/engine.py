@@ -2,77 +2,30 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from crabpgm.mrf.checks import impossible
-from crabpgm.mrf.flat import Evidence, FlatModel
-from crabpgm.mrf.kernels import plain, readout, schedules
+from crabpgm.mrf import parallel
+from crabpgm.mrf.kernels import readout, schedules
 from crabpgm.mrf.kernels.messages import IMPOSSIBLE, LogState
-from crabpgm.mrf.kernels.wiring import Wiring, wire
+from crabpgm.mrf.kernels.plain import PlainState
+from crabpgm.mrf.kernels.wiring import wire
+from crabpgm.mrf.problem import Problem
 from crabpgm.mrf.settings import Settings
-from crabpgm.mrf.tables import MILD_RANGE
+from crabpgm.mrf.tables import MILD_RANGE, Tables
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.memory import require_memory
-from crabpgm.support.threads import in_parallel, thread_count
 
-# An iteration's work, in table entries, below which waking a second thread costs more than it saves.
-_THREAD_WORK = 1_000_000
-_WORK_PER_VALUE = 8
-_WORK_PER_LOG_VALUE = 40
-
-
-class Problem:
-    """A model with its evidence, and the best assignment that max-product has decoded for it."""
-
-    def __init__(self, flat: FlatModel, evidence: Evidence | None) -> None:
-        self.flat = flat
-        self.evidence = evidence
-        if flat.log_constant == -math.inf:
-            raise impossible((), None)
-        self.log_unary = flat.log_unary_given(evidence)
-        self.wiring, self.is_forest = wire(flat)
-        self.best_states: Ints | None = None
-        self.best_score = -math.inf
-        values = int(self.wiring.message_start[-1])
-        require_memory(16.0 * values, "the messages", "use fewer edges or states")
-
-    def scratch(self) -> Floats:
-        """The `room` that kernels work in. The margin keeps threads off each other's cache lines."""
-        return np.zeros((4, 2 * self._largest_size + 16))
-
-    def require_possible(self, logs: Floats) -> Floats:
-        """The largest of each node's `logs`. A node with only -inf makes the model impossible."""
-        tops = np.maximum.reduceat(logs, self.flat.state_start[:-1]) if len(logs) else logs
-        if tops.min(initial=0.0) == -np.inf:
-            raise self.flat.impossible(int(tops.argmin()), self.evidence)
-        return tops
-
-    @cached_property
-    def _largest_size(self) -> int:
-        return int(self.flat.sizes.max(initial=1))
-
-
-@dataclass
-class Traffic:
-    """What the runs of one call have cost together."""
-
-    iterations: int = 0
-    messages: int = 0
-    values: int = 0
+Step = Callable[[], float]
+"""Does one iteration, and returns its residual."""
 
 
 class Run:
     """The messages on some of a problem's edges, by default all."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, traffic: Traffic, edges: Ints | None = None
-    ) -> None:
-        self.problem, self.settings, self.traffic = problem, settings, traffic
-        self.wiring: Wiring
+    def __init__(self, problem: Problem, settings: Settings, edges: Ints | None = None) -> None:
+        self.problem, self.settings = problem, settings
         self.wiring, self.is_forest = (
             (problem.wiring, problem.is_forest) if edges is None else wire(problem.flat, edges)
         )
@@ -82,46 +35,53 @@ class Run:
         self.messages = np.zeros(self.value_count)
         """Logarithms, laid out as `wiring` says."""
         self.beliefs = np.zeros(len(problem.log_unary))
-        """Logarithms, with each node's largest at 0."""
+        """Logarithms, each node's up to a constant."""
         self._room = problem.scratch()
 
     def solve(self, start: Floats | None) -> None:
         """Pass messages until they settle, from the logarithms in `start` or from uniform ones."""
-        paper = self.settings.protocol == "paper"
-        if paper or not self.is_forest:
+        settings = self.settings
+        if settings.protocol == "paper":
             self._start_from(start)
-            if paper:
-                self._count_all_sent()
-            if self._plain_numbers_suffice():
-                self._solve_in_plain_numbers()
-            else:
-                self._iterate(self._log_step(), self.settings.max_iterations)
-        if self.is_forest and not self.converged:
-            self.messages[:] = 0.0
-            self._iterate(self._exact_step, 1 if paper else self.settings.max_iterations)
+            self._count_all_sent()
+            self._iterate(self._selective_step(schedules.send_changed), settings.max_iterations)
+            if self.is_forest and not self.converged:
+                self._iterate(self._exact_step, 1)
+        elif self.is_forest:
+            self._iterate(self._exact_step, settings.max_iterations)
+        elif (settings.mode, settings.schedule) == ("sum", "parallel") and self._tables.mild:
+            self._solve_in_plain_numbers(start)
+            return
+        else:
+            self._start_from(start)
+            step = self._scheduled_step()
+            self._iterate(lambda: -math.expm1(-step()), settings.max_iterations)
         self._gather()
 
     @cached_property
     def state(self) -> LogState:
         """What the log-domain kernels work on."""
-        tables, maximise = self.problem.flat.tables, self.settings.mode == "max"
+        tables = self._tables
         return LogState(
             unary=self.problem.log_unary,
             tables=tables.logs,
             peaks=tables.peaks,
-            weights=np.empty(0) if maximise else tables.weights,
+            weights=tables.weights if self.settings.mode == "sum" else None,
             messages=self.messages,
             beliefs=self.beliefs,
-            maximise=maximise,
             damping=float(self.settings.damping),
         )
 
-    def _iterate(self, step: Callable[[], float], most: int) -> None:
+    @property
+    def _tables(self) -> Tables:
+        return self.problem.flat.tables
+
+    def _iterate(self, step: Step, most: int) -> None:
         settings = self.settings
         for _ in range(most):
             residual = step()
             self.residuals.append(residual)
-            self.traffic.iterations += 1
+            self.problem.iterations += 1
             self.converged = bool(residual <= settings.tolerance)
             if settings.mode == "max":
                 self._keep_best_assignment()
@@ -134,94 +94,71 @@ class Run:
         if start is not None:
             self.messages[:] = start
         elif self.settings.mode == "sum":
-            sizes = np.diff(self.wiring.message_start)
-            self.messages[:] = np.repeat(-np.log(sizes), sizes)
+            np.log(self._uniform(), out=self.messages)
 
-    def _plain_numbers_suffice(self) -> bool:
-        settings = self.settings
-        usual = (settings.mode, settings.schedule, settings.protocol)
-        return usual == ("sum", "parallel", "standard") and self.problem.flat.tables.mild
+    def _uniform(self) -> Floats | float:
+        if size := self.problem.flat.common_size:
+            return 1 / size
+        sizes = np.diff(self.wiring.message_start)
+        return np.repeat(1 / sizes, sizes)
 
-    def _solve_in_plain_numbers(self) -> None:
+    def _solve_in_plain_numbers(self, start: Floats | None) -> None:
+        """`messages` and `beliefs` hold plain numbers while this runs."""
         flat, log_unary = self.problem.flat, self.problem.log_unary
-        tops = np.repeat(self.problem.require_possible(log_unary), flat.sizes)
+        unary = log_unary - np.repeat(self.problem.require_possible(log_unary), flat.sizes)
         with np.errstate(under="ignore"):
-            unary = np.exp(log_unary - tops)
-        np.exp(np.maximum(self.messages, -MILD_RANGE, out=self.messages), out=self.messages)
-        damping = float(self.settings.damping)
-        weights = flat.tables.weights
-        state = plain.PlainState(log_unary, unary, weights, self.messages, self.beliefs, damping)
-        step = self._parallel_step(plain.gather_nodes, plain.send_edges, state, _WORK_PER_VALUE)
-        self._iterate(step, self.settings.max_iterations)
-        np.log(self.messages, out=self.messages)
+            np.exp(unary, out=unary)
+        self.messages[:] = self._uniform() if start is None else np.exp(start.clip(-MILD_RANGE))
+        damping, weights = float(self.settings.damping), self._tables.weights
+        state = PlainState(log_unary, unary, weights, self.messages, self.beliefs, damping)
+        kernels = parallel.BINARY_SUM if flat.common_size == 2 else parallel.PLAIN_SUM
+        self._iterate(self._parallel_step(kernels, state), self.settings.max_iterations)
+        kernels.gather_nodes(self.wiring, state, 0, len(flat.sizes))
+        with np.errstate(divide="ignore"):
+            np.log(self.messages, out=self.messages)
+            np.log(self.beliefs, out=self.beliefs)
 
-    def _log_step(self) -> Callable[[], float]:
-        """A function that does one iteration and returns its residual."""
-        if self.settings.protocol == "paper":
-            return self._selective_step(schedules.send_changed)
+    def _scheduled_step(self) -> Step:
+        """A step whose residual is the largest change of a logarithm."""
         if self.settings.schedule == "sequential":
-            self._gather()
-            step = self._sequential_step
-        elif self.settings.schedule == "residual":
-            step = self._selective_step(schedules.send_largest_first)
-        else:
-            kernels = schedules.gather_nodes, schedules.send_edges
-            step = self._parallel_step(*kernels, self.state, _WORK_PER_LOG_VALUE)
-        return lambda: -math.expm1(-step())
+            return lambda: self._sweep(self.state)
+        if self.settings.schedule == "residual":
+            return self._selective_step(schedules.send_largest_first)
+        kernels = parallel.LOG_SUM if self.settings.mode == "sum" else parallel.LOG_MAX
+        return self._parallel_step(kernels, self.state)
 
-    def _parallel_step(
-        self, gather: Callable[..., bool], send: Callable[..., float], state: Any, value_work: int
-    ) -> Callable[[], float]:
-        """Beliefs, then messages. Threads share out each phase, so their number changes nothing."""
-        wiring = self.wiring
-        nodes, edges = len(wiring.order), len(wiring.edges)
-        work = int(wiring.table_start[-1]) + value_work * self.value_count
-        parts = max(1, min(thread_count(), 2 * work // _THREAD_WORK))
-        rooms = [self._room] + [self.problem.scratch() for _ in range(1, parts)]
-        possible, residuals = [True] * parts, [0.0] * parts
-
-        def gather_part(part: int, parts: int) -> None:
-            first, last = nodes * part // parts, nodes * (part + 1) // parts
-            possible[part] = gather(wiring, state, first, last)
-
-        def send_part(part: int, parts: int) -> None:
-            first, last = edges * part // parts, edges * (part + 1) // parts
-            residuals[part] = send(wiring, state, first, last, rooms[part])
+    def _parallel_step(self, kernels: parallel.Kernels, state: Any) -> Step:
+        pass_all = parallel.ParallelStep(kernels, self.wiring, state, self.problem.scratch)
 
         def step() -> float:
-            _share(gather_part, parts)
-            if not all(possible):
-                self.problem.require_possible(self.beliefs)
-            _share(send_part, parts)
             self._count_all_sent()
-            return max(residuals)
+            return self._checked(pass_all())
 
         return step
 
-    def _selective_step(self, kernel: Callable[..., float]) -> Callable[[], float]:
+    def _selective_step(self, kernel: Callable[..., float]) -> Step:
         """An iteration of a kernel that chooses which messages to send."""
-        pending, marks = np.zeros(self.value_count), np.zeros(2 * len(self.wiring.receiver))
+        pending, marks = np.zeros(self.value_count), np.zeros(2 * len(self.wiring.receiver) + 2)
         tolerance = float(self.settings.tolerance)
 
         def step() -> float:
             self._gather()
             sent = np.zeros(2, np.int64)
             residual = kernel(self.wiring, self.state, tolerance, pending, marks, sent, self._room)
-            self.traffic.messages += int(sent[0])
-            self.traffic.values += int(sent[1])
+            self.problem.messages_sent += int(sent[0])
+            self.problem.values_sent += int(sent[1])
             return self._checked(residual)
 
         return step
 
-    def _sequential_step(self) -> float:
-        self._count_all_sent()
-        return self._checked(schedules.sweep(self.wiring, self.state, self._room))
-
     def _exact_step(self) -> float:
         """An undamped sweep of a forest, after which no message would change."""
-        self._count_all_sent()
-        self._checked(schedules.sweep(self.wiring, self.state._replace(damping=0.0), self._room))
+        self._sweep(self.state._replace(damping=0.0))
         return 0.0
+
+    def _sweep(self, state: LogState) -> float:
+        self._count_all_sent()
+        return self._checked(schedules.sweep(self.wiring, state, self._room))
 
     def _gather(self) -> None:
         if not schedules.gather_nodes(self.wiring, self.state, 0, len(self.wiring.order)):
@@ -233,8 +170,8 @@ class Run:
         return residual
 
     def _count_all_sent(self) -> None:
-        self.traffic.messages += len(self.wiring.receiver)
-        self.traffic.values += self.value_count
+        self.problem.messages_sent += len(self.wiring.receiver)
+        self.problem.values_sent += self.value_count
 
     def _keep_best_assignment(self) -> None:
         """Max-product on loops may pass a good assignment and move on, so each one is scored."""
@@ -244,10 +181,3 @@ class Run:
         score = readout.score(problem.wiring, self.state, chosen)
         if score >= problem.best_score:
             problem.best_states, problem.best_score = chosen, score
-
-
-def _share(work: Callable[[int, int], None], parts: int) -> None:
-    if parts == 1:
-        work(0, 1)
-    else:
-        in_parallel(work, most=parts)

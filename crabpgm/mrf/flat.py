@@ -42,6 +42,12 @@ class FlatModel:
         """The number of states of each node."""
         return self.state_start[1:] - self.state_start[:-1]
 
+    @cached_property
+    def common_size(self) -> int:
+        """The number of states that every node has, or 0 if they differ."""
+        largest = int(self.sizes.max(initial=0))
+        return largest if largest * len(self.sizes) == len(self.log_unary) else 0
+
     @property
     def own_edge_count(self) -> int:
         """How many edges join two of the user's variables."""

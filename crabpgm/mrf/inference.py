@@ -9,8 +9,9 @@ import numpy as np
 
 from crabpgm.errors import ConvergenceWarning
 from crabpgm.mrf import pruning, starts
-from crabpgm.mrf.engine import Problem, Run, Traffic
+from crabpgm.mrf.engine import Run
 from crabpgm.mrf.model import PairwiseMRF, flat_form
+from crabpgm.mrf.problem import Problem
 from crabpgm.mrf.result import BPResult, run_behind
 from crabpgm.mrf.settings import (
     DEFAULT_ITERATIONS,
@@ -121,7 +122,7 @@ _NO_EDGES = np.empty(0, np.int64)
 
 
 class _Runs:
-    """Starts each run of one call in the same way, and adds up their traffic."""
+    """Starts each run of one call in the same way."""
 
     def __init__(
         self,
@@ -130,7 +131,7 @@ class _Runs:
         seed: int | np.random.Generator,
         warm_start: BPResult | None,
     ) -> None:
-        self.problem, self.settings, self.traffic = problem, settings, Traffic()
+        self.problem, self.settings = problem, settings
         self.earlier, self.generator = None, None
         if warm_start is not None:
             require(isinstance(warm_start, BPResult), "warm_start", "a BPResult", warm_start)
@@ -146,7 +147,7 @@ class _Runs:
     def without(self, removed: Ints) -> Run:
         """A finished run on all edges but some."""
         kept = np.delete(self.problem.wiring.edges, removed) if len(removed) else None
-        run = Run(self.problem, self.settings, self.traffic, kept)
+        run = Run(self.problem, self.settings, kept)
         if self.earlier is not None:
             run.solve(starts.earlier_messages(run, self.earlier))
         elif self.generator is not None:

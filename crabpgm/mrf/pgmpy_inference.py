@@ -58,15 +58,17 @@ def _in_logs(factors: list[Factor], order: list[int]) -> dict[int, Floats]:
     for node in order:
         joint = _product(buckets[node])
         if rest := set(joint.variables) - {node}:
-            parent, upward = min(rest, key=rank.__getitem__), _marginal(joint, rest)
+            parent, upward = min(rest, key=rank.__getitem__), _eliminate(joint, node)
             buckets[parent].append(upward)
             children[parent].append((node, upward))
     found = {}
     for node in reversed(order):
-        joint = _product(buckets.pop(node))
-        found[node] = _marginal(joint, {node}).values
+        # This is the bucket's posterior, so whatever underflows now is too rare to matter.
+        posterior = _product(buckets.pop(node))
+        posterior = _table(posterior.variables, np.exp(_lifted(posterior.values)))
+        found[node] = _log_of_sum(posterior, {node}).values
         for child, upward in children.pop(node, []):
-            buckets[child].append(_marginal(joint, set(upward.variables)) + _inverse(upward))
+            buckets[child].append(_log_of_sum(posterior, set(upward.variables)) + _inverse(upward))
     return found
 
 
@@ -84,15 +86,22 @@ def _inverse(table: Any) -> Any:
     return _table(table.variables, np.where(table.values > -np.inf, -table.values, -np.inf))
 
 
-def _marginal(joint: Any, kept: set[int]) -> Any:
-    """Sum out all other nodes, each sum scaled by its own largest term, and lift the top to 0."""
-    dropped = [node for node in joint.variables if node not in kept]
-    tops = joint.maximize(dropped, inplace=False)
+def _eliminate(joint: Any, node: int) -> Any:
+    """Sum a node out of a log table, with each sum scaled by its own largest term."""
+    tops = joint.maximize([node], inplace=False)
     shares = joint + _inverse(tops)
     shares.values = np.exp(shares.values)
-    shares.marginalize(dropped)
-    shares.values = np.log(shares.values)
-    logs = shares + tops
-    if (top := logs.values.max()) > -np.inf:
-        logs.values -= top
+    logs = _log_of_sum(shares, set(tops.variables)) + tops
+    logs.values = _lifted(logs.values)
     return logs
+
+
+def _log_of_sum(shares: Any, kept: set[int]) -> Any:
+    sums = shares.marginalize([node for node in shares.variables if node not in kept], False)
+    return _table(sums.variables, np.log(sums.values))
+
+
+def _lifted(logs: Floats) -> Floats:
+    """With the largest at 0, unless all are -inf."""
+    top = logs.max()
+    return logs - top if top > -np.inf else logs

@@ -41,10 +41,10 @@ class BPResult:
         self._run, self._flat = run, run.problem.flat
         self.converged = run.converged
         self.iterations = len(run.residuals)
-        self.total_iterations = run.traffic.iterations
+        self.total_iterations = run.problem.iterations
         self.residuals = np.array(run.residuals)
-        self.messages_sent = run.traffic.messages
-        self.values_sent = run.traffic.values
+        self.messages_sent = run.problem.messages_sent
+        self.values_sent = run.problem.values_sent
         self.pruned_edges = self._flat.edge_names(pruned)
 
     @cached_property

@@ -11,6 +11,7 @@ MILD_RANGE = 150.0
 """Messages through tables whose logs span no more than this cannot underflow as plain numbers."""
 
 _ONE_FORM_BYTES = 32e6
+_SLACK = 8
 
 
 class _Weights(NamedTuple):
@@ -22,24 +23,26 @@ class Tables:
     """Row-major tables as logs and as weights, each form made when it is first needed.
 
     Table `e` is the slice `start[e]:start[e + 1]` of either form, and its weights are
-    `exp(logs - peaks[e])`. The tables keep `logs` itself unless it is `borrowed`.
+    `exp(logs - peaks[e])`. The `logs` given are copied.
     """
 
-    def __init__(self, start: Ints, logs: Floats, *, borrowed: bool = False) -> None:
+    def __init__(self, start: Ints, logs: Floats) -> None:
         self.start = start
         self.peaks = _peaks(start, logs)
         self._logs: Floats | None = logs
-        if borrowed:
+        if logs.nbytes > _ONE_FORM_BYTES and self.mild:
             # Mild weights lose nothing but rounding, so a large model need not hold both forms.
-            weights_suffice = logs.nbytes > _ONE_FORM_BYTES and self.mild
-            self._logs = None if weights_suffice else logs.copy()
+            self._logs = None
+        else:
+            self._logs = _with_slack(len(logs))
+            self._logs[:] = logs
 
     @property
     def logs(self) -> Floats:
         """Every entry as a logarithm."""
         if self._logs is None:
-            logs = np.log(self.weights)
-            logs += np.repeat(self.peaks, np.diff(self.start))
+            logs = np.log(self.weights, out=_with_slack(len(self.weights)))
+            self._shift(logs, self.peaks)
             self._logs = logs
         return self._logs
 
@@ -55,11 +58,27 @@ class Tables:
 
     @cached_property
     def _weights(self) -> _Weights:
-        values = np.repeat(self.peaks, np.diff(self.start))
-        np.subtract(self.logs, values, out=values)
+        values = _with_slack(len(self.logs))
+        values[:] = self.logs
+        self._shift(values, -self.peaks)
         mild = bool(values.min(initial=0.0) >= -MILD_RANGE)
         with np.errstate(under="ignore"):
             return _Weights(np.exp(values, out=values), mild)
+
+    def _shift(self, logs: Floats, amounts: Floats) -> None:
+        """Add an amount to each table, in place, with no large temporary if all are one size."""
+        lengths = np.diff(self.start)
+        if len(lengths) and (lengths == lengths[0]).all():
+            logs.reshape(len(lengths), -1)[:] += amounts[:, None]
+        else:
+            logs += np.repeat(amounts, lengths)
+
+
+def _with_slack(length: int) -> Floats:
+    """An array after whose end a vector instruction may read, and finds zeros."""
+    whole = np.empty(length + _SLACK)
+    whole[length:] = 0.0
+    return whole[:length]
 
 
 def _peaks(start: Ints, logs: Floats) -> Floats:

@@ -13,7 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.kernels.wiring import Wiring
+from crabpgm.mrf.kernels.quads import (
+    WIDTH,
+    first_lane,
+    larger,
+    load,
+    load_some,
+    maxima,
+    splat,
+    store,
+    store_some,
+    where_above,
+)
+from crabpgm.mrf.kernels.table_pass import pass_table
+from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 
@@ -26,6 +39,11 @@ OLD_MESSAGE_CAP = 1e4
 Otherwise a value would need a thousand halvings to reach 1e-300, and would never reach zero.
 """
 
+ROOM_ROWS = 6
+"""Scratch space: the four rows that `pass_table` uses, then the two cavities as logs."""
+FRESH = 2
+
+_LOG_CAVITY = 4
 _NEGLIGIBLE_LOG = -30.0
 _UNDERFLOW_RISK = 1e-200
 
@@ -36,146 +54,137 @@ class LogState(NamedTuple):
     unary: Floats
     tables: Floats
     peaks: Floats
-    weights: Floats
-    """Sum-product only: the tables as plain numbers."""
+    weights: Floats | None
+    """The tables as plain numbers for sum-product, and None for max-product."""
     messages: Floats
     beliefs: Floats
     """Each node's largest is 0."""
-    maximise: bool
     damping: float
 
 
 @lean_inline
 def gather(wiring: Wiring, state: LogState, node: int) -> bool:
     """Recompute a node's belief. False if it has no possible state."""
-    first, last = uint64(wiring.state_start[node]), uint64(wiring.state_start[node + 1])
-    for own in range(first, last):
-        state.beliefs[own] = state.unary[own]
-    for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-        shift = uint64(wiring.message_start[wiring.inbox[slot]]) - first
-        for own in range(first, last):
-            state.beliefs[own] += state.messages[own + shift]
+    first, last = wiring.state_start[node], wiring.state_start[node + 1]
+    for own in range(first, last, WIDTH):
+        total = load_some(state.unary, own, last - own, 0.0)
+        for slot in range(uint64(wiring.inbox_start[node]), uint64(wiring.inbox_start[node + 1])):
+            held = wiring.message_start[uint64(wiring.inbox[slot])]
+            total = total + load_some(state.messages, held + own - first, last - own, 0.0)
+        store_some(state.beliefs, own, last - own, total)
     return _lift(state.beliefs[first:last])
 
 
 @lean_inline
-def fill_cavity(wiring: Wiring, state: LogState, message: int, room: Floats) -> int:
-    """Write a receiver's belief without one message at the front of `room`. Returns its size."""
-    node = wiring.receiver[message]
-    belief = state.beliefs[wiring.state_start[node] : wiring.state_start[node + 1]]
-    held = state.messages[wiring.message_start[message] :]
-    for own in range(len(belief)):
-        room[own] = belief[own] - held[own] if held[own] > -np.inf else -np.inf
-    return len(belief)
+def fill_cavity(wiring: Wiring, state: LogState, message: int, cavity: Floats) -> int:
+    """Write a receiver's belief without one message, padded with -inf. Returns its length."""
+    belief, held, size = locate(wiring, message)
+    never = splat(-np.inf)
+    for own in range(0, size, WIDTH):
+        heard = load_some(state.messages, held + own, size - own, -np.inf)
+        rest = load_some(state.beliefs, belief + own, size - own, 0.0) - heard
+        store(cavity, own, where_above(heard, never, rest, never))
+    return size
 
 
 @lean_inline
-def compute(wiring: Wiring, state: LogState, message: int, fresh: Floats, room: Floats) -> None:
-    """Write the normalised, undamped value of a message at the front of `fresh`.
+def compute(
+    wiring: Wiring, state: LogState, weights: Floats | None, first: int, last: int, room: Floats
+) -> None:
+    """Work out messages `first` to `last`, one or both of an edge, normalised and undamped.
 
-    `room` must hold twice the sender's states.
+    Message `m` is left in `room[FRESH + m % 2]`. `weights` is `state.weights`: as an argument, it
+    lets the compiler drop the other mode's code unseen.
     """
-    cavity = room[: fill_cavity(wiring, state, message ^ 1, room)]
-    fresh = fresh[: wiring.message_start[message + 1] - wiring.message_start[message]]
-    edge = wiring.edges[message >> 1]
-    first = wiring.table_start[edge]
-    table, peak = state.tables[first:], state.peaks[edge]
-    steps = (len(fresh), 1) if message & 1 else (1, len(cavity))
-    if state.maximise:
-        _max_product(table, peak, steps, cavity, fresh)
-        _lift(fresh)
+    for message in range(first, last + 1):
+        side = (message ^ 1) & 1
+        size = fill_cavity(wiring, state, message ^ 1, room[side])
+        if weights is not None:
+            _to_shares(room[side], room[_LOG_CAVITY + side], size)
+    edge = wiring.edges[uint64(first >> 1)]
+    start = wiring.table_start[uint64(edge)]
+    rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
+    if weights is None:
+        pass_table(state.tables, start, rows, columns, room, True)
     else:
-        _sum_product(table, peak, state.weights[first:], steps, cavity, fresh, room[len(cavity) :])
+        pass_table(weights, start, rows, columns, room, False)
+    for message in range(first, last + 1):
+        fresh = room[FRESH + (message & 1)][: columns if message & 1 else rows]
+        if weights is None:
+            _lift(fresh)
+        else:
+            cavity = room[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
+            steps = (columns, 1) if message & 1 else (1, columns)
+            _to_logs(fresh, cavity, state.tables[start:], state.peaks[edge], steps)
 
 
 @lean_inline
 def distance(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> float:
     """The largest change of a logarithm from a message to its `fresh` value.
 
-    A fall at a state that is already negligible does not count: around a loop of hard
-    constraints, such values fall for ever while every belief stands still.
+    A fall at a state that is already negligible does not count, unless it is to zero: around a
+    loop of hard constraints, such values fall for ever while every belief stands still.
     """
-    held = state.messages[wiring.message_start[message] : wiring.message_start[message + 1]]
-    belief = state.beliefs[wiring.state_start[wiring.receiver[message]] :]
-    largest = 0.0
-    for own in range(len(held)):
-        change = fresh[own] - held[own] if belief[own] > -np.inf else 0.0
-        counts = (belief[own] > _NEGLIGIBLE_LOG) | (fresh[own] == -np.inf)
-        largest = max(largest, abs(change) if counts else change)
-    return largest
+    belief, held, size = locate(wiring, message)
+    never, zero, largest = splat(-np.inf), splat(0.0), splat(0.0)
+    for own in range(0, size, WIDTH):
+        new, old = load(fresh, own), load_some(state.messages, held + own, size - own, 0.0)
+        believed = load_some(state.beliefs, belief + own, size - own, -np.inf)
+        to_zero = where_above(new, never, zero, old - new)
+        fall = where_above(believed, splat(_NEGLIGIBLE_LOG), old - new, to_zero)
+        largest = larger(where_above(believed, never, larger(new - old, fall), zero), largest)
+    return float(first_lane(maxima(largest, largest, largest, largest)))
 
 
 @lean_inline
 def send(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> None:
     """Replace a message by its damped `fresh` value."""
-    held = state.messages[wiring.message_start[message] : wiring.message_start[message + 1]]
-    old, new = state.damping, 1.0 - state.damping
-    if old == 0.0:
-        for own in range(len(held)):
-            held[own] = fresh[own]
-    elif state.maximise:
-        for own in range(len(held)):
-            held[own] = old * held[own] + new * fresh[own]
-    else:
-        for own in range(len(held)):
-            ratio = math.exp(held[own] - fresh[own]) if fresh[own] > -np.inf else 1.0
-            held[own] = fresh[own] + math.log(new + old * min(ratio, OLD_MESSAGE_CAP))
+    _, held, size = locate(wiring, message)
+    damping = state.damping
+    if damping and state.weights is not None:
+        for own in range(size):
+            place, new = uint64(held + own), fresh[own]
+            ratio = math.exp(state.messages[place] - new) if new > -np.inf else 1.0
+            mixed = 1.0 - damping + damping * min(ratio, OLD_MESSAGE_CAP)
+            state.messages[place] = new + math.log(mixed)
+        return
+    for own in range(0, size, WIDTH):
+        quad = load_some(fresh, own, size - own, 0.0)
+        if damping:
+            old = load_some(state.messages, held + own, size - own, 0.0)
+            quad = splat(damping) * old + splat(1.0 - damping) * quad
+        store_some(state.messages, held + own, size - own, quad)
 
 
 @lean_inline
-def _max_product(
-    table: Floats, peak: float, steps: tuple[int, int], cavity: Floats, fresh: Floats
-) -> None:
-    """`fresh[r]` = max over s of `cavity[s] + table[s * steps[0] + r * steps[1]]`.
-
-    Starts from the sender's best state, and skips those too far behind it to win anywhere.
-    """
-    best = 0
-    for sent in range(len(cavity)):
-        if cavity[sent] > cavity[best]:
-            best = sent
-    lowest = np.inf
-    for own in range(len(fresh)):
-        fresh[own] = cavity[best] + table[uint64(best * steps[0] + own * steps[1])]
-        lowest = min(lowest, fresh[own])
-    for sent in range(len(cavity)):
-        lead = cavity[sent]
-        if lead + peak > lowest and sent != best:
-            for own in range(len(fresh)):
-                fresh[own] = max(fresh[own], lead + table[uint64(sent * steps[0] + own * steps[1])])
+def _to_shares(cavity: Floats, logs: Floats, size: int) -> None:
+    """Turn a padded cavity into plain numbers up to 1, and keep their logs."""
+    _lift(cavity[:size])
+    for own in range(size):
+        logs[own] = cavity[own]
+        cavity[own] = math.exp(cavity[own])
+    store(cavity, size, splat(0.0))
 
 
 @lean_inline
-def _sum_product(
-    table: Floats,
-    peak: float,
-    weights: Floats,
-    steps: tuple[int, int],
-    cavity: Floats,
-    fresh: Floats,
-    shares: Floats,
+def _to_logs(
+    sums: Floats, cavity: Floats, table: Floats, peak: float, steps: tuple[int, int]
 ) -> None:
-    """Like `_max_product` with sums, normalised.
+    """Turn a message's plain sums into normalised logs, redoing in logs any that may underflow.
 
-    Sums plain numbers, at one `exp` per state, and redoes in logs any sum that may underflow.
+    `steps` are the table's strides for the sender's states and for the receiver's.
     """
-    _lift(cavity)
-    for sent in range(len(cavity)):
-        shares[sent] = math.exp(cavity[sent])
     whole = 0.0
-    for own in range(len(fresh)):
-        total = 0.0
-        for sent in range(len(cavity)):
-            total += shares[sent] * weights[uint64(sent * steps[0] + own * steps[1])]
-        whole += total
-        if total > _UNDERFLOW_RISK:
-            fresh[own] = math.log(total)
+    for own in range(len(sums)):
+        whole += sums[own]
+        if sums[own] > _UNDERFLOW_RISK:
+            sums[own] = math.log(sums[own])
         else:
-            fresh[own] = log_dot(cavity, table[own * steps[1] :], steps[0]) - peak
-    scale = math.log(whole) if whole > math.sqrt(_UNDERFLOW_RISK) else log_dot(fresh, fresh, 0)
+            sums[own] = log_dot(cavity, table[own * steps[1] :], steps[0]) - peak
+    scale = math.log(whole) if whole > math.sqrt(_UNDERFLOW_RISK) else log_dot(sums, sums, 0)
     if scale > -np.inf:
-        for own in range(len(fresh)):
-            fresh[own] -= scale
+        for own in range(len(sums)):
+            sums[own] -= scale
 
 
 @lean_inline
@@ -194,11 +203,12 @@ def log_dot(logs: Floats, others: Floats, step: int) -> float:
 @lean_inline
 def _lift(logs: Floats) -> bool:
     """Shift logarithms so that the largest is 0. False if all are -inf."""
-    top = -np.inf
-    for index in range(len(logs)):
-        top = max(top, logs[index])
-    if top == -np.inf:
+    top, size = splat(-np.inf), len(logs)
+    for own in range(0, size, WIDTH):
+        top = larger(load_some(logs, own, size - own, -np.inf), top)
+    top = maxima(top, top, top, top)
+    if first_lane(top) == -np.inf:
         return False
-    for index in range(len(logs)):
-        logs[index] -= top
+    for own in range(0, size, WIDTH):
+        store_some(logs, own, size - own, load_some(logs, own, size - own, 0.0) - top)
     return True

@@ -11,9 +11,26 @@ import numpy as np
 from numpy import uint64
 
 from crabpgm.mrf.kernels.messages import OLD_MESSAGE_CAP
-from crabpgm.mrf.kernels.wiring import Wiring
+from crabpgm.mrf.kernels.quads import (
+    WIDTH,
+    Quad,
+    first_lane,
+    larger,
+    load,
+    load_pairs,
+    load_some,
+    maxima,
+    pick,
+    splat,
+    store,
+    store_some,
+    sums,
+    where_above,
+)
+from crabpgm.mrf.kernels.table_pass import pass_table
+from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import lean_inline, lean_kernel, vector_kernel
+from crabpgm.support.compiled import lean_inline, lean_kernel
 
 _FAINT = 1e-100
 
@@ -33,19 +50,105 @@ class PlainState(NamedTuple):
 def gather_nodes(wiring: Wiring, state: PlainState, first: int, last: int) -> bool:
     """Recompute the beliefs of a range of nodes. Positive messages rule no state out."""
     for node in range(first, last):
-        begin, end = uint64(wiring.state_start[node]), uint64(wiring.state_start[node + 1])
-        for own in range(begin, end):
-            state.beliefs[own] = state.unary[own]
-        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-            shift = uint64(wiring.message_start[wiring.inbox[slot]]) - begin
-            for own in range(begin, end):
-                state.beliefs[own] *= state.messages[own + shift]
-        total = 0.0
-        for own in range(begin, end):
-            total += state.beliefs[own]
-        if total < _FAINT:
+        begin, end = wiring.state_start[node], wiring.state_start[node + 1]
+        inbox = wiring.inbox[wiring.inbox_start[node] : wiring.inbox_start[node + 1]]
+        total = splat(0.0)
+        for own in range(begin, end, WIDTH):
+            product = load_some(state.unary, own, end - own, 0.0)
+            for message in inbox:
+                held = wiring.message_start[uint64(message)] + own - begin
+                product = product * load_some(state.messages, held, end - own, 0.0)
+            store_some(state.beliefs, own, end - own, product)
+            total = total + product
+        if first_lane(sums(total, total, total, total)) < _FAINT:
             _gather_in_logs(wiring, state, node)
     return True
+
+
+@lean_kernel
+def send_edges(wiring: Wiring, state: PlainState, first: int, last: int, room: Floats) -> float:
+    """Both messages of a range of edges. Returns the largest relative change."""
+    largest = splat(0.0)
+    for edge in range(first, last):
+        for side in range(2):
+            belief, held, size = locate(wiring, 2 * edge + side)
+            for own in range(0, size, WIDTH):
+                message = load_some(state.messages, held + own, size - own, 1.0)
+                store(
+                    room[side],
+                    own,
+                    load_some(state.beliefs, belief + own, size - own, 0.0) / message,
+                )
+        rows, columns = locate(wiring, 2 * edge)[2], locate(wiring, 2 * edge + 1)[2]
+        pass_table(
+            state.weights, wiring.table_start[wiring.edges[edge]], rows, columns, room, False
+        )
+        for side in range(2):
+            largest = larger(_send(state, locate(wiring, 2 * edge + side), room[2 + side]), largest)
+    return float(first_lane(maxima(largest, largest, largest, largest)))
+
+
+@lean_inline
+def _send(state: PlainState, place: tuple[int, int, int], fresh: Floats) -> Quad:
+    """Normalise, damp and store a message. Returns each lane's largest relative change."""
+    _, held, size = place
+    total = largest = splat(0.0)
+    for own in range(0, size, WIDTH):
+        total = total + load_some(fresh, own, size - own, 0.0)
+    scale = splat(1.0) / sums(total, total, total, total)
+    for own in range(0, size, WIDTH):
+        # Lanes past the end give 0 / 0, which `larger` passes over.
+        new = load_some(fresh, own, size - own, 0.0) * scale
+        old = load_some(state.messages, held + own, size - own, 0.0)
+        largest = larger(_relative_change(new, old), largest)
+        store_some(state.messages, held + own, size - own, _damped(new, old, state.damping))
+    return largest
+
+
+@lean_kernel
+def gather_binary_nodes(wiring: Wiring, state: PlainState, first: int, last: int) -> bool:
+    """`gather_nodes` where every node has two states."""
+    for node in range(first, last):
+        off, on = state.unary[uint64(2 * node)], state.unary[uint64(2 * node + 1)]
+        begin, end = wiring.inbox_start[uint64(node)], wiring.inbox_start[uint64(node + 1)]
+        for slot in range(uint64(begin), uint64(end)):
+            held = 2 * wiring.inbox[slot]
+            off, on = off * state.messages[uint64(held)], on * state.messages[uint64(held + 1)]
+        state.beliefs[uint64(2 * node)], state.beliefs[uint64(2 * node + 1)] = off, on
+        if off + on < _FAINT:
+            _gather_in_logs(wiring, state, node)
+    return True
+
+
+@lean_kernel
+def send_binary_edges(
+    wiring: Wiring, state: PlainState, first: int, last: int, _room: Floats
+) -> float:
+    """`send_edges` where every node has two states, so that an edge's messages are one quad."""
+    largest = splat(0.0)
+    for edge in range(first, last):
+        row, column = wiring.receiver[uint64(2 * edge)], wiring.receiver[uint64(2 * edge + 1)]
+        old = load(state.messages, 4 * edge)
+        table = load(state.weights, 4 * wiring.edges[uint64(edge)])
+        # A cavity is in proportion to each state's belief times the other state's message.
+        cavities = load_pairs(state.beliefs, 2 * row, 2 * column) * pick(old, (1, 0, 3, 2))
+        from_off = pick(table, (0, 2, 0, 1)) * pick(cavities, (2, 2, 0, 0))
+        new = from_off + pick(table, (1, 3, 2, 3)) * pick(cavities, (3, 3, 1, 1))
+        new = new / (new + pick(new, (1, 0, 3, 2)))
+        largest = larger(_relative_change(new, old), largest)
+        store(state.messages, 4 * edge, _damped(new, old, state.damping))
+    return float(first_lane(maxima(largest, largest, largest, largest)))
+
+
+@lean_inline
+def _relative_change(new: Quad, old: Quad) -> Quad:
+    return larger(new - old, old - new) / larger(new, old)
+
+
+@lean_inline
+def _damped(new: Quad, old: Quad, damping: float) -> Quad:
+    cap = new * splat(OLD_MESSAGE_CAP)
+    return splat(1.0 - damping) * new + splat(damping) * where_above(old, cap, cap, old)
 
 
 @lean_inline
@@ -63,44 +166,3 @@ def _gather_in_logs(wiring: Wiring, state: PlainState, node: int) -> None:
         top = max(top, total)
     for own in range(begin, end):
         state.beliefs[own] = math.exp(state.beliefs[own] - top)
-
-
-@vector_kernel
-def send_edges(wiring: Wiring, state: PlainState, first: int, last: int, room: Floats) -> float:
-    """Both messages of a range of edges. Returns the largest relative change."""
-    largest = 0.0
-    for edge in range(first, last):
-        a, b, c = (
-            wiring.message_start[2 * edge],
-            wiring.message_start[2 * edge + 1],
-            wiring.message_start[2 * edge + 2],
-        )
-        rows, columns = b - a, c - b
-        u, v = (
-            wiring.state_start[wiring.receiver[2 * edge]],
-            wiring.state_start[wiring.receiver[2 * edge + 1]],
-        )
-        t = wiring.table_start[wiring.edges[edge]]
-        for j in range(columns):
-            room[2, j] = state.beliefs[v + j] / state.messages[b + j]
-            room[1, j] = 0.0
-        for i in range(rows):
-            share = state.beliefs[u + i] / state.messages[a + i]
-            total = 0.0
-            for j in range(columns):
-                w = state.weights[uint64(t + i * columns + j)]
-                total += w * room[2, j]
-                room[1, j] += w * share
-            room[0, i] = total
-        for side in range(2):
-            s, n = (b, columns) if side else (a, rows)
-            total = 0.0
-            for j in range(n):
-                total += room[side, j]
-            for j in range(n):
-                new, old = room[side, j] / total, state.messages[s + j]
-                largest = max(largest, abs(new - old) / max(new, old))
-                state.messages[s + j] = (1 - state.damping) * new + state.damping * min(
-                    old, OLD_MESSAGE_CAP * new
-                )
-    return largest

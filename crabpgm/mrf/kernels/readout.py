@@ -4,7 +4,8 @@ import numpy as np
 from numpy import uint64
 
 from crabpgm.mrf.kernels.messages import LogState, fill_cavity, log_dot
-from crabpgm.mrf.kernels.wiring import Wiring
+from crabpgm.mrf.kernels.quads import WIDTH, Quad, load, load_some, load_spaced, store
+from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
@@ -19,20 +20,11 @@ def decode(wiring: Wiring, state: LogState, chosen: Ints, room: Floats) -> None:
     for node in wiring.order:
         first, last = wiring.state_start[node], wiring.state_start[node + 1]
         size = last - first
-        for own in range(size):
-            room[own] = state.unary[uint64(first + own)]
-        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-            message = wiring.inbox[slot]
-            sender = wiring.receiver[message ^ 1]
-            if wiring.rank[sender] > wiring.rank[node]:
-                _add(room, size, state.messages, wiring.message_start[message], 1)
-                continue
-            table = wiring.table_start[wiring.edges[message >> 1]]
-            if message & 1:
-                _add(room, size, state.tables, table + chosen[sender] * size, 1)
-            else:
-                columns = wiring.state_start[sender + 1] - wiring.state_start[sender]
-                _add(room, size, state.tables, table + chosen[sender], columns)
+        for own in range(0, size, WIDTH):
+            total = load_some(state.unary, first + own, size - own, 0.0)
+            for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+                total = total + _heard(wiring, state, chosen, wiring.inbox[uint64(slot)], own)
+            store(room, own, total)
         best = _first_largest(room[:size])
         # A dead end can only arise around a loop. Evidence still has to hold.
         chosen[node] = best if room[best] > -np.inf else _first_largest(state.unary[first:last])
@@ -63,7 +55,7 @@ def bethe_terms(wiring: Wiring, state: LogState, terms: Floats, room: Floats) ->
     for node in range(nodes):
         first, last = wiring.state_start[node], wiring.state_start[node + 1]
         best = _first_largest(state.beliefs[first:last])
-        terms[node] = state.unary[first + best]
+        terms[node] = state.unary[first + best] - state.beliefs[first + best]
         for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             terms[node] += state.messages[wiring.message_start[wiring.inbox[slot]] + best]
         degree = wiring.inbox_start[node + 1] - wiring.inbox_start[node]
@@ -78,9 +70,17 @@ def bethe_terms(wiring: Wiring, state: LogState, terms: Floats, room: Floats) ->
 
 
 @lean_inline
-def _add(totals: Floats, count: int, values: Floats, first: int, step: int) -> None:
-    for index in range(count):
-        totals[index] += values[uint64(first + index * step)]
+def _heard(wiring: Wiring, state: LogState, chosen: Ints, message: int, own: int) -> Quad:
+    """A neighbour's say on states from `own` on: a line of the table once it has chosen."""
+    _, held, size = locate(wiring, message)
+    sender = uint64(wiring.receiver[uint64(message ^ 1)])
+    if wiring.rank[sender] > wiring.rank[uint64(wiring.receiver[uint64(message)])]:
+        return load_some(state.messages, held + own, size - own, 0.0)
+    table = wiring.table_start[uint64(wiring.edges[uint64(message >> 1)])]
+    if message & 1:
+        return load(state.tables, table + chosen[sender] * size + own)
+    columns = locate(wiring, message ^ 1)[2]
+    return load_spaced(state.tables, table + chosen[sender] + own * columns, size - own, columns)
 
 
 @lean_inline

@@ -1,15 +1,22 @@
 """One iteration of each order of sending messages, in logarithms.
 
-Each returns the largest `distance` that it met, or `IMPOSSIBLE`. `room` is scratch space: three
-rows, each twice as long as the largest node.
+Each returns the largest `distance` that it met, or `IMPOSSIBLE`. `room` is scratch space.
 """
 
 import math
 
 import numpy as np
 
-from crabpgm.mrf.kernels.messages import IMPOSSIBLE, LogState, compute, distance, gather, send
-from crabpgm.mrf.kernels.wiring import Wiring
+from crabpgm.mrf.kernels.messages import (
+    FRESH,
+    IMPOSSIBLE,
+    LogState,
+    compute,
+    distance,
+    gather,
+    send,
+)
+from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
@@ -27,21 +34,11 @@ def gather_nodes(wiring: Wiring, state: LogState, first: int, last: int) -> bool
 
 
 @lean_kernel
-def refresh(wiring: Wiring, state: LogState, message: int, fresh: Floats, room: Floats) -> float:
-    """Compute a message without sending it, and say how far it is from the last one sent."""
-    compute(wiring, state, message, fresh, room)
-    return distance(wiring, state, message, fresh)
-
-
-@lean_kernel
 def send_edges(wiring: Wiring, state: LogState, first: int, last: int, room: Floats) -> float:
     """Parallel schedule: both messages of a range of edges, from the beliefs as they stand."""
     largest = 0.0
     for edge in range(first, last):
-        for side in range(2):
-            largest = max(largest, refresh(wiring, state, 2 * edge + side, room[side], room[2]))
-        for side in range(2):
-            send(wiring, state, 2 * edge + side, room[side])
+        largest = max(largest, _update(wiring, state, 2 * edge, 2 * edge + 1, room))
     return largest
 
 
@@ -62,8 +59,7 @@ def sweep(wiring: Wiring, state: LogState, room: Floats) -> float:
         for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             message = wiring.inbox[slot] ^ 1
             if (wiring.rank[wiring.receiver[message]] < rank) == inward:
-                largest = max(largest, refresh(wiring, state, message, room[0], room[2]))
-                send(wiring, state, message, room[0])
+                largest = max(largest, _update(wiring, state, message, message, room))
     return largest
 
 
@@ -124,7 +120,7 @@ def send_changed(
         floor = 0.0
         for reply in outbox:
             first, last = wiring.message_start[reply ^ 1], wiring.message_start[(reply ^ 1) + 1]
-            refresh(wiring, state, reply ^ 1, pending[first:], room[2])
+            _hold(wiring, state, reply ^ 1, pending, room)
             for value in pending[first:last]:
                 floor = min(floor, value if value > -np.inf else 0.0)
         for reply in outbox:
@@ -136,6 +132,29 @@ def send_changed(
         if changes[message] > tolerance:
             _send_pending(wiring, state, message, pending, traffic)
     return largest
+
+
+@lean_inline
+def _update(wiring: Wiring, state: LogState, first: int, last: int, room: Floats) -> float:
+    """Compute and send one or both messages of an edge."""
+    compute(wiring, state, state.weights, first, last, room)
+    largest = 0.0
+    for message in range(first, last + 1):
+        fresh = room[FRESH + (message & 1)]
+        largest = max(largest, distance(wiring, state, message, fresh))
+        send(wiring, state, message, fresh)
+    return largest
+
+
+@lean_kernel
+def _hold(wiring: Wiring, state: LogState, message: int, pending: Floats, room: Floats) -> float:
+    """Compute a message into `pending`, and say how far it is from the last one sent."""
+    compute(wiring, state, state.weights, message, message, room)
+    fresh = room[FRESH + (message & 1)]
+    _, first, size = locate(wiring, message)
+    for own in range(size):
+        pending[first + own] = fresh[own]
+    return distance(wiring, state, message, fresh)
 
 
 @lean_inline
@@ -155,9 +174,8 @@ def _change(held: Floats, fresh: Floats, log_floor: float) -> float:
 def _enqueue(
     wiring: Wiring, state: LogState, message: int, pending: Floats, urgency: Floats, room: Floats
 ) -> None:
-    fresh = pending[wiring.message_start[message] :]
     place = len(wiring.receiver) + message
-    urgency[place] = refresh(wiring, state, message, fresh, room[2])
+    urgency[place] = _hold(wiring, state, message, pending, room)
     while place > 1:
         place >>= 1
         urgency[place] = max(urgency[2 * place], urgency[2 * place + 1])

@@ -7,10 +7,11 @@ the node of its columns. So `m ^ 1` is the reply to `m`, and `m >> 1` is its edg
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from crabpgm.mrf.flat import FlatModel
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.compiled import lean_inline, lean_kernel
 
 
 class Wiring(NamedTuple):
@@ -90,3 +91,11 @@ def _order_breadth_first(wiring: Wiring) -> int:
                     wiring.order[found], wiring.rank[neighbour] = neighbour, found
                     found += 1
     return components
+
+
+@lean_inline
+def locate(wiring: Wiring, message: int) -> tuple[int, int, int]:
+    """Where a message's receiver has its belief, where the message lies, and their length."""
+    first = wiring.message_start[uint64(message)]
+    size = wiring.message_start[uint64(message + 1)] - first
+    return wiring.state_start[uint64(wiring.receiver[uint64(message)])], first, size
