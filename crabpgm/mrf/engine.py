@@ -1,5 +1,6 @@
 """One run of message passing on one graph: picks the kernels, and iterates them."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -37,6 +38,11 @@ class Run:
         self.beliefs = np.zeros(len(problem.log_unary))
         """Logarithms, each node's up to a constant."""
         self._room = problem.scratch()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A finished run needs no callback, which may not pickle, and can rebuild `state`."""
+        kept = {name: value for name, value in vars(self).items() if name != "state"}
+        return kept | {"settings": dataclasses.replace(self.settings, callback=None)}
 
     def solve(self, start: Floats | None) -> None:
         """Pass messages until they settle, from the logarithms in `start` or from uniform ones."""

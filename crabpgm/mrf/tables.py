@@ -37,6 +37,10 @@ class Tables:
             self._logs = _with_slack(len(logs))
             self._logs[:] = logs
 
+    def __reduce__(self) -> tuple[type["Tables"], tuple[Ints, Floats]]:
+        """A copy has to be built afresh, or its arrays would have no slack."""
+        return Tables, (self.start, self.logs)
+
     @property
     def logs(self) -> Floats:
         """Every entry as a logarithm."""
