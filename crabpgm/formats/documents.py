@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from crabpgm.errors import InputError
-from crabpgm.formats.limits import MAX_CORNERS, MAX_DEPTH, MAX_FILE_BYTES, check_count
+from crabpgm.formats.limits import MAX_BRACKETS, MAX_DEPTH, MAX_FILE_BYTES, check_count
 from crabpgm.formats.numerals import Notation
 from crabpgm.formats.records import first_repeat, split_list
 from crabpgm.formats.spelling import is_note, shown, sort_keys, suggestion
@@ -22,7 +22,6 @@ from crabpgm.support.writing import PathLike, write_pieces
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
-_MAX_BRACKETS = MAX_CORNERS * 3 // 2
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _HINTS = (
     (r",\s*@\s*[\]}]|@,\s*[\]}]", "remove the comma before the closing bracket"),
@@ -35,8 +34,11 @@ _HINTS = (
 """Common slips, as patterns of the text around the fault, which is marked with @."""
 
 
-def read_json(path: PathLike, max_objects: int = _MAX_BRACKETS, advice: str = "split it") -> object:
-    """A JSON file. Its size and nesting are checked before it is parsed."""
+def read_json(path: PathLike, max_objects: int = MAX_BRACKETS, advice: str = "split it") -> object:
+    """A JSON file. Its size and nesting are checked before it is parsed.
+
+    `max_objects` is how many objects may lie under any one of its top-level keys.
+    """
     text = read_text(path, MAX_FILE_BYTES).rstrip("\x1a")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
@@ -123,15 +125,17 @@ def _check_structure(where: str, text: str, max_objects: int, advice: str) -> No
     if b"\\" in data:
         data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = data.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
-    check_count(where, len(marks), 2 * _MAX_BRACKETS, "brackets", advice)
+    check_count(where, len(marks) // 2, MAX_BRACKETS, "JSON lists and objects", advice)
     codes = np.frombuffer(marks, np.uint8)
     quotes = codes == ord('"')
     codes = codes[~(np.logical_xor.accumulate(quotes) | quotes)]
     objects = codes == ord("{")
     steps = np.where(objects | (codes == ord("[")), np.int8(1), np.int8(-1))
-    depth = int(steps.cumsum(dtype=np.int32).max(initial=0))
-    check_count(where, depth, MAX_DEPTH, "levels of nesting", "flatten it")
-    check_count(where, int(objects.sum()), max_objects, "JSON objects", advice)
+    depth = steps.cumsum(dtype=np.int32)
+    check_count(where, int(depth.max(initial=0)), MAX_DEPTH, "levels of nesting", "flatten it")
+    entry = (depth == 1).cumsum(dtype=np.int32)
+    most = int(np.bincount(entry[objects & (depth > 2)]).max(initial=0))
+    check_count(where, most, max_objects, "objects under one key", advice)
     require_memory(4 * len(data) + 80 * len(codes), f"{where}: reading it", advice)
 
 

@@ -8,20 +8,20 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.columns import FCD_VEHICLES, SAMPLES
-from crabpgm.formats.markup import COMMENT, END, Element, read_elements, records_of
+from crabpgm.formats.markup import COMMENT, END, Element, Kind, read_elements, records_of
+from crabpgm.formats.numerals import Notation
 from crabpgm.formats.records import Records
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
-_ROOTS = ("fcd-export",)
-_KIND = "SUMO floating car data (written by --fcd-output)"
+_KIND = Kind("SUMO floating car data (written by --fcd-output)", ("fcd-export",))
 _GEO_OPTION = re.compile(r'<fcd-output\.geo\s+value="(true|1|yes|on)"', re.IGNORECASE)
 
 
 def says_degrees(path: PathLike) -> bool:
     """Whether the options that SUMO notes at the head of the file include --fcd-output.geo."""
-    for element in read_elements(path, _ROOTS, {COMMENT, *_ROOTS}, _KIND):
+    for element in read_elements(path, _KIND, {COMMENT, *_KIND.roots}):
         if element.tag != COMMENT:
             break
         if _GEO_OPTION.search(element.attributes["text"]):
@@ -29,11 +29,21 @@ def says_degrees(path: PathLike) -> bool:
     return False
 
 
-def fcd_frames(path: PathLike) -> Iterator[Frame]:
-    """A frame for each time step, in the file's own coordinates. Persons are left out."""
+def fcd_frames(path: PathLike, skim_before_s: float = -np.inf) -> Iterator[Frame]:
+    """A frame for each time step, in the file's own coordinates. Persons are left out.
+
+    The steps before `skim_before_s` come out empty, which is several times quicker.
+    """
+
+    def is_early(step: Element) -> bool:
+        try:
+            return Notation().seconds(step.attributes.get("time")) < skim_before_s
+        except ValueError:
+            return False
+
     time_s = -np.inf
     vehicles: list[Element] | None = None
-    for element in read_elements(path, _ROOTS, {"timestep", END + "timestep", "vehicle"}, _KIND):
+    for element in read_elements(path, _KIND, {"timestep", END + "timestep", "vehicle"}, is_early):
         if element.tag == "vehicle" and vehicles is not None:
             vehicles.append(element)
             if len(vehicles) > SAMPLES.limit:
@@ -67,7 +77,7 @@ def sumo_velocities(records: Records, speed: str, angle: str) -> Floats | None:
         return None
     turn = np.radians(records.numbers(angle))
     heading = np.column_stack([np.sin(turn), np.cos(turn)])
-    return (records.numbers(speed)[:, None] * heading).round(3) + 0.0
+    return np.asarray((records.numbers(speed)[:, None] * heading).round(3) + 0.0)
 
 
 def fcd_text(frames: Iterable[Frame]) -> Iterator[str]:

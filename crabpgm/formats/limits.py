@@ -9,8 +9,8 @@ MAX_GNBS = 20_000
 MAX_ZONES = 500_000
 MAX_CORNERS = 8_000_000
 MAX_PATHS = 4_000_000
-MAX_NETWORK_OBJECTS = 600_000
-"""JSON objects in a network file itself. More paths than this go in a table."""
+MAX_BRACKETS = 8_000_000
+"""Lists and objects in one JSON file."""
 MAX_PANELS = 16
 MAX_COLUMNS = 1_000
 MAX_ID_LENGTH = 1_000

@@ -1,7 +1,8 @@
 """Streams the elements of an XML file, in memory that does not grow with the file."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 from xml.parsers import expat
 
@@ -21,6 +22,13 @@ COMMENT = "!--"
 END = "/"
 
 
+class Kind(NamedTuple):
+    """A kind of file: what to call it, and the root elements that it may have."""
+
+    name: str
+    roots: tuple[str, ...]
+
+
 class Element(NamedTuple):
     tag: str
     attributes: dict[str, str]
@@ -28,16 +36,17 @@ class Element(NamedTuple):
 
 
 def read_elements(
-    path: PathLike, roots: Collection[str], tags: Collection[str], kind: str
+    path: PathLike, kind: Kind, tags: Collection[str], skim: Callable[[Element], bool] | None = None
 ) -> Iterator[Element]:
-    """The elements with these `tags`, from a file of this `kind`, which has one of these `roots`.
+    """The elements with these `tags`, in order. All before a fault come before it is raised.
 
-    `tags` may include `END + tag` for the close of an element, and `COMMENT` for comments, whose
-    one attribute is `text`. All that precedes a fault is yielded before the fault is raised.
+    `tags` may include `END + tag` for the close of a child of the root, and `COMMENT` for comments,
+    whose one attribute is `text`. A child of the root that `skim` accepts is given as if empty.
     """
     parser = expat.ParserCreate()
-    found: list[Element] = []
-    _listen(parser, found, str(path), roots, tags, kind)
+    listener = _Listener(parser, str(path), kind, tags, skim)
+    listener.listen()
+    found = listener.found
     waiting = position = 0
     for block, last in _blocks(path):
         try:
@@ -70,42 +79,54 @@ def _blocks(path: PathLike) -> Iterator[tuple[str, bool]]:
     yield "", True
 
 
-def _listen(
-    parser: expat.XMLParserType,
-    found: list[Element],
-    where: str,
-    roots: Collection[str],
-    tags: Collection[str],
-    kind: str,
-) -> None:
-    depth = 0
-    ends = {tag.removeprefix(END) for tag in tags if tag.startswith(END)}
+@dataclass
+class _Listener:
+    """Collects the wanted elements as the parser meets them."""
 
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        depth += 1
-        if depth == 1 and tag not in roots:
-            raise InputError(f"{where}: not {kind}: its root element is {shown(tag)}")
-        if depth > MAX_DEPTH:
-            check_count(where, depth, MAX_DEPTH, "levels of nesting", "are tags left open?")
-        if tag in tags:
-            found.append(Element(tag, attributes, parser.CurrentLineNumber))
+    parser: expat.XMLParserType
+    where: str
+    kind: Kind
+    tags: Collection[str]
+    skim: Callable[[Element], bool] | None
+    found: list[Element] = field(default_factory=list)
+    depth: int = 0
 
-    def end(tag: str) -> None:
-        nonlocal depth
-        depth -= 1
-        if tag in ends:
-            found.append(Element(END + tag, {}, parser.CurrentLineNumber))
+    def listen(self) -> None:
+        self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
+        self.parser.CommentHandler, self.parser.EntityDeclHandler = self._comment, self._entity
 
-    def comment(text: str) -> None:
-        if COMMENT in tags:
-            found.append(Element(COMMENT, {"text": text}, parser.CurrentLineNumber))
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self.depth += 1
+        if self.depth == 1 and tag not in self.kind.roots:
+            raise InputError(f"{self.where}: not {self.kind.name}: its root is {shown(tag)}")
+        if self.depth > MAX_DEPTH:
+            check_count(self.where, self.depth, MAX_DEPTH, "levels of nesting", "close the tags")
+        if tag in self.tags:
+            self.found.append(Element(tag, attributes, self.parser.CurrentLineNumber))
+            if self.depth == 2 and self.skim and self.skim(self.found[-1]):
+                self._pass_over(tag)
 
-    def entity(*_declaration: object) -> None:
-        raise InputError(f"{where}: declares XML entities, which SUMO never does; remove them")
+    def _pass_over(self, skimmed: str) -> None:
+        """With no handler for them, the parser does not even gather the children's attributes."""
 
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CommentHandler, parser.EntityDeclHandler = comment, entity
+        def end(tag: str) -> None:
+            if tag == skimmed:
+                self.listen()
+                self._end(tag)
+
+        self.parser.StartElementHandler, self.parser.EndElementHandler = None, end
+
+    def _end(self, tag: str) -> None:
+        self.depth -= 1
+        if self.depth == 1 and END + tag in self.tags:
+            self.found.append(Element(END + tag, {}, self.parser.CurrentLineNumber))
+
+    def _comment(self, text: str) -> None:
+        if COMMENT in self.tags:
+            self.found.append(Element(COMMENT, {"text": text}, self.parser.CurrentLineNumber))
+
+    def _entity(self, *_declaration: object) -> None:
+        raise InputError(f"{self.where}: declares XML entities, which SUMO never does; remove them")
 
 
 def records_of(elements: Sequence[Element], layout: Layout, path: PathLike) -> Records:

@@ -16,7 +16,7 @@ from crabpgm.formats.documents import (
     read_settings,
     write_json,
 )
-from crabpgm.formats.limits import MAX_NETWORK_OBJECTS, MAX_PANELS, check_count
+from crabpgm.formats.limits import MAX_PANELS, check_count
 from crabpgm.formats.outlines import Outlines, read_outlines
 from crabpgm.formats.placing import place
 from crabpgm.formats.records import Records, records_from_objects
@@ -31,8 +31,8 @@ NETWORK_FORMAT = 1
 _KEYS = ("format", "crs", "encoding", "radio", "channel", "gnbs", "zones", "buildings")
 _COUNTS = ("count", "cars", "vehiclecount", "vehiclescount", "numberofvehicles", "users")
 _TOO_MANY = (
-    f"a network holds up to {GNBS.limit:,} gNBs and {ZONES.limit:,} zones: merge vehicles into "
-    "zones or split the area, and put paths and GeoJSON in files of their own"
+    f"a network holds up to {GNBS.limit:,} gNBs and {ZONES.limit:,} zones: split the area, merge "
+    "vehicles into zones, keep only the buildings near gNBs, and put paths in a CSV file"
 )
 
 
@@ -48,7 +48,7 @@ def load_network(source: PathLike | Mapping[str, Any]) -> Network:
     <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
     """
     if isinstance(source, str | os.PathLike):
-        document = read_json(source, MAX_NETWORK_OBJECTS, _TOO_MANY)
+        document = read_json(source, ZONES.limit, _TOO_MANY)
         return _Reader(document, os.fspath(source), [os.fspath(source)]).network()
     return _Reader(source, "network", []).network()
 
@@ -61,7 +61,7 @@ class _Reader:
         self._folder = Path(sources[0]).parent if sources else Path()
         self._entries, unknown = sort_keys(document, _KEYS, where)
         check_format(self._entries.get("format", NETWORK_FORMAT), NETWORK_FORMAT, where)
-        if "gnbs" in self._entries and "zones" not in self._entries and "metrics" in unknown:
+        if "zones" not in self._entries and _has_beams(self._entries.get("gnbs")):
             raise InputError(f"{where}: this is a plan, not a network")
         for key in unknown:
             _check_unknown(key, where)
@@ -159,6 +159,10 @@ class _Reader:
         return GivenPaths._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _has_beams(gnbs: object) -> bool:
+    return isinstance(gnbs, list) and any(isinstance(g, Mapping) and "beams" in g for g in gnbs)
+
+
 def _check_unknown(key: object, where: str) -> None:
     if name := closest(key, _KEYS, 0.7):
         raise InputError(f"{where}: unknown key {shown(key)}; did you mean {name!r}?")
@@ -245,8 +249,7 @@ def _saved_paths(network: Network, path: Path) -> dict[str, object]:
         "gnb": np.array(network.gnb_ids, object)[network.paths.gnb],
         "zone": np.array(network.zone_ids, object)[network.paths.zone],
     }
-    others = len(network.gnb_ids) + len(network.zone_ids) + 3
-    if len(network.paths.gnb) + others <= MAX_NETWORK_OBJECTS:
+    if len(network.paths.gnb) <= ZONES.limit:
         return {"paths": _objects(**columns)}
     table = path.with_suffix(".paths.csv")
     check_outputs([path, table], [])

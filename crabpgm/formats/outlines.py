@@ -45,6 +45,8 @@ def read_outlines(value: object, where: str) -> Outlines:
     """A list of outlines, each a list of [x, y]; or a GeoJSON object."""
     if isinstance(value, Mapping):
         return _read_geojson(value, where)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if not isinstance(value, list | tuple):
         raise InputError(f"{where}: must be a list of outlines, or GeoJSON, not {shown(value)}")
     return _from_rings(value, lambda outline: f"{where}[{outline}]", where)

@@ -3,6 +3,7 @@
 import bisect
 import dataclasses
 import itertools
+import json
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -115,9 +116,13 @@ def _typed(kind: Any, value: object, where: str) -> Any:
     if dataclasses.is_dataclass(kind):
         value = sort_keys(value, (field.name for field in dataclasses.fields(kind)), where)[0]
     try:
-        return TypeAdapter(kind).validate_python(value)
+        part = TypeAdapter(kind).validate_python(value)
+        json.dumps(part, allow_nan=False, default=dataclasses.asdict)
     except ValidationError as error:
         raise InputError(first_fault(error, where)) from None
+    except (TypeError, ValueError):
+        raise InputError(f"{where} holds a value that JSON cannot, such as NaN") from None
+    return part
 
 
 def _marginals(gnbs: Records, ids: tuple[str, ...]) -> Any:

@@ -51,7 +51,7 @@ class Records:
         raise InputError(f"{self.place(row)}: {fault}") from None
 
     def ids(self, name: str = "id") -> list[str]:
-        """Names, trimmed and in one Unicode form. A number serves as one: 7, 7.0 and "7" are the same."""
+        """Names, trimmed and in one Unicode form. The numbers 7 and 7.0 are the name "7"."""
         cells = self.column(name)
         with contextlib.suppress(TypeError):
             names = list(map(str.strip, cells))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import os
 from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -12,16 +13,20 @@ from crabpgm.errors import InputError
 from crabpgm.formats.columns import JUNCTIONS
 from crabpgm.formats.geography import Projection, check_near
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
-from crabpgm.formats.markup import Element, read_elements, records_of
+from crabpgm.formats.markup import Element, Kind, read_elements, records_of
 from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
 from crabpgm.formats.spelling import shown, warn
-from crabpgm.formats.trace import load_trace
+from crabpgm.formats.trace import open_trace
 from crabpgm.radio.network import Buildings, Network
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Bools, Floats
 from crabpgm.support.writing import PathLike
 
-_POLYGON_ROOTS = ("additional", "additionals", "add", "shapes", "polygons", "polys", "pois")
+_ROADS = Kind("a SUMO road network (.net.xml)", ("net",))
+_POLYGONS = Kind(
+    "a SUMO polygon file",
+    ("additional", "additionals", "add", "shapes", "polygons", "polys", "pois"),
+)
 _NO_PROJECTION = ("", "!", "-", ".")
 _SAME_TIME_S = 1e-6
 
@@ -87,7 +92,9 @@ def import_sumo(
     )
     if zone_size_m is not None:
         network.grouped(zone_size_m)  # Refuses a bad size before the long read.
-    trace = load_trace(fcd, network=network)
+    trace = open_trace(
+        os.fspath(fcd), network, -np.inf if time_s is None else time_s - _SAME_TIME_S
+    )
     if poly is not None:
         buildings = _read_buildings(poly, box, building_types, projection, gnb_xy[0])
         network = dataclasses.replace(network, buildings=buildings)
@@ -100,8 +107,7 @@ def import_sumo(
 
 def _read_net(net: PathLike, box: Box) -> tuple[tuple[str, ...], Floats, Element | None]:
     location, lights = None, []
-    kind = "a SUMO road network (.net.xml)"
-    for element in read_elements(net, ["net"], {"location", "junction"}, kind):
+    for element in read_elements(net, _ROADS, {"location", "junction"}):
         if element.tag == "location":
             location = element
         elif element.attributes.get("type", "").startswith("traffic_light"):
@@ -146,7 +152,7 @@ def _read_buildings(
     prefixes = tuple(f"{name.lower()}." for name in types)
     outlines: list[Floats] = []
     corners = found = 0
-    for element in read_elements(poly, _POLYGON_ROOTS, {"poly"}, "a SUMO polygon file"):
+    for element in read_elements(poly, _POLYGONS, {"poly"}):
         kind = element.attributes.get("type", "")
         seen[kind] += 1
         if not f"{kind.strip().lower()}.".startswith(prefixes):

@@ -17,7 +17,9 @@ from crabpgm.support.writing import PathLike, write_pieces
 
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN_LINES = 100
-_ROWS_OF_A_SHEET = 2**20
+_BLOCK = 2**22
+_NOT_A_DIGIT = bytes(set(range(256)) - set(b"0123456789\n"))
+_ANY_DIGIT = bytes.maketrans(b"123456789", b"0" * 9)
 _UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _FORMULA = re.compile(r"(?!-\d+\Z)'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
@@ -71,10 +73,10 @@ def read_batches(
 
     If it is `bounded`, the whole table must keep to the limits of a file and of its layout.
     """
-    if bounded:
-        _check_size(path, layout)
     lines = read_lines(path, encoding)
     header = _find_header(path, lines, layout)
+    if bounded:
+        _check_size(path, layout, header)
     rows = itertools.dropwhile(lambda row: _lists_units(row[1], header), _rows(path, lines, header))
     for before in itertools.count(0, size):
         records = _as_records(path, itertools.islice(rows, size), header, layout)
@@ -85,22 +87,24 @@ def read_batches(
             return
 
 
-def _check_size(path: PathLike, layout: Layout) -> None:
-    """Counting lines is far quicker than reading rows. A sheet may end in many blank ones."""
-    size = lines = 0
+def _check_size(path: PathLike, layout: Layout, header: _Header) -> None:
+    """Counting the lines that hold a digit is far quicker than reading them as rows."""
+    size = rows = 0
     with open_input(path) as stream:
-        while block := stream.read(2**22):
+        for _ in range(header.line):
+            size += len(stream.readline(_BLOCK))
+        while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
             size += len(block)
-            lines += block.count(b"\n")
             check_count(str(path), size // 2**20, MAX_FILE_BYTES // 2**20, "MB", layout.advice)
-            if lines > _ROWS_OF_A_SHEET:
-                layout.check_count(str(path), lines - _HEADER_WITHIN_LINES)
+            rows += block.translate(_ANY_DIGIT, _NOT_A_DIGIT).count(b"0\n")
+            layout.check_count(str(path), rows)
 
 
 def _find_header(path: PathLike, lines: Iterator[str], layout: Layout) -> _Header:
     """The first line to name the needed columns, under any separator. Above it is a title."""
     best: _Header | None = None
-    filled = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+    first_lines = enumerate(itertools.islice(lines, 100 * _HEADER_WITHIN_LINES), 1)
+    filled = ((number, line) for number, line in first_lines if line.strip())
     for number, line in itertools.islice(filled, _HEADER_WITHIN_LINES):
         for separator in _SEPARATORS:
             try:
@@ -139,15 +143,16 @@ def _no_header(path: PathLike, best: _Header | None, layout: Layout) -> str:
     missing = min(([n for n in names if n not in best.found] for names in layout.needs), key=len)
     fault = f"{path}, line {best.line}: the header has no column {missing[0]!r}"
     for extra in best.extras:
-        if closest(extra, missing[:1], 0.6):
+        if closest(extra, (missing[0], *layout[missing[0]].aliases), 0.7):
             return f"{fault}; did you mean it by {shown(extra)}?"
     return f"{fault}; the columns needed are {needs}"
 
 
 def _rows(path: PathLike, lines: Iterator[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
     """Each row of data after its line number, as wide as the header."""
-    padding = re.compile(f'" +(?=[{header.separator.strip(" ")}\r\n]|$)')
-    tidy = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    edge = f"[{header.separator.strip(' ')}\r\n]"
+    padded = re.compile(f'((?:^|{edge}) *"(?:[^"]|"")*+") *(?={edge}|$)')
+    tidy = (padded.sub(r"\1", line) if '" ' in line else line for line in lines)
     reader = csv.reader(tidy, delimiter=header.separator, skipinitialspace=True, strict=True)
     width, line = len(header.cells), header.line + 1
     try:

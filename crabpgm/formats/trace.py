@@ -40,11 +40,22 @@ def load_trace(path: PathLike, *, network: Network | None = None) -> Trace:
     Only its beginning is read now, so a fault further on is raised when a pass reaches it.
     Longitude and latitude are projected with the `network`'s `crs`, and refused without one.
     """
-    path = os.fspath(path)
+    return open_trace(os.fspath(path), network)
+
+
+def open_trace(path: str, network: Network | None, skim_before_s: float = -np.inf) -> Trace:
+    """`load_trace`, for a caller that has no use for the vehicles before some time."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError(f"{path}: a trace is read more than once, so it cannot be a pipe")
-    read, in_degrees = _open(path, can_project=network is not None and network.crs is not None)
-    if in_degrees or _holds_degrees(path, read):
+    whole: Reader
+    if next(read_blocks(path, "latin-1"), "").lstrip("\ufeff \t\r\n").startswith("<"):
+        whole, in_degrees = functools.partial(fcd_frames, path), says_degrees(path)
+        read: Reader = functools.partial(fcd_frames, path, skim_before_s)
+    else:
+        axes = _table_axes(path, can_project=network is not None and network.crs is not None)
+        whole = read = functools.partial(_table_frames, path, axes)
+        in_degrees = axes == ("lon", "lat")
+    if _holds_degrees(path, whole, network) or in_degrees:
         if network is None or network.crs is None:
             raise InputError(
                 f"{path}: the positions are longitude and latitude, and the network has no "
@@ -80,19 +91,15 @@ def _table_rows(frames: Iterable[Frame]) -> Iterator[Sequence[object]]:
             yield time_s, *[None] * 5
 
 
-def _open(path: str, *, can_project: bool) -> tuple[Reader, bool]:
-    """The file's reader, and whether the file says that it is in degrees."""
-    if next(read_blocks(path, "latin-1"), "").lstrip("\ufeff \t\r\n").startswith("<"):
-        return functools.partial(fcd_frames, path), says_degrees(path)
+def _table_axes(path: str, *, can_project: bool) -> tuple[str, str]:
+    """Where a table has both, only degrees are sure to land in the network's own plane."""
     columns = next(read_batches(path, SAMPLES, 1)).cells.keys()
-    # Where a table has both, only degrees are sure to land in the network's own plane.
     in_degrees = columns >= {"lon", "lat"} and (can_project or not columns >= {"x", "y"})
-    axes = ("lon", "lat") if in_degrees else ("x", "y")
-    return functools.partial(_table_frames, path, axes), in_degrees
+    return ("lon", "lat") if in_degrees else ("x", "y")
 
 
-def _holds_degrees(path: str, read: Reader) -> bool:
-    """Judge by the first positions. A lone one is degrees if it has the decimals of a GPS fix."""
+def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
+    """Judge by the first positions."""
     points = np.zeros((0, 2))
     frames = 0
     for frame in itertools.islice(read(), _SAMPLE_FRAMES):
@@ -103,7 +110,15 @@ def _holds_degrees(path: str, read: Reader) -> bool:
                 break
     if not frames:
         raise InputError(f"{path}: the trace has no time step")
-    if could_be_degrees(points) and not np.ptp(points, axis=0).any():
+    if not could_be_degrees(points):
+        return False
+    span = np.ptp(points, axis=0).max()
+    if network is not None and span < 1 and share_finer_than(points, 0) > 0.5:
+        # As metres, these would be vehicles that share one spot and that no gNB can reach.
+        if np.hypot(*(network.gnb_xy - points[0]).T).min() > 2 * network.radio.range_m:
+            return True
+    if span == 0:
+        # A lone position is degrees if it has the decimals of a satellite fix.
         return share_finer_than(points, 3) > 0 and share_finer_than(points, 8) == 0
     return evidently_degrees(points)
 
@@ -164,4 +179,8 @@ def _by_time(batch: Records, times_s: Floats, axes: tuple[str, str]) -> Iterator
         velocity = batch.pairs("vx_mps", "vy_mps")
     groups = np.split(order, np.searchsorted(times_s[order], instants_s[1:]))
     for time_s, at in zip(instants_s.tolist(), groups, strict=False):
-        yield Frame(time_s, tuple(ids[at]), xy[at], None if velocity is None else velocity[at])
+        names = tuple(ids[at])
+        if repeat := first_repeat(names):
+            fault = f"duplicate id {shown(names[repeat[0]])} at time {time_s:.12g}"
+            batch.refuse(int(at[repeat[1]]), fault)
+        yield Frame(time_s, names, xy[at], None if velocity is None else velocity[at])

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 THERMAL_NOISE_DBM_PER_HZ = -174.0
 _SUBCARRIERS_PER_BLOCK = 12
 _BEAMWIDTH_TIMES_ELEMENTS_DEG = 102.0
+_STRICT = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 def elements_for(width_deg: float) -> int:
@@ -18,23 +19,54 @@ def elements_for(width_deg: float) -> int:
 class RadioSettings(BaseModel):
     """What every gNB and vehicle in a network has in common."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = _STRICT
 
-    carrier_ghz: float = Field(default=52.0, ge=0.1, le=1000)
-    resource_blocks: int = Field(default=264, ge=1, le=100_000)
-    subcarrier_spacing_khz: float = Field(default=120.0, ge=1, le=100_000)
-    tx_power_dbm: float = Field(default=33.0, ge=-100, le=100)
-    noise_figure_db: float = Field(default=7.0, ge=0, le=100)
-    gnb_array: int = Field(default=64, ge=1, le=1024)
-    vehicle_array: int = Field(default=8, ge=1, le=1024)
-    max_beams: int = Field(default=4, ge=1, le=64)
-    beamwidths_deg: tuple[Annotated[float, Field(ge=0.01, le=180)], ...] = Field(
-        default=(5.0, 10.0, 15.0), min_length=1, max_length=64
+    carrier_ghz: float = Field(default=52.0, ge=0.1, le=1000, description="The carrier frequency.")
+    resource_blocks: int = Field(
+        default=264, ge=1, le=100_000, description="The bandwidth, in blocks of 12 subcarriers."
     )
-    direction_step_deg: float = Field(default=1.0, gt=0, le=360)
-    range_m: float = Field(default=400.0, gt=0, le=1e6)
-    rate: Literal["cqi", "shannon"] = "cqi"
-    comp_gnbs: int = Field(default=1, ge=1, le=16)
+    subcarrier_spacing_khz: float = Field(
+        default=120.0, ge=1, le=100_000, description="The width of a subcarrier."
+    )
+    tx_power_dbm: float = Field(
+        default=33.0,
+        ge=-100,
+        le=100,
+        description="Each gNB's power, split equally among its active beams.",
+    )
+    noise_figure_db: float = Field(
+        default=7.0, ge=0, le=100, description="What a vehicle's receiver adds to thermal noise."
+    )
+    gnb_array: int = Field(
+        default=64, ge=1, le=1024, description="Elements along one side of a gNB's square array."
+    )
+    vehicle_array: int = Field(
+        default=8, ge=1, le=1024, description="Elements along one side of a vehicle's square array."
+    )
+    max_beams: int = Field(
+        default=4, ge=1, le=64, description="The most beams that a gNB emits at once."
+    )
+    beamwidths_deg: tuple[Annotated[float, Field(ge=0.01, le=180)], ...] = Field(
+        default=(5.0, 10.0, 15.0),
+        min_length=1,
+        max_length=64,
+        description="The widths on offer. Width α takes N × N elements, N = round(102 / α).",
+    )
+    direction_step_deg: float = Field(
+        default=1.0, gt=0, le=360, description="Beams point at multiples of this."
+    )
+    range_m: float = Field(
+        default=400.0,
+        gt=0,
+        le=1e6,
+        description="Past this distance there is neither service nor interference.",
+    )
+    rate: Literal["cqi", "shannon"] = Field(
+        default="cqi", description="Efficiency from the CQI table, or log2(1 + SINR)."
+    )
+    comp_gnbs: int = Field(
+        default=1, ge=1, le=16, description="The most gNBs that serve a zone together."
+    )
 
     @model_validator(mode="after")
     def _beams_fit_the_array(self) -> Self:
@@ -60,9 +92,13 @@ class RadioSettings(BaseModel):
 
 
 class ChannelSettings(BaseModel):
-    """Which channel model joins gNBs to zones. `seed` drives the `3gpp` model's draws."""
+    """Which channel model joins gNBs to zones."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = _STRICT
 
-    model: Literal["direct", "3gpp", "paths"] = "direct"
-    seed: int = Field(default=0, ge=0, lt=2**63)
+    model: Literal["direct", "3gpp", "paths"] = Field(
+        default="direct", description="Where the paths between gNBs and zones come from."
+    )
+    seed: int = Field(
+        default=0, ge=0, lt=2**63, description="Settles the random draws of the 3gpp model."
+    )

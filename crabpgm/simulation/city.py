@@ -12,7 +12,7 @@ from crabpgm.errors import InputError
 from crabpgm.radio.network import Buildings, Network
 from crabpgm.simulation.streets import Streets, lay_streets, raise_buildings
 from crabpgm.simulation.trace import Frame, Trace
-from crabpgm.simulation.traffic import STEP_S, Traffic
+from crabpgm.simulation.traffic import STEP_S, Traffic, capacity
 from crabpgm.support.arrays import Ints
 from crabpgm.support.memory import require_memory
 
@@ -40,8 +40,8 @@ def generate_city(
     """A street grid with buildings, gNBs at the traffic lights, and vehicles queueing or driving.
 
     The grid has `size` × `size` junctions, on average `block_m` apart, and `gnb_share` of them
-    (at least one) have lights and a gNB. `vehicles` defaults to ten for each junction. Leaving the
-    `buildings` out changes nothing else.
+    (at least one) have lights and a gNB. `vehicles` defaults to ten for each junction, if they fit.
+    Leaving the `buildings` out changes nothing else.
 
     >>> generate_city(size=4, buildings=False)
     <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
@@ -87,7 +87,7 @@ class City:
             gnb_xy=mast_xy.round(2),
             zone_ids=first.ids,
             zone_xy=first.xy,
-            vehicles=np.ones(self._fleet, np.int64),
+            vehicles=np.ones(len(first.ids), np.int64),
             velocity_mps=first.velocity_mps,
             buildings=outlines,
         )
@@ -115,8 +115,10 @@ class City:
         return lay_streets(self.size, self.block_m, self._random("streets")), lights
 
     def _frames(self, count: int) -> Iterator[Frame]:
-        traffic = Traffic(*self._map(), self._fleet, self._random("traffic"))
-        ids = tuple(f"v{number}" for number in range(self._fleet))
+        streets, lights = self._map()
+        fleet = min(self._fleet, capacity(streets)) if self.vehicles is None else self.vehicles
+        traffic = Traffic(streets, lights, fleet, self._random("traffic"))
+        ids = tuple(f"v{number}" for number in range(fleet))
         for step in range(-_WARM_UP_STEPS, count):
             traffic.advance()
             if step >= 0:

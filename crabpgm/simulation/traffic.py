@@ -17,6 +17,15 @@ _TURN_WEIGHTS = np.array([4.0, 1.0, 0.0, 1.0])
 """Straight on, left, back and right."""
 
 
+def capacity(streets: Streets) -> int:
+    """The most vehicles that the streets take while leaving them room to move."""
+    return int(_FULLEST_SHARE * _places(streets).sum())
+
+
+def _places(streets: Streets) -> Ints:
+    return (np.hypot(*(streets.end_xy - streets.start_xy).T) // _SPACING_M).astype(np.int64)
+
+
 class Traffic:
     """A fixed fleet on the streets, advanced one second at a time.
 
@@ -106,9 +115,9 @@ class Traffic:
 
     def _scatter(self, vehicles: int) -> tuple[Ints, Floats]:
         """Draw distinct places, favouring popular lanes and those that lead to a light."""
-        places = (self._length_m // _SPACING_M).astype(np.int64)
+        places = _places(self._streets)
         lane = np.repeat(np.arange(len(places), dtype=np.int64), places)
-        if vehicles > (most := int(_FULLEST_SHARE * len(lane))):
+        if vehicles > (most := capacity(self._streets)):
             raise InputError(
                 f"vehicles: these streets hold at most {most:,}, not {vehicles:,}; "
                 "lower it, or raise the size or the block length"
