@@ -164,6 +164,8 @@ def _cause(error: json.JSONDecodeError) -> str:
     around = f"{before.replace('@', '')}@{after.replace('@', '')}"
     if error.doc[:200].lstrip().startswith("<"):
         return "this is XML"
+    if not error.doc[: error.pos].strip() and not after.startswith(("/", "#")):
+        return 'it must start with { (a network names its tables: "gnbs": "sites.csv")'
     for pattern, hint in _HINTS:
         if re.search(pattern, around):
             return hint

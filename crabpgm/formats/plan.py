@@ -12,7 +12,13 @@ from pydantic import TypeAdapter, ValidationError
 
 from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.columns import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, Layout
-from crabpgm.formats.documents import check_format, first_fault, read_json, write_json
+from crabpgm.formats.documents import (
+    check_format,
+    collector_paused,
+    first_fault,
+    read_json,
+    write_json,
+)
 from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
 from crabpgm.formats.records import Records, is_blank, records_from_objects
 from crabpgm.formats.spelling import closest, shown, sort_keys, warn
@@ -28,6 +34,7 @@ Item = TypeVar("Item")
 _KEYS = ("format", "method", "settings", "crs", "gnbs", "metrics", "inference")
 
 
+@collector_paused()
 def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
     """Read a plan file (JSON, or CSV with a row for each beam), or the object that one would hold.
 

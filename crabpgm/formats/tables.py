@@ -61,7 +61,8 @@ def _unguarded(cell: str) -> str:
 def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> Records:
     """A whole table with an `id` column, of at most `layout.limit` rows."""
     records = next(read_batches(path, layout, layout.limit + 1, encoding, bounded=True))
-    if records.count > 1 and squeezed(last := records.column("id")[-1]) in _TOTALS:
+    placed = "x" in records.cells or "lat" in records.cells
+    if placed and records.count > 1 and squeezed(last := records.column("id")[-1]) in _TOTALS:
         records.refuse(-1, f"{shown(last)} looks like a row of totals; delete it, or rename the id")
     return records
 

@@ -113,14 +113,18 @@ def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
     if not could_be_degrees(points):
         return False
     span = np.ptp(points, axis=0).max()
-    if network is not None and span < 1 and share_finer_than(points, 0) > 0.5:
-        # As metres, these would be vehicles that share one spot and that no gNB can reach.
-        if np.hypot(*(network.gnb_xy - points[0]).T).min() > 2 * network.radio.range_m:
-            return True
+    if span < 1 and share_finer_than(points, 0) > 0.5 and _out_of_reach(points[0], network):
+        return True
     if span == 0:
         # A lone position is degrees if it has the decimals of a satellite fix.
         return share_finer_than(points, 3) > 0 and share_finer_than(points, 8) == 0
     return evidently_degrees(points)
+
+
+def _out_of_reach(xy: Floats, network: Network | None) -> bool:
+    if network is None:
+        return False
+    return bool(np.hypot(*(network.gnb_xy - xy).T).min() > 2 * network.radio.range_m)
 
 
 def _projected(read: Reader, path: str, crs: str, centre_xy: Floats) -> Iterator[Frame]:

@@ -23,7 +23,7 @@ def capacity(streets: Streets) -> int:
 
 
 def _places(streets: Streets) -> Ints:
-    return (np.hypot(*(streets.end_xy - streets.start_xy).T) // _SPACING_M).astype(np.int64)
+    return np.asarray(np.hypot(*(streets.end_xy - streets.start_xy).T) // _SPACING_M, np.int64)
 
 
 class Traffic:
@@ -95,7 +95,7 @@ class Traffic:
         room_m[follower] = np.minimum(stop_m[leader], along_m[leader] + 6) - along_m[follower]
         room_m -= _SPACING_M
         must_stop = self._red()[lane] & (stop_m <= self._length_m[lane] + 1e-6)
-        return np.maximum(np.where(must_stop, np.minimum(room_m, to_line_m), room_m), 0.0)
+        return np.asarray(np.where(must_stop, np.minimum(room_m, to_line_m), room_m).clip(0.0))
 
     def _red(self) -> Bools:
         waiting = (self._time_s + self._phase_s) % _CYCLE_S >= _CYCLE_S / 2 - _ALL_RED_S
@@ -111,7 +111,8 @@ class Traffic:
         turn = (np.arange(4) - streets.heading[lanes, None]) % 4
         weights = (exits >= 0) * streets.popularity[exits] * _TURN_WEIGHTS[turn][:, :, None]
         race = weights / self._random.exponential(size=weights.shape)
-        return exits.reshape(-1, 8)[np.arange(len(lanes)), race.reshape(-1, 8).argmax(axis=1)]
+        winner = race.reshape(-1, 8).argmax(axis=1)
+        return np.asarray(exits.reshape(-1, 8)[np.arange(len(lanes)), winner])
 
     def _scatter(self, vehicles: int) -> tuple[Ints, Floats]:
         """Draw distinct places, favouring popular lanes and those that lead to a light."""

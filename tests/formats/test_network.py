@@ -143,6 +143,7 @@ def test_faults_are_named(source, message):
         ('{"gnbs": [{"x": 1,5}]}', "write decimals with a point"),
         ('{"gnbs": "data\\sites.csv"}', "in a file's name"),
         ('{"gnbs": [{"x": 1', "cut short"),
+        ("id,x,y", "a network names its tables"),
         ("<net/>", "this is XML"),
         ('{"gnbs": [], "gnbs": [1]}', "'gnbs' is given twice"),
         ('{"format": ' + "9" * 5000 + "}", "thousands of digits"),
