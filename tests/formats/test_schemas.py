@@ -3,7 +3,7 @@ import json
 import jsonschema
 import pytest
 
-from crabpgm import InputError, load_network
+from crabpgm import InputError, load_network, load_plan, save_plan, solve
 from crabpgm.formats.schemas import network_schema, plan_schema
 from tests.conftest import ROOT
 from tests.formats.samples import FROZEN, document
@@ -30,6 +30,16 @@ def test_good_files_are_valid(schema, path):
     assert not list(
         jsonschema.Draft202012Validator(schema()).iter_errors(json.loads(path.read_bytes()))
     )
+
+
+def test_a_solved_plan_is_valid_and_opens_whole(tmp_path):
+    network = load_network(ROOT / "examples" / "spreadsheets" / "network.json")
+    plan = solve(network, method="crab")
+    save_plan(plan, tmp_path / "plan.json")
+    jsonschema.validate(json.loads((tmp_path / "plan.json").read_bytes()), plan_schema())
+    assert plan.marginals
+    assert plan.crs == network.crs
+    assert json.dumps(load_plan(tmp_path / "plan.json").to_dict()) == json.dumps(plan.to_dict())
 
 
 @pytest.mark.parametrize(
