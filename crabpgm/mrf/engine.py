@@ -111,10 +111,8 @@ class Run:
     def _solve_in_plain_numbers(self, start: Floats | None) -> None:
         """`messages` and `beliefs` hold plain numbers while this runs."""
         flat, log_unary = self.problem.flat, self.problem.log_unary
-        unary = log_unary - np.repeat(self.problem.require_possible(log_unary), flat.sizes)
-        with np.errstate(under="ignore"):
-            np.exp(unary, out=unary)
-        self.messages[:] = self._uniform() if start is None else np.exp(start.clip(-MILD_RANGE))
+        unary = self.problem.shares(log_unary)
+        self.messages[:] = self._uniform() if start is None else np.exp(start.clip(-MILD_RANGE, 0))
         damping, weights = float(self.settings.damping), self._tables.weights
         state = PlainState(log_unary, unary, weights, self.messages, self.beliefs, damping)
         kernels = parallel.BINARY_SUM if flat.common_size == 2 else parallel.PLAIN_SUM
@@ -168,11 +166,11 @@ class Run:
 
     def _gather(self) -> None:
         if not schedules.gather_nodes(self.wiring, self.state, 0, len(self.wiring.order)):
-            self.problem.require_possible(self.beliefs)
+            raise self.problem.impossible(self.beliefs)
 
     def _checked(self, residual: float) -> float:
         if residual == IMPOSSIBLE:
-            self.problem.require_possible(self.beliefs)
+            raise self.problem.impossible(self.beliefs)
         return residual
 
     def _count_all_sent(self) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from crabpgm.mrf.tables import Tables
 from crabpgm.support.arrays import Floats, Ints
 
 Edge = tuple[Hashable, Hashable]
-Evidence = Mapping[Hashable, Hashable]
+Evidence = Mapping[Any, Hashable]
 
 
 @dataclass(frozen=True, eq=False)

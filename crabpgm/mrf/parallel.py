@@ -1,5 +1,6 @@
 """An iteration of the parallel schedule, on as many cores as pay off."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,14 @@ from crabpgm.support.arrays import Floats
 from crabpgm.support.threads import in_parallel, thread_count
 
 # Work is counted in table entries. Below this much, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 1_000_000
+_WORK_PER_THREAD = 800_000
+_GATHER_WORK_PER_VALUE = 3
+# Threads take pieces as they come free, since tables and cores both differ.
+_PIECES_PER_THREAD = 3
 
 
 class Kernels(NamedTuple):
-    """The two phases of an iteration, and what they cost beside the pass over the tables."""
+    """The two phases of an iteration, and what sending costs beside the pass over the tables."""
 
     gather_nodes: Callable[..., bool]
     send_edges: Callable[..., float]
@@ -22,53 +26,57 @@ class Kernels(NamedTuple):
     work_per_value: int
 
 
-BINARY_SUM = Kernels(plain.gather_binary_nodes, plain.send_binary_edges, 30, 0)
-PLAIN_SUM = Kernels(plain.gather_nodes, plain.send_edges, 150, 8)
-LOG_SUM = Kernels(schedules.gather_nodes, schedules.send_edges, 300, 100)
-LOG_MAX = Kernels(schedules.gather_nodes, schedules.send_edges, 250, 10)
+BINARY_SUM = Kernels(plain.gather_binary_nodes, plain.send_binary_edges, 10, 0)
+PLAIN_SUM = Kernels(plain.gather_nodes, plain.send_edges, 100, 4)
+LOG_SUM = Kernels(schedules.gather_nodes, schedules.send_edges, 200, 60)
+LOG_MAX = Kernels(schedules.gather_nodes, schedules.send_edges, 150, 6)
 
 
 class ParallelStep:
-    """All beliefs, then all messages. Each phase only reads what the other writes, so the number
-    of threads changes nothing."""
+    """All beliefs, then all messages.
+
+    Within a phase no node or edge reads what another writes, so threads change nothing.
+    """
 
     def __init__(
         self, kernels: Kernels, wiring: Wiring, state: Any, scratch: Callable[[], Floats]
     ) -> None:
         self._kernels, self._wiring, self._state = kernels, wiring, state
-        work = (
-            int(wiring.table_start[-1])
-            + kernels.work_per_edge * len(wiring.edges)
-            + kernels.work_per_value * int(wiring.message_start[-1])
-        )
-        self._parts = (
-            min(thread_count(), work // _WORK_PER_THREAD) if work >= _WORK_PER_THREAD else 1
-        )
-        self._rooms = [scratch() for _ in range(self._parts)]
-        self._possible, self._residuals = [True] * self._parts, [0.0] * self._parts
+        edges, values = len(wiring.edges), int(wiring.message_start[-1])
+        work = kernels.work_per_edge * edges + kernels.work_per_value * values
+        self._send_threads = _threads_for(work + int(wiring.table_start[-1]))
+        self._gather_threads = _threads_for(_GATHER_WORK_PER_VALUE * values)
+        self._rooms = [scratch() for _ in range(self._send_threads)]
 
     def __call__(self) -> float:
         """Returns the largest change, or `IMPOSSIBLE`."""
-        self._share(self._gather)
-        if not all(self._possible):
+        if not all(_share(self._gather, len(self._wiring.order), self._gather_threads)):
             return IMPOSSIBLE
-        self._share(self._send)
-        return max(self._residuals)
+        return float(max(_share(self._send, len(self._wiring.edges), self._send_threads)))
 
-    def _share(self, work: Callable[[int, int], None]) -> None:
-        if self._parts == 1:
-            work(0, 1)
-        else:
-            in_parallel(work, most=self._parts)
+    def _gather(self, first: int, last: int, _thread: int) -> bool:
+        return self._kernels.gather_nodes(self._wiring, self._state, first, last)
 
-    def _gather(self, part: int, parts: int) -> None:
-        nodes = _portion(len(self._wiring.order), part, parts)
-        self._possible[part] = self._kernels.gather_nodes(self._wiring, self._state, *nodes)
-
-    def _send(self, part: int, parts: int) -> None:
-        edges, room = _portion(len(self._wiring.edges), part, parts), self._rooms[part]
-        self._residuals[part] = self._kernels.send_edges(self._wiring, self._state, *edges, room)
+    def _send(self, first: int, last: int, thread: int) -> float:
+        return self._kernels.send_edges(self._wiring, self._state, first, last, self._rooms[thread])
 
 
-def _portion(count: int, part: int, parts: int) -> tuple[int, int]:
-    return count * part // parts, count * (part + 1) // parts
+def _threads_for(work: int) -> int:
+    worthwhile = work // _WORK_PER_THREAD
+    return min(worthwhile, thread_count()) if worthwhile > 1 else 1
+
+
+def _share(work: Callable[[int, int, int], float], count: int, threads: int) -> list[float]:
+    """The results of `work(first, last, thread)` over pieces of `range(count)`, in no order."""
+    if threads == 1:
+        return [work(0, count, 0)]
+    pieces = threads * _PIECES_PER_THREAD
+    waiting = iter(list(itertools.pairwise(count * n // pieces for n in range(pieces + 1))))
+    results = []
+
+    def take_pieces(thread: int, _threads: int) -> None:
+        for first, last in waiting:
+            results.append(work(first, last, thread))
+
+    in_parallel(take_pieces, most=threads)
+    return results

@@ -28,7 +28,7 @@ Model = TypeVar("Model", bound="PairwiseMRF")
 def fill_from_pgmpy(mrf: Model, model: Any) -> Model:
     """Add a pgmpy model's variables and factors to an empty model.
 
-    A variable's states take the order of the first factor on it. Other factors are aligned by label.
+    A variable's states take the order of the first factor on it. Others are aligned by label.
     """
     factors = _factors(model)
     states: dict[Hashable, Sequence[Hashable]] = {}

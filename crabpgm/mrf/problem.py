@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from crabpgm.errors import ImpossibleModelError
 from crabpgm.mrf.checks import impossible
 from crabpgm.mrf.flat import Evidence, FlatModel
 from crabpgm.mrf.kernels.messages import ROOM_ROWS
+from crabpgm.mrf.kernels.plain import fill_shares
 from crabpgm.mrf.kernels.wiring import wire
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
@@ -34,12 +36,17 @@ class Problem:
         """The `room` that kernels work in, with margins that keep threads off each other's."""
         return np.zeros((ROOM_ROWS + 1, self._scratch_lines * _CACHE_LINE_FLOATS))
 
-    def require_possible(self, logs: Floats) -> Floats:
-        """The largest of each node's `logs`. A node with only -inf makes the model impossible."""
-        tops = np.maximum.reduceat(logs, self.flat.state_start[:-1]) if len(logs) else logs
-        if tops.min(initial=0.0) == -np.inf:
-            raise self.flat.impossible(int(tops.argmin()), self.evidence)
-        return tops
+    def shares(self, logs: Floats) -> Floats:
+        """Each node's `logs` as probabilities."""
+        shares = np.empty(len(logs))
+        if not fill_shares(self.flat.state_start, logs, shares):
+            raise self.impossible(logs)
+        return shares
+
+    def impossible(self, logs: Floats) -> ImpossibleModelError:
+        """The error that names the first node whose `logs` are all -inf."""
+        tops = np.maximum.reduceat(logs, self.flat.state_start[:-1])
+        return self.flat.impossible(int(tops.argmin()), self.evidence)
 
     @cached_property
     def _scratch_lines(self) -> int:

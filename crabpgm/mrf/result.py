@@ -56,6 +56,8 @@ class BPResult:
     def marginal_array(self) -> Floats:
         """The marginals as rows of one array, padded with zeros to the largest variable."""
         sizes = self._flat.sizes[: len(self._flat.variables)]
+        if size := self._flat.common_size:
+            return self._probabilities.reshape(-1, size)[: len(sizes)].copy()
         real = np.arange(sizes.max(initial=0)) < sizes[:, None]
         rows = np.zeros(real.shape)
         rows[real] = self._probabilities[: sizes.sum()]
@@ -114,12 +116,7 @@ class BPResult:
 
     @cached_property
     def _probabilities(self) -> Floats:
-        with np.errstate(under="ignore"):
-            shares = np.exp(self._run.beliefs)
-            if len(shares):
-                totals = np.add.reduceat(shares, self._flat.state_start[:-1])
-                shares /= np.repeat(totals, self._flat.sizes)
-        return shares
+        return self._run.problem.shares(self._run.beliefs)
 
 
 def run_behind(result: BPResult) -> Run:
@@ -195,4 +192,4 @@ class _EdgeMarginals(_Lazy[Edge]):
         wiring = self._run.wiring
         held = self._run.messages[wiring.message_start[message] : wiring.message_start[message + 1]]
         belief = self._run.beliefs[self._flat.span(wiring.receiver[message])]
-        return belief - np.where(held > -np.inf, held, 0.0)
+        return np.asarray(belief - np.where(held > -np.inf, held, 0.0))

@@ -58,7 +58,7 @@ class LogState(NamedTuple):
     """The tables as plain numbers for sum-product, and None for max-product."""
     messages: Floats
     beliefs: Floats
-    """Each node's largest is 0."""
+    """`gather` puts each node's largest at 0."""
     damping: float
 
 

@@ -29,7 +29,7 @@ from crabpgm.mrf.kernels.quads import (
 )
 from crabpgm.mrf.kernels.table_pass import pass_table
 from crabpgm.mrf.kernels.wiring import Wiring, locate
-from crabpgm.support.arrays import Floats
+from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
 _FAINT = 1e-100
@@ -44,6 +44,24 @@ class PlainState(NamedTuple):
     messages: Floats
     beliefs: Floats
     damping: float
+
+
+@lean_kernel
+def fill_shares(state_start: Ints, logs: Floats, shares: Floats) -> bool:
+    """Each node's logs as probabilities. False if a node has only -inf."""
+    for node in range(len(state_start) - 1):
+        own = range(uint64(state_start[node]), uint64(state_start[node + 1]))
+        top, total = -np.inf, 0.0
+        for place in own:
+            top = max(top, logs[place])
+        if top == -np.inf:
+            return False
+        for place in own:
+            shares[place] = 1.0 if logs[place] == top else math.exp(logs[place] - top)
+            total += shares[place]
+        for place in own:
+            shares[place] /= total
+    return True
 
 
 @lean_kernel

@@ -34,7 +34,10 @@ register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 
 def _emitted(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function that kernels can call out of one that emits its instructions."""
+    """Make a function that kernels can call out of one that emits its instructions.
+
+    Callers leave out `builder`. The emitter gets each array as a pointer to its first element.
+    """
 
     def decorate(emit: Callable[..., Any]) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -98,6 +101,11 @@ def _pointer(builder: Any, data: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index], inbounds=True), _VECTOR.as_pointer())
 
 
+def _call(builder: Any, name: str, result: Any, operands: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
 def _larger(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", first, second), first, second)
 
@@ -108,8 +116,8 @@ def _fold(builder: Any, combine: Callable[..., Any], *quads: Any) -> Any:
     def halve(first: Any, second: Any, left: list[int], right: list[int]) -> Any:
         return combine(*(_shuffle(builder, first, second, lanes) for lanes in (left, right)))
 
-    pairs = [halve(*quads[at : at + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for at in (0, 2)]
-    return halve(pairs[0], pairs[1], [0, 1, 4, 5], [2, 3, 6, 7])
+    low, high = (halve(quads[at], quads[at + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for at in (0, 2))
+    return halve(low, high, [0, 1, 4, 5], [2, 3, 6, 7])
 
 
 @_emitted(_quad)
@@ -141,9 +149,7 @@ def load_some(builder: Any, array: Any, index: int, count: int, filler: float) -
     """Like `load`, but lanes from `count` on are not read, and hold `filler`."""
     pointer, mask = _pointer(builder, array, index), _first_lanes(builder, count)
     operands = [pointer, _INDEX(8), mask, _broadcast(builder, filler)]
-    kind = ir.FunctionType(_VECTOR, [operand.type for operand in operands])
-    masked = cgutils.get_or_insert_function(builder.module, kind, "llvm.masked.load.v4f64.p0")
-    return builder.call(masked, operands)
+    return _call(builder, "llvm.masked.load.v4f64.p0", _VECTOR, operands)
 
 
 @_emitted(_quad)
@@ -177,13 +183,20 @@ def pick(builder: Any, quad: Quad, lanes: tuple[int, int, int, int]) -> Any:
 
 
 @_emitted(types.none)
+def prefetch(builder: Any, array: Any, index: int) -> None:
+    """Hint that `array[index]` will soon be read. It may lie outside the array."""
+    operands = [builder.gep(array, [index]), _INDEX(0), _INDEX(3), _INDEX(1)]
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), operands)
+
+
+@_emitted(types.none)
 def store(builder: Any, array: Any, index: int, quad: Quad) -> None:
     """`array[index : index + 4] = quad`."""
     builder.store(quad, _pointer(builder, array, index), align=8)
 
 
 @_emitted(types.none)
-def store_some(builder: Any, array: Any, index: int, count: int, quad: Quad) -> None:
+def store_some(builder: Any, array: Any, index: int, count: Any, quad: Quad) -> None:
     """Like `store`, but lanes from `count` on are not written."""
     pointer = _pointer(builder, array, index)
     with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH))) as (whole, part):

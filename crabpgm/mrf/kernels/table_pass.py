@@ -1,8 +1,8 @@
 """Both messages of an edge from one pass over its table, four rows and four columns at a time.
 
-The first four rows of `room` are the cavities of the table's rows and of its columns, then the messages to
-each. A cavity is padded to whole quads with impossible states, which cancel whatever is read past
-the end of a row. `Tables` leaves slack after the last one.
+The first four rows of `room` are the cavities of the table's rows and of its columns, then the
+messages to each. A cavity is padded to whole quads with impossible states, which cancel whatever
+is read past the end of a row. `Tables` leaves slack after the last one.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from crabpgm.mrf.kernels.quads import (
     larger,
     load,
     maxima,
+    prefetch,
     splat,
     splat_at,
     store,
@@ -20,6 +21,10 @@ from crabpgm.mrf.kernels.quads import (
 )
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
+
+# Four rows at once hide from the processor that tables are read from end to end. It is told so
+# this many entries in advance.
+_AHEAD = 1536
 
 
 @lean_inline
@@ -45,6 +50,9 @@ def pass_table(
             row1 = load(table, at1 + column)
             row2 = load(table, at2 + column)
             row3 = load(table, at3 + column)
+            ahead = at0 + WIDTH * column + _AHEAD
+            prefetch(table, ahead)
+            prefetch(table, ahead + 2 * WIDTH)
             other = load(column_cavity, column)
             to0, to1 = _join(to0, row0, other, maximise), _join(to1, row1, other, maximise)
             to2, to3 = _join(to2, row2, other, maximise), _join(to3, row3, other, maximise)
