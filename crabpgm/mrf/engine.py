@@ -10,7 +10,7 @@ import numpy as np
 
 from crabpgm.mrf import parallel
 from crabpgm.mrf.kernels import readout, schedules
-from crabpgm.mrf.kernels.messages import IMPOSSIBLE, LogState
+from crabpgm.mrf.kernels.messages import STUCK, LogState
 from crabpgm.mrf.kernels.plain import PlainState
 from crabpgm.mrf.kernels.wiring import wire
 from crabpgm.mrf.problem import Problem
@@ -46,22 +46,22 @@ class Run:
 
     def solve(self, start: Floats | None) -> None:
         """Pass messages until they settle, from the logarithms in `start` or from uniform ones."""
-        settings = self.settings
+        settings, most = self.settings, self.settings.max_iterations
         if settings.protocol == "paper":
             self._start_from(start)
             self._count_all_sent()
-            self._iterate(self._selective_step(schedules.send_changed), settings.max_iterations)
+            self._iterate(self._selective_step(schedules.send_changed), most)
             if self.is_forest and not self.converged:
-                self._iterate(self._exact_step, 1)
+                self._iterate(self._exact_step, most + 1)
         elif self.is_forest:
-            self._iterate(self._exact_step, settings.max_iterations)
-        elif (settings.mode, settings.schedule) == ("sum", "parallel") and self._tables.mild:
-            self._solve_in_plain_numbers(start)
-            return
+            self._iterate(self._exact_step, most)
         else:
-            self._start_from(start)
+            if (settings.mode, settings.schedule) != ("sum", "parallel") or not self._tables.mild:
+                self._start_from(start)
+            elif self._solve_in_plain_numbers(start):
+                return
             step = self._scheduled_step()
-            self._iterate(lambda: -math.expm1(-step()), settings.max_iterations)
+            self._iterate(lambda: -math.expm1(-step()), most)
         self._gather()
 
     @cached_property
@@ -82,10 +82,13 @@ class Run:
     def _tables(self) -> Tables:
         return self.problem.flat.tables
 
-    def _iterate(self, step: Step, most: int) -> None:
+    def _iterate(self, step: Step, last: int) -> None:
+        """Go on until the messages settle, or iteration `last` is done, or the step gives up."""
         settings = self.settings
-        for _ in range(most):
+        while len(self.residuals) < last and not (self.converged and settings.tolerance > 0):
             residual = step()
+            if residual == STUCK:
+                return
             self.residuals.append(residual)
             self.problem.iterations += 1
             self.converged = bool(residual <= settings.tolerance)
@@ -93,8 +96,6 @@ class Run:
                 self._keep_best_assignment()
             if settings.callback is not None:
                 settings.callback(len(self.residuals), residual)
-            if self.converged and settings.tolerance > 0:
-                return
 
     def _start_from(self, start: Floats | None) -> None:
         if start is not None:
@@ -108,19 +109,26 @@ class Run:
         sizes = np.diff(self.wiring.message_start)
         return np.repeat(1 / sizes, sizes)
 
-    def _solve_in_plain_numbers(self, start: Floats | None) -> None:
-        """`messages` and `beliefs` hold plain numbers while this runs."""
+    def _solve_in_plain_numbers(self, start: Floats | None) -> bool:
+        """False if logarithms have to take over. Either way, it leaves logarithms behind."""
         flat, log_unary = self.problem.flat, self.problem.log_unary
-        unary = self.problem.shares(log_unary)
         self.messages[:] = self._uniform() if start is None else np.exp(start.clip(-MILD_RANGE, 0))
-        damping, weights = float(self.settings.damping), self._tables.weights
-        state = PlainState(log_unary, unary, weights, self.messages, self.beliefs, damping)
+        state = PlainState(
+            log_unary=log_unary,
+            unary=self.problem.shares(log_unary),
+            weights=flat.tables.weights,
+            has_zeros=flat.tables.has_zeros,
+            messages=self.messages,
+            beliefs=self.beliefs,
+            damping=float(self.settings.damping),
+        )
         kernels = parallel.BINARY_SUM if flat.common_size == 2 else parallel.PLAIN_SUM
         self._iterate(self._parallel_step(kernels, state), self.settings.max_iterations)
-        kernels.gather_nodes(self.wiring, state, 0, len(flat.sizes))
+        sufficed = kernels.gather_nodes(self.wiring, state, 0, len(flat.sizes))
         with np.errstate(divide="ignore"):
             np.log(self.messages, out=self.messages)
             np.log(self.beliefs, out=self.beliefs)
+        return sufficed
 
     def _scheduled_step(self) -> Step:
         """A step whose residual is the largest change of a logarithm."""
@@ -129,14 +137,17 @@ class Run:
         if self.settings.schedule == "residual":
             return self._selective_step(schedules.send_largest_first)
         kernels = parallel.LOG_SUM if self.settings.mode == "sum" else parallel.LOG_MAX
-        return self._parallel_step(kernels, self.state)
+        step = self._parallel_step(kernels, self.state)
+        return lambda: self._checked(step())
 
     def _parallel_step(self, kernels: parallel.Kernels, state: Any) -> Step:
         pass_all = parallel.ParallelStep(kernels, self.wiring, state, self.problem.scratch)
 
         def step() -> float:
-            self._count_all_sent()
-            return self._checked(pass_all())
+            residual = pass_all()
+            if residual != STUCK:
+                self._count_all_sent()
+            return residual
 
         return step
 
@@ -169,7 +180,8 @@ class Run:
             raise self.problem.impossible(self.beliefs)
 
     def _checked(self, residual: float) -> float:
-        if residual == IMPOSSIBLE:
+        """Logarithms only get stuck on a node with no possible state."""
+        if residual == STUCK:
             raise self.problem.impossible(self.beliefs)
         return residual
 

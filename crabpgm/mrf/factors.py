@@ -47,6 +47,12 @@ class FactorSet:
             built.multiply(Factor(scope, flat.log_table(edge)))
         return built
 
+    def copy(self) -> Self:
+        """A set that shares this one's tables."""
+        twin = type(self)()
+        twin.states, twin.factors = dict(self.states), dict(self.factors)
+        return twin
+
     def multiply(self, factor: Factor) -> None:
         """Add a factor. One that is already on its variables keeps its place and axis order."""
         key = frozenset(factor.scope)

@@ -163,6 +163,14 @@ class PairwiseMRF:
         factors = self._factors.factors.values()
         return float(sum(logs[tuple(chosen[name] for name in scope)] for scope, logs in factors))
 
+    def copy(self) -> Self:
+        """An equal model, which can be edited without changing this one."""
+        twin = type(self)()
+        twin._named, twin._frozen = self._named and self._named.copy(), self._frozen
+        return twin
+
+    __copy__ = copy
+
     def __contains__(self, variable: object) -> bool:
         if self._named is None:
             return self._flat.find(variable) is not None

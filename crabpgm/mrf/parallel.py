@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from crabpgm.mrf.kernels import plain, schedules
-from crabpgm.mrf.kernels.messages import IMPOSSIBLE
+from crabpgm.mrf.kernels.messages import STUCK
 from crabpgm.mrf.kernels.wiring import Wiring
 from crabpgm.support.arrays import Floats
 from crabpgm.support.threads import in_parallel, thread_count
@@ -49,9 +49,9 @@ class ParallelStep:
         self._rooms = [scratch() for _ in range(self._send_threads)]
 
     def __call__(self) -> float:
-        """Returns the largest change, or `IMPOSSIBLE`."""
+        """Returns the largest change, or `STUCK`."""
         if not all(_share(self._gather, len(self._wiring.order), self._gather_threads)):
-            return IMPOSSIBLE
+            return STUCK
         return float(max(_share(self._send, len(self._wiring.edges), self._send_threads)))
 
     def _gather(self, first: int, last: int, _thread: int) -> bool:

@@ -28,13 +28,16 @@ Model = TypeVar("Model", bound="PairwiseMRF")
 def fill_from_pgmpy(mrf: Model, model: Any) -> Model:
     """Add a pgmpy model's variables and factors to an empty model.
 
-    A variable's states take the order of the first factor on it. Others are aligned by label.
+    A variable's states take the order of the first factor that names them. Other factors are
+    aligned by label, or by position if they name none.
     """
     factors = _factors(model)
     states: dict[Hashable, Sequence[Hashable]] = {}
     for factor in factors:
         for variable in factor.variables:
-            states.setdefault(variable, factor.state_names[variable])
+            labels = factor.state_names[variable]
+            if variable not in states or (_unnamed(states[variable]) and not _unnamed(labels)):
+                states[variable] = labels
     nodes = [node for node in model.nodes if not isinstance(node, DiscreteFactor)]
     for variable in dict.fromkeys([*nodes, *states]):
         if variable not in states:
@@ -89,10 +92,17 @@ def _factors(model: Any) -> list[Any]:
     )
 
 
+def _unnamed(labels: Sequence[Hashable]) -> bool:
+    """pgmpy numbers the states of a factor that was given no names."""
+    return list(labels) == list(range(len(labels)))
+
+
 def _state_order(factor: Any, variable: Hashable, states: Sequence[Hashable]) -> list[int]:
     """Where a factor keeps each of a variable's states."""
     own = factor.state_names[variable]
     order = [place for label in states if (place := position_in(own, label)) is not None]
+    if _unnamed(own) and len(order) < len(states) == len(own):
+        return list(range(len(own)))
     if not len(order) == len(states) == len(own):
         raise ModelError(
             f"{describe([variable])}: one factor calls its states {list(states)}, "

@@ -9,7 +9,7 @@ from crabpgm.errors import ImpossibleModelError
 from crabpgm.mrf.checks import impossible
 from crabpgm.mrf.flat import Evidence, FlatModel
 from crabpgm.mrf.kernels.messages import ROOM_ROWS
-from crabpgm.mrf.kernels.plain import fill_shares
+from crabpgm.mrf.kernels.readout import fill_shares
 from crabpgm.mrf.kernels.wiring import wire
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory

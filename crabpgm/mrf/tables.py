@@ -17,6 +17,7 @@ _SLACK = 8
 class _Weights(NamedTuple):
     values: Floats
     mild: bool
+    has_zeros: bool
 
 
 class Tables:
@@ -45,7 +46,8 @@ class Tables:
     def logs(self) -> Floats:
         """Every entry as a logarithm."""
         if self._logs is None:
-            logs = np.log(self.weights, out=_with_slack(len(self.weights)))
+            with np.errstate(divide="ignore"):
+                logs = np.log(self.weights, out=_with_slack(len(self.weights)))
             self._shift(logs, self.peaks)
             self._logs = logs
         return self._logs
@@ -57,17 +59,24 @@ class Tables:
 
     @property
     def mild(self) -> bool:
-        """Whether every table is free of zeros and within `MILD_RANGE`."""
+        """Whether the non-zero entries of every table lie within `MILD_RANGE`."""
         return self._weights.mild
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether some table rules a pair of states out."""
+        return self._weights.has_zeros
 
     @cached_property
     def _weights(self) -> _Weights:
         values = _with_slack(len(self.logs))
         values[:] = self.logs
         self._shift(values, -self.peaks)
-        mild = bool(values.min(initial=0.0) >= -MILD_RANGE)
+        lowest = values.min(initial=0.0)
+        if has_zeros := bool(lowest == -np.inf):
+            lowest = values.min(initial=0.0, where=values > -np.inf)
         with np.errstate(under="ignore"):
-            return _Weights(np.exp(values, out=values), mild)
+            return _Weights(np.exp(values, out=values), bool(lowest >= -MILD_RANGE), has_zeros)
 
     def _shift(self, logs: Floats, amounts: Floats) -> None:
         """Add an amount to each table, in place, with no large temporary if all are one size."""

@@ -9,9 +9,10 @@ import contextlib
 import gzip
 import math
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 
-from crabpgm.errors import InputError, TooLargeError
+from crabpgm.errors import CrabWarning, InputError, TooLargeError
 from crabpgm.mrf.factors import as_plain_numbers
 from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form
 from crabpgm.mrf.words import Words, open_words, shown
@@ -170,6 +171,7 @@ def _read_count(words: Words, things: str, most: int) -> int:
 def _samples(numbers: list[int], line_lengths: list[int], path: PathLike) -> list[list[int]]:
     """Each sample as variable, state, variable, state, ..."""
     if not numbers:
+        warnings.warn(f"{path}: is empty, so nothing is observed", CrabWarning, stacklevel=3)
         return [[]]
     count, *rest = numbers
     older = _older_samples(count, rest)

@@ -51,7 +51,7 @@ class Spec:
         return self.joint()[tuple(own.index(assignment[v]) for v, own in self.states.items())]
 
 
-def random_spec(seed, *, loops=0, scale=1.0, zeros=0.0, ties=False, larger=False, largest=5):
+def random_spec(seed, *, loops=0, scale=1.0, zeros=0.0, ties=False, larger=False, sizes=(1, 5)):
     """A forest of up to 7 variables with mixed names and sizes, plus `loops` random edges.
 
     One joint state always stays possible.
@@ -59,7 +59,7 @@ def random_spec(seed, *, loops=0, scale=1.0, zeros=0.0, ties=False, larger=False
     rng = np.random.default_rng(seed)
     names = ["a", 1, ("x", 2), "d", 2.5, frozenset({7}), "g"]
     names = [names[i] for i in rng.permutation(7)[: rng.integers(4 if loops else 1, 8)]]
-    spec = Spec({v: [f"s{i}" for i in range(rng.integers(1, largest + 1))] for v in names})
+    spec = Spec({v: [f"s{i}" for i in range(rng.integers(*sizes, endpoint=True))] for v in names})
     possible = {name: rng.integers(len(labels)) for name, labels in spec.states.items()}
     scopes, placed = [(name,) for name in names if rng.random() < 0.7], 1
     while placed < len(names):

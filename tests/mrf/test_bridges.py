@@ -92,7 +92,9 @@ def test_each_pgmpy_factor_is_read_in_its_own_state_order():
     assert (mrf.states("a"), mrf.states("b")) == (["x", "y", "z"], [1, 0])
     assert mrf.potential("a") == pytest.approx([1, 4, 9])
     assert mrf.potential("b", "a") == pytest.approx(np.array([[2, 0, 1], [5, 3, 4]]))
-    network.add_factors(DiscreteFactor(["a"], [3], [1, 1, 1]))
+    network.factors.insert(0, DiscreteFactor(["a"], [3], [5, 1, 1]))
+    assert PairwiseMRF.from_pgmpy(network).potential("a") == pytest.approx([5, 4, 9])
+    network.add_factors(DiscreteFactor(["a"], [3], [1, 1, 1], {"a": ["x", "y", "w"]}))
     with pytest.raises(ModelError, match="variable 'a': one factor calls its states"):
         PairwiseMRF.from_pgmpy(network)
 

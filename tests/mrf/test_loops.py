@@ -37,19 +37,31 @@ def quietly(mrf, **options):
         return belief_propagation(mrf, **options)
 
 
-def with_a_zero_elsewhere(spec):
-    """A zero in any table sends the whole model through the log-domain kernels."""
-    table = np.array([[0.0, -np.inf]])
+def with_a_steep_table(spec):
+    """One steep table sends the whole model through the log-domain kernels."""
+    table = np.array([[0.0, -1000.0]])
     return Spec({**spec.states, "p": [0], "q": [0, 1]}, [*spec.factors, (("p", "q"), table)])
 
 
 @given(seeds, modes, st.sampled_from([0.0, 0.5, 0.8]), st.integers(1, 6), st.booleans())
 def test_each_parallel_iteration_is_the_textbooks(seed, mode, damping, iterations, in_logs):
-    spec = random_spec(seed, loops=3, largest=14)
-    mrf = (with_a_zero_elsewhere(spec) if in_logs else spec).build()
+    spec = random_spec(seed, loops=3, sizes=(1, 14))
+    mrf = (with_a_steep_table(spec) if in_logs else spec).build()
     result = quietly(mrf, mode=mode, damping=damping, max_iterations=iterations, tolerance=0)
     found = {name: result.marginals[name] for name in spec.states}
     assert_same_marginals(found, textbook_beliefs(spec, iterations, damping, mode), 1e-12)
+
+
+@given(seeds, st.sampled_from([1.0, 70.0]), st.sampled_from([0.0, 0.3]), st.booleans())
+def test_plain_numbers_agree_with_logarithms_even_when_they_have_to_hand_over(
+    seed, scale, zeros, binary
+):
+    spec = random_spec(seed, loops=6, scale=scale, zeros=zeros, sizes=(2, 2) if binary else (1, 6))
+    plain = quietly(spec.build(), max_iterations=12, tolerance=0)
+    logs = quietly(with_a_steep_table(spec).build(), max_iterations=12, tolerance=0)
+    assert_same_marginals(plain.marginals, {name: logs.marginals[name] for name in spec.states})
+    assert plain.log_z == pytest.approx(logs.log_z, abs=1e-7)
+    assert (plain.iterations, plain.messages_sent) == (12, 24 * len(spec.build().edges))
 
 
 @pytest.mark.parametrize("mode", ["sum", "max"])

@@ -96,6 +96,14 @@ def test_models_and_results_survive_copying(mrf):
         assert clone(result).log_z == result.log_z
 
 
+def test_a_copy_is_edited_on_its_own(mrf):
+    twin = copy.copy(mrf)
+    twin.add_factor(["b"], [2, 2, 2])
+    assert [belief_propagation(one).log_z for one in (mrf, twin)] == pytest.approx(
+        np.log([51, 102])
+    )
+
+
 def test_a_result_can_be_pickled_whatever_its_callback(mrf):
     result = belief_propagation(mrf, callback=lambda *_: None)
     assert pickle.loads(pickle.dumps(result)).converged
@@ -179,6 +187,8 @@ def test_max_product_has_no_log_z(mrf):
 
 
 def test_the_toolkit_loads_no_other_library_until_it_is_needed():
-    code = "import crabpgm, sys; crabpgm.belief_propagation, crabpgm.exact_marginals; print(*sys.modules)"
+    code = (
+        "import sys\nfrom crabpgm import BPResult, exact_marginals, read_uai; print(*sys.modules)"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pgmpy", "matplotlib", "networkx", "crabpgm.radio"} & set(loaded)

@@ -12,6 +12,7 @@ from benchmarks.uai_accuracy import mean_hellinger, published, published_margina
 from crabpgm import (
     ConvergenceWarning,
     CrabError,
+    CrabWarning,
     InputError,
     TooLargeError,
     belief_propagation,
@@ -150,7 +151,6 @@ def test_a_claim_too_large_to_hold_is_refused_unread(file, content):
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ("", {}),
         ("0", {}),
         ("1\n0\n", {}),
         ("1 3 0", {3: 0}),
@@ -162,6 +162,11 @@ def test_a_claim_too_large_to_hold_is_refused_unread(file, content):
 )
 def test_both_evidence_layouts(file, content, expected):
     assert read_evidence(file(content)) == expected
+
+
+def test_empty_evidence_may_be_a_failed_export_and_is_warned_of(file):
+    with pytest.warns(CrabWarning, match="nothing is observed"):
+        assert read_evidence(file("")) == {}
 
 
 def test_one_of_several_samples_has_to_be_chosen(file):
@@ -195,6 +200,7 @@ def damaged(draw, text):
     return " ".join(parts)
 
 
+@pytest.mark.filterwarnings("ignore::crabpgm.CrabWarning")
 @settings(max_examples=300)
 @given(content=damaged(MODEL) | damaged("1 2 0 1 3 1") | st.binary(max_size=30))
 def test_any_input_gives_a_result_or_our_own_error(file, content):

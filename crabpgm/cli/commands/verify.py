@@ -73,6 +73,7 @@ def _summary(outcome: "Verification") -> str:
         f"model      {outcome.variables} variables, {outcome.edges} edges\n"
         f"checked    {checked}\n"
         f"converged  {'yes' if outcome.converged else 'no'}, at iteration {outcome.iterations}\n"
-        f"error      largest {outcome.max_abs_error:.3g}{worst}, mean {outcome.mean_abs_error:.3g}\n"
+        f"error      largest {outcome.max_abs_error:.3g}{worst}, "
+        f"mean {outcome.mean_abs_error:.3g}\n"
         f"verdict    {verdict}"
     )

@@ -30,8 +30,8 @@ from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 
-IMPOSSIBLE = -1.0
-"""Stands in for a residual when some node has no possible state."""
+STUCK = -1.0
+"""Stands in for a residual when the belief of some node could not be gathered."""
 
 OLD_MESSAGE_CAP = 1e4
 """Sum-product damping counts an old value as at most this many times the new one.
@@ -39,12 +39,14 @@ OLD_MESSAGE_CAP = 1e4
 Otherwise a value would need a thousand halvings to reach 1e-300, and would never reach zero.
 """
 
+NEGLIGIBLE_LOG = -30.0
+"""A state this far below its node's likeliest no longer holds up convergence by falling."""
+
 ROOM_ROWS = 6
 """Scratch space: the four rows that `pass_table` uses, then the two cavities as logs."""
 FRESH = 2
 
 _LOG_CAVITY = 4
-_NEGLIGIBLE_LOG = -30.0
 _UNDERFLOW_RISK = 1e-200
 
 
@@ -131,7 +133,7 @@ def distance(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> fl
         new, old = load(fresh, own), load_some(state.messages, held + own, size - own, 0.0)
         believed = load_some(state.beliefs, belief + own, size - own, -np.inf)
         to_zero = where_above(new, never, zero, old - new)
-        fall = where_above(believed, splat(_NEGLIGIBLE_LOG), old - new, to_zero)
+        fall = where_above(believed, splat(NEGLIGIBLE_LOG), old - new, to_zero)
         largest = larger(where_above(believed, never, larger(new - old, fall), zero), largest)
     return float(first_lane(maxima(largest, largest, largest, largest)))
 

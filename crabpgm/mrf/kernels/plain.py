@@ -1,7 +1,9 @@
 """Parallel sum-product on plain numbers, with no `exp` or `log`: the fast path for mild tables.
 
-It makes the same updates as `messages`. Mild tables keep every message above about 1e-70, so
-messages can be divided out of beliefs, and whatever underflows in a belief is too small to matter.
+It makes the same updates as `messages`. Without zeros, mild tables keep every message above about
+1e-70, and whatever underflows in a belief is too small to matter. A zero can rule out all the
+likely states, so with zeros nothing may underflow: the gathering kernels return False when
+something comes close, and the run goes on in logarithms.
 """
 
 import math
@@ -10,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.kernels.messages import OLD_MESSAGE_CAP
+from crabpgm.mrf.kernels.messages import NEGLIGIBLE_LOG, OLD_MESSAGE_CAP
 from crabpgm.mrf.kernels.quads import (
     WIDTH,
     Quad,
@@ -29,10 +31,11 @@ from crabpgm.mrf.kernels.quads import (
 )
 from crabpgm.mrf.kernels.table_pass import pass_table
 from crabpgm.mrf.kernels.wiring import Wiring, locate
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
 _FAINT = 1e-100
+_NEGLIGIBLE = math.exp(NEGLIGIBLE_LOG)
 
 
 class PlainState(NamedTuple):
@@ -41,32 +44,15 @@ class PlainState(NamedTuple):
     log_unary: Floats
     unary: Floats
     weights: Floats
+    has_zeros: bool
     messages: Floats
     beliefs: Floats
     damping: float
 
 
 @lean_kernel
-def fill_shares(state_start: Ints, logs: Floats, shares: Floats) -> bool:
-    """Each node's logs as probabilities. False if a node has only -inf."""
-    for node in range(len(state_start) - 1):
-        own = range(uint64(state_start[node]), uint64(state_start[node + 1]))
-        top, total = -np.inf, 0.0
-        for place in own:
-            top = max(top, logs[place])
-        if top == -np.inf:
-            return False
-        for place in own:
-            shares[place] = 1.0 if logs[place] == top else math.exp(logs[place] - top)
-            total += shares[place]
-        for place in own:
-            shares[place] /= total
-    return True
-
-
-@lean_kernel
 def gather_nodes(wiring: Wiring, state: PlainState, first: int, last: int) -> bool:
-    """Recompute the beliefs of a range of nodes. Positive messages rule no state out."""
+    """Recompute the beliefs of a range of nodes. False if plain numbers no longer suffice."""
     for node in range(first, last):
         begin, end = wiring.state_start[node], wiring.state_start[node + 1]
         inbox = wiring.inbox[wiring.inbox_start[node] : wiring.inbox_start[node + 1]]
@@ -78,8 +64,8 @@ def gather_nodes(wiring: Wiring, state: PlainState, first: int, last: int) -> bo
                 product = product * load_some(state.messages, held, end - own, 0.0)
             store_some(state.beliefs, own, end - own, product)
             total = total + product
-        if first_lane(sums(total, total, total, total)) < _FAINT:
-            _gather_in_logs(wiring, state, node)
+        if not _secure(wiring, state, node, first_lane(sums(total, total, total, total))):
+            return False
     return True
 
 
@@ -91,7 +77,7 @@ def send_edges(wiring: Wiring, state: PlainState, first: int, last: int, room: F
         for side in range(2):
             belief, held, size = locate(wiring, 2 * edge + side)
             for own in range(0, size, WIDTH):
-                message = load_some(state.messages, held + own, size - own, 1.0)
+                message = _or_one(load_some(state.messages, held + own, size - own, 0.0))
                 store(
                     room[side],
                     own,
@@ -109,16 +95,17 @@ def send_edges(wiring: Wiring, state: PlainState, first: int, last: int, room: F
 @lean_inline
 def _send(state: PlainState, place: tuple[int, int, int], fresh: Floats) -> Quad:
     """Normalise, damp and store a message. Returns each lane's largest relative change."""
-    _, held, size = place
+    belief, held, size = place
     total = largest = splat(0.0)
     for own in range(0, size, WIDTH):
         total = total + load_some(fresh, own, size - own, 0.0)
-    scale = splat(1.0) / sums(total, total, total, total)
+    scale = splat(1.0) / _or_one(sums(total, total, total, total))
     for own in range(0, size, WIDTH):
         # Lanes past the end give 0 / 0, which `larger` passes over.
         new = load_some(fresh, own, size - own, 0.0) * scale
         old = load_some(state.messages, held + own, size - own, 0.0)
-        largest = larger(_relative_change(new, old), largest)
+        believed = load_some(state.beliefs, belief + own, size - own, 0.0)
+        largest = larger(_relative_change(new, old, believed, state.has_zeros), largest)
         store_some(state.messages, held + own, size - own, _damped(new, old, state.damping))
     return largest
 
@@ -133,8 +120,8 @@ def gather_binary_nodes(wiring: Wiring, state: PlainState, first: int, last: int
             held = 2 * wiring.inbox[slot]
             off, on = off * state.messages[uint64(held)], on * state.messages[uint64(held + 1)]
         state.beliefs[uint64(2 * node)], state.beliefs[uint64(2 * node + 1)] = off, on
-        if off + on < _FAINT:
-            _gather_in_logs(wiring, state, node)
+        if not _secure(wiring, state, node, off + on):
+            return False
     return True
 
 
@@ -148,25 +135,57 @@ def send_binary_edges(
         row, column = wiring.receiver[uint64(2 * edge)], wiring.receiver[uint64(2 * edge + 1)]
         old = load(state.messages, 4 * edge)
         table = load(state.weights, 4 * wiring.edges[uint64(edge)])
+        believed = load_pairs(state.beliefs, 2 * row, 2 * column)
         # A cavity is in proportion to each state's belief times the other state's message.
-        cavities = load_pairs(state.beliefs, 2 * row, 2 * column) * pick(old, (1, 0, 3, 2))
+        cavities = believed * pick(_or_one(old), (1, 0, 3, 2))
         from_off = pick(table, (0, 2, 0, 1)) * pick(cavities, (2, 2, 0, 0))
         new = from_off + pick(table, (1, 3, 2, 3)) * pick(cavities, (3, 3, 1, 1))
-        new = new / (new + pick(new, (1, 0, 3, 2)))
-        largest = larger(_relative_change(new, old), largest)
+        new = new / _or_one(new + pick(new, (1, 0, 3, 2)))
+        largest = larger(_relative_change(new, old, believed, state.has_zeros), largest)
         store(state.messages, 4 * edge, _damped(new, old, state.damping))
     return float(first_lane(maxima(largest, largest, largest, largest)))
 
 
 @lean_inline
-def _relative_change(new: Quad, old: Quad) -> Quad:
-    return larger(new - old, old - new) / larger(new, old)
+def _relative_change(new: Quad, old: Quad, believed: Quad, has_zeros: bool) -> Quad:
+    """As `messages.distance` counts changes. Without zeros, nothing can fall for ever."""
+    rise, fall, zero = new - old, old - new, splat(0.0)
+    if has_zeros:
+        fall = where_above(believed, splat(_NEGLIGIBLE), fall, where_above(new, zero, zero, fall))
+        return where_above(believed, zero, larger(rise, fall) / larger(new, old), zero)
+    return larger(rise, fall) / larger(new, old)
+
+
+@lean_inline
+def _or_one(divisor: Quad) -> Quad:
+    """Wherever a divisor is zero so is what it divides, and that should stay zero."""
+    return where_above(divisor, splat(0.0), divisor, splat(1.0))
 
 
 @lean_inline
 def _damped(new: Quad, old: Quad, damping: float) -> Quad:
     cap = new * splat(OLD_MESSAGE_CAP)
     return splat(1.0 - damping) * new + splat(damping) * where_above(old, cap, cap, old)
+
+
+@lean_inline
+def _secure(wiring: Wiring, state: PlainState, node: int, total: float) -> bool:
+    """Guard a belief, whose values add up to `total`, against underflow. False if it is too late."""
+    if not state.has_zeros:
+        if total < _FAINT:
+            _gather_in_logs(wiring, state, node)
+        return True
+    begin = wiring.state_start[node]
+    belief = state.beliefs[begin : wiring.state_start[node + 1]]
+    for own in range(len(belief)):
+        if belief[own] < _FAINT:
+            ruled_out = state.log_unary[begin + own] == -np.inf
+            for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+                ruled_out |= state.messages[wiring.message_start[wiring.inbox[slot]] + own] == 0.0
+            if not ruled_out:
+                return False
+        belief[own] *= 1.0 / total
+    return total > 0.0
 
 
 @lean_inline

@@ -1,4 +1,6 @@
-"""What is read from the messages: an assignment, its score, and the Bethe free energy."""
+"""What is read from the messages: probabilities, an assignment, its score, and the Bethe free energy."""
+
+import math
 
 import numpy as np
 from numpy import uint64
@@ -8,6 +10,24 @@ from crabpgm.mrf.kernels.quads import WIDTH, Quad, load, load_some, load_spaced,
 from crabpgm.mrf.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
+
+
+@lean_kernel
+def fill_shares(state_start: Ints, logs: Floats, shares: Floats) -> bool:
+    """Each node's logs as probabilities. False if a node has only -inf."""
+    for node in range(len(state_start) - 1):
+        own = range(uint64(state_start[node]), uint64(state_start[node + 1]))
+        top, total = -np.inf, 0.0
+        for place in own:
+            top = max(top, logs[place])
+        if top == -np.inf:
+            return False
+        for place in own:
+            shares[place] = 1.0 if logs[place] == top else math.exp(logs[place] - top)
+            total += shares[place]
+        for place in own:
+            shares[place] /= total
+    return True
 
 
 @lean_kernel

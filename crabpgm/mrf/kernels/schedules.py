@@ -1,6 +1,6 @@
 """One iteration of each order of sending messages, in logarithms.
 
-Each returns the largest `distance` that it met, or `IMPOSSIBLE`. `room` is scratch space.
+Each returns the largest `distance` that it met, or `STUCK`. `room` is scratch space.
 """
 
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from crabpgm.mrf.kernels.messages import (
     FRESH,
-    IMPOSSIBLE,
+    STUCK,
     LogState,
     compute,
     distance,
@@ -55,7 +55,7 @@ def sweep(wiring: Wiring, state: LogState, room: Floats) -> float:
         rank = count - 1 - turn if inward else turn - count
         node = wiring.order[rank]
         if not gather(wiring, state, node):
-            return IMPOSSIBLE
+            return STUCK
         for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             message = wiring.inbox[slot] ^ 1
             if (wiring.rank[wiring.receiver[message]] < rank) == inward:
@@ -91,7 +91,7 @@ def send_largest_first(
         _send_pending(wiring, state, message, pending, traffic)
         node = wiring.receiver[message]
         if not gather(wiring, state, node):
-            return IMPOSSIBLE
+            return STUCK
         for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             # The reply does not depend on what was sent, but damping leaves that unfinished.
             incoming = wiring.inbox[slot]
