@@ -33,10 +33,12 @@ _EXPORTS = {
     "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan", "evaluate"],
     "planning.solver": ["solve"],
+    "plots.report": ["save_simulation"],
     "radio.beams": ["Beam"],
     "radio.network": ["Network"],
     "radio.rates": ["Metrics"],
     "simulation.city": ["generate_city"],
+    "simulation.results": ["Simulation"],
     "simulation.simulator": ["simulate"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -55,6 +57,7 @@ __all__ = [
     "OutputError",
     "PairwiseMRF",
     "Plan",
+    "Simulation",
     "TooLargeError",
     "belief_propagation",
     "compile_mrf",
@@ -69,6 +72,7 @@ __all__ = [
     "read_uai",
     "save_network",
     "save_plan",
+    "save_simulation",
     "simulate",
     "solve",
     "write_uai",
@@ -98,10 +102,12 @@ if TYPE_CHECKING:
     from crabpgm.planning.graph import interaction_graph
     from crabpgm.planning.plan import Plan, evaluate
     from crabpgm.planning.solver import solve
+    from crabpgm.plots.report import save_simulation
     from crabpgm.radio.beams import Beam
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
     from crabpgm.simulation.city import generate_city
+    from crabpgm.simulation.results import Simulation
     from crabpgm.simulation.simulator import simulate
 else:
 

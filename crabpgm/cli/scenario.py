@@ -41,12 +41,16 @@ ZoneSize = Annotated[
 Fairness = Annotated[
     float, typer.Option(metavar="W", help="The weight of log rates in the planners' utility.")
 ]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="Seconds of search for crab-plus and anneal plans."),
+]
 Options = Annotated[
     list[str] | None,
     typer.Option(
         "--option",
         metavar="NAME=VALUE",
-        help="A planner's option, such as time_limit_s=0.5 or crab.candidates=64. Repeatable.",
+        help="A planner's option, such as overlap=0.3 or crab.candidates=64. Repeatable.",
     ),
 ]
 Images = Annotated[str, typer.Option(metavar="FORMAT", help="The figures' files: png, svg or pdf.")]

@@ -5,12 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from crabpgm.plots.charts import blank_chart, colour_of, marker_of
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats, Ints
 
-_MOST_SQUARES_ACROSS = 100
+_MOST_SQUARES_ACROSS = 80
+_GAIN_TICKS = (-100, -50, 0, 50, 100, 300, *(10**power for power in range(3, 12)))
 _UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
@@ -26,7 +28,7 @@ def gain_per_gnb(simulation: Simulation) -> Figure:
         data, other = (simulation.methods[name].gnbs["data_gbit"] for name in (method, baseline))
         gain = np.sort(100 * (data[other > 0] / other[other > 0] - 1))
         woken = np.count_nonzero(data[other == 0])
-        label = f"over {baseline}" + (f" (and {woken} idle under it)" if woken else "")
+        label = f"over {baseline}" + (f" (not shown: {woken} up from zero)" if woken else "")
         look = {"color": colour_of(baseline), "marker": marker_of(baseline), "markersize": 4}
         panels[methods.index(method)].plot(
             np.arange(len(gain)) + 1, gain, lw=0, label=label, **look
@@ -34,12 +36,13 @@ def gain_per_gnb(simulation: Simulation) -> Figure:
     for method, axes in zip(methods, panels, strict=True):
         axes.axhline(0, color="0.3", linewidth=0.8)
         axes.set(title=method, xlabel="gNBs, in order of gain", axisbelow=True)
-        axes.set_yscale("symlog", linthresh=100, subs=range(2, 10))
-        axes.yaxis.set_major_formatter("{x:+,.0f}%")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(color="0.9")
         axes.legend(loc="upper left", frameon=False)
-    panels[0].set(ylabel="Gain in data delivered", ylim=(-110, max(panels[0].get_ylim()[1], 110)))
+    top = max(1.4 * panels[0].get_ylim()[1], 110)
+    panels[0].set_yscale("symlog", linthresh=100)
+    panels[0].set(ylabel="Gain in data delivered", yticks=_GAIN_TICKS, ylim=(-110, top))
+    panels[0].yaxis.set_major_formatter(PercentFormatter(decimals=0))
     return figure
 
 

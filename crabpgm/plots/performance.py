@@ -1,8 +1,9 @@
 """Charts that set the methods of a simulation side by side."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from crabpgm.plots.charts import blank_chart, colour_of, line_of
 from crabpgm.simulation.results import Simulation
@@ -45,7 +46,7 @@ def overhead(simulation: Simulation) -> Figure:
 
 
 def rate_over_time(simulation: Simulation) -> Figure:
-    figure, axes = blank_chart("Time from the start (s)", "Total rate in each period (Gb/s)")
+    figure, axes = blank_chart("Time from the start (s)", "Total rate (Gb/s)", width_in=9.6)
     for method, result in simulation.methods.items():
         begins_s = result.periods["time_s"] - result.periods["time_s"][0]
         edges_s = np.append(begins_s, simulation.settings.duration_s or 0.0)
@@ -58,8 +59,7 @@ def rate_over_time(simulation: Simulation) -> Figure:
 
 def vehicle_rate(simulation: Simulation) -> Figure:
     figure = _vehicle_cdf(simulation, "rate_mbps", "Mean rate of a vehicle (Mb/s)")
-    figure.axes[0].set_xscale("symlog", linthresh=10, linscale=0.5)
-    figure.axes[0].xaxis.set_major_formatter("{x:,.0f}")
+    _stretch_the_low_end(figure.axes[0], linear_up_to=10, marks=(1, 3))
     return figure
 
 
@@ -103,8 +103,16 @@ def _beam_cdf(simulation: Simulation, histogram: str, label: str) -> Figure:
         time_s = getattr(result, histogram)
         curves[method] = np.arange(len(time_s), dtype=float), time_s.cumsum() / (time_s.sum() or 1)
     figure = _cdf(curves, label, "Share of beam time")
-    figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, nbins=8))
+    _stretch_the_low_end(figure.axes[0], linear_up_to=2, marks=(1, 2, 5))
     return figure
+
+
+def _stretch_the_low_end(axes: Axes, linear_up_to: float, marks: tuple[int, ...]) -> None:
+    """A log scale that still reaches zero."""
+    axes.set_xscale("symlog", linthresh=linear_up_to, linscale=0.5)
+    ticks = [mark * 10**power for power in range(9) for mark in marks]
+    axes.set_xticks([0, *(t for t in ticks if linear_up_to / 2 <= t <= axes.get_xlim()[1])])
+    axes.xaxis.set_major_formatter("{x:,.0f}")
 
 
 def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -> Figure:

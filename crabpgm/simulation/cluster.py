@@ -47,7 +47,7 @@ class OnDask:
                 client.submit(work, shared, settings, key=f"run-{sweep_id}{key}"): key
                 for key, settings in jobs.items()
             }
-            for future in distributed.as_completed(keys):
+            for future in distributed.as_completed(keys, loop=client.loop):
                 yield keys.pop(future), _result(future)
 
     @contextlib.contextmanager
@@ -76,7 +76,7 @@ class OnDask:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
-            silence_logs=logging.CRITICAL,
+            silence_logs=logging.CRITICAL + 1,
             env={"NUMBA_NUM_THREADS": str(max(1, thread_count() // workers))},
         )
 

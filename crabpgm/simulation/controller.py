@@ -2,9 +2,11 @@
 
 import functools
 import time
+import warnings
 
 import numpy as np
 
+from crabpgm.errors import CrabWarning
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.solver import option_names, solve
 from crabpgm.radio.beams import OFF, Codebook
@@ -30,12 +32,19 @@ class Controller:
 
     def plan(self, present: Network, period: int) -> tuple[Plan, float]:
         """Plan a period from the network as it is at its start. Also gives the seconds taken."""
-        settings, options = self._settings, dict(self._options)
+        settings = self._settings
+        options = self._options | {
+            "seed": (settings.seed + _SEED_STRIDE * period) % 2**63,
+            "fairness": settings.fairness,
+            "time_limit_s": settings.time_limit_s,
+        }
         if "horizon_s" in option_names(self._method):
             options |= {"start": self._plan, "horizon_s": settings.period_s}
-        seed = (settings.seed + _SEED_STRIDE * period) % 2**63
         began_s = time.perf_counter()
-        plan = solve(present, self._method, seed=seed, fairness=settings.fairness, **options)
+        with warnings.catch_warnings():
+            # Roads are empty now and then. The simulator warns if they always are.
+            warnings.filterwarnings("ignore", ".*every gNB stays silent", CrabWarning)
+            plan = solve(present, self._method, **options)
         taken_s = time.perf_counter() - began_s
         self._plan = plan
         if self._samples:

@@ -87,7 +87,8 @@ def _graphs(
     thresholds = {"coverage": overlaps, "distance": distances_m}
     criteria = criteria or [name for name, values in thresholds.items() if values] or ["coverage"]
     _check_size(len(criteria) * max(len(overlaps), 1) * max(len(distances_m), 1))
-    defaults, graphs, used = GraphOptions(), [], set[str]()
+    defaults, used = GraphOptions(), set[str]()
+    graphs: list[tuple[str, float | None, float | None]] = []
     for joined in criteria:
         names = parse_options(GraphOptions, {"criteria": joined.replace("+", " ")}, "").criteria
         used.update(names)
@@ -114,7 +115,6 @@ def _run(base: Settings, point: Point, seed: int) -> Run:
     del graph["method"]
     if point.criteria:
         graph["criteria"] = point.criteria.replace("+", ",")
-        parse_options(GraphOptions, graph, "")
     own = {"methods": point.method, "seed": seed, "options": base.options_of(point.method) | graph}
     return Run(point, parse_settings(**(base.model_dump() | own)))
 

@@ -4,22 +4,19 @@ import difflib
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import Field, field_validator
 
 from crabpgm.errors import InputError
-from crabpgm.planning.options import parse_options
-from crabpgm.planning.solver import METHODS, option_names
-from crabpgm.radio.rates import DEFAULT_FAIRNESS
+from crabpgm.planning.options import Options, parse_options
+from crabpgm.planning.solver import METHODS, check_options, option_names
 
 PAPER_METHODS = ("crab", "crab-plus", "dbscan", "cawbm")
 
-_SET_BY_THE_SIMULATOR = {"seed", "fairness", "start", "horizon_s"}
+_SET_BY_THE_SIMULATOR = {*Options.model_fields, "start", "horizon_s"}
 
 
-class Settings(BaseModel):
+class Settings(Options):
     """Everything that settles a simulation, besides the network and the trace. See `simulate`."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     methods: tuple[str, ...] = PAPER_METHODS
     channel: Literal["direct", "3gpp", "paths"] | None = None
@@ -29,8 +26,6 @@ class Settings(BaseModel):
     step_s: float = Field(default=0.01, ge=1e-4, le=3600)
     memory_s: float = Field(default=0.1, ge=1e-4, le=3600)
     zone_size_m: float | None = Field(default=None, ge=1e-3, le=1e6)
-    seed: int = Field(default=0, ge=0, lt=2**63)
-    fairness: float = Field(default=DEFAULT_FAIRNESS, ge=0, le=1e6)
     options: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("methods", mode="before")
@@ -59,8 +54,7 @@ def parse_settings(**given: Any) -> Settings:
     if not settings.methods:
         raise InputError(f"methods: name at least one of {', '.join(METHODS)}")
     for method in settings.methods:
-        if method not in METHODS:
-            raise InputError(f"methods: there is no method {method!r}; {_hint(method, METHODS)}")
+        check_options(method, settings.options_of(method))
     plain = [name for method in settings.methods for name in settable_options(method)]
     dotted = [f"{m}.{name}" for m in settings.methods for name in settable_options(m)]
     for name in settings.options:

@@ -51,6 +51,7 @@ def simulate(
     zone_size_m: float | None = None,
     seed: int = 0,
     fairness: float = DEFAULT_FAIRNESS,
+    time_limit_s: float | None = None,
     options: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
     on_plan: PlanTaker | None = None,
@@ -64,9 +65,11 @@ def simulate(
 
     `channel` overrides the network's; `start_s` and `duration_s` pick a stretch of the trace.
     With `zone_size_m`, planners see the vehicles grouped into squares, and each vehicle is still
-    scored where it is. `options` are those of `solve`, for each method that has them, or as
-    `"crab.candidates"` for one. `progress(done, total)` counts steps. `on_plan(method, period,
-    plan)` takes each plan as it is made; without it the result keeps them all.
+    scored where it is. `fairness`, `time_limit_s` and `options` go to `solve`: an option to each
+    method that has it, or as `"crab.candidates"` to one.
+
+    `progress(done, total)` counts steps. `on_plan(method, period, plan)` takes each plan as it is
+    made; without it the result keeps them all.
     """
     settings = parse_settings(
         methods=methods,
@@ -79,6 +82,7 @@ def simulate(
         zone_size_m=zone_size_m,
         seed=seed,
         fairness=fairness,
+        time_limit_s=time_limit_s,
         options=options or {},
     )
     return run(network, trace, settings, progress, on_plan)

@@ -111,7 +111,7 @@ def _extent_s(trace: Trace, settings: Settings, name: str) -> tuple[float, float
         latest = present
     if not times_s:
         raise InputError(f"{name}: holds no time step")
-    if gaps > 0.1 * samples:
+    if gaps > max(0.1 * samples, 3):
         warnings.warn(
             f"{name}: vehicles keep vanishing and coming back; a vehicle counts as off the road "
             "at any time step that does not list it, so sample all of them at the same times",

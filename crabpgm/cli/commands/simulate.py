@@ -25,6 +25,7 @@ def command(
     zone_size: scenario.ZoneSize = None,
     seed: Annotated[int, typer.Option(help="Settles the channel's and the planners' draws.")] = 0,
     fairness: scenario.Fairness = 0.1,
+    time_limit: scenario.TimeLimit = None,
     option: scenario.Options = None,
     images: scenario.Images = "png",
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json instead.")] = False,
@@ -55,6 +56,7 @@ def command(
         zone_size_m=zone_size,
         seed=seed,
         fairness=fairness,
+        time_limit_s=time_limit,
         options=scenario.planner_options(option),
     )
     network = load_network(network_file)

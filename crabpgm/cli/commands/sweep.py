@@ -53,6 +53,7 @@ def command(
     memory: scenario.Memory = 0.1,
     zone_size: scenario.ZoneSize = None,
     fairness: scenario.Fairness = 0.1,
+    time_limit: scenario.TimeLimit = None,
     option: scenario.Options = None,
     images: scenario.Images = "png",
 ) -> None:
@@ -83,6 +84,7 @@ def command(
         memory_s=memory,
         channel=channel,
         fairness=fairness,
+        time_limit_s=time_limit,
         zone_size_m=zone_size,
     )
     thresholds = _numbers(overlaps, "--overlaps"), _numbers(distances, "--distances")

@@ -11,7 +11,7 @@ the rays independent phases. The direct ray has the phase of its length.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -113,7 +113,8 @@ class FadingChannel:
 
 
 def _grown(table: _Table, rows: int) -> _Table:
-    return table._make(np.resize(column, (rows, *column.shape[1:])) for column in table)
+    columns: tuple[Any, ...] = table
+    return type(table)(*(np.resize(column, (rows, *column.shape[1:])) for column in columns))
 
 
 @kernel

@@ -1,0 +1,48 @@
+"""Small networks and traces for the simulator's tests."""
+
+import csv
+
+import numpy as np
+
+from crabpgm.radio.network import Network
+from crabpgm.simulation.city import City
+from crabpgm.simulation.trace import Frame, Trace
+
+TOWN = City(seed=3, size=3, vehicles=50)
+
+
+def frame(time_s, velocity=None, **places):
+    xy = np.array(list(places.values()), float).reshape(-1, 2)
+    given = None if velocity is None else np.broadcast_to(np.array(velocity, float), xy.shape)
+    return Frame(time_s, tuple(places), xy, given)
+
+
+def trace_of(*frames):
+    return Trace.from_frames(frames)
+
+
+def still(network, seconds):
+    return trace_of(*(Frame(600 + t, network.zone_ids, network.zone_xy) for t in range(seconds)))
+
+
+def one_mast():
+    return Network(
+        gnb_ids=("g",),
+        gnb_xy=np.zeros((1, 2)),
+        zone_ids=(),
+        zone_xy=np.zeros((0, 2)),
+        vehicles=np.zeros(0, np.int64),
+    )
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8-sig", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def contents(folder):
+    """Everything in a folder, hidden files and empty subfolders included."""
+    return {
+        path.relative_to(folder).as_posix(): path.is_file() and path.read_bytes()
+        for path in folder.rglob("*")
+    }
