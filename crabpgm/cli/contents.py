@@ -5,12 +5,12 @@ from crabpgm.radio.network import Network
 
 def contents(network: Network) -> str:
     """For example: 58 gNBs, 1,181 vehicles in 403 zones, 2,309 buildings."""
-    vehicles = _counted(int(network.vehicles.sum()), "vehicle")
+    vehicles = counted(int(network.vehicles.sum()), "vehicle")
     if (network.vehicles != 1).any():
-        vehicles += f" in {_counted(len(network.zone_ids), 'zone')}"
-    gnbs = _counted(len(network.gnb_ids), "gNB")
-    return f"{gnbs}, {vehicles}, {_counted(len(network.buildings), 'building')}"
+        vehicles += f" in {counted(len(network.zone_ids), 'zone')}"
+    gnbs = counted(len(network.gnb_ids), "gNB")
+    return f"{gnbs}, {vehicles}, {counted(len(network.buildings), 'building')}"
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

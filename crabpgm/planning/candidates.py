@@ -18,7 +18,7 @@ DEFAULT_LENGTH = 32
 SMALL_CODEBOOK = 256
 """Unless a length is given, a gNB with at most this many configurations lists them all."""
 
-_MOVES_PER_SLOT = 12
+_MOVES_PER_SLOT = 25
 _DRAWS_PER_CANDIDATE = 2
 
 
@@ -35,7 +35,7 @@ def list_candidates(scorer: Scorer, length: int | None, seed: int) -> Candidates
     terrain = build_terrain([scorer], fairness=0.0)
     gnbs, wanted = len(scorer.network.gnb_ids), length or DEFAULT_LENGTH
     require_memory(300.0 * wanted * gnbs, f"{wanted:,} candidates a gNB", "lower candidates")
-    state, view = make_state(terrain, scorer.codebook.silence()), make_view(terrain)
+    state, view = make_state(terrain), make_view(terrain)
     complete: dict[bytes, Ints | None] = {}
     lists = []
     for gnb in range(gnbs):
@@ -91,7 +91,9 @@ def _search_alone(
     key = random_bits(random_bits(seed) + gnb)
     for draw in range(1, len(draws)):
         adopt(terrain, view, gnb, draws[0])
-        walk(terrain, view, gnb, _MOVES_PER_SLOT * terrain.slots, 0.0, key + draw, draws[draw])
+        walk(terrain, view, gnb, _MOVES_PER_SLOT * terrain.slots, 0.0, key + draw)
+        for slot in range(terrain.slots):
+            draws[draw, slot] = view.beams[slot]
 
 
 def _distinct(configurations: Ints) -> Ints:

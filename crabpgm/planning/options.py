@@ -47,28 +47,31 @@ class SearchOptions(Options):
     """What the methods that improve a plan step by step take, besides a plan to start from."""
 
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
-    rounds: int | None = Field(default=None, ge=1)
+    sweeps: int = Field(default=140, ge=1, le=10**9)
+    moves: int = Field(default=40, ge=1, le=10**6)
     heat: float | None = Field(default=None, ge=0, le=100)
 
 
 class CrabPlusOptions(SearchOptions, GraphOptions):
-    candidates: int = Field(default=4, ge=2, le=63)
+    candidates: int = Field(default=16, ge=2, le=32)
+    plans: int | None = Field(default=None, ge=2, le=10**4)
+    rounds: int | None = Field(default=None, ge=1, le=10**9)
 
 
 class AnnealOptions(SearchOptions):
-    moves: int = Field(default=40, ge=1, le=10**6)
+    chains: int | None = Field(default=None, ge=1, le=10**4)
 
 
 class DbscanOptions(Options):
-    eps_m: float = Field(default=10.0, gt=0)
+    eps_m: float = Field(default=12.0, gt=0)
     min_vehicles: int = Field(default=1, ge=1)
     width_deg: float = Field(default=10.0, gt=0, le=180)
-    min_snr_db: float = Field(default=20.0, ge=-100, le=200)
+    min_snr_db: float = Field(default=35.0, ge=-100, le=200)
 
 
 class CawbmOptions(Options):
     beams: int = Field(default=4, ge=1)
-    min_snr_db: float = Field(default=10.0, ge=-100, le=200)
+    min_snr_db: float = Field(default=40.0, ge=-100, le=200)
 
 
 Kind = TypeVar("Kind", bound=Options)

@@ -17,7 +17,7 @@ class Task:
     start: Ints | None
     """The choice to start from."""
     began_s: float
-    """When `solve` was called, by `time.perf_counter`. A time limit counts from here."""
+    """When `solve` was called, by `clock.now_s`. A time limit counts from here."""
 
 
 @dataclass(frozen=True)

@@ -34,12 +34,17 @@ def _unit(word: int, field: int) -> float:
 
 
 @lean_inline
+def apart_deg(terrain: Terrain, first: int, second: int) -> float:
+    """The angle between two beams."""
+    turn = abs(terrain.beams[first, BEAM_DIRECTION_DEG] - terrain.beams[second, BEAM_DIRECTION_DEG])
+    return float(min(turn, 360 - turn))
+
+
+@lean_inline
 def clash(terrain: Terrain, first: int, second: int) -> bool:
     """Whether two beams of one gNB would overlap."""
-    beams = terrain.beams
-    apart = abs(beams[first, BEAM_DIRECTION_DEG] - beams[second, BEAM_DIRECTION_DEG])
-    needed = 0.5 * (beams[first, BEAM_WIDTH_DEG] + beams[second, BEAM_WIDTH_DEG])
-    return bool(min(apart, 360 - apart) < needed - ANGLE_SLACK_DEG)
+    needed = 0.5 * (terrain.beams[first, BEAM_WIDTH_DEG] + terrain.beams[second, BEAM_WIDTH_DEG])
+    return bool(apart_deg(terrain, first, second) < needed - ANGLE_SLACK_DEG)
 
 
 @lean_inline
@@ -58,6 +63,14 @@ def place(terrain: Terrain, beams: Ints, gnb: int, slot: int, beam: int) -> int:
         if other != target and beams[other] != OFF:
             used += terrain.beams[beams[other], BEAM_ELEMENTS] ** 2
     return target if used <= terrain.element_budget else -1
+
+
+@lean_inline
+def feasible(terrain: Terrain, beams: Ints, gnb: int) -> bool:
+    fits = True
+    for slot in range(terrain.slots):
+        fits &= beams[slot] == OFF or place(terrain, beams, gnb, slot, beams[slot]) == slot
+    return fits
 
 
 @lean_inline
@@ -82,16 +95,12 @@ def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
 
 
 @lean_kernel
-def walk(
-    terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int, best: Ints
-) -> tuple[float, float]:
+def walk(terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int) -> float:
     """Try `moves` changes of one beam, keeping a loss Δ with probability exp(−Δ / temperature).
 
-    Returns the utility gained by the end, and that gained by `best`: the best configuration on
-    the way that differs from the first, or −∞ if none did. `key` seeds the walk.
+    Returns the utility gained. `key` seeds the walk.
     """
-    gained, most = 0.0, -math.inf
-    counter = random_bits(key)
+    gained, counter = 0.0, random_bits(key)
     for move in range(moves):
         word = random_bits(counter + 2 * move)
         slot = int(_unit(word, 0) * terrain.slots)
@@ -101,12 +110,9 @@ def walk(
         if slot < 0 or beam == view.beams[slot]:
             continue
         gain = try_beam(terrain, view, gnb, slot, beam)
-        if gain < -11 * temperature or (gain < 0 and gain < temperature * math.log(_unit(word, 1))):
+        # The first test only saves the logarithm: no 15-bit draw is below exp(−12).
+        if gain < -12 * temperature or (gain < 0 and gain < temperature * math.log(_unit(word, 1))):
             continue
         keep_beam(terrain, view, slot, beam)
         gained += gain
-        if gained > most and abs(gained) > 1e-9:
-            most = gained
-            for slot in range(terrain.slots):
-                best[slot] = view.beams[slot]
-    return gained, most
+    return gained

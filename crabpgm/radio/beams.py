@@ -68,7 +68,8 @@ class Codebook:
         return Beam(float(self.directions_deg[direction]), float(self.widths_deg[width]))
 
     def configuration(self, row: Ints) -> Configuration:
-        return tuple(self.beam(number) for number in row.tolist() if number != OFF)
+        """The beams in rising order of direction."""
+        return tuple(sorted(self.beam(number) for number in row.tolist() if number != OFF))
 
     def silence(self) -> Ints:
         """The choice in which no gNB emits."""
@@ -125,8 +126,7 @@ class Codebook:
             widths = ", ".join(f"{width:g}" for width in self.widths_deg)
             return f"width {beam.width_deg:g}° is not in the codebook (beamwidths_deg: {widths})"
         if not math.isfinite(beam.direction_deg) or (
-            angle_between_deg(self.beam(self.number(beam)).direction_deg, beam.direction_deg)
-            > 1e-6
+            angle_between_deg(self.beam(self.number(beam)).direction_deg, beam.direction_deg) > 1e-6
         ):
             return (
                 f"direction {beam.direction_deg:g}° is not in the codebook "

@@ -41,7 +41,9 @@ class PairRates:
     def __init__(self, scorer: Scorer, configurations: Ints) -> None:
         self._radio, self._links = scorer.network.radio, scorer.links
         self._slots = scorer.codebook.slots
-        self._beams = [steering(scorer.codebook, choice) for choice in configurations.swapaxes(0, 1)]
+        self._beams = [
+            steering(scorer.codebook, choice) for choice in configurations.swapaxes(0, 1)
+        ]
         self._alone = self._hear_alone(scorer.network.vehicles[self._links.zone])
         self._tallies = np.zeros((*configurations.shape[:2], self._slots + 1, 2))
         _tally_alone(self._links.gnb_start, self._alone, self._tallies)

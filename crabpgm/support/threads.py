@@ -6,13 +6,18 @@ fork and when the caller is itself threaded, and they cost no compile time.
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+_here = threading.local()
+
 
 def thread_count() -> int:
     """The cores this process may use, or `NUMBA_NUM_THREADS` where that is set."""
+    if getattr(_here, "is_part", False):
+        return 1
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     if asked.isdecimal() and int(asked) > 0:
         return int(asked)
@@ -25,16 +30,28 @@ def in_parallel(work: Callable[..., object], *arguments: Any, most: int | None =
     """Call `work(part, parts, *arguments)` once for each part, all at once, and wait.
 
     `parts` is the thread count, capped at `most`. The parts must write to separate places, and
-    their combined result must not depend on `parts`. `work` must not call `in_parallel`.
+    their combined result must not depend on `parts`. Within `work`, the thread count is 1.
     """
     parts = max(1, thread_count() if most is None else min(most, thread_count()))
-    others = [_pool(os.getpid()).submit(work, part, parts, *arguments) for part in range(1, parts)]
+    if parts == 1:
+        work(0, 1, *arguments)
+        return
+    pool = _pool(os.getpid())
+    others = [pool.submit(_as_part, work, part, parts, *arguments) for part in range(1, parts)]
     try:
-        work(0, parts, *arguments)
+        _as_part(work, 0, parts, *arguments)
     finally:
         wait(others)
     for other in others:
         other.result()
+
+
+def _as_part(work: Callable[..., object], *arguments: Any) -> None:
+    _here.is_part = True
+    try:
+        work(*arguments)
+    finally:
+        _here.is_part = False
 
 
 @functools.cache

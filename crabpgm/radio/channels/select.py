@@ -1,15 +1,28 @@
 """Chooses a network's channel model."""
 
+from dataclasses import replace
+
+from crabpgm.errors import InputError
 from crabpgm.radio.channels.direct import direct_links
 from crabpgm.radio.channels.given import given_links
 from crabpgm.radio.links import Links
 from crabpgm.radio.network import Network
+from crabpgm.support.arrays import Floats
 
 
 def build_links(network: Network) -> Links:
     """The large-scale channel: all that a planner may know. It holds no fading."""
+    if network.channel.model == "paths":
+        return given_links(network)
+    return forecast_links(network, network.zone_xy)
+
+
+def forecast_links(network: Network, ahead_xy: Floats) -> Links:
+    """The large-scale channel that a planner can expect once the zones are at `ahead_xy`."""
+    if network.channel.model == "paths":
+        raise InputError("the paths channel does not support a horizon: its paths do not move")
     if network.channel.model == "3gpp":
         from crabpgm.radio.channels.umi import umi_links
 
-        return umi_links(network)
-    return given_links(network) if network.channel.model == "paths" else direct_links(network)
+        return umi_links(network, ahead_xy)
+    return direct_links(replace(network, zone_xy=ahead_xy))

@@ -91,18 +91,17 @@ def make_ledger(terrain: Terrain, offers: int) -> Ledger:
 
 @lean_kernel
 def interactions(
-    part: int,
-    parts: int,
     terrain: Terrain,
     state: State,
     offers: Offers,
     neighbours: Neighbours,
     ledger: Ledger,
     tables: Floats,
+    strengths: Floats,
 ) -> None:
-    """Fill one part of `tables`, shape (pairs, offers, offers). Row and column 0 are zero."""
-    for pair in range(part, len(tables), parts):
-        table = tables[pair]
+    """Fill `tables`, shape (pairs, offers, offers), and each one's largest magnitude."""
+    for pair in range(len(tables)):
+        table, strengths[pair] = tables[pair], 0.0
         for a in range(len(table)):
             for b in range(len(table)):
                 table[a, b] = 0.0
@@ -118,6 +117,9 @@ def interactions(
         for row in range(ledger.size[0]):
             _settle(terrain, state, ledger, row, table[: offers.counts[g]], offers.counts[h])
         ledger.size[0] = 0
+        for a in range(1, offers.counts[g]):
+            for b in range(1, offers.counts[h]):
+                strengths[pair] = max(strengths[pair], abs(table[a, b]))
 
 
 @lean_inline

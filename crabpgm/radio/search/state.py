@@ -62,15 +62,15 @@ class State(NamedTuple):
     """The signal that serves each zone."""
 
 
-def make_state(terrain: Terrain, choice: Ints) -> State:
-    state = State(
-        np.full_like(choice, OFF),
+def make_state(terrain: Terrain) -> State:
+    """With every gNB silent."""
+    choice = np.full((len(terrain.gnb_start) - 1, terrain.slots), OFF, np.int64)
+    return State(
+        choice,
         np.zeros((3, len(terrain.entry_link)), np.float32),
         np.zeros((choice.size * terrain.instants, 3)),
         np.zeros(len(terrain.zones), np.float32),
     )
-    move_to(terrain, state, choice, np.zeros((3, most_links(terrain)), np.float32))
-    return state
 
 
 def most_links(terrain: Terrain) -> int:
@@ -88,7 +88,10 @@ def steer(terrain: Terrain, gnb: int, beam: int) -> tuple[float, float, float, f
             facing = cos * terrain.panels[gnb, panel, 0] + sin * terrain.panels[gnb, panel, 1]
             if facing > best + 1e-10:
                 best = facing
-                normal_cos, normal_sin = terrain.panels[gnb, panel, 0], terrain.panels[gnb, panel, 1]
+                normal_cos, normal_sin = (
+                    terrain.panels[gnb, panel, 0],
+                    terrain.panels[gnb, panel, 1],
+                )
         if best == 0:
             elements = 0.0
     offset = sin * normal_cos - cos * normal_sin

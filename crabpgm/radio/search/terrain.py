@@ -125,7 +125,9 @@ def _strongest_paths(instants: Sequence[Scorer]) -> tuple[Ints, Ints, Floats, Fl
         boost = network.radio.power_over_noise * network.radio.vehicle_array**2
         gain = np.minimum(np.abs(links.amplitude[path]) ** 2 * boost, 1e24)
         zone = links.zone[kept] + index * len(network.zone_ids)
-        parts.append((links.gnb[kept], zone, gain, links.departure[:, path], links.arrival[:, path]))
+        parts.append(
+            (links.gnb[kept], zone, gain, links.departure[:, path], links.arrival[:, path])
+        )
     gnb, zone, gain, departure, arrival = map(np.hstack, zip(*parts, strict=True))
     return gnb, zone, gain, departure, arrival
 

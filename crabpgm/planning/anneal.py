@@ -1,0 +1,27 @@
+"""The `anneal` baseline: simulated annealing on the utility, a chain on each core."""
+
+from crabpgm.planning.options import AnnealOptions
+from crabpgm.planning.search import Search, in_turns
+from crabpgm.planning.task import Outcome, Task
+from crabpgm.support.threads import thread_count
+
+_UNTIMED_CHAINS = 2
+_GREEDY_SWEEPS = 2
+
+
+def anneal(task: Task, options: AnnealOptions) -> Outcome:
+    search = Search(task, options)
+    until_s = search.deadline_s(_GREEDY_SWEEPS + 2)
+    chains = options.chains or (_UNTIMED_CHAINS if until_s is None else thread_count())
+    walkers = search.walkers(chains)
+
+    def cool(chain: int, turn_ends_s: float | None) -> None:
+        walker = walkers[chain]
+        for temperature in search.cooling(0, 1, options.sweeps, turn_ends_s):
+            walker.sweep(temperature, options.moves)
+        walker.go_to(walker.best)
+        for _ in range(_GREEDY_SWEEPS):
+            walker.sweep(0.0, options.moves)
+
+    in_turns(cool, chains, until_s)
+    return Outcome(search.best_of(walker.best for walker in walkers))

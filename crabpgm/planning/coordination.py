@@ -1,0 +1,108 @@
+"""One step of `crab-plus`: max-product over every gNB's candidates, in the interaction form.
+
+With all other gNBs held at the present plan, let u_g(a) be the utility that gNB g's candidate a
+adds, and χ_gh(a, b) what two neighbours' candidates add together. The MRF has the log-potentials
+
+    u_g(a) on nodes,    χ_gh(a, b) − u_g(a) − u_h(b) on edges,
+
+so a joint state's log score is the utility that it adds, up to terms among three or more gNBs.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.mrf.inference import belief_propagation
+from crabpgm.mrf.model import PairwiseMRF
+from crabpgm.mrf.result import BPResult
+from crabpgm.planning.drawing import draw_alternatives, draw_mixtures
+from crabpgm.planning.graph import SPARSER, Edges
+from crabpgm.planning.search import Search, Walker
+from crabpgm.radio.search.interaction import Neighbours, find_neighbours, interactions, make_ledger
+from crabpgm.radio.search.offers import BYTES_PER_LINK, make_offers
+from crabpgm.support.arrays import Ints
+from crabpgm.support.memory import require_memory
+
+# As shares of what a beam is worth: an interaction too weak for an edge, and a settled message.
+_FAINT, _TOLERANCE = 0.002, 0.01
+_NEGLIGIBLE_INTERFERENCE = 0.02
+_DAMPING, _MAX_ITERATIONS = 0.3, 30
+_VARIED_CANDIDATES, _VARIED_MOVES, _VARIED_HEAT = 8, 10, 0.15
+
+
+class Step(NamedTuple):
+    """The candidates of one step, and what belief propagation made of them."""
+
+    candidates: Ints
+    counts: Ints
+    result: BPResult
+
+
+def make_coordinators(
+    search: Search, edges: Edges, candidates: int, count: int
+) -> list["Coordinator"]:
+    terrain, pairs = search.terrain, edges.pairs
+    each = BYTES_PER_LINK * candidates * len(terrain.links) + 40.0 * len(pairs) * candidates**2
+    shared = 100.0 * np.diff(terrain.gnb_start)[pairs].sum()
+    what = f"{len(pairs):,} edges with {candidates} candidates a gNB"
+    require_memory(count * each + shared, what, f"lower candidates, or {SPARSER}")
+    neighbours = find_neighbours(terrain, pairs)
+    return [Coordinator(search, neighbours, candidates) for _ in range(count)]
+
+
+class Coordinator:
+    """Working memory for steps, which one thread uses for any number of walkers."""
+
+    def __init__(self, search: Search, neighbours: Neighbours, candidates: int) -> None:
+        self._neighbours, self._worth = neighbours, search.beam_worth or 1.0
+        self._offers = make_offers(search.terrain, candidates, _NEGLIGIBLE_INTERFERENCE)
+        self._ledger = make_ledger(search.terrain, candidates)
+        self._tables = np.zeros((len(neighbours.pairs), candidates, candidates))
+        self._strengths = np.zeros(len(neighbours.pairs))
+        self.traffic: Counter[str] = Counter()
+
+    def mix(self, walker: Walker, other: Ints) -> Step:
+        """Move a walker to the best mixture of its plan with another."""
+        trial = np.empty(walker.terrain.slots, np.int64)
+        draw_mixtures(walker.terrain, walker.state, walker.view, self._offers, other.copy(), trial)
+        return self._coordinate(walker)
+
+    def vary(self, walker: Walker) -> Step:
+        """Move a walker to the best combination of changes that each gNB draws by itself."""
+        memory = walker.terrain, walker.state, walker.view, self._offers
+        draws = min(_VARIED_CANDIDATES, self._offers.gains.shape[1]) - 1
+        draw_alternatives(*memory, draws, _VARIED_MOVES, _VARIED_HEAT * self._worth, walker.key())
+        return self._coordinate(walker)
+
+    def _coordinate(self, walker: Walker) -> Step:
+        """The walker takes the outcome only if its utility, all terms counted, does not fall."""
+        offers, tables = self._offers, self._tables
+        terms = self._neighbours, self._ledger, tables, self._strengths
+        interactions(walker.terrain, walker.state, offers, *terms)
+        live, most = np.flatnonzero(self._strengths > _FAINT * self._worth), offers.counts.max()
+        edges = self._neighbours.pairs[live]
+        mrf = PairwiseMRF.from_arrays(offers.gains[:, :most], edges, tables[live, :most, :most])
+        result = belief_propagation(
+            mrf,
+            mode="max",
+            damping=_DAMPING,
+            max_iterations=_MAX_ITERATIONS,
+            tolerance=_TOLERANCE * self._worth,
+            prune="batch",
+            significance=self._strengths[live],
+        )
+        self.traffic.update(
+            iterations=result.total_iterations,
+            messages=result.messages_sent,
+            values=result.values_sent,
+        )
+        before, utility = walker.choice, walker.utility
+        walker.go_to(offers.beams[np.arange(len(before)), self.decide(result)])
+        if walker.utility < utility:
+            walker.go_to(before)
+        return Step(offers.beams.copy(), offers.counts.copy(), result)
+
+    def decide(self, result: BPResult) -> Ints:
+        """Each gNB's candidate."""
+        return result.state_indices

@@ -1,0 +1,118 @@
+"""`crab-plus`: rounds of fresh candidates, with max-product choosing among them.
+
+A few plans are kept. In a round, each takes a short walk at a falling temperature, which gives
+every gNB fresh beams. A gNB's candidates are then the mixtures of its beams in two of the plans,
+and max-product finds the best joint choice. A closing round refines the best plan of all.
+"""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from crabpgm.planning.coordination import Coordinator, Step, make_coordinators
+from crabpgm.planning.graph import find_edges
+from crabpgm.planning.options import CrabPlusOptions
+from crabpgm.planning.plan import Inference, Marginal
+from crabpgm.planning.search import Search, Walker, in_turns
+from crabpgm.planning.task import Outcome, Task, ranked
+from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Ints
+from crabpgm.support.clock import now_s
+from crabpgm.support.threads import thread_count
+
+_MIX_SWEEPS, _CLOSING_SWEEPS = 3, 10
+"""About what mixing, and all that follows the last mix, cost in sweeps."""
+
+_SWEEPS_PER_PLAN, _MOST_PLANS = 250, 16
+"""Under a time limit, each thread keeps another plan for each this many sweeps that fit."""
+
+
+def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
+    search, edges = Search(task, options), find_edges(task.scorer, options)
+    until_s = search.deadline_s(_CLOSING_SWEEPS)
+    plans, rounds = _effort(search, options, until_s)
+    coordinators = make_coordinators(search, edges, options.candidates, min(plans, thread_count()))
+    population = _Population(search, options, search.walkers(plans), coordinators)
+    done, mix_s = 0, _MIX_SWEEPS * search.sweep_s * plans / len(coordinators)
+    while done < rounds and (until_s is None or now_s() + mix_s < until_s):
+        ends_s = (
+            None if until_s is None else now_s() + (until_s - now_s()) / (rounds - done) - mix_s
+        )
+        population.walk(done, rounds, ends_s)
+        began_s = now_s()
+        population.mix(done)
+        done, mix_s = done + 1, now_s() - began_s
+
+    leader = max(population.walkers, key=lambda walker: walker.best_utility)
+    earlier = search.best_of([leader.best])
+    leader.go_to(earlier)
+    step = coordinators[0].vary(leader)
+    choice = search.best_of([leader.choice, earlier])
+    names = task.scorer.network.gnb_ids
+    traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
+    inference = Inference(
+        converged=step.result.converged,
+        iterations=traffic["iterations"],
+        pruned_edges=tuple((names[g], names[h]) for g, h in step.result.pruned_edges),
+        edges=edges.named(task.scorer.network),
+        rounds=done + 1,
+        messages_sent=traffic["messages"],
+        values_sent=traffic["values"],
+    )
+    return Outcome(choice, _marginals(task.scorer, step), inference)
+
+
+class _Population:
+    """The plans under search. What happens to one does not depend on the thread that runs it."""
+
+    def __init__(
+        self,
+        search: Search,
+        options: CrabPlusOptions,
+        walkers: list[Walker],
+        coordinators: list[Coordinator],
+    ) -> None:
+        self._search, self._options = search, options
+        self.walkers, self._coordinators = walkers, coordinators
+
+    def walk(self, index: int, rounds: int, until_s: float | None) -> None:
+        sweeps = self._options.sweeps
+        sweeps = sweeps * (index + 1) // rounds - sweeps * index // rounds
+
+        def one(member: int, ends_s: float | None) -> None:
+            span = index / rounds, (index + 1) / rounds
+            for temperature in self._search.cooling(*span, sweeps, ends_s):
+                self.walkers[member].sweep(temperature, self._options.moves)
+
+        in_turns(one, len(self.walkers), until_s)
+
+    def mix(self, index: int) -> None:
+        """Each plan takes what it can use from a partner, a different one from round to round."""
+        plans: list[Ints] = [walker.choice for walker in self.walkers]
+
+        def one(member: int, _: float | None) -> None:
+            partner = plans[(member + 1 + index % (len(plans) - 1)) % len(plans)]
+            self._coordinators[member % len(self._coordinators)].mix(self.walkers[member], partner)
+
+        in_turns(one, len(plans), None)
+
+
+def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> tuple[int, int]:
+    """How many plans to keep, and for how many rounds."""
+    plans, sweeps = options.plans or 2, float(options.sweeps)
+    if until_s is not None:
+        threads, fit = thread_count(), max(until_s - now_s(), 0.0) / search.sweep_s
+        turns = max(1, round(math.sqrt(fit / _SWEEPS_PER_PLAN)))
+        plans = options.plans or min(max(threads * turns, 2), max(_MOST_PLANS, threads))
+        sweeps = fit / math.ceil(plans / threads)
+    return plans, options.rounds or max(1, min(round(math.sqrt(sweeps)), int(sweeps / 8)))
+
+
+def _marginals(scorer: Scorer, step: Step) -> dict[str, Marginal]:
+    """The closing round's max-marginals."""
+    probabilities = np.asarray(step.result.marginal_array)
+    return {
+        name: ranked(scorer.codebook, probabilities[gnb, : step.counts[gnb]], step.candidates[gnb])
+        for gnb, name in enumerate(scorer.network.gnb_ids)
+    }

@@ -1,0 +1,150 @@
+"""What `crab-plus` and `anneal` share: the objective, the cooling, and a walker over plans."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from crabpgm.planning.forecast import forecast
+from crabpgm.planning.options import SearchOptions
+from crabpgm.planning.task import Task
+from crabpgm.planning.walk import walk
+from crabpgm.radio.beams import OFF
+from crabpgm.radio.search.state import State, make_state, move_to
+from crabpgm.radio.search.terrain import Terrain, build_terrain
+from crabpgm.radio.search.view import View, commit, make_view, open_view
+from crabpgm.support.arrays import Ints
+from crabpgm.support.clock import now_s
+from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.memory import require_memory
+from crabpgm.support.threads import in_parallel
+
+_COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
+"""Temperatures, as shares of what a beam is worth. Tuned on generated cities."""
+
+_PROBE_STREAM = 2**32
+_BYTES_PER_LINK, _BYTES_PER_WALKER = 20, 100_000
+
+
+class Walker:
+    """A plan that changes, with its utility under the search's model, and the best it has been.
+
+    Each walker has its own memory and its own random stream, so threads need share nothing.
+    """
+
+    def __init__(self, terrain: Terrain, start: Ints, seed: int, stream: int) -> None:
+        self.terrain, self.state, self.view = terrain, make_state(terrain), make_view(terrain)
+        self._random = np.random.default_rng([seed, stream])
+        self.best, self.best_utility = start, -np.inf
+        self.go_to(start)
+
+    @property
+    def choice(self) -> Ints:
+        return self.state.choice.copy()
+
+    def key(self) -> int:
+        """A fresh seed for a kernel."""
+        return int(self._random.integers(2**62))
+
+    def go_to(self, choice: Ints) -> None:
+        self._arrive(move_to(self.terrain, self.state, choice, self.view.scratch))
+
+    def sweep(self, temperature: float, moves: int) -> None:
+        """Let each gNB in turn try some moves."""
+        gained = _sweep(self.terrain, self.state, self.view, moves, temperature, self.key())
+        self._arrive(self.utility + gained)
+
+    def _arrive(self, utility: float) -> None:
+        self.utility: float = utility
+        if utility > self.best_utility:
+            self.best, self.best_utility = self.choice, utility
+
+
+@lean_kernel
+def _sweep(
+    terrain: Terrain, state: State, view: View, moves: int, temperature: float, key: int
+) -> float:
+    gained = 0.0
+    for gnb in range(len(state.choice)):
+        open_view(terrain, state, view, gnb)
+        gained += walk(terrain, view, gnb, moves, temperature, key + gnb)
+        commit(terrain, state, view, gnb)
+    return gained
+
+
+class Search:
+    """One run's objective and its scale of temperature.
+
+    A greedy sweep from silence shows what a beam is worth on this network and how long a sweep
+    takes, and is where walkers start unless the run was given a plan.
+    """
+
+    def __init__(self, task: Task, options: SearchOptions) -> None:
+        self._task, self._options = task, options
+        self._instants = forecast(task.scorer, options.horizon_s)
+        self.terrain = build_terrain(self._instants, options.fairness)
+        probe = Walker(self.terrain, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
+        began_s = now_s()
+        probe.sweep(0.0, options.moves)
+        self.sweep_s = max(now_s() - began_s, 1e-6)
+        self.beam_worth = probe.utility / max(int(np.count_nonzero(probe.choice != OFF)), 1)
+        self._start = probe.choice if task.start is None else task.start
+        default_heat = _COLD_START_HEAT if task.start is None else _WARM_START_HEAT
+        self._heat = default_heat if options.heat is None else options.heat
+
+    def walkers(self, count: int) -> list[Walker]:
+        needed = float(count) * (_BYTES_PER_LINK * len(self.terrain.links) + _BYTES_PER_WALKER)
+        require_memory(needed, f"{count:,} plans at once", "keep fewer")
+        seed = self._options.seed
+        return [Walker(self.terrain, self._start, seed, stream) for stream in range(count)]
+
+    def deadline_s(self, spare_sweeps: float) -> float | None:
+        """When to stop cooling, to leave that much of the time limit, if there is one."""
+        limit_s = self._options.time_limit_s
+        if limit_s is None:
+            return None
+        return self._task.began_s + limit_s - spare_sweeps * self.sweep_s
+
+    def cooling(
+        self, begin: float, end: float, sweeps: int, until_s: float | None
+    ) -> Iterator[float]:
+        """A temperature for each sweep of one part of the run, which as a whole goes from 0 to 1.
+
+        The part has `sweeps` sweeps, or with `until_s` as many as fit before then.
+        """
+        coldest = min(_FINAL_HEAT, self._heat)
+        for share in _shares(sweeps) if until_s is None else _timed_shares(until_s, self.sweep_s):
+            progress = begin + share * (end - begin)
+            yield self.beam_worth * (self._heat + progress * (coldest - self._heat))
+
+    def best_of(self, choices: Iterable[Ints]) -> Ints:
+        """By the full model, counting in the plan that the run was given. The first wins a tie."""
+        fairness, given = self._options.fairness, self._task.start
+        return max(
+            [*choices, *([] if given is None else [given])],
+            key=lambda choice: sum(at.metrics(choice, fairness).utility for at in self._instants),
+        )
+
+
+def in_turns(work: Callable[[int, float | None], None], count: int, until_s: float | None) -> None:
+    """Call `work(index, ends_s)` for each index, with threads sharing their time until `until_s`.
+
+    With n threads, thread `index % n` makes the call.
+    """
+
+    def take_turns(part: int, parts: int) -> None:
+        turns = range(part, count, parts)
+        for done, index in enumerate(turns):
+            left = len(turns) - done
+            work(index, None if until_s is None else now_s() + (until_s - now_s()) / left)
+
+    in_parallel(take_turns, most=count)
+
+
+def _shares(sweeps: int) -> Iterator[float]:
+    return ((sweep + 1) / sweeps for sweep in range(sweeps))
+
+
+def _timed_shares(until_s: float, sweep_s: float) -> Iterator[float]:
+    began_s = now_s()
+    while (time_s := now_s()) + sweep_s / 2 < until_s:
+        yield min((time_s + sweep_s - began_s) / (until_s - began_s), 1.0)
