@@ -218,6 +218,13 @@ def flat_form(mrf: PairwiseMRF) -> FlatModel:
     return mrf._flat
 
 
+def from_factors(factors: FactorSet) -> PairwiseMRF:
+    """A model that takes over factors which have been checked already."""
+    mrf = PairwiseMRF()
+    mrf._named = factors
+    return mrf
+
+
 def factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:
     """Every factor as it was given, with no auxiliary nodes. The tables must not be written to."""
     return list(mrf._factors.factors.values())

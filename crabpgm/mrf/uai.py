@@ -12,10 +12,13 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from crabpgm.errors import CrabWarning, InputError, TooLargeError
-from crabpgm.mrf.factors import as_plain_numbers
-from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form
+from crabpgm.mrf.factors import Factor, FactorSet, as_plain_numbers
+from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form, from_factors
 from crabpgm.mrf.words import Words, open_words, shown
+from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
 from crabpgm.support.writing import PathLike, atomic_output
 
@@ -54,23 +57,16 @@ def read_uai(path: PathLike) -> PairwiseMRF:
         entries = sum(sizes) + sum(math.prod(sizes[v] for v in scope) for scope in scopes)
         needed = _BYTES_PER_ENTRY * entries + _BYTES_PER_ITEM * (len(sizes) + len(scopes))
         require_memory(needed, f"{path}: the model", "use a smaller one")
-        mrf = PairwiseMRF()
-        for variable, size in enumerate(sizes):
-            mrf.add_variable(variable, size)
-        for number, scope in enumerate(scopes):
-            shape = [sizes[variable] for variable in scope]
-            table = f"the table of factor {number}"
-            count = words.whole(f"the size of {table}")
-            if count != math.prod(shape):
-                raise words.fault(
-                    f"{table} claims {count:,} entries, but its variables {scope} "
-                    f"have {math.prod(shape):,} joint states"
-                )
-            mrf.add_factor(scope, words.potentials(count, table).reshape(shape))
+        built = FactorSet()
+        built.states = dict(enumerate(map(range, sizes)))
+        with np.errstate(divide="ignore"):
+            for number, scope in enumerate(scopes):
+                table = _read_table(words, number, scope, [sizes[variable] for variable in scope])
+                built.multiply(Factor(tuple(scope), np.asarray(np.log(table))))
         if not words.at_end():
             extra = shown(words.word("its end"))
             raise words.fault(f"{extra} follows the last of the {len(scopes):,} tables")
-    return mrf
+    return from_factors(built)
 
 
 def write_uai(mrf: PairwiseMRF, path: PathLike) -> None:
@@ -158,6 +154,17 @@ def _read_scope(words: Words, factor: str, variables: int) -> list[int]:
             raise words.fault(f"{factor} names variable {variable} twice")
         scope.append(variable)
     return scope
+
+
+def _read_table(words: Words, number: int, scope: list[int], shape: list[int]) -> Floats:
+    table = f"the table of factor {number}"
+    count = words.whole(f"the size of {table}")
+    if count != math.prod(shape):
+        raise words.fault(
+            f"{table} claims {count:,} entries, but its variables {scope} "
+            f"have {math.prod(shape):,} joint states"
+        )
+    return words.potentials(count, table).reshape(shape)
 
 
 def _read_count(words: Words, things: str, most: int) -> int:

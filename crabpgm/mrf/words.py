@@ -40,6 +40,7 @@ class Words:
         self._text, self._path = text, path
         self._piece, self._unfinished = "", ""
         self._words: list[str] = []
+        self._tail: Floats | None = None
         self._taken = self._lines_before = self._characters = 0
 
     def at_end(self) -> bool:
@@ -58,6 +59,8 @@ class Words:
     def whole(self, what: str) -> int:
         """The next word as a whole number, 0 or more."""
         word = self.word(what)
+        if len(word) < 9 and word.isascii() and word.isdigit():
+            return int(word)
         found = _WHOLE.fullmatch(word)
         if found is None:
             raise self.fault(f"{what} must be a whole number, 0 or more, not {shown(word)}")
@@ -67,14 +70,14 @@ class Words:
         """The next words as finite numbers, 0 or more."""
         parts = []
         while count:
-            self._require_more(f"the last {count:,} entries of {what}")
-            words = self._words[self._taken : self._taken + count]
-            values = _as_potentials(words)
+            if self.at_end():
+                self._require_more(f"the last {count:,} entries of {what}")
+            values = self._next_potentials(count)
             if values is None:
-                raise self._first_bad_potential(words, what)
+                raise self._first_bad_potential(what)
             parts.append(values)
-            self._taken += len(words)
-            count -= len(words)
+            self._taken += len(values)
+            count -= len(values)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def line_lengths(self) -> list[int]:
@@ -96,7 +99,18 @@ class Words:
             state = "is cut short" if self._characters else "is empty"
             raise InputError(f"{self._path}: the file {state}: it ends before {what}")
 
-    def _first_bad_potential(self, words: list[str], what: str) -> InputError:
+    def _next_potentials(self, most: int) -> Floats | None:
+        """Converts the rest of the piece at once, which is much faster than table by table."""
+        left = len(self._words) - self._taken
+        if self._tail is None:
+            tail = _as_potentials(self._words[self._taken :])
+            self._tail = np.empty(0) if tail is None else tail
+        if len(self._tail):
+            return self._tail[-left:][:most]
+        return _as_potentials(self._words[self._taken : self._taken + most])
+
+    def _first_bad_potential(self, what: str) -> InputError:
+        words = self._words[self._taken :]
         place, word = next((i, w) for i, w in enumerate(words) if _as_potentials([w]) is None)
         self._taken += place + 1
         hint = "; use a decimal point, and spaces between numbers" if "," in word else ""
@@ -119,7 +133,7 @@ class Words:
             piece = piece[: -len(self._unfinished)]
         self._lines_before += self._piece.count("\n")
         self._piece = _COMMENT.sub("", piece)
-        self._words, self._taken = self._piece.split(), 0
+        self._words, self._taken, self._tail = self._piece.split(), 0, None
         if len(self._unfinished) > _LONGEST_WORD:
             raise InputError(f"{self._path}: not a text file of numbers with spaces between them")
         return True
