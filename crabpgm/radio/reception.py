@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from crabpgm.radio.antenna import (
+    BACK_LOBE,
     EDGE_SLACK,
     ELEMENTS,
     HALF_WIDTH_SIN,
@@ -16,7 +17,6 @@ from crabpgm.radio.antenna import (
     OFFSET,
     array_amplitude,
     off_axis,
-    sin_pi,
 )
 from crabpgm.radio.links import Links
 from crabpgm.support.arrays import Floats, Ints
@@ -86,37 +86,67 @@ def associate(
                 pointing[zone, 1] = links.arrival[1, links.path_start[link]]
 
 
+@inline
+def _along(half_turns: float) -> tuple[float, float]:
+    """A vector (x, y) at this angle or opposite it, of no set length, to about 1e-14.
+
+    It is ten terms of Lambert's continued fraction for the tangent: far less work than two sines.
+    """
+    angle = math.pi * (half_turns - np.rint(half_turns))
+    s = angle * angle
+    x = (654729075 - 310134825 * s) + s * s * ((18918900 - 315315 * s) + s * s * (1485 - s))
+    y = (654729075 - 91891800 * s) + s * s * ((2837835 - 25740 * s) + s * s * 55)
+    return float(x), float(y * angle)
+
+
+@inline
+def _response(elements: float, u: float) -> tuple[float, float]:
+    """F, ahead of the array.
+
+    With a = πu / 2 it is exp(jNa) sin(Na) × exp(−ja) / sin(a), and each of the two factors depends
+    only on its angle's tangent.
+    """
+    half = 0.5 * u - np.rint(0.5 * u) + 1e-30
+    (x, y), (x_n, y_n) = _along(half), _along(elements * half)
+    size = y_n / (y * (x_n * x_n + y_n * y_n))
+    return size * (x_n * x + y_n * y), size * (y_n * x - x_n * y)
+
+
 @kernel
 def _through_array(
     sin_of: Floats, cos_of: Floats, elements: float, coherent: bool, given: Floats, out: Floats
 ) -> None:
-    """Multiply paths (real parts over imaginary parts) by F, with u and cos(φ − ψ) as given."""
+    """Multiply paths (real parts over imaginary parts) by F, with u and cos(φ − ψ) as given.
+
+    Paths that are not coherent are powers, in the first row, and are multiplied by |F|².
+    """
     real, imag, out_real, out_imag = given[0], given[1], out[0], out[1]
     if not coherent:
         for path in range(len(sin_of)):
-            out_real[path] = real[path] * array_amplitude(elements, sin_of[path], cos_of[path])
+            cos, sin = _response(elements, sin_of[path])
+            lobe = BACK_LOBE if cos_of[path] < -EDGE_SLACK else 1.0
+            out_real[path] = real[path] * lobe * (cos * cos + sin * sin)
         return
     for path in range(len(sin_of)):
-        size = array_amplitude(elements, sin_of[path], cos_of[path])
-        turn = 0.5 * (elements - 1) * sin_of[path]
-        cos, sin = size * sin_pi(turn + 0.5), size * sin_pi(turn)
-        out_real[path] = real[path] * cos - imag[path] * sin
-        out_imag[path] = real[path] * sin + imag[path] * cos
+        cos, sin = _response(elements, sin_of[path])
+        lobe = math.sqrt(BACK_LOBE) if cos_of[path] < -EDGE_SLACK else 1.0
+        given_real, given_imag = lobe * real[path], lobe * imag[path]
+        out_real[path] = given_real * cos - given_imag * sin
+        out_imag[path] = given_real * sin + given_imag * cos
 
 
 @inline
 def _link_gain(paths: Floats, first: int, last: int, coherent: bool) -> float:
-    real, imag, power = 0.0, 0.0, 0.0
-    for path in range(first, last):
+    real, imag = 0.0, 0.0
+    for path in range(np.uint64(first), np.uint64(last)):
         real += paths[0, path]
         imag += paths[1, path]
-        power += paths[0, path] ** 2
-    return real * real + imag * imag if coherent else power
+    return real * real + imag * imag if coherent else real
 
 
 @kernel
 def _hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
-    """The amplitudes of a gNB's paths after the vehicles' arrays."""
+    """A gNB's paths after the vehicles' arrays, as `_through_array` takes them."""
     first = links.path_start[links.gnb_start[gnb]]
     count = links.path_start[links.gnb_start[gnb + 1]] - first
     across, ahead = np.empty(count), np.empty(count)
@@ -127,7 +157,7 @@ def _hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
             cos, sin, at = links.arrival[0, path], links.arrival[1, path], path - first
             across[at], ahead[at] = off_axis(facing_cos, facing_sin, cos, sin)
             real, imag = links.amplitude[path].real, links.amplitude[path].imag
-            paths[0, at] = real if links.coherent else math.sqrt(real * real + imag * imag)
+            paths[0, at] = real if links.coherent else real * real + imag * imag
             paths[1, at] = imag
     _through_array(across, ahead, elements, links.coherent, paths, heard)
     return heard

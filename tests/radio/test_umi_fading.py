@@ -8,6 +8,7 @@ from scipy import stats
 
 from crabpgm.radio.channels.umi import umi_links
 from crabpgm.radio.channels.umi_fading import FadingChannel
+from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import RadioSettings
 from tests.radio.test_umi import direction, draws_of, scattered, site
 
@@ -78,3 +79,29 @@ def test_clusters_are_redrawn_to_those_that_a_planner_sees(shifts):
     there = umi_links(replace(network, zone_xy=network.zone_xy + shifts[-1]))
     assert np.array_equal(links.departure, there.departure)
     assert links.coherent
+
+
+@pytest.mark.parametrize("faded", [True, False])
+def test_the_received_power_is_that_of_the_papers_matrices(faded):
+    network = site([[60, 80]], False, seed=4)
+    mean = umi_links(network)
+    links = FadingChannel(network).advance(np.array([0]), network.zone_xy) if faded else mean
+    leaves, arrives = np.angle(direction(links.departure)), np.angle(direction(links.arrival))
+    beam_deg = round(np.degrees(leaves[0]))
+
+    def signature(side, angle):
+        behind = 1e-3**0.5 if np.cos(angle) < 0 else 1
+        return behind * np.kron(np.ones(side), np.exp(1j * np.pi * np.arange(side) * np.sin(angle)))
+
+    clusters = [
+        h
+        * np.outer(
+            signature(8, theta - arrives[0]), signature(10, phi - np.radians(beam_deg)).conj()
+        )
+        for h, phi, theta in zip(links.amplitude, leaves, arrives, strict=True)
+    ]
+    heard = np.array([signature(8, 0) / 8 @ part @ signature(10, 0) / 10 for part in clusters])
+    expected = abs(heard.sum()) ** 2 if faded else np.sum(np.abs(heard) ** 2)
+    scorer = Scorer(network, links)
+    sinr = scorer.receive(scorer.codebook.encode({"g0": [(beam_deg, 10)]})).sinr
+    assert sinr == pytest.approx([expected * network.radio.power_over_noise], rel=1e-10)
