@@ -42,12 +42,12 @@ def outcome(result: crabpgm.BPResult) -> str:
 
 
 def runs(model: Path, mode: str):
-    """The default run, and the pruned one too if that does not converge."""
+    """The default run, and the pruned ones too if that does not converge."""
     mrf, evidence = crabpgm.read_uai(model), crabpgm.read_evidence(f"{model}.evid")
-    for prune in (False, True):
+    for prune in (False, True, "batch"):
         result = crabpgm.belief_propagation(mrf, mode=mode, evidence=evidence, prune=prune)
-        yield mrf, model.stem + (" `--prune`" if prune else ""), result
-        if result.converged:
+        yield mrf, model.stem + (f", `prune={prune!r}`" if prune else ""), result
+        if result.converged and not prune:
             return
 
 

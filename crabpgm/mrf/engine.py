@@ -78,6 +78,13 @@ class Run:
             damping=float(self.settings.damping),
         )
 
+    def score(self, chosen: Ints) -> float:
+        """The whole model's log score at a state for each node. Auxiliary nodes are set to agree."""
+        flat, wiring = self.problem.flat, self.problem.wiring
+        if flat.scopes:
+            readout.settle(wiring, self.state, chosen, len(flat.variables), self._room[0])
+        return readout.score(wiring, self.state, chosen) + flat.log_constant
+
     @property
     def _tables(self) -> Tables:
         return self.problem.flat.tables
@@ -194,6 +201,6 @@ class Run:
         problem = self.problem
         chosen = np.empty(len(self.wiring.order), np.int64)
         readout.decode(self.wiring, self.state, chosen, self._room[0])
-        score = readout.score(problem.wiring, self.state, chosen)
+        score = self.score(chosen)
         if score >= problem.best_score:
             problem.best_states, problem.best_score = chosen, score

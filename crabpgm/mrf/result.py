@@ -105,9 +105,8 @@ class BPResult:
     @cached_property
     def log_score(self) -> float:
         """The sum of the log-potentials at `assignment`, those of pruned edges included."""
-        problem = self._run.problem
-        chosen = _with_auxiliaries(self._flat, self.state_indices)
-        return readout.score(problem.wiring, self._run.state, chosen) + self._flat.log_constant
+        auxiliaries = np.zeros(len(self._flat.scopes), np.int64)
+        return self._run.score(np.concatenate((self.state_indices, auxiliaries)))
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
@@ -122,16 +121,6 @@ class BPResult:
 def run_behind(result: BPResult) -> Run:
     """The messages that a result was read from, for a warm start."""
     return result._run
-
-
-def _with_auxiliaries(flat: FlatModel, chosen: Ints) -> Ints:
-    """Extend the variables' states by the state of each auxiliary node that agrees with them."""
-    extra, edge = [], flat.own_edge_count
-    for scope in flat.scopes:
-        ties = range(edge, edge + len(scope))
-        extra.append(np.argmax(sum(flat.log_table(t)[:, chosen[flat.edges[t, 1]]] for t in ties)))
-        edge += len(scope)
-    return np.concatenate((chosen, np.array(extra, np.int64)))
 
 
 class _Lazy(Mapping[Key, Floats]):

@@ -38,16 +38,14 @@ def decode(wiring: Wiring, state: LogState, chosen: Ints, room: Floats) -> None:
     are broken consistently and the result is a true maximum.
     """
     for node in wiring.order:
-        first, last = wiring.state_start[node], wiring.state_start[node + 1]
-        size = last - first
-        for own in range(0, size, WIDTH):
-            total = load_some(state.unary, first + own, size - own, 0.0)
-            for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-                total = total + _heard(wiring, state, chosen, wiring.inbox[uint64(slot)], own)
-            store(room, own, total)
-        best = _first_largest(room[:size])
-        # A dead end can only arise around a loop. Evidence still has to hold.
-        chosen[node] = best if room[best] > -np.inf else _first_largest(state.unary[first:last])
+        _choose(wiring, state, chosen, node, wiring.rank[node], room)
+
+
+@lean_kernel
+def settle(wiring: Wiring, state: LogState, chosen: Ints, first: int, room: Floats) -> None:
+    """Give each node from `first` on its best state, given the states of all its neighbours."""
+    for node in range(first, len(chosen)):
+        _choose(wiring, state, chosen, node, len(chosen), room)
 
 
 @lean_kernel
@@ -90,11 +88,29 @@ def bethe_terms(wiring: Wiring, state: LogState, terms: Floats, room: Floats) ->
 
 
 @lean_inline
-def _heard(wiring: Wiring, state: LogState, chosen: Ints, message: int, own: int) -> Quad:
+def _choose(
+    wiring: Wiring, state: LogState, chosen: Ints, node: int, decided: int, room: Floats
+) -> None:
+    """Choose a node's state, when the nodes of a rank below `decided` have theirs."""
+    first, last = wiring.state_start[node], wiring.state_start[node + 1]
+    for own in range(0, last - first, WIDTH):
+        total = load_some(state.unary, first + own, last - first - own, 0.0)
+        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+            total = total + _heard(wiring, state, chosen, decided, wiring.inbox[uint64(slot)], own)
+        store(room, own, total)
+    best = _first_largest(room[: last - first])
+    # Choices around a loop can leave no state. The belief at least respects the evidence.
+    chosen[node] = best if room[best] > -np.inf else _first_largest(state.beliefs[first:last])
+
+
+@lean_inline
+def _heard(
+    wiring: Wiring, state: LogState, chosen: Ints, decided: int, message: int, own: int
+) -> Quad:
     """A neighbour's say on states from `own` on: a line of the table once it has chosen."""
     _, held, size = locate(wiring, message)
     sender = uint64(wiring.receiver[uint64(message ^ 1)])
-    if wiring.rank[sender] > wiring.rank[uint64(wiring.receiver[uint64(message)])]:
+    if wiring.rank[sender] >= decided:
         return load_some(state.messages, held + own, size - own, 0.0)
     table = wiring.table_start[uint64(wiring.edges[uint64(message >> 1)])]
     if message & 1:

@@ -1,0 +1,56 @@
+"""The code in the toolkit's pages, docstrings and examples runs, and says true things."""
+
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import crabpgm
+from crabpgm.mrf import inference, model
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("error::crabpgm.CrabWarning")
+def test_the_guides_own_assertions_hold():
+    code = "\n".join(blocks("toolkit.md", "python"))
+    assert "assert" in code
+    exec(compile(code, "toolkit.md", "exec"), {})
+
+
+def test_the_uai_pages_model_gives_the_answers_that_it_lists(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("model.uai").write_text(blocks("uai.md", "uai")[0])
+    Path("model.uai.evid").write_text("0")
+    names = {"crabpgm": crabpgm}
+    exec(blocks("uai.md", "python")[0], names)
+    assert names["result"].log_z / np.log(10) == pytest.approx(1.707, abs=1e-3)
+    assert crabpgm.read_uai("copy.uai.gz").edges == [(0, 1)]
+
+
+@pytest.mark.parametrize("module", [model, inference])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted
+    assert not outcome.failed
+
+
+@pytest.mark.parametrize(
+    ("example", "expected"),
+    [
+        ("build_mrf", r"probability 0\.114.*'weather': 'rain'"),
+        ("verify_mrf", r"chain: .*e-1\d\nring: .*e-0[34]"),
+        ("frustrated_pruning", r"With pruning it converges.*\(1, 5\)"),
+    ],
+)
+def test_examples(example, expected, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{example}.py"))
+    assert re.search(expected, capsys.readouterr().out, re.DOTALL)
