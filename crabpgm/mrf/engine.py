@@ -79,7 +79,7 @@ class Run:
         )
 
     def score(self, chosen: Ints) -> float:
-        """The whole model's log score at a state for each node. Auxiliary nodes are set to agree."""
+        """The whole model's log score at some states. Those of auxiliary nodes are filled in."""
         flat, wiring = self.problem.flat, self.problem.wiring
         if flat.scopes:
             readout.settle(wiring, self.state, chosen, len(flat.variables), self._room[0])

@@ -175,7 +175,8 @@ class _EdgeMarginals(_Lazy[Edge]):
             raise self._flat.impossible(self._flat.edges[edge, 0], self._run.problem.evidence)
         with np.errstate(under="ignore"):
             joint: Floats = np.exp(logs - logs.max())
-            return joint / joint.sum()
+            joint /= joint.sum()
+        return joint
 
     def _cavity(self, message: int) -> Floats:
         wiring = self._run.wiring

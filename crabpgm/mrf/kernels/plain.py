@@ -170,7 +170,7 @@ def _damped(new: Quad, old: Quad, damping: float) -> Quad:
 
 @lean_inline
 def _secure(wiring: Wiring, state: PlainState, node: int, total: float) -> bool:
-    """Guard a belief, whose values add up to `total`, against underflow. False if it is too late."""
+    """Guard a belief, whose sum is `total`, against underflow. False if it is too late."""
     if not state.has_zeros:
         if total < _FAINT:
             _gather_in_logs(wiring, state, node)

@@ -1,4 +1,4 @@
-"""What is read from the messages: probabilities, an assignment, its score, and the Bethe free energy."""
+"""What is read from the messages: probabilities, an assignment, its score, and the Bethe log Z."""
 
 import math
 
