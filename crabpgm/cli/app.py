@@ -1,5 +1,6 @@
 """The `crabpgm` program: finds the commands, and turns errors into messages and exit codes."""
 
+import gc
 import importlib
 import io
 import logging
@@ -47,6 +48,8 @@ for _module in pkgutil.iter_modules(commands.__path__):
 
 def main() -> None:
     """Run the program. Exit status: 0 done, 1 a check failed, 2 bad input, 130 interrupted."""
+    # Imports make many objects and no garbage, so frequent collection only slows the start.
+    gc.set_threshold(100_000)
     _route_messages()
     # Unwinding, rather than dying on the spot, removes half-written drafts.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))

@@ -23,8 +23,8 @@ def _cautions(scorer: Scorer) -> Iterator[str]:
         yield "the network has no vehicles, so every gNB stays silent"
     elif not network.vehicles[scorer.links.zone].any():
         yield (
-            f"no vehicle has a link to a gNB (radio.range_m is {network.radio.range_m:g}), so every "
-            "gNB stays silent; check that both are in the same coordinates"
+            f"no vehicle is in range of a gNB (radio.range_m is {network.radio.range_m:g}), so "
+            "every gNB stays silent; check that both are in the same coordinates"
         )
     _, first, spot = np.unique(
         np.rint(network.gnb_xy / _SAME_SPOT_M) + 0.0, axis=0, return_index=True, return_inverse=True

@@ -17,7 +17,7 @@ from crabpgm.radio.beams import OFF
 from crabpgm.radio.search.state import level_of, most_links, pattern, steer
 from crabpgm.radio.search.terrain import VEHICLES, ZONE, Terrain, build_terrain
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_kernel
 from crabpgm.support.memory import require_memory
 from crabpgm.support.simd import LANES, bits, lowest_bit, store
 
@@ -47,7 +47,7 @@ def cawbm(task: Task, options: CawbmOptions) -> Outcome:
         least_snr *= _RELAXATION
 
 
-@lean_kernel
+@lean_helper
 def _cover(
     terrain: Terrain, rule: tuple[float, float], snr: Singles, found: Ints, gnb: int, beam: int
 ) -> int:

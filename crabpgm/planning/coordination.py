@@ -16,8 +16,8 @@ import numpy as np
 from crabpgm.mrf.inference import belief_propagation
 from crabpgm.mrf.model import PairwiseMRF
 from crabpgm.mrf.result import BPResult
-from crabpgm.planning.drawing import draw_alternatives, draw_mixtures
 from crabpgm.planning.graph import SPARSER, Edges
+from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.search import Search, Walker
 from crabpgm.radio.search.interaction import Neighbours, find_neighbours, interactions, make_ledger
 from crabpgm.radio.search.offers import BYTES_PER_LINK, make_offers
@@ -28,7 +28,6 @@ from crabpgm.support.memory import require_memory
 _FAINT, _TOLERANCE = 0.002, 0.01
 _NEGLIGIBLE_INTERFERENCE = 0.02
 _DAMPING, _MAX_ITERATIONS = 0.3, 30
-_VARIED_CANDIDATES, _VARIED_MOVES, _VARIED_HEAT = 8, 10, 0.15
 
 
 class Step(NamedTuple):
@@ -63,21 +62,9 @@ class Coordinator:
         self.traffic: Counter[str] = Counter()
 
     def mix(self, walker: Walker, other: Ints) -> Step:
-        """Move a walker to the best mixture of its plan with another."""
-        trial = np.empty(walker.terrain.slots, np.int64)
-        draw_mixtures(walker.terrain, walker.state, walker.view, self._offers, other.copy(), trial)
-        return self._coordinate(walker)
-
-    def vary(self, walker: Walker) -> Step:
-        """Move a walker to the best combination of changes that each gNB draws by itself."""
-        memory = walker.terrain, walker.state, walker.view, self._offers
-        draws = min(_VARIED_CANDIDATES, self._offers.gains.shape[1]) - 1
-        draw_alternatives(*memory, draws, _VARIED_MOVES, _VARIED_HEAT * self._worth, walker.key())
-        return self._coordinate(walker)
-
-    def _coordinate(self, walker: Walker) -> Step:
-        """The walker takes the outcome only if its utility, all terms counted, does not fall."""
-        offers, tables = self._offers, self._tables
+        """Move a walker to the best mixture of its plan with another, unless its utility falls."""
+        offers, tables, trial = self._offers, self._tables, np.empty(other.shape[1], np.int64)
+        draw_mixtures(walker.terrain, walker.state, walker.view, offers, other.copy(), trial)
         terms = self._neighbours, self._ledger, tables, self._strengths
         interactions(walker.terrain, walker.state, offers, *terms)
         live, most = np.flatnonzero(self._strengths > _FAINT * self._worth), offers.counts.max()

@@ -21,8 +21,11 @@ from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.threads import thread_count
 
-_MIX_SWEEPS, _CLOSING_SWEEPS = 3, 10
+_MIX_SWEEPS, _CLOSING_SWEEPS = 3, 8
 """About what mixing, and all that follows the last mix, cost in sweeps."""
+
+_CLOSING_HEATS = (0.0, 0.0, 0.0), (0.08, 0.03, 0.0)
+"""The last sweeps of the best plan and of its scout, as shares of what a beam is worth."""
 
 _SWEEPS_PER_PLAN, _MOST_PLANS = 250, 16
 """Under a time limit, each thread keeps another plan for each this many sweeps that fit."""
@@ -36,19 +39,13 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     population = _Population(search, options, search.walkers(plans), coordinators)
     done, mix_s = 0, _MIX_SWEEPS * search.sweep_s * plans / len(coordinators)
     while done < rounds and (until_s is None or now_s() + mix_s < until_s):
-        ends_s = (
-            None if until_s is None else now_s() + (until_s - now_s()) / (rounds - done) - mix_s
-        )
-        population.walk(done, rounds, ends_s)
+        ends_s = None if until_s is None else now_s() + (until_s - now_s()) / (rounds - done)
+        population.walk(done, rounds, ends_s and ends_s - mix_s)
         began_s = now_s()
         population.mix(done)
         done, mix_s = done + 1, now_s() - began_s
 
-    leader = max(population.walkers, key=lambda walker: walker.best_utility)
-    earlier = search.best_of([leader.best])
-    leader.go_to(earlier)
-    step = coordinators[0].vary(leader)
-    choice = search.best_of([leader.choice, earlier])
+    choice, step = population.close()
     names = task.scorer.network.gnb_ids
     traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
     inference = Inference(
@@ -96,6 +93,21 @@ class _Population:
             self._coordinators[member % len(self._coordinators)].mix(self.walkers[member], partner)
 
         in_turns(one, len(plans), None)
+
+    def close(self) -> tuple[Ints, Step]:
+        """Polish the best plan of all, and mix it with a fresh walk away from it."""
+        leader, scout = self.walkers[:2]
+        best = max(self.walkers, key=lambda walker: walker.best_utility).best
+
+        def one(member: int, _: float | None) -> None:
+            walker = self.walkers[member]
+            walker.go_to(best)
+            for heat in _CLOSING_HEATS[member]:
+                walker.sweep(heat * self._search.beam_worth, self._options.moves)
+
+        in_turns(one, 2, None)
+        step = self._coordinators[0].mix(leader, scout.choice)
+        return self._search.best_of([leader.choice, best]), step
 
 
 def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The `dbscan` baseline: each gNB, by itself, points its beams at the largest clusters it covers."""
+"""The `dbscan` baseline: each gNB alone points its beams at the largest clusters it covers."""
 
 import numpy as np
 

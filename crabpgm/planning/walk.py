@@ -9,7 +9,7 @@ from crabpgm.radio.search.state import steer
 from crabpgm.radio.search.terrain import BEAM_DIRECTION_DEG, BEAM_ELEMENTS, BEAM_WIDTH_DEG, Terrain
 from crabpgm.radio.search.view import AIMS, View, keep_beam, try_beam
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_inline
 
 # Cumulative shares of the kinds of move. The rest aim a beam at a zone.
 _SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45
@@ -94,7 +94,7 @@ def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
     return int(width * directions + direction % directions)
 
 
-@lean_kernel
+@lean_helper
 def walk(terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int) -> float:
     """Try `moves` changes of one beam, keeping a loss Δ with probability exp(−Δ / temperature).
 

@@ -104,8 +104,8 @@ def _draw_vehicles(axes: Axes, network: Network, rate_mbps: Floats, scale: float
         top = float(rate_mbps[served].max())
         norm = LogNorm(min(float(np.quantile(rate_mbps[served], 0.01)), top / 10), top)
         x, y = network.zone_xy[served].T
-        dots = axes.scatter(x, y, area[served], rate_mbps[served], norm=norm, lw=0, zorder=4)
-        dots.set_cmap("viridis")
+        dots = axes.scatter(x, y, area[served], rate_mbps[served], norm=norm, zorder=4)
+        dots.set(cmap="viridis", edgecolor="0.15", linewidth=0.25 * min(scale, 1))
         ticks = LogLocator(subs=(1, 2, 5) if norm.vmin and top < 1e3 * norm.vmin else (1,))
         bar = axes.figure.colorbar(dots, ticks=ticks, format="{x:g}", shrink=0.6, pad=0.02)
         bar.set_label("Rate of a vehicle (Mb/s)")

@@ -7,7 +7,7 @@ import numpy as np
 
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import inline, kernel
+from crabpgm.support.compiled import inline, kernel, lean_helper
 from crabpgm.support.memory import require_memory
 from crabpgm.support.threads import in_parallel
 
@@ -108,7 +108,7 @@ def _wall_grid(buildings: Buildings, reach_m: float) -> tuple[Floats, float, Int
     return walls, cell_m, start, filed
 
 
-@kernel
+@lean_helper
 def _buckets_along(segment: Floats, cell_m: float, buckets: int, found: Ints) -> int:
     """List the bucket of every cell that a segment touches, and return how many there are."""
     x0, y0 = segment[0] / cell_m, segment[1] / cell_m

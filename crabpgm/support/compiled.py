@@ -26,8 +26,8 @@ def vector_kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A small helper that is compiled into the kernels that call it."""
-    return _compile(function, forceinline=True, fastmath={"contract"})
+    """A small helper that is compiled into the kernels that call it. Python cannot call it."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=True, fastmath={"contract"})
 
 
 def lean_kernel(function: Function) -> Function:
@@ -35,37 +35,54 @@ def lean_kernel(function: Function) -> Function:
 
     Counting is atomic, and would cost a short kernel that takes many arrays most of its time.
     """
-    return _compile(function, _nrt=False, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False)
+
+
+def lean_helper(function: Function) -> Function:
+    """A `lean_kernel` that only other kernels call, which makes it quicker to compile."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def lean_inline(function: Function) -> Function:
-    """A `lean_kernel` that is compiled into its callers, and cannot be called from Python."""
-    return _compile(
-        function, _nrt=False, forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True
-    )
+    """A `lean_helper` that is compiled into its callers."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    dispatcher = compiler(function)
+    _compile_once_for_constants(dispatcher)
+    dispatcher.crabpgm_sources = _sources(function)
     # With no writable folder, in the package or under the user's home, each process compiles.
     with contextlib.suppress(RuntimeError, AttributeError):
-        dispatcher.enable_caching()
-        _expire_with_imports(dispatcher, function)
+        if not options.get("no_cpython_wrapper"):
+            dispatcher.enable_caching()
+            dispatcher._cache._cache_file._source_stamp = _stamps(dispatcher.crabpgm_sources)
     return cast(Function, dispatcher)
 
 
-def _expire_with_imports(dispatcher: Any, function: Callable[..., Any]) -> None:
-    """Drop a cached kernel when a file that it takes kernels from changes.
+def _compile_once_for_constants(dispatcher: Any) -> None:
+    """numba would compile a helper anew for each constant that a kernel passes to it."""
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, keywords: resolve(
+        tuple(map(numba.types.unliteral, arguments)), keywords
+    )
 
-    numba watches only the kernel's own file, so it would keep running the old callee.
+
+def _sources(function: Callable[..., Any]) -> set[str]:
+    """A kernel's own file, and those that it may take kernels from.
+
+    numba watches only the first, so a cached kernel would keep running an old callee.
     """
     sources = {function.__code__.co_filename}
     for value in list(function.__globals__.values()):
         if isinstance(value, numba.core.dispatcher.Dispatcher):
             sources |= getattr(value, "crabpgm_sources", set())
-    dispatcher.crabpgm_sources = sources
-    stamps = tuple((os.path.getmtime(path), os.path.getsize(path)) for path in sorted(sources))
-    dispatcher._cache._cache_file._source_stamp = stamps
+    return sources
+
+
+def _stamps(sources: set[str]) -> tuple[tuple[float, int], ...]:
+    return tuple((os.path.getmtime(path), os.path.getsize(path)) for path in sorted(sources))
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

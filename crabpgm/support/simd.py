@@ -147,6 +147,38 @@ def _nearest(_: Any, value: Any) -> Any:
     return _lanes(value), _lowering(_llvm("rint"))
 
 
+def _lane_numbers(_: Any) -> Any:
+    """0, 1, 2 and so on."""
+    return _lanes(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])
+
+
+def _fold(merge: Callable[..., Any]) -> Callable[..., Any]:
+    """Merge the upper half of the lanes into the lower, until one is left."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        while (half := lanes.type.count // 2) > 0:
+            picks = ir.VectorType(ir.IntType(32), half)
+            halves = (picks(list(range(first, first + half))) for first in (0, half))
+            lanes = merge(builder, *(builder.shuffle_vector(lanes, lanes, at) for at in halves))
+        return builder.extract_element(lanes, ir.IntType(32)(0))
+
+    return _lowering(emit)
+
+
+def _total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+    return types.float32(value), _fold(_arithmetic("fadd"))
+
+
+def _largest(_: Any, value: Any) -> Any:
+    """The largest of the lanes."""
+
+    def larger(builder: Any, left: Any, right: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+    return types.float32(value), _fold(larger)
+
+
 def _bits(_: Any, mask: Any) -> Any:
     """A mask as an integer, with lane 0 in the lowest bit."""
 
@@ -169,4 +201,5 @@ def _lowest_bit(_: Any, word: Any) -> Any:
 
 load, store, splat, where = map(intrinsic, (_load, _store, _splat, _where))
 magnitude, nearest = map(intrinsic, (_magnitude, _nearest))
+lane_numbers, lane_sum, lane_max = map(intrinsic, (_lane_numbers, _total, _largest))
 bits, count_bits, lowest_bit = map(intrinsic, (_bits, _count_bits, _lowest_bit))

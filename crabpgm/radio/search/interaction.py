@@ -184,7 +184,7 @@ Rival = tuple[float, float, float, float, int, int]
 @lean_inline
 def _side(terrain: Terrain, state: State, link: int, other: int, first: int, last: int) -> Side:
     noise = foreign_noise(terrain, state, link, first, last, other, other)
-    hears = terrain.coupling[terrain.links[link, COUPLING] + other - first]
+    hears = terrain.coupling[0, terrain.links[link, COUPLING] + other - first]
     tally = terrain.links[link, GNB] * terrain.slots * terrain.instants
     return link, noise, hears, tally + terrain.zones[terrain.links[link, ZONE], INSTANT]
 
@@ -230,8 +230,8 @@ def _correct(
         rival = (
             signal,
             noise + (state.emission[TOTAL, entry] - signal),
-            np.float64(terrain.coupling[row + entry_g]),
-            np.float64(terrain.coupling[row + entry_h]),
+            np.float64(terrain.coupling[0, row + entry_g]),
+            np.float64(terrain.coupling[0, row + entry_h]),
             tally_of(terrain, state, entry, zone),
             entry,
         )

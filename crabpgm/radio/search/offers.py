@@ -8,7 +8,7 @@ from crabpgm.radio.search.state import SIGNAL, SLOT, TOTAL, State, emit
 from crabpgm.radio.search.terrain import ZONE, Terrain
 from crabpgm.radio.search.view import KNOWN, View, mark_changes
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd import LANES, bits, load, lowest_bit, magnitude
 
 BYTES_PER_LINK = 48
@@ -55,7 +55,7 @@ def first_shift(terrain: Terrain, gnb: int) -> int:
     return int(terrain.gnb_start[gnb] + gnb * (terrain.slots * terrain.instants + 1))
 
 
-@lean_kernel
+@lean_helper
 def withdraw(terrain: Terrain, state: State, view: View, offers: Offers, gnb: int) -> None:
     """Leave a gNB with offer 0 alone. Its view must be newly opened."""
     first = terrain.gnb_start[gnb]
@@ -86,7 +86,7 @@ def _is_offered(offers: Offers, gnb: int, beams: Ints) -> bool:
     return False
 
 
-@lean_kernel
+@lean_helper
 def offer(
     terrain: Terrain, state: State, view: View, offers: Offers, gnb: int, gain: float
 ) -> None:

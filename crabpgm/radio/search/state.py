@@ -30,13 +30,18 @@ from crabpgm.radio.search.terrain import (
     Terrain,
 )
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
 from crabpgm.support.simd import (
     LANES,
     Lanes,
+    Mask,
     bits,
     count_bits,
+    lane_max,
+    lane_numbers,
+    lane_sum,
     load,
+    lowest_bit,
     magnitude,
     nearest,
     splat,
@@ -67,7 +72,7 @@ def make_state(terrain: Terrain) -> State:
     choice = np.full((len(terrain.gnb_start) - 1, terrain.slots), OFF, np.int64)
     return State(
         choice,
-        np.zeros((3, len(terrain.entry_link)), np.float32),
+        np.zeros((3, len(terrain.entry_link) + LANES), np.float32),
         np.zeros((choice.size * terrain.instants, 3)),
         np.zeros(len(terrain.zones), np.float32),
     )
@@ -123,7 +128,7 @@ def pattern(
     return where(ahead, power, power * BACK_LOBE), where(inside, power, 0.0)
 
 
-@lean_kernel
+@lean_helper
 def emit(terrain: Terrain, gnb: int, beams: Ints, out: Singles, row: int, column: int) -> None:
     """What a configuration puts on each of a gNB's links: three rows of `out`, from that corner."""
     first, count = terrain.gnb_start[gnb], terrain.gnb_start[gnb + 1] - terrain.gnb_start[gnb]
@@ -143,7 +148,7 @@ def emit(terrain: Terrain, gnb: int, beams: Ints, out: Singles, row: int, column
         store(out, row + SLOT, column + at, strongest)
 
 
-@lean_kernel
+@lean_helper
 def switch_on(terrain: Terrain, state: State, gnb: int, beams: Ints, scratch: Singles) -> None:
     """Give a gNB a configuration, and its links their emission. Leaves the tallies alone."""
     same = True
@@ -180,13 +185,21 @@ def worth(terrain: Terrain, vehicles: float, rates: float, log_rates: float) -> 
 
 
 @lean_inline
+def _counted(at: int, last: int, skip: int, skip_too: int) -> Mask:
+    """Of a vector of entries from `at`, those before `last` that are not skipped."""
+    lane = lane_numbers()
+    return (lane < last - at) & (lane != skip - at) & (lane != skip_too - at)
+
+
+@lean_inline
 def strongest_entry(state: State, first: int, last: int, skip: int, skip_too: int) -> int:
     """The entry that would serve a zone without the two skipped, or -1."""
     best, strongest = 0.0, -1
-    for entry in range(first, last):
-        signal = state.emission[SIGNAL, entry]
-        if signal > best and entry != skip and entry != skip_too:
-            best, strongest = signal * TIE, entry
+    for at in range(first, last, LANES):
+        signals = where(_counted(at, last, skip, skip_too), load(state.emission, SIGNAL, at), 0.0)
+        top = lane_max(signals)
+        entry = at + lowest_bit(bits(signals * TIE >= top))
+        best, strongest = (top * TIE, entry) if top > best else (best, strongest)
     return strongest
 
 
@@ -195,11 +208,11 @@ def foreign_noise(
     terrain: Terrain, state: State, link: int, first: int, last: int, skip: int, skip_too: int
 ) -> float:
     """Noise plus the other gNBs' interference, but for two entries, at a vehicle facing a link."""
-    noise, row = 1.0, terrain.links[link, COUPLING] - first
-    for entry in range(first, last):
-        heard = terrain.coupling[row + entry] * state.emission[TOTAL, entry]
-        noise += heard if entry != skip and entry != skip_too else 0.0
-    return noise
+    noise, row = splat(0.0), terrain.links[link, COUPLING] - first
+    for at in range(first, last, LANES):
+        heard = load(terrain.coupling, 0, row + at) * load(state.emission, TOTAL, at)
+        noise = noise + where(_counted(at, last, skip, skip_too), heard, 0.0)
+    return float(1.0 + lane_sum(noise))
 
 
 @lean_inline
@@ -209,7 +222,7 @@ def tally_of(terrain: Terrain, state: State, entry: int, zone: int) -> int:
     return int(beam * terrain.instants + terrain.zones[zone, INSTANT])
 
 
-@lean_kernel
+@lean_helper
 def _recount(terrain: Terrain, state: State) -> None:
     """Work out the tallies afresh from the emission."""
     for tally in range(len(state.tallies)):

@@ -41,7 +41,7 @@ class Terrain(NamedTuple):
     zones: Ints
     entry_link: Ints
     coupling: Singles
-    """From a link's `COUPLING` on: how a vehicle facing that link hears each entry of the zone."""
+    """One row. From a link's `COUPLING` on: how a vehicle facing it hears the zone's entries."""
     beams: Floats
     panels: Floats
     """Cosine and sine of each gNB's panels, padded with NaN."""
@@ -82,9 +82,9 @@ def build_terrain(instants: Sequence[Scorer], fairness: float) -> Terrain:
         "the coupling between gNBs that reach the same zones",
         "lower radio.range_m, or group the vehicles into zones",
     )
-    coupling = np.empty(row_start[-1], np.float32)
+    coupling = np.zeros((1, row_start[-1] + LANES), np.float32)
     elements = float(network.radio.vehicle_array)
-    _couple(zone_start, np.ascontiguousarray(arrival[:, by_zone]), elements, coupling)
+    _couple(zone_start, np.ascontiguousarray(arrival[:, by_zone]), elements, coupling[0])
 
     links = np.full((gnb_start[-1], 5), -1, np.int64)
     links[link, GNB], links[link, ZONE] = gnb, zone

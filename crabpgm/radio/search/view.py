@@ -41,7 +41,7 @@ from crabpgm.radio.search.terrain import (
     Terrain,
 )
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd import LANES, bits, load, lowest_bit, splat, store, where
 
 # Rows of `View.zones`, after the three of `Terrain.rays`. Then come two rows per slot: the beam's
@@ -101,7 +101,7 @@ def _know(terrain: Terrain, state: State, view: View, tally: int) -> int:
     return int(view.local[tally])
 
 
-@lean_kernel
+@lean_helper
 def open_view(terrain: Terrain, state: State, view: View, gnb: int) -> None:
     """Take up a gNB's view of the state."""
     for row in range(view.sizes[KNOWN]):
@@ -116,7 +116,8 @@ def open_view(terrain: Terrain, state: State, view: View, gnb: int) -> None:
     zones = view.zones
     while view.sizes[_ZONES] % LANES:
         for row in range(_SLOT_ROWS):
-            zones[row, view.sizes[_ZONES]] = 1.0 if row == _RIVAL_NOISE or row == _CEILING else 0.0
+            zones[row, view.sizes[_ZONES]] = 0.0
+        zones[_RIVAL_NOISE, view.sizes[_ZONES]] = zones[_CEILING, view.sizes[_ZONES]] = 1.0
         view.sizes[_ZONES] += 1
     for slot in range(terrain.slots):
         view.beams[slot] = state.choice[gnb, slot]
@@ -147,7 +148,7 @@ def _add_zone(terrain: Terrain, state: State, view: View, gnb: int, link: int) -
         signal = state.emission[SIGNAL, rival]
         rival_noise = foreign_noise(terrain, state, rival_link, first, last, entry, entry)
         rival_noise += state.emission[TOTAL, rival] - signal
-        hears = terrain.coupling[terrain.links[rival_link, COUPLING] + entry - first]
+        hears = terrain.coupling[0, terrain.links[rival_link, COUPLING] + entry - first]
         floor = terrain.thresholds[0, level_of(terrain, signal / rival_noise)]
         if loudest < signal and signal > floor * (rival_noise + hears * loudest):
             return
@@ -267,7 +268,7 @@ def keep_beam(terrain: Terrain, view: View, slot: int, beam: int) -> None:
             sums[column] = sums[_TRIAL + column]
 
 
-@lean_kernel
+@lean_helper
 def adopt(terrain: Terrain, view: View, gnb: int, beams: Ints) -> float:
     """Move the view to a whole configuration, and return the utility that this adds."""
     gain = 0.0
@@ -290,7 +291,7 @@ def mark_changes(view: View, marks: Ints, mark: int) -> None:
             flags &= flags - 1
 
 
-@lean_kernel
+@lean_helper
 def commit(terrain: Terrain, state: State, view: View, gnb: int) -> None:
     """Write the view's configuration to the state, which must not have changed meanwhile."""
     switch_on(terrain, state, gnb, view.beams, view.scratch)

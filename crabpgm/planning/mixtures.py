@@ -1,6 +1,6 @@
-"""The two ways in which `crab-plus` draws each gNB's candidates around a plan."""
+"""The candidates of `crab-plus`: mixtures of a gNB's beams in two plans."""
 
-from crabpgm.planning.walk import apart_deg, feasible, walk
+from crabpgm.planning.walk import apart_deg, feasible
 from crabpgm.radio.beams import OFF
 from crabpgm.radio.search.offers import Offers, offer, withdraw
 from crabpgm.radio.search.state import State
@@ -63,24 +63,3 @@ def _unlikeness(terrain: Terrain, first: int, second: int) -> float:
     if first == OFF or second == OFF:
         return 360.0
     return 1 + apart_deg(terrain, first, second)
-
-
-@lean_kernel
-def draw_alternatives(
-    terrain: Terrain,
-    state: State,
-    view: View,
-    offers: Offers,
-    draws: int,
-    moves: int,
-    temperature: float,
-    key: int,
-) -> None:
-    """Offer the ends of short walks from each gNB's configuration, from cold up to `temperature`."""
-    for gnb in range(len(state.choice)):
-        open_view(terrain, state, view, gnb)
-        withdraw(terrain, state, view, offers, gnb)
-        for draw in range(draws):
-            heat, seed = temperature * (draw / draws) ** 2, key + gnb * draws + draw
-            offer(terrain, state, view, offers, gnb, walk(terrain, view, gnb, moves, heat, seed))
-            adopt(terrain, view, gnb, state.choice[gnb])
