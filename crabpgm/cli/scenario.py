@@ -8,9 +8,6 @@ import typer
 
 from crabpgm.errors import InputError
 
-NetworkFile = Annotated[
-    Path, typer.Argument(metavar="NETWORK", help="The gNBs, buildings and radio settings.")
-]
 TraceFile = Annotated[
     Path, typer.Option(metavar="FCD", help="The vehicles: SUMO floating car data, or CSV.")
 ]
@@ -37,9 +34,6 @@ Memory = Annotated[
 ZoneSize = Annotated[
     float | None,
     typer.Option(metavar="M", help="Planners see the vehicles grouped into squares of this side."),
-]
-Fairness = Annotated[
-    float, typer.Option(metavar="W", help="The weight of log rates in the planners' utility.")
 ]
 TimeLimit = Annotated[
     float | None,

@@ -22,6 +22,21 @@ def output_folder(
     run that match are replaced or removed, so that two runs never mix; all others are left alone.
     The folder is made, and checked, on entry.
     """
+    with _draft_in(path, names, inputs) as draft:
+        yield draft
+        _publish(draft, Path(path), names)
+
+
+def check_folder(path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]) -> None:
+    """Before long work: refuse what `output_folder` would, and leave nothing behind."""
+    with _draft_in(path, names, inputs):
+        pass
+
+
+@contextlib.contextmanager
+def _draft_in(
+    path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]
+) -> Iterator[Path]:
     folder = Path(path)
     draft = folder / f".draft-{secrets.token_hex(4)}"
     made: list[Path] = []
@@ -32,7 +47,6 @@ def output_folder(
         draft.mkdir(parents=True)
         check_outputs(_earlier(folder, names), inputs)
         yield draft
-        _publish(draft, folder, names)
     except OutputError as error:
         raise OutputError(str(error).replace(str(draft), str(folder))) from None
     except OSError as error:

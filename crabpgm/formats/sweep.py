@@ -40,7 +40,7 @@ class RunFiles:
         return None
 
     def save(self, key: str, settings: Settings, metrics: Scores) -> None:
-        self._folder.mkdir(exist_ok=True)
+        self._folder.mkdir(parents=True, exist_ok=True)
         about = {"format": RUN_FORMAT, "version": __version__, "key": key}
         run = {"settings": settings.model_dump(mode="json"), "metrics": metrics}
         write_json(self._folder / f"{key}.json", about | run)

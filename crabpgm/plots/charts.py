@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crabpgm.errors import InputError
-
-IMAGE_FORMATS = ("png", "svg", "pdf")
+from crabpgm.plots.saving import IMAGE_FORMATS
 
 # Okabe and Ito's colours, with dashes and markers that keep the methods apart in grey.
 _LOOKS = {

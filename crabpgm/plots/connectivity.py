@@ -59,7 +59,7 @@ def iterations_against_threshold(estimates: Estimates) -> Figure:
         axes.set(xlabel=_THRESHOLDS.get(kind, "No threshold"), axisbelow=True)
         axes.grid(color="0.9")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
-    panels[0].set(ylabel="Iterations per plan", ylim=(0, None))
+    panels[0].set(ylabel="Iterations per plan", ylim=(0, 1.1 * panels[0].get_ylim()[1]))
     return figure
 
 

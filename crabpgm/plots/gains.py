@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from crabpgm.plots.charts import blank_chart, colour_of, marker_of
@@ -73,8 +74,9 @@ def gain_per_zone(simulation: Simulation) -> Figure:
     margin_m = 0.03 * np.ptp(points, axis=0).max() + side_m
     low, high = points.min(axis=0) - margin_m, points.max(axis=0) + margin_m
     tallness = float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1.2))
-    height_in = rows * ((7.9 if columns == 2 else 6) / columns * tallness + 0.45) + 0.4
-    figure = Figure(figsize=(9.6, height_in), layout="compressed")
+    height_in = rows * ((7.5 if columns == 2 else 6) / columns * tallness + 0.35) + 0.4
+    layout = ConstrainedLayoutEngine(compress=True, rect=(0.015, 0.01, 0.975, 0.98))
+    figure = Figure(figsize=(9.6, height_in), layout=layout)
     for place, (title, values) in enumerate(maps.items()):
         axes = figure.add_subplot(rows, columns, place + 1, title=title, aspect="equal")
         _draw_city(axes, simulation)

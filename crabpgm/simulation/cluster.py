@@ -15,6 +15,9 @@ from crabpgm.simulation.sweep import Outcome, Work, serially
 from crabpgm.support.threads import thread_count
 
 _CONNECT_S = 10
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""Ctrl-C reaches local workers too, and each would print a traceback. We close them instead."""
+
 _INSTALL = "Dask is not installed; install crabpgm with its `sweep` extra"
 
 
@@ -76,6 +79,7 @@ class OnDask:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
+            preload=[_IGNORE_CTRL_C],
             silence_logs=logging.CRITICAL + 1,
             env={"NUMBA_NUM_THREADS": str(max(1, thread_count() // workers))},
         )

@@ -1,6 +1,11 @@
-"""Small networks and traces for the simulator's tests."""
+"""Small networks, traces and helpers for the simulator's tests."""
 
+import contextlib
 import csv
+import os
+import signal
+import subprocess
+import sys
 
 import numpy as np
 
@@ -33,6 +38,29 @@ def one_mast():
         zone_xy=np.zeros((0, 2)),
         vehicles=np.zeros(0, np.int64),
     )
+
+
+@contextlib.contextmanager
+def started(folder, *module):
+    """Runs a Python module in a process group of its own, and kills it when the block ends."""
+    dask = {"DASK_LOGGING__DISTRIBUTED": "error", "DASK_TEMPORARY_DIRECTORY": str(folder)}
+    # A shell ignores Ctrl-C in a background job, and children would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(
+        [sys.executable, "-m", *module],
+        cwd=folder,
+        env=os.environ | dask,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    signal.signal(signal.SIGINT, inherited)
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def read_csv(path):

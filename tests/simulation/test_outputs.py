@@ -5,7 +5,6 @@ import json
 import re
 import shutil
 import signal
-import subprocess
 import sys
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from crabpgm import OutputError
 from crabpgm.formats import folder
 from crabpgm.formats.trace import save_trace
 from crabpgm.plots import gains, performance, report
-from tests.simulation.scenes import TOWN, contents, frame, one_mast, read_csv, trace_of
+from tests.simulation.scenes import TOWN, contents, frame, one_mast, read_csv, started, trace_of
 
 AWKWARD_IDS = ("=1+1", "<b>x</b>", "$x_1$", "${lead}", 'a,"b"')
 COMMAND = ("simulate", "town.json", "--trace", "town.csv")
@@ -94,19 +93,13 @@ def test_ctrl_c_leaves_earlier_results_intact(tmp_path):
     for name in ("summary.json", "plans/cawbm/0.json"):
         (tmp_path / "out" / name).write_text("earlier")
     before = contents(tmp_path)
-    command = [sys.executable, "-m", "crabpgm", *COMMAND, "--methods=cawbm", "--step=1e-3", "-oout"]
-    with subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A shell ignores Ctrl-C in the jobs that it runs in the background.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    with started(
+        tmp_path, "crabpgm", *COMMAND, "--methods=cawbm", "--step=1e-3", "-oout"
     ) as process:
         next(line for line in process.stderr if line.startswith("steps"))
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
-    assert process.returncode == 130
+        assert process.wait() == 130
     assert contents(tmp_path) == before
 
 

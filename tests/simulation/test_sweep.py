@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-import subprocess
-import sys
+import signal
 import time
 from dataclasses import replace
 
@@ -20,7 +19,7 @@ from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation import sweep as sweeping
 from crabpgm.simulation.grid import Point, estimate, lay_grid
 from crabpgm.simulation.settings import parse_settings
-from tests.simulation.scenes import TOWN, read_csv, trace_of
+from tests.simulation.scenes import TOWN, read_csv, started, trace_of
 
 COMMAND = (
     *("sweep", "town.json", "--trace=town.csv", "--channel=3gpp", "--step=0.1"),
@@ -134,23 +133,9 @@ def home(tmp_path_factory):
     return folder
 
 
-@contextlib.contextmanager
-def started(folder, *module):
-    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    env = os.environ | {
-        "DASK_LOGGING__DISTRIBUTED": "error",
-        "DASK_TEMPORARY_DIRECTORY": str(folder),
-    }
-    with subprocess.Popen([sys.executable, "-m", *module], cwd=folder, env=env, **pipes) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def finish(process):
+def finish(process, status=0):
     _, said = process.communicate(timeout=600)
-    assert process.returncode == 0, said
+    assert process.returncode == status, said
     assert "Traceback" not in said
     return said
 
@@ -184,15 +169,23 @@ def test_the_table_holds_the_means_of_plain_simulations(home):
     assert len(list((home / "serial" / "figures").glob("*.png"))) == 2
 
 
-def test_a_killed_sweep_resumes_on_local_workers(home):
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs POSIX signals")
+def test_a_sweep_on_local_workers_resumes_after_ctrl_c_and_after_a_kill(home):
     pytest.importorskip("distributed")
-    with started(home, "crabpgm", *COMMAND, "--workers=0", "-oresumed") as sweep:
-        wait_until(lambda: kept(home / "resumed") >= 2, sweep)
-    before = kept(home / "resumed")
-    assert before < RUNS
+    folder = home / "resumed"
     with started(home, "crabpgm", *COMMAND, "--workers=2", "-oresumed") as sweep:
-        assert f"Reusing {before} of {RUNS} runs" in finish(sweep)
-    assert tables(home / "resumed") == tables(home / "serial")
+        wait_until(lambda: kept(folder), sweep)
+        os.killpg(sweep.pid, signal.SIGINT)
+        finish(sweep, status=130)
+    stopped_at = kept(folder)
+    with started(home, "crabpgm", *COMMAND, "--workers=0", "-oresumed") as sweep:
+        wait_until(lambda: kept(folder) > stopped_at, sweep)
+    killed_at = kept(folder)
+    assert [path.name for path in folder.iterdir()] == ["runs"]
+    with started(home, "crabpgm", *COMMAND, "--workers=0", "-oresumed") as sweep:
+        assert f"Reusing {killed_at} of {RUNS} runs" in finish(sweep)
+    assert killed_at < RUNS
+    assert tables(folder) == tables(home / "serial")
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_serial_results(home):

@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from crabpgm.cli import scenario
+from crabpgm.cli.planning import Fairness, NetworkFile
 from crabpgm.cli.terminal import progress, say, say_json
 
 _COLUMNS = ("data_gbit", "coverage", "median_rate_mbps", "jain_index", "planning_s", "messages")
 
 
 def command(
-    network_file: scenario.NetworkFile,
+    network_file: NetworkFile,
     trace: scenario.TraceFile,
     output: scenario.Folder,
     methods: scenario.Methods = "crab,crab-plus,dbscan,cawbm",
@@ -24,7 +25,7 @@ def command(
     memory: scenario.Memory = 0.1,
     zone_size: scenario.ZoneSize = None,
     seed: Annotated[int, typer.Option(help="Settles the channel's and the planners' draws.")] = 0,
-    fairness: scenario.Fairness = 0.1,
+    fairness: Fairness = 0.1,
     time_limit: scenario.TimeLimit = None,
     option: scenario.Options = None,
     images: scenario.Images = "png",

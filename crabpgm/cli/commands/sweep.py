@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from crabpgm.cli import scenario
+from crabpgm.cli.planning import Fairness, NetworkFile
 from crabpgm.cli.terminal import progress, say
 from crabpgm.errors import InputError
 
@@ -13,7 +14,7 @@ _MOST_SEEDS = 100_000
 
 
 def command(
-    network_file: scenario.NetworkFile,
+    network_file: NetworkFile,
     trace: scenario.TraceFile,
     output: scenario.Folder,
     methods: scenario.Methods = "crab",
@@ -52,7 +53,7 @@ def command(
     step: scenario.Step = 0.01,
     memory: scenario.Memory = 0.1,
     zone_size: scenario.ZoneSize = None,
-    fairness: scenario.Fairness = 0.1,
+    fairness: Fairness = 0.1,
     time_limit: scenario.TimeLimit = None,
     option: scenario.Options = None,
     images: scenario.Images = "png",
@@ -62,7 +63,7 @@ def command(
     DIR gets sweep.csv, with means and 95% confidence intervals, and two connectivity figures.
     Finished runs are kept there, so the same command resumes a sweep that was stopped.
     """
-    from crabpgm.formats.folder import output_folder
+    from crabpgm.formats.folder import check_folder, output_folder
     from crabpgm.formats.network import load_network
     from crabpgm.formats.sweep import SWEEP_NAMES, RunFiles, estimate_rows, write_sweep
     from crabpgm.formats.trace import load_trace
@@ -92,10 +93,12 @@ def command(
     network = load_network(network_file)
     traffic = load_trace(trace, network=network)
     executor = serially if workers == 0 else OnDask(scheduler, workers)
-    with output_folder(output, [*SWEEP_NAMES, FIGURE_NAMES], [*network.sources, trace]) as draft:
-        with progress("runs") as update:
-            metrics = sweep(network, traffic, runs, RunFiles(output / "runs"), executor, update)
-        means = estimates(runs, metrics)
+    names, inputs = [*SWEEP_NAMES, FIGURE_NAMES], [*network.sources, trace]
+    check_folder(output, names, inputs)
+    with progress("runs") as update:
+        metrics = sweep(network, traffic, runs, RunFiles(output / "runs"), executor, update)
+    means = estimates(runs, metrics)
+    with output_folder(output, names, inputs) as draft:
         write_sweep(
             draft, {"network": str(network_file), "trace": str(trace)}, runs, metrics, means
         )
