@@ -14,6 +14,7 @@ PGMax needs an environment of its own:
 
 import argparse
 import importlib.util
+import os
 import resource
 import subprocess
 import sys
@@ -91,6 +92,7 @@ def with_numpy(log_unary, edges, log_pairwise):
 
 
 def with_pgmax(log_unary, edges, log_pairwise):
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # XLA complains at length about compiling slowly.
     import jax
     from pgmax import fgraph, fgroup, infer, vgroup
 
