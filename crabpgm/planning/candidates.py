@@ -54,7 +54,7 @@ def list_candidates(scorer: Scorer, length: int | None, seed: int) -> Candidates
     beams = np.full((gnbs, counts.max(initial=1), terrain.slots), OFF, np.int64)
     for gnb, listed in enumerate(lists):
         beams[gnb, : len(listed)] = listed
-    return Candidates(beams, counts)
+    return Candidates(scorer.codebook.ordered(beams), counts)
 
 
 def _every_configuration(terrain: Terrain, gnb: int, most: int) -> Ints | None:

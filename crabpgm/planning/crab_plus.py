@@ -106,6 +106,8 @@ class _Population:
                 walker.sweep(heat * self._search.beam_worth, self._options.moves)
 
         in_turns(one, 2, None)
+        best = self._search.best_of([leader.choice, best])
+        leader.go_to(best)
         step = self._coordinators[0].mix(leader, scout.choice)
         return self._search.best_of([leader.choice, best]), step
 

@@ -80,6 +80,7 @@ class Search:
 
     def __init__(self, task: Task, options: SearchOptions) -> None:
         self._task, self._options = task, options
+        self._scored: dict[bytes, float] = {}
         self._instants = forecast(task.scorer, options.horizon_s)
         self.terrain = build_terrain(self._instants, options.fairness)
         probe = Walker(self.terrain, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
@@ -118,11 +119,14 @@ class Search:
 
     def best_of(self, choices: Iterable[Ints]) -> Ints:
         """By the full model, counting in the plan that the run was given. The first wins a tie."""
-        fairness, given = self._options.fairness, self._task.start
-        return max(
-            [*choices, *([] if given is None else [given])],
-            key=lambda choice: sum(at.metrics(choice, fairness).utility for at in self._instants),
-        )
+        given = [] if self._task.start is None else [self._task.start]
+        return max([*choices, *given], key=self._true_utility)
+
+    def _true_utility(self, choice: Ints) -> float:
+        choice, fairness = self._task.scorer.codebook.ordered(choice), self._options.fairness
+        if (key := choice.tobytes()) not in self._scored:
+            self._scored[key] = sum(at.metrics(choice, fairness).utility for at in self._instants)
+        return self._scored[key]
 
 
 def in_turns(work: Callable[[int, float | None], None], count: int, until_s: float | None) -> None:

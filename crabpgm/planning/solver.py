@@ -60,6 +60,10 @@ def solve(
     """
     given = options | {"seed": seed, "fairness": fairness, "time_limit_s": time_limit_s}
     settings = check_options(method, given, starts=start is not None)
+    if not isinstance(network, Network):
+        raise InputError("network must be a Network; read a file with load_network")
+    if not isinstance(start, Plan | None):
+        raise InputError("start must be a Plan; read a file with load_plan")
     name = method.replace("-", "_")
     planner = getattr(importlib.import_module(f"{__package__}.{name}"), name)
     began_s = now_s()
@@ -67,11 +71,11 @@ def solve(
     warn_about(scorer)
     task = Task(scorer, None if start is None else scorer.codebook.encode(start.beams), began_s)
     outcome: Outcome = planner(task, settings)
-    chosen = scorer.codebook.decode(outcome.choice)
+    choice = scorer.codebook.ordered(outcome.choice)
     return Plan(
-        beams=chosen,
+        beams=scorer.codebook.decode(choice),
         method=method,
-        metrics=scorer.metrics(outcome.choice, settings.fairness),
+        metrics=scorer.metrics(choice, settings.fairness),
         marginals=outcome.marginals,
         inference=outcome.inference,
         settings=settings.model_dump(mode="json", exclude_none=True),

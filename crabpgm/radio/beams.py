@@ -71,6 +71,11 @@ class Codebook:
         """The beams in rising order of direction."""
         return tuple(sorted(self.beam(number) for number in row.tolist() if number != OFF))
 
+    def ordered(self, choice: Ints) -> Ints:
+        """With each gNB's beams in the order of its `configuration`, which settles ties."""
+        direction = np.where(choice == OFF, self.directions, choice % self.directions)
+        return np.take_along_axis(choice, np.argsort(direction, axis=-1), axis=-1)
+
     def silence(self) -> Ints:
         """The choice in which no gNB emits."""
         return np.full((len(self._network.gnb_ids), self.slots), OFF, np.int64)

@@ -1,0 +1,74 @@
+"""`crabpgm solve` and `crabpgm evaluate`, run as a user runs them."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import crabpgm
+
+NETWORK = Path(__file__).parents[2] / "examples" / "network.json"
+
+
+def test_a_written_plan_scores_as_it_says(cli, tmp_path):
+    solved = cli("solve", NETWORK, "-o", "plan.json", "--json", "--fairness", 0.2)
+    plan = json.loads(solved.stdout)
+    assert plan == json.loads((tmp_path / "plan.json").read_text())
+    assert (plan["method"], plan["inference"]["converged"]) == ("crab-plus", True)
+    scored = cli("evaluate", NETWORK, "plan.json", "--json", "--fairness", 0.2)
+    assert json.loads(scored.stdout) == plan["metrics"]
+
+
+def test_crab_with_options_a_map_and_its_model(cli, tmp_path):
+    options = "--method crab --criteria distance,los --distance 300 --candidates 5"
+    done = cli("solve", NETWORK, *options.split(), "--plot", "map.png", "--export-mrf", "crab.uai")
+    assert "by crab," in done.stdout
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    network = crabpgm.load_network(NETWORK)
+    mrf = crabpgm.compile_mrf(network, criteria=["distance", "los"], distance_m=300, candidates=5)
+    exported = crabpgm.read_uai(tmp_path / "crab.uai")
+    expected, found = (crabpgm.belief_propagation(one).marginal_array for one in (mrf, exported))
+    assert found == pytest.approx(expected)
+
+
+def test_a_plan_for_grouped_vehicles_is_scored_on_the_real_ones(cli):
+    plan = json.loads(cli("solve", NETWORK, "--zone-size", 20, "--json").stdout)
+    metrics = crabpgm.evaluate(crabpgm.load_network(NETWORK), crabpgm.load_plan(plan))
+    assert plan["metrics"] == metrics.to_dict()
+
+
+def test_an_infeasible_plan_is_refused_by_file_gnb_and_rule(cli, tmp_path):
+    beams = [{"direction_deg": direction, "width_deg": 10} for direction in (0, 5)]
+    (tmp_path / "bad.json").write_text(json.dumps({"gnbs": [{"id": "g3", "beams": beams}]}))
+    done = cli("evaluate", NETWORK, "bad.json")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "bad.json: gNB 'g3': the beams at 0° and 5° overlap" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("-o network.json", "is an input"),
+        ("-o missing/plan.json", "does not exist"),
+        ("--plot map.gif", "must end in .png, .svg or .pdf"),
+        ("--method dbscan --option eps=3", "did you mean 'eps_m'"),
+    ],
+)
+def test_faults_are_found_before_the_search(cli, tmp_path, arguments, message):
+    (tmp_path / "network.json").write_bytes(NETWORK.read_bytes())
+    done = cli("solve", "network.json", "--time-limit", 3600, *arguments.split())
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert (tmp_path / "network.json").read_bytes() == NETWORK.read_bytes()
+
+
+def test_help_and_import_load_nothing_heavy():
+    code = "import sys, crabpgm, crabpgm.cli.app; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "numba", "pgmpy", "matplotlib", "pydantic", "rich"} & set(loaded)
+
+
+def test_version(cli):
+    assert cli("--version").stdout == f"crabpgm {crabpgm.__version__}\n"

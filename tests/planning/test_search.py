@@ -1,0 +1,79 @@
+"""The incremental kernels, against the reference scorer."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+from crabpgm import evaluate, generate_city
+from crabpgm.planning.forecast import forecast
+from crabpgm.planning.mixtures import draw_mixtures
+from crabpgm.planning.search import Walker
+from crabpgm.radio.scorer import Scorer
+from crabpgm.radio.search.interaction import find_neighbours, interactions, make_ledger
+from crabpgm.radio.search.offers import make_offers
+from crabpgm.radio.search.terrain import build_terrain
+from tests.radio.layouts import aimed_beams, scatter, seeds
+
+
+def walker_on(instants, seed, stream=0):
+    terrain = build_terrain(instants, 0.1)
+    return Walker(terrain, instants[0].codebook.silence(), seed, stream)
+
+
+@pytest.mark.parametrize("feature", ["plain", "panels"])
+@pytest.mark.parametrize("gnbs", [3, 20])
+@settings(max_examples=15)
+@given(seed=seeds)
+def test_a_walk_keeps_count_of_the_true_utility(feature, gnbs, seed):
+    scorer = Scorer(scatter(seed, feature, gnbs=gnbs, zones=40))
+    walker = walker_on([scorer], seed)
+    for temperature in (2.0, 0.5, 0.0):
+        walker.sweep(temperature, 30)
+        true = evaluate(scorer.network, scorer.codebook.decode(walker.choice)).utility
+        assert walker.utility == pytest.approx(true, abs=1e-6)
+
+
+def test_over_a_horizon_the_utility_is_the_mean_over_the_moved_networks():
+    network = generate_city(size=4)
+    instants = forecast(Scorer(network), 3.0)
+    walker = walker_on(instants, 0)
+    walker.sweep(0.3, 40)
+    beams = instants[0].codebook.decode(walker.choice)
+    moved = (network.zone_xy + network.velocity_mps * time_s for time_s in (0.5, 1.5, 2.5))
+    utilities = [evaluate(replace(network, zone_xy=xy), beams).utility for xy in moved]
+    assert walker.utility == pytest.approx(np.mean(utilities))
+
+
+@settings(max_examples=12)
+@given(seed=seeds)
+def test_node_and_edge_terms_give_the_true_gain_of_any_two_changes(seed):
+    network = scatter(seed, gnbs=4, zones=40, span_m=150)
+    scorer = Scorer(network)
+    here, other = (scorer.codebook.encode(aimed_beams(network, seed + n)) for n in (0, 1))
+    walker = walker_on([scorer], seed)
+    walker.go_to(here)
+    terrain, pairs = walker.terrain, np.array(list(itertools.combinations(range(4), 2)))
+    offers, tables = make_offers(terrain, 4, negligible=0.0), np.zeros((6, 4, 4))
+    draw_mixtures(terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
+    work = find_neighbours(terrain, pairs), make_ledger(terrain, 4)
+    interactions(terrain, walker.state, offers, *work, tables, np.zeros(6))
+    for (g, h), table in zip(pairs, tables, strict=True):
+        for a, b in itertools.product(range(offers.counts[g]), range(offers.counts[h])):
+            choice = here.copy()
+            choice[g], choice[h] = offers.beams[g, a], offers.beams[h, b]
+            gain = evaluate(network, scorer.codebook.decode(choice)).utility - walker.utility
+            terms = offers.gains[g, a] + offers.gains[h, b] + table[a, b]
+            assert terms == pytest.approx(gain, abs=1e-6)
+
+
+def test_mixtures_trade_like_beams_whatever_their_slots():
+    scorer = Scorer(scatter(0, gnbs=1))
+    walker = walker_on([scorer], 0)
+    walker.go_to(np.array([[10, 100, 200, -1]]))
+    offers, other = make_offers(walker.terrain, 16, 0.0), np.array([[-1, 203, 12, 100]])
+    draw_mixtures(walker.terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
+    drawn = sorted(offers.beams[0, : offers.counts[0]].tolist())
+    assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]

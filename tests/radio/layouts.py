@@ -1,0 +1,70 @@
+"""Small random networks and plans, with each of the model's features."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from hypothesis import strategies as st
+
+from crabpgm import Beam, Network, evaluate
+from crabpgm.radio.beams import Codebook
+from crabpgm.radio.network import Buildings, GivenPaths
+from crabpgm.radio.settings import ChannelSettings, RadioSettings
+
+FEATURES = ("plain", "shannon", "panels", "comp", "paths")
+TINY_CODEBOOK = {"max_beams": 1, "beamwidths_deg": [30], "direction_step_deg": 30}
+seeds = st.integers(0, 2**32)
+
+
+def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
+    rng = np.random.default_rng(seed)
+    radio |= {"shannon": {"rate": "shannon"}, "comp": {"comp_gnbs": 2}}.get(feature, {})
+    corners = rng.uniform(0, span_m, (3, 1, 2)) + rng.uniform(-25, 25, (3, 3, 2))
+    network = Network(
+        gnb_ids=tuple(f"g{number}" for number in range(gnbs)),
+        gnb_xy=rng.uniform(0, span_m, (gnbs, 2)),
+        zone_ids=tuple(f"z{number}" for number in range(zones)),
+        zone_xy=rng.uniform(0, span_m, (zones, 2)),
+        vehicles=rng.integers(1, 5, zones),
+        buildings=Buildings.from_outlines(corners),
+        radio=RadioSettings(**radio),
+    )
+    if feature == "panels":
+        panels = (tuple(rng.uniform(0, 360, gnb % 4).tolist()) for gnb in range(1, gnbs + 1))
+        return replace(network, panels_deg=tuple(panels))
+    if feature == "paths":
+        count = 2 * gnbs * zones
+        ends = rng.integers(0, gnbs, count), rng.integers(0, zones, count)
+        paths = GivenPaths(*ends, rng.uniform(-135, -105, count), *rng.uniform(0, 360, (3, count)))
+        return replace(network, channel=ChannelSettings(model="paths"), paths=paths)
+    return network
+
+
+def aimed_beams(network, seed):
+    """A feasible plan whose beams mostly point at something."""
+    rng, codebook, plan = np.random.default_rng(seed), Codebook(network), {}
+    for gnb, name in enumerate(network.gnb_ids):
+        bearings = np.degrees(np.arctan2(*(network.zone_xy - network.gnb_xy[gnb]).T[::-1]))
+        if network.paths is not None:
+            bearings = network.paths.departure_deg[network.paths.gnb == gnb]
+        plan[name] = ()
+        for bearing in rng.permutation(bearings)[: rng.integers(0, 7)]:
+            beam = Beam(round(bearing + rng.uniform(-3, 3)) % 360, rng.choice(codebook.widths_deg))
+            if not codebook.fault(gnb, (*plan[name], beam)):
+                plan[name] += (beam,)
+    return plan
+
+
+def configurations(network, gnb):
+    """Every feasible configuration, by trying every subset of the codebook."""
+    codebook = Codebook(network)
+    beams = sorted(map(codebook.beam, range(codebook.size)))
+    sizes = range(network.radio.max_beams + 1)
+    subsets = itertools.chain(*(itertools.combinations(beams, size) for size in sizes))
+    return [subset for subset in subsets if not codebook.fault(gnb, subset)]
+
+
+def best_utility(network, fairness=0.1):
+    lists = [configurations(network, gnb) for gnb in range(len(network.gnb_ids))]
+    plans = (dict(zip(network.gnb_ids, each, strict=True)) for each in itertools.product(*lists))
+    return max(evaluate(network, plan, fairness=fairness).utility for plan in plans)
