@@ -27,7 +27,7 @@ METRICS = {
     "service_time_s": ("service time, s", 1, 1),
     "iterations": ("iterations per plan", 1, 0),
     "message_bytes": ("messages in all, MB", 1e-6, 1),
-    "planning_s": ("time per plan, s", 1, 2),
+    "planning_s": ("median time per plan, s", 1, 2),
 }
 
 

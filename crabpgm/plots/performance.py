@@ -32,7 +32,7 @@ def fairness(simulation: Simulation) -> Figure:
 
 
 def planning_time(simulation: Simulation) -> Figure:
-    return _bars(simulation, "planning_s", "Mean time to plan a period (s)")
+    return _bars(simulation, "planning_s", "Median time to plan a period (s)")
 
 
 def overhead(simulation: Simulation) -> Figure:

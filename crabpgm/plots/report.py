@@ -23,6 +23,8 @@ from crabpgm.support.writing import PathLike, write_text
 class _Exhibit(NamedTuple):
     draw: Callable[[Simulation], Figure]
     caption: str
+    caption_alone: str = ""
+    """Takes the caption's place when there is no second method to compare with."""
 
     @property
     def stem(self) -> str:
@@ -41,14 +43,14 @@ _SECTIONS = {
         _Exhibit(performance.service_time, "CDF of service time per vehicle."),
     ],
     "By gNB": [
-        _Exhibit(gains.gain_per_gnb, "Gain per gNB, or with one method its data."),
+        _Exhibit(gains.gain_per_gnb, "Gain per gNB.", "Data per gNB."),
     ],
     "By zone": [
-        _Exhibit(gains.gain_per_zone, "Gain per zone, or with one method its data. △ is a gNB."),
+        _Exhibit(gains.gain_per_zone, "Gain per zone. △ is a gNB.", "Data per zone. △ is a gNB."),
     ],
     "Fairness and cost": [
         _Exhibit(performance.fairness, "Jain's index: 1 when all vehicles get the same rate."),
-        _Exhibit(performance.planning_time, "Planning time. The simulated clock stands still."),
+        _Exhibit(performance.planning_time, "Planning time, which is not charged to a method."),
         _Exhibit(performance.overhead, "Messages and bytes of belief propagation, in all."),
     ],
     "Over time": [
@@ -103,7 +105,8 @@ def _figure(exhibit: _Exhibit, simulation: Simulation, folder: Path, images: str
     else:
         figure.savefig(drawn := io.BytesIO(), format="png", dpi=150)
         picture = drawn.getvalue()
-    source, caption = base64.b64encode(picture).decode(), html.escape(exhibit.caption)
+    source, alone = base64.b64encode(picture).decode(), not simulation.comparisons()
+    caption = html.escape((alone and exhibit.caption_alone) or exhibit.caption)
     kind = "wide" if figure.get_figwidth() > 6 else "narrow"
     return (
         f'<figure class="{kind}"><img alt="{caption}" src="data:image/png;base64,{source}">'

@@ -172,6 +172,6 @@ def _planning_metrics(periods: Sequence[Period]) -> dict[str, float | None]:
         **{name: mean(name) for name in means},
         "messages": sum(period.messages for period in periods),
         "message_bytes": sum(period.message_bytes for period in periods),
-        "planning_s": mean("planning_s"),
+        "planning_s": float(np.median([period.planning_s for period in periods])),
         "longest_planning_s": max(period.planning_s for period in periods),
     }
