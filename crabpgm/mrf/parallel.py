@@ -11,7 +11,7 @@ from crabpgm.support.arrays import Floats
 from crabpgm.support.threads import in_parallel, thread_count
 
 # Work is counted in table entries. Below this much, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 800_000
+_WORK_PER_THREAD = 2_000_000
 _GATHER_WORK_PER_VALUE = 3
 # Threads take pieces as they come free, since tables and cores both differ.
 _PIECES_PER_THREAD = 3

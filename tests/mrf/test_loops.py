@@ -15,6 +15,7 @@ from crabpgm import (
     PairwiseMRF,
     belief_propagation,
 )
+from crabpgm.mrf import parallel
 from tests.mrf.models import (
     Spec,
     assert_same_marginals,
@@ -228,10 +229,9 @@ def test_max_product_never_returns_a_worse_state_for_running_longer():
 
 @pytest.mark.parametrize("mode", ["sum", "max"])
 def test_the_number_of_threads_changes_nothing(mode, monkeypatch):
+    monkeypatch.setattr(parallel, "_WORK_PER_THREAD", 100)
     rng, edges = np.random.default_rng(0), grid_edges(50)
-    mrf = PairwiseMRF.from_arrays(
-        rng.normal(size=(2500, 24)), edges, rng.normal(size=(4900, 24, 24))
-    )
+    mrf = PairwiseMRF.from_arrays(rng.normal(size=(2500, 5)), edges, rng.normal(size=(4900, 5, 5)))
     results = []
     for threads in "13":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
