@@ -3,6 +3,7 @@
 import functools
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Controller:
     def plan(self, present: Network, period: int) -> tuple[Plan, float]:
         """Plan a period from the network as it is at its start. Also gives the seconds taken."""
         settings = self._settings
-        options = self._options | {
+        options: dict[str, Any] = self._options | {
             "seed": (settings.seed + _SEED_STRIDE * period) % 2**63,
             "fairness": settings.fairness,
             "time_limit_s": settings.time_limit_s,

@@ -71,6 +71,8 @@ def simulate(
     `progress(done, total)` counts steps. `on_plan(method, period, plan)` takes each plan as it is
     made; without it the result keeps them all.
     """
+    if not isinstance(trace, Trace):
+        raise InputError(f"trace must come from load_trace, and this is a {type(trace).__name__}")
     settings = parse_settings(
         methods=methods,
         channel=channel,

@@ -8,6 +8,7 @@ import logging
 import pickle
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -75,11 +76,12 @@ def sweep(
     if found:
         logging.getLogger("crabpgm").info("Reusing %d of %d runs.", len(found), len(keys))
     if jobs:
-        scenario = pickle.dumps((network, Trace.from_frames(frames)))
+        scenario = pickle.dumps((network, replace(Trace.from_frames(frames), path=trace.path)))
         work = functools.partial(_simulate, __version__)
         with contextlib.closing(executor(work, scenario, jobs)) as outcomes:
-            for key, (found[key], remarks) in outcomes:
-                store.save(key, jobs[key], found[key])
+            for key, (scores, remarks) in outcomes:
+                store.save(key, jobs[key], scores)
+                found[key] = scores
                 for remark in remarks:
                     warnings.warn(remark, CrabWarning, stacklevel=2)
                 if progress:

@@ -54,6 +54,7 @@ def settled(result):
     ],
     ids=["plain", "shannon", "comp", "panels"],
 )
+@pytest.mark.filterwarnings("ignore:.*does not support CoMP")
 def test_still_vehicles_get_what_evaluate_gives(town, change):
     network = replace(town, **change)
     options = {"decision": "most-probable"}
@@ -207,6 +208,11 @@ def test_with_nobody_to_serve_every_method_delivers_nothing(town, channel, place
         simulation = simulate(town, trace_of(frame(0, **places), frame(1, **places)), **given)
     assert {result.metrics["data_gbit"] for result in simulation.methods.values()} == {0}
     assert len(caught) == 1
+
+
+def test_a_file_name_is_not_taken_for_a_trace(town):
+    with pytest.raises(InputError, match="load_trace"):
+        simulate(town, "traffic.csv")
 
 
 @pytest.mark.parametrize(

@@ -40,12 +40,9 @@ def command(
     from crabpgm.formats.network import load_network
     from crabpgm.formats.results import summary_rows, write_period_plan
     from crabpgm.formats.trace import load_trace
-    from crabpgm.plots.charts import check_image_format
-    from crabpgm.plots.report import SIMULATION_NAMES, write_simulation
     from crabpgm.simulation.settings import parse_settings
     from crabpgm.simulation.simulator import run
 
-    images = check_image_format(images)
     settings = parse_settings(
         methods=methods,
         channel=channel,
@@ -62,6 +59,12 @@ def command(
     )
     network = load_network(network_file)
     traffic = load_trace(trace, network=network)
+
+    # matplotlib is slow to load, and a bad input should not wait for it.
+    from crabpgm.plots.charts import check_image_format
+    from crabpgm.plots.report import SIMULATION_NAMES, write_simulation
+
+    images = check_image_format(images)
     with output_folder(output, SIMULATION_NAMES, [*network.sources, trace]) as draft:
         with progress("steps") as update:
             keep_plan = functools.partial(write_period_plan, draft)

@@ -67,8 +67,6 @@ def command(
     from crabpgm.formats.network import load_network
     from crabpgm.formats.sweep import SWEEP_NAMES, RunFiles, estimate_rows, write_sweep
     from crabpgm.formats.trace import load_trace
-    from crabpgm.plots.charts import check_image_format
-    from crabpgm.plots.connectivity import FIGURE_NAMES, write_connectivity
     from crabpgm.simulation.cluster import OnDask
     from crabpgm.simulation.grid import estimates, lay_grid
     from crabpgm.simulation.settings import parse_settings
@@ -76,7 +74,6 @@ def command(
 
     if scheduler and workers is not None:
         raise InputError("--workers starts local workers, and --scheduler has its own; give one")
-    images = check_image_format(images)
     times = {"start_s": start, "duration_s": duration, "period_s": period, "step_s": step}
     base = parse_settings(
         **times,
@@ -92,8 +89,14 @@ def command(
     runs = lay_grid(base, _seeds(seeds), _items(criteria), *thresholds)
     network = load_network(network_file)
     traffic = load_trace(trace, network=network)
+
+    # matplotlib is slow to load, and a bad input should not wait for it.
+    from crabpgm.plots.charts import check_image_format
+    from crabpgm.plots.connectivity import FIGURE_NAMES, write_connectivity
+
+    images = check_image_format(images)
     executor = serially if workers == 0 else OnDask(scheduler, workers)
-    names, inputs = [*SWEEP_NAMES, FIGURE_NAMES], [*network.sources, trace]
+    names, inputs = [*SWEEP_NAMES, FIGURE_NAMES], [*network.sources, str(trace)]
     check_folder(output, names, inputs)
     with progress("runs") as update:
         metrics = sweep(network, traffic, runs, RunFiles(output / "runs"), executor, update)

@@ -113,7 +113,7 @@ class FadingChannel:
 
 
 def _grown(table: _Table, rows: int) -> _Table:
-    columns: tuple[Any, ...] = table
+    columns: list[Any] = list(table)
     return type(table)(*(np.resize(column, (rows, *column.shape[1:])) for column in columns))
 
 
