@@ -17,7 +17,7 @@ def anneal(task: Task, options: AnnealOptions) -> Outcome:
 
     def cool(chain: int, turn_ends_s: float | None) -> None:
         walker = walkers[chain]
-        for temperature in search.cooling(0, 1, options.sweeps, turn_ends_s):
+        for temperature in search.cooling(0, 1, search.sweeps, turn_ends_s):
             walker.sweep(temperature, options.moves)
         walker.go_to(walker.best)
         for _ in range(_GREEDY_SWEEPS):

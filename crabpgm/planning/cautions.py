@@ -1,4 +1,4 @@
-"""Warnings about networks that are valid, but probably not what their author meant."""
+"""Warnings about networks that are valid, but may not give what their author expects."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,13 +12,18 @@ from crabpgm.radio.scorer import Scorer
 _SAME_SPOT_M = 0.01
 
 
-def warn_about(scorer: Scorer) -> None:
-    for caution in _cautions(scorer):
+def warn_about(scorer: Scorer, method: str) -> None:
+    for caution in _cautions(scorer, method):
         warnings.warn(caution, CrabWarning, stacklevel=3)
 
 
-def _cautions(scorer: Scorer) -> Iterator[str]:
+def _cautions(scorer: Scorer, method: str) -> Iterator[str]:
     network = scorer.network
+    if network.radio.comp_gnbs > 1 and method != "crab":
+        yield (
+            f"{method} does not support CoMP in its search: it plans as if each zone had one "
+            f"server, and the plan is then scored with comp_gnbs = {network.radio.comp_gnbs}"
+        )
     if not network.vehicles.any():
         yield "the network has no vehicles, so every gNB stays silent"
     elif not network.vehicles[scorer.links.zone].any():

@@ -3,9 +3,9 @@
 With all other gNBs held at the present plan, let u_g(a) be the utility that gNB g's candidate a
 adds, and χ_gh(a, b) what two neighbours' candidates add together. The MRF has the log-potentials
 
-    u_g(a) on nodes,    χ_gh(a, b) − u_g(a) − u_h(b) on edges,
+    β u_g(a) on nodes,    β (χ_gh(a, b) − u_g(a) − u_h(b)) on edges,
 
-so a joint state's log score is the utility that it adds, up to terms among three or more gNBs.
+so a joint state's log score is β times the utility that it adds, up to terms among three or more.
 """
 
 from collections import Counter
@@ -24,10 +24,14 @@ from crabpgm.radio.search.offers import BYTES_PER_LINK, make_offers
 from crabpgm.support.arrays import Ints
 from crabpgm.support.memory import require_memory
 
-# As shares of what a beam is worth: an interaction too weak for an edge, and a settled message.
-_FAINT, _TOLERANCE = 0.002, 0.01
-_NEGLIGIBLE_INTERFERENCE = 0.02
-_DAMPING, _MAX_ITERATIONS = 0.3, 30
+_SHARPNESS = 10.0
+"""β times what a beam is worth."""
+
+_FAINT = 0.02
+"""An edge whose log-potentials are all smaller than this is left out."""
+
+_NEGLIGIBLE_INTERFERENCE = 0.2
+_DAMPING, _MAX_ITERATIONS, _TOLERANCE = 0.3, 30, 0.1
 
 
 class Step(NamedTuple):
@@ -54,7 +58,7 @@ class Coordinator:
     """Working memory for steps, which one thread uses for any number of walkers."""
 
     def __init__(self, search: Search, neighbours: Neighbours, candidates: int) -> None:
-        self._neighbours, self._worth = neighbours, search.beam_worth or 1.0
+        self._neighbours, self._beta = neighbours, _SHARPNESS / (search.beam_worth or 1.0)
         self._offers = make_offers(search.terrain, candidates, _NEGLIGIBLE_INTERFERENCE)
         self._ledger = make_ledger(search.terrain, candidates)
         self._tables = np.zeros((len(neighbours.pairs), candidates, candidates))
@@ -67,15 +71,18 @@ class Coordinator:
         draw_mixtures(walker.terrain, walker.state, walker.view, offers, other.copy(), trial)
         terms = self._neighbours, self._ledger, tables, self._strengths
         interactions(walker.terrain, walker.state, offers, *terms)
-        live, most = np.flatnonzero(self._strengths > _FAINT * self._worth), offers.counts.max()
-        edges = self._neighbours.pairs[live]
-        mrf = PairwiseMRF.from_arrays(offers.gains[:, :most], edges, tables[live, :most, :most])
+        live, most = np.flatnonzero(self._beta * self._strengths > _FAINT), offers.counts.max()
+        mrf = PairwiseMRF.from_arrays(
+            self._beta * offers.gains[:, :most],
+            self._neighbours.pairs[live],
+            self._beta * tables[live, :most, :most],
+        )
         result = belief_propagation(
             mrf,
             mode="max",
             damping=_DAMPING,
             max_iterations=_MAX_ITERATIONS,
-            tolerance=_TOLERANCE * self._worth,
+            tolerance=_TOLERANCE,
             prune="batch",
             significance=self._strengths[live],
         )
@@ -85,11 +92,7 @@ class Coordinator:
             values=result.values_sent,
         )
         before, utility = walker.choice, walker.utility
-        walker.go_to(offers.beams[np.arange(len(before)), self.decide(result)])
+        walker.go_to(offers.beams[np.arange(len(before)), result.state_indices])
         if walker.utility < utility:
             walker.go_to(before)
         return Step(offers.beams.copy(), offers.counts.copy(), result)
-
-    def decide(self, result: BPResult) -> Ints:
-        """Each gNB's candidate."""
-        return result.state_indices

@@ -74,7 +74,7 @@ class _Population:
         self.walkers, self._coordinators = walkers, coordinators
 
     def walk(self, index: int, rounds: int, until_s: float | None) -> None:
-        sweeps = self._options.sweeps
+        sweeps = self._search.sweeps
         sweeps = sweeps * (index + 1) // rounds - sweeps * index // rounds
 
         def one(member: int, ends_s: float | None) -> None:
@@ -114,7 +114,7 @@ class _Population:
 
 def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> tuple[int, int]:
     """How many plans to keep, and for how many rounds."""
-    plans, sweeps = options.plans or 2, float(options.sweeps)
+    plans, sweeps = options.plans or 2, float(search.sweeps)
     if until_s is not None:
         threads, fit = thread_count(), max(until_s - now_s(), 0.0) / search.sweep_s
         turns = max(1, round(math.sqrt(fit / _SWEEPS_PER_PLAN)))

@@ -47,13 +47,13 @@ class SearchOptions(Options):
     """What the methods that improve a plan step by step take, besides a plan to start from."""
 
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
-    sweeps: int = Field(default=140, ge=1, le=10**9)
+    sweeps: int | None = Field(default=None, ge=1, le=10**9)
     moves: int = Field(default=40, ge=1, le=10**6)
     heat: float | None = Field(default=None, ge=0, le=100)
 
 
 class CrabPlusOptions(SearchOptions, GraphOptions):
-    candidates: int = Field(default=16, ge=2, le=32)
+    candidates: int = Field(default=8, ge=2, le=32)
     plans: int | None = Field(default=None, ge=2, le=10**4)
     rounds: int | None = Field(default=None, ge=1, le=10**9)
 

@@ -21,6 +21,9 @@ from crabpgm.support.threads import in_parallel
 _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 """Temperatures, as shares of what a beam is worth. Tuned on generated cities."""
 
+_DEFAULT_SWEEPS = 120
+"""Halved over a horizon, where a sweep costs more."""
+
 _PROBE_STREAM = 2**32
 _BYTES_PER_LINK, _BYTES_PER_WALKER = 20, 100_000
 
@@ -89,6 +92,7 @@ class Search:
         self.sweep_s = max(now_s() - began_s, 1e-6)
         self.beam_worth = probe.utility / max(int(np.count_nonzero(probe.choice != OFF)), 1)
         self._start = probe.choice if task.start is None else task.start
+        self.sweeps = options.sweeps or _DEFAULT_SWEEPS // min(len(self._instants), 2)
         default_heat = _COLD_START_HEAT if task.start is None else _WARM_START_HEAT
         self._heat = default_heat if options.heat is None else options.heat
 

@@ -68,7 +68,7 @@ def solve(
     planner = getattr(importlib.import_module(f"{__package__}.{name}"), name)
     began_s = now_s()
     scorer = Scorer(network)
-    warn_about(scorer)
+    warn_about(scorer, method)
     task = Task(scorer, None if start is None else scorer.codebook.encode(start.beams), began_s)
     outcome: Outcome = planner(task, settings)
     choice = scorer.codebook.ordered(outcome.choice)

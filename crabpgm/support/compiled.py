@@ -78,6 +78,8 @@ def _sources(function: Callable[..., Any]) -> set[str]:
     for value in list(function.__globals__.values()):
         if isinstance(value, numba.core.dispatcher.Dispatcher):
             sources |= getattr(value, "crabpgm_sources", set())
+        elif definition := getattr(value, "__dict__", {}).get("_defn"):  # An intrinsic.
+            sources.add(definition.__code__.co_filename)
     return sources
 
 

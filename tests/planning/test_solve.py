@@ -13,6 +13,8 @@ from crabpgm.planning.solver import METHODS
 from crabpgm.radio.settings import ChannelSettings
 from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, seeds
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not support CoMP")
+
 SEARCHES = ("crab-plus", "anneal")
 CITY = generate_city(size=5, seed=4)
 
@@ -145,7 +147,9 @@ def test_planning_for_the_period_beats_planning_for_the_instant():
 
 def test_dbscan_points_at_the_largest_clusters():
     queues = {(60, 0): 5, (0, 60): 4, (-60, 0): 3, (0, -60): 1}
-    zones = [(x + n * x / 30, y + n * y / 30) for (x, y), size in queues.items() for n in range(size)]
+    zones = [
+        (x + n * x / 30, y + n * y / 30) for (x, y), size in queues.items() for n in range(size)
+    ]
     plan = solve(network_of([(0, 0)], zones, max_beams=3), "dbscan")
     assert plan.beams["g0"] == ((0, 10), (90, 10), (180, 10))
 
@@ -153,7 +157,10 @@ def test_dbscan_points_at_the_largest_clusters():
 def test_cawbm_never_covers_a_zone_twice():
     network = network_of([(0, 0), (120, 0)], [(50, 0), (52, 0), (120, 40)])
     beams = solve(network, "cawbm").beams
-    assert [evaluate(network, {name: beams[name]}).coverage * 3 for name in beams] in ([2, 1], [0, 3])
+    assert [evaluate(network, {name: beams[name]}).coverage * 3 for name in beams] in (
+        [2, 1],
+        [0, 3],
+    )
     assert sum(map(len, beams.values())) == 2
 
 
@@ -173,6 +180,14 @@ def test_cawbm_never_covers_a_zone_twice():
 def test_wrong_options_are_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         solve(CITY, **options)
+
+
+def test_what_a_search_does_not_support_is_named():
+    with pytest.warns(CrabWarning, match="crab-plus does not support CoMP in its search"):
+        solve(scatter(0, "comp"))
+    moving = replace(scatter(0, "paths"), velocity_mps=np.ones((14, 2)))
+    with pytest.raises(InputError, match="paths channel does not support a horizon"):
+        solve(moving, horizon_s=1)
 
 
 def test_a_tiny_direction_step_is_refused():

@@ -62,11 +62,15 @@ class Emitter:
         return behind(bearing - self.normal) == 1 and abs(path - steered) <= half + 1e-12
 
     def reference_mw(self, paths):
-        return self.power_mw * sum(abs(h * self.mu(out).conj() @ self.v) ** 2 for h, out, _ in paths)
+        return self.power_mw * sum(
+            abs(h * self.mu(out).conj() @ self.v) ** 2 for h, out, _ in paths
+        )
 
     def received_mw(self, paths, side, facing):
         channel = sum(
-            h * behind(back - facing) * np.outer(signature(side, back - facing), self.mu(out).conj())
+            h
+            * behind(back - facing)
+            * np.outer(signature(side, back - facing), self.mu(out).conj())
             for h, out, back in paths
         )
         w = signature(side, 0) / side
