@@ -11,7 +11,8 @@ the rays independent phases. The direct ray has the phase of its length.
 """
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,9 +46,6 @@ class _Phases(NamedTuple):
     """Shape (rows, 2, MAX_CLUSTERS): A and B in half waves, by cluster number."""
     fading: Complexes
     """Shape (rows, MAX_CLUSTERS): h, by rank."""
-
-
-_Table = TypeVar("_Table", Draws, _Phases)
 
 
 class FadingChannel:
@@ -103,7 +101,8 @@ class FadingChannel:
         new: Bools = np.append(self._keys, -1)[place] != keys
         if len(keys) > len(self._draws.paths):
             size = len(keys) + len(keys) // 8
-            self._draws, self._phases = _grown(self._draws, size), _grown(self._phases, size)
+            self._draws = Draws(*_grown(self._draws, size))
+            self._phases = _Phases(*_grown(self._phases, size))
         rows = np.append(self._rows, -1)[place]
         free = np.ones(len(self._draws.paths), np.bool_)
         free[rows[~new]] = False
@@ -112,9 +111,8 @@ class FadingChannel:
         return new
 
 
-def _grown(table: _Table, rows: int) -> _Table:
-    columns: list[Any] = list(table)
-    return type(table)(*(np.resize(column, (rows, *column.shape[1:])) for column in columns))
+def _grown(columns: Iterable[Any], rows: int) -> list[Any]:
+    return [np.resize(column, (rows, *column.shape[1:])) for column in columns]
 
 
 @kernel
