@@ -88,5 +88,5 @@ def _route_messages() -> None:
             said.add(str(message))
             tell(f"warning: {message}")
 
-    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.showwarning = show
     warnings.simplefilter("always", CrabWarning)

@@ -7,6 +7,7 @@ and max-product finds the best joint choice. A closing round refines the best pl
 
 import math
 from collections import Counter
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
         done, mix_s = done + 1, now_s() - began_s
 
     choice, step = population.close()
-    names = task.scorer.network.gnb_ids
+    names: dict[Hashable, str] = dict(enumerate(task.scorer.network.gnb_ids))
     traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
     inference = Inference(
         converged=step.result.converged,

@@ -59,8 +59,8 @@ def draw_map(network: Network, plan: Plan) -> Figure:
 
 
 def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
-    look = {"ls": "", "marker": "^", "color": "black", "mec": "white", "mew": 0.6, "label": "gNB"}
-    (drawn,) = axes.plot(*network.gnb_xy.T, ms=8 * scale**0.5, zorder=5, **look)
+    x, y = network.gnb_xy.T
+    (drawn,) = axes.plot(x, y, "k^", ms=8 * scale**0.5, mec="white", mew=0.6, zorder=5, label="gNB")
     if len(network.gnb_ids) <= _MOST_LABELS:
         for name, position in zip(network.gnb_ids, network.gnb_xy.tolist(), strict=True):
             label = "".join(letter if letter.isprintable() else " " for letter in name)
@@ -113,8 +113,9 @@ def _draw_vehicles(axes: Axes, network: Network, rate_mbps: Floats, scale: float
         keys.append(Line2D([], [], ls="", marker="o", ms=5, color="#21918c", label="vehicle"))
     if unserved.any():
         x, y = network.zone_xy[unserved].T
-        look = {"marker": "x", "lw": 0.8, "zorder": 3, "label": "not served"}
-        keys.append(axes.scatter(x, y, area[unserved], _UNSERVED, **look))  # type: ignore[arg-type]
+        crosses = axes.scatter(x, y, area[unserved], _UNSERVED, marker="x", lw=0.8, zorder=3)
+        crosses.set_label("not served")
+        keys.append(crosses)
     return keys
 
 

@@ -1,5 +1,6 @@
 """`crabpgm solve`."""
 
+import contextlib
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -64,6 +65,7 @@ def command(
     """
     from crabpgm.formats.network import load_network
     from crabpgm.formats.plan import save_plan
+    from crabpgm.planning.precompile import compiling_ahead
     from crabpgm.planning.solver import check_options, solve
     from crabpgm.support.writing import check_outputs
 
@@ -79,7 +81,8 @@ def command(
 
     began_s = time.perf_counter()
     planned = network if zone_size is None else network.grouped(zone_size)
-    plan = solve(planned, method, start=first, **options)
+    with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
+        plan = solve(planned, method, start=first, **options)
     if zone_size is not None:
         plan = _rescored(plan, network, zone_size)
     taken_s = time.perf_counter() - began_s
@@ -124,8 +127,9 @@ def _export(network: "Network", plan: "Plan", path: Path) -> None:
     from crabpgm.mrf.uai import write_uai
     from crabpgm.planning.compatibility import compile_mrf
 
-    names = ("seed", "criteria", "combine", "overlap", "distance_m")
-    names += ("candidates",) if plan.method == "crab" else ()  # type: ignore[assignment]
+    names = ["seed", "criteria", "combine", "overlap", "distance_m"]
+    if plan.method == "crab":
+        names.append("candidates")
     shared = {name: plan.settings[name] for name in names if name in plan.settings}
     write_uai(compile_mrf(network, **shared), path)
 

@@ -16,7 +16,7 @@ def path_loss_db(distance_m: Floats, carrier_ghz: float, in_sight: Bools) -> Flo
     carrier = np.log10(carrier_ghz)
     clear = 32.4 + 21 * distance + 20 * carrier
     blocked = np.maximum(clear, 22.4 + 35.3 * distance + 21.3 * carrier)
-    return np.where(in_sight, clear, blocked)
+    return np.asarray(np.where(in_sight, clear, blocked), np.float64)
 
 
 def direct_links(network: Network) -> Links:
