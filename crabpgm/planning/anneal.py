@@ -1,7 +1,7 @@
 """The `anneal` baseline: simulated annealing on the utility, a chain on each core."""
 
 from crabpgm.planning.options import AnnealOptions
-from crabpgm.planning.search import Search, in_turns
+from crabpgm.planning.search import Search
 from crabpgm.planning.task import Outcome, Task
 from crabpgm.support.threads import thread_count
 
@@ -23,5 +23,5 @@ def anneal(task: Task, options: AnnealOptions) -> Outcome:
         for _ in range(_GREEDY_SWEEPS):
             walker.sweep(0.0, options.moves)
 
-    in_turns(cool, chains, until_s)
+    search.in_turns(cool, chains, until_s)
     return Outcome(search.best_of(walker.best for walker in walkers))

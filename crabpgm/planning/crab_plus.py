@@ -15,7 +15,7 @@ from crabpgm.planning.coordination import Coordinator, Step, make_coordinators
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.options import CrabPlusOptions
 from crabpgm.planning.plan import Inference, Marginal
-from crabpgm.planning.search import Search, Walker, in_turns
+from crabpgm.planning.search import Search, Walker
 from crabpgm.planning.task import Outcome, Task, ranked
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
@@ -83,7 +83,7 @@ class _Population:
             for temperature in self._search.cooling(*span, sweeps, ends_s):
                 self.walkers[member].sweep(temperature, self._options.moves)
 
-        in_turns(one, len(self.walkers), until_s)
+        self._search.in_turns(one, len(self.walkers), until_s)
 
     def mix(self, index: int) -> None:
         """Each plan takes what it can use from a partner, a different one from round to round."""
@@ -93,7 +93,7 @@ class _Population:
             partner = plans[(member + 1 + index % (len(plans) - 1)) % len(plans)]
             self._coordinators[member % len(self._coordinators)].mix(self.walkers[member], partner)
 
-        in_turns(one, len(plans), None)
+        self._search.in_turns(one, len(plans), None)
 
     def close(self) -> tuple[Ints, Step]:
         """Polish the best plan of all, and mix it with a fresh walk away from it."""
@@ -106,7 +106,7 @@ class _Population:
             for heat in _CLOSING_HEATS[member]:
                 walker.sweep(heat * self._search.beam_worth, self._options.moves)
 
-        in_turns(one, 2, None)
+        self._search.in_turns(one, 2, None)
         best = self._search.best_of([leader.choice, best])
         leader.go_to(best)
         step = self._coordinators[0].mix(leader, scout.choice)

@@ -1,5 +1,6 @@
 """What `crab-plus` and `anneal` share: the objective, the cooling, and a walker over plans."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -83,6 +84,7 @@ class Search:
 
     def __init__(self, task: Task, options: SearchOptions) -> None:
         self._task, self._options = task, options
+        self._abandoned = threading.Event()
         self._scored: dict[bytes, float] = {}
         self._instants = forecast(task.scorer, options.horizon_s)
         self.terrain = build_terrain(self._instants, options.fairness)
@@ -118,8 +120,27 @@ class Search:
         """
         coldest = min(_FINAL_HEAT, self._heat)
         for share in _shares(sweeps) if until_s is None else _timed_shares(until_s, self.sweep_s):
+            if self._abandoned.is_set():
+                return
             progress = begin + share * (end - begin)
             yield self.beam_worth * (self._heat + progress * (coldest - self._heat))
+
+    def in_turns(
+        self, work: Callable[[int, float | None], None], count: int, until_s: float | None
+    ) -> None:
+        """Call `work(index, ends_s)` for each index, sharing out the time until `until_s`.
+
+        With n threads, thread `index % n` makes the call. If one is interrupted, cooling stops in
+        all of them.
+        """
+
+        def take_turns(part: int, parts: int) -> None:
+            turns = range(part, count, parts)
+            for done, index in enumerate(turns):
+                left = len(turns) - done
+                work(index, None if until_s is None else now_s() + (until_s - now_s()) / left)
+
+        in_parallel(take_turns, most=count, on_failure=self._abandoned.set)
 
     def best_of(self, choices: Iterable[Ints]) -> Ints:
         """By the full model, counting in the plan that the run was given. The first wins a tie."""
@@ -131,21 +152,6 @@ class Search:
         if (key := choice.tobytes()) not in self._scored:
             self._scored[key] = sum(at.metrics(choice, fairness).utility for at in self._instants)
         return self._scored[key]
-
-
-def in_turns(work: Callable[[int, float | None], None], count: int, until_s: float | None) -> None:
-    """Call `work(index, ends_s)` for each index, with threads sharing their time until `until_s`.
-
-    With n threads, thread `index % n` makes the call.
-    """
-
-    def take_turns(part: int, parts: int) -> None:
-        turns = range(part, count, parts)
-        for done, index in enumerate(turns):
-            left = len(turns) - done
-            work(index, None if until_s is None else now_s() + (until_s - now_s()) / left)
-
-    in_parallel(take_turns, most=count)
 
 
 def _shares(sweeps: int) -> Iterator[float]:

@@ -26,11 +26,17 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[..., object], *arguments: Any, most: int | None = None) -> None:
+def in_parallel(
+    work: Callable[..., object],
+    *arguments: Any,
+    most: int | None = None,
+    on_failure: Callable[[], None] = lambda: None,
+) -> None:
     """Call `work(part, parts, *arguments)` once for each part, all at once, and wait.
 
     `parts` is the thread count, capped at `most`. The parts must write to separate places, and
     their combined result must not depend on `parts`. Within `work`, the thread count is 1.
+    On an error or Ctrl-C, `on_failure` can tell the parts that are still running to stop early.
     """
     parts = max(1, thread_count() if most is None else min(most, thread_count()))
     if parts == 1:
@@ -40,10 +46,12 @@ def in_parallel(work: Callable[..., object], *arguments: Any, most: int | None =
     others = [pool.submit(_as_part, work, part, parts, *arguments) for part in range(1, parts)]
     try:
         _as_part(work, 0, parts, *arguments)
-    finally:
+        for other in others:
+            other.result()
+    except BaseException:
+        on_failure()
         wait(others)
-    for other in others:
-        other.result()
+        raise
 
 
 def _as_part(work: Callable[..., object], *arguments: Any) -> None:
