@@ -6,7 +6,6 @@ then each one's table, as a size and the entries, with the scope's last variable
 """
 
 import contextlib
-import gzip
 import math
 import os
 import warnings
@@ -20,7 +19,7 @@ from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form, from_factors
 from crabpgm.mrf.words import Words, open_words, shown
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
-from crabpgm.support.writing import PathLike, atomic_output
+from crabpgm.support.writing import PathLike, write_pieces
 
 MOST_VARIABLES = 10_000_000
 MOST_FACTORS = 30_000_000
@@ -74,13 +73,7 @@ def write_uai(mrf: PairwiseMRF, path: PathLike) -> None:
 
     The format has no names: variables and states are numbered in the order that the model has them.
     """
-    lines = (line.encode() + b"\n" for line in _lines(mrf))
-    with atomic_output(path) as stream:
-        if str(path).lower().endswith(".gz"):
-            with gzip.GzipFile("", "wb", 6, stream, mtime=0) as zipped:
-                zipped.writelines(lines)
-        else:
-            stream.writelines(lines)
+    write_pieces(path, (f"{line}\n" for line in _lines(mrf)))
 
 
 def read_evidence(path: PathLike, *, sample: int | None = None) -> dict[int, int]:
