@@ -56,19 +56,25 @@ def _angle(name: str, description: str) -> Column:
     return Column(name, description, required=True, aliases=(name.removesuffix("_deg"),))
 
 
+def _axis(name: str, compass: str) -> Column:
+    units = (f"{word}_{unit}" for word in (name, compass) for unit in ("m", "metres", "meters"))
+    aliases = (*units, compass, f"vehicle_{name}", f"{name}_coord")
+    return Column(name, "Metres.", bounds=_PLANE, aliases=aliases)
+
+
+def _degrees(name: str, side: str, most: float, *words: str) -> Column:
+    units = (f"{word}_{unit}" for word in (name, *words) for unit in ("deg", "degrees", "wgs84"))
+    return Column(name, f"WGS 84 degrees {side}.", bounds=(-most, most), aliases=(*words, *units))
+
+
 _PLANE = (-limits.MAX_COORDINATE_M, limits.MAX_COORDINATE_M)
 _SPEEDS = (-limits.MAX_SPEED_MPS, limits.MAX_SPEED_MPS)
-_X = Column("x", "Metres.", bounds=_PLANE, aliases=("x_m", "easting", "vehicle_x"))
+_X = _axis("x", "easting")
 _POSITION = (
     _X,
-    Column("y", "Metres.", bounds=_PLANE, aliases=("y_m", "northing", "vehicle_y")),
-    Column("lat", "WGS 84 degrees north.", bounds=(-90, 90), aliases=("latitude", "lat_deg")),
-    Column(
-        "lon",
-        "WGS 84 degrees east.",
-        bounds=(-180, 180),
-        aliases=("longitude", "lng", "long", "lon_deg"),
-    ),
+    _axis("y", "northing"),
+    _degrees("lat", "north", 90, "latitude"),
+    _degrees("lon", "east", 180, "longitude", "lng", "long"),
 )
 _VELOCITY = (
     Column("vx_mps", "Velocity along +x.", bounds=_SPEEDS, default=0, aliases=("vx",)),
@@ -125,7 +131,7 @@ SAMPLES = Layout(
             "time",
             (-1e11, 1e11),
             required=True,
-            aliases=("time_s", "t", "timestep_time", "timestamp"),
+            aliases=("time_s", "t", "timestep_time", "timestep", "timestamp"),
         ),
         _id("The vehicle's name.", "vehicle_id", "vehicle"),
         *_POSITION,
@@ -138,7 +144,11 @@ SAMPLES = Layout(
 )
 PLANNED_GNBS = Layout(
     "gNBs",
-    (_GNB_ID, _BEAMS, Column("marginals", "Configurations, likeliest first.", "list")),
+    (
+        _GNB_ID,
+        _BEAMS,
+        Column("marginals", "Configurations, likeliest first.", "list", guessed=False),
+    ),
     limits.MAX_GNBS,
 )
 MARGINALS = Layout(

@@ -153,7 +153,11 @@ def collector_paused() -> Iterator[None]:
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     entries = dict(pairs)
-    if len(entries) < len(pairs) and (repeat := first_repeat([key for key, _ in pairs])):
+    if len(entries) == len(pairs):
+        return entries
+    # JSON has no comments, so people repeat a key such as "//" for each remark.
+    pairs = [(key, value) for key, value in pairs if key == "name" or not is_note(key)]
+    if repeat := first_repeat([key for key, _ in pairs]):
         (key, first), (_, second) = (pairs[at] for at in repeat)
         raise InputError(f"{shown(key)} is given twice, as {shown(first)} and as {shown(second)}")
     return entries

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 WGS84 = "OGC:CRS84"
 _FARTHEST_M = 500e3
 _SCALE_ERROR = 0.01
+_SAME_SPOT = 2e-6
 
 
 class Projection:
@@ -146,8 +147,8 @@ def evidently_degrees(points: Floats) -> bool:
         return False
     span = np.ptp(points, axis=0).max()
     return bool(
-        (0 < span < 0.25 and share_finer_than(points, 0) > 0.5)
-        or (0 < span < 2 and share_finer_than(points, 2) >= 0.5)
+        (_SAME_SPOT < span < 0.25 and share_finer_than(points, 0) > 0.5)
+        or (_SAME_SPOT < span < 2 and share_finer_than(points, 2) >= 0.5)
     )
 
 

@@ -61,7 +61,7 @@ class _Reader:
         self._folder = Path(sources[0]).parent if sources else Path()
         self._entries, unknown = sort_keys(document, _KEYS, where)
         check_format(self._entries.get("format", NETWORK_FORMAT), NETWORK_FORMAT, where)
-        if "zones" not in self._entries and _has_beams(self._entries.get("gnbs")):
+        if "zones" not in self._entries and has_beams(self._entries.get("gnbs")):
             raise InputError(f"{where}: this is a plan, not a network")
         for key in unknown:
             _check_unknown(key, where)
@@ -131,7 +131,7 @@ class _Reader:
         entries: Any = {"model": value} if isinstance(value, str) else value
         known, others = sort_keys(entries, ["paths"], where)
         for key in others:
-            if closest(key, ["paths"]):
+            if closest(key, ["paths"]) and not is_note(key):
                 raise InputError(f"{where}: unknown setting {shown(key)}; did you mean 'paths'?")
         channel = read_settings(ChannelSettings, {key: entries[key] for key in others}, where)
         if known and "model" not in channel.model_fields_set:
@@ -159,15 +159,16 @@ class _Reader:
         return GivenPaths._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _has_beams(gnbs: object) -> bool:
+def has_beams(gnbs: object) -> bool:
+    """Whether a file's `gnbs` are those of a plan."""
     return isinstance(gnbs, list) and any(isinstance(g, Mapping) and "beams" in g for g in gnbs)
 
 
 def _check_unknown(key: object, where: str) -> None:
-    if name := closest(key, _KEYS, 0.7):
-        raise InputError(f"{where}: unknown key {shown(key)}; did you mean {name!r}?")
     if is_note(key):
         return
+    if name := closest(key, _KEYS, 0.7):
+        raise InputError(f"{where}: unknown key {shown(key)}; did you mean {name!r}?")
     sections = {"radio": [*RadioSettings.model_fields], "channel": ["model", "seed", "paths"]}
     for section, names in sections.items():
         if name := closest(key, names):

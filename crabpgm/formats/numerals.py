@@ -7,6 +7,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from crabpgm.formats.spelling import shown
 
@@ -25,7 +26,7 @@ class Notation:
 
     def __init__(self, columns: Iterable[Sequence[object]] = (), *, semicolons: bool = False):
         self._columns = list(columns)
-        self._semicolons = semicolons
+        self.semicolons = semicolons
 
     @functools.cached_property
     def is_plain(self) -> bool:
@@ -68,7 +69,7 @@ class Notation:
         if mark in grouping and mark not in decimal:
             return False
         if mark not in grouping and (
-            mark in decimal or (not decimal and (mark == "." or self._semicolons))
+            mark in decimal or (not decimal and (mark == "." or self.semicolons))
         ):
             return True
         raise ValueError(
@@ -89,6 +90,14 @@ class Notation:
             elif fraction := _FRACTION.fullmatch(text):
                 decimal.add(fraction[1])
         return decimal, grouping
+
+
+def doubtful_point(cells: Iterable[str]) -> str | None:
+    """A number such as `1.200`, if no other shows whether its point is a decimal mark."""
+    marked = (_tidied(cell) for cell in cells if "." in cell or "," in cell)
+    first = next(marked, "")
+    doubtful = ("." in text and _EITHER_WAY.fullmatch(text) for text in chain([first], marked))
+    return first if all(doubtful) else None
 
 
 def _texts(cells: Sequence[object]) -> list[str]:

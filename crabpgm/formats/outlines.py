@@ -166,7 +166,9 @@ def _rings(node: object, where: str, skipped: Counter[str]) -> Iterator[tuple[st
         if kind == "multipolygon":
             parts = [ring for polygon in parts for ring in items(polygon, "each polygon")]
         for ring in [parts] if kind == "linestring" else parts:
-            if "polygon" in kind or (len(items(ring, "each line")) > 3 and ring[0] == ring[-1]):
+            if ring == []:
+                skipped["empty shape(s)"] += 1
+            elif "polygon" in kind or (len(items(ring, "each line")) > 3 and ring[0] == ring[-1]):
                 yield where, ring
             else:
                 skipped["open line(s)"] += 1

@@ -8,6 +8,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.geography import Projection, check_near, could_be_degrees, evidently_degrees
 from crabpgm.formats.outlines import Outlines
 from crabpgm.formats.records import Records
+from crabpgm.formats.spelling import warn
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 
@@ -113,4 +114,9 @@ def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floa
                 0,
                 f"x and y ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}) are evidently degrees, not metres; "
                 "name them lon and lat",
+            )
+        if evidently_degrees(xy) and len(np.unique(xy, axis=0)) > 2:
+            warn(
+                f"{table.where}: all lie within 2 m of ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}); "
+                "if x and y are degrees, name them lon and lat"
             )

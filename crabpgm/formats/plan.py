@@ -19,6 +19,7 @@ from crabpgm.formats.documents import (
     read_json,
     write_json,
 )
+from crabpgm.formats.network import has_beams
 from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
 from crabpgm.formats.records import Records, is_blank, records_from_objects
 from crabpgm.formats.spelling import closest, shown, sort_keys, warn
@@ -88,14 +89,14 @@ def _from_table(rows: Records) -> Plan:
 def _from_document(document: object, where: str) -> Plan:
     entries, unknown = sort_keys(document, _KEYS, where)
     check_format(entries.get("format", PLAN_FORMAT), PLAN_FORMAT, where)
-    if "features" in unknown:
+    if "features" in unknown and "gnbs" not in entries:
         raise InputError(f"{where}: GeoJSON plans are for maps; read the .json or .csv plan")
-    if "zones" in unknown:
+    if "zones" in unknown and not has_beams(entries.get("gnbs")):
         raise InputError(f"{where}: this is a network, not a plan")
     if "gnbs" not in entries:
         slips = [f"; did you mean it by {shown(key)}?" for key in unknown if closest(key, ["gnbs"])]
         raise InputError(f"{where}: 'gnbs' is missing{''.join(slips[:1])}")
-    gnbs = records_from_objects(entries["gnbs"], PLANNED_GNBS, f"{where}: gnbs")
+    gnbs = records_from_objects(_null_as_silent(entries["gnbs"]), PLANNED_GNBS, f"{where}: gnbs")
     ids = gnbs.unique_ids()
     plan = Plan(beams=dict(zip(ids, _configurations(gnbs), strict=True)))
 
@@ -117,6 +118,16 @@ def _from_document(document: object, where: str) -> Plan:
             # The beams are all that a plan needs, so a fault elsewhere does not lose them.
             warn(f"{error}; read the plan without its {name}")
     return plan
+
+
+def _null_as_silent(gnbs: object) -> object:
+    """Some languages write an empty list as null."""
+    if not isinstance(gnbs, list):
+        return gnbs
+    return [
+        {**gnb, "beams": []} if isinstance(gnb, Mapping) and gnb.get("beams", ()) is None else gnb
+        for gnb in gnbs
+    ]
 
 
 def _typed(kind: Any, value: object, where: str) -> Any:

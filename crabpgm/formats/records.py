@@ -18,6 +18,9 @@ from crabpgm.formats.spelling import closest, shown, squeezed
 from crabpgm.support.arrays import Floats
 
 _NUMBERS = (int, float, np.integer, np.floating)
+_DEGREES = ("lat", "lon")
+_NO_THOUSANDS = Notation(semicolons=True)
+"""Reads both 49,611 and 49.611 as fractions, which degrees must be."""
 _BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -109,8 +112,9 @@ class Records:
             if column.default is None:
                 raise ValueError("is missing")
             return column.default
-        value = (self.notation.seconds if column.kind == "time" else self.notation.number)(cell)
         low, high = column.bounds
+        notation = _NO_THOUSANDS if column.name in _DEGREES else self.notation
+        value = (notation.seconds if column.kind == "time" else notation.number)(cell)
         if not math.isfinite(value):
             raise ValueError(f"must be a finite number, not {'NaN' if value != value else value}")
         if value < 0 == low:

@@ -12,6 +12,7 @@ from crabpgm.errors import CrabWarning, InputError
 NOTE_KEYS = ("name", "title", "description", "note", "notes", "comment", "comments")
 NOTE_MARKS = "_$#/"
 
+_NOTE_ENDINGS = ("note", "notes", "comment", "comments", "description")
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _LONGEST_KEY = 100
 
@@ -49,7 +50,7 @@ def sort_keys(
     known: dict[str, object] = {}
     unknown = []
     for key, entry in value.items():
-        name = by_letters.get(squeezed(key))
+        name = None if _is_marked(key) else by_letters.get(squeezed(key))
         if name is None:
             unknown.append(key)
         elif name in known:
@@ -61,7 +62,13 @@ def sort_keys(
 
 def is_note(key: object) -> bool:
     """Whether a key is one that people use for remarks, JSON having no comments."""
-    return str(key).startswith(tuple(NOTE_MARKS)) or squeezed(key) in NOTE_KEYS
+    letters = squeezed(key)
+    return _is_marked(key) or letters in NOTE_KEYS or letters.endswith(_NOTE_ENDINGS)
+
+
+def _is_marked(key: object) -> bool:
+    """People switch a setting off by a mark in front, as in `_max_beams`."""
+    return str(key).startswith(tuple(NOTE_MARKS))
 
 
 def warn(message: str) -> None:

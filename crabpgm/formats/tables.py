@@ -10,8 +10,9 @@ from typing import NamedTuple
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.formats.columns import Layout
 from crabpgm.formats.limits import MAX_COLUMNS, MAX_FILE_BYTES, check_count
+from crabpgm.formats.numerals import doubtful_point
 from crabpgm.formats.records import Records, match_columns, misspelt, notation_of, slip_for
-from crabpgm.formats.spelling import closest, shown, squeezed
+from crabpgm.formats.spelling import closest, shown, squeezed, warn
 from crabpgm.support.reading import open_input, read_lines
 from crabpgm.support.writing import PathLike, write_pieces
 
@@ -64,7 +65,19 @@ def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> R
     placed = "x" in records.cells or "lat" in records.cells
     if placed and records.count > 1 and squeezed(last := records.column("id")[-1]) in _TOTALS:
         records.refuse(-1, f"{shown(last)} looks like a row of totals; delete it, or rename the id")
+    if records.notation.semicolons:
+        _warn_of_thousands(records)
     return records
+
+
+def _warn_of_thousands(records: Records) -> None:
+    """Where semicolons are the custom, so is a point between thousands."""
+    cells = (cell for name in ("x", "y", "vehicles") for cell in records.cells.get(name, ()))
+    if text := doubtful_point(cells):
+        warn(
+            f"{records.where}: read {text!r} with a decimal point; if it means "
+            f"{text.replace('.', '')}, save the table without thousands separators"
+        )
 
 
 def read_batches(

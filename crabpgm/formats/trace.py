@@ -110,7 +110,7 @@ def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
                 break
     if not frames:
         raise InputError(f"{path}: the trace has no time step")
-    if not could_be_degrees(points):
+    if not could_be_degrees(points) or _at_a_zone(points[0], network):
         return False
     span = np.ptp(points, axis=0).max()
     if span < 1 and share_finer_than(points, 0) > 0.5 and _out_of_reach(points[0], network):
@@ -119,6 +119,11 @@ def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
         # A lone position is degrees if it has the decimals of a satellite fix.
         return share_finer_than(points, 3) > 0 and share_finer_than(points, 8) == 0
     return evidently_degrees(points)
+
+
+def _at_a_zone(xy: Floats, network: Network | None) -> bool:
+    """A vehicle that starts where the network has one is in the network's own metres."""
+    return network is not None and bool((np.hypot(*(network.zone_xy - xy).T) < 0.01).any())
 
 
 def _out_of_reach(xy: Floats, network: Network | None) -> bool:

@@ -137,6 +137,7 @@ def test_faults_are_named(source, message):
         [(0.125, 0.125), (0.25, 0.2)],
         [(12.345, 40.678), (12.345, 40.678)],
         [(50, 50), (50.001, 50)],
+        [(10.5, 20.5), (10.5 + 1e-9, 20.5)],
         [(10.5, 10.5), (13.5, 10.5)],
         [(6.131, 49.612), (36.132, 49.613)],
         [(0, 0), (100.001, 20.002), (100.103, 20.004)],
@@ -145,3 +146,32 @@ def test_faults_are_named(source, message):
 )
 def test_small_layouts_in_metres_are_not_taken_for_degrees(points):
     assert plain(load_network(as_xy(*points)).zone_xy) == plain(points[1:])
+
+
+def test_zones_that_look_like_degrees_beside_gnbs_in_metres_warn():
+    with pytest.warns(CrabWarning, match="zones: all lie within 2 m.*lon and lat"):
+        load_network(as_xy((0, 0), (6.1312, 49.6112), (6.1322, 49.6122), (6.1332, 49.6132)))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "id,Latitude (deg),Longitude (WGS84)\nz,49.611,6.131",
+        'id,lat,lon\nz,"49,611","6,131"',
+        "id\tlat\tlon\nz\t49,611\t6,131",
+        "id;lat;lon;vehicles\nz;49.611;6.131;1,0",
+    ],
+)
+def test_degrees_never_have_thousands(tmp_path, table):
+    gnbs = [{"id": "g", "lon": 6.131, "lat": 49.611}]
+    network = load_network(document(gnbs=gnbs, zones=written(tmp_path, "zones.csv", table)))
+    assert plain(network.zone_xy) == plain(network.gnb_xy)
+
+
+def test_an_empty_polygon_is_skipped():
+    ring = [[40, 0], [50, 0], [50, 9], [40, 0]]
+    with pytest.warns(CrabWarning, match="skipped 1 empty shape"):
+        network = load_network(
+            document(buildings={"type": "MultiPolygon", "coordinates": [[[]], [ring]]})
+        )
+    assert len(network.buildings) == 1

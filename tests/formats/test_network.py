@@ -214,3 +214,15 @@ def test_networks_that_only_deserve_a_warning_from_solve_load():
     assert load_network(document(gnbs=twins)).gnb_ids == ("a", "b")
     assert load_network(document(zones=[])).zone_xy.shape == (0, 2)
     assert plain(load_network(zone(vehicles=0)).vehicles) == [0]
+
+
+def test_remarks_neither_act_nor_pass_for_slips(tmp_path):
+    remarks = {
+        "_zones": "last year's",
+        "_comment_buildings": "none yet",
+        "channel_notes": "to do",
+        "radio": {"_max_beams": 1},
+        "channel": {"_paths": "rays.csv"},
+    }
+    text = json.dumps(document(**remarks)).replace("{", '{"//": "one", "//": "two", ', 1)
+    assert plain(load_network(written(tmp_path, "n.json", text))) == plain(load_network(document()))

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from crabpgm import CrabWarning, InputError, OutputError, load_network, load_plan, save_plan
-from tests.formats.samples import FROZEN, written
+from tests.formats.samples import FROZEN, document, written
 
 BEAM = {"direction_deg": 90, "width_deg": 5}
 
@@ -43,7 +43,7 @@ def test_a_typed_plan_equals_a_clean_one():
     [
         ({"gnb": []}, "'gnbs' is missing; did you mean it by 'gnb'?"),
         (one_gnb() | {"format": 2}, "format 2 is newer"),
-        (one_gnb() | {"zones": []}, "this is a network, not a plan"),
+        (document(), "this is a network, not a plan"),
         ({"features": []}, "GeoJSON plans are for maps"),
         ({"gnbs": one_gnb()["gnbs"] * 2}, "gnbs[1]: duplicate id 'g0'"),
         ({"gnbs": [{"id": "g0"}]}, "gnbs[0]: beams is missing"),
@@ -116,3 +116,9 @@ def test_unusable_outputs_are_refused(tmp_path, plan):
     with pytest.raises(InputError, match="pass the network"):
         save_plan(plan, tmp_path / "plan.geojson")
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_another_programs_plan_may_hold_its_own_results():
+    gnbs = [{"id": 0, "beams": [BEAM], "marginal": 0.5}, {"id": 1, "beams": None}]
+    plan = load_plan({"gnbs": gnbs, "zones": [{"id": "z0", "gbps": 2}], "features": ["comp"]})
+    assert plan.beams == {"0": ((90, 5),), "1": ()}

@@ -59,7 +59,7 @@ def test_a_windows_code_page_is_read_and_the_guess_is_told(tmp_path):
     ("rows", "x"),
     [
         ("a;1,234;5", 1.234),
-        ("a;1.234;5", 1.234),
+        ("a;1.234;5.5", 1.234),
         ("a;1.234;2.000,5", 1234),
         ("a;1,234;2,000.5", 1234),
         ("a;0,234;5", 0.234),
@@ -115,3 +115,13 @@ def test_written_tables_read_back_unchanged(tmp_path, rows):
     write_table(tmp_path / "t.csv", ["id", "x", "y"], [[name, x, 0] for name, x in rows])
     table = read_table(tmp_path / "t.csv", ZONES)
     assert list(zip(table.ids(), table.numbers("x"), strict=True)) == rows
+
+
+def test_a_point_between_semicolons_that_may_group_thousands_warns(tmp_path):
+    with pytest.warns(CrabWarning, match="zones.csv: read '1.200' with a decimal point.* 1200"):
+        assert zones_of(tmp_path, "id;x;y\na;1.200;350\nb;1.350;400")[1][0] == [1.2, 350]
+
+
+@pytest.mark.parametrize("header", ["ID,X (metres),Y (meters)", "id,x_coord,y_coord"])
+def test_a_header_may_spell_out_its_unit(tmp_path, header):
+    assert zones_of(tmp_path, f"{header}\na,100,5")[1] == [[100, 5]]

@@ -156,3 +156,10 @@ def test_memory_does_not_grow_with_the_trace(tmp_path):
             tracemalloc.stop()
 
     assert peak_bytes(600) < 1.3 * peak_bytes(200)
+
+
+@pytest.mark.parametrize("later_x", [86.60254, 86.7])
+def test_a_vehicle_that_waits_at_one_of_the_networks_zones_is_in_metres(tmp_path, later_x):
+    network = load_network(document(zones=[{"id": "a", "x": 86.60254, "y": 50.5}]))
+    path = written(tmp_path, "t.csv", f"timestep,id,x,y\n0,a,86.60254,50.5\n1,a,{later_x},50.5")
+    assert [frame.xy[0, 0] for frame in load_trace(path, network=network)] == [86.60254, later_x]
