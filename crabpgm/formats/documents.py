@@ -102,7 +102,7 @@ def first_fault(error: ValidationError, where: str) -> str:
         return f"{where}.{fault['ctx']['error']}"
     if fault["type"] == "missing":
         return f"{where} is missing"
-    rule = re.sub(r"^\w+ should| after validation.*", "", fault["msg"])
+    rule = re.sub(r"^\w+ should| after validation.*|, got .*", "", fault["msg"])
     return f"{where} must{rule}, not {shown(fault['input'])}"
 
 

@@ -30,6 +30,8 @@ _BATCH_ROWS = 100_000
 """A table that fits in one batch may be in any order."""
 _SAMPLE_POINTS = 500
 _SAMPLE_FRAMES = 100_000
+_TOWN_M = 30e3
+_REGION_M = 300e3
 
 Reader = Callable[[], Iterator[Frame]]
 
@@ -113,7 +115,10 @@ def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
     if not could_be_degrees(points) or _at_a_zone(points[0], network):
         return False
     span = np.ptp(points, axis=0).max()
-    if span < 1 and share_finer_than(points, 0) > 0.5 and _out_of_reach(points[0], network):
+    if network is not None and network.crs is not None:
+        if _lands_in_town(points, network.crs, network.gnb_xy):
+            return True
+    elif span < 1 and share_finer_than(points, 0) > 0.5 and _out_of_reach(points[0], network):
         return True
     if span == 0:
         # A lone position is degrees if it has the decimals of a satellite fix.
@@ -124,6 +129,13 @@ def _holds_degrees(path: str, read: Reader, network: Network | None) -> bool:
 def _at_a_zone(xy: Floats, network: Network | None) -> bool:
     """A vehicle that starts where the network has one is in the network's own metres."""
     return network is not None and bool((np.hypot(*(network.zone_xy - xy).T) < 0.01).any())
+
+
+def _lands_in_town(lon_lat: Floats, crs: str, gnb_xy: Floats) -> bool:
+    """Whether points, taken as degrees, start among the gNBs and stay in their region."""
+    xy = Projection(crs).to_plane(lon_lat)
+    starts_near = np.hypot(*(gnb_xy - xy[0]).T).min() <= _TOWN_M
+    return bool(starts_near and (np.hypot(*(xy - xy[0]).T) <= _REGION_M).all())
 
 
 def _out_of_reach(xy: Floats, network: Network | None) -> bool:

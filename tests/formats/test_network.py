@@ -226,3 +226,8 @@ def test_remarks_neither_act_nor_pass_for_slips(tmp_path):
     }
     text = json.dumps(document(**remarks)).replace("{", '{"//": "one", "//": "two", ', 1)
     assert plain(load_network(written(tmp_path, "n.json", text))) == plain(load_network(document()))
+
+
+def test_a_fraction_for_a_count_is_refused_in_one_sentence():
+    with pytest.raises(InputError, match=r"radio\.max_beams must be a valid integer, not 2\.5"):
+        load_network(document(radio={"max_beams": 2.5}))

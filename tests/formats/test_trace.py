@@ -163,3 +163,18 @@ def test_a_vehicle_that_waits_at_one_of_the_networks_zones_is_in_metres(tmp_path
     network = load_network(document(zones=[{"id": "a", "x": 86.60254, "y": 50.5}]))
     path = written(tmp_path, "t.csv", f"timestep,id,x,y\n0,a,86.60254,50.5\n1,a,{later_x},50.5")
     assert [frame.xy[0, 0] for frame in load_trace(path, network=network)] == [86.60254, later_x]
+
+
+def test_the_projection_settles_whether_unmarked_positions_are_degrees(tmp_path):
+    gnbs = [{"id": "g", "x": 292_765, "y": 5_499_360}]  # 6.131234 E, 49.611234 N
+    network = load_network({"crs": "EPSG:32632", "gnbs": gnbs, "zones": []})
+
+    def first_xy(rows):
+        path = written(tmp_path, "t.csv", f"time,id,x,y\n{rows}")
+        return next(iter(load_trace(path, network=network))).xy[0]
+
+    assert first_xy("0,a,6.131234,49.611234\n0,b,8.5,49.9") == pytest.approx(
+        network.gnb_xy[0], abs=1
+    )
+    assert plain(first_xy("0,a,5.1,48.4")) == [5.1, 48.4]
+    assert plain(first_xy("0,a,55.13,48.42")) == [55.13, 48.42]
