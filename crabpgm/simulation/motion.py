@@ -26,7 +26,7 @@ class Fleet(NamedTuple):
     ids: tuple[str, ...]
     xy: Floats
     velocity_mps: Floats
-    """As known at that instant, from nothing later."""
+    """That of the latest sample. The course between samples would give away the next one."""
 
 
 class Playback:
@@ -51,7 +51,7 @@ class Playback:
         if elapsed_s <= TIME_SLACK_S:
             return sample
         xy = sample.xy + elapsed_s * self._course_mps
-        return sample._replace(time_s=time_s, xy=xy, velocity_mps=self._course_mps)
+        return sample._replace(time_s=time_s, xy=xy)
 
     def _take(self, frame: Frame) -> None:
         numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in frame.ids]

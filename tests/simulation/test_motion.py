@@ -89,7 +89,7 @@ def test_vehicles_drive_between_samples_and_enter_and_leave_at_them():
 def test_a_velocity_that_is_not_given_comes_from_the_past():
     playback = Playback(iter([frame(0, a=(0, 0)), frame(1, a=(10, 0)), frame(2, a=(10, 3))]))
     known = [playback.at(time_s).velocity_mps.tolist() for time_s in (0, 1, 1.5, 2)]
-    assert known == [[[0, 0]], [[10, 0]], [[0, 3]], [[0, 3]]]
+    assert known == [[[0, 0]], [[10, 0]], [[10, 0]], [[0, 3]]]
     assert places(playback.at(2.5)) == {"a": [10, 4.5]}
 
 

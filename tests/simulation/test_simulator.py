@@ -133,6 +133,14 @@ def test_planners_are_given_the_present_and_their_own_last_plan(planner):
     assert network.channel == ChannelSettings(model="3gpp", seed=4)
 
 
+def test_a_plan_between_samples_is_not_given_the_course_to_the_next(planner):
+    calls = planner(Plan(beams={}))
+    trace = trace_of(frame(0, (3, 0), a=(0, 9)), frame(1, (0, 7), a=(0, 49)))
+    simulate(one_mast(), trace, methods="crab-plus", duration_s=1, period_s=0.5)
+    network, _ = calls[1]
+    assert (network.zone_xy.tolist(), network.velocity_mps.tolist()) == ([[0, 29]], [[3, 0]])
+
+
 @pytest.mark.parametrize("with_velocities", [True, False])
 def test_plans_depend_neither_on_the_future_nor_on_the_fading(town, with_velocities):
     frames = [f if with_velocities else f._replace(velocity_mps=None) for f in TOWN.trace(3)]
