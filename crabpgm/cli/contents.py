@@ -1,5 +1,6 @@
 """Says what a network that was just written holds."""
 
+from crabpgm.cli.terminal import counted
 from crabpgm.radio.network import Network
 
 
@@ -10,7 +11,3 @@ def contents(network: Network) -> str:
         vehicles += f" in {counted(len(network.zone_ids), 'zone')}"
     gnbs = counted(len(network.gnb_ids), "gNB")
     return f"{gnbs}, {vehicles}, {counted(len(network.buildings), 'building')}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -24,6 +24,10 @@ def tell(text: str) -> None:
     print(_plain(text), file=sys.stderr, flush=True)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yields `update(done, total)`: a bar on a terminal, and a line per tenth in a log."""

@@ -20,8 +20,8 @@ def anneal(task: Task, options: AnnealOptions) -> Outcome:
         for temperature in search.cooling(0, 1, search.sweeps, turn_ends_s):
             walker.sweep(temperature, options.moves)
         walker.go_to(walker.best)
-        for _ in range(_GREEDY_SWEEPS):
-            walker.sweep(0.0, options.moves)
+        for temperature in search.while_in_time([0.0] * _GREEDY_SWEEPS):
+            walker.sweep(temperature, options.moves)
 
     search.in_turns(cool, chains, until_s)
-    return Outcome(search.best_of(walker.best for walker in walkers))
+    return Outcome(search.best_of(walker.choice for walker in walkers))

@@ -12,11 +12,6 @@ from crabpgm.radio.search.terrain import Terrain, build_terrain
 from crabpgm.radio.search.view import View, adopt, make_view, open_view
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_kernel
-from crabpgm.support.memory import require_memory
-
-DEFAULT_LENGTH = 32
-SMALL_CODEBOOK = 256
-"""Unless a length is given, a gNB with at most this many configurations lists them all."""
 
 _MOVES_PER_SLOT = 25
 _DRAWS_PER_CANDIDATE = 2
@@ -30,18 +25,20 @@ class Candidates(NamedTuple):
     counts: Ints
 
 
-def list_candidates(scorer: Scorer, length: int | None, seed: int) -> Candidates:
-    """A gNB with no vehicle in range has silence alone."""
+def list_candidates(scorer: Scorer, all_up_to: int, wanted: int, seed: int) -> Candidates:
+    """All of a gNB's configurations if there are at most `all_up_to`, or else up to `wanted`.
+
+    A gNB with no vehicle in range has silence alone.
+    """
     terrain = build_terrain([scorer], fairness=0.0)
-    gnbs, wanted = len(scorer.network.gnb_ids), length or DEFAULT_LENGTH
-    require_memory(300.0 * wanted * gnbs, f"{wanted:,} candidates a gNB", "lower candidates")
+    gnbs = len(scorer.network.gnb_ids)
     state, view = make_state(terrain), make_view(terrain)
     complete: dict[bytes, Ints | None] = {}
     lists = []
     for gnb in range(gnbs):
         panels = scorer.codebook.panels_deg[gnb].tobytes()
         if panels not in complete:
-            complete[panels] = _every_configuration(terrain, gnb, length or SMALL_CODEBOOK)
+            complete[panels] = _every_configuration(terrain, gnb, all_up_to)
         listed = complete[panels]
         if terrain.gnb_start[gnb] == terrain.gnb_start[gnb + 1]:
             listed = np.full((1, terrain.slots), OFF)

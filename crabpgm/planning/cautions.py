@@ -21,7 +21,7 @@ def _cautions(scorer: Scorer, method: str) -> Iterator[str]:
     network = scorer.network
     if network.radio.comp_gnbs > 1 and method != "crab":
         yield (
-            f"{method} does not support CoMP in its search: it plans as if each zone had one "
+            f"{method} does not support CoMP in its search: it aims to give each zone one "
             f"server, and the plan is then scored with comp_gnbs = {network.radio.comp_gnbs}"
         )
     if not network.vehicles.any():

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from crabpgm.planning.coordination import Coordinator, Step, make_coordinators
+from crabpgm.planning.coordination import Coordinator, Step, require_room
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.options import CrabPlusOptions
 from crabpgm.planning.plan import Inference, Marginal
@@ -33,12 +33,15 @@ _SWEEPS_PER_PLAN, _MOST_PLANS = 250, 16
 
 
 def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
-    search, edges = Search(task, options), find_edges(task.scorer, options)
+    edges = find_edges(task.scorer, options)
+    require_room(task.scorer, edges.pairs, options.candidates)
+    search = Search(task, options)
     until_s = search.deadline_s(_CLOSING_SWEEPS)
     plans, rounds = _effort(search, options, until_s)
-    coordinators = make_coordinators(search, edges, options.candidates, min(plans, thread_count()))
+    threads = min(plans, thread_count())
+    coordinators = [Coordinator(search, edges.pairs, options.candidates) for _ in range(threads)]
     population = _Population(search, options, search.walkers(plans), coordinators)
-    done, mix_s = 0, _MIX_SWEEPS * search.sweep_s * plans / len(coordinators)
+    done, mix_s = 0, _MIX_SWEEPS * search.sweep_s * plans / threads
     while done < rounds and (until_s is None or now_s() + mix_s < until_s):
         ends_s = None if until_s is None else now_s() + (until_s - now_s()) / (rounds - done)
         population.walk(done, rounds, ends_s and ends_s - mix_s)
@@ -103,19 +106,19 @@ class _Population:
         def one(member: int, _: float | None) -> None:
             walker = self.walkers[member]
             walker.go_to(best)
-            for heat in _CLOSING_HEATS[member]:
+            for heat in self._search.while_in_time(_CLOSING_HEATS[member]):
                 walker.sweep(heat * self._search.beam_worth, self._options.moves)
 
         self._search.in_turns(one, 2, None)
         best = self._search.best_of([leader.choice, best])
         leader.go_to(best)
-        step = self._coordinators[0].mix(leader, scout.choice)
+        step = self._coordinators[0].mix(leader, best if self._search.is_over() else scout.choice)
         return self._search.best_of([leader.choice, best]), step
 
 
 def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> tuple[int, int]:
     """How many plans to keep, and for how many rounds."""
-    plans, sweeps = options.plans or 2, float(search.sweeps)
+    plans, sweeps = options.plans or 2 * search.smallness, float(search.sweeps)
     if until_s is not None:
         threads, fit = thread_count(), max(until_s - now_s(), 0.0) / search.sweep_s
         turns = max(1, round(math.sqrt(fit / _SWEEPS_PER_PLAN)))

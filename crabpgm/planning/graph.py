@@ -1,11 +1,13 @@
 """The interaction graph: which gNBs' decisions may conflict."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from crabpgm.errors import CrabWarning
 from crabpgm.planning.options import GraphOptions, parse_options
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.network import Network
@@ -16,7 +18,7 @@ from crabpgm.support.memory import require_memory
 if TYPE_CHECKING:
     import networkx
 
-SPARSER = "use a higher overlap or a shorter distance_m"
+SPARSER = "thin the graph: raise overlap, or lower distance_m or radio.range_m"
 
 
 class Edges(NamedTuple):
@@ -60,6 +62,7 @@ def interaction_graph(
 def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
     """Works on keys `g × gNBs + h`, so that criteria combine as sets."""
     network, gnbs = scorer.network, len(scorer.network.gnb_ids)
+    _warn_of_idle_thresholds(options)
     found = []
     if "coverage" in options.criteria:
         sharing, overlaps = _overlaps(scorer)
@@ -80,6 +83,14 @@ def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
     else:
         significance = 1 / np.maximum(_distances_m(network, keys), 1e-3)
     return Edges(np.column_stack(np.divmod(keys, max(gnbs, 1))), significance)
+
+
+def _warn_of_idle_thresholds(options: GraphOptions) -> None:
+    for criterion, threshold in (("coverage", "overlap"), ("distance", "distance_m")):
+        changed = getattr(options, threshold) != GraphOptions.model_fields[threshold].default
+        if changed and criterion not in options.criteria:
+            message = f"{threshold} has no effect, since {criterion} is not among the criteria"
+            warnings.warn(message, CrabWarning, stacklevel=2)
 
 
 def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:

@@ -48,7 +48,7 @@ class SearchOptions(Options):
 
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
     sweeps: int | None = Field(default=None, ge=1, le=10**9)
-    moves: int = Field(default=40, ge=1, le=10**6)
+    moves: int = Field(default=40, ge=1, le=10**4)
     heat: float | None = Field(default=None, ge=0, le=100)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from crabpgm.errors import InputError
 from crabpgm.radio.beams import Codebook, Configuration
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS, Metrics, check_fairness
@@ -97,5 +98,8 @@ def evaluate(
     Raises `InfeasiblePlanError`, naming the gNB and the rule, if the gNBs cannot form the beams.
     """
     fairness = check_fairness(fairness)
-    choice = Codebook(network).encode(plan.beams if isinstance(plan, Plan) else plan)
+    codebook, beams = Codebook(network), plan.beams if isinstance(plan, Plan) else plan
+    if not isinstance(beams, Mapping) or ("gnbs" in beams and "gnbs" not in network.gnb_ids):
+        raise InputError("plan must be a Plan; read a file, or its JSON object, with load_plan")
+    choice = codebook.encode(beams)
     return Scorer(network).metrics(choice, fairness)

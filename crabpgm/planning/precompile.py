@@ -18,7 +18,7 @@ from crabpgm.mrf.inference import belief_propagation
 from crabpgm.mrf.model import PairwiseMRF
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.search.interaction import find_neighbours, interactions, make_ledger
+from crabpgm.radio.search.interaction import interactions, make_ledger
 from crabpgm.radio.search.offers import make_offers
 from crabpgm.radio.search.state import make_state
 from crabpgm.radio.search.terrain import build_terrain
@@ -57,8 +57,8 @@ def compile_late_kernels() -> None:
     spot, one = np.zeros((1, 2)), np.ones(1, np.int64)
     scorer = Scorer(Network(gnb_ids=("",), gnb_xy=spot, zone_ids=("",), zone_xy=spot, vehicles=one))
     terrain = build_terrain([scorer], 0.0)
-    neighbours = find_neighbours(terrain, np.zeros((0, 2), np.int64))
-    work = make_state(terrain), make_offers(terrain, 2, 0.0), neighbours, make_ledger(terrain, 2)
+    pairs = np.zeros((0, 2), np.int64)
+    work = make_state(terrain), make_offers(terrain, 2, 0.0), pairs, make_ledger(terrain, 2)
     interactions(terrain, *work, np.zeros((0, 2, 2)), np.zeros(0))
     tables = np.random.default_rng(0).normal(size=(3, 5, 5))
     loop = PairwiseMRF.from_arrays(tables[:, 0], np.array([[0, 1], [1, 2], [0, 2]]), tables)

@@ -1,5 +1,7 @@
 """What `crab-plus` and `anneal` share: the objective, the cooling, and a walker over plans."""
 
+import itertools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
@@ -24,6 +26,9 @@ _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 
 _DEFAULT_SWEEPS = 120
 """Halved over a horizon, where a sweep costs more."""
+
+_SMALL_LINKS = 4000
+"""A network with a fraction of these links is cheap enough for a hotter, wider search."""
 
 _PROBE_STREAM = 2**32
 _BYTES_PER_LINK, _BYTES_PER_WALKER = 20, 100_000
@@ -96,6 +101,8 @@ class Search:
         self._start = probe.choice if task.start is None else task.start
         self.sweeps = options.sweeps or _DEFAULT_SWEEPS // min(len(self._instants), 2)
         default_heat = _COLD_START_HEAT if task.start is None else _WARM_START_HEAT
+        self.smallness = int(np.clip(_SMALL_LINKS // max(len(self.terrain.links), 1), 1, 4))
+        default_heat *= math.sqrt(self.smallness)
         self._heat = default_heat if options.heat is None else options.heat
 
     def walkers(self, count: int) -> list[Walker]:
@@ -111,6 +118,14 @@ class Search:
             return None
         return self._task.began_s + limit_s - spare_sweeps * self.sweep_s
 
+    def is_over(self) -> bool:
+        """Whether the run was interrupted, or has used up its time."""
+        limit_s = self.deadline_s(0)
+        return self._abandoned.is_set() or (limit_s is not None and now_s() > limit_s)
+
+    def while_in_time(self, temperatures: Iterable[float]) -> Iterator[float]:
+        return itertools.takewhile(lambda _: not self.is_over(), temperatures)
+
     def cooling(
         self, begin: float, end: float, sweeps: int, until_s: float | None
     ) -> Iterator[float]:
@@ -119,9 +134,8 @@ class Search:
         The part has `sweeps` sweeps, or with `until_s` as many as fit before then.
         """
         coldest = min(_FINAL_HEAT, self._heat)
-        for share in _shares(sweeps) if until_s is None else _timed_shares(until_s, self.sweep_s):
-            if self._abandoned.is_set():
-                return
+        shares = _shares(sweeps) if until_s is None else _timed_shares(until_s, self.sweep_s)
+        for share in self.while_in_time(shares):
             progress = begin + share * (end - begin)
             yield self.beam_worth * (self._heat + progress * (coldest - self._heat))
 
@@ -151,7 +165,7 @@ class Search:
         choice, fairness = self._task.scorer.codebook.ordered(choice), self._options.fairness
         if (key := choice.tobytes()) not in self._scored:
             self._scored[key] = sum(at.metrics(choice, fairness).utility for at in self._instants)
-        return self._scored[key]
+        return round(self._scored[key], 9)
 
 
 def _shares(sweeps: int) -> Iterator[float]:

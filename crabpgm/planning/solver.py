@@ -60,8 +60,6 @@ def solve(
     """
     given = options | {"seed": seed, "fairness": fairness, "time_limit_s": time_limit_s}
     settings = check_options(method, given, starts=start is not None)
-    if not isinstance(network, Network):
-        raise InputError("network must be a Network; read a file with load_network")
     if not isinstance(start, Plan | None):
         raise InputError("start must be a Plan; read a file with load_plan")
     name = method.replace("-", "_")

@@ -14,6 +14,7 @@ from crabpgm.support.compiled import lean_helper, lean_inline
 # Cumulative shares of the kinds of move. The rest aim a beam at a zone.
 _SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45
 
+_ROUNDING = 1e-10
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
@@ -98,20 +99,24 @@ def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
 def walk(terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int) -> float:
     """Try `moves` changes of one beam, keeping a loss Δ with probability exp(−Δ / temperature).
 
-    Returns the utility gained. `key` seeds the walk.
+    Returns the utility gained. `key` seeds the walk. At a temperature of zero it ends by switching
+    off each beam that adds nothing.
     """
     gained, counter = 0.0, random_bits(key)
-    for move in range(moves):
+    for move in range(moves + (terrain.slots if temperature == 0 else 0)):
         word = random_bits(counter + 2 * move)
         slot = int(_unit(word, 0) * terrain.slots)
         beam = _propose(terrain, view, slot, random_bits(counter + 2 * move + 1))
+        if move >= moves:
+            slot, beam = move - moves, OFF
         if beam != OFF:
             slot = place(terrain, view.beams, gnb, slot, beam)
         if slot < 0 or beam == view.beams[slot]:
             continue
         gain = try_beam(terrain, view, gnb, slot, beam)
+        loss = -gain - _ROUNDING
         # The first test only saves the logarithm: no 15-bit draw is below exp(−12).
-        if gain < -12 * temperature or (gain < 0 and gain < temperature * math.log(_unit(word, 1))):
+        if loss > 12 * temperature or (loss > 0 and loss > -temperature * math.log(_unit(word, 1))):
             continue
         keep_beam(terrain, view, slot, beam)
         gained += gain

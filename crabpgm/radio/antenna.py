@@ -82,6 +82,13 @@ def array_amplitude(elements: float, u: float, ahead: float) -> float:
 
 
 @inline
+def in_main_lobe(beam: Floats, cos: float, sin: float) -> bool:
+    """Whether a steering row's main lobe, edge included, holds a direction."""
+    across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
+    return bool(min(beam[HALF_WIDTH_SIN] - abs(across - beam[OFFSET]), ahead) >= -EDGE_SLACK)
+
+
+@inline
 def off_axis(normal_cos: float, normal_sin: float, cos: float, sin: float) -> tuple[float, float]:
     """sin(φ − ψ) and cos(φ − ψ)."""
     return sin * normal_cos - cos * normal_sin, cos * normal_cos + sin * normal_sin

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.errors import InfeasiblePlanError, TooLargeError
+from crabpgm.errors import InfeasiblePlanError, InputError, TooLargeError
 from crabpgm.radio.network import Network
 from crabpgm.radio.settings import elements_for
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -42,6 +42,8 @@ class Codebook:
     """
 
     def __init__(self, network: Network) -> None:
+        if not isinstance(network, Network):
+            raise InputError("network must be a Network; read a file with load_network")
         radio = network.radio
         self._network = network
         self.step_deg = radio.direction_step_deg
@@ -90,7 +92,10 @@ class Codebook:
         for name, pairs in beams.items():
             if name not in position:
                 raise InfeasiblePlanError(f"gNB {name!r} is not in the network")
-            configuration = tuple(itertools.starmap(Beam, pairs))
+            try:
+                configuration = tuple(Beam(*map(float, pair)) for pair in pairs)
+            except (TypeError, ValueError):
+                raise InputError(f"gNB {name!r}: beams must be (direction, width) pairs") from None
             if fault := self.fault(position[name], configuration):
                 raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
             choice[position[name], : len(configuration)] = list(map(self.number, configuration))

@@ -50,21 +50,6 @@ def spans(first: Ints, last: Ints) -> tuple[Ints, Ints]:
     return np.arange(start[-1]) + np.repeat(first - start[:-1], last - first), start
 
 
-def shared_zones(gnb_start: Ints, zone: Ints, pairs: Ints) -> tuple[Ints, Ints]:
-    """The two links of each zone that a pair of gNBs shares, shape (2, n), and each pair's run.
-
-    Links to a negative zone are padding.
-    """
-    zones, links, keys = int(zone.max(initial=0)) + 1, [], []
-    for side in pairs.T:
-        listed, runs = spans(gnb_start[side], gnb_start[side + 1])
-        real = zone[listed] >= 0
-        links.append(listed[real])
-        keys.append(np.repeat(np.arange(len(pairs)) * zones, np.diff(runs))[real] + zone[links[-1]])
-    both, first, second = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
-    return np.stack([links[0][first], links[1][second]]), starts_of(both // zones, len(pairs))
-
-
 def starts_of(owner: Ints, owners: int) -> Ints:
     """Where each owner's entries begin in a list sorted by owner, and then where the list ends."""
     return np.searchsorted(owner, np.arange(owners + 1)).astype(np.int64)

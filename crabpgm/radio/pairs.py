@@ -5,12 +5,13 @@ giving what it delivers to a vehicle that faces either gNB, and an entry only co
 """
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from crabpgm.radio.antenna import steering
-from crabpgm.radio.links import shared_zones
+from crabpgm.radio.links import Links, spans, starts_of
 from crabpgm.radio.rates import CQI_EFFICIENCY, CQI_SINR, spectral_efficiency
 from crabpgm.radio.reception import TIE, UNSERVED, associate, measure
 from crabpgm.radio.scorer import Scorer
@@ -19,7 +20,8 @@ from crabpgm.support.compiled import inline, kernel
 from crabpgm.support.threads import in_parallel
 
 _VALUES_PER_BATCH = 2**19
-"""Pairs are taken in batches of about this many links × configurations, to bound the memory."""
+"""Pairs are taken in batches of about this many links × configurations, to bound the memory.
+Long lists get smaller batches, so that Ctrl-C is soon heard."""
 
 
 class _Alone(NamedTuple):
@@ -57,15 +59,21 @@ class PairRates:
         """Shape (pairs, configurations, configurations), for pairs of gNBs in rising order."""
         states = len(self._beams)
         tables = np.zeros((len(pairs), states, states))
-        work = np.cumsum(np.diff(self._links.gnb_start)[pairs[:, 0]] + 1) * states
+        work = (
+            np.cumsum(np.diff(self._links.gnb_start)[pairs[:, 0]] + 1)
+            * states
+            * max(states // 32, 1)
+        )
         cuts = np.flatnonzero(np.diff(work // _VALUES_PER_BATCH)) + 1
         batches = list(zip(np.split(pairs, cuts), np.split(tables, cuts), strict=True))
+        abandoned = threading.Event()
 
         def fill(part: int, parts: int) -> None:
             for batch, out in batches[part::parts]:
-                self._fill(np.ascontiguousarray(batch), out)
+                if not abandoned.is_set():
+                    self._fill(np.ascontiguousarray(batch), out)
 
-        in_parallel(fill, most=len(batches))
+        in_parallel(fill, most=len(batches), on_failure=abandoned.set)
         tables *= self._gigahertz
         return tables
 
@@ -92,7 +100,7 @@ class PairRates:
         return _Alone(slot, strength, amplitude, interference, efficiency, vehicles.astype(float))
 
     def _fill(self, pairs: Ints, tables: Floats) -> None:
-        shared, start = shared_zones(self._links.gnb_start, self._links.zone, pairs)
+        shared, start = _shared_zones(self._links, pairs)
         first_beam = np.repeat(np.arange(len(pairs)), np.diff(start)) * self._slots
         across = np.zeros((2, 2, len(self._beams), shared.shape[1]))
         for side in range(2):
@@ -105,6 +113,17 @@ class PairRates:
                 measure(links, emitted, *self._receiver, serving, pointing, heard[0], heard[1])
         rules = self._radio.comp_gnbs > 1, self._radio.rate == "shannon"
         _combine(pairs, shared, start, self._alone, across, self._tallies, rules, tables)
+
+
+def _shared_zones(links: Links, pairs: Ints) -> tuple[Ints, Ints]:
+    """The two links of each zone that a pair of gNBs shares, shape (2, n), and each pair's run."""
+    zones, listed, keys = int(links.zone.max(initial=0)) + 1, [], []
+    for side in pairs.T:
+        own, runs = spans(links.gnb_start[side], links.gnb_start[side + 1])
+        listed.append(own)
+        keys.append(np.repeat(np.arange(len(pairs)) * zones, np.diff(runs)) + links.zone[own])
+    both, first, second = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
+    return np.stack([listed[0][first], listed[1][second]]), starts_of(both // zones, len(pairs))
 
 
 @kernel

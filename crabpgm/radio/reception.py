@@ -11,11 +11,11 @@ from crabpgm.radio.antenna import (
     BACK_LOBE,
     EDGE_SLACK,
     ELEMENTS,
-    HALF_WIDTH_SIN,
     NORMAL_COS,
     NORMAL_SIN,
     OFFSET,
     array_amplitude,
+    in_main_lobe,
     off_axis,
 )
 from crabpgm.radio.links import Links
@@ -39,14 +39,13 @@ def _beam_power(beams: Floats, power: float) -> float:
 @inline
 def _reference_gain(links: Links, link: int, beam: Floats) -> float:
     """What a beam delivers over a link before the vehicle's gain; 0 outside its main lobe."""
-    gain = 0.0
-    for path in range(links.path_start[link], links.path_start[link + 1]):
+    gain, strongest = 0.0, links.path_start[link]
+    if not in_main_lobe(beam, links.departure[0, strongest], links.departure[1, strongest]):
+        return gain
+    for path in range(strongest, links.path_start[link + 1]):
         cos, sin = links.departure[0, path], links.departure[1, path]
         across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
         u = across - beam[OFFSET]
-        outside = abs(u) > beam[HALF_WIDTH_SIN] + EDGE_SLACK or ahead < -EDGE_SLACK
-        if outside and path == links.path_start[link]:
-            return 0.0
         amplitude = links.amplitude[path]
         path_gain = amplitude.real**2 + amplitude.imag**2
         gain += path_gain * array_amplitude(beam[ELEMENTS], u, ahead) ** 2

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from crabpgm.radio.antenna import (
-    EDGE_SLACK,
-    HALF_WIDTH_SIN,
-    NORMAL_COS,
-    NORMAL_SIN,
-    OFFSET,
-    off_axis,
-)
+from crabpgm.radio.antenna import in_main_lobe
 from crabpgm.radio.links import Links
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import kernel
@@ -24,8 +17,5 @@ def count_in_lobes(links: Links, beams: Floats) -> Ints:
             strongest = links.path_start[link]
             cos, sin = links.departure[0, strongest], links.departure[1, strongest]
             for slot in range(beams.shape[1]):
-                normal_cos, normal_sin = beams[gnb, slot, NORMAL_COS], beams[gnb, slot, NORMAL_SIN]
-                across, ahead = off_axis(normal_cos, normal_sin, cos, sin)
-                margin = beams[gnb, slot, HALF_WIDTH_SIN] - abs(across - beams[gnb, slot, OFFSET])
-                counts[gnb * beams.shape[1] + slot] += min(margin, ahead) >= -EDGE_SLACK
+                counts[gnb * beams.shape[1] + slot] += in_main_lobe(beams[gnb, slot], cos, sin)
     return counts

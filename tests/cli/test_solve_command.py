@@ -39,6 +39,12 @@ def test_a_plan_for_grouped_vehicles_is_scored_on_the_real_ones(cli):
     assert plan["metrics"] == metrics.to_dict()
 
 
+def test_grouping_never_loses_a_better_start(cli):
+    start = json.loads(cli("solve", NETWORK, "-o", "start.json", "--json").stdout)
+    again = cli("solve", NETWORK, "--start", "start.json", "--zone-size", 60, "--json")
+    assert json.loads(again.stdout)["metrics"] == start["metrics"]
+
+
 def test_an_infeasible_plan_is_refused_by_file_gnb_and_rule(cli, tmp_path):
     beams = [{"direction_deg": direction, "width_deg": 10} for direction in (0, 5)]
     (tmp_path / "bad.json").write_text(json.dumps({"gnbs": [{"id": "g3", "beams": beams}]}))

@@ -28,6 +28,7 @@ def criteria_of(network, g, h):
     }
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 @pytest.mark.parametrize("combine", [all, any])
 @pytest.mark.parametrize(
     "criteria", [["coverage"], ["distance"], ["los"], ["los", "coverage"], ["los", "distance"]]
@@ -54,6 +55,8 @@ def test_significance_is_the_overlap_or_else_the_inverse_distance():
     assert not interaction_graph(network, overlap=1 / 4).edges
     by_distance = interaction_graph(network, criteria="distance")
     assert by_distance.edges["a", "b"]["significance"] == 1 / 300
+    with pytest.warns(crabpgm.CrabWarning, match="distance_m has no effect"):
+        interaction_graph(network, distance_m=10)
     with pytest.raises(InputError, match=r"criteria: .*'nearness'"):
         interaction_graph(network, criteria="nearness")
 

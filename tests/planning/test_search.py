@@ -12,7 +12,7 @@ from crabpgm.planning.forecast import forecast
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.search import Walker
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.search.interaction import find_neighbours, interactions, make_ledger
+from crabpgm.radio.search.interaction import interactions, make_ledger
 from crabpgm.radio.search.offers import make_offers
 from crabpgm.radio.search.terrain import build_terrain
 from tests.radio.layouts import aimed_beams, scatter, seeds
@@ -58,7 +58,7 @@ def test_node_and_edge_terms_give_the_true_gain_of_any_two_changes(seed):
     terrain, pairs = walker.terrain, np.array(list(itertools.combinations(range(4), 2)))
     offers, tables = make_offers(terrain, 4, negligible=0.0), np.zeros((6, 4, 4))
     draw_mixtures(terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
-    work = find_neighbours(terrain, pairs), make_ledger(terrain, 4)
+    work = pairs, make_ledger(terrain, 4)
     interactions(terrain, walker.state, offers, *work, tables, np.zeros(6))
     for (g, h), table in zip(pairs, tables, strict=True):
         for a, b in itertools.product(range(offers.counts[g]), range(offers.counts[h])):

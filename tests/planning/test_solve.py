@@ -82,6 +82,18 @@ def test_a_lone_gnb_serves_and_an_idle_one_is_silent(method):
     assert (plan.metrics.coverage, len(plan.beams["g0"]), plan.beams["g1"]) == (1, 1, ())
 
 
+@pytest.mark.parametrize("method", SEARCHES)
+@pytest.mark.parametrize("seed", range(5))
+def test_no_beam_is_left_on_for_nothing(method, seed):
+    plan = solve(network_of([(50 * n, 0) for n in range(6)], [(100, 40)]), method, seed=seed)
+    assert sum(map(len, plan.beams.values())) == 1
+
+
+def test_under_comp_the_search_does_better_than_ignoring_it():
+    with_comp = replace(CITY, radio=CITY.radio.model_copy(update={"comp_gnbs": 2}))
+    assert solve(with_comp).metrics.utility > 1.05 * evaluate(with_comp, solve(CITY)).utility
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_crab_plus_finds_the_optimum_of_a_small_network(seed):
     network = scatter(seed, span_m=200, **TINY_CODEBOOK)

@@ -88,6 +88,12 @@ def test_other_refusals():
         evaluate(one_gnb(gnb={"panels_deg": [0]}), {"g0": [(180, 5)]})
     with pytest.raises(InputError, match="fairness"):
         evaluate(one_gnb(), {}, fairness=-1)
+    with pytest.raises(InputError, match="load_network"):
+        evaluate("network.json", {})
+    with pytest.raises(InputError, match="load_plan"):
+        evaluate(one_gnb(), {"gnbs": []})
+    with pytest.raises(InputError, match=r"'g0': beams must be \(direction, width\) pairs"):
+        evaluate(one_gnb(), {"g0": [{"direction_deg": 0, "width_deg": 5}]})
 
 
 @given(seed=seeds)

@@ -9,7 +9,7 @@ import typer
 
 from crabpgm.cli.planning import Fairness, NetworkFile, load_feasible_plan, metrics_text
 from crabpgm.cli.scenario import planner_options
-from crabpgm.cli.terminal import say, say_json
+from crabpgm.cli.terminal import counted, say, say_json
 
 if TYPE_CHECKING:
     from crabpgm.planning.plan import Plan
@@ -84,7 +84,7 @@ def command(
     with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
         plan = solve(planned, method, start=first, **options)
     if zone_size is not None:
-        plan = _rescored(plan, network, zone_size)
+        plan = _rescored(plan, first, network, zone_size)
     taken_s = time.perf_counter() - began_s
 
     if output is not None:
@@ -113,13 +113,21 @@ def _check_names(output: Path | None, plot: Path | None) -> None:
         image_format(plot)
 
 
-def _rescored(plan: "Plan", network: "Network", zone_size_m: float) -> "Plan":
-    """A plan for grouped vehicles is reported by what it gives them where they really are."""
+def _rescored(plan: "Plan", start: "Plan | None", network: "Network", zone_size_m: float) -> "Plan":
+    """A plan for grouped vehicles is reported by what it gives them where they really are.
+
+    If that is less than the start gives them, the start stands.
+    """
     from dataclasses import replace
 
     from crabpgm.planning.plan import evaluate
 
-    metrics = evaluate(network, plan, fairness=plan.settings["fairness"])
+    rivals = [plan]
+    if start is not None:
+        beams = {name: start.beams.get(name, ()) for name in network.gnb_ids}
+        rivals.append(replace(plan, beams=beams, marginals={}))
+    scored = [(evaluate(network, one, fairness=plan.settings["fairness"]), one) for one in rivals]
+    metrics, plan = max(scored, key=lambda pair: pair[0].utility)
     return replace(plan, metrics=metrics, settings={**plan.settings, "zone_size_m": zone_size_m})
 
 
@@ -135,7 +143,7 @@ def _export(network: "Network", plan: "Plan", path: Path) -> None:
 
 
 def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
-    from crabpgm.cli.contents import contents, counted
+    from crabpgm.cli.contents import contents
 
     assert plan.metrics is not None
     beams = counted(sum(map(len, plan.beams.values())), "beam")
@@ -145,10 +153,12 @@ def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
         metrics_text(plan.metrics, int(network.vehicles.sum()), plan.settings["fairness"]),
     ]
     if run := plan.inference:
-        rounds = f" over {run.rounds} rounds" if run.rounds > 1 else ""
+        rounds, last = (
+            (f" over {run.rounds} rounds", " in the last") if run.rounds > 1 else ("", "")
+        )
         lines.append(
             f"inference   {'converged' if run.converged else 'did not converge'}: "
             f"{counted(run.iterations, 'iteration')}{rounds}, "
-            f"{len(run.pruned_edges):,} of {counted(len(run.edges), 'edge')} pruned"
+            f"{len(run.pruned_edges):,} of {counted(len(run.edges), 'edge')} pruned{last}"
         )
     return "\n".join(lines)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from crabpgm.cli.terminal import say, say_json
+from crabpgm.cli.terminal import counted, say, say_json
 from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
 from crabpgm.errors import InputError
 
@@ -70,7 +70,7 @@ def _summary(outcome: "Verification") -> str:
     }[outcome.passed]
     worst = "" if outcome.worst_variable is None else f" (variable {outcome.worst_variable})"
     return (
-        f"model      {outcome.variables} variables, {outcome.edges} edges\n"
+        f"model      {counted(outcome.variables, 'variable')}, {counted(outcome.edges, 'edge')}\n"
         f"checked    {checked}\n"
         f"converged  {'yes' if outcome.converged else 'no'}, at iteration {outcome.iterations}\n"
         f"error      largest {outcome.max_abs_error:.3g}{worst}, "

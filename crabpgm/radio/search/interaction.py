@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.radio.links import shared_zones
 from crabpgm.radio.search.offers import Offers, first_shift
 from crabpgm.radio.search.state import (
     SIGNAL,
@@ -49,14 +48,6 @@ _LEVELS = 128
 _TALLY, _SHIFTERS, _CORRECTED = 0, 1, 3
 
 
-class Neighbours(NamedTuple):
-    """Pairs of gNBs, the lower first, and the links of the zones that each pair shares."""
-
-    pairs: Ints
-    shared: Ints
-    start: Ints
-
-
 class Ledger(NamedTuple):
     """Working memory for one pair at a time, with a row per tally involved. One for each thread."""
 
@@ -69,10 +60,8 @@ class Ledger(NamedTuple):
     corrections: Floats
     """Shape (rows, offer, offer, 3)."""
     outcomes: Ints
-
-
-def find_neighbours(terrain: Terrain, pairs: Ints) -> Neighbours:
-    return Neighbours(pairs, *shared_zones(terrain.gnb_start, terrain.links[:, ZONE], pairs))
+    link_to: Ints
+    """By zone: the link from the pair's first gNB, where it has one."""
 
 
 def make_ledger(terrain: Terrain, offers: int) -> Ledger:
@@ -86,6 +75,7 @@ def make_ledger(terrain: Terrain, offers: int) -> Ledger:
         shifts=np.zeros((rows, 2, offers, 3)),
         corrections=np.zeros((rows, offers, offers, 3)),
         outcomes=np.zeros(offers + 16, np.int64),
+        link_to=np.full(len(terrain.zones), -1, np.int64),
     )
 
 
@@ -94,23 +84,31 @@ def interactions(
     terrain: Terrain,
     state: State,
     offers: Offers,
-    neighbours: Neighbours,
+    pairs: Ints,
     ledger: Ledger,
     tables: Floats,
     strengths: Floats,
 ) -> None:
-    """Fill `tables`, shape (pairs, offers, offers), and each one's largest magnitude."""
+    """Fill `tables`, shape (pairs, offers, offers), and each one's largest magnitude.
+
+    Pairs are sorted, and each has its lower gNB first.
+    """
     for pair in range(len(tables)):
         table, strengths[pair] = tables[pair], 0.0
         for a in range(len(table)):
             for b in range(len(table)):
                 table[a, b] = 0.0
-        g, h = neighbours.pairs[pair, 0], neighbours.pairs[pair, 1]
+        g, h = pairs[pair, 0], pairs[pair, 1]
+        begin, end = terrain.gnb_start[g], terrain.gnb_start[g + 1]
+        if pair == 0 or g != pairs[pair - 1, 0]:
+            for link in range(begin, end):
+                if terrain.links[link, ZONE] >= 0:
+                    ledger.link_to[terrain.links[link, ZONE]] = link
         if offers.counts[g] == 1 or offers.counts[h] == 1:
             continue
-        for zone in range(neighbours.start[pair], neighbours.start[pair + 1]):
-            first, second = neighbours.shared[0, zone], neighbours.shared[1, zone]
-            if offers.marks[first] and offers.marks[second]:
+        for second in range(terrain.gnb_start[h], terrain.gnb_start[h + 1]):
+            first = ledger.link_to[terrain.links[second, ZONE]] if offers.marks[second] else -1
+            if begin <= first < end and offers.marks[first]:
                 _correct(terrain, state, offers, ledger, first, second)
         for side in range(2):
             _enter_shifts(terrain, offers, ledger, side, h if side else g)
@@ -200,10 +198,13 @@ def _outcome(
     side, index, signal = (h, b, signal_h) if second else (g, a, signal_g)
     if signal > rival[0] * (TIE if rival[5] < terrain.links[side[0], ENTRY] else 1 / TIE):
         own, other = (total_h, total_g) if second else (total_g, total_h)
-        sinr = signal / (side[1] + (own - signal) + side[2] * other)
+        crowding = terrain.crowding * (min(signal_g, signal_h) > 0)
+        sinr = signal / (side[1] + (own - signal) + side[2] * other + crowding)
         tally = side[3] + int(rows[3 * index + SLOT, side[0]]) * terrain.instants
     elif rival[0] > 0:
-        sinr, tally = rival[0] / (rival[1] + rival[2] * total_g + rival[3] * total_h), rival[4]
+        crowding = terrain.crowding * (int(signal_g > 0) + int(signal_h > 0))
+        sinr = rival[0] / (rival[1] + rival[2] * total_g + rival[3] * total_h + crowding)
+        tally = rival[4]
     else:
         return 0
     level = level_of(terrain, sinr)

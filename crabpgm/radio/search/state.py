@@ -210,7 +210,9 @@ def foreign_noise(
     """Noise plus the other gNBs' interference, but for two entries, at a vehicle facing a link."""
     noise, row = splat(0.0), terrain.links[link, COUPLING] - first
     for at in range(first, last, LANES):
-        heard = load(terrain.coupling, 0, row + at) * load(state.emission, TOTAL, at)
+        coupling = load(terrain.coupling, 0, row + at)
+        crowds = (coupling > 0) & (load(state.emission, SIGNAL, at) > 0)
+        heard = coupling * load(state.emission, TOTAL, at) + where(crowds, terrain.crowding, 0.0)
         noise = noise + where(_counted(at, last, skip, skip_too), heard, 0.0)
     return float(1.0 + lane_sum(noise))
 

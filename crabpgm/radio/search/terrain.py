@@ -23,8 +23,11 @@ FIRST_ENTRY, ENTRIES, VEHICLES, INSTANT = range(4)
 # Columns of `Terrain.beams`.
 BEAM_COS, BEAM_SIN, BEAM_HALF_SIN, BEAM_ELEMENTS, BEAM_DIRECTION_DEG, BEAM_WIDTH_DEG = range(6)
 
-_SHANNON_STEPS = 10 ** (np.linspace(-20, 58, 79) / 10)
-"""The search climbs Shannon's curve in steps of 1 dB."""
+_CROWDING = 1.0
+"""Tuned on generated cities."""
+
+_SHANNON_STEPS = 10 ** (np.r_[-60:-10:5, -10:60:1, 60:122:2] / 10)
+"""The search climbs Shannon's curve in steps: of 1 dB in the middle, wider at the ends."""
 
 
 class Terrain(NamedTuple):
@@ -41,7 +44,8 @@ class Terrain(NamedTuple):
     zones: Ints
     entry_link: Ints
     coupling: Singles
-    """One row. From a link's `COUPLING` on: how a vehicle facing it hears the zone's entries."""
+    """One row. From a link's `COUPLING` on: how a vehicle facing it hears the zone's entries.
+    It is 0 for the link's own entry, and for no other."""
     beams: Floats
     panels: Floats
     """Cosine and sine of each gNB's panels, padded with NaN."""
@@ -51,6 +55,8 @@ class Terrain(NamedTuple):
     """Per level, for a vehicle alone on its beam: 1 if served, Gb/s, and ln(Mb/s)."""
     logs: Floats
     """ln n, for small n."""
+    crowding: float
+    """Noise that a zone is charged for each other gNB whose main lobe holds it; 0 without CoMP."""
     fairness: float
     instants: int
     slots: int
@@ -107,6 +113,7 @@ def build_terrain(instants: Sequence[Scorer], fairness: float) -> Terrain:
         thresholds=thresholds,
         earnings=earnings,
         logs=np.log(np.maximum(np.arange(512), 1)),
+        crowding=_crowding(instants[0], zone, gain),
         fairness=float(fairness),
         instants=len(instants),
         slots=codebook.slots,
@@ -130,6 +137,19 @@ def _strongest_paths(instants: Sequence[Scorer]) -> tuple[Ints, Ints, Floats, Fl
         )
     gnb, zone, gain, departure, arrival = map(np.hstack, zip(*parts, strict=True))
     return gnb, zone, gain, departure, arrival
+
+
+def _crowding(scorer: Scorer, zone: Ints, gain: Floats) -> float:
+    """Under CoMP a vehicle takes time from every beam that holds it, which tallies cannot follow.
+
+    Overlap mostly costs rate, so the search is steered away from it by a share of a typical signal.
+    """
+    if scorer.network.radio.comp_gnbs == 1 or not len(zone):
+        return 0.0
+    best = np.zeros(zone.max() + 1)
+    np.maximum.at(best, zone, gain)
+    peak = float(scorer.codebook.elements.max()) ** 2 / scorer.codebook.slots
+    return _CROWDING * float(np.median(best[zone])) * peak
 
 
 def _beam_table(scorer: Scorer) -> Floats:
@@ -161,5 +181,5 @@ def _couple(zone_start: Ints, arrival: Floats, elements: float, coupling: Single
                     arrival[0, faced], arrival[1, faced], arrival[0, heard], arrival[1, heard]
                 )
                 gain = (array_amplitude(elements, across, ahead) / elements) ** 2
-                coupling[position] = 0.0 if heard == faced else gain
+                coupling[position] = 0.0 if heard == faced else max(gain, 1e-15)
                 position += 1

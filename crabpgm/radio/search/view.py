@@ -150,7 +150,7 @@ def _add_zone(terrain: Terrain, state: State, view: View, gnb: int, link: int) -
         rival_noise += state.emission[TOTAL, rival] - signal
         hears = terrain.coupling[0, terrain.links[rival_link, COUPLING] + entry - first]
         floor = terrain.thresholds[0, level_of(terrain, signal / rival_noise)]
-        if loudest < signal and signal > floor * (rival_noise + hears * loudest):
+        if loudest < signal and signal > floor * (rival_noise + hears * loudest + terrain.crowding):
             return
         rival_tally = _know(terrain, state, view, tally_of(terrain, state, rival, zone))
     noise = foreign_noise(terrain, state, link, first, last, -1, -1) if loudest >= signal else 1.0
@@ -204,6 +204,7 @@ def _sweep(terrain: Terrain, view: View, gnb: int, slot: int, beam: int) -> int:
         wins = signal * share > rival
         own_noise = load(zones, _NOISE, at) + (total - signal) * share
         rival_noise = load(zones, _RIVAL_NOISE, at) + load(zones, _RIVAL_HEARS, at) * total * share
+        rival_noise = rival_noise + where(signal > 0, terrain.crowding, 0.0)
         sinr = where(wins, signal * share, rival) / where(wins, own_noise, rival_noise)
         own_tally = strongest * terrain.instants + load(zones, _OWN_TALLY, at)
         tally = where(wins, own_tally, load(zones, _RIVAL_TALLY, at))
