@@ -6,12 +6,16 @@ adds, and χ_gh(a, b) what two neighbours' candidates add together. The MRF has 
     β u_g(a) on nodes,    β (χ_gh(a, b) − u_g(a) − u_h(b)) on edges,
 
 so a joint state's log score is β times the utility that it adds, up to terms among three or more.
+Those terms are mostly losses, as when two gNBs are each credited with the vehicles that a third
+gives up. So gains on edges are discounted, and the answer is checked part by part.
 """
 
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from crabpgm.mrf.inference import belief_propagation
 from crabpgm.mrf.model import PairwiseMRF
@@ -31,6 +35,12 @@ _SHARPNESS = 10.0
 
 _FAINT = 0.02
 """An edge whose log-potentials are all smaller than this is left out."""
+
+_DISCOUNT = 0.3
+"""What is taken off an edge's positive log-potentials."""
+
+_BOND = 0.2
+"""Two gNBs move together or not at all if the log-potential of their new states exceeds this."""
 
 _NEGLIGIBLE_INTERFERENCE = 0.2
 _BYTES_PER_ENTRY = 40
@@ -65,17 +75,15 @@ class Coordinator:
         self.traffic: Counter[str] = Counter()
 
     def mix(self, walker: Walker, other: Ints) -> Step:
-        """Move a walker to the best mixture of its plan with another, unless its utility falls."""
+        """Move a walker to the best mixture of its plan with another, wherever that truly gains."""
         offers, tables, trial = self._offers, self._tables, np.empty(other.shape[1], np.int64)
         draw_mixtures(walker.terrain, walker.state, walker.view, offers, other.copy(), trial)
         terms = self._pairs, self._ledger, tables, self._strengths
         interactions(walker.terrain, walker.state, offers, *terms)
         live, most = np.flatnonzero(self._beta * self._strengths > _FAINT), offers.counts.max()
-        mrf = PairwiseMRF.from_arrays(
-            self._beta * offers.gains[:, :most],
-            self._pairs[live],
-            self._beta * tables[live, :most, :most],
-        )
+        pairs, logs = self._pairs[live], self._beta * tables[live, :most, :most]
+        logs -= np.clip(logs, 0, _DISCOUNT)
+        mrf = PairwiseMRF.from_arrays(self._beta * offers.gains[:, :most], pairs, logs)
         result = belief_propagation(
             mrf,
             mode="max",
@@ -90,8 +98,13 @@ class Coordinator:
             messages=result.messages_sent,
             values=result.values_sent,
         )
-        before, utility = walker.choice, walker.utility
-        walker.go_to(offers.beams[np.arange(len(before)), result.state_indices])
-        if walker.utility < utility:
-            walker.go_to(before)
+        states = np.asarray(result.state_indices)
+        bonds = pairs[logs[np.arange(len(pairs)), *states[pairs].T] > _BOND]
+        walker.take_gains(offers.beams[np.arange(len(states)), states], _groups(len(states), bonds))
         return Step(offers.beams.copy(), offers.counts.copy(), result)
+
+
+def _groups(gnbs: int, bonds: Ints) -> Ints:
+    """For each gNB, the number of its connected component."""
+    graph = sparse.coo_array((np.ones(len(bonds)), bonds.T), (gnbs, gnbs))
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)

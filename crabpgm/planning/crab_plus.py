@@ -25,6 +25,12 @@ from crabpgm.support.threads import thread_count
 _MIX_SWEEPS, _CLOSING_SWEEPS = 3, 8
 """About what mixing, and all that follows the last mix, cost in sweeps."""
 
+_HOT_SHARE = 0.5
+"""This much of the cooling goes to the first round, since a hot walk undoes what a mix gains."""
+
+_MIX_SHARE = 0.12
+"""Under a time limit, rounds are dropped if mixing would take more than this of what is left."""
+
 _CLOSING_HEATS = (0.0, 0.0, 0.0), (0.08, 0.03, 0.0)
 """The last sweeps of the best plan and of its scout, as shares of what a beam is worth."""
 
@@ -41,13 +47,20 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     threads = min(plans, thread_count())
     coordinators = [Coordinator(search, edges.pairs, options.candidates) for _ in range(threads)]
     population = _Population(search, options, search.walkers(plans), coordinators)
-    done, mix_s = 0, _MIX_SWEEPS * search.sweep_s * plans / threads
+    done, reached, mix_s = 0, 0.0, _MIX_SWEEPS * search.sweep_s * plans / threads
     while done < rounds and (until_s is None or now_s() + mix_s < until_s):
-        ends_s = None if until_s is None else now_s() + (until_s - now_s()) / (rounds - done)
-        population.walk(done, rounds, ends_s and ends_s - mix_s)
+        if until_s is not None and options.rounds is None:
+            rounds = min(rounds, done + max(1, round(_MIX_SHARE * (until_s - now_s()) / mix_s)))
+        goal = max(reached, _HOT_SHARE)
+        goal += (1 - goal) / (rounds - done)
+        ends_s = None
+        if until_s is not None:
+            walking_s = until_s - now_s() - (rounds - done) * mix_s
+            ends_s = now_s() + walking_s * (goal - reached) / (1 - reached)
+        population.walk(reached, goal, ends_s)
         began_s = now_s()
         population.mix(done)
-        done, mix_s = done + 1, now_s() - began_s
+        done, reached, mix_s = done + 1, goal, now_s() - began_s
 
     choice, step = population.close()
     names: dict[Hashable, str] = dict(enumerate(task.scorer.network.gnb_ids))
@@ -77,13 +90,12 @@ class _Population:
         self._search, self._options = search, options
         self.walkers, self._coordinators = walkers, coordinators
 
-    def walk(self, index: int, rounds: int, until_s: float | None) -> None:
-        sweeps = self._search.sweeps
-        sweeps = sweeps * (index + 1) // rounds - sweeps * index // rounds
+    def walk(self, begin: float, end: float, until_s: float | None) -> None:
+        """Take every plan through a part of the cooling, which as a whole goes from 0 to 1."""
+        sweeps = round(self._search.sweeps * end) - round(self._search.sweeps * begin)
 
         def one(member: int, ends_s: float | None) -> None:
-            span = index / rounds, (index + 1) / rounds
-            for temperature in self._search.cooling(*span, sweeps, ends_s):
+            for temperature in self._search.cooling(begin, end, sweeps, ends_s):
                 self.walkers[member].sweep(temperature, self._options.moves)
 
         self._search.in_turns(one, len(self.walkers), until_s)
@@ -124,7 +136,7 @@ def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> 
         turns = max(1, round(math.sqrt(fit / _SWEEPS_PER_PLAN)))
         plans = options.plans or min(max(threads * turns, 2), max(_MOST_PLANS, threads))
         sweeps = fit / math.ceil(plans / threads)
-    return plans, options.rounds or max(1, min(round(math.sqrt(sweeps)), int(sweeps / 8)))
+    return plans, options.rounds or max(1, min(round(math.sqrt(sweeps / 3)), int(sweeps / 16)))
 
 
 def _marginals(scorer: Scorer, step: Step) -> dict[str, Marginal]:

@@ -53,7 +53,7 @@ class SearchOptions(Options):
 
 
 class CrabPlusOptions(SearchOptions, GraphOptions):
-    candidates: int = Field(default=8, ge=2, le=32)
+    candidates: int = Field(default=16, ge=2, le=32)
     plans: int | None = Field(default=None, ge=2, le=10**4)
     rounds: int | None = Field(default=None, ge=1, le=10**9)
 

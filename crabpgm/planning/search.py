@@ -14,7 +14,7 @@ from crabpgm.planning.walk import walk
 from crabpgm.radio.beams import OFF
 from crabpgm.radio.search.state import State, make_state, move_to
 from crabpgm.radio.search.terrain import Terrain, build_terrain
-from crabpgm.radio.search.view import View, commit, make_view, open_view
+from crabpgm.radio.search.view import View, adopt, commit, make_view, open_view
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.compiled import lean_kernel
@@ -62,6 +62,16 @@ class Walker:
         gained = _sweep(self.terrain, self.state, self.view, moves, temperature, self.key())
         self._arrive(self.utility + gained)
 
+    def take_gains(self, choice: Ints, groups: Ints) -> None:
+        """Move each group of gNBs to `choice` in turn, and back again if the utility falls."""
+        before = self.choice
+        movers = np.flatnonzero((choice != before).any(axis=1))
+        movers = movers[np.argsort(groups[movers], kind="stable")]
+        for group in np.split(movers, np.flatnonzero(np.diff(groups[movers])) + 1):
+            if _move(self.terrain, self.state, self.view, group, choice) < 0:
+                _move(self.terrain, self.state, self.view, group, before)
+        self.go_to(self.choice)
+
     def _arrive(self, utility: float) -> None:
         self.utility: float = utility
         if utility > self.best_utility:
@@ -76,6 +86,16 @@ def _sweep(
     for gnb in range(len(state.choice)):
         open_view(terrain, state, view, gnb)
         gained += walk(terrain, view, gnb, moves, temperature, key + gnb)
+        commit(terrain, state, view, gnb)
+    return gained
+
+
+@lean_kernel
+def _move(terrain: Terrain, state: State, view: View, gnbs: Ints, choice: Ints) -> float:
+    gained = 0.0
+    for gnb in gnbs:
+        open_view(terrain, state, view, gnb)
+        gained += adopt(terrain, view, gnb, choice[gnb])
         commit(terrain, state, view, gnb)
     return gained
 

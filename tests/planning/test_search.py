@@ -77,3 +77,18 @@ def test_mixtures_trade_like_beams_whatever_their_slots():
     draw_mixtures(walker.terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
     drawn = sorted(offers.beams[0, : offers.counts[0]].tolist())
     assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
+
+
+@settings(max_examples=12)
+@given(seed=seeds)
+def test_each_group_moves_only_if_the_true_utility_does_not_fall(seed):
+    network = scatter(seed, gnbs=6, zones=60, span_m=300)
+    scorer, groups = Scorer(network), np.array([2, 0, 2, 1, 0, 3])
+    expected, other = (scorer.codebook.encode(aimed_beams(network, seed + n)) for n in (0, 1))
+    walker = walker_on([scorer], seed)
+    walker.go_to(expected)
+    walker.take_gains(other, groups)
+    for group in range(4):
+        trial = np.where((groups == group)[:, None], other, expected)
+        expected = max(trial, expected, key=lambda choice: scorer.metrics(choice, 0.1).utility)
+    assert walker.utility == pytest.approx(scorer.metrics(expected, 0.1).utility, abs=1e-6)
