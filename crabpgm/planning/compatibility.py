@@ -7,21 +7,22 @@ import numpy as np
 
 from crabpgm.mrf.model import PairwiseMRF
 from crabpgm.planning.candidates import Candidates, list_candidates
-from crabpgm.planning.graph import SPARSER, Edges, find_edges
+from crabpgm.planning.graph import Edges, find_edges
 from crabpgm.planning.options import CrabOptions, parse_options
+from crabpgm.planning.room import (
+    DEFAULT_STATES,
+    refuse_early,
+    require_room_for_chi,
+    size_of,
+    wanted_states,
+)
 from crabpgm.radio.network import Network
 from crabpgm.radio.pairs import PairRates
 from crabpgm.radio.scorer import Scorer
-from crabpgm.support.memory import require_memory
 
-_DEFAULT_LENGTH, _SMALL_CODEBOOK = 32, 256
+_SMALL_CODEBOOK = 256
 _AFFORDABLE_WORK = 2e8
 """Table entries times the links behind each: about a second's worth."""
-
-_BYTES_PER_STATE = 1000
-_BYTES_PER_ENTRY = 40
-"""χ, the model's copy and the engine's."""
-_BYTES_PER_LINK_AND_STATE = 80
 
 
 class Compiled(NamedTuple):
@@ -52,14 +53,16 @@ def compile_mrf(
     """
     given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
     given |= {"candidates": candidates, "seed": seed}
-    return compile_network(Scorer(network), parse_options(CrabOptions, given, "compile_mrf")).mrf
+    options = parse_options(CrabOptions, given, "compile_mrf")
+    refuse_early(network, options)
+    return compile_network(Scorer(network), options).mrf
 
 
 def compile_network(scorer: Scorer, options: CrabOptions) -> Compiled:
     edges, names = find_edges(scorer, options), scorer.network.gnb_ids
-    wanted = min(options.candidates or _DEFAULT_LENGTH, _most_states(scorer))
+    wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
-    _require_room(scorer, edges, all_up_to)
+    require_room_for_chi(size_of(scorer, edges), all_up_to)
     candidates = list_candidates(scorer, all_up_to, wanted, options.seed)
     rates = PairRates(scorer, candidates.beams)
     own, counts = rates.single(), candidates.counts
@@ -77,17 +80,4 @@ def compile_network(scorer: Scorer, options: CrabOptions) -> Compiled:
 
 def _affordable_states(scorer: Scorer, edges: Edges) -> int:
     links = np.diff(scorer.links.gnb_start)[edges.pairs].min(axis=1).sum()
-    return int(np.clip(np.sqrt(_AFFORDABLE_WORK / (links + 1)), _DEFAULT_LENGTH, _SMALL_CODEBOOK))
-
-
-def _most_states(scorer: Scorer) -> int:
-    return int((scorer.codebook.size + 1) ** scorer.codebook.slots)
-
-
-def _require_room(scorer: Scorer, edges: Edges, states: int) -> None:
-    count = len(edges.pairs)
-    needed = count * states**2 * _BYTES_PER_ENTRY
-    needed += len(scorer.links.zone) * states * _BYTES_PER_LINK_AND_STATE
-    needed += len(scorer.network.gnb_ids) * states * _BYTES_PER_STATE
-    what = f"{count:,} edges with {states:,} states a gNB"
-    require_memory(float(min(needed, 10**300)), what, f"lower candidates, or {SPARSER}")
+    return int(np.clip(np.sqrt(_AFFORDABLE_WORK / (links + 1)), DEFAULT_STATES, _SMALL_CODEBOOK))

@@ -20,15 +20,11 @@ from scipy.sparse.csgraph import connected_components
 from crabpgm.mrf.inference import belief_propagation
 from crabpgm.mrf.model import PairwiseMRF
 from crabpgm.mrf.result import BPResult
-from crabpgm.planning.graph import SPARSER
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.search import Search, Walker
-from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.search.interaction import interactions, make_ledger
-from crabpgm.radio.search.offers import BYTES_PER_LINK, make_offers
+from crabpgm.radio.search.offers import make_offers
 from crabpgm.support.arrays import Ints
-from crabpgm.support.memory import require_memory
-from crabpgm.support.threads import thread_count
 
 _SHARPNESS = 10.0
 """β times what a beam is worth."""
@@ -43,7 +39,6 @@ _BOND = 0.2
 """Two gNBs move together or not at all if the log-potential of their new states exceeds this."""
 
 _NEGLIGIBLE_INTERFERENCE = 0.2
-_BYTES_PER_ENTRY = 40
 _DAMPING, _MAX_ITERATIONS, _TOLERANCE = 0.3, 30, 0.1
 
 
@@ -53,14 +48,6 @@ class Step(NamedTuple):
     candidates: Ints
     counts: Ints
     result: BPResult
-
-
-def require_room(scorer: Scorer, pairs: Ints, candidates: int) -> None:
-    """Refuse, before any of it is allocated, what the threads' coordinators could not hold."""
-    each = BYTES_PER_LINK * len(scorer.links.zone) + _BYTES_PER_ENTRY * len(pairs) * candidates
-    what = f"{len(pairs):,} edges with {candidates} candidates a gNB"
-    advice = f"lower candidates, or {SPARSER}"
-    require_memory(float(min(thread_count(), 16) * each * candidates), what, advice)
 
 
 class Coordinator:

@@ -11,10 +11,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from crabpgm.planning.coordination import Coordinator, Step, require_room
+from crabpgm.planning.coordination import Coordinator, Step
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.options import CrabPlusOptions
 from crabpgm.planning.plan import Inference, Marginal
+from crabpgm.planning.room import require_room_for_rounds, size_of
 from crabpgm.planning.search import Search, Walker
 from crabpgm.planning.task import Outcome, Task, ranked
 from crabpgm.radio.scorer import Scorer
@@ -40,7 +41,7 @@ _SWEEPS_PER_PLAN, _MOST_PLANS = 250, 16
 
 def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     edges = find_edges(task.scorer, options)
-    require_room(task.scorer, edges.pairs, options.candidates)
+    require_room_for_rounds(size_of(task.scorer, edges), options.candidates)
     search = Search(task, options)
     until_s = search.deadline_s(_CLOSING_SWEEPS)
     plans, rounds = _effort(search, options, until_s)

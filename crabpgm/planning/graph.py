@@ -60,9 +60,14 @@ def interaction_graph(
 
 
 def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
+    """The edges, with a warning about any threshold that does nothing."""
+    _warn_of_idle_thresholds(options)
+    return joined_pairs(scorer, options)
+
+
+def joined_pairs(scorer: Scorer, options: GraphOptions) -> Edges:
     """Works on keys `g × gNBs + h`, so that criteria combine as sets."""
     network, gnbs = scorer.network, len(scorer.network.gnb_ids)
-    _warn_of_idle_thresholds(options)
     found = []
     if "coverage" in options.criteria:
         sharing, overlaps = _overlaps(scorer)

@@ -9,6 +9,7 @@ from crabpgm.planning import options as kinds
 from crabpgm.planning.cautions import warn_about
 from crabpgm.planning.options import Options, SearchOptions, parse_options
 from crabpgm.planning.plan import Plan
+from crabpgm.planning.room import refuse_early
 from crabpgm.planning.task import Outcome, Task
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
@@ -62,6 +63,7 @@ def solve(
     settings = check_options(method, given, starts=start is not None)
     if not isinstance(start, Plan | None):
         raise InputError("start must be a Plan; read a file with load_plan")
+    refuse_early(network, settings)
     name = method.replace("-", "_")
     planner = getattr(importlib.import_module(f"{__package__}.{name}"), name)
     began_s = now_s()

@@ -11,9 +11,6 @@ from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd import LANES, bits, load, lowest_bit, magnitude
 
-BYTES_PER_LINK = 48
-"""For each offer."""
-
 
 class Offers(NamedTuple):
     """A gNB's offer 0 is its present configuration."""
