@@ -119,7 +119,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=["quality", "optimum", "scaling"])
     parser.add_argument("--network", action="append", type=Path, default=[])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--limits", type=float, nargs="*", default=[0.25, 1, 4], metavar="S")
     arguments = parser.parse_args()
     networks = {path.name: crabpgm.load_network(path) for path in arguments.network} or {
