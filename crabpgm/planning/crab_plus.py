@@ -23,14 +23,20 @@ from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.threads import thread_count
 
-_MIX_SWEEPS, _CLOSING_SWEEPS = 3, 8
-"""About what mixing, and all that follows the last mix, cost in sweeps."""
+_MIX_SWEEPS, _CLOSING_SWEEPS = 3, 5
+"""About what mixing, and the rest of the closing round, cost in sweeps."""
+
+_USUAL_DEGREE = 12
+"""Past this mean degree, the cost of mixing grows with it."""
 
 _HOT_SHARE = 0.5
 """This much of the cooling goes to the first round, since a hot walk undoes what a mix gains."""
 
 _MIX_SHARE = 0.12
-"""Under a time limit, rounds are dropped if mixing would take more than this of what is left."""
+"""Under a time limit, rounds are dropped if mixing would take more than this of what is left.
+
+Where not even one mix comes within twice this share, the plans only walk.
+"""
 
 _CLOSING_HEATS = (0.0, 0.0, 0.0), (0.08, 0.03, 0.0)
 """The last sweeps of the best plan and of its scout, as shares of what a beam is worth."""
@@ -43,27 +49,22 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     edges = find_edges(task.scorer, options)
     require_room_for_rounds(size_of(task.scorer, edges), options.candidates)
     search = Search(task, options)
+    degree = 2 * len(edges.pairs) / max(len(task.scorer.network.gnb_ids), 1)
+    mix_s = search.sweep_s * _MIX_SWEEPS * max(degree / _USUAL_DEGREE, 1)
     until_s = search.deadline_s(_CLOSING_SWEEPS)
+    mixing = until_s is None or mix_s < 2 * _MIX_SHARE * (until_s - now_s())
+    if until_s is not None and mixing:
+        until_s -= mix_s
     plans, rounds = _effort(search, options, until_s)
     threads = min(plans, thread_count())
     coordinators = [Coordinator(search, edges.pairs, options.candidates) for _ in range(threads)]
     population = _Population(search, options, search.walkers(plans), coordinators)
-    done, reached, mix_s = 0, 0.0, _MIX_SWEEPS * search.sweep_s * plans / threads
-    while done < rounds and (until_s is None or now_s() + mix_s < until_s):
-        if until_s is not None and options.rounds is None:
-            rounds = min(rounds, done + max(1, round(_MIX_SHARE * (until_s - now_s()) / mix_s)))
-        goal = max(reached, _HOT_SHARE)
-        goal += (1 - goal) / (rounds - done)
-        ends_s = None
-        if until_s is not None:
-            walking_s = until_s - now_s() - (rounds - done) * mix_s
-            ends_s = now_s() + walking_s * (goal - reached) / (1 - reached)
-        population.walk(reached, goal, ends_s)
-        began_s = now_s()
-        population.mix(done)
-        done, reached, mix_s = done + 1, goal, now_s() - began_s
-
-    choice, step = population.close()
+    if mixing:
+        done = population.evolve(rounds, mix_s * plans / threads, until_s)
+    else:
+        population.walk(0, 1, until_s)
+        done = 0
+    choice, step = population.close(mixing)
     names: dict[Hashable, str] = dict(enumerate(task.scorer.network.gnb_ids))
     traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
     inference = Inference(
@@ -91,6 +92,23 @@ class _Population:
         self._search, self._options = search, options
         self.walkers, self._coordinators = walkers, coordinators
 
+    def evolve(self, rounds: int, mix_s: float, until_s: float | None) -> int:
+        """Walk and mix in turns, and return the rounds done. `mix_s` is a guess at a mix's time."""
+        done, reached = 0, 0.0
+        while done < rounds and (until_s is None or now_s() + mix_s < until_s):
+            if until_s is not None and self._options.rounds is None:
+                rounds = min(rounds, done + max(1, round(_MIX_SHARE * (until_s - now_s()) / mix_s)))
+            goal, ends_s = max(reached, _HOT_SHARE), None
+            goal += (1 - goal) / (rounds - done)
+            if until_s is not None:
+                walking_s = until_s - now_s() - (rounds - done) * mix_s
+                ends_s = now_s() + walking_s * (goal - reached) / (1 - reached)
+            self.walk(reached, goal, ends_s)
+            began_s = now_s()
+            self.mix(done)
+            done, reached, mix_s = done + 1, goal, max(now_s() - began_s, 1e-6)
+        return done
+
     def walk(self, begin: float, end: float, until_s: float | None) -> None:
         """Take every plan through a part of the cooling, which as a whole goes from 0 to 1."""
         sweeps = round(self._search.sweeps * end) - round(self._search.sweeps * begin)
@@ -111,8 +129,8 @@ class _Population:
 
         self._search.in_turns(one, len(plans), None)
 
-    def close(self) -> tuple[Ints, Step]:
-        """Polish the best plan of all, and mix it with a fresh walk away from it."""
+    def close(self, mixing: bool) -> tuple[Ints, Step]:
+        """Polish the best plan of all and, if `mixing`, mix it with a fresh walk away from it."""
         leader, scout = self.walkers[:2]
         best = max(self.walkers, key=lambda walker: walker.best_utility).best
 
@@ -125,7 +143,8 @@ class _Population:
         self._search.in_turns(one, 2, None)
         best = self._search.best_of([leader.choice, best])
         leader.go_to(best)
-        step = self._coordinators[0].mix(leader, best if self._search.is_over() else scout.choice)
+        partner = scout.choice if mixing and not self._search.is_over() else best
+        step = self._coordinators[0].mix(leader, partner)
         return self._search.best_of([leader.choice, best]), step
 
 

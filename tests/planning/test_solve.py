@@ -149,6 +149,12 @@ def test_any_time_limit_gives_a_useful_plan(method, time_limit_s):
     assert plan.metrics.utility > solve(CITY, "cawbm").metrics.utility
 
 
+def test_with_no_time_to_mix_the_plan_still_has_its_marginals():
+    plan = solve(CITY, time_limit_s=1e-9)
+    assert plan.inference.rounds == 1
+    assert {name: ranks[0][1] for name, ranks in plan.marginals.items()} == plan.beams
+
+
 def test_planning_for_the_period_beats_planning_for_the_instant():
     def over_the_period(plan):
         moved = (CITY.zone_xy + CITY.velocity_mps * time_s for time_s in np.linspace(0, 1, 11))
