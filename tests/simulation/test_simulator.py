@@ -54,17 +54,18 @@ def settled(result):
     ],
     ids=["plain", "shannon", "comp", "panels"],
 )
+@pytest.mark.parametrize(("memory_s", "after_a_change"), [(1e-4, 1e-6), (0.1, 0.01)])
 @pytest.mark.filterwarnings("ignore:.*does not support CoMP")
-def test_still_vehicles_get_what_evaluate_gives(town, change):
+def test_still_vehicles_get_what_evaluate_gives(town, change, memory_s, after_a_change):
     network = replace(town, **change)
-    options = {"decision": "most-probable"}
-    simulation = simulate(network, still(network, 2), methods=METHODS, step_s=0.1, options=options)
+    settings = {"step_s": 0.1, "memory_s": memory_s, "options": {"decision": "most-probable"}}
+    simulation = simulate(network, still(network, 2), methods=METHODS, **settings)
     for result in simulation.methods.values():
         expected = [evaluate(network, plan) for plan in result.plans]
         first_gbit, second_gbit = result.periods["data_gbit"]
         assert first_gbit == pytest.approx(expected[0].total_rate_gbps)
-        # After a change of plan the scheduler still remembers the rates under the old one.
-        assert second_gbit == pytest.approx(expected[1].total_rate_gbps, rel=0.005)
+        # After a change of plan, a scheduler with a memory still has the old plan's rates.
+        assert second_gbit == pytest.approx(expected[1].total_rate_gbps, rel=after_a_change)
         assert result.periods["coverage"] == pytest.approx([m.coverage for m in expected])
         for table in (result.vehicles, result.gnbs, result.beams, result.zones, result.periods):
             assert table["data_gbit"].sum() == pytest.approx(result.metrics["data_gbit"])
