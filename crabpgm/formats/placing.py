@@ -104,8 +104,9 @@ def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floa
     """A table alone may be a tight cluster, so it is refused only if the other is far from it."""
     together = evidently_degrees(np.vstack([gnb_xy, zone_xy]))
     for table, xy, other_xy in ((gnbs, gnb_xy, zone_xy), (zones, zone_xy, gnb_xy)):
+        alone = evidently_degrees(xy)
         if together or (
-            evidently_degrees(xy)
+            alone
             and len(other_xy)
             and not could_be_degrees(other_xy)
             and np.hypot(*(other_xy - xy[0]).T).min() > _APART_M
@@ -115,7 +116,7 @@ def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floa
                 f"x and y ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}) are evidently degrees, not metres; "
                 "name them lon and lat",
             )
-        if evidently_degrees(xy) and len(np.unique(xy, axis=0)) > 2:
+        if alone and len(np.unique(xy, axis=0)) > 2:
             warn(
                 f"{table.where}: all lie within 2 m of ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}); "
                 "if x and y are degrees, name them lon and lat"
