@@ -9,7 +9,7 @@ from crabpgm.planning.graph import SPARSER, Edges, joined_pairs
 from crabpgm.planning.options import CrabOptions, CrabPlusOptions, Options
 from crabpgm.radio.beams import Codebook
 from crabpgm.radio.geometry import pairs_in_range
-from crabpgm.radio.network import Network
+from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.memory import require_memory
 from crabpgm.support.threads import thread_count
@@ -59,6 +59,7 @@ def _require(size: Size, candidates: int, bytes_each: int) -> None:
 
 def refuse_early(network: Network, options: Options) -> None:
     """Judge a large network by a sample, since its links and its graph can take many seconds."""
+    require_network(network)
     if len(network.gnb_ids) <= 2 * _SAMPLED_GNBS or network.channel.model == "paths":
         return
     if isinstance(options, CrabOptions):

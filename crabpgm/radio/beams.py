@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.errors import InfeasiblePlanError, InputError, TooLargeError
-from crabpgm.radio.network import Network
+from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.settings import elements_for
 from crabpgm.support.arrays import Bools, Floats, Ints
 
@@ -42,8 +42,7 @@ class Codebook:
     """
 
     def __init__(self, network: Network) -> None:
-        if not isinstance(network, Network):
-            raise InputError("network must be a Network; read a file with load_network")
+        require_network(network)
         radio = network.radio
         self._network = network
         self.step_deg = radio.direction_step_deg

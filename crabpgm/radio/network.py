@@ -94,6 +94,11 @@ class Network:
         return group_into_squares(self, size_m)[0]
 
 
+def require_network(network: object) -> None:
+    if not isinstance(network, Network):
+        raise InputError("network must be a Network; read a file with load_network")
+
+
 def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
     """Merge zones by square. Also gives, for each old zone, the position of its new one.
 

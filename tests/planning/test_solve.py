@@ -200,6 +200,12 @@ def test_wrong_options_are_refused_by_name(options, message):
         solve(CITY, **options)
 
 
+@pytest.mark.parametrize("function", [solve, crabpgm.compile_mrf, crabpgm.interaction_graph])
+def test_a_path_in_place_of_a_network_is_refused(function):
+    with pytest.raises(InputError, match="load_network"):
+        function("network.json")
+
+
 def test_what_a_search_does_not_support_is_named():
     with pytest.warns(CrabWarning, match="crab-plus does not support CoMP in its search"):
         solve(scatter(0, "comp"))
