@@ -24,11 +24,11 @@ _EXPORTS = {
     "formats.network": ["load_network", "save_network"],
     "formats.plan": ["load_plan", "save_plan"],
     "formats.trace": ["load_trace"],
-    "mrf.exact": ["exact_marginals"],
-    "mrf.inference": ["belief_propagation"],
-    "mrf.model": ["PairwiseMRF"],
-    "mrf.result": ["BPResult"],
-    "mrf.uai": ["read_evidence", "read_uai", "write_uai"],
+    "mrf.reference.marginals": ["exact_marginals"],
+    "mrf.bp.propagation": ["belief_propagation"],
+    "mrf.pairwise": ["PairwiseMRF"],
+    "mrf.bp.result": ["BPResult"],
+    "mrf.io.uai": ["read_evidence", "read_uai", "write_uai"],
     "planning.compatibility": ["compile_mrf"],
     "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan", "evaluate"],
@@ -93,11 +93,11 @@ if TYPE_CHECKING:
     from crabpgm.formats.network import load_network, save_network
     from crabpgm.formats.plan import load_plan, save_plan
     from crabpgm.formats.trace import load_trace
-    from crabpgm.mrf.exact import exact_marginals
-    from crabpgm.mrf.inference import belief_propagation
-    from crabpgm.mrf.model import PairwiseMRF
-    from crabpgm.mrf.result import BPResult
-    from crabpgm.mrf.uai import read_evidence, read_uai, write_uai
+    from crabpgm.mrf.bp.propagation import belief_propagation
+    from crabpgm.mrf.bp.result import BPResult
+    from crabpgm.mrf.io.uai import read_evidence, read_uai, write_uai
+    from crabpgm.mrf.pairwise import PairwiseMRF
+    from crabpgm.mrf.reference.marginals import exact_marginals
     from crabpgm.planning.compatibility import compile_mrf
     from crabpgm.planning.graph import interaction_graph
     from crabpgm.planning.plan import Plan, evaluate

@@ -21,7 +21,7 @@ SampleOption = Annotated[
 
 def load_evidence(path: Path | None, sample: int | None) -> dict[int, int]:
     """The evidence that the options name, which may be none."""
-    from crabpgm.mrf.uai import read_evidence
+    from crabpgm.mrf.io.uai import read_evidence
 
     if path is None and sample is not None:
         raise InputError("--sample chooses from an evidence file; give one with --evidence")

@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 
 from crabpgm.errors import TooLargeError
-from crabpgm.mrf import pruning
-from crabpgm.mrf.exact import exact_marginals
-from crabpgm.mrf.flat import Evidence
-from crabpgm.mrf.inference import belief_propagation
-from crabpgm.mrf.kernels.wiring import wire
-from crabpgm.mrf.model import PairwiseMRF, factors_of, flat_form
+from crabpgm.mrf.bp import pruning
+from crabpgm.mrf.bp.kernels.wiring import wire
+from crabpgm.mrf.bp.propagation import belief_propagation
+from crabpgm.mrf.model.field import factors_of, flat_form
+from crabpgm.mrf.model.flat import Evidence
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.reference.marginals import exact_marginals
 
 
 @dataclass(frozen=True)

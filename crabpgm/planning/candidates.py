@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
+from crabpgm.planning.incremental.state import State, make_state
+from crabpgm.planning.incremental.view import View, adopt, make_view, open_view
 from crabpgm.planning.walk import place, random_bits, walk
 from crabpgm.radio.beams import OFF
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.search.state import State, make_state
-from crabpgm.radio.search.terrain import Terrain, build_terrain
-from crabpgm.radio.search.view import View, adopt, make_view, open_view
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_kernel
 
@@ -30,47 +30,47 @@ def list_candidates(scorer: Scorer, all_up_to: int, wanted: int, seed: int) -> C
 
     A gNB with no vehicle in range has silence alone.
     """
-    terrain = build_terrain([scorer], fairness=0.0)
+    tables = build_link_tables([scorer], fairness=0.0)
     gnbs = len(scorer.network.gnb_ids)
-    state, view = make_state(terrain), make_view(terrain)
+    state, view = make_state(tables), make_view(tables)
     complete: dict[bytes, Ints | None] = {}
     lists = []
     for gnb in range(gnbs):
         panels = scorer.codebook.panels_deg[gnb].tobytes()
         if panels not in complete:
-            complete[panels] = _every_configuration(terrain, gnb, all_up_to)
+            complete[panels] = _every_configuration(tables, gnb, all_up_to)
         listed = complete[panels]
-        if terrain.gnb_start[gnb] == terrain.gnb_start[gnb + 1]:
-            listed = np.full((1, terrain.slots), OFF)
+        if tables.gnb_start[gnb] == tables.gnb_start[gnb + 1]:
+            listed = np.full((1, tables.slots), OFF)
         elif listed is None:
-            draws = np.full((1 + _DRAWS_PER_CANDIDATE * wanted, terrain.slots), OFF, np.int64)
-            _search_alone(terrain, state, view, gnb, seed, draws)
+            draws = np.full((1 + _DRAWS_PER_CANDIDATE * wanted, tables.slots), OFF, np.int64)
+            _search_alone(tables, state, view, gnb, seed, draws)
             listed = _distinct(draws)[:wanted]
         lists.append(listed)
     counts = np.array(list(map(len, lists)), np.int64)
-    beams = np.full((gnbs, counts.max(initial=1), terrain.slots), OFF, np.int64)
+    beams = np.full((gnbs, counts.max(initial=1), tables.slots), OFF, np.int64)
     for gnb, listed in enumerate(lists):
         beams[gnb, : len(listed)] = listed
     return Candidates(scorer.codebook.ordered(beams), counts)
 
 
-def _every_configuration(terrain: Terrain, gnb: int, most: int) -> Ints | None:
+def _every_configuration(tables: LinkTables, gnb: int, most: int) -> Ints | None:
     """Or None, as soon as there prove to be more than `most`."""
-    listed = np.full((most + 1, terrain.slots), OFF, np.int64)
-    count = _extend(terrain, gnb, listed)
+    listed = np.full((most + 1, tables.slots), OFF, np.int64)
+    count = _extend(tables, gnb, listed)
     return listed[:count] if count <= most else None
 
 
 @lean_kernel
-def _extend(terrain: Terrain, gnb: int, listed: Ints) -> int:
+def _extend(tables: LinkTables, gnb: int, listed: Ints) -> int:
     """Grow each listed configuration by every later beam that fits, until the list is full."""
     count, parent = 1, 0
     while parent < count and listed[parent, -1] == OFF:
         slot = 0
         while listed[parent, slot] != OFF:
             slot += 1
-        for beam in range(listed[parent, slot - 1] + 1, len(terrain.beams)):
-            if count < len(listed) and place(terrain, listed[parent], gnb, slot, beam) == slot:
+        for beam in range(listed[parent, slot - 1] + 1, len(tables.beams)):
+            if count < len(listed) and place(tables, listed[parent], gnb, slot, beam) == slot:
                 for kept in range(slot):
                     listed[count, kept] = listed[parent, kept]
                 listed[count, slot] = beam
@@ -81,15 +81,15 @@ def _extend(terrain: Terrain, gnb: int, listed: Ints) -> int:
 
 @lean_kernel
 def _search_alone(
-    terrain: Terrain, state: State, view: View, gnb: int, seed: int, draws: Ints
+    tables: LinkTables, state: State, view: View, gnb: int, seed: int, draws: Ints
 ) -> None:
     """Fill all rows but the first with the ends of short climbs from silence."""
-    open_view(terrain, state, view, gnb)
+    open_view(tables, state, view, gnb)
     key = random_bits(random_bits(seed) + gnb)
     for draw in range(1, len(draws)):
-        adopt(terrain, view, gnb, draws[0])
-        walk(terrain, view, gnb, _MOVES_PER_SLOT * terrain.slots, 0.0, key + draw)
-        for slot in range(terrain.slots):
+        adopt(tables, view, gnb, draws[0])
+        walk(tables, view, gnb, _MOVES_PER_SLOT * tables.slots, 0.0, key + draw)
+        for slot in range(tables.slots):
             draws[draw, slot] = view.beams[slot]
 
 

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.model import PairwiseMRF
+from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.planning.candidates import Candidates, list_candidates
 from crabpgm.planning.graph import Edges, find_edges
-from crabpgm.planning.options import CrabOptions, parse_options
-from crabpgm.planning.room import (
+from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
     refuse_early,
-    require_room_for_chi,
+    require_memory_for_chi,
     size_of,
     wanted_states,
 )
+from crabpgm.planning.options import CrabOptions, parse_options
 from crabpgm.radio.network import Network
 from crabpgm.radio.pairs import PairRates
 from crabpgm.radio.scorer import Scorer
@@ -62,7 +62,7 @@ def compile_network(scorer: Scorer, options: CrabOptions) -> Compiled:
     edges, names = find_edges(scorer, options), scorer.network.gnb_ids
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
-    require_room_for_chi(size_of(scorer, edges), all_up_to)
+    require_memory_for_chi(size_of(scorer, edges), all_up_to)
     candidates = list_candidates(scorer, all_up_to, wanted, options.seed)
     rates = PairRates(scorer, candidates.beams)
     own, counts = rates.single(), candidates.counts

@@ -17,13 +17,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from crabpgm.mrf.inference import belief_propagation
-from crabpgm.mrf.model import PairwiseMRF
-from crabpgm.mrf.result import BPResult
+from crabpgm.mrf.bp.propagation import belief_propagation
+from crabpgm.mrf.bp.result import BPResult
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.planning.incremental.candidates import make_candidate_tables
+from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.search import Search, Walker
-from crabpgm.radio.search.interaction import interactions, make_ledger
-from crabpgm.radio.search.offers import make_offers
 from crabpgm.support.arrays import Ints
 
 _SHARPNESS = 10.0
@@ -53,24 +53,28 @@ class Step(NamedTuple):
 class Coordinator:
     """Working memory for steps, which one thread uses for any number of walkers."""
 
-    def __init__(self, search: Search, pairs: Ints, candidates: int) -> None:
+    def __init__(self, search: Search, pairs: Ints, most: int) -> None:
         self._pairs, self._beta = pairs, _SHARPNESS / (search.beam_worth or 1.0)
-        self._offers = make_offers(search.terrain, candidates, _NEGLIGIBLE_INTERFERENCE)
-        self._ledger = make_ledger(search.terrain, candidates)
-        self._tables = np.zeros((len(pairs), candidates, candidates))
+        self._candidates = make_candidate_tables(search.tables, most, _NEGLIGIBLE_INTERFERENCE)
+        self._workspace = make_pair_workspace(search.tables, most)
+        self._pair_terms = np.zeros((len(pairs), most, most))
         self._strengths = np.zeros(len(pairs))
         self.traffic: Counter[str] = Counter()
 
     def mix(self, walker: Walker, other: Ints) -> Step:
         """Move a walker to the best mixture of its plan with another, wherever that truly gains."""
-        offers, tables, trial = self._offers, self._tables, np.empty(other.shape[1], np.int64)
-        draw_mixtures(walker.terrain, walker.state, walker.view, offers, other.copy(), trial)
-        terms = self._pairs, self._ledger, tables, self._strengths
-        interactions(walker.terrain, walker.state, offers, *terms)
-        live, most = np.flatnonzero(self._beta * self._strengths > _FAINT), offers.counts.max()
-        pairs, logs = self._pairs[live], self._beta * tables[live, :most, :most]
+        candidates, pair_terms, trial = (
+            self._candidates,
+            self._pair_terms,
+            np.empty(other.shape[1], np.int64),
+        )
+        draw_mixtures(walker.tables, walker.state, walker.view, candidates, other.copy(), trial)
+        work = self._pairs, self._workspace, pair_terms, self._strengths
+        interactions(walker.tables, walker.state, candidates, *work)
+        live, most = np.flatnonzero(self._beta * self._strengths > _FAINT), candidates.counts.max()
+        pairs, logs = self._pairs[live], self._beta * pair_terms[live, :most, :most]
         logs -= np.clip(logs, 0, _DISCOUNT)
-        mrf = PairwiseMRF.from_arrays(self._beta * offers.gains[:, :most], pairs, logs)
+        mrf = PairwiseMRF.from_arrays(self._beta * candidates.gains[:, :most], pairs, logs)
         result = belief_propagation(
             mrf,
             mode="max",
@@ -87,8 +91,10 @@ class Coordinator:
         )
         states = np.asarray(result.state_indices)
         bonds = pairs[logs[np.arange(len(pairs)), *states[pairs].T] > _BOND]
-        walker.take_gains(offers.beams[np.arange(len(states)), states], _groups(len(states), bonds))
-        return Step(offers.beams.copy(), offers.counts.copy(), result)
+        walker.take_gains(
+            candidates.beams[np.arange(len(states)), states], _groups(len(states), bonds)
+        )
+        return Step(candidates.beams.copy(), candidates.counts.copy(), result)
 
 
 def _groups(gnbs: int, bonds: Ints) -> Ints:

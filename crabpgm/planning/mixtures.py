@@ -1,18 +1,23 @@
 """The candidates of `crab-plus`: mixtures of a gNB's beams in two plans."""
 
+from crabpgm.planning.incremental.candidates import CandidateTables, add_candidate, clear_candidates
+from crabpgm.planning.incremental.link_tables import LinkTables
+from crabpgm.planning.incremental.state import State
+from crabpgm.planning.incremental.view import View, adopt, open_view
 from crabpgm.planning.walk import apart_deg, feasible
 from crabpgm.radio.beams import OFF
-from crabpgm.radio.search.offers import Offers, offer, withdraw
-from crabpgm.radio.search.state import State
-from crabpgm.radio.search.terrain import Terrain
-from crabpgm.radio.search.view import View, adopt, open_view
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
 
 @lean_kernel
 def draw_mixtures(
-    terrain: Terrain, state: State, view: View, offers: Offers, other: Ints, trial: Ints
+    tables: LinkTables,
+    state: State,
+    view: View,
+    candidates: CandidateTables,
+    other: Ints,
+    trial: Ints,
 ) -> None:
     """Offer each way of trading some of a gNB's beams for those that it has in another plan.
 
@@ -20,25 +25,25 @@ def draw_mixtures(
     groups. They come in Gray code order, so that each is one step from the last.
     """
     most_groups = 0
-    while 2 << most_groups <= offers.gains.shape[1]:
+    while 2 << most_groups <= candidates.gains.shape[1]:
         most_groups += 1
     for gnb in range(len(other)):
-        open_view(terrain, state, view, gnb)
-        withdraw(terrain, state, view, offers, gnb)
+        open_view(tables, state, view, gnb)
+        clear_candidates(tables, state, view, candidates, gnb)
         mine, theirs, gain = state.choice[gnb], other[gnb], 0.0
-        groups = min(_align(terrain, mine, theirs, trial), most_groups)
+        groups = min(_align(tables, mine, theirs, trial), most_groups)
         for step in range(1, 1 << groups):
             traded, differing = step ^ (step >> 1), 0
-            for slot in range(terrain.slots):
+            for slot in range(tables.slots):
                 trial[slot] = theirs[slot] if traded >> (differing % groups) & 1 else mine[slot]
                 differing += mine[slot] != theirs[slot]
-            if feasible(terrain, trial, gnb):
-                gain += adopt(terrain, view, gnb, trial)
-                offer(terrain, state, view, offers, gnb, gain)
+            if feasible(tables, trial, gnb):
+                gain += adopt(tables, view, gnb, trial)
+                add_candidate(tables, state, view, candidates, gnb, gain)
 
 
 @lean_inline
-def _align(terrain: Terrain, mine: Ints, theirs: Ints, settled: Ints) -> int:
+def _align(tables: LinkTables, mine: Ints, theirs: Ints, settled: Ints) -> int:
     """Reorder `theirs` so that like beams share a slot, and count the slots that then differ."""
     differing = 0
     for slot in range(len(mine)):
@@ -47,7 +52,7 @@ def _align(terrain: Terrain, mine: Ints, theirs: Ints, settled: Ints) -> int:
         least, here, there = 1000.0, 0, 0
         for slot in range(len(mine)):
             for other in range(len(mine)):
-                apart = _unlikeness(terrain, mine[slot], theirs[other])
+                apart = _unlikeness(tables, mine[slot], theirs[other])
                 if apart < least and not (settled[slot] or settled[other]):
                     least, here, there = apart, slot, other
         theirs[here], theirs[there] = theirs[there], theirs[here]
@@ -57,9 +62,9 @@ def _align(terrain: Terrain, mine: Ints, theirs: Ints, settled: Ints) -> int:
 
 
 @lean_inline
-def _unlikeness(terrain: Terrain, first: int, second: int) -> float:
+def _unlikeness(tables: LinkTables, first: int, second: int) -> float:
     if first == second:
         return 0.0
     if first == OFF or second == OFF:
         return 360.0
-    return 1 + apart_deg(terrain, first, second)
+    return 1 + apart_deg(tables, first, second)

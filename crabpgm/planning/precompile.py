@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from crabpgm.mrf.inference import belief_propagation
-from crabpgm.mrf.model import PairwiseMRF
+from crabpgm.mrf.bp.propagation import belief_propagation
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.planning.incremental.candidates import make_candidate_tables
+from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
+from crabpgm.planning.incremental.link_tables import build_link_tables
+from crabpgm.planning.incremental.state import make_state
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.search.interaction import interactions, make_ledger
-from crabpgm.radio.search.offers import make_offers
-from crabpgm.radio.search.state import make_state
-from crabpgm.radio.search.terrain import build_terrain
 from crabpgm.support.threads import thread_count
 
 
@@ -56,12 +56,17 @@ def compile_late_kernels() -> None:
     """Call them on the smallest inputs that have the right types."""
     spot, one = np.zeros((1, 2)), np.ones(1, np.int64)
     scorer = Scorer(Network(gnb_ids=("",), gnb_xy=spot, zone_ids=("",), zone_xy=spot, vehicles=one))
-    terrain = build_terrain([scorer], 0.0)
+    tables = build_link_tables([scorer], 0.0)
     pairs = np.zeros((0, 2), np.int64)
-    work = make_state(terrain), make_offers(terrain, 2, 0.0), pairs, make_ledger(terrain, 2)
-    interactions(terrain, *work, np.zeros((0, 2, 2)), np.zeros(0))
-    tables = np.random.default_rng(0).normal(size=(3, 5, 5))
-    loop = PairwiseMRF.from_arrays(tables[:, 0], np.array([[0, 1], [1, 2], [0, 2]]), tables)
+    work = (
+        make_state(tables),
+        make_candidate_tables(tables, 2, 0.0),
+        pairs,
+        make_pair_workspace(tables, 2),
+    )
+    interactions(tables, *work, np.zeros((0, 2, 2)), np.zeros(0))
+    logs = np.random.default_rng(0).normal(size=(3, 5, 5))
+    loop = PairwiseMRF.from_arrays(logs[:, 0], np.array([[0, 1], [1, 2], [0, 2]]), logs)
     belief_propagation(loop, mode="max", max_iterations=1, prune="batch")
     scorer.receive(scorer.codebook.silence())
 

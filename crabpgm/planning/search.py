@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from crabpgm.planning.forecast import forecast
+from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
+from crabpgm.planning.incremental.state import State, make_state, move_to
+from crabpgm.planning.incremental.view import View, adopt, commit, make_view, open_view
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.task import Task
 from crabpgm.planning.walk import walk
 from crabpgm.radio.beams import OFF
-from crabpgm.radio.search.state import State, make_state, move_to
-from crabpgm.radio.search.terrain import Terrain, build_terrain
-from crabpgm.radio.search.view import View, adopt, commit, make_view, open_view
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.compiled import lean_kernel
@@ -40,8 +40,8 @@ class Walker:
     Each walker has its own memory and its own random stream, so threads need share nothing.
     """
 
-    def __init__(self, terrain: Terrain, start: Ints, seed: int, stream: int) -> None:
-        self.terrain, self.state, self.view = terrain, make_state(terrain), make_view(terrain)
+    def __init__(self, tables: LinkTables, start: Ints, seed: int, stream: int) -> None:
+        self.tables, self.state, self.view = tables, make_state(tables), make_view(tables)
         self._random = np.random.default_rng([seed, stream])
         self.best, self.best_utility = start, -np.inf
         self.go_to(start)
@@ -55,11 +55,11 @@ class Walker:
         return int(self._random.integers(2**62))
 
     def go_to(self, choice: Ints) -> None:
-        self._arrive(move_to(self.terrain, self.state, choice, self.view.scratch))
+        self._arrive(move_to(self.tables, self.state, choice, self.view.scratch))
 
     def sweep(self, temperature: float, moves: int) -> None:
         """Let each gNB in turn try some moves."""
-        gained = _sweep(self.terrain, self.state, self.view, moves, temperature, self.key())
+        gained = _sweep(self.tables, self.state, self.view, moves, temperature, self.key())
         self._arrive(self.utility + gained)
 
     def take_gains(self, choice: Ints, groups: Ints) -> None:
@@ -68,8 +68,8 @@ class Walker:
         movers = np.flatnonzero((choice != before).any(axis=1))
         movers = movers[np.argsort(groups[movers], kind="stable")]
         for group in np.split(movers, np.flatnonzero(np.diff(groups[movers])) + 1):
-            if _move(self.terrain, self.state, self.view, group, choice) < 0:
-                _move(self.terrain, self.state, self.view, group, before)
+            if _move(self.tables, self.state, self.view, group, choice) < 0:
+                _move(self.tables, self.state, self.view, group, before)
         self.go_to(self.choice)
 
     def _arrive(self, utility: float) -> None:
@@ -80,23 +80,23 @@ class Walker:
 
 @lean_kernel
 def _sweep(
-    terrain: Terrain, state: State, view: View, moves: int, temperature: float, key: int
+    tables: LinkTables, state: State, view: View, moves: int, temperature: float, key: int
 ) -> float:
     gained = 0.0
     for gnb in range(len(state.choice)):
-        open_view(terrain, state, view, gnb)
-        gained += walk(terrain, view, gnb, moves, temperature, key + gnb)
-        commit(terrain, state, view, gnb)
+        open_view(tables, state, view, gnb)
+        gained += walk(tables, view, gnb, moves, temperature, key + gnb)
+        commit(tables, state, view, gnb)
     return gained
 
 
 @lean_kernel
-def _move(terrain: Terrain, state: State, view: View, gnbs: Ints, choice: Ints) -> float:
+def _move(tables: LinkTables, state: State, view: View, gnbs: Ints, choice: Ints) -> float:
     gained = 0.0
     for gnb in gnbs:
-        open_view(terrain, state, view, gnb)
-        gained += adopt(terrain, view, gnb, choice[gnb])
-        commit(terrain, state, view, gnb)
+        open_view(tables, state, view, gnb)
+        gained += adopt(tables, view, gnb, choice[gnb])
+        commit(tables, state, view, gnb)
     return gained
 
 
@@ -112,8 +112,8 @@ class Search:
         self._abandoned = threading.Event()
         self._scored: dict[bytes, float] = {}
         self._instants = forecast(task.scorer, options.horizon_s)
-        self.terrain = build_terrain(self._instants, options.fairness)
-        probe = Walker(self.terrain, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
+        self.tables = build_link_tables(self._instants, options.fairness)
+        probe = Walker(self.tables, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
         began_s = now_s()
         probe.sweep(0.0, options.moves)
         self.sweep_s = max(now_s() - began_s, 1e-6)
@@ -121,15 +121,15 @@ class Search:
         self._start = probe.choice if task.start is None else task.start
         self.sweeps = options.sweeps or _DEFAULT_SWEEPS // min(len(self._instants), 2)
         default_heat = _COLD_START_HEAT if task.start is None else _WARM_START_HEAT
-        self.smallness = int(np.clip(_SMALL_LINKS // max(len(self.terrain.links), 1), 1, 4))
+        self.smallness = int(np.clip(_SMALL_LINKS // max(len(self.tables.links), 1), 1, 4))
         default_heat *= math.sqrt(self.smallness)
         self._heat = default_heat if options.heat is None else options.heat
 
     def walkers(self, count: int) -> list[Walker]:
-        needed = float(count) * (_BYTES_PER_LINK * len(self.terrain.links) + _BYTES_PER_WALKER)
+        needed = float(count) * (_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_WALKER)
         require_memory(needed, f"{count:,} plans at once", "keep fewer")
         seed = self._options.seed
-        return [Walker(self.terrain, self._start, seed, stream) for stream in range(count)]
+        return [Walker(self.tables, self._start, seed, stream) for stream in range(count)]
 
     def deadline_s(self, spare_sweeps: float) -> float | None:
         """When to stop cooling, to leave that much of the time limit, if there is one."""

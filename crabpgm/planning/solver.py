@@ -6,10 +6,10 @@ from typing import Any
 
 from crabpgm.errors import InputError
 from crabpgm.planning import options as kinds
-from crabpgm.planning.cautions import warn_about
+from crabpgm.planning.input_warnings import warn_about
+from crabpgm.planning.memory_budget import refuse_early
 from crabpgm.planning.options import Options, SearchOptions, parse_options
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.room import refuse_early
 from crabpgm.planning.task import Outcome, Task
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
@@ -65,7 +65,7 @@ def solve(
         raise InputError("start must be a Plan; read a file with load_plan")
     refuse_early(network, settings)
     name = method.replace("-", "_")
-    planner = getattr(importlib.import_module(f"{__package__}.{name}"), name)
+    planner = getattr(importlib.import_module(f"{__package__}.methods.{name}"), name)
     began_s = now_s()
     scorer = Scorer(network)
     warn_about(scorer, method)

@@ -4,10 +4,15 @@ import math
 
 import numpy as np
 
+from crabpgm.planning.incremental.link_tables import (
+    BEAM_DIRECTION_DEG,
+    BEAM_ELEMENTS,
+    BEAM_WIDTH_DEG,
+    LinkTables,
+)
+from crabpgm.planning.incremental.state import steer
+from crabpgm.planning.incremental.view import AIMS, View, keep_beam, try_beam
 from crabpgm.radio.beams import ANGLE_SLACK_DEG, OFF
-from crabpgm.radio.search.state import steer
-from crabpgm.radio.search.terrain import BEAM_DIRECTION_DEG, BEAM_ELEMENTS, BEAM_WIDTH_DEG, Terrain
-from crabpgm.radio.search.view import AIMS, View, keep_beam, try_beam
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_helper, lean_inline
 
@@ -35,50 +40,50 @@ def _unit(word: int, field: int) -> float:
 
 
 @lean_inline
-def apart_deg(terrain: Terrain, first: int, second: int) -> float:
+def apart_deg(tables: LinkTables, first: int, second: int) -> float:
     """The angle between two beams."""
-    turn = abs(terrain.beams[first, BEAM_DIRECTION_DEG] - terrain.beams[second, BEAM_DIRECTION_DEG])
+    turn = abs(tables.beams[first, BEAM_DIRECTION_DEG] - tables.beams[second, BEAM_DIRECTION_DEG])
     return float(min(turn, 360 - turn))
 
 
 @lean_inline
-def clash(terrain: Terrain, first: int, second: int) -> bool:
+def clash(tables: LinkTables, first: int, second: int) -> bool:
     """Whether two beams of one gNB would overlap."""
-    needed = 0.5 * (terrain.beams[first, BEAM_WIDTH_DEG] + terrain.beams[second, BEAM_WIDTH_DEG])
-    return bool(apart_deg(terrain, first, second) < needed - ANGLE_SLACK_DEG)
+    needed = 0.5 * (tables.beams[first, BEAM_WIDTH_DEG] + tables.beams[second, BEAM_WIDTH_DEG])
+    return bool(apart_deg(tables, first, second) < needed - ANGLE_SLACK_DEG)
 
 
 @lean_inline
-def place(terrain: Terrain, beams: Ints, gnb: int, slot: int, beam: int) -> int:
+def place(tables: LinkTables, beams: Ints, gnb: int, slot: int, beam: int) -> int:
     """The slot where a beam fits: that of the one beam it overlaps, else `slot`; or -1 for none."""
     clashes, target = 0, slot
-    for other in range(terrain.slots):
-        if other != slot and beams[other] != OFF and clash(terrain, beam, beams[other]):
+    for other in range(tables.slots):
+        if other != slot and beams[other] != OFF and clash(tables, beam, beams[other]):
             clashes, target = clashes + 1, other
-    if clashes == 1 and beams[slot] != OFF and clash(terrain, beam, beams[slot]):
+    if clashes == 1 and beams[slot] != OFF and clash(tables, beam, beams[slot]):
         return -1
-    used = steer(terrain, gnb, beam)[4] ** 2
+    used = steer(tables, gnb, beam)[4] ** 2
     if clashes > 1 or used == 0:
         return -1
-    for other in range(terrain.slots):
+    for other in range(tables.slots):
         if other != target and beams[other] != OFF:
-            used += terrain.beams[beams[other], BEAM_ELEMENTS] ** 2
-    return target if used <= terrain.element_budget else -1
+            used += tables.beams[beams[other], BEAM_ELEMENTS] ** 2
+    return target if used <= tables.element_budget else -1
 
 
 @lean_inline
-def feasible(terrain: Terrain, beams: Ints, gnb: int) -> bool:
+def feasible(tables: LinkTables, beams: Ints, gnb: int) -> bool:
     fits = True
-    for slot in range(terrain.slots):
-        fits &= beams[slot] == OFF or place(terrain, beams, gnb, slot, beams[slot]) == slot
+    for slot in range(tables.slots):
+        fits &= beams[slot] == OFF or place(tables, beams, gnb, slot, beams[slot]) == slot
     return fits
 
 
 @lean_inline
-def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
+def _propose(tables: LinkTables, view: View, slot: int, word: int) -> int:
     """A beam for a slot: the present one nudged or resized, one aimed at a zone, or none."""
-    directions, present, kind = terrain.directions, view.beams[slot], _unit(word, 0)
-    widths = len(terrain.beams) // directions
+    directions, present, kind = tables.directions, view.beams[slot], _unit(word, 0)
+    widths = len(tables.beams) // directions
     width = int(_unit(word, 1) ** 2 * widths)  # Narrow beams are the likelier to pay.
     if present != OFF and kind < _SWITCH_OFF:
         return OFF
@@ -90,34 +95,36 @@ def _propose(terrain: Terrain, view: View, slot: int, word: int) -> int:
         direction = view.lists[AIMS, int(_unit(word, 2) * view.sizes[AIMS])]
     else:
         return OFF
-    steps = 0.5 * terrain.beams[width * directions, BEAM_WIDTH_DEG] * directions / 360
+    steps = 0.5 * tables.beams[width * directions, BEAM_WIDTH_DEG] * directions / 360
     direction += int(np.rint((2 * _unit(word, 3) - 1) * max(steps, 0.75)))
     return int(width * directions + direction % directions)
 
 
 @lean_helper
-def walk(terrain: Terrain, view: View, gnb: int, moves: int, temperature: float, key: int) -> float:
+def walk(
+    tables: LinkTables, view: View, gnb: int, moves: int, temperature: float, key: int
+) -> float:
     """Try `moves` changes of one beam, keeping a loss Δ with probability exp(−Δ / temperature).
 
     Returns the utility gained. `key` seeds the walk. At a temperature of zero it ends by switching
     off each beam that adds nothing.
     """
     gained, counter = 0.0, random_bits(key)
-    for move in range(moves + (terrain.slots if temperature == 0 else 0)):
+    for move in range(moves + (tables.slots if temperature == 0 else 0)):
         word = random_bits(counter + 2 * move)
-        slot = int(_unit(word, 0) * terrain.slots)
-        beam = _propose(terrain, view, slot, random_bits(counter + 2 * move + 1))
+        slot = int(_unit(word, 0) * tables.slots)
+        beam = _propose(tables, view, slot, random_bits(counter + 2 * move + 1))
         if move >= moves:
             slot, beam = move - moves, OFF
         if beam != OFF:
-            slot = place(terrain, view.beams, gnb, slot, beam)
+            slot = place(tables, view.beams, gnb, slot, beam)
         if slot < 0 or beam == view.beams[slot]:
             continue
-        gain = try_beam(terrain, view, gnb, slot, beam)
+        gain = try_beam(tables, view, gnb, slot, beam)
         loss = -gain - _ROUNDING
         # The first test only saves the logarithm: no 15-bit draw is below exp(−12).
         if loss > 12 * temperature or (loss > 0 and loss > -temperature * math.log(_unit(word, 1))):
             continue
-        keep_beam(terrain, view, slot, beam)
+        keep_beam(tables, view, slot, beam)
         gained += gain
     return gained

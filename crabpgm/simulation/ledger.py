@@ -9,7 +9,7 @@ import numpy as np
 from crabpgm.planning.plan import Plan
 from crabpgm.radio.beams import OFF, Codebook
 from crabpgm.radio.network import Network
-from crabpgm.simulation.growing import Numbering, Squares, added
+from crabpgm.simulation.accumulators import Numbering, Squares, added
 from crabpgm.simulation.results import MethodResult, Period, Table
 from crabpgm.support.arrays import Floats, Ints
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from crabpgm.simulation.growing import with_rows
+from crabpgm.simulation.accumulators import with_rows
 from crabpgm.support.arrays import Floats, Ints
 
 

@@ -17,8 +17,8 @@ from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import ChannelSettings
+from crabpgm.simulation.accumulators import Squares
 from crabpgm.simulation.controller import Controller
-from crabpgm.simulation.growing import Squares
 from crabpgm.simulation.ledger import Ledger, Step
 from crabpgm.simulation.lobes import count_in_lobes
 from crabpgm.simulation.motion import Fleet, Playback

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import crabpgm
-from crabpgm.mrf import inference, model
+from crabpgm.mrf import pairwise
+from crabpgm.mrf.bp import propagation
 
 ROOT = Path(__file__).parents[2]
 
@@ -36,7 +37,7 @@ def test_the_uai_pages_model_gives_the_answers_that_it_lists(tmp_path, monkeypat
     assert crabpgm.read_uai("copy.uai.gz").edges == [(0, 1)]
 
 
-@pytest.mark.parametrize("module", [model, inference])
+@pytest.mark.parametrize("module", [propagation, pairwise])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted

@@ -15,7 +15,7 @@ from crabpgm import (
     PairwiseMRF,
     belief_propagation,
 )
-from crabpgm.mrf import parallel
+from crabpgm.mrf.bp import parallel
 from tests.mrf.models import (
     Spec,
     assert_same_marginals,

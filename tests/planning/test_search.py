@@ -9,18 +9,18 @@ from hypothesis import given, settings
 
 from crabpgm import evaluate, generate_city
 from crabpgm.planning.forecast import forecast
+from crabpgm.planning.incremental.candidates import make_candidate_tables
+from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
+from crabpgm.planning.incremental.link_tables import build_link_tables
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.search import Walker
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.search.interaction import interactions, make_ledger
-from crabpgm.radio.search.offers import make_offers
-from crabpgm.radio.search.terrain import build_terrain
 from tests.radio.layouts import aimed_beams, scatter, seeds
 
 
 def walker_on(instants, seed, stream=0):
-    terrain = build_terrain(instants, 0.1)
-    return Walker(terrain, instants[0].codebook.silence(), seed, stream)
+    tables = build_link_tables(instants, 0.1)
+    return Walker(tables, instants[0].codebook.silence(), seed, stream)
 
 
 @pytest.mark.parametrize("feature", ["plain", "panels"])
@@ -55,17 +55,17 @@ def test_node_and_edge_terms_give_the_true_gain_of_any_two_changes(seed):
     here, other = (scorer.codebook.encode(aimed_beams(network, seed + n)) for n in (0, 1))
     walker = walker_on([scorer], seed)
     walker.go_to(here)
-    terrain, pairs = walker.terrain, np.array(list(itertools.combinations(range(4), 2)))
-    offers, tables = make_offers(terrain, 4, negligible=0.0), np.zeros((6, 4, 4))
-    draw_mixtures(terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
-    work = pairs, make_ledger(terrain, 4)
-    interactions(terrain, walker.state, offers, *work, tables, np.zeros(6))
-    for (g, h), table in zip(pairs, tables, strict=True):
-        for a, b in itertools.product(range(offers.counts[g]), range(offers.counts[h])):
+    tables, pairs = walker.tables, np.array(list(itertools.combinations(range(4), 2)))
+    candidates, pair_terms = make_candidate_tables(tables, 4, negligible=0.0), np.zeros((6, 4, 4))
+    draw_mixtures(tables, walker.state, walker.view, candidates, other, np.empty(4, np.int64))
+    work = pairs, make_pair_workspace(tables, 4)
+    interactions(tables, walker.state, candidates, *work, pair_terms, np.zeros(6))
+    for (g, h), table in zip(pairs, pair_terms, strict=True):
+        for a, b in itertools.product(range(candidates.counts[g]), range(candidates.counts[h])):
             choice = here.copy()
-            choice[g], choice[h] = offers.beams[g, a], offers.beams[h, b]
+            choice[g], choice[h] = candidates.beams[g, a], candidates.beams[h, b]
             gain = evaluate(network, scorer.codebook.decode(choice)).utility - walker.utility
-            terms = offers.gains[g, a] + offers.gains[h, b] + table[a, b]
+            terms = candidates.gains[g, a] + candidates.gains[h, b] + table[a, b]
             assert terms == pytest.approx(gain, abs=1e-6)
 
 
@@ -73,9 +73,14 @@ def test_mixtures_trade_like_beams_whatever_their_slots():
     scorer = Scorer(scatter(0, gnbs=1))
     walker = walker_on([scorer], 0)
     walker.go_to(np.array([[10, 100, 200, -1]]))
-    offers, other = make_offers(walker.terrain, 16, 0.0), np.array([[-1, 203, 12, 100]])
-    draw_mixtures(walker.terrain, walker.state, walker.view, offers, other, np.empty(4, np.int64))
-    drawn = sorted(offers.beams[0, : offers.counts[0]].tolist())
+    candidates, other = (
+        make_candidate_tables(walker.tables, 16, 0.0),
+        np.array([[-1, 203, 12, 100]]),
+    )
+    draw_mixtures(
+        walker.tables, walker.state, walker.view, candidates, other, np.empty(4, np.int64)
+    )
+    drawn = sorted(candidates.beams[0, : candidates.counts[0]].tolist())
     assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
 
 

@@ -60,7 +60,7 @@ def test_a_seed_gives_one_plan_at_any_thread_count(method, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("gnbs", "zones", "caution", "coverage"),
+    ("gnbs", "zones", "doubt", "coverage"),
     [
         ([(0, 0), (90, 0)], [], "no vehicles", 0),
         ([(0, 0), (90, 0)], [(5000, 0)], "no vehicle is in range", 0),
@@ -68,8 +68,8 @@ def test_a_seed_gives_one_plan_at_any_thread_count(method, monkeypatch):
         ([(200, 0)], [(200, 0)], "'z0' is on top of gNB 'g0'", 1),
     ],
 )
-def test_odd_networks_get_a_plan_and_a_warning(method, gnbs, zones, caution, coverage):
-    with pytest.warns(CrabWarning, match=caution):
+def test_odd_networks_get_a_plan_and_a_warning(method, gnbs, zones, doubt, coverage):
+    with pytest.warns(CrabWarning, match=doubt):
         plan = solve(network_of(gnbs, zones), method)
     assert plan.metrics.coverage == coverage
     assert any(plan.beams.values()) == bool(coverage)

@@ -11,7 +11,7 @@ from crabpgm.cli.terminal import say, tell
 from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.result import BPResult
+    from crabpgm.mrf.bp.result import BPResult
 
 
 class Task(StrEnum):
@@ -50,8 +50,8 @@ def command(
 
     Prints the answer in the result format of the UAI competitions.
     """
-    from crabpgm.mrf.inference import belief_propagation
-    from crabpgm.mrf.uai import read_uai
+    from crabpgm.mrf.bp.propagation import belief_propagation
+    from crabpgm.mrf.io.uai import read_uai
 
     mrf = read_uai(model)
     observed = load_evidence(evidence, sample)

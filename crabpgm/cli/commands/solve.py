@@ -132,7 +132,7 @@ def _rescored(plan: "Plan", start: "Plan | None", network: "Network", zone_size_
 
 
 def _export(network: "Network", plan: "Plan", path: Path) -> None:
-    from crabpgm.mrf.uai import write_uai
+    from crabpgm.mrf.io.uai import write_uai
     from crabpgm.planning.compatibility import compile_mrf
 
     names = ["seed", "criteria", "combine", "overlap", "distance_m"]

@@ -31,7 +31,7 @@ def command(
     On a tree the two must agree, or the exit status is 1. With loops the error is only reported.
     Where exact inference would not fit, a spanning tree of the model is checked instead.
     """
-    from crabpgm.mrf.uai import is_uai, read_uai
+    from crabpgm.mrf.io.uai import is_uai, read_uai
     from crabpgm.mrf.verification import verify
 
     if not 0 <= tolerance < math.inf:

@@ -1,0 +1,1 @@
+"""Loopy belief propagation: the engine, its schedules, and pruning."""

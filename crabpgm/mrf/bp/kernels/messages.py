@@ -1,0 +1,216 @@
+"""One message at a time, in logarithms: right for zeros and for any range of potentials.
+
+A node's belief is its unary plus its inbox. What it tells a neighbour starts from its cavity, the
+belief less that neighbour's message. Where that message is -inf the cavity is taken as -inf too,
+which alters the reply only at states that the neighbour has already ruled out.
+
+Indices in inner loops are unsigned, which spares numba's test for negative ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from crabpgm.mrf.bp.kernels.table_pass import pass_table
+from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.support.arrays import Floats
+from crabpgm.support.compiled import lean_inline
+from crabpgm.support.simd.float64 import (
+    WIDTH,
+    first_lane,
+    larger,
+    load,
+    load_some,
+    maxima,
+    splat,
+    store,
+    store_some,
+    where_above,
+)
+
+STUCK = -1.0
+"""Stands in for a residual when the belief of some node could not be gathered."""
+
+OLD_MESSAGE_CAP = 1e4
+"""Sum-product damping counts an old value as at most this many times the new one.
+
+Otherwise a value would need a thousand halvings to reach 1e-300, and would never reach zero.
+"""
+
+NEGLIGIBLE_LOG = -30.0
+"""A state this far below its node's likeliest no longer holds up convergence by falling."""
+
+ROOM_ROWS = 6
+"""Scratch space: the four rows that `pass_table` uses, then the two cavities as logs."""
+FRESH = 2
+
+_LOG_CAVITY = 4
+_UNDERFLOW_RISK = 1e-200
+
+
+class LogState(NamedTuple):
+    """The potentials of a run, and its messages and beliefs, as logarithms."""
+
+    unary: Floats
+    tables: Floats
+    peaks: Floats
+    weights: Floats | None
+    """The tables as plain numbers for sum-product, and None for max-product."""
+    messages: Floats
+    beliefs: Floats
+    """`gather` puts each node's largest at 0."""
+    damping: float
+
+
+@lean_inline
+def gather(wiring: Wiring, state: LogState, node: int) -> bool:
+    """Recompute a node's belief. False if it has no possible state."""
+    first, last = wiring.state_start[node], wiring.state_start[node + 1]
+    for own in range(first, last, WIDTH):
+        total = load_some(state.unary, own, last - own, 0.0)
+        for slot in range(uint64(wiring.inbox_start[node]), uint64(wiring.inbox_start[node + 1])):
+            held = wiring.message_start[uint64(wiring.inbox[slot])]
+            total = total + load_some(state.messages, held + own - first, last - own, 0.0)
+        store_some(state.beliefs, own, last - own, total)
+    return _lift(state.beliefs[first:last])
+
+
+@lean_inline
+def fill_cavity(wiring: Wiring, state: LogState, message: int, cavity: Floats) -> int:
+    """Write a receiver's belief without one message, padded with -inf. Returns its length."""
+    belief, held, size = locate(wiring, message)
+    never = splat(-np.inf)
+    for own in range(0, size, WIDTH):
+        heard = load_some(state.messages, held + own, size - own, -np.inf)
+        rest = load_some(state.beliefs, belief + own, size - own, 0.0) - heard
+        store(cavity, own, where_above(heard, never, rest, never))
+    return size
+
+
+@lean_inline
+def compute(
+    wiring: Wiring, state: LogState, weights: Floats | None, first: int, last: int, room: Floats
+) -> None:
+    """Work out messages `first` to `last`, one or both of an edge, normalised and undamped.
+
+    Message `m` is left in `room[FRESH + m % 2]`. `weights` is `state.weights`: as an argument, it
+    lets the compiler drop the other mode's code unseen.
+    """
+    for message in range(first, last + 1):
+        side = (message ^ 1) & 1
+        size = fill_cavity(wiring, state, message ^ 1, room[side])
+        if weights is not None:
+            _to_shares(room[side], room[_LOG_CAVITY + side], size)
+    edge = wiring.edges[uint64(first >> 1)]
+    start = wiring.table_start[uint64(edge)]
+    rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
+    if weights is None:
+        pass_table(state.tables, start, rows, columns, room, True)
+    else:
+        pass_table(weights, start, rows, columns, room, False)
+    for message in range(first, last + 1):
+        fresh = room[FRESH + (message & 1)][: columns if message & 1 else rows]
+        if weights is None:
+            _lift(fresh)
+        else:
+            cavity = room[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
+            steps = (columns, 1) if message & 1 else (1, columns)
+            _to_logs(fresh, cavity, state.tables[start:], state.peaks[edge], steps)
+
+
+@lean_inline
+def distance(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> float:
+    """The largest change of a logarithm from a message to its `fresh` value.
+
+    A fall at a state that is already negligible does not count, unless it is to zero: around a
+    loop of hard constraints, such values fall for ever while every belief stands still.
+    """
+    belief, held, size = locate(wiring, message)
+    never, zero, largest = splat(-np.inf), splat(0.0), splat(0.0)
+    for own in range(0, size, WIDTH):
+        new, old = load(fresh, own), load_some(state.messages, held + own, size - own, 0.0)
+        believed = load_some(state.beliefs, belief + own, size - own, -np.inf)
+        to_zero = where_above(new, never, zero, old - new)
+        fall = where_above(believed, splat(NEGLIGIBLE_LOG), old - new, to_zero)
+        largest = larger(where_above(believed, never, larger(new - old, fall), zero), largest)
+    return float(first_lane(maxima(largest, largest, largest, largest)))
+
+
+@lean_inline
+def send(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> None:
+    """Replace a message by its damped `fresh` value."""
+    _, held, size = locate(wiring, message)
+    damping = state.damping
+    if damping and state.weights is not None:
+        for own in range(size):
+            place, new = uint64(held + own), fresh[own]
+            ratio = math.exp(state.messages[place] - new) if new > -np.inf else 1.0
+            mixed = 1.0 - damping + damping * min(ratio, OLD_MESSAGE_CAP)
+            state.messages[place] = new + math.log(mixed)
+        return
+    for own in range(0, size, WIDTH):
+        quad = load_some(fresh, own, size - own, 0.0)
+        if damping:
+            old = load_some(state.messages, held + own, size - own, 0.0)
+            quad = splat(damping) * old + splat(1.0 - damping) * quad
+        store_some(state.messages, held + own, size - own, quad)
+
+
+@lean_inline
+def _to_shares(cavity: Floats, logs: Floats, size: int) -> None:
+    """Turn a padded cavity into plain numbers up to 1, and keep their logs."""
+    _lift(cavity[:size])
+    for own in range(size):
+        logs[own] = cavity[own]
+        cavity[own] = math.exp(cavity[own])
+    store(cavity, size, splat(0.0))
+
+
+@lean_inline
+def _to_logs(
+    sums: Floats, cavity: Floats, table: Floats, peak: float, steps: tuple[int, int]
+) -> None:
+    """Turn a message's plain sums into normalised logs, redoing in logs any that may underflow.
+
+    `steps` are the table's strides for the sender's states and for the receiver's.
+    """
+    whole = 0.0
+    for own in range(len(sums)):
+        whole += sums[own]
+        if sums[own] > _UNDERFLOW_RISK:
+            sums[own] = math.log(sums[own])
+        else:
+            sums[own] = log_dot(cavity, table[own * steps[1] :], steps[0]) - peak
+    scale = math.log(whole) if whole > math.sqrt(_UNDERFLOW_RISK) else log_dot(sums, sums, 0)
+    if scale > -np.inf:
+        for own in range(len(sums)):
+            sums[own] -= scale
+
+
+@lean_inline
+def log_dot(logs: Floats, others: Floats, step: int) -> float:
+    """log Σ exp(`logs[i] + others[i * step]`). A step of 0 leaves `others` out."""
+    top, total = -np.inf, 0.0
+    for index in range(len(logs)):
+        term = logs[index] + (others[uint64(index * step)] if step else 0.0)
+        if term > top:
+            top, total = term, total * math.exp(top - term) + 1.0
+        elif term > -np.inf:
+            total += math.exp(term - top)
+    return top + math.log(total) if total else -np.inf
+
+
+@lean_inline
+def _lift(logs: Floats) -> bool:
+    """Shift logarithms so that the largest is 0. False if all are -inf."""
+    top, size = splat(-np.inf), len(logs)
+    for own in range(0, size, WIDTH):
+        top = larger(load_some(logs, own, size - own, -np.inf), top)
+    top = maxima(top, top, top, top)
+    if first_lane(top) == -np.inf:
+        return False
+    for own in range(0, size, WIDTH):
+        store_some(logs, own, size - own, load_some(logs, own, size - own, 0.0) - top)
+    return True

@@ -1,0 +1,70 @@
+"""Both messages of an edge from one pass over its table, four rows and four columns at a time.
+
+The first four rows of `room` are the cavities of the table's rows and of its columns, then the
+messages to each. A cavity is padded to whole quads with impossible states, which cancel whatever
+is read past the end of a row. `Tables` leaves slack after the last one.
+"""
+
+import numpy as np
+
+from crabpgm.support.arrays import Floats
+from crabpgm.support.compiled import lean_inline
+from crabpgm.support.simd.float64 import (
+    WIDTH,
+    Quad,
+    larger,
+    load,
+    maxima,
+    prefetch,
+    splat,
+    splat_at,
+    store,
+    sums,
+)
+
+# Four rows at once hide from the processor that tables are read from end to end. It is told so
+# this many entries in advance.
+_AHEAD = 1536
+
+
+@lean_inline
+def pass_table(
+    table: Floats, first: int, rows: int, columns: int, room: Floats, maximise: bool
+) -> None:
+    """With `maximise`, logs and maxima take the place of plain numbers and sums."""
+    row_cavity, column_cavity, to_rows, to_columns = room[0], room[1], room[2], room[3]
+    nothing = splat(-np.inf if maximise else 0.0)
+    for column in range(0, columns, WIDTH):
+        store(to_columns, column, nothing)
+    last = first + (rows - 1) * columns
+    for row in range(0, rows, WIDTH):
+        # Past the last row, that row is read again, for states that are impossible.
+        at0 = first + row * columns
+        at1, at2 = min(at0 + columns, last), min(at0 + 2 * columns, last)
+        at3 = min(at0 + 3 * columns, last)
+        own0, own1 = splat_at(row_cavity, row), splat_at(row_cavity, row + 1)
+        own2, own3 = splat_at(row_cavity, row + 2), splat_at(row_cavity, row + 3)
+        to0 = to1 = to2 = to3 = nothing
+        for column in range(0, columns, WIDTH):
+            row0 = load(table, at0 + column)
+            row1 = load(table, at1 + column)
+            row2 = load(table, at2 + column)
+            row3 = load(table, at3 + column)
+            ahead = at0 + WIDTH * column + _AHEAD
+            prefetch(table, ahead)
+            prefetch(table, ahead + 2 * WIDTH)
+            other = load(column_cavity, column)
+            to0, to1 = _join(to0, row0, other, maximise), _join(to1, row1, other, maximise)
+            to2, to3 = _join(to2, row2, other, maximise), _join(to3, row3, other, maximise)
+            down = _join(
+                _join(load(to_columns, column), row0, own0, maximise), row1, own1, maximise
+            )
+            store(
+                to_columns, column, _join(_join(down, row2, own2, maximise), row3, own3, maximise)
+            )
+        store(to_rows, row, maxima(to0, to1, to2, to3) if maximise else sums(to0, to1, to2, to3))
+
+
+@lean_inline
+def _join(so_far: Quad, entries: Quad, cavity: Quad, maximise: bool) -> Quad:
+    return larger(entries + cavity, so_far) if maximise else entries * cavity + so_far

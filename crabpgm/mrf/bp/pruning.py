@@ -1,0 +1,110 @@
+"""Which edges to give up, and in what order, when belief propagation does not converge."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crabpgm.errors import ModelError
+from crabpgm.mrf.model.checks import as_floats, describe
+from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.support.arrays import Bools, Floats, Ints
+from crabpgm.support.compiled import lean_inline, lean_kernel
+
+Significance = Mapping[Any, float] | ArrayLike
+
+_FIRST_BATCH_SHARE = 1 / 16
+
+
+def removal_order(flat: FlatModel, significance: Floats) -> Ints:
+    """The edges that reverse-delete removes, in turn, on its way to a spanning forest.
+
+    It always takes the least significant edge whose loss disconnects nothing. Those are the edges
+    that Kruskal's algorithm rejects, so one pass finds them all. Ties go to the earlier edge.
+    """
+    ascending = np.argsort(significance, kind="stable").astype(np.int64)
+    redundant = np.zeros(len(ascending), np.bool_)
+    _mark_redundant(flat.edges, ascending, np.arange(len(flat.sizes), dtype=np.int64), redundant)
+    return ascending[redundant]
+
+
+def removal_counts(removable: int, batched: bool) -> Iterator[int]:
+    """How many edges are gone at each retry: one more each time, or twice as many."""
+    count = 0
+    while count < removable:
+        count = max(2 * count, int(removable * _FIRST_BATCH_SHARE), 1) if batched else count + 1
+        yield min(count, removable)
+
+
+def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
+    """The standard deviation of each log table, over the states that `log_unary` allows.
+
+    It is 0 for a table whose loss changes nothing, |J| for an Ising coupling, the same at any
+    scale of the table, and infinite for a hard constraint.
+    """
+    spreads = np.empty(len(flat.edges))
+    tables = flat.tables
+    _fill_spreads(flat.edges, flat.state_start, log_unary, tables.start, tables.logs, spreads)
+    return spreads
+
+
+def checked_significance(flat: FlatModel, given: Significance) -> Floats:
+    """A caller's significances in edge order. The ties of larger factors are given up last."""
+    count = flat.own_edge_count
+    values = as_floats(
+        _in_order(flat, given) if isinstance(given, Mapping) else given, "significance"
+    )
+    if values.shape != (count,):
+        raise ModelError(f"significance has shape {values.shape}, not ({count},): one per edge")
+    if np.isnan(values).any():
+        edge = flat.edge_names(np.flatnonzero(np.isnan(values))[:1])[0]
+        raise ModelError(f"significance: is NaN for {describe(edge)}")
+    return np.concatenate((values, np.full(len(flat.edges) - count, np.inf)))
+
+
+def _in_order(flat: FlatModel, given: Mapping[Any, float]) -> list[float]:
+    values = []
+    for edge in flat.edge_names(slice(flat.own_edge_count)):
+        value = given.get(edge, given.get(edge[::-1]))
+        if value is None:
+            raise ModelError(f"significance: has no value for {describe(edge)}")
+        values.append(value)
+    return values
+
+
+@lean_kernel
+def _mark_redundant(edges: Ints, ascending: Ints, parent: Ints, redundant: Bools) -> None:
+    for place in range(len(ascending) - 1, -1, -1):
+        edge = ascending[place]
+        first, second = _root(parent, edges[edge, 0]), _root(parent, edges[edge, 1])
+        redundant[place] = first == second
+        parent[first] = second
+
+
+@lean_inline
+def _root(parent: Ints, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@lean_kernel
+def _fill_spreads(
+    edges: Ints, state_start: Ints, unary: Floats, table_start: Ints, logs: Floats, spreads: Floats
+) -> None:
+    for edge in range(len(edges)):
+        rows = unary[state_start[edges[edge, 0]] : state_start[edges[edge, 0] + 1]]
+        columns = unary[state_start[edges[edge, 1]] : state_start[edges[edge, 1] + 1]]
+        count, origin, total, squares = 0, 0.0, 0.0, 0.0
+        for row in range(len(rows)):
+            for column in range(len(columns)):
+                if rows[row] > -np.inf and columns[column] > -np.inf:
+                    value = logs[table_start[edge] + row * len(columns) + column]
+                    origin = origin if count else value
+                    count += 1
+                    total += value - origin
+                    squares += (value - origin) ** 2
+        variance = squares / count - (total / count) ** 2
+        spreads[edge] = np.inf if np.isnan(variance) else np.sqrt(max(variance, 0.0))

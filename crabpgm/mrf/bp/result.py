@@ -1,0 +1,185 @@
+"""What belief propagation found."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.mrf.bp.engine import Run
+from crabpgm.mrf.bp.kernels import readout
+from crabpgm.mrf.model.flat import Edge, FlatModel
+from crabpgm.support.arrays import Floats, Ints
+
+Key = TypeVar("Key")
+
+
+class BPResult:
+    """The outcome of `belief_propagation`. The larger parts are worked out when first read.
+
+    After pruning, marginals and `log_z` are those of the model without `pruned_edges`.
+    """
+
+    converged: bool
+    """Whether the last residual was within the tolerance."""
+    iterations: int
+    """The iterations of the last run. Pruning starts a new run."""
+    total_iterations: int
+    """The iterations of all runs."""
+    residuals: Floats
+    """For each iteration of the last run, the largest relative change asked of a message."""
+    messages_sent: int
+    """The messages of all runs."""
+    values_sent: int
+    """The numbers that those messages held."""
+    pruned_edges: list[Edge]
+    """The edges given up, in order. A larger factor that let go of a variable is (scope, it)."""
+
+    def __init__(self, run: Run, pruned: Ints) -> None:
+        self._run, self._flat = run, run.problem.flat
+        self.converged = run.converged
+        self.iterations = len(run.residuals)
+        self.total_iterations = run.problem.iterations
+        self.residuals = np.array(run.residuals)
+        self.messages_sent = run.problem.messages_sent
+        self.values_sent = run.problem.values_sent
+        self.pruned_edges = self._flat.edge_names(pruned)
+
+    @cached_property
+    def marginals(self) -> Mapping[Any, Floats]:
+        """Each variable's probabilities in state order; in max mode, normalised max-marginals."""
+        return _Marginals(self._flat, self._probabilities)
+
+    @cached_property
+    def marginal_array(self) -> Floats:
+        """The marginals as rows of one array, padded with zeros to the largest variable."""
+        sizes = self._flat.sizes[: len(self._flat.variables)]
+        if size := self._flat.common_size:
+            return self._probabilities.reshape(-1, size)[: len(sizes)].copy()
+        real = np.arange(sizes.max(initial=0)) < sizes[:, None]
+        rows = np.zeros(real.shape)
+        rows[real] = self._probabilities[: sizes.sum()]
+        return rows
+
+    @cached_property
+    def edge_marginals(self) -> Mapping[Edge, Floats]:
+        """The joint probabilities on each edge that was kept, asked for either way round."""
+        return _EdgeMarginals(self._run)
+
+    @cached_property
+    def log_z(self) -> float:
+        """The Bethe estimate of the natural log of the partition function; exact on a forest.
+
+        With evidence, the sum runs over the joint states that agree with it.
+        """
+        run = self._run
+        if run.settings.mode == "max":
+            raise InputError("log_z needs mode='sum'; max-product gives log_score")
+        terms = np.empty(len(run.wiring.order) + len(run.wiring.edges))
+        readout.bethe_terms(run.wiring, run.state, terms, run.problem.scratch())
+        return float(terms.sum()) + self._flat.log_constant
+
+    @cached_property
+    def state_indices(self) -> Ints:
+        """`assignment` as each variable's position in its list of states."""
+        decoded = self._run.problem.best_states
+        if decoded is not None:
+            return decoded[: len(self._flat.variables)].copy()
+        if not self._flat.variables:
+            return np.empty(0, np.int64)
+        return np.asarray(self.marginal_array.argmax(axis=1), np.int64)
+
+    @cached_property
+    def assignment(self) -> dict[Any, Hashable]:
+        """A state label for each variable.
+
+        In max mode it is the best joint state decoded at any iteration, a true MAP on a forest.
+        In sum mode each variable takes its own most probable state.
+        """
+        flat = self._flat
+        chosen = zip(flat.variables, flat.states, self.state_indices.tolist(), strict=True)
+        return {variable: labels[position] for variable, labels, position in chosen}
+
+    @cached_property
+    def log_score(self) -> float:
+        """The sum of the log-potentials at `assignment`, those of pruned edges included."""
+        auxiliaries = np.zeros(len(self._flat.scopes), np.int64)
+        return self._run.score(np.concatenate((self.state_indices, auxiliaries)))
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "not converged"
+        pruned = f", {len(self.pruned_edges)} edges pruned" if self.pruned_edges else ""
+        return f"<BPResult: {outcome} after {self.iterations} iterations{pruned}>"
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        return self._run.problem.shares(self._run.beliefs)
+
+
+def run_behind(result: BPResult) -> Run:
+    """The messages that a result was read from, for a warm start."""
+    return result._run
+
+
+class _Lazy(Mapping[Key, Floats]):
+    """A mapping that prints like a dict, or like the start of one."""
+
+    def __repr__(self) -> str:
+        shown = [f"{key!r}: {self[key]!r}" for key in islice(self, 20)]
+        return "{" + ", ".join(shown + ["..."] * (len(self) > len(shown))) + "}"
+
+
+class _Marginals(_Lazy[Hashable]):
+    def __init__(self, flat: FlatModel, probabilities: Floats) -> None:
+        self._flat, self._probabilities = flat, probabilities
+
+    def __getitem__(self, variable: Hashable) -> Floats:
+        node = self._flat.find(variable)
+        if node is None:
+            raise KeyError(variable)
+        return self._probabilities[self._flat.span(node)].copy()
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._flat.variables)
+
+    def __len__(self) -> int:
+        return len(self._flat.variables)
+
+
+class _EdgeMarginals(_Lazy[Edge]):
+    def __init__(self, run: Run) -> None:
+        self._run, self._flat = run, run.problem.flat
+        own = run.wiring.edges[run.wiring.edges < self._flat.own_edge_count]
+        self._places = {edge: place for place, edge in enumerate(self._flat.edge_names(own))}
+
+    def __getitem__(self, edge: Edge) -> Floats:
+        if edge in self._places:
+            return self._joint(self._places[edge])
+        if isinstance(edge, tuple) and edge[::-1] in self._places:
+            return self._joint(self._places[edge[::-1]]).T
+        raise KeyError(edge)
+
+    def __iter__(self) -> Iterator[Edge]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def _joint(self, place: int) -> Floats:
+        edge = int(self._run.wiring.edges[place])
+        rows, columns = self._cavity(2 * place), self._cavity(2 * place + 1)
+        logs = self._flat.log_table(edge) + rows[:, None] + columns
+        if logs.max() == -np.inf:
+            raise self._flat.impossible(self._flat.edges[edge, 0], self._run.problem.evidence)
+        with np.errstate(under="ignore"):
+            joint: Floats = np.exp(logs - logs.max())
+            joint /= joint.sum()
+        return joint
+
+    def _cavity(self, message: int) -> Floats:
+        wiring = self._run.wiring
+        held = self._run.messages[wiring.message_start[message] : wiring.message_start[message + 1]]
+        belief = self._run.beliefs[self._flat.span(wiring.receiver[message])]
+        return np.asarray(belief - np.where(held > -np.inf, held, 0.0))

@@ -1,0 +1,65 @@
+"""Models to and from networkx graphs, with the potentials as attributes."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import networkx as nx
+import numpy as np
+
+from crabpgm.errors import ModelError
+from crabpgm.mrf.model.checks import as_floats, describe
+from crabpgm.mrf.model.factors import fits_floats
+
+if TYPE_CHECKING:
+    from crabpgm.mrf.model.field import MarkovField
+
+Model = TypeVar("Model", bound="MarkovField")
+
+
+def fill_from_networkx(mrf: Model, graph: Any) -> Model:
+    """Add a graph's nodes and edges to an empty model."""
+    if not isinstance(graph, nx.Graph):
+        raise ModelError(f"expected a networkx graph, not a {type(graph).__name__}")
+    for node, data in graph.nodes(data=True):
+        mrf.add_variable(node, _states(node, data), **_potentials(data))
+    for first, second, data in graph.edges(data=True):
+        rows = data.get("rows", first)
+        if rows not in (first, second):
+            raise ModelError(f"{describe([first, second])}: rows={rows!r} is neither of its ends")
+        mrf.add_edge(rows, second if rows == first else first, **_potentials(data))
+    return mrf
+
+
+def as_networkx(mrf: "MarkovField") -> Any:
+    """A graph of the model. A constant factor is folded into the first variable."""
+    scopes = mrf.scopes
+    for scope in scopes:
+        if len(scope) > 2:
+            raise ModelError(f"{describe(scope)}: a graph cannot hold it; use to_pgmpy")
+    graph = nx.Graph()
+    for variable in mrf.variables:
+        if variable is None:
+            raise ModelError("variable None: networkx does not allow that name for a node")
+        logs = mrf.log_potential(variable) + (0.0 if graph else mrf.log_potential())
+        graph.add_node(variable, states=mrf.states(variable), **_attribute(logs))
+    for first, second in mrf.edges:
+        graph.add_edge(first, second, rows=first, **_attribute(mrf.log_potential(first, second)))
+    return graph
+
+
+def _attribute(logs: Any) -> dict[str, Any]:
+    """One form only, so that editing it cannot leave another stale: logs if floats need them."""
+    return {"potential": np.exp(logs)} if fits_floats(logs) else {"log_potential": logs}
+
+
+def _potentials(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: data.get(name) for name in ("potential", "log_potential")}
+
+
+def _states(node: Hashable, data: Mapping[str, Any]) -> Any:
+    if data.get("states") is not None:
+        return data["states"]
+    for values in _potentials(data).values():
+        if values is not None:
+            return as_floats(values, f"{describe([node])}: the potential").size
+    raise ModelError(f"{describe([node])}: needs a states, potential or log_potential attribute")

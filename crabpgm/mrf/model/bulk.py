@@ -1,0 +1,88 @@
+"""Builds a flat model straight from arrays, with no Python work per variable or edge."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crabpgm.errors import ModelError
+from crabpgm.mrf.model.checks import LARGEST_LOG, as_floats, check_logs, describe
+from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.model.tables import Tables
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.memory import require_memory
+
+
+def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> FlatModel:
+    """The model of `PairwiseMRF.from_arrays`. It shares no memory with the arguments."""
+    unary = _checked_unary(log_unary)
+    count, size = unary.shape
+    ends = _checked_edges(edges, count)
+    ends, pairwise = _merge_repeats(ends, _checked_pairwise(log_pairwise, ends, size), count)
+    table_start = np.arange(len(ends) + 1, dtype=np.int64) * size**2
+    return FlatModel(
+        variables=range(count),
+        states=[range(size)] * count,
+        state_start=np.arange(count + 1, dtype=np.int64) * size,
+        log_unary=unary.flatten(),
+        edges=ends,
+        tables=Tables(table_start, pairwise.ravel()),
+    )
+
+
+def _checked_unary(log_unary: ArrayLike) -> Floats:
+    unary = as_floats(log_unary, "log_unary")
+    if unary.ndim != 2 or (len(unary) and not unary.size):
+        raise ModelError(f"log_unary has shape {unary.shape}, not (variables, states)")
+    if (bad := _first_bad(unary)) is not None:
+        check_logs([bad], unary[bad])
+    return unary
+
+
+def _checked_edges(edges: ArrayLike, count: int) -> Ints:
+    ends = as_floats(edges, "edges")
+    if not ends.size:
+        return np.empty((0, 2), np.int64)
+    if ends.ndim != 2 or ends.shape[1] != 2:
+        raise ModelError(f"edges has shape {ends.shape}, not (edges, 2)")
+    known = (ends >= 0) & (ends < count) & (ends == np.floor(ends))
+    if not known.all():
+        edge = np.asarray(edges)[np.argmin(known.all(axis=1))]
+        raise ModelError(f"{describe(edge)}: the variables are the whole numbers 0 to {count - 1}")
+    whole = ends.astype(np.int64, order="C")
+    loops = whole[:, 0] == whole[:, 1]
+    if loops.any():
+        raise ModelError(f"{describe(whole[loops][0])}: joins a variable to itself (a self-loop)")
+    return whole
+
+
+def _checked_pairwise(log_pairwise: ArrayLike, ends: Ints, size: int) -> Floats:
+    pairwise = as_floats(log_pairwise, "log_pairwise")
+    shape = (len(ends), size, size)
+    if pairwise.shape != shape and (pairwise.size or len(ends)):
+        raise ModelError(f"log_pairwise has shape {pairwise.shape}, not {shape}: a table per edge")
+    require_memory(pairwise.nbytes, "the tables", "use fewer edges or states")
+    if (bad := _first_bad(pairwise)) is not None:
+        check_logs(ends[bad], pairwise[bad])
+    return pairwise
+
+
+def _first_bad(logs: Floats) -> int | None:
+    """The first row that holds a NaN or too large a value."""
+    if logs.max(initial=0.0) <= LARGEST_LOG:
+        return None
+    return int(np.argmin((logs <= LARGEST_LOG).reshape(len(logs), -1).all(axis=1)))
+
+
+def _merge_repeats(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats]:
+    """Multiply the tables of an edge that is listed more than once into the first of them."""
+    rows, columns = ends.T
+    keys = np.minimum(rows, columns) * count + np.maximum(rows, columns)
+    ordered = np.sort(keys)
+    if not (ordered[1:] == ordered[:-1]).any():
+        return ends, pairwise
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    turned = (rows != rows[first[group]])[:, None, None]
+    merged = np.zeros((len(kept), *pairwise.shape[1:]))
+    aligned = np.where(turned, pairwise.transpose(0, 2, 1), pairwise)
+    np.add.at(merged, np.searchsorted(kept, first[group]), aligned)
+    return ends[kept], merged

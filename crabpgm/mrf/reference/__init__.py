@@ -1,0 +1,1 @@
+"""Exact marginals by pgmpy: the check that shares no arithmetic with our methods."""

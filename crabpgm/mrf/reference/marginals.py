@@ -1,0 +1,63 @@
+"""Exact marginals through pgmpy. This shares no arithmetic with belief propagation."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from crabpgm.mrf.exact.ordering import plan_elimination
+from crabpgm.mrf.model.checks import impossible
+from crabpgm.mrf.model.factors import Factor, FactorSet
+from crabpgm.mrf.model.field import factors_of, flat_form
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.support.arrays import Floats
+
+
+def exact_marginals(
+    mrf: PairwiseMRF, *, evidence: Mapping[Any, Hashable] | None = None
+) -> dict[Any, Floats]:
+    """Each variable's exact probabilities in state order, by variable elimination in pgmpy.
+
+    The cost grows exponentially with the width of the graph, and is worked out beforehand.
+
+    Raises:
+        TooLargeError: the tables would not fit. Nothing has been allocated.
+        ImpossibleModelError: no joint state is possible.
+    """
+    flat = flat_form(mrf)
+    fixed = {node: 0 for node, labels in enumerate(flat.states) if len(labels) == 1}
+    fixed |= flat.observed(evidence)
+    free = _without_fixed(mrf, fixed, evidence)
+    sizes = {cast(int, node): len(labels) for node, labels in free.states.items()}
+    plan = plan_elimination(sizes, cast(Any, free.factors))
+
+    from crabpgm.mrf.reference.pgmpy_inference import log_marginals
+
+    found = log_marginals(list(free.factors.values()), plan)
+    marginals = {}
+    for node, variable in enumerate(flat.variables):
+        if node in fixed:
+            marginals[variable] = 1.0 * (np.arange(flat.sizes[node]) == fixed[node])
+        elif found[node].max() == -np.inf:
+            raise impossible([variable], evidence)
+        else:
+            shares = np.exp(found[node] - found[node].max())
+            marginals[variable] = shares / shares.sum()
+    return marginals
+
+
+def _without_fixed(mrf: PairwiseMRF, fixed: dict[int, int], evidence: object) -> FactorSet:
+    """The factors by node number, cut down to the nodes whose state is still open."""
+    flat, free = flat_form(mrf), FactorSet()
+    for node, labels in enumerate(flat.states):
+        if node not in fixed:
+            free.states[node] = labels
+            free.multiply(Factor((node,), np.zeros(len(labels))))
+    for scope, logs in factors_of(mrf):
+        nodes = [cast(int, flat.find(variable)) for variable in scope]
+        rest = logs[tuple(fixed.get(node, slice(None)) for node in nodes)]
+        if rest.max() == -np.inf:
+            raise impossible(scope, evidence)
+        if rest.ndim:
+            free.multiply(Factor(tuple(n for n in nodes if n not in fixed), rest - rest.max()))
+    return free

@@ -1,0 +1,107 @@
+"""Drives pgmpy's variable elimination around its limits.
+
+`VariableElimination` answers one variable per query and works in plain numbers, so it is slow on
+a long model and underflows on a strong one. For those, pgmpy's factor operations do the same
+eliminations on logarithms, once towards the last node and once back.
+"""
+
+import functools
+import math
+import operator
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from crabpgm.mrf.exact.ordering import Elimination
+from crabpgm.mrf.io.pgmpy_bridge import DiscreteFactor, VariableElimination, markov_network
+from crabpgm.mrf.model.factors import Factor
+from crabpgm.support.arrays import Floats
+
+_MOST_QUERIES = 64
+_MOST_QUERY_ENTRIES = 3e7
+_SAFE_LOG_SHARE = -600.0
+
+
+def log_marginals(factors: list[Factor], plan: Elimination) -> dict[int, Floats]:
+    """Each node's unnormalised log marginal. Every node has a unary, and no log is above 0."""
+    with np.errstate(divide="ignore", under="ignore"):
+        return _by_queries(factors, plan) or _in_logs(factors, plan.order)
+
+
+def _by_queries(factors: list[Factor], plan: Elimination) -> dict[int, Floats] | None:
+    """One query per node, unless that would take long or may have lost mass to underflow."""
+    sizes = [logs.size for scope, logs in factors if len(scope) == 1]
+    if not 0 < len(sizes) <= _MOST_QUERIES or plan.entries * sum(sizes) > _MOST_QUERY_ENTRIES:
+        return None
+    plain = [_table(scope, np.exp(logs)) for scope, logs in factors]
+    inference = VariableElimination(markov_network(plan.order, plain))
+    least = _SAFE_LOG_SHARE + sum(map(math.log, sizes))
+    found = {}
+    for node in plan.order:
+        others = [other for other in plan.order if other != node]
+        answer = inference.query([node], elimination_order=others, show_progress=False)
+        found[node] = np.log(answer.values)
+        if not least < found[node].max() < np.inf:
+            return None
+    return found
+
+
+def _in_logs(factors: list[Factor], order: list[int]) -> dict[int, Floats]:
+    """Bucket-tree elimination. A node's bucket holds the tables in which it is the first to go."""
+    rank = {node: place for place, node in enumerate(order)}
+    buckets = defaultdict(list)
+    for scope, logs in factors:
+        table = _table(scope, logs)
+        buckets[min(table.variables, key=rank.__getitem__)].append(table)
+    children = defaultdict(list)
+    for node in order:
+        joint = _product(buckets[node])
+        if rest := set(joint.variables) - {node}:
+            parent, upward = min(rest, key=rank.__getitem__), _eliminate(joint, node)
+            buckets[parent].append(upward)
+            children[parent].append((node, upward))
+    found = {}
+    for node in reversed(order):
+        # This is the bucket's posterior, so whatever underflows now is too rare to matter.
+        posterior = _product(buckets.pop(node))
+        posterior = _table(posterior.variables, np.exp(_lifted(posterior.values)))
+        found[node] = _log_of_sum(posterior, {node}).values
+        for child, upward in children.pop(node, []):
+            buckets[child].append(_log_of_sum(posterior, set(upward.variables)) + _inverse(upward))
+    return found
+
+
+def _table(scope: Any, values: Floats) -> Any:
+    return DiscreteFactor(list(scope), values.shape, values)
+
+
+def _product(tables: list[Any]) -> Any:
+    """The sum of log tables. Starting from the smallest keeps the total small for longest."""
+    return functools.reduce(operator.add, sorted(tables, key=lambda table: table.values.size))
+
+
+def _inverse(table: Any) -> Any:
+    """One over a table, with zeros left as they are."""
+    return _table(table.variables, np.where(table.values > -np.inf, -table.values, -np.inf))
+
+
+def _eliminate(joint: Any, node: int) -> Any:
+    """Sum a node out of a log table, with each sum scaled by its own largest term."""
+    tops = joint.maximize([node], inplace=False)
+    shares = joint + _inverse(tops)
+    shares.values = np.exp(shares.values)
+    logs = _log_of_sum(shares, set(tops.variables)) + tops
+    logs.values = _lifted(logs.values)
+    return logs
+
+
+def _log_of_sum(shares: Any, kept: set[int]) -> Any:
+    sums = shares.marginalize([node for node in shares.variables if node not in kept], False)
+    return _table(sums.variables, np.log(sums.values))
+
+
+def _lifted(logs: Floats) -> Floats:
+    """With the largest at 0, unless all are -inf."""
+    top = logs.max()
+    return logs - top if top > -np.inf else logs

@@ -1,0 +1,50 @@
+"""Warnings about networks that are valid, but may not give what their author expects."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from crabpgm.errors import CrabWarning
+from crabpgm.radio.geometry import pairs_in_range
+from crabpgm.radio.scorer import Scorer
+
+_SAME_SPOT_M = 0.01
+
+
+def warn_about(scorer: Scorer, method: str) -> None:
+    for doubt in _doubts(scorer, method):
+        warnings.warn(doubt, CrabWarning, stacklevel=3)
+
+
+def _doubts(scorer: Scorer, method: str) -> Iterator[str]:
+    network = scorer.network
+    if network.radio.comp_gnbs > 1 and method != "crab":
+        yield (
+            f"{method} does not support CoMP in its search: it aims to give each zone one "
+            f"server, and the plan is then scored with comp_gnbs = {network.radio.comp_gnbs}"
+        )
+    if not network.vehicles.any():
+        yield "the network has no vehicles, so every gNB stays silent"
+    elif not network.vehicles[scorer.links.zone].any():
+        yield (
+            f"no vehicle is in range of a gNB (radio.range_m is {network.radio.range_m:g}), so "
+            "every gNB stays silent; check that both are in the same coordinates"
+        )
+    _, first, spot = np.unique(
+        np.rint(network.gnb_xy / _SAME_SPOT_M) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
+    twins = np.flatnonzero(first[spot.ravel()] != np.arange(len(spot)))
+    if len(twins):
+        names = network.gnb_ids[first[spot.ravel()[twins[0]]]], network.gnb_ids[twins[0]]
+        yield f"gNBs {names[0]!r} and {names[1]!r} stand on one spot{_more(len(twins))}"
+    gnb, zone = pairs_in_range(network.gnb_xy, network.zone_xy, _SAME_SPOT_M)
+    if len(gnb):
+        yield (
+            f"zone {network.zone_ids[zone[0]]!r} is on top of gNB {network.gnb_ids[gnb[0]]!r}"
+            f"{_more(len(gnb))}, where a bearing means little; an exact match counts as 0°"
+        )
+
+
+def _more(cases: int) -> str:
+    return f" (and {cases - 1} more like it)" if cases > 1 else ""

@@ -1,0 +1,1 @@
+"""Short vectors as single values, for use inside kernels."""
