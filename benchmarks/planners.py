@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import crabpgm
-from crabpgm.planning.solver import METHODS
+from crabpgm.planning.registry import METHODS
 from crabpgm.radio.network import Buildings
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import RadioSettings

@@ -32,6 +32,7 @@ _EXPORTS = {
     "planning.compatibility": ["compile_mrf"],
     "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan", "evaluate"],
+    "planning.planner": ["Context", "Planner"],
     "planning.solver": ["solve"],
     "plots.report": ["save_simulation"],
     "radio.beams": ["Beam"],
@@ -45,6 +46,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [
     "BPResult",
     "Beam",
+    "Context",
     "ConvergenceWarning",
     "CrabError",
     "CrabWarning",
@@ -57,6 +59,7 @@ __all__ = [
     "OutputError",
     "PairwiseMRF",
     "Plan",
+    "Planner",
     "Simulation",
     "TooLargeError",
     "belief_propagation",
@@ -101,6 +104,7 @@ if TYPE_CHECKING:
     from crabpgm.planning.compatibility import compile_mrf
     from crabpgm.planning.graph import interaction_graph
     from crabpgm.planning.plan import Plan, evaluate
+    from crabpgm.planning.planner import Context, Planner
     from crabpgm.planning.solver import solve
     from crabpgm.plots.report import save_simulation
     from crabpgm.radio.beams import Beam

@@ -51,6 +51,8 @@ def main() -> None:
     # Imports make many objects and no garbage, so frequent collection only slows the start.
     gc.set_threshold(100_000)
     _route_messages()
+    # A planner named as module:function may be in the working folder. Last, so it hides nothing.
+    sys.path.append(os.getcwd())
     # Unwinding, rather than dying on the spot, removes half-written drafts.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     try:

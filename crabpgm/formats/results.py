@@ -8,7 +8,7 @@ from pathlib import Path
 from crabpgm.formats.plan import save_plan
 from crabpgm.formats.tables import write_table
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.solver import METHODS
+from crabpgm.planning.registry import METHODS
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.writing import write_text
 

@@ -10,12 +10,12 @@ from crabpgm.planning.candidates import Candidates, list_candidates
 from crabpgm.planning.graph import Edges, find_edges
 from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
-    refuse_early,
+    precheck_chi,
     require_memory_for_chi,
     size_of,
     wanted_states,
 )
-from crabpgm.planning.options import CrabOptions, parse_options
+from crabpgm.planning.options import CompileOptions, parse_options
 from crabpgm.radio.network import Network
 from crabpgm.radio.pairs import PairRates
 from crabpgm.radio.scorer import Scorer
@@ -53,12 +53,12 @@ def compile_mrf(
     """
     given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
     given |= {"candidates": candidates, "seed": seed}
-    options = parse_options(CrabOptions, given, "compile_mrf")
-    refuse_early(network, options)
+    options = parse_options(CompileOptions, given, "compile_mrf")
+    precheck_chi(network, options)
     return compile_network(Scorer(network), options).mrf
 
 
-def compile_network(scorer: Scorer, options: CrabOptions) -> Compiled:
+def compile_network(scorer: Scorer, options: CompileOptions) -> Compiled:
     edges, names = find_edges(scorer, options), scorer.network.gnb_ids
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.planning.graph import SPARSER, Edges, joined_pairs
-from crabpgm.planning.options import CrabOptions, CrabPlusOptions, Options
+from crabpgm.planning.options import CompileOptions, GraphOptions
 from crabpgm.radio.beams import Codebook
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.scorer import Scorer
-from crabpgm.support.memory import require_memory
-from crabpgm.support.threads import thread_count
+from crabpgm.support.memory import how_many_fit, require_memory
 
 DEFAULT_STATES = 32
 
@@ -36,7 +35,7 @@ def size_of(scorer: Scorer, edges: Edges) -> Size:
     return Size(len(scorer.network.gnb_ids), len(scorer.links.zone), len(edges.pairs))
 
 
-def wanted_states(codebook: Codebook, options: CrabOptions) -> int:
+def wanted_states(codebook: Codebook, options: CompileOptions) -> int:
     """How many states `crab` draws for a gNB whose configurations it cannot list."""
     return min(options.candidates or DEFAULT_STATES, int((codebook.size + 1) ** codebook.slots))
 
@@ -46,9 +45,11 @@ def require_memory_for_chi(size: Size, states: int) -> None:
     _require(size, states, each + size.gnbs * _BYTES_PER_STATE)
 
 
-def require_memory_for_rounds(size: Size, candidates: int) -> None:
+def coordinators_that_fit(size: Size, candidates: int, wanted: int) -> int:
+    """How many threads of `crab-plus` may mix at once. Refuses only where not even one fits."""
     each = size.edges * candidates * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_CANDIDATE
-    _require(size, candidates, min(thread_count(), 16) * each)
+    _require(size, candidates, each)
+    return how_many_fit(candidates * each, wanted)
 
 
 def _require(size: Size, candidates: int, bytes_each: int) -> None:
@@ -57,20 +58,19 @@ def _require(size: Size, candidates: int, bytes_each: int) -> None:
     require_memory(float(min(needed, 10**300)), what, f"lower candidates, or {SPARSER}")
 
 
-def refuse_early(network: Network, options: Options) -> None:
-    """Judge a large network by a sample, since its links and its graph can take many seconds."""
+def precheck_chi(network: Network, options: CompileOptions) -> None:
+    if size := low_estimate(network, options):
+        require_memory_for_chi(size, wanted_states(Codebook(network), options))
+
+
+def low_estimate(network: Network, options: GraphOptions) -> Size | None:
+    """The size of a large network, whose links and graph can take many seconds; else None.
+
+    It comes from the graph among some of the gNBs, with the zones thinned where each has very many.
+    """
     require_network(network)
     if len(network.gnb_ids) <= 2 * _SAMPLED_GNBS or network.channel.model == "paths":
-        return
-    if isinstance(options, CrabOptions):
-        states = wanted_states(Codebook(network), options)
-        require_memory_for_chi(low_estimate(network, options), states)
-    elif isinstance(options, CrabPlusOptions):
-        require_memory_for_rounds(low_estimate(network, options), options.candidates)
-
-
-def low_estimate(network: Network, options: CrabOptions | CrabPlusOptions) -> Size:
-    """From the graph among some of the gNBs, with the zones thinned where each has very many."""
+        return None
     rng, count = np.random.default_rng(0), len(network.gnb_ids)
     gnb_xy = rng.choice(network.gnb_xy, _SAMPLED_GNBS, replace=False)
     few = gnb_xy[: _SAMPLED_GNBS // 8]
@@ -78,9 +78,9 @@ def low_estimate(network: Network, options: CrabOptions | CrabPlusOptions) -> Si
     share = _SAMPLED_ZONES_PER_GNB / max(zones_each, _SAMPLED_ZONES_PER_GNB)
     zones = np.flatnonzero(rng.random(len(network.zone_ids)) < share)
     sample = Network(
-        gnb_ids=("",) * len(gnb_xy),
+        gnb_ids=tuple(map(str, range(len(gnb_xy)))),
         gnb_xy=gnb_xy,
-        zone_ids=("",) * len(zones),
+        zone_ids=tuple(map(str, zones)),
         zone_xy=network.zone_xy[zones],
         vehicles=network.vehicles[zones],
         buildings=network.buildings,

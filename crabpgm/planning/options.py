@@ -1,6 +1,7 @@
-"""Each method's options, with their defaults and limits."""
+"""The options that several methods share, with their defaults and limits."""
 
 import difflib
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
@@ -19,6 +20,17 @@ class Options(BaseModel):
     fairness: float = Field(default=DEFAULT_FAIRNESS, ge=0, le=1e6)
     time_limit_s: float | None = Field(default=None, gt=0)
 
+    def recorded(self) -> dict[str, Any]:
+        """As a plan keeps them: those with a value, if JSON can hold it."""
+        values = {name: list(value) if isinstance(value, tuple) else value for name, value in self}
+        return {name: value for name, value in values.items() if _is_simple(value)}
+
+
+def _is_simple(value: object) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_simple, value))
+    return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+
 
 class GraphOptions(Options):
     """Which gNBs are joined in the interaction graph."""
@@ -36,42 +48,24 @@ class GraphOptions(Options):
         return value.replace(",", " ").lower().split() if isinstance(value, str) else value
 
 
-class CrabOptions(GraphOptions):
+class CompileOptions(GraphOptions):
+    """How a network becomes the paper's MRF."""
+
     candidates: int | None = Field(default=None, ge=2)
-    decision: Literal["sample", "most-probable"] = "sample"
-    damping: float = Field(default=0.5, ge=0, lt=1)
-    max_iterations: int = Field(default=50, ge=1)
 
 
-class SearchOptions(Options):
-    """What the methods that improve a plan step by step take, besides a plan to start from."""
+class HorizonOptions(Options):
+    """What a planner that may look ahead takes."""
 
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
+
+
+class SearchOptions(HorizonOptions):
+    """What the methods that improve a plan step by step take, besides a plan to start from."""
+
     sweeps: int | None = Field(default=None, ge=1, le=10**9)
     moves: int = Field(default=40, ge=1, le=10**4)
     heat: float | None = Field(default=None, ge=0, le=100)
-
-
-class CrabPlusOptions(SearchOptions, GraphOptions):
-    candidates: int = Field(default=16, ge=2, le=32)
-    plans: int | None = Field(default=None, ge=2, le=10**4)
-    rounds: int | None = Field(default=None, ge=1, le=10**9)
-
-
-class AnnealOptions(SearchOptions):
-    chains: int | None = Field(default=None, ge=1, le=10**4)
-
-
-class DbscanOptions(Options):
-    eps_m: float = Field(default=12.0, gt=0)
-    min_vehicles: int = Field(default=1, ge=1)
-    width_deg: float = Field(default=10.0, gt=0, le=180)
-    min_snr_db: float = Field(default=35.0, ge=-100, le=200)
-
-
-class CawbmOptions(Options):
-    beams: int = Field(default=4, ge=1)
-    min_snr_db: float = Field(default=40.0, ge=-100, le=200)
 
 
 Kind = TypeVar("Kind", bound=Options)
@@ -87,5 +81,7 @@ def parse_options(kind: type[Kind], given: Mapping[str, Any], owner: str) -> Kin
         return kind(**given)
     except ValidationError as error:
         fault = error.errors()[0]
+        if fault["type"] == "missing":
+            raise InputError(f"{owner} needs the option {fault['loc'][0]!r}") from None
         cause = fault["msg"].removeprefix("Input ")
         raise InputError(f"{fault['loc'][0]}: {cause}, not {fault['input']!r}") from None

@@ -55,7 +55,9 @@ class _Starter(event.Listener):  # type: ignore[misc]
 def compile_late_kernels() -> None:
     """Call them on the smallest inputs that have the right types."""
     spot, one = np.zeros((1, 2)), np.ones(1, np.int64)
-    scorer = Scorer(Network(gnb_ids=("",), gnb_xy=spot, zone_ids=("",), zone_xy=spot, vehicles=one))
+    scorer = Scorer(
+        Network(gnb_ids=("g",), gnb_xy=spot, zone_ids=("z",), zone_xy=spot, vehicles=one)
+    )
     tables = build_link_tables([scorer], 0.0)
     pairs = np.zeros((0, 2), np.int64)
     work = (

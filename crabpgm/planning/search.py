@@ -18,8 +18,8 @@ from crabpgm.radio.beams import OFF
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.compiled import lean_kernel
-from crabpgm.support.memory import require_memory
-from crabpgm.support.threads import in_parallel
+from crabpgm.support.memory import how_many_fit, require_memory
+from crabpgm.support.threads import in_parallel, thread_count
 
 _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 """Temperatures, as shares of what a beam is worth. Tuned on generated cities."""
@@ -125,9 +125,16 @@ class Search:
         default_heat *= math.sqrt(self.smallness)
         self._heat = default_heat if options.heat is None else options.heat
 
+    @property
+    def _walker_bytes(self) -> float:
+        return float(_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_WALKER)
+
+    def threads(self) -> int:
+        """The cores, or fewer if a walker for each would take over a quarter of the memory."""
+        return how_many_fit(4 * self._walker_bytes, thread_count())
+
     def walkers(self, count: int) -> list[Walker]:
-        needed = float(count) * (_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_WALKER)
-        require_memory(needed, f"{count:,} plans at once", "keep fewer")
+        require_memory(count * self._walker_bytes, f"{count:,} plans at once", "keep fewer")
         seed = self._options.seed
         return [Walker(self.tables, self._start, seed, stream) for stream in range(count)]
 
@@ -160,7 +167,11 @@ class Search:
             yield self.beam_worth * (self._heat + progress * (coldest - self._heat))
 
     def in_turns(
-        self, work: Callable[[int, float | None], None], count: int, until_s: float | None
+        self,
+        work: Callable[[int, float | None], None],
+        count: int,
+        until_s: float | None,
+        threads: int | None = None,
     ) -> None:
         """Call `work(index, ends_s)` for each index, sharing out the time until `until_s`.
 
@@ -174,7 +185,7 @@ class Search:
                 left = len(turns) - done
                 work(index, None if until_s is None else now_s() + (until_s - now_s()) / left)
 
-        in_parallel(take_turns, most=count, on_failure=self._abandoned.set)
+        in_parallel(take_turns, most=threads or count, on_failure=self._abandoned.set)
 
     def best_of(self, choices: Iterable[Ints]) -> Ints:
         """By the full model, counting in the plan that the run was given. The first wins a tie."""

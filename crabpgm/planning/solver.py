@@ -1,35 +1,27 @@
 """One entry point for every planning method."""
 
-import difflib
-import importlib
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.planning import options as kinds
 from crabpgm.planning.input_warnings import warn_about
-from crabpgm.planning.memory_budget import refuse_early
-from crabpgm.planning.options import Options, SearchOptions, parse_options
+from crabpgm.planning.options import Options, parse_options
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.task import Outcome, Task
-from crabpgm.radio.network import Network
+from crabpgm.planning.planner import Context
+from crabpgm.planning.registry import METHODS, MethodLike, find_method
+from crabpgm.planning.task import shared_options
+from crabpgm.radio.beams import Codebook
+from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
 from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
-
-_OPTIONS: dict[str, type[Options]] = {
-    "crab": kinds.CrabOptions,
-    "crab-plus": kinds.CrabPlusOptions,
-    "dbscan": kinds.DbscanOptions,
-    "cawbm": kinds.CawbmOptions,
-    "anneal": kinds.AnnealOptions,
-}
-METHODS = tuple(_OPTIONS)
-"""Each is a function `(Task, options) -> Outcome`, in the module of the same name."""
 
 
 def solve(
     network: Network,
-    method: str = "crab-plus",
+    method: MethodLike = "crab-plus",
     *,
     seed: int = 0,
     fairness: float = DEFAULT_FAIRNESS,
@@ -44,60 +36,73 @@ def solve(
     True
 
     Args:
+        network: the gNBs, the vehicles and the buildings.
         method: "crab-plus", "crab" (the published rule), or a baseline: "dbscan", "cawbm" or
-            "anneal".
+            "anneal". Or your own `Planner`, its name as "package.module:function", or a `Plan`.
         seed: the same seed gives the same plan, on any number of cores, unless time is limited.
         fairness: the weight of the log rates in the utility. `crab-plus` and `anneal` maximise
             the utility; the other methods only report it.
         time_limit_s: `crab-plus` and `anneal` search for this long instead of a fixed amount of
             work. The other methods make one pass whatever the limit.
-        start: a plan for `crab-plus` or `anneal` to improve.
+        start: a plan to improve. A planner finds it as `context.previous`.
         options: the method's own, as listed in docs/planners.md.
+
+    Returns:
+        The plan, with every gNB listed, and its metrics on this network.
 
     Raises:
         InputError: an unknown method or option, or a value out of range.
-        InfeasiblePlanError: `start` does not fit the network.
+        InfeasiblePlanError: `start`, or a planner's answer, does not fit the network.
         TooLargeError: the settings need more memory than there is.
     """
+    found = find_method(method)
     given = options | {"seed": seed, "fairness": fairness, "time_limit_s": time_limit_s}
-    settings = check_options(method, given, starts=start is not None)
+    settings = check_options(found, given, starts=start is not None)
     if not isinstance(start, Plan | None):
         raise InputError("start must be a Plan; read a file with load_plan")
-    refuse_early(network, settings)
-    name = method.replace("-", "_")
-    planner = getattr(importlib.import_module(f"{__package__}.methods.{name}"), name)
+    require_network(network)
     began_s = now_s()
+    if found.precheck:
+        found.precheck(network, settings)
     scorer = Scorer(network)
-    warn_about(scorer, method)
-    task = Task(scorer, None if start is None else scorer.codebook.encode(start.beams), began_s)
-    outcome: Outcome = planner(task, settings)
-    choice = scorer.codebook.ordered(outcome.choice)
-    return Plan(
+    warn_about(scorer, found.name)
+    if start is not None:
+        scorer.codebook.encode(start.beams)
+    shared = {name: getattr(settings, name) for name in shared_options(found.options)}
+    own = {name: getattr(settings, name) for name in given.keys() - shared.keys()}
+    context = Context(**shared, previous=start, _began_s=began_s, _scorer=scorer)
+    answer = found.planner(network, context, **own)
+    choice = _checked(answer, scorer.codebook, found.name)
+    return replace(
+        answer if isinstance(answer, Plan) else Plan(beams={}),
         beams=scorer.codebook.decode(choice),
-        method=method,
+        method=found.name,
         metrics=scorer.metrics(choice, settings.fairness),
-        marginals=outcome.marginals,
-        inference=outcome.inference,
-        settings=settings.model_dump(mode="json", exclude_none=True),
+        settings=settings.recorded(),
         crs=network.crs,
     )
 
 
-def option_names(method: str) -> tuple[str, ...]:
+def _checked(answer: object, codebook: Codebook, planner: str) -> Ints:
+    beams = answer.beams if isinstance(answer, Plan) else answer
+    if not isinstance(beams, Mapping):
+        kind = "None" if beams is None else f"a {type(beams).__name__}"
+        raise InputError(f"planner {planner} returned {kind}, not a Plan or beams by gNB id")
+    try:
+        return codebook.ordered(codebook.encode(beams))
+    except InputError as error:
+        raise type(error)(f"planner {planner}: {error}") from None
+
+
+def option_names(method: MethodLike) -> tuple[str, ...]:
     """The keywords that `solve` takes for a method."""
-    kind = _options_of(method)
-    return (*kind.model_fields, *(["start"] if issubclass(kind, SearchOptions) else []))
+    found = find_method(method)
+    return (*found.options.model_fields, *(["start"] if found.starts else []))
 
 
-def check_options(method: str, given: dict[str, Any], *, starts: bool = False) -> Options:
-    if starts and "start" not in option_names(method):
-        raise InputError(f"{method} cannot start from a plan; crab-plus and anneal can")
-    return parse_options(_options_of(method), given, method)
-
-
-def _options_of(method: str) -> type[Options]:
-    if method not in METHODS:
-        close = difflib.get_close_matches(str(method).lower(), METHODS, 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(METHODS)}"
-        raise InputError(f"unknown method {method!r}; {hint}")
-    return _OPTIONS[method]
+def check_options(method: MethodLike, given: dict[str, Any], *, starts: bool = False) -> Options:
+    found = find_method(method)
+    if starts and not found.starts:
+        able = ", ".join(name for name in METHODS if find_method(name).starts)
+        raise InputError(f"{found.name} cannot start from a plan; these can: {able}")
+    return parse_options(found.options, given, found.name)

@@ -8,7 +8,8 @@ from pydantic import Field, field_validator
 
 from crabpgm.errors import InputError
 from crabpgm.planning.options import Options, parse_options
-from crabpgm.planning.solver import METHODS, check_options, option_names
+from crabpgm.planning.registry import METHODS
+from crabpgm.planning.solver import check_options, option_names
 
 PAPER_METHODS = ("crab", "crab-plus", "dbscan", "cawbm")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from crabpgm.errors import TooLargeError
 
 _ALWAYS_FITS_BYTES = 64e6
+_USABLE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -15,12 +16,19 @@ def require_memory(needed_bytes: float, what: str, advice: str) -> None:
     if needed_bytes <= _ALWAYS_FITS_BYTES:
         return
     free = available_bytes()
-    if needed_bytes > 0.8 * free:
+    if needed_bytes > _USABLE * free:
         needed_gb = min(needed_bytes, 1e300) / 1e9
         raise TooLargeError(
             f"{what} would need about {needed_gb:.3g} GB of memory, "
             f"and {free / 1e9:.3g} GB is free; {advice}"
         )
+
+
+def how_many_fit(bytes_each: float, wanted: int) -> int:
+    """How many copies of some working memory to make: `wanted`, or fewer, but at least one."""
+    if bytes_each * wanted <= _ALWAYS_FITS_BYTES:
+        return wanted
+    return max(1, min(wanted, int(_USABLE * available_bytes() / bytes_each)))
 
 
 def available_bytes() -> int:

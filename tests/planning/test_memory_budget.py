@@ -5,7 +5,7 @@ import pytest
 from crabpgm import TooLargeError, solve
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.memory_budget import low_estimate, size_of
-from crabpgm.planning.options import CrabOptions
+from crabpgm.planning.options import CompileOptions
 from crabpgm.radio.scorer import Scorer
 from tests.radio.layouts import scatter
 
@@ -20,7 +20,7 @@ from tests.radio.layouts import scatter
     ],
 )
 def test_the_estimate_is_low_but_not_far_off(span_m, zones, graph):
-    network, options = scatter(0, gnbs=300, zones=zones, span_m=span_m), CrabOptions(**graph)
+    network, options = scatter(0, gnbs=300, zones=zones, span_m=span_m), CompileOptions(**graph)
     scorer = Scorer(network)
     true, estimate = size_of(scorer, find_edges(scorer, options)), low_estimate(network, options)
     assert 0.4 * true.edges < estimate.edges < true.edges

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 import crabpgm
 from crabpgm import CrabWarning, InputError, TooLargeError, evaluate, generate_city, solve
-from crabpgm.planning.solver import METHODS
+from crabpgm.planning.registry import METHODS
 from crabpgm.radio.settings import ChannelSettings
 from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, seeds
 

@@ -7,7 +7,7 @@ import pytest
 
 import crabpgm
 from crabpgm import Beam, CrabWarning, InputError, Plan, evaluate, simulate
-from crabpgm.planning.solver import METHODS
+from crabpgm.planning.registry import METHODS
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation import controller
 from crabpgm.simulation.results import TIMINGS

@@ -1,18 +1,24 @@
 """The `anneal` baseline: simulated annealing on the utility, a chain on each core."""
 
-from crabpgm.planning.options import AnnealOptions
+from pydantic import Field
+
+from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.search import Search
-from crabpgm.planning.task import Outcome, Task
-from crabpgm.support.threads import thread_count
+from crabpgm.planning.task import Outcome, Task, method
 
 _UNTIMED_CHAINS = 2
 _GREEDY_SWEEPS = 2
 
 
+class AnnealOptions(SearchOptions):
+    chains: int | None = Field(default=None, ge=1, le=10**4)
+
+
+@method(AnnealOptions, central=True, starts=True)
 def anneal(task: Task, options: AnnealOptions) -> Outcome:
     search = Search(task, options)
     until_s = search.deadline_s(_GREEDY_SWEEPS + 2)
-    chains = options.chains or (_UNTIMED_CHAINS if until_s is None else thread_count())
+    chains = options.chains or (_UNTIMED_CHAINS if until_s is None else search.threads())
     walkers = search.walkers(chains)
 
     def cool(chain: int, turn_ends_s: float | None) -> None:

@@ -9,11 +9,12 @@ While gNBs have beams to spare, it goes round again with a lower SNR counting as
 import math
 
 import numpy as np
+from pydantic import Field
 
 from crabpgm.planning.incremental.link_tables import VEHICLES, ZONE, LinkTables, build_link_tables
 from crabpgm.planning.incremental.state import level_of, most_links, pattern, steer
-from crabpgm.planning.options import CawbmOptions
-from crabpgm.planning.task import Outcome, Task
+from crabpgm.planning.options import Options
+from crabpgm.planning.task import Outcome, Task, method
 from crabpgm.planning.walk import place
 from crabpgm.radio.beams import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
@@ -27,6 +28,12 @@ _TIE_BREAK = 1e-6
 """Of two beams with one rate, the one with the higher SNR is a little heavier."""
 
 
+class CawbmOptions(Options):
+    beams: int = Field(default=4, ge=1)
+    min_snr_db: float = Field(default=40.0, ge=-100, le=200)
+
+
+@method(CawbmOptions, central=True)
 def cawbm(task: Task, options: CawbmOptions) -> Outcome:
     tables, choice = (
         build_link_tables([task.scorer], options.fairness),

@@ -1,14 +1,25 @@
 """`crab`, as published: sum-product on χ, and each gNB draws from its marginal."""
 
+from typing import Literal
+
 import numpy as np
+from pydantic import Field
 
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.planning.compatibility import compile_network
-from crabpgm.planning.options import CrabOptions
+from crabpgm.planning.memory_budget import precheck_chi
+from crabpgm.planning.options import CompileOptions
 from crabpgm.planning.plan import Inference
-from crabpgm.planning.task import Outcome, Task, ranked
+from crabpgm.planning.task import Outcome, Task, method, ranked
 
 
+class CrabOptions(CompileOptions):
+    decision: Literal["sample", "most-probable"] = "sample"
+    damping: float = Field(default=0.5, ge=0, lt=1)
+    max_iterations: int = Field(default=50, ge=1)
+
+
+@method(CrabOptions, central=False, precheck=precheck_chi)
 def crab(task: Task, options: CrabOptions) -> Outcome:
     network, codebook = task.scorer.network, task.scorer.codebook
     mrf, candidates, edges = compile_network(task.scorer, options)

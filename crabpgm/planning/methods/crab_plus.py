@@ -10,14 +10,16 @@ from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
+from pydantic import Field
 
 from crabpgm.planning.coordination import Coordinator, Step
 from crabpgm.planning.graph import find_edges
-from crabpgm.planning.memory_budget import require_memory_for_rounds, size_of
-from crabpgm.planning.options import CrabPlusOptions
+from crabpgm.planning.memory_budget import coordinators_that_fit, low_estimate, size_of
+from crabpgm.planning.options import GraphOptions, SearchOptions
 from crabpgm.planning.plan import Inference, Marginal
 from crabpgm.planning.search import Search, Walker
-from crabpgm.planning.task import Outcome, Task, ranked
+from crabpgm.planning.task import Outcome, Task, method, ranked
+from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
@@ -45,9 +47,22 @@ _SWEEPS_PER_PLAN, _MOST_PLANS = 250, 16
 """Under a time limit, each thread keeps another plan for each this many sweeps that fit."""
 
 
+class CrabPlusOptions(SearchOptions, GraphOptions):
+    candidates: int = Field(default=16, ge=2, le=32)
+    plans: int | None = Field(default=None, ge=2, le=10**4)
+    rounds: int | None = Field(default=None, ge=1, le=10**9)
+
+
+def _precheck(network: Network, options: CrabPlusOptions) -> None:
+    if size := low_estimate(network, options):
+        coordinators_that_fit(size, options.candidates, 1)
+
+
+@method(CrabPlusOptions, central=True, starts=True, precheck=_precheck)
 def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     edges = find_edges(task.scorer, options)
-    require_memory_for_rounds(size_of(task.scorer, edges), options.candidates)
+    size = size_of(task.scorer, edges)
+    coordinators_that_fit(size, options.candidates, 1)
     search = Search(task, options)
     degree = 2 * len(edges.pairs) / max(len(task.scorer.network.gnb_ids), 1)
     mix_s = search.sweep_s * _MIX_SWEEPS * max(degree / _USUAL_DEGREE, 1)
@@ -56,7 +71,7 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
     if until_s is not None and mixing:
         until_s -= mix_s
     plans, rounds = _effort(search, options, until_s)
-    threads = min(plans, thread_count())
+    threads = coordinators_that_fit(size, options.candidates, min(plans, thread_count()))
     coordinators = [Coordinator(search, edges.pairs, options.candidates) for _ in range(threads)]
     population = _Population(search, options, search.walkers(plans), coordinators)
     if mixing:
@@ -127,7 +142,7 @@ class _Population:
             partner = plans[(member + 1 + index % (len(plans) - 1)) % len(plans)]
             self._coordinators[member % len(self._coordinators)].mix(self.walkers[member], partner)
 
-        self._search.in_turns(one, len(plans), None)
+        self._search.in_turns(one, len(plans), None, len(self._coordinators))
 
     def close(self, mixing: bool) -> tuple[Ints, Step]:
         """Polish the best plan of all and, if `mixing`, mix it with a fresh walk away from it."""
@@ -152,7 +167,7 @@ def _effort(search: Search, options: CrabPlusOptions, until_s: float | None) -> 
     """How many plans to keep, and for how many rounds."""
     plans, sweeps = options.plans or 2 * search.smallness, float(search.sweeps)
     if until_s is not None:
-        threads, fit = thread_count(), max(until_s - now_s(), 0.0) / search.sweep_s
+        threads, fit = search.threads(), max(until_s - now_s(), 0.0) / search.sweep_s
         turns = max(1, round(math.sqrt(fit / _SWEEPS_PER_PLAN)))
         plans = options.plans or min(max(threads * turns, 2), max(_MOST_PLANS, threads))
         sweeps = fit / math.ceil(plans / threads)

@@ -1,9 +1,10 @@
 """The `dbscan` baseline: each gNB alone points its beams at the largest clusters it covers."""
 
 import numpy as np
+from pydantic import Field
 
-from crabpgm.planning.options import DbscanOptions
-from crabpgm.planning.task import Outcome, Task
+from crabpgm.planning.options import Options
+from crabpgm.planning.task import Outcome, Task, method
 from crabpgm.radio.beams import ANGLE_SLACK_DEG, Codebook, angle_between_deg
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.memory import require_memory
@@ -12,6 +13,14 @@ _NEAR_BEST = 0.1
 """A gNB whose vehicles are all faint still covers those within 10 dB of the best heard."""
 
 
+class DbscanOptions(Options):
+    eps_m: float = Field(default=12.0, gt=0)
+    min_vehicles: int = Field(default=1, ge=1)
+    width_deg: float = Field(default=10.0, gt=0, le=180)
+    min_snr_db: float = Field(default=35.0, ge=-100, le=200)
+
+
+@method(DbscanOptions, central=False)
 def dbscan(task: Task, options: DbscanOptions) -> Outcome:
     """The beams are as wide as the codebook's nearest to `width_deg`."""
     from sklearn.cluster import DBSCAN

@@ -1,0 +1,135 @@
+"""Finds the method that a caller means: one of ours, a function, its name, or a stored plan."""
+
+import contextlib
+import difflib
+import functools
+import importlib
+import inspect
+import pkgutil
+import traceback
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pydantic import create_model
+
+from crabpgm.errors import CrabError, InputError
+from crabpgm.planning import methods
+from crabpgm.planning.options import HorizonOptions
+from crabpgm.planning.plan import Plan
+from crabpgm.planning.planner import Context, Planner
+from crabpgm.planning.task import Method
+from crabpgm.radio.network import Network
+
+MethodLike = str | Planner | Plan | Method
+
+METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(methods.__path__))
+"""Our own: one for each file in `methods/`."""
+
+_SIMPLE_TYPES = {kind.__name__: kind for kind in (bool, int, float, str)}
+
+
+def find_method(given: MethodLike, name: str | None = None) -> Method:
+    """`name` replaces the method's own, in plans and in messages. Raises `InputError`."""
+    if isinstance(given, Method):
+        found = given
+    elif isinstance(given, str):
+        found = _imported(given) if ":" in given else _ours(given)
+    elif isinstance(given, Plan):
+        found = Method("stored-plan", functools.partial(_replay, given), HorizonOptions, True)
+    elif callable(given):
+        found = _users(given)
+    else:
+        raise InputError(
+            f"unknown method {given!r}; give a planner function, a Plan, or one of "
+            f"{', '.join(METHODS)}"
+        )
+    return found if name is None else replace(found, name=name)
+
+
+def _ours(name: str) -> Method:
+    if name not in METHODS:
+        close = difflib.get_close_matches(name.lower(), METHODS, 1)
+        others = f"choose from {', '.join(METHODS)}, or name your own as package.module:function"
+        hint = f"did you mean {close[0]!r}?" if close else others
+        raise InputError(f"unknown method {name!r}; {hint}")
+    module = name.replace("-", "_")
+    found: Method = getattr(importlib.import_module(f"{methods.__name__}.{module}"), module)
+    return found
+
+
+def _replay(plan: Plan, network: Network, context: Context) -> Plan:
+    return Plan(beams=plan.beams)
+
+
+def _users(function: Planner, name: str | None = None) -> Method:
+    named = function.func if isinstance(function, functools.partial) else function
+    name = name or getattr(named, "__name__", type(named).__name__).strip("<>")
+    try:
+        signature = inspect.signature(function)
+        taken = signature.bind_partial(None, None).arguments
+    except (TypeError, ValueError):
+        raise InputError(f"planner {name} must take two arguments: (network, context)") from None
+    fields: dict[str, Any] = {}
+    for key, one in signature.parameters.items():
+        if key not in taken and one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY):
+            if key in HorizonOptions.model_fields or key in ("start", "previous"):
+                raise InputError(f"planner {name} cannot have an option {key!r}; see its context")
+            if not key.startswith("_"):
+                fields[key] = _type_of(one), ... if one.default is one.empty else one.default
+    options = create_model(name, __base__=HorizonOptions, **fields) if fields else HorizonOptions
+    return Method(name, function, options, starts=True)
+
+
+def _type_of(parameter: inspect.Parameter) -> Any:
+    """What text from a command line is read as: by the annotation, or else by the default."""
+    annotation = getattr(parameter.annotation, "__name__", str(parameter.annotation))
+    if annotation in _SIMPLE_TYPES:
+        kind = _SIMPLE_TYPES[annotation]
+        return kind | None if parameter.default is None else kind
+    if type(parameter.default) is int:
+        return int | float
+    return _SIMPLE_TYPES.get(type(parameter.default).__name__, Any)
+
+
+def _imported(reference: str) -> Method:
+    module, _, path = reference.partition(":")
+    if (
+        not all(part.isidentifier() for part in f"{module}.{path}".split("."))
+        or ".py:" in reference
+    ):
+        raise InputError(f"method {reference!r}: name a planner as package.module:function")
+    with _blaming(reference):
+        found: Any = importlib.import_module(module)
+    for attribute in path.split("."):
+        if not hasattr(found, attribute):
+            close = difflib.get_close_matches(attribute, dir(found), 1)
+            hint = f"; did you mean {close[0]!r}?" if close else ""
+            raise InputError(f"planner {reference}: {module} has no {attribute!r}{hint}")
+        found = getattr(found, attribute)
+    if not callable(found):
+        raise InputError(f"planner {reference}: is a {type(found).__name__}, not a function")
+    return replace(_users(found, reference), planner=functools.partial(_call, reference, found))
+
+
+def _call(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
+    with _blaming(reference):
+        return function(*arguments, **options)
+
+
+@contextlib.contextmanager
+def _blaming(reference: str) -> Iterator[None]:
+    """A planner that was given by name fails in one line, which says where in its own code."""
+    try:
+        yield
+    except (CrabError, MemoryError):
+        raise
+    except Exception as error:
+        package = reference.partition(":")[0].partition(".")[0]
+        places = [
+            f" at {frame.f_code.co_filename}, line {line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__", "").partition(".")[0] == package
+        ]
+        cause = f"{type(error).__name__}{''.join(places[-1:])}: {error}"
+        raise InputError(f"planner {reference}: {cause}") from error
