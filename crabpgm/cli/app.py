@@ -41,7 +41,7 @@ def _program(
 
 
 for _module in pkgutil.iter_modules(commands.__path__):
-    app.command(_module.name.replace("_", "-"))(
+    app.command(_module.name.strip("_").replace("_", "-"))(
         importlib.import_module(f"{commands.__name__}.{_module.name}").command
     )
 

@@ -19,10 +19,13 @@ class Options(BaseModel):
     seed: int = Field(default=0, ge=0, lt=2**63)
     fairness: float = Field(default=DEFAULT_FAIRNESS, ge=0, le=1e6)
     time_limit_s: float | None = Field(default=None, gt=0)
+    position_error_m: float = Field(default=0.0, ge=0, le=1000)
 
     def recorded(self) -> dict[str, Any]:
         """As a plan keeps them: those with a value, if JSON can hold it."""
         values = {name: list(value) if isinstance(value, tuple) else value for name, value in self}
+        if not self.position_error_m:
+            del values["position_error_m"]
         return {name: value for name, value in values.items() if _is_simple(value)}
 
 

@@ -96,7 +96,7 @@ def _imported(reference: str) -> Method:
     module, _, path = reference.partition(":")
     if (
         not all(part.isidentifier() for part in f"{module}.{path}".split("."))
-        or ".py:" in reference
+        or module.endswith(".py")
     ):
         raise InputError(f"method {reference!r}: name a planner as package.module:function")
     with _blaming(reference):

@@ -27,6 +27,7 @@ def solve(
     fairness: float = DEFAULT_FAIRNESS,
     time_limit_s: float | None = None,
     start: Plan | None = None,
+    position_error_m: float = 0.0,
     **options: Any,
 ) -> Plan:
     """Choose every gNB's beams.
@@ -57,6 +58,7 @@ def solve(
     """
     found = find_method(method)
     given = options | {"seed": seed, "fairness": fairness, "time_limit_s": time_limit_s}
+    given["position_error_m"] = position_error_m
     settings = check_options(found, given, starts=start is not None)
     if not isinstance(start, Plan | None):
         raise InputError("start must be a Plan; read a file with load_plan")
