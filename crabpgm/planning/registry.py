@@ -94,9 +94,8 @@ def _type_of(parameter: inspect.Parameter) -> Any:
 
 def _imported(reference: str) -> Method:
     module, _, path = reference.partition(":")
-    if (
-        not all(part.isidentifier() for part in f"{module}.{path}".split("."))
-        or module.endswith(".py")
+    if not all(part.isidentifier() for part in f"{module}.{path}".split(".")) or module.endswith(
+        ".py"
     ):
         raise InputError(f"method {reference!r}: name a planner as package.module:function")
     with _blaming(reference):

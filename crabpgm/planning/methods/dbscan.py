@@ -1,16 +1,20 @@
 """The `dbscan` baseline: each gNB alone points its beams at the largest clusters it covers."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from pydantic import Field
 
+from crabpgm.planning.clustering import cluster
 from crabpgm.planning.options import Options
 from crabpgm.planning.task import Outcome, Task, method
 from crabpgm.radio.beams import ANGLE_SLACK_DEG, Codebook, angle_between_deg
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.memory import require_memory
 
 _NEAR_BEST = 0.1
 """A gNB whose vehicles are all faint still covers those within 10 dB of the best heard."""
+
+_ANGLES_PER_BATCH = 2**21
 
 
 class DbscanOptions(Options):
@@ -23,8 +27,6 @@ class DbscanOptions(Options):
 @method(DbscanOptions, central=False)
 def dbscan(task: Task, options: DbscanOptions) -> Outcome:
     """The beams are as wide as the codebook's nearest to `width_deg`."""
-    from sklearn.cluster import DBSCAN
-
     network, codebook, links = task.scorer.network, task.scorer.codebook, task.scorer.links
     width = int(np.abs(codebook.widths_deg - options.width_deg).argmin())
     strongest = links.path_start[:-1]
@@ -33,19 +35,18 @@ def dbscan(task: Task, options: DbscanOptions) -> Outcome:
     snr = gain * network.radio.power_over_noise / codebook.slots
     covered = _covered(links.gnb, snr * (network.vehicles[links.zone] > 0), options.min_snr_db)
     bearing_deg = np.degrees(np.arctan2(*links.departure[::-1, strongest]))
-    most = int(np.bincount(links.gnb[covered]).max(initial=0))
-    require_memory(8.0 * most**2, f"clustering {most:,} zones", "group the vehicles into zones")
-    clustering = DBSCAN(options.eps_m, min_samples=options.min_vehicles, algorithm="kd_tree")
     choice = codebook.silence()
     for gnb, (first, last) in enumerate(zip(links.gnb_start, links.gnb_start[1:], strict=False)):
         mine = first + np.flatnonzero(covered[first:last])
         if len(mine):
             vehicles = network.vehicles[links.zone[mine]]
-            labels = clustering.fit_predict(network.zone_xy[links.zone[mine]], None, vehicles)
-            clusters = [
+            labels = cluster(
+                network.zone_xy[links.zone[mine]], vehicles, options.eps_m, options.min_vehicles
+            )
+            clusters = (
                 (bearing_deg[mine[labels == label]], vehicles[labels == label])
                 for label in _largest_first(labels, vehicles, gain[mine])
-            ]
+            )
             _point(codebook, gnb, width, clusters, choice[gnb])
     return Outcome(choice)
 
@@ -65,24 +66,38 @@ def _largest_first(labels: Ints, vehicles: Ints, gain: Floats) -> Ints:
 
 
 def _point(
-    codebook: Codebook, gnb: int, width: int, clusters: list[tuple[Floats, Ints]], beams: Ints
+    codebook: Codebook, gnb: int, width: int, clusters: Iterable[tuple[Floats, Ints]], beams: Ints
 ) -> None:
     """Give each cluster in turn a beam, if one fits beside those already placed."""
     width_deg = codebook.widths_deg[width]
-    room = min(codebook.slots, codebook.element_budget // codebook.elements[width] ** 2)
+    most = min(codebook.slots, codebook.element_budget // codebook.elements[width] ** 2)
     free, placed = codebook.faced(gnb, codebook.directions_deg), 0
     for bearings_deg, vehicles in clusters:
-        if placed == room:
+        if placed == most:
             break
-        apart_deg = angle_between_deg(codebook.directions_deg[:, None], bearings_deg)
-        inside = apart_deg <= width_deg / 2
-        held = (inside @ vehicles) * free
+        held, spread = _catch(codebook.directions_deg, width_deg, bearings_deg, vehicles)
+        held *= free
         if held.any():
             # Of the directions that hold the most vehicles, the one best centred on them.
-            direction = np.lexsort(((inside * apart_deg**2) @ vehicles, -held))[0]
+            direction = np.lexsort((spread, -held))[0]
             beams[placed] = width * codebook.directions + direction
             placed += 1
             apart_deg = angle_between_deg(
                 codebook.directions_deg, codebook.directions_deg[direction]
             )
             free = free & (apart_deg >= width_deg - ANGLE_SLACK_DEG)
+
+
+def _catch(
+    directions_deg: Floats, width_deg: float, bearings_deg: Floats, vehicles: Ints
+) -> tuple[Floats, Floats]:
+    """For a beam in each direction: the vehicles that it holds, and their squared angles off it."""
+    held, spread = np.zeros((2, len(directions_deg)))
+    step = _ANGLES_PER_BATCH // len(directions_deg)
+    for first in range(0, len(vehicles), step):
+        batch = slice(first, first + step)
+        apart_deg = angle_between_deg(directions_deg[:, None], bearings_deg[batch])
+        inside = apart_deg <= width_deg / 2
+        held += inside @ vehicles[batch]
+        spread += (inside * apart_deg**2) @ vehicles[batch]
+    return held, spread
