@@ -1,14 +1,11 @@
 """Refuses work that would not fit in memory, before anything is allocated."""
 
-import contextlib
 import sys
-from pathlib import Path
 
 from crabpgm.errors import TooLargeError
 
 _ALWAYS_FITS_BYTES = 64e6
 _USABLE = 0.8
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require_memory(needed_bytes: float, what: str, advice: str) -> None:
@@ -32,13 +29,13 @@ def how_many_fit(bytes_each: float, wanted: int) -> int:
 
 
 def available_bytes() -> int:
-    """Free memory, within the container's and the process's limits."""
+    """Free memory, within what is left to the process, and to its container or its batch job."""
+    import proclimits
     import psutil
 
     limits = [int(psutil.virtual_memory().available)]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    if (budget := proclimits.get_memory_budget()) is not None:
+        limits.append(budget.available)
     if sys.platform != "win32":
         import resource
 

@@ -5,7 +5,9 @@ fork and when the caller is itself threaded, and they cost no compile time.
 """
 
 import functools
+import math
 import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -21,9 +23,17 @@ def thread_count() -> int:
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     if asked.isdecimal() and int(asked) > 0:
         return int(asked)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota(os.getpid()))
+
+
+@functools.cache
+def _quota(process_id: int) -> int:
+    """The cores' worth of time that a container or a batch job allows, rounded up."""
+    import proclimits
+
+    limit = proclimits.get_cpu_limit()
+    return sys.maxsize if limit is None else max(1, math.ceil(limit))
 
 
 def in_parallel(
