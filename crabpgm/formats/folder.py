@@ -3,12 +3,12 @@
 import contextlib
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from crabpgm.errors import OutputError
+from crabpgm.support.drafts import draft_folder
 from crabpgm.support.writing import PathLike, check_outputs
 
 
@@ -38,15 +38,16 @@ def _draft_in(
     path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]
 ) -> Iterator[Path]:
     folder = Path(path)
-    draft = folder / f".draft-{secrets.token_hex(4)}"
+    draft = folder
     made: list[Path] = []
     try:
         made = [place for place in (folder, *folder.parents) if not place.exists()]
         if folder.exists() and not folder.is_dir():
             raise OutputError(f"{path}: is a file; name a folder")
-        draft.mkdir(parents=True)
-        check_outputs(_earlier(folder, names), inputs)
-        yield draft
+        folder.mkdir(parents=True, exist_ok=True)
+        with draft_folder(folder) as draft:
+            check_outputs(_earlier(folder, names), inputs)
+            yield draft
     except OutputError as error:
         raise OutputError(str(error).replace(str(draft), str(folder))) from None
     except OSError as error:
@@ -54,7 +55,6 @@ def _draft_in(
             raise
         raise OutputError(f"{path}: cannot write: {(error.strerror or '').lower()}") from None
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
         for place in made:
             with contextlib.suppress(OSError):
                 place.rmdir()

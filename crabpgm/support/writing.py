@@ -3,13 +3,13 @@
 import contextlib
 import gzip
 import os
-import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from crabpgm.errors import OutputError
+from crabpgm.support.drafts import draft_beside
 
 PathLike = str | os.PathLike[str]
 
@@ -23,17 +23,14 @@ def atomic_output(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(os.path.realpath(path))
-        draft = _draft_beside(target)
-        try:
-            with open(draft, "xb") as stream:
+        with draft_beside(target) as draft:
+            with open(draft, "wb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
             os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OutputError:
         raise
     except OSError as error:
@@ -88,18 +85,13 @@ def _check_file(output: PathLike, target: Path, sources: list[Path]) -> None:
         raise OutputError(f"{output}: is an input of this command; choose another output")
     if target.exists() and not os.access(target, os.W_OK):
         raise OutputError(f"{output}: cannot write: the file is read-only")
-    probe = _draft_beside(target)
-    probe.touch(exist_ok=False)
-    probe.unlink()
+    with draft_beside(target):
+        pass
 
 
 def _is_stream(path: Path) -> bool:
     """Devices and pipes are written in place: renaming over one would destroy it."""
     return path.exists() and not path.is_file() and not path.is_dir()
-
-
-def _draft_beside(target: Path) -> Path:
-    return target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
 
 
 def _cannot_write(path: PathLike, error: OSError) -> OutputError:
