@@ -14,6 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from crabpgm.cli import commands
+from crabpgm.cli.status import status
 from crabpgm.cli.terminal import say, tell
 from crabpgm.errors import CrabError, CrabWarning
 from crabpgm.version import __version__
@@ -52,12 +53,13 @@ def main() -> None:
     gc.set_threshold(100_000)
     _route_messages()
     # A planner named as module:function may be in the working folder. Last, so it hides nothing.
-    sys.path.append(os.getcwd())
+    sys.path.append(os.curdir)
     # Unwinding, rather than dying on the spot, removes half-written drafts.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     try:
         try:
-            app(prog_name="crabpgm")
+            with status.shown():
+                app(prog_name="crabpgm")
         finally:
             sys.stdout.flush()
     except CrabError as error:
@@ -75,6 +77,11 @@ def _fail(message: str) -> NoReturn:
     sys.exit(BAD_INPUT)
 
 
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
 def _route_messages() -> None:
     """Send the library's notices and warnings to standard error as single lines."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -82,7 +89,7 @@ def _route_messages() -> None:
     log = logging.getLogger("crabpgm")
     log.setLevel(logging.INFO)
     log.propagate = False
-    log.handlers = [logging.StreamHandler(sys.stderr)]
+    log.handlers = [_Teller()]
     said: set[str] = set()
 
     def show(message: Warning | str, *_where: object, **_more: object) -> None:

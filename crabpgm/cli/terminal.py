@@ -6,22 +6,27 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 
+from crabpgm.cli.status import status
+from crabpgm.support.progress import stage
+
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def say(text: str) -> None:
     """Print a result."""
-    print(_plain(text))
+    with status.hidden():
+        print(_plain(text))
 
 
 def say_json(document: object) -> None:
     """Print a result as JSON."""
-    print(json.dumps(document, indent=2, allow_nan=False))
+    say(json.dumps(document, indent=2, allow_nan=False))
 
 
 def tell(text: str) -> None:
     """Print a remark, a warning or an error."""
-    print(_plain(text), file=sys.stderr, flush=True)
+    with status.hidden():
+        print(_plain(text), file=sys.stderr, flush=True)
 
 
 def counted(count: int, noun: str) -> str:
@@ -31,24 +36,17 @@ def counted(count: int, noun: str) -> str:
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yields `update(done, total)`: a bar on a terminal, and a line per tenth in a log."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(label, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
-        return
     shown = 0
+    with stage(label) as advance:
 
-    def update(done: int, total: int) -> None:
-        nonlocal shown
-        tenths = 10 * done // max(total, 1)
-        if tenths > shown:
-            shown = tenths
-            tell(f"{label}: {done} of {total}")
+        def update(done: int, total: int) -> None:
+            nonlocal shown
+            advance(done - shown, total=total)
+            if 10 * done // max(total, 1) > 10 * shown // max(total, 1) and not sys.stderr.isatty():
+                tell(f"{label}: {done} of {total}")
+            shown = done
 
-    yield update
+        yield update
 
 
 def _plain(text: str) -> str:

@@ -7,6 +7,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from crabpgm.errors import InputError
+from crabpgm.plots.fonts import find_fonts
 from crabpgm.support.writing import PathLike, atomic_output
 
 # With no date inside, the same figure gives the same bytes.
@@ -24,6 +25,7 @@ def image_format(path: PathLike) -> str:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     kind = image_format(path)
+    find_fonts(figure)
     with atomic_output(path) as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing", UserWarning)
         with rc_context({"svg.hashsalt": "crabpgm"}):

@@ -20,12 +20,12 @@ _open: list[Stage] = []
 
 @contextlib.contextmanager
 def stage(label: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Yields `advance(amount=1, label=None)`, which any thread may call. Stages may nest."""
+    """Yields `advance(amount=1, label=None, total=None)`, for any thread. Stages may nest."""
     current = Stage(label, total)
 
-    def advance(amount: float = 1, label: str | None = None) -> None:
+    def advance(amount: float = 1, label: str | None = None, total: float | None = None) -> None:
         current.done += amount
-        current.label = label or current.label
+        current.label, current.total = label or current.label, total or current.total
 
     _open.append(current)
     try:
