@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from crabpgm.support.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,12 +53,10 @@ def _compile(function: Function, **options: Any) -> Function:
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     dispatcher = compiler(function)
     _compile_once_for_constants(dispatcher)
-    dispatcher.crabpgm_sources = _sources(function)
     # With no writable folder, in the package or under the user's home, each process compiles.
     with contextlib.suppress(RuntimeError, AttributeError):
         if not options.get("no_cpython_wrapper"):
-            dispatcher.enable_caching()
-            dispatcher._cache._cache_file._source_stamp = _stamps(dispatcher.crabpgm_sources)
+            dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -69,31 +68,13 @@ def _compile_once_for_constants(dispatcher: Any) -> None:
     )
 
 
-def _sources(function: Callable[..., Any]) -> set[str]:
-    """A kernel's own file, and those that it may take kernels from.
-
-    numba watches only the first, so a cached kernel would keep running an old callee.
-    """
-    sources = {function.__code__.co_filename}
-    for value in list(function.__globals__.values()):
-        if isinstance(value, numba.core.dispatcher.Dispatcher):
-            sources |= getattr(value, "crabpgm_sources", set())
-        elif definition := getattr(value, "__dict__", {}).get("_defn"):  # An intrinsic.
-            sources.add(definition.__code__.co_filename)
-    return sources
-
-
-def _stamps(sources: set[str]) -> tuple[tuple[float, int], ...]:
-    return tuple((os.path.getmtime(path), os.path.getsize(path)) for path in sorted(sources))
-
-
 class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Logs once that the wait is for the compiler. Loading from the cache does not count."""
 
     said = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.said and hasattr(happening.data["dispatcher"], "crabpgm_sources"):
+        if not self.said and isinstance(happening.data["dispatcher"]._cache, KernelCache):
             self.said = True
             logging.getLogger("crabpgm").info("Compiling kernels; later runs skip this wait.")
 

@@ -1,0 +1,135 @@
+"""Keeps compiled kernels on disk, under a digest of all the code that went into them.
+
+numba's own cache watches only the date of a kernel's file. It would keep running old machine code
+after a change to a kernel, an intrinsic or a constant in another file.
+"""
+
+import contextlib
+import functools
+import glob
+import hashlib
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core import caching, dispatcher, types
+
+_FOREIGN = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy"}
+
+
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """One index file for each digest and signature, so an outdated one is never even read."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__(kernel.py_func)
+        self._kernel = kernel
+        self._stem, _, self._python = self._impl.filename_base.rpartition(".")
+        self._stem = self._stem.rpartition("-")[0]
+
+    @functools.cached_property
+    def _prefix(self) -> str:
+        """Found at the first call, when every name that the kernel uses is defined."""
+        return f"{self._stem}-{_digest(self._kernel)}-"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        self._turn_to(signature)
+        return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        self._turn_to(signature)
+        # A full disk only costs the next run its compiling.
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+            if not self._py_func.__closure__:  # The kernels of one factory share a name.
+                self._remove_outdated()
+
+    def _turn_to(self, signature: Any) -> None:
+        name = f"{self._prefix}{_digest(signature)}.{self._python}"
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, None)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return codegen.magic_tuple()
+
+    def _remove_outdated(self) -> None:
+        for path in Path(self.cache_path).glob(f"{glob.escape(self._stem)}-*.{self._python}.*"):
+            if not path.name.startswith(self._prefix):
+                path.unlink(missing_ok=True)
+
+
+def _digest(value: object) -> str:
+    """Changes whenever the value, or anything that it calls or reads, changes."""
+    digest, seen, parts = hashlib.sha256(), set(), list(_describe(value))
+    for part in parts:  # Grows on the way.
+        if isinstance(part, str):
+            digest.update(part.encode() + b"\0")
+        elif part not in seen:
+            seen.add(part)
+            parts += _describe_function(part)
+    return digest.hexdigest()[:16]
+
+
+def _describe(value: Any) -> Iterator[str | FunctionType]:
+    """Text, and the functions of ours that it names, which are described in their turn."""
+    if isinstance(value, dispatcher.Dispatcher):
+        yield from _describe((value.py_func.__qualname__, value.targetoptions))
+        yield value.py_func
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+    elif isinstance(value, FunctionType | type):
+        yield f"{value.__module__}.{value.__qualname__}{getattr(value, '_fields', '')}"
+        if _is_ours(value.__module__) and not hasattr(value, "_fields"):
+            # Its file may register a model or an overload for it, which no code names.
+            yield _file_digest(getattr(sys.modules.get(value.__module__), "__file__", None) or "")
+            yield from [value] if isinstance(value, FunctionType) else []
+    elif definition := getattr(value, "__dict__", {}).get("_defn"):  # An intrinsic.
+        yield from _describe(definition)
+    elif isinstance(value, types.BaseTuple):
+        yield from _describe((getattr(value, "instance_class", None), tuple(value.types)))
+    elif isinstance(value, CodeType):
+        yield f"{value.co_code.hex()}{value.co_names}{value.co_varnames}"
+        yield from _describe(value.co_consts)
+    elif isinstance(value, tuple | list | dict):
+        yield f"{len(value)}{getattr(value, '_fields', '')}"
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _describe(item)
+    elif isinstance(value, set | frozenset):
+        yield from sorted(map(repr, value))
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}{value.tobytes().hex()}"
+    else:
+        yield re.sub(r" at 0x\w+", "", repr(value))
+
+
+@functools.cache
+def _describe_function(function: FunctionType) -> list[str | FunctionType]:
+    names = sorted(_names(function.__code__))
+    used = [function.__globals__[name] for name in names if name in function.__globals__]
+    used += [cell.cell_contents for cell in function.__closure__ or ()]
+    for value in used:  # Grows on the way, by what is read from our modules.
+        if isinstance(value, ModuleType) and _is_ours(value.__name__):
+            found = [vars(value)[name] for name in names if name in vars(value)]
+            used += [each for each in found if not any(each is known for known in used)]
+    parts = list(_describe((function.__code__, function.__defaults__, used)))
+    text = "\0".join(part for part in parts if isinstance(part, str))
+    return [text, *(part for part in parts if not isinstance(part, str))]
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] not in _FOREIGN
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    except OSError:
+        return ""

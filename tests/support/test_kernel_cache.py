@@ -1,0 +1,90 @@
+"""A cached kernel is reused until anything that it depends on changes, in whichever file."""
+
+import importlib
+import os
+import sys
+
+import pytest
+
+FILES = {
+    "kc_constants": """
+from typing import NamedTuple
+import numpy as np
+SCALE = 1
+TABLE = np.array([0, 0])
+class Pair(NamedTuple):
+    first: int
+    other: int
+""",
+    "kc_far": """
+from crabpgm.support.compiled import inline
+@inline
+def far(x):
+    return x + 0
+""",
+    "kc_near": """
+import kc_far
+from crabpgm.support.compiled import inline
+from kc_constants import SCALE, TABLE
+@inline
+def near(x):
+    return SCALE * kc_far.far(x) + TABLE[1]
+""",
+    "kc_top": """
+from crabpgm.support.compiled import kernel
+@kernel
+def top(pair):
+    return near(pair.first)
+from kc_near import near
+""",
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Imports the files anew, as a new process would, and gives (result, whether cached)."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for name, text in FILES.items():
+        (tmp_path / f"{name}.py").write_text(text)
+
+    def once():
+        top = importlib.import_module("kc_top").top
+        result = top(sys.modules["kc_constants"].Pair(10, 20))
+        once.folder = top.stats.cache_path
+        for name in FILES:
+            del sys.modules[name]
+        return result, bool(top.stats.cache_hits)
+
+    return once
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "expected"),
+    [
+        ("kc_far", "x + 0", "x + 1", 11),
+        ("kc_constants", "SCALE = 1", "SCALE = 3", 30),
+        ("kc_constants", "[0, 0]", "[0, 5]", 15),
+        ("kc_constants", "first: int\n    other", "other: int\n    first", 20),
+    ],
+    ids=["callee of a callee", "constant", "table", "order of fields"],
+)
+def test_a_change_elsewhere_is_noticed(run, tmp_path, name, old, new, expected):
+    assert run() == (10, False)
+    path = tmp_path / f"{name}.py"
+    before = path.stat()
+    path.write_text(FILES[name].replace(old, new))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))  # As some installers leave it.
+    assert run() == (expected, False)
+    assert run() == (expected, True)
+
+
+def test_a_new_date_costs_nothing_and_outdated_code_is_removed(run, tmp_path):
+    run()
+    os.utime(tmp_path / "kc_top.py", (0, 0))
+    assert run() == (10, True)
+    kept = sorted(os.listdir(run.folder))
+    (tmp_path / "kc_far.py").write_text(FILES["kc_far"].replace("+ 0", "+ 2"))
+    run()
+    assert len(os.listdir(run.folder)) == len(kept)
+    assert not set(os.listdir(run.folder)) & set(kept)
