@@ -16,7 +16,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import caching, dispatcher, types
+from numba.core import caching, dispatcher
+from numba.core.types.containers import BaseTuple
 
 _FOREIGN = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy"}
 
@@ -87,7 +88,7 @@ def _describe(value: Any) -> Iterator[str | FunctionType]:
             yield from [value] if isinstance(value, FunctionType) else []
     elif definition := getattr(value, "__dict__", {}).get("_defn"):  # An intrinsic.
         yield from _describe(definition)
-    elif isinstance(value, types.BaseTuple):
+    elif isinstance(value, BaseTuple):
         yield from _describe((getattr(value, "instance_class", None), tuple(value.types)))
     elif isinstance(value, CodeType):
         yield f"{value.co_code.hex()}{value.co_names}{value.co_varnames}"
