@@ -1,7 +1,8 @@
 """Compiles a network into the paper's MRF, whose edge factor is the compatibility χ."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,10 @@ _AFFORDABLE_WORK = 2e8
 """Table entries times the links behind each: about a second's worth."""
 
 
+class ChiOptions(CompileOptions):
+    chi: Literal["cqi", "shannon"] | None = None
+
+
 class Compiled(NamedTuple):
     mrf: PairwiseMRF
     candidates: Candidates
@@ -40,6 +45,7 @@ def compile_mrf(
     combine: str = "all",
     overlap: float = 0.15,
     distance_m: float = 400.0,
+    chi: str | None = None,
 ) -> PairwiseMRF:
     """The MRF that the method `crab` solves.
 
@@ -50,21 +56,55 @@ def compile_mrf(
     On each edge of the `interaction_graph`, χ is the total rate in Gb/s of the two gNBs with all
     the others silent. A gNB with no edge has its own rate as its potential. A table that would be
     all zero is all one instead, as it prefers nothing.
+
+    >>> from crabpgm import generate_city
+    >>> mrf = compile_mrf(generate_city(size=3), candidates=4)
+    >>> len(mrf.states("g0")), mrf.states("g0")[0]
+    (4, ())
+
+    Args:
+        network: the gNBs, the vehicles and the buildings.
+        candidates: the most states for a gNB. The first is always silence.
+        seed: for the candidates that are drawn.
+        criteria: which gNBs are joined, as in `interaction_graph`.
+        combine: whether they must meet "all" of the criteria, or "any".
+        overlap: the threshold of the criterion "coverage".
+        distance_m: the threshold of the criterion "distance".
+        chi: the rates in χ: "cqi", or "shannon" as in the paper. By default `network.radio.rate`.
+
+    Returns:
+        The model, with its variables in the order of `network.gnb_ids`.
+
+    Raises:
+        InputError: `network` is not a `Network`, or a value is out of range.
+        TooLargeError: the tables need more memory than there is.
     """
     given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
-    given |= {"candidates": candidates, "seed": seed}
-    options = parse_options(CompileOptions, given, "compile_mrf")
+    given |= {"candidates": candidates, "seed": seed, "chi": chi}
+    options = parse_options(ChiOptions, given, "compile_mrf")
     precheck_chi(network, options)
     return compile_network(Scorer(network), options).mrf
 
 
-def compile_network(scorer: Scorer, options: CompileOptions) -> Compiled:
-    edges, names = find_edges(scorer, options), scorer.network.gnb_ids
+def list_states(scorer: Scorer, options: ChiOptions) -> tuple[Candidates, Edges]:
+    """The MRF without its tables."""
+    edges = find_edges(scorer, options)
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
     require_memory_for_chi(size_of(scorer, edges), all_up_to)
-    candidates = list_candidates(scorer, all_up_to, wanted, options.seed)
-    rates = PairRates(scorer, candidates.beams)
+    return list_candidates(scorer, all_up_to, wanted, options.seed), edges
+
+
+def rates_of(scorer: Scorer, options: ChiOptions, candidates: Candidates) -> PairRates:
+    """What χ is made of."""
+    network = scorer.network
+    radio = network.radio.model_copy(update={"rate": options.chi or network.radio.rate})
+    return PairRates(Scorer(replace(network, radio=radio), scorer.links), candidates.beams)
+
+
+def compile_network(scorer: Scorer, options: ChiOptions) -> Compiled:
+    candidates, edges = list_states(scorer, options)
+    rates, names = rates_of(scorer, options, candidates), scorer.network.gnb_ids
     own, counts = rates.single(), candidates.counts
     alone = np.bincount(edges.pairs.ravel(), minlength=len(names)) == 0
     mrf = PairwiseMRF()

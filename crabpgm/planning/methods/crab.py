@@ -1,4 +1,7 @@
-"""`crab`, as published: sum-product on χ, and each gNB draws from its marginal."""
+"""`crab`, as published: sum-product on χ, and each gNB draws from its marginal.
+
+Two decisions are its controls, which choose among the same candidates and send no message.
+"""
 
 from typing import Literal
 
@@ -6,15 +9,17 @@ import numpy as np
 from pydantic import Field
 
 from crabpgm.mrf.bp.propagation import belief_propagation
-from crabpgm.planning.compatibility import compile_network
+from crabpgm.planning.candidates import Candidates
+from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, rates_of
 from crabpgm.planning.memory_budget import precheck_chi
-from crabpgm.planning.options import CompileOptions
 from crabpgm.planning.plan import Inference
 from crabpgm.planning.task import Outcome, Task, method, ranked
+from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Floats
 
 
-class CrabOptions(CompileOptions):
-    decision: Literal["sample", "most-probable"] = "sample"
+class CrabOptions(ChiOptions):
+    decision: Literal["sample", "most-probable", "uniform", "own-best"] = "sample"
     damping: float = Field(default=0.5, ge=0, lt=1)
     max_iterations: int = Field(default=50, ge=1)
 
@@ -22,7 +27,21 @@ class CrabOptions(CompileOptions):
 @method(CrabOptions, central=False, precheck=precheck_chi)
 def crab(task: Task, options: CrabOptions) -> Outcome:
     network, codebook = task.scorer.network, task.scorer.codebook
-    mrf, candidates, edges = compile_network(task.scorer, options)
+    weigh = _without_messages if options.decision in ("uniform", "own-best") else _by_messages
+    candidates, probabilities, inference = weigh(task.scorer, options)
+    rng, draws = np.random.default_rng(options.seed), options.decision in ("sample", "uniform")
+    choice, marginals = codebook.silence(), {}
+    for gnb, (name, marginal) in enumerate(zip(network.gnb_ids, probabilities, strict=True)):
+        state = rng.choice(len(marginal), p=marginal) if draws else marginal.argmax()
+        choice[gnb] = candidates.beams[gnb, state]
+        marginals[name] = ranked(codebook, marginal, candidates.beams[gnb])
+    return Outcome(choice, marginals, inference)
+
+
+def _by_messages(
+    scorer: Scorer, options: CrabOptions
+) -> tuple[Candidates, list[Floats], Inference]:
+    mrf, candidates, edges = compile_network(scorer, options)
     result = belief_propagation(
         mrf,
         protocol="paper",
@@ -32,20 +51,28 @@ def crab(task: Task, options: CrabOptions) -> Outcome:
         prune=True,
         significance=edges.significance,
     )
-    rng = np.random.default_rng(options.seed)
-    choice, marginals = codebook.silence(), {}
-    for gnb, name in enumerate(network.gnb_ids):
-        marginal = result.marginals[name]
-        sampled = options.decision == "sample"
-        state = rng.choice(len(marginal), p=marginal) if sampled else marginal.argmax()
-        choice[gnb] = candidates.beams[gnb, state]
-        marginals[name] = ranked(codebook, marginal, candidates.beams[gnb])
     inference = Inference(
         converged=result.converged,
-        iterations=result.iterations,
+        iterations=result.total_iterations,
         pruned_edges=tuple((str(g), str(h)) for g, h in result.pruned_edges),
-        edges=edges.named(network),
+        edges=edges.named(scorer.network),
         messages_sent=result.messages_sent,
         values_sent=result.values_sent,
     )
-    return Outcome(choice, marginals, inference)
+    return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
+
+
+def _without_messages(
+    scorer: Scorer, options: CrabOptions
+) -> tuple[Candidates, list[Floats], Inference]:
+    """Equal chances, or all on the candidate with the best rate while the others are silent."""
+    candidates, _ = list_states(scorer, options)
+    if options.decision == "uniform":
+        probabilities = [np.full(count, 1 / count) for count in candidates.counts]
+    else:
+        own = rates_of(scorer, options, candidates).single()
+        probabilities = [
+            (np.arange(count) == rates[:count].argmax()).astype(np.float64)
+            for rates, count in zip(own, candidates.counts, strict=True)
+        ]
+    return candidates, probabilities, Inference(converged=True, iterations=0)
