@@ -1,0 +1,111 @@
+"""What every method of inference is given, and where it puts what it finds.
+
+A method is a function `(query, answer) -> None`. It works on `query.graph` and improves `answer`
+as it goes, so that methods can follow one another, and the best so far is there after Ctrl-C.
+It returns to Python often enough to notice both that and the end of its budget.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from crabpgm.mrf.conditioning import Conditioned, NoPossibleStateError
+from crabpgm.mrf.model.flat import Evidence
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.clock import now_s
+
+Task = Literal["MAR", "PR", "MAP"]
+
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The time and the memory that a method may use."""
+
+    deadline_s: float
+    """On the clock of `now_s`. Always finite: without a limit, `infer` sets a sensible one."""
+    memory_bytes: float
+    is_limit: bool = True
+    """Whether the caller asked for this much time. If not, stop once progress has stalled."""
+
+    @property
+    def left_s(self) -> float:
+        return max(0.0, self.deadline_s - now_s())
+
+    @property
+    def spent(self) -> bool:
+        return now_s() >= self.deadline_s
+
+    def share(self, fraction: float) -> Self:
+        """A budget that ends after a fraction of the time that is left."""
+        return replace(self, deadline_s=now_s() + fraction * self.left_s)
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """A task on a model. Belief propagation reads `mrf` and `evidence`, the others `graph`."""
+
+    task: Task
+    mrf: PairwiseMRF
+    evidence: Evidence | None
+    conditioned: Conditioned
+    budget: Budget
+    rng: np.random.Generator
+
+    @property
+    def graph(self) -> FactorGraph:
+        """The model given the evidence: arc consistent, each variable with two or more states."""
+        return self.conditioned.graph
+
+    def share(self, fraction: float) -> Self:
+        """The same query with a fraction of the time that is left."""
+        return replace(self, budget=self.budget.share(fraction))
+
+
+@dataclass(eq=False)
+class Answer:
+    """The best that is known, in the variables and states of `graph`, and in natural logs."""
+
+    graph: FactorGraph
+    method: str = ""
+    """The one that found the estimate, or the best joint state."""
+    exact: bool = False
+    lower: float = -math.inf
+    """A proved bound on log Z, or for MAP the score of `states`."""
+    upper: float = math.inf
+    states: Ints | None = None
+    log_z: float | None = None
+    marginals: Floats | None = None
+    """Laid out like `graph.log_unary`."""
+    joint: Callable[[Sequence[int]], Floats] | None = None
+    """Gives the joint probabilities of some variables, where the method can."""
+
+    def offer_states(self, states: Ints, method: str) -> float:
+        """Keep a copy of a joint state if it is the first or the best, and give its score."""
+        score = self.graph.score(states)
+        if self.states is None or score > self.lower:
+            self.states, self.lower, self.method = states.astype(np.int64), score, method
+            self.offer_upper(self.upper)
+        return score
+
+    def offer_upper(self, bound: float) -> None:
+        """Keep a proved upper bound if it is the least. One that a joint state meets proves it.
+
+        Raises:
+            NoPossibleStateError: the bound is -inf.
+        """
+        if bound == -math.inf:
+            raise NoPossibleStateError
+        self.upper = min(self.upper, float(bound))
+        found = self.states is not None and self.lower > -math.inf
+        if found and self.upper - self.lower <= _ROUNDING * max(1.0, abs(self.lower)):
+            self.exact, self.upper = True, self.lower
+
+
+Method = Callable[[Query, Answer], None]
