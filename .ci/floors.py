@@ -1,0 +1,15 @@
+"""Prints the oldest version that pyproject.toml allows of each dependency, for pip to install.
+
+Arguments name extras to include.
+"""
+
+import sys
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = [line for extra in sys.argv[1:] for line in project["optional-dependencies"][extra]]
+for requirement in [*project["dependencies"], *extras]:
+    if ">=" not in requirement:
+        sys.exit(f"{requirement} declares no floor")
+    print(requirement.replace(">=", "=="))
