@@ -1,10 +1,12 @@
 """What each kind of record holds. The readers and the JSON Schemas both work from these lists."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 from crabpgm.formats import limits
+from crabpgm.formats.spelling import squeezed
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,8 @@ class Column:
 
     name: str
     description: str
-    kind: Literal["id", "number", "whole", "time", "numbers", "list"] = "number"
+    kind: Literal["id", "number", "whole", "time", "height", "numbers", "list", "text"] = "number"
+    """Text is left as it is written, and its header may end in a unit in brackets."""
     bounds: tuple[float, float] = (-1e6, 1e6)
     required: bool = False
     default: float | None = None
@@ -21,6 +24,12 @@ class Column:
     """Other names for it, best first. They count only where its own name is absent."""
     guessed: bool = True
     """Whether a key that is nearly its name is taken for a slip, and refused."""
+    pattern: str = ""
+    """Matches the letters of still other names, for when none of those above is there."""
+
+    @functools.cached_property
+    def spellings(self) -> list[str]:
+        return [squeezed(name) for name in (self.name, *self.aliases)]
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,9 @@ class Layout:
     columns: tuple[Column, ...]
     limit: int
     advice: str = "split the area into several networks"
+    loose: bool = False
+    """Whether people make such lists for other ends: then any position is enough for a header,
+    and the cells of every column are kept."""
 
     def __getitem__(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
@@ -44,6 +56,8 @@ class Layout:
     @property
     def needs(self) -> list[list[str]]:
         """The sets of columns that are enough: a position is x and y, or lat and lon."""
+        if self.loose:
+            return [["x", "y"], ["lat", "lon"], ["position"]]
         names = [column.name for column in self.columns if column.required]
         return [[*names, "x", "y"], [*names, "lat", "lon"]] if _X in self.columns else [names]
 
@@ -56,27 +70,51 @@ def _angle(name: str, description: str) -> Column:
     return Column(name, description, required=True, aliases=(name.removesuffix("_deg"),))
 
 
-def _axis(name: str, compass: str) -> Column:
+def _axis(name: str, compass: str, others: str) -> Column:
     units = (f"{word}_{unit}" for word in (name, compass) for unit in ("m", "metres", "meters"))
     aliases = (*units, compass, f"vehicle_{name}", f"{name}_coord")
-    return Column(name, "Metres.", bounds=_PLANE, aliases=aliases)
+    pattern = f"{_FILLER}({others}|{compass}s?){_FILLER}"
+    return Column(name, "Metres.", bounds=_PLANE, aliases=aliases, pattern=pattern)
 
 
-def _degrees(name: str, side: str, most: float, *words: str) -> Column:
+def _degrees(name: str, side: str, most: float, words: tuple[str, ...], others: str) -> Column:
     units = (f"{word}_{unit}" for word in (name, *words) for unit in ("deg", "degrees", "wgs84"))
-    return Column(name, f"WGS 84 degrees {side}.", bounds=(-most, most), aliases=(*words, *units))
+    return Column(
+        name,
+        f"WGS 84 degrees {side}.",
+        bounds=(-most, most),
+        aliases=(*words, *units),
+        pattern=f"{_FILLER}({'|'.join([name, *words, others])}){_FILLER}({side}|{side[0]})?",
+    )
 
 
+_FILLER = (
+    "(site|cell|sector|antenna|tower|station|vehicle|gps|geo|pos|position|location|utm|"
+    "wgs|wgs84|coord|coordinates?|in|decimal|dec|dd|dms|d|deg|degrees?){0,3}"
+)
+"""Words that may stand around a coordinate's name, and do not change its meaning."""
 _PLANE = (-limits.MAX_COORDINATE_M, limits.MAX_COORDINATE_M)
 _SPEEDS = (-limits.MAX_SPEED_MPS, limits.MAX_SPEED_MPS)
-_X = _axis("x", "easting")
-_POSITION = (
+_X = _axis("x", "easting", "x|rechtswert|ostwert")
+POSITION = (
     _X,
-    _axis("y", "northing"),
-    _degrees("lat", "north", 90, "latitude"),
-    _degrees("lon", "east", 180, "longitude", "lng", "long"),
+    _axis("y", "northing", "y|hochwert|nordwert"),
+    _degrees(
+        "lat",
+        "north",
+        90,
+        ("latitude",),
+        "latitud|latitudine|breite|breitengrad|широта|纬度|緯度|위도",
+    ),
+    _degrees(
+        "lon",
+        "east",
+        180,
+        ("longitude", "lng", "long"),
+        "longitud|longitudine|länge|längengrad|долгота|经度|經度|経度|경도",
+    ),
 )
-_VELOCITY = (
+VELOCITY = (
     Column("vx_mps", "Velocity along +x.", bounds=_SPEEDS, default=0, aliases=("vx",)),
     Column("vy_mps", "Velocity along +y.", bounds=_SPEEDS, default=0, aliases=("vy",)),
 )
@@ -89,14 +127,14 @@ _BEAMS = Column("beams", "The beams emitted at once.", "list", required=True)
 
 GNBS = Layout(
     "gNBs",
-    (_GNB_ID, *_POSITION, Column("panels_deg", "The azimuths of fixed panels.", "numbers")),
+    (_GNB_ID, *POSITION, Column("panels_deg", "The azimuths of fixed panels.", "numbers")),
     limits.MAX_GNBS,
 )
 ZONES = Layout(
     "zones",
     (
         _id("The zone's name.", "zone", "zone_id", "vehicle_id", "name"),
-        *_POSITION,
+        *POSITION,
         Column(
             "vehicles",
             "How many vehicles stand here.",
@@ -104,7 +142,7 @@ ZONES = Layout(
             (0, limits.MAX_VEHICLES_IN_ZONE),
             default=1,
         ),
-        *_VELOCITY,
+        *VELOCITY,
     ),
     limits.MAX_ZONES,
     "merge nearby vehicles into zones, or split the area into several networks",
@@ -134,8 +172,8 @@ SAMPLES = Layout(
             aliases=("time_s", "t", "timestep_time", "timestep", "timestamp"),
         ),
         _id("The vehicle's name.", "vehicle_id", "vehicle"),
-        *_POSITION,
-        *_VELOCITY,
+        *POSITION,
+        *VELOCITY,
         Column("vehicle_speed", "As SUMO's CSV has it.", bounds=_SPEEDS, guessed=False),
         Column("vehicle_angle", "As SUMO's CSV has it.", guessed=False),
     ),
@@ -159,12 +197,12 @@ MARGINALS = Layout(
 )
 BEAMS = Layout("beams", _BEAM, 8_000_000, "leave the marginals out")
 BEAM_ROWS = Layout("beams", (_GNB_ID, *_BEAM), 64 * limits.MAX_GNBS)
-JUNCTIONS = Layout("traffic lights", (_GNB_ID, *_POSITION[:2]), limits.MAX_GNBS, "give a --bbox")
+JUNCTIONS = Layout("traffic lights", (_GNB_ID, *POSITION[:2]), limits.MAX_GNBS, "give a --bbox")
 FCD_VEHICLES = Layout(
     SAMPLES.plural,
     (
         SAMPLES["id"],
-        *_POSITION[:2],
+        *POSITION[:2],
         Column("speed", "Metres a second.", bounds=_SPEEDS),
         Column("angle", "Degrees clockwise from north."),
     ),

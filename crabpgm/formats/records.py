@@ -6,21 +6,22 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.columns import Column, Layout
 from crabpgm.formats.limits import MAX_COLUMNS, MAX_ID_LENGTH, check_count
+from crabpgm.formats.measures import HEMISPHERES, degrees, metres, says_feet
 from crabpgm.formats.numerals import Notation
 from crabpgm.formats.spelling import closest, shown, squeezed
 from crabpgm.support.arrays import Floats
 
+Value = TypeVar("Value")
+
 _NUMBERS = (int, float, np.integer, np.floating)
-_DEGREES = ("lat", "lon")
-_NO_THOUSANDS = Notation(semicolons=True)
-"""Reads both 49,611 and 49.611 as fractions, which degrees must be."""
+_UNIT = re.compile(r"[(\[].*", re.DOTALL)
 _BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -38,14 +39,30 @@ class Records:
     notation: Notation = field(default_factory=Notation)
     extras: tuple[object, ...] = ()
     """The keys or headers that are not ours."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """The header or key under which each of our columns was found."""
+    written: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """For a loose layout, every column under its own header."""
 
     def has(self, *names: str) -> bool:
         """Whether each of these columns has a value in some record."""
         return all(not all(map(is_blank, self.cells.get(name, ()))) for name in names)
 
     def only(self, rows: Sequence[int]) -> "Records":
-        cells = {name: [column[row] for row in rows] for name, column in self.cells.items()}
-        return replace(self, count=len(rows), cells=cells, place=lambda row: self.place(rows[row]))
+        cells, written = (
+            {name: [column[row] for row in rows] for name, column in columns.items()}
+            for columns in (self.cells, self.written)
+        )
+        return replace(
+            self,
+            count=len(rows),
+            cells=cells,
+            written=written,
+            place=lambda row: self.place(rows[row]),
+        )
+
+    def with_cells(self, **cells: Sequence[Any]) -> "Records":
+        return replace(self, cells={**self.cells, **cells})
 
     def column(self, name: str) -> Sequence[Any]:
         return self.cells.get(name) or [None] * self.count
@@ -61,7 +78,7 @@ class Records:
             short = max(map(len, names), default=0) <= MAX_ID_LENGTH
             if all(names) and short and (text := "".join(names)).isascii() and "\0" not in text:
                 return names
-        return [self._convert(name, row, _as_id) for row in range(self.count)]
+        return self.converted(name, as_id)
 
     def unique_ids(self) -> tuple[str, ...]:
         names = self.ids()
@@ -76,18 +93,13 @@ class Records:
         if name not in self.cells and column.default is not None:
             return np.full(self.count, column.default, np.float64)
         kinds = set(map(type, cells))
-        if kinds <= {int, float} or (kinds <= {int, float, str} and self.notation.is_plain):
+        plain = kinds <= {int, float} or (kinds <= {int, float, str} and self.notation.is_plain)
+        if plain and not (column.kind == "height" and says_feet(self.headers.get(name, ""))):
             with contextlib.suppress(ValueError, OverflowError):
                 values = np.fromiter(map(float, cells), np.float64, self.count)
                 if _all_allowed(values, column):
                     return values
-        return np.array(
-            [
-                self._convert(name, row, lambda cell: self._number(cell, column))
-                for row in range(self.count)
-            ],
-            np.float64,
-        )
+        return np.array(self.converted(name, lambda cell: self._number(cell, column)), np.float64)
 
     def pairs(self, first: str, second: str) -> Floats:
         return np.column_stack([self.numbers(first), self.numbers(second)])
@@ -99,13 +111,17 @@ class Records:
         def convert(cell: object) -> tuple[float, ...]:
             return tuple(self._number(item, column) for item in split_list(cell))
 
-        return [self._convert(name, row, convert) for row in range(self.count)]
+        return self.converted(name, convert)
 
-    def _convert(self, name: str, row: int, convert: Callable[[object], Any]) -> Any:
+    def converted(self, name: str, convert: Callable[[Any], Value]) -> list[Value]:
+        """`convert` raises `ValueError` with the words that follow the column's name."""
+        values: list[Value] = []
         try:
-            return convert(self.cells[name][row] if name in self.cells else None)
+            for cell in self.column(name):
+                values.append(convert(cell))
         except ValueError as error:
-            self.refuse(row, f"{name} {error}")
+            self.refuse(len(values), f"{name} {error}")
+        return values
 
     def _number(self, cell: object, column: Column) -> float:
         if is_blank(cell):
@@ -113,8 +129,12 @@ class Records:
                 raise ValueError("is missing")
             return column.default
         low, high = column.bounds
-        notation = _NO_THOUSANDS if column.name in _DEGREES else self.notation
-        value = (notation.seconds if column.kind == "time" else notation.number)(cell)
+        if column.name in HEMISPHERES:
+            value = degrees(cell, column.name)
+        elif column.kind == "height":
+            value = metres(cell, self.headers.get(column.name, ""))
+        else:
+            value = (self.notation.seconds if column.kind == "time" else self.notation.number)(cell)
         if not math.isfinite(value):
             raise ValueError(f"must be a finite number, not {'NaN' if value != value else value}")
         if value < 0 == low:
@@ -148,20 +168,28 @@ def records_from_objects(
                 if key in item and (name not in cells or cells[name][row] is None):
                     raise InputError(f"{place(row)}: {misspelt('key', key, name)}")
     notation = notation_of(cells, layout)
-    return Records(layout, where, len(items), cells, place, notation, tuple(extras))
+    headers = {name: str(keys[at[0]]) for name, at in found.items()}
+    written = {str(key): [item.get(key) for item in items] for key in keys if layout.loose}
+    return Records(
+        layout, where, len(items), cells, place, notation, tuple(extras), headers, written
+    )
 
 
 def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[int]], list[Any]]:
     """For each column that is there, the positions of its keys; and the keys that are not ours."""
     letters = list(map(squeezed, keys))
+    bare = [squeezed(_UNIT.sub("", str(key))) for key in keys]
     found: dict[str, list[int]] = {}
     ours = set()
     for column in layout.columns:
-        for spelling in map(squeezed, (column.name, *column.aliases)):
-            ours.add(spelling)
-            if column.name not in found and spelling in letters:
-                found[column.name] = [at for at, key in enumerate(letters) if key == spelling]
-    return found, [key for key, seen in zip(keys, letters, strict=True) if seen not in ours]
+        names = bare if column.kind == "text" else letters
+        spellings = [name for name in column.spellings if name in names]
+        if column.pattern and not spellings:
+            spellings = [name for name in names if re.fullmatch(column.pattern, name)][:1]
+        ours.update(at for at, name in enumerate(names) if name in spellings)
+        if spellings:
+            found[column.name] = [at for at, name in enumerate(names) if name == spellings[0]]
+    return found, [key for at, key in enumerate(keys) if at not in ours]
 
 
 def slip_for(key: object, layout: Layout, found: Collection[str]) -> str | None:
@@ -232,7 +260,7 @@ def _all_allowed(values: Floats, column: Column) -> bool:
     return inside and (column.kind != "whole" or not (values % 1).any())
 
 
-def _as_id(cell: object) -> str:
+def as_id(cell: object) -> str:
     if is_blank(cell):
         raise ValueError("is missing")
     if isinstance(cell, _NUMBERS) and not isinstance(cell, bool) and -1e40 < cell < 1e40:

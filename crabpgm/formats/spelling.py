@@ -1,6 +1,7 @@
 """Matches keys and headers as people type them, and words messages about files."""
 
 import difflib
+import logging
 import re
 import reprlib
 import unicodedata
@@ -11,6 +12,7 @@ from crabpgm.errors import CrabWarning, InputError
 
 NOTE_KEYS = ("name", "title", "description", "note", "notes", "comment", "comments")
 NOTE_MARKS = "_$#/"
+NOTES = logging.getLogger("crabpgm.formats")
 
 _NOTE_ENDINGS = ("note", "notes", "comment", "comments", "description")
 _NOT_A_LETTER = re.compile(r"[\W_]+")
@@ -74,6 +76,20 @@ def _is_marked(key: object) -> bool:
 def warn(message: str) -> None:
     """Tell the user of something in a file that was passed over."""
     warnings.warn(message, CrabWarning, stacklevel=3)
+
+
+def note(message: str) -> None:
+    """Say what was merged or left out by a rule. What is a guess gets a warning instead."""
+    NOTES.info(message)
+
+
+def several(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def tally(counts: Mapping[str, int]) -> str:
+    """For example: 3 park(s), 1 square(s)."""
+    return ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
 
 
 def shown(value: object) -> str:

@@ -1,38 +1,32 @@
-"""Reads CSV files as spreadsheets save them, and writes ones that a spreadsheet opens safely."""
+"""Reads tables as spreadsheets save them, and writes CSV files that a spreadsheet opens safely."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.formats.columns import Layout
-from crabpgm.formats.limits import MAX_COLUMNS, MAX_FILE_BYTES, check_count
+from crabpgm.formats.headers import WITHIN_LINES, Header, Row, find_header, records_under
+from crabpgm.formats.limits import MAX_FILE_BYTES, check_count
 from crabpgm.formats.numerals import doubtful_point
-from crabpgm.formats.records import Records, match_columns, misspelt, notation_of, slip_for
-from crabpgm.formats.spelling import closest, shown, squeezed, warn
+from crabpgm.formats.records import Records
+from crabpgm.formats.spelling import warn
+from crabpgm.formats.workbooks import is_workbook, open_sheet
+from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import open_input, read_lines
 from crabpgm.support.writing import PathLike, write_pieces
 
 _SEPARATORS = ",;\t| "
-_HEADER_WITHIN_LINES = 100
 _BLOCK = 2**22
+_BYTES_HELD_PER_BYTE = 12
 _NOT_A_DIGIT = bytes(set(range(256)) - set(b"0123456789\n"))
 _ANY_DIGIT = bytes.maketrans(b"123456789", b"0" * 9)
-_UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
-_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _FORMULA = re.compile(r"(?!-\d+\Z)'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
 """Text that a spreadsheet would run, or that looks like such text with our guard on it."""
-
-
-class _Header(NamedTuple):
-    line: int
-    separator: str
-    cells: list[str]
-    found: dict[str, list[int]]
-    extras: list[str]
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -59,41 +53,95 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell
 
 
-def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> Records:
-    """A whole table with an `id` column, of at most `layout.limit` rows."""
-    records = next(read_batches(path, layout, layout.limit + 1, encoding, bounded=True))
-    placed = "x" in records.cells or "lat" in records.cells
-    if placed and records.count > 1 and squeezed(last := records.column("id")[-1]) in _TOTALS:
-        records.refuse(-1, f"{shown(last)} looks like a row of totals; delete it, or rename the id")
-    if records.notation.semicolons:
-        _warn_of_thousands(records)
-    return records
+class Table(NamedTuple):
+    """A CSV file or a sheet whose header has been found."""
 
+    where: str
+    layout: Layout
+    header: Header
+    rows: Iterator[Row]
+    """Those that hold something. Each is as wide as the header, unless it has too many cells."""
 
-def _warn_of_thousands(records: Records) -> None:
-    """Where semicolons are the custom, so is a point between thousands."""
-    cells = (cell for name in ("x", "y", "vehicles") for cell in records.cells.get(name, ()))
-    if text := doubtful_point(cells):
-        warn(
-            f"{records.where}: read {text!r} with a decimal point; if it means "
-            f"{text.replace('.', '')}, save the table without thousands separators"
+    def place(self, line: int) -> str:
+        return f"{self.where}, {'line' if self.header.separator else 'row'} {line}"
+
+    def records(self, rows: Iterable[Row]) -> Records:
+        header, lines = self.header, []
+        width = len(header.cells)
+        kept = range(width) if self.layout.loose else [at[0] for at in header.found.values()]
+        columns: dict[int, list[Any]] = {at: [] for at in kept}
+        takers = [(column.append, at) for at, column in columns.items()]
+        for line, row in rows:
+            if len(row) > width:
+                raise InputError(
+                    f"{self.place(line)}: {len(row)} cells under a header of {width}; a value "
+                    "that holds the separator, such as a decimal comma, needs quotes, or "
+                    "separate with semicolons"
+                )
+            lines.append(line)
+            for take, at in takers:
+                take(row[at])
+        for name, (at, *_) in header.found.items():
+            if self.layout[name].kind == "id" and header.separator:
+                columns[at] = list(map(_unguarded, columns[at]))
+        return records_under(
+            header, columns, len(lines), self.layout, self.where, lambda row: self.place(lines[row])
         )
+
+    def whole(self, rows: Iterable[Row]) -> Records:
+        """The records of all the rows, of which there may be no more than the layout allows."""
+        records = self.records(itertools.islice(rows, self.layout.limit + 1))
+        self.layout.check_count(self.where, records.count)
+        # Where semicolons are the custom, so is a point between thousands.
+        cells = (cell for name in ("x", "y", "vehicles") for cell in records.cells.get(name, ()))
+        if records.notation.semicolons and (text := doubtful_point(cells)):
+            warn(
+                f"{records.where}: read {text!r} with a decimal point; if it means "
+                f"{text.replace('.', '')}, save the table without thousands separators"
+            )
+        return records
+
+
+def open_table(
+    path: PathLike,
+    layout: Layout,
+    encoding: str | None = None,
+    *,
+    sheet: str | None = None,
+    implied_header: str | None = None,
+    bounded: bool = False,
+) -> Table:
+    """A CSV file or a workbook. If `bounded`, it must keep to the limits of a file and a layout."""
+    if is_workbook(path):
+        where, header, rows = open_sheet(path, layout, sheet)
+    else:
+        where, lines = str(path), read_lines(path, encoding)
+        if implied_header:
+            header = Header.of(implied_header.split(","), layout, 0, ",")
+        else:
+            header = find_header(where, _readings(lines), layout)
+        if bounded:
+            _check_size(path, layout, header)
+        rows = _csv_rows(path, lines, header)
+    rows = itertools.dropwhile(
+        lambda row: header.lists_units(row[1], layout), _filled(rows, header)
+    )
+    return Table(where, layout, header, rows)
+
+
+def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> Records:
+    """A whole table, of at most `layout.limit` rows."""
+    table = open_table(path, layout, encoding, bounded=True)
+    return table.whole(table.rows)
 
 
 def read_batches(
     path: PathLike, layout: Layout, size: int, encoding: str | None = None, *, bounded: bool = False
 ) -> Iterator[Records]:
-    """A table, `size` rows at a time. The last batch is the first to hold fewer, perhaps none.
-
-    If it is `bounded`, the whole table must keep to the limits of a file and of its layout.
-    """
-    lines = read_lines(path, encoding)
-    header = _find_header(path, lines, layout)
-    if bounded:
-        _check_size(path, layout, header)
-    rows = itertools.dropwhile(lambda row: _lists_units(row[1], header), _rows(path, lines, header))
+    """A table, `size` rows at a time. The last batch is the first to hold fewer, perhaps none."""
+    table = open_table(path, layout, encoding, bounded=bounded)
     for before in itertools.count(0, size):
-        records = _as_records(path, itertools.islice(rows, size), header, layout)
+        records = table.records(itertools.islice(table.rows, size))
         if bounded:
             layout.check_count(str(path), before + records.count)
         yield records
@@ -101,7 +149,7 @@ def read_batches(
             return
 
 
-def _check_size(path: PathLike, layout: Layout, header: _Header) -> None:
+def _check_size(path: PathLike, layout: Layout, header: Header) -> None:
     """Counting the lines that hold a digit is far quicker than reading them as rows."""
     size = rows = 0
     with open_input(path) as stream:
@@ -112,70 +160,30 @@ def _check_size(path: PathLike, layout: Layout, header: _Header) -> None:
             check_count(str(path), size // 2**20, MAX_FILE_BYTES // 2**20, "MB", layout.advice)
             rows += block.translate(_ANY_DIGIT, _NOT_A_DIGIT).count(b"0\n")
             layout.check_count(str(path), rows)
+    if layout.loose:
+        require_memory(_BYTES_HELD_PER_BYTE * size, f"{path}: reading it", "remove some columns")
 
 
-def _find_header(path: PathLike, lines: Iterator[str], layout: Layout) -> _Header:
-    """The first line to name the needed columns, under any separator. Above it is a title."""
-    best: _Header | None = None
-    first_lines = enumerate(itertools.islice(lines, 100 * _HEADER_WITHIN_LINES), 1)
+def _readings(lines: Iterator[str]) -> Iterator[tuple[int, str, list[str]]]:
+    """The first lines that hold something, each as every separator would split it."""
+    first_lines = enumerate(itertools.islice(lines, 100 * WITHIN_LINES), 1)
     filled = ((number, line) for number, line in first_lines if line.strip())
-    for number, line in itertools.islice(filled, _HEADER_WITHIN_LINES):
+    for number, line in itertools.islice(filled, WITHIN_LINES):
         for separator in _SEPARATORS:
-            try:
-                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            except csv.Error:
-                continue
-            header = _Header(number, separator, cells, *match_columns(cells[:MAX_COLUMNS], layout))
-            # A title may well mention every column, so words count only if they are all columns.
-            if separator == " " and any(map(str.strip, header.extras)):
-                continue
-            if layout.is_met_by(header.found):
-                _check_header(path, header, layout)
-                return header
-            if best is None or len(header.found) > len(best.found):
-                best = header
-    raise InputError(_no_header(path, best, layout))
+            with contextlib.suppress(csv.Error):
+                reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
+                yield number, separator, next(reader)
 
 
-def _check_header(path: PathLike, header: _Header, layout: Layout) -> None:
-    where = f"{path}, line {header.line}"
-    check_count(where, len(header.cells), MAX_COLUMNS, "columns", "remove some")
-    for name, positions in header.found.items():
-        if len(positions) > 1:
-            raise InputError(f"{where}: there are two columns for {name!r}; rename one")
-    for extra in header.extras:
-        if (meant := slip_for(extra, layout, header.found)) and meant not in header.found:
-            raise InputError(f"{where}: {misspelt('column', extra, meant)}")
-
-
-def _no_header(path: PathLike, best: _Header | None, layout: Layout) -> str:
-    needs = " or ".join(", ".join(names) for names in layout.needs)
-    if best is None:
-        return f"{path}: the file is empty; it needs a header with the columns {needs}"
-    if not best.found:
-        return f"{path}: found no header; a line must name the columns {needs}"
-    missing = min(([n for n in names if n not in best.found] for names in layout.needs), key=len)
-    fault = f"{path}, line {best.line}: the header has no column {missing[0]!r}"
-    for extra in best.extras:
-        if closest(extra, (missing[0], *layout[missing[0]].aliases), 0.7):
-            return f"{fault}; did you mean it by {shown(extra)}?"
-    return f"{fault}; the columns needed are {needs}"
-
-
-def _rows(path: PathLike, lines: Iterator[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
-    """Each row of data after its line number, as wide as the header."""
+def _csv_rows(path: PathLike, lines: Iterator[str], header: Header) -> Iterator[Row]:
     edge = f"[{header.separator.strip(' ')}\r\n]"
     padded = re.compile(f'((?:^|{edge}) *"(?:[^"]|"")*+") *(?={edge}|$)')
     tidy = (padded.sub(r"\1", line) if '" ' in line else line for line in lines)
     reader = csv.reader(tidy, delimiter=header.separator, skipinitialspace=True, strict=True)
-    width, line = len(header.cells), header.line + 1
+    line = header.line + 1
     try:
         for row in reader:
-            if len(row) != width:
-                row = _fitted(row, width, f"{path}, line {line}")
-            # A header comes again where files were joined end to end.
-            if "".join(row).strip(" \t\xa0\x1a") and row != header.cells and not _is_remark(row):
-                yield line, row
+            yield line, row
             line = header.line + reader.line_num + 1
     except csv.Error as error:
         if "limit" in str(error):
@@ -188,45 +196,16 @@ def _rows(path: PathLike, lines: Iterator[str], header: _Header) -> Iterator[tup
         ) from None
 
 
-def _lists_units(row: list[str], header: _Header) -> bool:
-    """Whether this is a second header, of units that are the ones we read."""
-    return all(row[at].strip(" ()[]-").lower() in ("", *_UNITS) for (at,) in header.found.values())
-
-
-def _is_remark(row: list[str]) -> bool:
-    return row[0][:1] == "#" and not "".join(row[1:]).strip()
-
-
-def _fitted(row: list[str], width: int, where: str) -> list[str]:
-    if row and row[0].startswith("# "):
-        return []
-    if "".join(row[width:]).strip():
-        raise InputError(
-            f"{where}: {len(row)} cells under a header of {width}; a value that holds the "
-            "separator, such as a decimal comma, needs quotes, or separate with semicolons"
-        )
-    return row[:width] + [""] * (width - len(row))
-
-
-def _as_records(
-    path: PathLike, rows: Iterable[tuple[int, list[str]]], header: _Header, layout: Layout
-) -> Records:
-    lines = []
-    cells: dict[str, list[str]] = {name: [] for name in header.found}
-    takers = [(cells[name].append, at) for name, (at,) in header.found.items()]
+def _filled(rows: Iterator[Row], header: Header) -> Iterator[Row]:
+    """Without blank rows, remarks, and the header that comes again where files were joined."""
+    width = len(header.cells)
+    join = "".join if header.separator else lambda cells: "".join(map(str, cells))
     for line, row in rows:
-        lines.append(line)
-        for take, at in takers:
-            take(row[at])
-    for name in cells:
-        if layout[name].kind == "id":
-            cells[name] = list(map(_unguarded, cells[name]))
-    return Records(
-        layout,
-        str(path),
-        len(lines),
-        cells,
-        lambda row: f"{path}, line {lines[row]}",
-        notation_of(cells, layout, semicolons=header.separator == ";"),
-        tuple(header.extras),
-    )
+        if len(row) != width:
+            if row and row[0].startswith("# "):
+                continue
+            if not join(row[width:]).strip():
+                row = row[:width] + [""] * (width - len(row))
+        text = join(row).strip(" \t\xa0\x1a")
+        if text and row != header.cells and not (text[0] == "#" and text == str(row[0]).strip()):
+            yield line, row

@@ -35,6 +35,17 @@ _WINDOWS_1252 = {
 """From the stand-in for a byte that could not be decoded to the character that Windows shows."""
 _LONGEST_LINE = 2**20
 _BLOCK = 2**18
+_SAMPLE = 2**22
+_LATIN_PAGES = ("cp1250", "cp1252", "cp1254", "cp1257", "cp850", "iso8859-2")
+_OTHER_PAGES = (
+    *(f"cp{page}" for page in (1251, 1253, 1255, 1256, 866, 874, 932, 949)),
+    *("big5", "euc-jp", "gb18030", "koi8-r"),
+)
+_NOT_LATIN = re.compile(rb"[\x80-\xff]{4}|[\xc0-\xff]{3}|[\x81-\x83\x88\x89\x8d\x8f\x90]")
+"""Accented letters stand among plain ones, while other scripts fill whole words."""
+_WESTERN_SIGNS = bytes(range(128)) + "\xa0°ºª±²³µ´·×€©®«»‘’“”„–—…".encode("cp1252")
+_WESTERN_ODDS = 0.55
+"""A few names say little, so Windows-1252 stands unless another page fits about twice as well."""
 
 
 @contextlib.contextmanager
@@ -72,8 +83,13 @@ def peek(stream: BinaryIO) -> bytes:
     return cast(io.BufferedReader, stream).peek(1024)[:1024]
 
 
-def read_text(path: PathLike, max_bytes: int) -> str:
-    """A whole text file: UTF-8, UTF-16 or UTF-32, and failing those Windows-1252."""
+def first_bytes(path: PathLike) -> bytes:
+    with open_input(path) as stream:
+        return peek(stream)
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """A whole file, unzipped if it is gzip."""
     too_large = TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
     with open_input(path) as stream:
         if os.path.getsize(path) > max_bytes:
@@ -81,7 +97,13 @@ def read_text(path: PathLike, max_bytes: int) -> str:
         data = stream.read(max_bytes + 1)
     if len(data) > max_bytes:
         raise too_large
-    encoding = _encoding(path, data[:1024], None)
+    return data
+
+
+def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> str:
+    """A whole text file. `encoding` applies where none is marked."""
+    data = read_bytes(path, max_bytes)
+    encoding = _encoding(path, data[:1024], encoding)
     with _decoding(path, encoding):
         return _mender(path)(data.decode(encoding, "surrogateescape")).lstrip("\ufeff")
 
@@ -119,7 +141,45 @@ def _encoding(path: PathLike, head: bytes, declared: str | None) -> str:
     for signature, kind in _NOT_TEXT.items():
         if head.startswith(signature):
             raise InputError(f"{path}: not a text file: it is {kind}")
-    return marked_encoding(head) or declared or "utf-8"
+    return marked_encoding(head) or declared or _code_page(path) or "utf-8"
+
+
+def _code_page(path: PathLike) -> str | None:
+    """The code page that the start of a file is in, if it is neither UTF-8 nor Windows-1252."""
+    if not os.path.isfile(path):
+        return None
+    with open_input(path) as stream:
+        try:
+            sample = stream.read(_SAMPLE)
+        except (EOFError, zlib.error):
+            return None  # The reader says so when it gets there, and keeps what came before.
+    text = "" if sample.isascii() else codecs.utf_8_decode(sample, "surrogateescape", False)[0]
+    undecoded = len(_UNDECODED.findall(text))
+    mostly_utf8 = 2 * undecoded <= len(text) - len(text.encode("ascii", "ignore"))
+    if mostly_utf8 or not sample.translate(None, _WESTERN_SIGNS):
+        return None
+    import chardet
+
+    lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
+    pages = _LATIN_PAGES + (_OTHER_PAGES if _NOT_LATIN.search(lines) else ())
+    guesses = chardet.detect_all(
+        lines, ignore_threshold=True, include_encodings=pages, compat_names=False
+    )
+    best = guesses[0]
+    western = max((g["confidence"] for g in guesses if g["encoding"] == "cp1252"), default=0)
+    if not best["encoding"] or western >= _WESTERN_ODDS * best["confidence"]:
+        return None
+    _warn_of_guess(path, best["encoding"])
+    return best["encoding"]
+
+
+def _warn_of_guess(path: PathLike, encoding: str) -> None:
+    warnings.warn(
+        f"{path}: not UTF-8, so read as {encoding}; if names come out wrong, save it as UTF-8, "
+        "or name its encoding",
+        CrabWarning,
+        stacklevel=2,
+    )
 
 
 @contextlib.contextmanager
@@ -140,12 +200,7 @@ def _mender(path: PathLike) -> Callable[[str], str]:
             return text
         if not warned:
             warned = True
-            warnings.warn(
-                f"{path}: not UTF-8, so read as Windows-1252; if names come out wrong, "
-                "save it as UTF-8",
-                CrabWarning,
-                stacklevel=2,
-            )
+            _warn_of_guess(path, "Windows-1252")
         return text.translate(_WINDOWS_1252)
 
     return mend

@@ -19,7 +19,7 @@ def no_parsing(monkeypatch):
         pytest.fail("parsed a file that is past a limit")
 
     monkeypatch.setattr(documents.json, "loads", fail)
-    monkeypatch.setattr(tables, "_as_records", fail)
+    monkeypatch.setattr(tables.Table, "records", fail)
 
 
 def test_a_large_real_network_loads(tmp_path):

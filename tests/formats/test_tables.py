@@ -80,7 +80,6 @@ def test_the_other_numbers_settle_a_doubtful_one(tmp_path, rows, x):
         ('id,x,y,note\na,1,2,"x\ny"\nb,far,2', "line 4: x must be a number, not 'far'"),
         ('id,x,y,note\na,1,2,"open\nb,3,4,', 'line 2: a quote (") is left open'),
         ("id,x,y\na,1,2\n\na,3,4", "line 4: duplicate id 'a', first used at line 2"),
-        ("id,x,y\na,1,2\nTotal,1,2", "line 3: 'Total' looks like a row of totals"),
         ("id,x,y\n,km,km\na,1,2", "line 2: id is missing"),
         ("id,x,y\na,-,-", "line 2: x must be a number"),
         ("id,x,y\na,nan,1", "line 2: x must be a finite number"),

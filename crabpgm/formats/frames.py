@@ -1,0 +1,98 @@
+"""Records from tables in memory: DataFrames, mappings of columns, and arrays of positions."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.columns import Layout
+from crabpgm.formats.headers import Header, records_under
+from crabpgm.formats.records import Records, match_columns, records_from_objects
+from crabpgm.formats.spelling import shown
+
+
+def records_from_table(table: Any, layout: Layout, where: str) -> Records:
+    """The records of a table in memory. NaN and its kin are empty cells.
+
+    It may be a DataFrame of pandas or Polars, an Arrow table, a structured array, a mapping of
+    columns, a list of mappings, or rows of x, y and perhaps z.
+    """
+    if isinstance(table, list | tuple) and (not table or isinstance(table[0], Mapping)):
+        return records_from_objects(table, layout, where)
+    named = _named_columns(table, layout, where)
+    lists = {at: _cells(column) for at, (_, column) in enumerate(named) if _is_column(column)}
+    count = max(map(len, lists.values()), default=1)
+    layout.check_count(where, count)
+    for at, cells in lists.items():
+        if len(cells) != count:
+            longest = next(named[other][0] for other in lists if len(lists[other]) == count)
+            raise InputError(
+                f"{where}: the columns differ in length: {shown(named[at][0])} has "
+                f"{len(cells):,} values, and {shown(longest)} has {count:,}"
+            )
+    header = Header.of([str(name) for name, _ in named], layout)
+    if not layout.is_met_by(header.found):
+        if not named or not count:
+            return records_from_objects([], layout, where)
+        raise InputError(f"{where}: the table has {header.lacks(layout)}")
+    header.check(where, layout)
+    columns = [lists[at] if at in lists else [lone] * count for at, (_, lone) in enumerate(named)]
+    return records_under(header, columns, count, layout, where, lambda row: f"{where}[{row}]")
+
+
+def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object, Any]]:
+    if isinstance(table, Mapping):
+        return list(table.items())
+    if hasattr(table, "iloc") and hasattr(table, "columns"):
+        named = list(table.items())
+        if [name for name, _ in named] in ([0, 1], [0, 1, 2]):
+            named = list(zip("xyz", (column for _, column in named), strict=False))
+        return named + _index_columns(table.index, [name for name, _ in named], layout)
+    fields = getattr(getattr(table, "dtype", None), "names", None)
+    names = fields or getattr(table, "column_names", None) or getattr(table, "columns", None)
+    if names is not None:
+        return [(name, table[name]) for name in names]
+    rows = np.array(table, object) if _is_column(table) else np.zeros(())
+    if rows.shape == (0,):
+        return []
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3):
+        given = f"an array of shape {rows.shape}" if rows.ndim else shown(table)
+        raise InputError(
+            f"{where}: must be a DataFrame, a mapping of columns, or an array of shape (n, 2), "
+            f"not {given}"
+        )
+    return list(zip("xyz", rows.T, strict=False))
+
+
+def _index_columns(index: Any, names: list[object], layout: Layout) -> list[tuple[object, Any]]:
+    """A named index is a column like any other. Labels of the user's own are ids, if none is."""
+    if any(index.names):
+        return [(n, index.get_level_values(n)) for n in index.names if n and n not in names]
+    counted = index.tolist() == list(range(len(index)))
+    if counted or index.nlevels > 1 or not index.is_unique or not layout.loose:
+        return []
+    return [] if "id" in match_columns(names, layout)[0] else [("id", index)]
+
+
+def _is_column(value: object) -> bool:
+    """Anything else in a mapping is one value for every row."""
+    lone = isinstance(value, str | bytes) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Iterable) and not lone
+
+
+def _cells(column: Any) -> list[Any]:
+    if isinstance(column, Mapping):  # As DataFrame.to_dict gives them.
+        return _cells(list(column.values()))
+    makers = (getattr(column, name, None) for name in ("to_pylist", "to_list", "tolist"))
+    cells: list[Any] = next(filter(None, makers), lambda: list(column))()
+    if set(map(type, cells)) <= {int, str}:
+        return cells
+    return [None if is_missing(cell) else cell for cell in cells]
+
+
+def is_missing(cell: object) -> bool:
+    """Whether this is NaN, or the NA or NaT of pandas."""
+    if isinstance(cell, float | np.floating):
+        return bool(cell != cell)
+    return type(cell).__name__ in ("NAType", "NaTType")
