@@ -15,7 +15,7 @@ class Column:
 
     name: str
     description: str
-    kind: Literal["id", "number", "whole", "time", "height", "numbers", "list", "text"] = "number"
+    kind: Literal["id", "number", "whole", "height", "numbers", "list", "text"] = "number"
     """Text is left as it is written, and its header may end in a unit in brackets."""
     bounds: tuple[float, float] = (-1e6, 1e6)
     required: bool = False
@@ -160,26 +160,6 @@ PATHS = Layout(
     limits.MAX_PATHS,
     "keep only the strongest paths of each link",
 )
-SAMPLES = Layout(
-    "vehicles at one time",
-    (
-        Column(
-            "time",
-            "Seconds.",
-            "time",
-            (-1e11, 1e11),
-            required=True,
-            aliases=("time_s", "t", "timestep_time", "timestep", "timestamp"),
-        ),
-        _id("The vehicle's name.", "vehicle_id", "vehicle"),
-        *POSITION,
-        *VELOCITY,
-        Column("vehicle_speed", "As SUMO's CSV has it.", bounds=_SPEEDS, guessed=False),
-        Column("vehicle_angle", "As SUMO's CSV has it.", guessed=False),
-    ),
-    limits.MAX_ZONES,
-    "cut the trace down to a smaller area",
-)
 PLANNED_GNBS = Layout(
     "gNBs",
     (
@@ -197,14 +177,3 @@ MARGINALS = Layout(
 )
 BEAMS = Layout("beams", _BEAM, 8_000_000, "leave the marginals out")
 BEAM_ROWS = Layout("beams", (_GNB_ID, *_BEAM), 64 * limits.MAX_GNBS)
-JUNCTIONS = Layout("traffic lights", (_GNB_ID, *POSITION[:2]), limits.MAX_GNBS, "give a --bbox")
-FCD_VEHICLES = Layout(
-    SAMPLES.plural,
-    (
-        SAMPLES["id"],
-        *POSITION[:2],
-        Column("speed", "Metres a second.", bounds=_SPEEDS),
-        Column("angle", "Degrees clockwise from north."),
-    ),
-    SAMPLES.limit,
-)

@@ -20,6 +20,7 @@ _CUT_SHORT = ("no element found", "unclosed token", "partial character")
 
 COMMENT = "!--"
 END = "/"
+TEXT = ">"
 
 
 class Kind(NamedTuple):
@@ -40,8 +41,9 @@ def read_elements(
 ) -> Iterator[Element]:
     """The elements with these `tags`, in order. All before a fault come before it is raised.
 
-    `tags` may include `END + tag` for the close of a child of the root, and `COMMENT` for comments,
-    whose one attribute is `text`. A child of the root that `skim` accepts is given as if empty.
+    `tags` may include `END + tag` for the close of an element, `TEXT + tag` for the text in one,
+    and `COMMENT` for comments; the one attribute of these two is `text`. Prefixes of namespaces
+    are left out. A child of the root that `skim` accepts is given as if empty.
     """
     parser = expat.ParserCreate()
     listener = _Listener(parser, str(path), kind, tags, skim)
@@ -90,6 +92,8 @@ class _Listener:
     skim: Callable[[Element], bool] | None
     found: list[Element] = field(default_factory=list)
     depth: int = 0
+    text: list[str] = field(default_factory=list)
+    text_size: int = 0
 
     def listen(self) -> None:
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
@@ -97,6 +101,8 @@ class _Listener:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         self.depth += 1
+        if ":" in tag:
+            tag = tag.partition(":")[2]
         if self.depth == 1 and tag not in self.kind.roots:
             raise InputError(f"{self.where}: not {self.kind.name}: its root is {shown(tag)}")
         if self.depth > MAX_DEPTH:
@@ -105,6 +111,14 @@ class _Listener:
             self.found.append(Element(tag, attributes, self.parser.CurrentLineNumber))
             if self.depth == 2 and self.skim and self.skim(self.found[-1]):
                 self._pass_over(tag)
+        elif TEXT + tag in self.tags:
+            self.text, self.text_size = [], 0
+            self.parser.CharacterDataHandler = self._characters
+
+    def _characters(self, text: str) -> None:
+        self.text.append(text)
+        self.text_size += len(text)
+        check_count(self.where, self.text_size // 2**20, _LONGEST_TAG_MB, "MB of text", "close it")
 
     def _pass_over(self, skimmed: str) -> None:
         """With no handler for them, the parser does not even gather the children's attributes."""
@@ -118,15 +132,20 @@ class _Listener:
 
     def _end(self, tag: str) -> None:
         self.depth -= 1
-        if self.depth == 1 and END + tag in self.tags:
+        if ":" in tag:
+            tag = tag.partition(":")[2]
+        if END + tag in self.tags:
             self.found.append(Element(END + tag, {}, self.parser.CurrentLineNumber))
+        elif self.text and TEXT + tag in self.tags:
+            text, self.text, self.parser.CharacterDataHandler = "".join(self.text), [], None
+            self.found.append(Element(TEXT + tag, {"text": text}, self.parser.CurrentLineNumber))
 
     def _comment(self, text: str) -> None:
         if COMMENT in self.tags:
             self.found.append(Element(COMMENT, {"text": text}, self.parser.CurrentLineNumber))
 
     def _entity(self, *_declaration: object) -> None:
-        raise InputError(f"{self.where}: declares XML entities, which SUMO never does; remove them")
+        raise InputError(f"{self.where}: declares XML entities, which are not read; remove them")
 
 
 def records_of(elements: Sequence[Element], layout: Layout, path: PathLike) -> Records:

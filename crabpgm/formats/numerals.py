@@ -1,7 +1,6 @@
-"""Reads numbers as spreadsheets write them: decimal commas, grouped thousands, clock times."""
+"""Reads numbers as spreadsheets write them: decimal commas and grouped thousands."""
 
 import contextlib
-import datetime
 import functools
 import numbers
 import re
@@ -14,7 +13,6 @@ from crabpgm.formats.spelling import shown
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
 _FRACTION = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
-_CLOCK = re.compile(r"(?:(\d{1,6}):)?(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 
 
 class Notation:
@@ -43,18 +41,6 @@ class Notation:
             with contextlib.suppress(ValueError):
                 return float(text)
         raise ValueError(f"must be a number, not {shown(cell)}")
-
-    def seconds(self, cell: object) -> float:
-        """A time: seconds, SUMO's `[days:]hh:mm:ss`, or an ISO 8601 date and time."""
-        if not isinstance(cell, str) or ":" not in cell:
-            return self.number(cell)
-        if clock := _CLOCK.fullmatch(cell.strip()):
-            days, hours, minutes, rest = (float(p.replace(",", ".")) for p in clock.groups("0"))
-            return ((days * 24 + hours) * 60 + minutes) * 60 + rest
-        with contextlib.suppress(ValueError):
-            moment = datetime.datetime.fromisoformat(cell.strip())
-            return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-        raise ValueError(f"must be seconds, hh:mm:ss or an ISO 8601 time, not {shown(cell)}")
 
     def _with_point(self, text: str) -> str:
         doubtful = _EITHER_WAY.fullmatch(text)

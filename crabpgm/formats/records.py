@@ -134,7 +134,7 @@ class Records:
         elif column.kind == "height":
             value = metres(cell, self.headers.get(column.name, ""))
         else:
-            value = (self.notation.seconds if column.kind == "time" else self.notation.number)(cell)
+            value = self.notation.number(cell)
         if not math.isfinite(value):
             raise ValueError(f"must be a finite number, not {'NaN' if value != value else value}")
         if value < 0 == low:
@@ -204,7 +204,7 @@ def slip_for(key: object, layout: Layout, found: Collection[str]) -> str | None:
 def notation_of(
     cells: Mapping[str, Sequence[Any]], layout: Layout, *, semicolons: bool = False
 ) -> Notation:
-    numeric = (name for name in cells if layout[name].kind in ("number", "whole", "time"))
+    numeric = (name for name in cells if layout[name].kind in ("number", "whole"))
     return Notation((cells[name] for name in numeric), semicolons=semicolons)
 
 

@@ -98,7 +98,7 @@ def test_the_trace_is_read_no_further_than_needed(tmp_path):
         ({}, {"time_s": 0.5}, "no time step at 0.5 s; the nearest are at 0.3 and 1"),
         ({}, {"time_s": -1}, "the first is at 0"),
         ({}, {"time_s": 9}, "the last is at 1"),
-        ({}, {"time_s": float("nan")}, "--time must be a number"),
+        ({}, {"time_s": float("nan")}, "time must be a number"),
         ({}, {"box": Box(6.1, 49.5, 6.2, 49.6)}, "the lights span 100,100,900,100"),
         ({}, {"zone_size_m": 0}, "the zone size must be"),
         ({"net": NET.replace("traffic_light", "priority")}, {}, "no junction has traffic lights"),

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from crabpgm import InputError, load_network, load_trace
-from crabpgm.formats import trace as trace_format
-from crabpgm.formats.trace import save_trace
+from crabpgm.formats.trace import save_trace, sources
 from crabpgm.simulation.city import City
 from tests.formats.samples import FROZEN, document, plain, written
 
@@ -75,12 +74,12 @@ def test_saved_traces_come_back(tmp_path, name):
 
 
 def test_frames_that_straddle_batches_are_joined(tmp_path, monkeypatch):
-    monkeypatch.setattr(trace_format, "_BATCH_ROWS", 2)
+    monkeypatch.setattr(sources, "BATCH_ROWS", 2)
     rows = [f"{time},{name},{time},500\n" for time in (0, 1) for name in "abc"]
     frames = frames_of(tmp_path, "time,id,x,y\n" + "".join(rows))
     assert frames == [[time, list("abc"), [[time, 500]] * 3, None] for time in (0, 1)]
-    with pytest.raises(InputError, match="line 5: time goes back"):
-        frames_of(tmp_path, "time,id,x,y\n" + "".join(rows[::-1]))
+    backwards = frames_of(tmp_path, "time,id,x,y\n" + "".join(rows[::-1]))
+    assert [frame[:2] for frame in backwards] == [[0, list("cba")], [1, list("cba")]]
 
 
 DEGREES = [(6.131, 49.611), (6.132, 49.612)]

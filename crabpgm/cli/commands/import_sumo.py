@@ -12,7 +12,9 @@ def command(
     net: Annotated[Path, typer.Option(metavar="FILE", help="The road network, .net.xml.")],
     fcd: Annotated[
         Path,
-        typer.Option(metavar="FILE", help="Floating car data, or a CSV file of time, id, x, y."),
+        typer.Option(
+            metavar="FILE", help="Floating car data (XML, CSV or Parquet), or any other trace."
+        ),
     ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="NETWORK", help="The network file to write.")
@@ -21,7 +23,10 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Polygons, of which the buildings block.")
     ] = None,
     time: Annotated[
-        float | None, typer.Option(help="The time step to take, in seconds.  [default: the first]")
+        str | None,
+        typer.Option(
+            metavar="T", help="The time step to take: seconds, or hh:mm:ss.  [default: the first]"
+        ),
     ] = None,
     bbox: Annotated[
         str | None,

@@ -1,0 +1,137 @@
+"""Reads the buildings of a SUMO polygon file, into the plane of a road network."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.geography import Projection, check_near
+from crabpgm.formats.limits import MAX_CORNERS, check_count
+from crabpgm.formats.markup import END, Element, Kind, read_elements
+from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
+from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.sumo_location import Location, points_of
+from crabpgm.formats.sumo_options import is_on
+from crabpgm.radio.network import Buildings
+from crabpgm.support.arrays import Bools, Floats
+from crabpgm.support.writing import PathLike
+
+_POLYGONS = Kind(
+    "a SUMO polygon file",
+    ("additional", "additionals", "add", "shapes", "polygons", "polys", "pois"),
+)
+_FAR_M = 5000.0
+
+Move = Callable[[Floats], Floats]
+
+
+class Roads(NamedTuple):
+    location: Location | None
+    projection: Projection | None
+    gnb_xy: Floats
+
+    def distance_m(self, xy: Floats) -> float:
+        """From the box around the gNBs."""
+        nearest = xy.clip(self.gnb_xy.min(axis=0), self.gnb_xy.max(axis=0))
+        return float(np.hypot(*(xy - nearest).T).min())
+
+
+class _Polygon(NamedTuple):
+    element: Element
+    params: dict[str, str]
+    location: Location | None
+
+
+def read_buildings(
+    path: PathLike, roads: Roads, types: Collection[str], meets: Callable[[Floats, Floats], Bools]
+) -> Buildings:
+    """The polygons of these types and their subtypes, whose boxes the area of interest `meets`."""
+    seen: Counter[str] = Counter()
+    prefixes = tuple(f"{name.lower()}." for name in types)
+    outlines: list[Floats] = []
+    corners = found = 0
+    moved_from, move = None, None
+    for element, _params, location in _polygons(path):
+        kind, at = element.attributes.get("type", ""), f"{path}, line {element.line}"
+        seen[kind] += 1
+        if not f"{kind.strip().lower()}.".startswith(prefixes):
+            continue
+        outline = points_of(element, "shape", path)
+        if len(outline) < 3:
+            continue
+        found += 1
+        if _in_degrees(element, outline):
+            outline = _projected(outline, roads, at)
+        elif location is not None:
+            if location is not moved_from:
+                moved_from, move = location, _move(location, roads, outline, at)
+            outline = move(outline) if move else outline
+        if meets(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
+            outlines.append(outline)
+            corners += len(outline)
+            check_count(str(path), corners, MAX_CORNERS, "corners", "give a --bbox")
+    buildings = drop_closing_corners(Buildings.from_outlines(outlines))
+    if not found:
+        others = ", ".join(shown(kind) for kind, _ in seen.most_common(5)) or "none"
+        warn(f"{path}: no polygon is a building (types found: {others}); see --building-type")
+    elif not outlines:
+        warn(f"{path}: none of its {found} buildings lies in --bbox")
+    elif (distance_m := roads.distance_m(buildings.corners)) > _FAR_M:
+        warn(
+            f"{path}: the nearest building is {distance_m / 1000:,.0f} km from the traffic "
+            "lights; was it made for another road network?"
+        )
+    return buildings
+
+
+def _polygons(path: PathLike) -> Iterator[_Polygon]:
+    location, polygon = None, None
+    for element in read_elements(path, _POLYGONS, {"location", "poly", END + "poly", "param"}):
+        if element.tag == "location":
+            location = Location.of(element, path)
+        elif element.tag == "poly":
+            polygon = _Polygon(element, {}, location)
+        elif polygon and element.tag == "param":
+            polygon.params[element.attributes.get("key", "")] = element.attributes.get("value", "")
+        elif polygon:
+            yield polygon
+            polygon = None
+
+
+def _move(own: Location, roads: Roads, outline: Floats, at: str) -> Move | None:
+    """From the plane of the polygons to that of the roads, if they differ."""
+    if roads.location is None:
+        return None
+    if own.parameter and roads.location.parameter not in ("", own.parameter):
+        try:
+            projection = own.projection(outline[0])
+        except InputError as error:
+            raise InputError(f"{at}: {str(error).split(';')[0]}") from None
+        return lambda xy: _projected(projection.to_lon_lat(xy), roads, at)
+    shift_m = roads.location.offset_m - own.offset_m
+    # Where only one has a projection, nothing says that their offsets are from the same origin.
+    if own.parameter != roads.location.parameter and (
+        roads.distance_m(outline + shift_m) > _FAR_M + roads.distance_m(outline)
+    ):
+        return None
+    return (lambda xy: (xy + shift_m).round(6)) if shift_m.any() else None
+
+
+def _in_degrees(element: Element, outline: Floats) -> bool:
+    """polyconvert --proj.plain-geo writes degrees, and its older versions do not say so."""
+    if is_on(element.attributes.get("geo")):
+        return True
+    return abs(outline[0, 0]) <= 180 and sized_in_degrees(Buildings.from_outlines([outline]))
+
+
+def _projected(lon_lat: Floats, roads: Roads, at: str) -> Floats:
+    if roads.projection is None:
+        raise InputError(
+            f"{at}: the polygon is placed by longitude and latitude, and the road network has no "
+            "projection to turn that into metres; run polyconvert with --net-file"
+        )
+    xy = roads.projection.to_plane(lon_lat).round(3)
+    check_near(xy, roads.gnb_xy[0], lambda _corner: at)
+    return xy

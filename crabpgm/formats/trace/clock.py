@@ -1,0 +1,281 @@
+"""Turns a table's column of times into seconds."""
+
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.records import Records, is_blank
+from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.trace.calendar import Dates, Midnights
+from crabpgm.formats.trace.layout import unit_named
+from crabpgm.formats.trace.moments import DAY_S, Date, Moment, date_text, read_date, read_moment
+from crabpgm.formats.trace.steps import Steps
+from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.support.arrays import Floats, Ints
+
+LATEST_S = 1e11
+_SPREADSHEET_1970 = 25_569
+_SPREADSHEET_DAYS = (_SPREADSHEET_1970, 80_000)
+_DIGITS = re.compile(
+    r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d)([0-5]\d)([0-5]\d)(?:[.,](\d+)|(\d{3}))?"
+)
+_NUMERAL = re.compile(r"[+\-−–]?(?:[\d.,'’\s]+(?:e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
+_DOTTED_DATE = re.compile(r"\. ?\d\d?\.")
+_SIX_DIGITS = re.compile(r"([01]?\d|2[0-3])([0-5]\d)([0-5]\d)(?:[.,](\d+))?")
+
+
+class _Unit(NamedTuple):
+    name: str
+    seconds: float
+    spellings: str
+
+
+_SECONDS = _Unit("seconds", 1, "s sec secs seconds")
+_DAYS = _Unit("days", DAY_S, "d days")
+_FINER = (
+    _Unit("milliseconds", 1e-3, "ms msec millis milliseconds"),
+    _Unit("microseconds", 1e-6, "us μs usec micros microseconds"),
+    _Unit("nanoseconds", 1e-9, "ns nsec nanos nanoseconds"),
+)
+_UNITS = (
+    _SECONDS,
+    *_FINER,
+    _Unit("minutes", 60, "min mins minutes"),
+    _Unit("hours", 3600, "h hr hours"),
+    _DAYS,
+)
+
+
+class Clock:
+    """Learns from the first batch how times are written, and from all of them what dates mean.
+
+    A later batch may show that earlier ones were misread: then `is_stale`, and after `rewind`
+    every batch has to be read again.
+    """
+
+    def __init__(self, first: Records, vehicle: Ints, xy: Floats, speed: Floats | None) -> None:
+        self._where, header = first.where, first.headers["time"]
+        self._dates = Dates(f"{header} {first.headers.get('date', '')}")
+        self._zones: set[str | None] = set()
+        self._midnights: Midnights | None = None
+        self._readings: set[object] = set()
+        self._settled = False
+        self._unit: _Unit | None = None
+        self._six_digits = False
+        cells = first.column("time")
+        if all(map(_is_number, cells[:: 1 + len(cells) // 1000])) and not _DIGITS.fullmatch(
+            _as_text(cells[0])
+        ):
+            values = first.numbers("time")
+            steps = Steps.of(values, vehicle, xy)
+            self._six_digits = _is_hhmmss(first, values, steps)
+            if not self._six_digits:
+                self._unit = _unit_of(first, values, steps, speed)
+        self._has_dates = _has_date_column(first) and self._unit in (None, _DAYS)
+
+    def seconds(self, batch: Records, vehicle: Ints) -> Floats:
+        if self._unit is None:
+            seconds = self._from_moments(batch, vehicle)
+        else:
+            seconds = self._from_numbers(batch, vehicle, self._unit)
+        if (beyond := np.abs(seconds) > LATEST_S).any():
+            row = int(beyond.argmax())
+            batch.refuse(row, f"time {shown(batch.column('time')[row])} is out of range")
+        return seconds.round(6)
+
+    @property
+    def is_stale(self) -> bool:
+        return len(self._readings) > 1
+
+    def rewind(self) -> None:
+        self._settled, self._readings = True, set()
+        if self._midnights:
+            self._midnights.rewind()
+
+    def explain(self) -> list[str]:
+        """After the last batch: warn of guesses, and give notes on what was certain."""
+        if len(self._zones) > 1:
+            names = sorted(zone.upper() for zone in self._zones - {None, "utc"} if zone)
+            if names:
+                raise InputError(
+                    f"{self._where}: times are in several zones, and {shown(names[0])} is not one "
+                    "that we know; give each an offset, such as +01:00"
+                )
+            warn(f"{self._where}: some times name a zone; those that do not were read as UTC")
+        if self._dates.seen:
+            self._dates.explain(self._where)
+        notes = [f"times in {self._unit.name}"] if self._unit not in (None, _SECONDS) else []
+        if self._midnights:
+            self._midnights.explain(self._where)
+            notes += ["the clock passes midnight"] * (self._midnights.reading() != -np.inf)
+        return notes
+
+    def _from_numbers(self, batch: Records, vehicle: Ints, unit: _Unit) -> Floats:
+        values = batch.numbers("time")
+        if unit is not _DAYS:
+            if unit is not _SECONDS:
+                return values * unit.seconds
+            return self._over_midnight(values, vehicle, DAY_S, sure=False)
+        seconds = _without_rounding(values)
+        if values.max() > 1:
+            return seconds - _SPREADSHEET_1970 * DAY_S * bool(values.max() >= _SPREADSHEET_1970)
+        if self._has_dates:
+            return seconds + self._days_s(batch, _dates_of(batch))
+        return self._over_midnight(seconds, vehicle, DAY_S, sure=True)
+
+    def _from_moments(self, batch: Records, vehicle: Ints) -> Floats:
+        cells = batch.column("time")
+        known: dict[Any, Moment] = {}
+        for row, cell in enumerate(cells):
+            if isinstance(cell, list | dict) or cell not in known:
+                try:
+                    moment = self._moment(cell, batch)
+                except ValueError as error:
+                    batch.refuse(row, f"time {error}")
+                known[cell] = moment
+        dates, clocks_s, zones, turns_s = zip(*map(known.get, cells), strict=True)
+        self._zones.update(zones)
+        clock_s = np.array(clocks_s, np.float64)
+        if self._has_dates and not any(dates):
+            dates = tuple(_dates_of(batch))
+        if all(dates) and not self._midnights:
+            return clock_s + self._days_s(batch, dates)
+        if any(dates) or self._dates.seen:
+            row = dates.index(None) if None in dates else 0
+            batch.refuse(row, f"time {shown(cells[row])}: give a date in every row, or in none")
+        if self._zones != {None}:
+            clock_s %= DAY_S
+        return self._over_midnight(clock_s, vehicle, max(turns_s), sure=True)
+
+    def _moment(self, cell: object, batch: Records) -> Moment:
+        if is_blank(cell):
+            raise ValueError("is missing")
+        if not _is_number(cell):
+            return read_moment(cell)
+        text = _as_text(cell)
+        if self._six_digits:
+            if digits := _SIX_DIGITS.fullmatch(_padded(text)):
+                return read_moment("{}:{}:{}.{}".format(*digits.groups("0")))
+            raise ValueError(f"must be hhmmss, as in the rows above it, not {shown(cell)}")
+        if digits := _DIGITS.fullmatch(text):
+            return read_moment("{} {}:{}:{}.{}{}0".format(*digits.groups("")))
+        seconds = batch.notation.number(cell)
+        return Moment(None, seconds) if np.isfinite(seconds) else read_moment(cell)
+
+    def _days_s(self, batch: Records, dates: Sequence[Date]) -> Floats:
+        for date in dict.fromkeys(dates):
+            try:
+                self._dates.add(date)
+            except ValueError as error:
+                batch.refuse(dates.index(date), f"time {error}")
+        self._readings.add(order := self._dates.reading())
+        return DAY_S * np.array([date.days[order] for date in dates], np.float64)
+
+    def _over_midnight(self, clock_s: Floats, vehicle: Ints, turn_s: int, *, sure: bool) -> Floats:
+        self._midnights = self._midnights or Midnights(turn_s, surely_a_clock=sure)
+        if not self._settled:
+            self._midnights.add(clock_s, vehicle)
+        self._readings.add(start_s := self._midnights.reading())
+        return self._midnights.seconds(clock_s, start_s)
+
+
+def _is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMERAL.fullmatch(cell.strip())) and not _DOTTED_DATE.search(cell)
+    return isinstance(cell, numbers.Real)
+
+
+def _as_text(cell: object) -> str:
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+
+
+def _padded(text: str) -> str:
+    """A spreadsheet drops the leading zeros of hhmmss."""
+    return "0" * (6 - len(re.split("[.,]", text)[0])) + text
+
+
+def _is_hhmmss(first: Records, values: Floats, steps: Steps) -> bool:
+    """As GPS receivers write the time of day. Read as seconds, each minute would take 100."""
+    if not ((values >= 0) & (values < 240_000) & (values % 100 < 60) & (values % 1e4 < 6e3)).all():
+        return False
+    texts = list(map(_as_text, first.column("time")))
+    if "hhmmss" in first.headers["time"].lower():
+        return True
+    if all(len(re.split("[.,]", text)[0]) == 6 for text in texts) and min(texts)[0] == "0":
+        return bool(values.max() >= 100)
+    next_minute = values[steps.start] // 100 != values[steps.end] // 100
+    if next_minute.all() or not next_minute.any() or values.max() < 1e4:
+        return False
+    usual = np.median(steps.interval[~next_minute])
+    return bool(np.median(steps.interval[next_minute]) in (usual + 40, usual + 4040))
+
+
+def _unit_of(first: Records, values: Floats, steps: Steps, speed: Floats | None) -> _Unit:
+    """By the header, then by the size of the numbers, then by how the vehicles move."""
+    where, header = first.where, first.headers["time"]
+    for unit in _UNITS:
+        if unit_named(header, unit.spellings):
+            return unit
+    size = np.median(np.abs(values))
+    if size > LATEST_S:
+        return next((unit for unit in _FINER if size * unit.seconds < LATEST_S), _SECONDS)
+    interval = np.median(steps.interval if len(steps.interval) else _spacing(values))
+    pace = np.median(steps.speed[steps.moved]) if steps.moved.any() else np.nan
+    as_dates = _SPREADSHEET_DAYS[0] <= size <= _SPREADSHEET_DAYS[1]
+    if (TELEPORT_MPS < pace < TELEPORT_MPS * DAY_S and interval < 0.02) or (
+        as_dates and interval < 5e-4
+    ):
+        if not as_dates:
+            warn(f"{where}: read the times as days, since as seconds no vehicle could be so fast")
+        return _DAYS
+    if speed is not None and steps.moved.any():
+        ratio = steps.ratio_of(speed)
+        for unit in _FINER:
+            if 0.8 < ratio * unit.seconds < 4.5:
+                warn(f"{where}: read the times as {unit.name}, to agree with the speeds")
+                return unit
+    if pace < 0.05 and interval >= 20 and len(steps.interval) > 3:
+        warn(
+            f"{where}: read the times as seconds, though the vehicles then crawl at {pace:.2g} "
+            "m/s; if they are milliseconds, name the column time_ms"
+        )
+    return _SECONDS
+
+
+def _spacing(values: Floats) -> Floats:
+    spacing = np.diff(np.unique(values))
+    return spacing if len(spacing) else np.array([np.inf])
+
+
+def _without_rounding(days: Floats) -> Floats:
+    """Seconds. A spreadsheet saves few decimals of a day, which puts 08:00:01 at 08:00:01.04."""
+    decimals = next((n for n in range(5, 10) if (np.abs(days.round(n) - days) < 2e-11).all()), 10)
+    seconds, error_s = days * DAY_S, 0.51 * DAY_S * 10.0**-decimals + 1e-6
+    for digits in range(3):
+        if (np.abs(seconds.round(digits) - seconds) <= error_s).all():
+            return seconds.round(digits)
+    return seconds.round(3)
+
+
+def _has_date_column(first: Records) -> bool:
+    return first.has("date") and first.headers["date"] != first.headers["time"]
+
+
+def _dates_of(batch: Records) -> list[Date]:
+    cells = list(map(_as_text, batch.column("date")))
+    known = {}
+    for text in dict.fromkeys(cells):
+        try:
+            if text.isdecimal() and len(text) == 5:
+                known[text] = read_date(date_text((int(text) - _SPREADSHEET_1970) * DAY_S)[:10])
+            elif (date := read_moment(text).date) is not None:
+                known[text] = date
+            else:
+                raise ValueError
+        except ValueError:
+            batch.refuse(cells.index(text), f"date must be such as 2024-12-31, not {shown(text)}")
+    return [known[text] for text in cells]

@@ -1,0 +1,113 @@
+"""Sorts any number of a table's rows by time, in bounded memory, through temporary files."""
+
+import io
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crabpgm.errors import OutputError
+from crabpgm.formats.trace.layout import check_crowd
+
+Rows = NDArray[np.void]
+REPORT = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("row", "i8"),
+        ("vehicle", "i8"),
+        ("xy", "f8", 2),
+        ("velocity_mps", "f8", 2),
+    ]
+)
+"""A row of a table. An instant with no vehicle has -1 for one, and what is not known is NaN."""
+
+IN_MEMORY_BYTES = 32 * 2**20
+BLOCK_ROWS = 100_000
+_STRIDE = 64
+
+
+class Spool:
+    """Blocks of rows. Past some size they go to a file with no name, which no crash can leave."""
+
+    def __init__(self, dtype: np.dtype[np.void]) -> None:
+        self._dtype, self._starts = dtype, [0]
+        self._file: IO[bytes] = io.BytesIO()
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    @property
+    def on_disk(self) -> bool:
+        return not isinstance(self._file, io.BytesIO)
+
+    def append(self, rows: Rows) -> None:
+        size = self._starts[-1] * self._dtype.itemsize
+        try:
+            if isinstance(self._file, io.BytesIO) and size + rows.nbytes > IN_MEMORY_BYTES:
+                held, self._file = self._file, tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, _discard, self._file)
+                self._file.write(held.getbuffer())
+            self._file.seek(size)
+            self._file.write(rows.tobytes())
+            self._file.flush()
+        except OSError as error:
+            raise OutputError(
+                f"cannot sort a long trace in the temporary folder: {error.strerror or error}; "
+                "set TMPDIR to a folder with room for 150 bytes a row"
+            ) from None
+        self._starts.append(self._starts[-1] + len(rows))
+
+    def read(self, block: int, start: int = 0, stop: int | None = None) -> Rows:
+        rows = range(self._starts[block], self._starts[block + 1])[start:stop]
+        with self._lock:
+            self._file.seek(rows.start * self._dtype.itemsize)
+            return np.frombuffer(self._file.read(len(rows) * self._dtype.itemsize), self._dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+
+def _discard(file: IO[bytes]) -> None:
+    """On a full disk, closing tries the last write again."""
+    try:  # noqa: SIM105
+        file.close()
+    except OSError:
+        pass
+
+
+class Sorted:
+    """Reports in any order go in, a batch at a time. Each batch is sorted and put away."""
+
+    def __init__(self, batches: Iterable[Rows], where: str) -> None:
+        self._runs, self._where = Spool(REPORT), where
+        self._marks_s: list[NDArray[np.float64]] = []
+        self.count = 0
+        for batch in batches:
+            run = batch[np.argsort(batch["time_s"], kind="stable")]
+            self._runs.append(run)
+            self._marks_s.append(run["time_s"][::_STRIDE].copy())
+            self.count += len(run)
+
+    def latest_first(self) -> Iterator[Rows]:
+        """Blocks of whole instants. Each is in order of time, and then of the table's rows."""
+        marks_s = np.sort(np.concatenate(self._marks_s))
+        crowd = np.unique(marks_s, return_counts=True)[1].max(initial=0) - len(self._runs)
+        check_crowd(self._where, int(crowd) * _STRIDE)
+        edges_s = np.unique([-np.inf, *marks_s[:: max(1, BLOCK_ROWS // _STRIDE)], np.inf])
+        for begin_s, end_s in zip(edges_s[-2::-1], edges_s[:0:-1], strict=True):
+            parts = [self._between(run, begin_s, end_s) for run in range(len(self._runs))]
+            if len(block := np.concatenate(parts)):
+                yield block[np.argsort(block["time_s"], kind="stable")]
+
+    def _between(self, run: int, begin_s: float, end_s: float) -> Rows:
+        first, last = np.searchsorted(self._marks_s[run], [begin_s, end_s]) * _STRIDE
+        rows = self._runs.read(run, max(0, first - _STRIDE), last)
+        return rows[slice(*np.searchsorted(rows["time_s"], [begin_s, end_s]))]

@@ -1,0 +1,254 @@
+"""Reads a table of reports, in any order and of any length, into tracks."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.geography import check_near
+from crabpgm.formats.records import Records, is_blank
+from crabpgm.formats.spelling import note, shown, warn
+from crabpgm.formats.trace.clock import Clock
+from crabpgm.formats.trace.persons import is_from_sumo, not_vehicles
+from crabpgm.formats.trace.plane import SAMPLE_POINTS, Declared, Plane, find_plane, north_deg
+from crabpgm.formats.trace.spool import REPORT, Rows, Sorted
+from crabpgm.formats.trace.steps import Steps
+from crabpgm.formats.trace.tracks import Tracks, lay_tracks
+from crabpgm.formats.trace.velocity import SUMO, Velocities, find_velocities, stated_speeds
+from crabpgm.radio.network import Network
+from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.simulation.trace import Frame
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.progress import stage
+
+_FARTHEST_M = 500e3
+_FEW = 0.02
+"""The share of a log's rows that may be faulty, and are left out with a warning."""
+
+
+class Source(NamedTuple):
+    """A table, and the network that its positions are to fit."""
+
+    where: str
+    batches: Callable[[], Iterator[Records]]
+    lone_id: str
+    """The name of the vehicle, if there is no column for it."""
+    network: Network | None
+    offset_m: Floats | None
+
+
+@dataclass(eq=False)
+class LongTable:
+    """Starts passes over tracks in a temporary file. Once pickled, it reads its source again."""
+
+    source: Source
+    tracks: Tracks | None = None
+
+    def __call__(self) -> Iterator[Frame]:
+        self.tracks = self.tracks or read_tracks(self.source)
+        return self.tracks.frames()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LongTable, (self.source,)
+
+
+def read_tracks(source: Source) -> Tracks:
+    """Reads the whole table, and says how."""
+    reader = _Reader(source)
+    reports = Sorted(reader.reports(), source.where)
+    if reader.clock is None:
+        raise InputError(f"{source.where}: the trace has no time step")
+    if reader.left_out and not reader.numbers:
+        raise InputError(f"{source.where}: no row has a position")
+    if reader.clock.is_stale:
+        reader.clock.rewind()
+        reports = Sorted(reader.reports(), source.where)
+    notes = reader.clock.explain() + (reader.velocities or Velocities()).notes()
+    whole_frames = reader.from_sumo or reader.lists_empty_instants
+    tracks = lay_tracks(reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames)
+    for fault, count in reader.left_out.items():
+        warn(f"{source.where}: left out {count:,} of {reader.rows:,} rows: {fault}")
+    if tracks.grid:
+        notes.append(f"vehicles report at their own instants, sampled every {tracks.grid[1]:g} s")
+    elif tracks.bridged:
+        notes.append("vehicles drive on through short gaps in their reports")
+    for text in notes:
+        note(f"{source.where}: {text}")
+    return tracks
+
+
+class _Reader:
+    """Turns batches into reports. The first with a vehicle in it shows how all are written."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.numbers: dict[str, int] = {}
+        self.rows = 0
+        self.left_out: Counter[str] = Counter()
+        self.clock: Clock | None = None
+        self.velocities: Velocities | None = None
+        self.from_sumo = self.lists_empty_instants = False
+        self._plane: Plane | None = None
+        self._axes = ("x", "y")
+
+    def reports(self) -> Iterator[Rows]:
+        self.left_out.clear()
+        self.rows, name = 0, self._source.where
+        with stage(f"reading {name}") as advance:
+            for batch in self._batches():
+                reports = self._reports(batch)
+                reports["row"] += self.rows
+                self.rows += batch.count
+                advance(label=f"reading {name}: {self.rows:,} rows")
+                yield reports
+
+    def _batches(self) -> Iterator[Records]:
+        units: dict[str, str] | None = None
+        for batch in self._source.batches():
+            if units is None and batch.count and (units := _units_under_header(batch)):
+                batch = batch.only(range(1, batch.count))
+            if batch.count:
+                yield replace(batch, headers={**batch.headers, **(units or {})})
+
+    def _reports(self, batch: Records) -> Rows:
+        if self.clock is None:
+            self.from_sumo, self._axes = is_from_sumo(batch), _axes_of(batch, self._source.network)
+        reports = np.zeros(batch.count, REPORT)
+        reports["row"], reports["vehicle"] = np.arange(batch.count), -1
+        reports["velocity_mps"] = np.nan
+        rows, unplaced = self._with_vehicles(batch)
+        placed = batch if len(rows) == batch.count else batch.only(rows.tolist())
+        reports["xy"][rows] = self._positions(placed)
+        reports["vehicle"][rows] = self._vehicles(placed)
+        if self._plane is not None and self._plane.from_degrees:
+            unplaced = np.append(unplaced, rows[self._astray(placed, reports["xy"][rows])])
+            reports["vehicle"][unplaced], reports["xy"][unplaced] = -1, 0
+        vehicle, xy = reports["vehicle"], reports["xy"]
+        self.clock = self.clock or Clock(batch, vehicle, xy, stated_speeds(batch))
+        reports["time_s"] = self.clock.seconds(batch, vehicle)
+        if len(rows):
+            if self.velocities is None:
+                self.velocities = self._learn_motion(placed, reports[rows])
+            reports["velocity_mps"][rows] = self.velocities.read(placed)
+        return np.delete(reports, unplaced)
+
+    def _with_vehicles(self, batch: Records) -> tuple[Ints, Ints]:
+        """The rows that place a vehicle, and those that name one but have no position."""
+        empty = np.array(not_vehicles(batch) if self.from_sumo else [False] * batch.count)
+        unplaced = np.zeros(batch.count, bool)
+        for row in _blanks(batch, self._axes[0]) & _blanks(batch, self._axes[1]):
+            if "id" in batch.cells and is_blank(batch.cells["id"][row]):
+                empty[row] = self.lists_empty_instants = True
+            else:
+                unplaced[row] = not empty[row]
+        self._leave_out(int(unplaced.sum()), "they have no position")
+        return np.flatnonzero(~empty & ~unplaced), np.flatnonzero(unplaced)
+
+    def _positions(self, batch: Records) -> Floats:
+        points = batch.pairs(*self._axes)
+        if self._plane is None and len(points):
+            where, _, _, network, offset_m = self._source
+            declared: Declared = "degrees" if self._axes == ("lon", "lat") else None
+            sample = points[:: 1 + len(points) // SAMPLE_POINTS]
+            self._plane = find_plane(where, sample, declared, network, offset_m)
+        if self._plane is None or not len(points):
+            return points
+        if self.from_sumo and not self._plane.from_degrees and _is_binary(batch):
+            points = points.round(2)
+        xy = self._plane.metres(points)
+        if self._plane.source_crs and not np.isfinite(xy).all():
+            batch.refuse(int(np.isfinite(xy).all(axis=1).argmin()), "x and y are off the map")
+        return xy
+
+    def _astray(self, batch: Records, xy: Floats) -> Ints:
+        """A receiver with no fix may report 0, 0. A table that is mostly far away is refused."""
+        assert self._source.network is not None
+        centre_xy = self._source.network.gnb_xy[0]
+        far = np.flatnonzero(~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M))
+        if self.velocities is None and 2 * len(far) >= len(xy):
+            check_near(xy, centre_xy, batch.place)
+        self._leave_out(len(far), f"they lie over {_FARTHEST_M / 1000:.0f} km from the network")
+        return far
+
+    def _vehicles(self, batch: Records) -> Ints:
+        names = batch.ids() if "id" in batch.cells else [self._source.lone_id] * batch.count
+        for name in dict.fromkeys(names):
+            self.numbers.setdefault(name, len(self.numbers))
+        return np.fromiter(map(self.numbers.__getitem__, names), np.int64, len(names))
+
+    def _learn_motion(self, batch: Records, reports: Rows) -> Velocities:
+        steps = Steps.of(reports["time_s"], reports["vehicle"], reports["xy"])
+        if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
+            if "id" not in batch.cells:
+                raise InputError(_no_ids(batch))
+            warn(
+                f"{batch.where}: {too_fast:.0%} of the moves are faster than {TELEPORT_MPS:g} m/s; "
+                "are the times seconds, the positions metres, and each id one vehicle?"
+            )
+        if self.from_sumo and "speed" in batch.cells and "heading" in batch.cells:
+            return SUMO._replace(decimals=2 if _is_binary(batch) else None)
+        network = self._source.network
+        north = north_deg(network.crs, network.gnb_xy[0]) if network and network.crs else 0.0
+        in_degrees = self._plane is not None and self._plane.from_degrees
+        return find_velocities(batch, steps, north, in_degrees=in_degrees)
+
+    def _leave_out(self, count: int, fault: str) -> None:
+        if count:
+            self.left_out[fault] += count
+
+    def on_repeats(self, repeats: Rows, share: float) -> None:
+        if share <= _FEW:
+            self._leave_out(len(repeats), "each puts its vehicle in a second place at one time")
+            return
+        row, name = int(repeats["row"][0]), list(self.numbers)[repeats["vehicle"][0]]
+        for batch in self._batches():
+            if row < batch.count:
+                if "id" not in batch.cells:
+                    raise InputError(_no_ids(batch))
+                batch.refuse(
+                    row,
+                    f"duplicate id {shown(name)} at time {str(batch.cells['time'][row]).strip()}, "
+                    "in another place; has a spreadsheet rounded the times?",
+                )
+            row -= batch.count
+
+
+def _axes_of(batch: Records, network: Network | None) -> tuple[str, str]:
+    """Where a table has both, only degrees are sure to land in the network's own plane."""
+    columns, can_project = batch.cells.keys(), network is not None and network.crs is not None
+    in_degrees = columns >= {"lon", "lat"} and (can_project or not columns >= {"x", "y"})
+    return ("lon", "lat") if in_degrees else ("x", "y")
+
+
+def _blanks(batch: Records, name: str) -> set[int]:
+    cells = batch.column(name)
+    if all(cells):
+        return set()
+    return set(itertools.compress(itertools.count(), map(is_blank, cells)))
+
+
+def _is_binary(batch: Records) -> bool:
+    """SUMO rounds its text to two decimals, and not its Parquet. One run should give one result."""
+    return isinstance(batch.column("x")[0], float)
+
+
+def _units_under_header(first: Records) -> dict[str, str]:
+    """The headers with their units, if the first row is words that give them."""
+    cells = {name: column[0] for name, column in first.cells.items()}
+    if not all(
+        isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells.values()
+    ):
+        return {}
+    return {name: f"{first.headers[name]} ({cell})" for name, cell in cells.items()}
+
+
+def _no_ids(batch: Records) -> str:
+    others = f" (the others are {shown(list(batch.extras))})" if batch.extras else ""
+    return (
+        f"{batch.where}: the rows are not those of one vehicle, and there is no column 'id' to "
+        f"tell them apart{others}"
+    )

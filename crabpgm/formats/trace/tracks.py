@@ -1,0 +1,205 @@
+"""Makes frames of reports that come at any instants: each vehicle drives from one to its next."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crabpgm.formats.trace.layout import check_crowd
+from crabpgm.formats.trace.spool import REPORT, Rows, Sorted, Spool
+from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.simulation.trace import Frame
+from crabpgm.support.arrays import Bools, Floats, Ints
+from crabpgm.support.progress import stage
+
+_LEG = np.dtype([*REPORT.descr, ("next_s", "f8"), ("course_mps", "f8", 2)])
+"""A report, the time of the vehicle's next one (infinite after its last), and the way there."""
+
+_MISSED_REPORTS = 5
+_SHORT_GAP_S, _LONG_GAP_S = 10.0, 900.0
+"""A vehicle drives through a silence of so many of its usual intervals, within these bounds."""
+_ROUND_STEPS_S = np.array([0.01, 0.02, 0.04, 0.05, 0.1, 0.2, 0.25, 0.5, 1])
+_SLACK_S = 5e-7
+
+OnRepeats = Callable[[Rows, float], None]
+"""Takes reports that put a vehicle in a second place at one time, and their share of the rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """A whole table, sorted and ready for any number of passes."""
+
+    legs: Spool
+    """The latest block first."""
+    names: Sequence[str]
+    patience_s: Floats
+    """For each vehicle, the longest silence through which it stays on the road."""
+    interval_s: float
+    """The usual time between a vehicle's reports."""
+    grid: tuple[float, float] | None
+    """One of the instants of the frames, and their spacing; none to keep the table's own."""
+    has_velocities: bool
+    bridged: int
+    """How many times a vehicle is missing from instants that come between two of its reports."""
+
+    def frames(self) -> Iterator[Frame]:
+        reach_s = _SLACK_S + (self.grid[1] / 2 if self.grid else 0)
+        coming = _Queue(self.legs)
+        current = np.zeros(0, _LEG)
+        course_mps = np.zeros((len(self.names), 2))
+        time_s = self._first_from(coming.time_s, reach_s)
+        while True:
+            current = np.concatenate([current, self._driven(coming.take(time_s + reach_s))])
+            current = current[_under_way(current, time_s, reach_s)]
+            yield self._frame(time_s, current, course_mps)
+            driving = (current["next_s"] < np.inf).any()
+            if coming.time_s == np.inf and not driving:
+                return
+            if self.grid and len(current):
+                time_s = self._first_from(time_s + self.grid[1], reach_s)
+                continue
+            hole_s = max(_LONG_GAP_S, _MISSED_REPORTS * self.interval_s)
+            if len(current) and not driving and coming.time_s - time_s > hole_s:
+                yield Frame(time_s + self.interval_s, (), np.zeros((0, 2)))
+            time_s = self._first_from(coming.time_s, reach_s)
+
+    def _first_from(self, time_s: float, reach_s: float) -> float:
+        """The first instant that takes in a report of this time."""
+        if self.grid is None:
+            return time_s
+        origin_s, step_s = self.grid
+        return round(origin_s + math.ceil((time_s - reach_s - origin_s) / step_s) * step_s, 6)
+
+    def _driven(self, legs: Rows) -> Rows:
+        """Without the way to the next report, where the vehicle leaves the road before it."""
+        legs = legs[legs["vehicle"] >= 0]
+        silent = legs["next_s"] - legs["time_s"] > self.patience_s[legs["vehicle"]]
+        legs["next_s"][silent | (np.hypot(*legs["course_mps"].T) > TELEPORT_MPS)] = np.inf
+        return legs
+
+    def _frame(self, time_s: float, current: Rows, course_mps: Floats) -> Frame:
+        """`course_mps` holds each vehicle's course at the frame before, and is updated."""
+        first = np.unique(current["vehicle"], return_index=True)[1]
+        legs = current[first if self.grid else np.sort(first)]
+        check_crowd(f"time {time_s:.15g}", len(legs))
+        vehicle, given = legs["vehicle"], legs["velocity_mps"]
+        velocity_mps = np.where(np.isnan(given), course_mps[vehicle], given)
+        onward = (legs["next_s"] < np.inf)[:, None]
+        course_mps[vehicle] = np.where(onward, legs["course_mps"], velocity_mps)
+        xy = legs["xy"] + (time_s - legs["time_s"]).round(6)[:, None] * course_mps[vehicle]
+        ids = tuple(map(self.names.__getitem__, vehicle.tolist()))
+        return Frame(time_s, ids, xy, velocity_mps if self.has_velocities else None)
+
+
+def _under_way(legs: Rows, time_s: float, reach_s: float) -> Bools:
+    """A leg lasts until the next one, and a last report until the instant nearest to it."""
+    last = legs["next_s"] == np.inf
+    ends_s = np.where(last, legs["time_s"] + reach_s - 2 * _SLACK_S * (reach_s > _SLACK_S), 0)
+    return np.asarray(np.where(last, ends_s >= time_s, legs["next_s"] > time_s + _SLACK_S))
+
+
+class _Queue:
+    """The legs of a spool, in order of time."""
+
+    def __init__(self, legs: Spool) -> None:
+        self._blocks = map(legs.read, reversed(range(len(legs))))
+        self._load()
+
+    def _load(self) -> None:
+        self._block = next(self._blocks, np.zeros(0, _LEG))
+        self._times_s, self._at = self._block["time_s"].copy(), 0
+
+    @property
+    def time_s(self) -> float:
+        return float(self._times_s[self._at]) if len(self._block) else np.inf
+
+    def take(self, until_s: float) -> Rows:
+        parts = [self._block[:0]]
+        while self.time_s <= until_s:
+            start, self._at = self._at, int(np.searchsorted(self._times_s, until_s, "right"))
+            parts.append(self._block[start : self._at])
+            if self._at == len(self._block):
+                self._load()
+        return parts[1] if len(parts) == 2 else np.concatenate(parts)
+
+
+def lay_tracks(
+    reports: Sorted, names: Sequence[str], on_repeats: OnRepeats, *, whole_frames: bool
+) -> Tracks:
+    """With `whole_frames`, a vehicle that an instant does not list is off the road at it."""
+    survey, spool = _Survey(len(names)), Spool(_LEG)
+    with stage("sorting the trace", reports.count) as advance:
+        for block in reports.latest_first():
+            spool.append(survey.legs_of(_without_repeats(block, on_repeats)))
+            advance(len(block))
+    if whole_frames or not survey.intervals_s:
+        return Tracks(spool, names, np.zeros(len(names)), np.inf, None, survey.has_velocities, 0)
+    interval_s = float(np.median(np.concatenate(survey.intervals_s)).round(6))
+    usual_s = np.exp(survey.log_sums[:-1] / np.maximum(survey.counts[:-1], 1))
+    patience_s = np.clip(_MISSED_REPORTS * usual_s, _SHORT_GAP_S, _LONG_GAP_S)
+    grid = None
+    if survey.skips > 0.05 * reports.count and survey.closest_s < 0.75 * interval_s:
+        step_s = float(_ROUND_STEPS_S[np.abs(np.log(_ROUND_STEPS_S / interval_s)).argmin()])
+        grid = (survey.earliest_s if survey.start_together else 0.0, step_s)
+    return Tracks(spool, names, patience_s, interval_s, grid, survey.has_velocities, survey.skips)
+
+
+def _without_repeats(block: Rows, on_repeats: OnRepeats) -> Rows:
+    """Keeps the first of a vehicle's reports for one time."""
+    before, after = _pairs(block["vehicle"])
+    again = block["time_s"][before] == block["time_s"][after]
+    before, after = before[again], after[again]
+    elsewhere = after[np.hypot(*(block["xy"][before] - block["xy"][after]).T) > 1e-3]
+    if len(elsewhere):
+        on_repeats(block[np.sort(elsewhere)], len(elsewhere) / len(block))
+    return np.delete(block, after)
+
+
+def _pairs(vehicle: Ints) -> tuple[Ints, Ints]:
+    """The rows that have a later one of the same vehicle, and the first such row."""
+    order = np.argsort(vehicle, kind="stable")
+    same = vehicle[order[1:]] == vehicle[order[:-1]]
+    return order[:-1][same], order[1:][same]
+
+
+class _Survey:
+    """Goes back through time, joins each report to the next, and sees how often they come."""
+
+    def __init__(self, vehicles: int) -> None:
+        # The last place in each array is that of the instants with no vehicle.
+        self._next_s, self._next_xy = np.full(vehicles + 1, np.inf), np.zeros((vehicles + 1, 2))
+        self.log_sums, self.counts = np.zeros(vehicles + 1), np.zeros(vehicles + 1)
+        self.intervals_s: list[Floats] = []
+        self.earliest_s = self.closest_s = np.inf
+        self.skips = 0
+        self.start_together = self.has_velocities = False
+
+    def legs_of(self, block: Rows) -> Rows:
+        time_s, vehicle, xy = block["time_s"], block["vehicle"], block["xy"]
+        next_s, next_xy = self._next_s[vehicle], self._next_xy[vehicle]
+        before, after = _pairs(vehicle)
+        next_s[before], next_xy[before] = time_s[after], xy[after]
+        present, first = np.unique(vehicle, return_index=True)
+        self._next_s[present], self._next_xy[present] = time_s[first], xy[first]
+        legs = np.empty(len(block), _LEG)
+        for name in REPORT.names or ():
+            legs[name] = block[name]
+        legs["next_s"], legs["course_mps"] = next_s, (next_xy - xy) / (next_s - time_s)[:, None]
+        self._count(legs)
+        return legs
+
+    def _count(self, legs: Rows) -> None:
+        instants_s, at = np.unique(legs["time_s"], return_inverse=True)
+        following_s = np.append(instants_s[1:], self.earliest_s)
+        self.closest_s = min(self.closest_s, (following_s - instants_s).min())
+        self.earliest_s, self.start_together = float(instants_s[0]), bool((at == 0).sum() > 1)
+        self.has_velocities |= not np.isnan(legs["velocity_mps"]).all()
+        interval_s = legs["next_s"] - legs["time_s"]
+        self.skips += int(((legs["next_s"] > following_s[at]) & (interval_s <= _LONG_GAP_S)).sum())
+        onward = (interval_s < np.inf) & (legs["vehicle"] >= 0)
+        vehicle, interval_s = legs["vehicle"][onward], interval_s[onward]
+        np.add.at(self.log_sums, vehicle, np.log(interval_s))
+        np.add.at(self.counts, vehicle, 1)
+        if len(interval_s):
+            self.intervals_s.append(interval_s[:: 1 + len(interval_s) // 1000].copy())

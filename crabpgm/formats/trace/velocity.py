@@ -1,0 +1,196 @@
+"""Reads a table's velocities: two components, or a speed and a heading.
+
+Where a header does not give the unit, or what a heading is measured from, the positions do.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from crabpgm.formats.limits import MAX_SPEED_MPS
+from crabpgm.formats.records import Records
+from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.trace.layout import unit_named
+from crabpgm.formats.trace.steps import Steps
+from crabpgm.support.arrays import Floats
+
+_UNITS = {
+    "m/s": (1.0, "ms mps"),
+    "km/h": (1 / 3.6, "kmh kmph kph kmhr kmperh"),
+    "mph": (0.44704, "mph"),
+    "knots": (1852 / 3600, "kn kt kts knots"),
+    "ft/s": (0.3048, "fts fps"),
+    "cm/s": (0.01, "cms"),
+}
+_LIKELY_UNITS = ("m/s", "km/h", "mph", "knots")
+_POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
+_POINTS_DEG = {name: 22.5 * at for at, name in enumerate(_POINTS.split())}
+_COMPONENTS = ("vx_mps", "vy_mps")
+_RADIAN_DEG = math.degrees(1)
+_FARTHEST_OFF_DEG = 30
+
+
+class Compass(NamedTuple):
+    """Turns a heading into degrees clockwise from +y."""
+
+    name: str = "degrees clockwise from +y"
+    scale: float = 1.0
+    zero_deg: float = 0.0
+
+    def directions(self, heading: Floats) -> Floats:
+        turn = np.radians(self.zero_deg + self.scale * heading)
+        return np.column_stack([np.sin(turn), np.cos(turn)])
+
+    def velocities(self, speed_mps: Floats, heading: Floats) -> Floats:
+        return (speed_mps[:, None] * self.directions(heading)).round(3) + 0.0
+
+
+class Velocities(NamedTuple):
+    """How one table gives them."""
+
+    unit: str | None = None
+    """None where it does not."""
+    compass: Compass | None = None
+    """None for two components."""
+    decimals: int | None = None
+    """To which speeds and headings are rounded first."""
+
+    def read(self, batch: Records) -> Floats:
+        """Metres a second, or NaN."""
+        if self.unit is None:
+            return np.full((batch.count, 2), np.nan)
+        if self.compass is None:
+            velocity = _components(batch) * _UNITS[self.unit][0]
+            if (fast := (np.abs(velocity) > MAX_SPEED_MPS).any(axis=1)).any():
+                batch.refuse(int(fast.argmax()), f"the velocity is over {MAX_SPEED_MPS:,.0f} m/s")
+            return velocity
+        speed, heading = _readings(batch, "speed"), _readings(batch, "heading")
+        if self.decimals is not None:
+            speed, heading = speed.round(self.decimals), heading.round(self.decimals)
+        speed_mps = speed * _UNITS[self.unit][0]
+        # Receivers give -1 for what they do not know, and no heading at a standstill.
+        speed_mps[(speed_mps < 0) | (speed_mps > MAX_SPEED_MPS)] = np.nan
+        return self.compass.velocities(speed_mps, np.where(speed_mps == 0, 0, heading))
+
+    def notes(self) -> list[str]:
+        if self.compass is None:
+            return [f"velocities in {self.unit}"] if self.unit not in (None, "m/s") else []
+        return [f"speeds in {self.unit}, headings in {self.compass.name}"]
+
+
+SUMO = Velocities("m/s", Compass())
+
+
+def stated_speeds(batch: Records) -> Floats | None:
+    """In the table's own unit."""
+    if batch.has("vx_mps", "vy_mps"):
+        return np.asarray(np.hypot(*_components(batch).T))
+    return _readings(batch, "speed") if batch.has("speed") else None
+
+
+def find_velocities(
+    first: Records, steps: Steps, north_deg: float, *, in_degrees: bool
+) -> Velocities:
+    """From the first batch. `north_deg` is from +y, clockwise, to true north."""
+    speed, headers = stated_speeds(first), first.headers
+    if speed is None:
+        return Velocities()
+    ratio = steps.ratio_of(speed)
+    if first.has("vx_mps", "vy_mps"):
+        unit = _unit_in(headers["vx_mps"]) or "m/s"
+        return _checked(Velocities(unit), first, "vx_mps", steps, ratio)
+    if not first.has("heading"):
+        return Velocities()
+    compass = _compass(first, steps, north_deg, in_degrees)
+    named = _unit_in(headers["speed"])
+    unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * _UNITS[unit][0])))
+    if compass is None or (not named and abs(math.log(ratio * _UNITS[unit][0])) > 0.25):
+        warn(
+            f"{first.where}: {shown(headers['speed'])} and {shown(headers['heading'])} do not "
+            "agree with how the vehicles move, so velocities are taken from the positions"
+        )
+        return Velocities()
+    if not named and (unit != "m/s" or math.isnan(ratio)) and (speed > 0).any():
+        why = "with nothing to check it by" if math.isnan(ratio) else "to agree with the positions"
+        warn(
+            f"{first.where}: read {shown(headers['speed'])} as {unit}, {why}; to settle it, name "
+            "the column speed_mps, speed_kmh, speed_mph or speed_knots"
+        )
+    return _checked(Velocities(unit, compass), first, "speed", steps, ratio)
+
+
+def _checked(
+    found: Velocities, first: Records, name: str, steps: Steps, ratio: float
+) -> Velocities:
+    ratio *= _UNITS[found.unit or "m/s"][0]
+    if steps.moved.sum() >= 10 and abs(math.log(ratio)) > 0.45:
+        warn(
+            f"{first.where}: read {shown(first.headers[name])} as {found.unit}, which is "
+            f"{ratio:.2g} times as fast as the vehicles move; check the units, those of time too"
+        )
+    return found
+
+
+def _unit_in(header: str) -> str | None:
+    """The last unit is tried first, since cm/s ends like m/s."""
+    return next((unit for unit in reversed(_UNITS) if unit_named(header, _UNITS[unit][1])), None)
+
+
+def _compass(first: Records, steps: Steps, north_deg: float, in_degrees: bool) -> Compass | None:
+    """The likeliest convention, unless another fits the positions far better. None if none fits."""
+    header = first.headers["heading"]
+    scales = {"degrees": 1.0, "radians": _RADIAN_DEG}
+    if unit_named(header, "rad radians"):
+        del scales["degrees"]
+    zeros = {"true north": north_deg, "+y": 0.0}
+    choices = [
+        Compass(f"{unit} clockwise from {zero}", scale, zeros[zero])
+        for unit, scale in scales.items()
+        for zero in (zeros if in_degrees or "true" in header.lower() else reversed(zeros))
+    ]
+    choices += [Compass(f"{u} counter-clockwise from +x", -s, 90) for u, s in scales.items()]
+    heading, moved_m = _readings(first, "heading"), steps.shift_m[steps.moved]
+    errors_deg = []
+    for compass in choices:
+        east, north = steps.mean_of(compass.directions(heading)).T
+        off = np.angle((east + 1j * north) * (moved_m[:, 0] - 1j * moved_m[:, 1]), deg=True)
+        # On a grid of streets, half of all steps may agree by chance.
+        errors_deg.append(np.abs(off[~np.isnan(off)]).mean() if not np.isnan(off).all() else 0)
+    best = int(np.argmin(errors_deg))
+    if errors_deg[0] <= 2 * errors_deg[best] + 0.05:
+        return choices[0] if errors_deg[0] <= 2 * _FARTHEST_OFF_DEG else None
+    if errors_deg[best] > _FARTHEST_OFF_DEG:
+        return None
+    if errors_deg[0] > 10:
+        warn(f"{first.where}: read {shown(header)} as {choices[best].name}, as the vehicles move")
+    return choices[best]
+
+
+def _components(batch: Records) -> Floats:
+    """A blank beside a number is zero, and two blanks are not known."""
+    velocity = np.column_stack([_readings(batch, name, strict=True) for name in _COMPONENTS])
+    return np.where(np.isnan(velocity).all(axis=1, keepdims=True), np.nan, np.nan_to_num(velocity))
+
+
+def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
+    """Numbers, with NaN for blanks, and unless `strict` for whatever else is no number."""
+    cells = batch.column(name)
+    values = None
+    if batch.notation.is_plain:
+        with contextlib.suppress(ValueError, TypeError, OverflowError):
+            values = np.fromiter(map(float, cells), np.float64, batch.count)
+
+    def convert(cell: object) -> float:
+        text = "" if cell is None else str(cell).strip()
+        try:
+            return batch.notation.number(cell) if text else np.nan
+        except ValueError:
+            if strict:
+                raise
+            return _POINTS_DEG.get(text.upper(), np.nan) if name == "heading" else np.nan
+
+    if values is None:
+        values = np.array(batch.converted(name, convert), np.float64)
+    return np.where(np.abs(values) < 1e12, values, np.nan)
