@@ -16,7 +16,7 @@ from crabpgm.support.writing import PathLike
 _USUAL_NAMES = {
     "gNBs": r"gnbs?|(cell)?sites?(list)?|(base)?stations|towers|masts|antennas|sectors|cells",
     "zones": r"zones?|vehicles?|cars|users|ues|traffic",
-    "buildings": r"(gisosm)?buildings?(afree1)?|(building)?footprints?|outlines",
+    "buildings": r"(gisosm)?buildings?(afree1)?|(building)?footprints?|outlines|multipolygons",
 }
 
 

@@ -26,10 +26,13 @@ class Column:
     """Whether a key that is nearly its name is taken for a slip, and refused."""
     pattern: str = ""
     """Matches the letters of still other names, for when none of those above is there."""
+    header: str | None = None
+    """If the user names its header, that is the only one."""
 
     @functools.cached_property
     def spellings(self) -> list[str]:
-        return [squeezed(name) for name in (self.name, *self.aliases)]
+        names = (self.name, *self.aliases) if self.header is None else (self.header,)
+        return [squeezed(name) or name for name in names]
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,30 @@ def _id(description: str, *aliases: str, name: str = "id") -> Column:
 
 def _angle(name: str, description: str) -> Column:
     return Column(name, description, required=True, aliases=(name.removesuffix("_deg"),))
+
+
+def _elevation(end: str, description: str) -> Column:
+    name = f"{end}_elevation"
+    return Column(
+        f"{name}_deg", description, bounds=(-90, 90), default=0, aliases=(name,), guessed=False
+    )
+
+
+def _height(default: float) -> Column:
+    return Column(
+        "z",
+        "The antenna's height above the ground, in metres.",
+        "height",
+        (0, limits.MAX_HEIGHT_M),
+        default=default,
+        aliases=("z_m", "antenna_height", "antenna_height_m", "height", "height_m"),
+        guessed=False,
+        pattern=(
+            "(z|agl|(antenna|ant|mast|tower|pole|site|cell|sector|mounting|vehicle)?"
+            "(height|ht|hgt)|antennenhöhe|挂高|天线挂高)(agl|aboveground)?(in)?"
+            "(m|metres|meters|ft|feet)?(agl)?"
+        ),
+    )
 
 
 def _axis(name: str, compass: str, others: str) -> Column:
@@ -118,7 +145,17 @@ VELOCITY = (
     Column("vx_mps", "Velocity along +x.", bounds=_SPEEDS, default=0, aliases=("vx",)),
     Column("vy_mps", "Velocity along +y.", bounds=_SPEEDS, default=0, aliases=("vy",)),
 )
-_GNB_ID = _id("The gNB's name.", "gnb", "gnb_id", "site_id", "site", "name")
+SITE_NAMES = (
+    *("gnb", "gnb_id", "site_id", "site"),
+    *(
+        f"{site}_{word}"
+        for word in ("id", "code", "ref", "reference", "no", "nr", "number", "", "name")
+        for site in ("site", "gnb", "gnodeb", "enb", "enodeb", "bts", "base_station", "station")
+    ),
+    *(f"{site}_{word}" for site in ("tower", "mast", "standort") for word in ("id", "name")),
+    "standort",
+)
+_GNB_ID = _id("The gNB's name.", *SITE_NAMES[:4], "name", *SITE_NAMES[4:])
 _BEAM = (
     _angle("direction_deg", "Where the beam points, counter-clockwise from +x."),
     _angle("width_deg", "The beam's half-power width."),
@@ -127,7 +164,12 @@ _BEAMS = Column("beams", "The beams emitted at once.", "list", required=True)
 
 GNBS = Layout(
     "gNBs",
-    (_GNB_ID, *POSITION, Column("panels_deg", "The azimuths of fixed panels.", "numbers")),
+    (
+        _GNB_ID,
+        *POSITION,
+        _height(10),
+        Column("panels_deg", "Where fixed panels face, counter-clockwise from +x.", "numbers"),
+    ),
     limits.MAX_GNBS,
 )
 ZONES = Layout(
@@ -135,6 +177,7 @@ ZONES = Layout(
     (
         _id("The zone's name.", "zone", "zone_id", "vehicle_id", "name"),
         *POSITION,
+        _height(1.5),
         Column(
             "vehicles",
             "How many vehicles stand here.",
@@ -156,6 +199,8 @@ PATHS = Layout(
         Column("phase_deg", "The path's phase.", default=0),
         _angle("departure_deg", "The direction in which the path leaves the gNB."),
         _angle("arrival_deg", "The direction in which the vehicle looks to see it come in."),
+        _elevation("departure", "How far above the horizon the path leaves the gNB."),
+        _elevation("arrival", "How far above the horizon the vehicle looks to see it come in."),
     ),
     limits.MAX_PATHS,
     "keep only the strongest paths of each link",

@@ -39,10 +39,16 @@ def read_json(path: PathLike, max_objects: int = MAX_BRACKETS, advice: str = "sp
 
     `max_objects` is how many objects may lie under any one of its top-level keys.
     """
-    text = read_text(path, MAX_FILE_BYTES).rstrip("\x1a")
+    return parse_json(read_text(path, MAX_FILE_BYTES), str(path), max_objects, advice)
+
+
+def parse_json(
+    text: str, path: str, max_objects: int = MAX_BRACKETS, advice: str = "split it"
+) -> object:
+    text = text.rstrip("\x1a")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
-    _check_structure(str(path), text, max_objects, advice)
+    _check_structure(path, text, max_objects, advice)
     try:
         with collector_paused():
             return json.loads(text, object_pairs_hook=_without_repeats, strict=False)
@@ -73,7 +79,9 @@ def check_format(value: object, newest: int, where: str) -> None:
             "upgrade crabpgm"
         )
     if version < 1 or not version.is_integer():
-        raise InputError(f"{where}: format must be {newest}, not {shown(value)}")
+        raise InputError(
+            f"{where}: format must be {' or '.join(map(str, range(1, newest + 1)))}, not {shown(value)}"
+        )
 
 
 def read_settings(model: type[Settings], value: object, where: str) -> Settings:
@@ -110,6 +118,9 @@ def _like(default: object, entry: object) -> object:
     """A setting as it was typed, in the type of its default."""
     if isinstance(default, str):
         return entry.strip().lower() if isinstance(entry, str) else entry
+    if isinstance(default, bool):
+        words = {"true": True, "yes": True, "false": False, "no": False}
+        return words.get(entry.strip().lower(), entry) if isinstance(entry, str) else entry
     if isinstance(default, tuple):
         return tuple(_like(default[0], item) for item in split_list(entry))
     if type(entry) is int:

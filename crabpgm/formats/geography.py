@@ -1,5 +1,7 @@
 """Between longitude and latitude and the plane. pyproj is imported only where it is needed."""
 
+import contextlib
+import re
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.spelling import shown, warn
 from crabpgm.support.arrays import Floats
 
 if TYPE_CHECKING:
@@ -109,14 +111,31 @@ def parse_crs(crs: str, where: str) -> "pyproj.CRS":
         ) from None
 
 
-def reproject(points: Floats, source: "pyproj.CRS", where: str) -> Floats:
-    """Longitudes and latitudes, from coordinates in any other system."""
+def is_wgs84(crs: str, where: str) -> bool:
+    """Whether a system is WGS 84 longitude and latitude, in either order, with or without height."""
+    if crs == WGS84:
+        return True
+    return parse_crs(crs, f"{where}: crs").to_2d().equals(WGS84, ignore_axis_order=True)
+
+
+def reproject(points: Floats, crs: str, where: str) -> Floats:
+    """WGS 84 longitudes and latitudes, from east and north in any other system."""
     import pyproj
 
-    try:
-        transformer = pyproj.Transformer.from_crs(source, WGS84, always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise InputError(f"{where}: PROJ cannot convert from {shown(source.name)}") from None
+    source = parse_crs(crs, f"{where}: crs")
+    for rough in (False, True):
+        with contextlib.suppress(pyproj.exceptions.ProjError):
+            transformer = pyproj.Transformer.from_crs(
+                source, WGS84, always_xy=True, allow_ballpark=rough
+            )
+            break
+    else:
+        raise InputError(f"{where}: PROJ cannot convert from {shown(source.name)}")
+    if rough and not re.match("WGS ?(19)?84|GRS ?(19)?80", getattr(source.ellipsoid, "name", "")):
+        warn(
+            f"{where}: PROJ knows no shift from the datum of {shown(source.name)} to WGS 84, so "
+            "positions may be off by 100 m or more"
+        )
     return np.column_stack(transformer.transform(*points.T.tolist()))
 
 

@@ -1,24 +1,27 @@
-"""Reads buildings: the outlines in a network file, or the polygons of a GeoJSON file."""
+"""Reads buildings: the outlines in a network file, or the polygons of a map."""
 
 import contextlib
 import itertools
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import could_be_degrees, parse_crs, reproject
+from crabpgm.formats.geography import could_be_degrees, is_wgs84, parse_crs, reproject
+from crabpgm.formats.gis.buildings import buildings_in
+from crabpgm.formats.gis.files import Source, layer_in, read_map, unpacked
+from crabpgm.formats.gis.geojson import is_geojson, read_geojson
+from crabpgm.formats.gis.layer import Layer
+from crabpgm.formats.gis.shape_tables import layer_in_csv, layer_in_frame
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
 from crabpgm.formats.numerals import Notation
-from crabpgm.formats.spelling import shown, sort_keys, squeezed, warn
+from crabpgm.formats.spelling import shown
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 
 _LARGEST_BUILDING_DEG = 0.05
-_MEMBERS = ("type", "features", "geometry", "geometries", "coordinates", "crs")
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Outlines:
     """Where an outline stands, for a message."""
     in_degrees: bool
     crs: str | None = None
-    """The system that a GeoJSON file names, if it is not longitude and latitude."""
+    """The system that the file declares, if it is not WGS 84 longitude and latitude."""
 
     def corner_place(self, corner: int) -> str:
         return self.place(int(np.searchsorted(self.buildings.start, corner, "right")) - 1)
@@ -38,18 +41,32 @@ class Outlines:
     def lon_lat(self) -> Floats:
         if self.crs is None:
             return self.buildings.corners
-        return reproject(self.buildings.corners, parse_crs(self.crs, "crs"), self.place(0))
+        return reproject(self.buildings.corners, self.crs, self.place(0))
 
 
 def read_outlines(value: object, where: str) -> Outlines:
-    """A list of outlines, each a list of [x, y]; or a GeoJSON object."""
-    if isinstance(value, Mapping):
-        return _read_geojson(value, where)
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if not isinstance(value, list | tuple):
+    """A file; a layer in memory; or a list of outlines, each a list of [x, y] or a shape."""
+    if isinstance(value, Buildings):
+        outlines = _from_rings(value.outlines(), lambda outline: f"{where}[{outline}]", where)
+        return replace(outlines, buildings=value)
+    if isinstance(value, Source):
+        with unpacked(value) as source:
+            value, where = read_map(source), str(source.path)
+            value = layer_in_csv(source) if value is None else value
+    elif hasattr(value, "columns") and not is_geojson(value):
+        value = layer_in_frame(value, where)
+    if isinstance(value, Mapping) or is_geojson(value):
+        layer = layer_in(value, where)
+        value = layer if isinstance(layer, Layer) else read_geojson(value, where)
+    if isinstance(value, Layer):
+        return _from_layer(value)
+    if not isinstance(value, Iterable) or isinstance(value, str | bytes):
         raise InputError(f"{where}: must be a list of outlines, or GeoJSON, not {shown(value)}")
-    return _from_rings(value, lambda outline: f"{where}[{outline}]", where)
+    items = value.tolist() if isinstance(value, np.ndarray) and value.ndim else list(value)
+    if set(map(type, items)) - {list} and any(map(is_geojson, items)):
+        shapes = [i if is_geojson(i) else {"type": "Polygon", "coordinates": [i]} for i in items]
+        return _from_layer(read_geojson(shapes, where))
+    return _from_rings(items, lambda outline: f"{where}[{outline}]", where)
 
 
 def sized_in_degrees(buildings: Buildings) -> bool:
@@ -66,7 +83,7 @@ def drop_closing_corners(buildings: Buildings) -> Buildings:
     corners, first, last = buildings.corners, buildings.start[:-1], buildings.start[1:] - 1
     closed = (last - first >= 3) & (corners[last] == corners[first]).all(axis=1)
     start = buildings.start - np.append(0, np.cumsum(closed))
-    return Buildings(np.delete(corners, last[closed], axis=0), start)
+    return replace(buildings, corners=np.delete(corners, last[closed], axis=0), start=start)
 
 
 def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -> Outlines:
@@ -115,64 +132,17 @@ def _typed_corners(rings: Sequence[Any], place: Callable[[int], str]) -> Iterato
             yield xy
 
 
-def _read_geojson(document: object, where: str) -> Outlines:
-    skipped: Counter[str] = Counter()
-    found = list(_rings(document, where, skipped))
-    if skipped:
-        kinds = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
-        if not found:
-            raise InputError(f"{where}: holds no polygon, only {kinds}; export building outlines")
-        warn(f"{where}: only polygons block; skipped {kinds}")
-    outlines = _from_rings([ring for _, ring in found], lambda ring: found[ring][0], where)
-    crs = _named_crs(document, where)
-    if crs is None or not found:
+def _from_layer(layer: Layer) -> Outlines:
+    """A courtyard's ring is a wall like any other."""
+    found = [
+        (building, ring) for building in buildings_in(layer) for ring in building.feature.rings
+    ]
+    outlines = _from_rings(
+        [ring for _, ring in found], lambda ring: found[ring][0].feature.place, layer.where
+    )
+    if layer.crs is None or not found or is_wgs84(layer.crs, layer.where):
         return outlines
-    if parse_crs(crs, f"{where}: crs").is_geographic:
-        # GIS programs label a layer that has no system as longitude and latitude.
-        return outlines
-    return replace(outlines, in_degrees=False, crs=crs)
-
-
-def _named_crs(document: object, where: str) -> str | None:
-    """The `crs` member of GeoJSON before RFC 7946, which GIS programs still write."""
-    member = sort_keys(document, ["crs"], where)[0].get("crs")
-    for key in ("properties", "name"):
-        if isinstance(member, Mapping):
-            member = sort_keys(member, [key], where)[0].get(key, member)
-    if not isinstance(member, str | None):
-        raise InputError(f"{where}: crs must name a system, such as 'EPSG:32632'")
-    return member
-
-
-def _rings(node: object, where: str, skipped: Counter[str]) -> Iterator[tuple[str, Any]]:
-    """Each ring of each polygon, after its place. A courtyard's ring is a wall like any other."""
-    members, _ = sort_keys(node, _MEMBERS, where)
-    kind = squeezed(members.get("type"))
-
-    def items(value: object, name: str) -> Sequence[Any]:
-        if not isinstance(value, list | tuple):
-            raise InputError(f"{where}: {name} must be a list, not {shown(value)}")
-        return value
-
-    if kind in ("featurecollection", "geometrycollection"):
-        name = "features" if kind == "featurecollection" else "geometries"
-        for number, child in enumerate(items(members.get(name), name)):
-            yield from _rings(child, f"{where}: {name}[{number}]", skipped)
-    elif kind == "feature":
-        if "geometry" in members:
-            yield from _rings(members["geometry"], where, skipped)
-    elif kind in ("polygon", "multipolygon", "linestring", "multilinestring"):
-        parts = items(members.get("coordinates"), "coordinates")
-        if kind == "multipolygon":
-            parts = [ring for polygon in parts for ring in items(polygon, "each polygon")]
-        for ring in [parts] if kind == "linestring" else parts:
-            if ring == []:
-                skipped["empty shape(s)"] += 1
-            elif "polygon" in kind or (len(items(ring, "each line")) > 3 and ring[0] == ring[-1]):
-                yield where, ring
-            else:
-                skipped["open line(s)"] += 1
-    elif kind in ("point", "multipoint"):
-        skipped["point(s)"] += 1
-    else:
-        raise InputError(f"{where}: not GeoJSON: its type is {shown(members.get('type'))}")
+    if not parse_crs(layer.crs, f"{layer.where}: crs").is_geographic:
+        return replace(outlines, in_degrees=False, crs=layer.crs)
+    # GIS programs label a layer that has no system as longitude and latitude.
+    return replace(outlines, crs=layer.crs) if outlines.in_degrees else outlines

@@ -1,5 +1,6 @@
 """Brings a network's gNBs, zones and buildings into one plane, in metres."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 
 _APART_M = 1000.0
+_ANOTHER_TOWN_M = 10_000.0
 
 
 class Placed(NamedTuple):
@@ -24,6 +26,21 @@ class Placed(NamedTuple):
 
 def place(gnbs: Records, zones: Records, outlines: Outlines, crs: str | None, where: str) -> Placed:
     """Positions as given if all are metres; otherwise projected, to `crs` or around the gNBs."""
+    placed = _place(gnbs, zones, outlines, crs, where)
+    if len(corners := placed.buildings.corners):
+        sites = placed.gnb_xy
+        gaps_m = np.maximum(corners.min(0) - sites.max(0), sites.min(0) - corners.max(0))
+        if gaps_m.max() > _ANOTHER_TOWN_M:
+            warn(
+                f"{outlines.place(0)}: no building is within {gaps_m.max() / 1000:,.0f} km of a "
+                "gNB; are they of one place, and in one coordinate system?"
+            )
+    return placed
+
+
+def _place(
+    gnbs: Records, zones: Records, outlines: Outlines, crs: str | None, where: str
+) -> Placed:
     tables = [table for table in (gnbs, zones) if table.count]
     for table in tables:
         if not (table.has("x", "y") or table.has("lat", "lon")):
@@ -97,7 +114,7 @@ def _centre(xy: Floats) -> Floats:
 def _projected(outlines: Outlines, projection: Projection, centre_xy: Floats) -> Buildings:
     corners = projection.to_plane(outlines.lon_lat())
     check_near(corners, centre_xy, outlines.corner_place)
-    return Buildings(corners, outlines.buildings.start)
+    return replace(outlines.buildings, corners=corners)
 
 
 def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floats) -> None:

@@ -1,6 +1,7 @@
 """Records from a JSON list or from a table, checked and converted a column at a time."""
 
 import contextlib
+import itertools
 import math
 import re
 import unicodedata
@@ -21,6 +22,7 @@ from crabpgm.support.arrays import Floats
 Value = TypeVar("Value")
 
 _NUMBERS = (int, float, np.integer, np.floating)
+_COORDINATES = ("x", "y", "lat", "lon")
 _UNIT = re.compile(r"[(\[].*", re.DOTALL)
 _BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
 
@@ -60,6 +62,14 @@ class Records:
             written=written,
             place=lambda row: self.place(rows[row]),
         )
+
+    def written_as(self, pattern: str) -> list[str]:
+        """The headers whose letters match, with or without a unit in brackets."""
+        return [
+            header
+            for header in self.written
+            if any(re.fullmatch(pattern, letters(header)) for letters in (squeezed, _without_unit))
+        ]
 
     def with_cells(self, **cells: Sequence[Any]) -> "Records":
         return replace(self, cells={**self.cells, **cells})
@@ -158,12 +168,12 @@ def records_from_objects(
         for row, item in enumerate(items):
             if not isinstance(item, Mapping):
                 raise InputError(f"{place(row)}: must be an object, {{...}}, not {shown(item)}")
-    keys = sorted(set().union(*items), key=str)
+    keys = list(dict.fromkeys(itertools.chain.from_iterable(items)))
     check_count(where, len(keys), MAX_COLUMNS, "different keys", "remove some notes")
     found, extras = match_columns(keys, layout)
     cells = {name: _gather(items, [keys[k] for k in at], place) for name, at in found.items()}
     for key in extras:
-        if name := slip_for(key, layout, found):
+        if (name := slip_for(key, layout, found)) and not (layout.loose and name in found):
             for row, item in enumerate(items):
                 if key in item and (name not in cells or cells[name][row] is None):
                     raise InputError(f"{place(row)}: {misspelt('key', key, name)}")
@@ -178,25 +188,37 @@ def records_from_objects(
 def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[int]], list[Any]]:
     """For each column that is there, the positions of its keys; and the keys that are not ours."""
     letters = list(map(squeezed, keys))
-    bare = [squeezed(_UNIT.sub("", str(key))) for key in keys]
+    bare = list(map(_without_unit, keys))
     found: dict[str, list[int]] = {}
     ours = set()
-    for column in layout.columns:
-        names = bare if column.kind == "text" else letters
-        spellings = [name for name in column.spellings if name in names]
-        if column.pattern and not spellings:
-            spellings = [name for name in names if re.fullmatch(column.pattern, name)][:1]
+
+    def take(column: Column, names: list[str], spellings: list[str]) -> None:
         ours.update(at for at, name in enumerate(names) if name in spellings)
         if spellings:
             found[column.name] = [at for at, name in enumerate(names) if name == spellings[0]]
+
+    readings = [(c, bare if c.kind == "text" and not c.header else letters) for c in layout.columns]
+    for column, names in readings:
+        take(column, names, [name for name in column.spellings if name in names])
+    placed = {"x", "y"} <= set(found) or {"lat", "lon"} <= set(found)
+    for column, names in readings:
+        settled = column.name in found or (placed and column.name in _COORDINATES)
+        if column.pattern and column.header is None and not settled:
+            take(column, names, [name for name in names if re.fullmatch(column.pattern, name)][:1])
     return found, [key for at, key in enumerate(keys) if at not in ours]
+
+
+def _without_unit(key: object) -> str:
+    return squeezed(_UNIT.sub("", str(key)))
 
 
 def slip_for(key: object, layout: Layout, found: Collection[str]) -> str | None:
     """The column that a stray key was probably meant for. A much longer key is a note."""
-    spare = {"x", "y", "lat", "lon"} if layout.is_met_by(found) else set()
+    spare = _COORDINATES if layout.is_met_by(found) else ()
     names = (
-        column.name for column in layout.columns if column.guessed and column.name not in spare
+        column.name
+        for column in layout.columns
+        if column.guessed and column.header is None and column.name not in spare
     )
     return closest(key, (name for name in names if len(squeezed(key)) <= len(name) + 3))
 

@@ -1,6 +1,7 @@
 """Matches keys and headers as people type them, and words messages about files."""
 
 import difflib
+import functools
 import logging
 import re
 import reprlib
@@ -21,7 +22,12 @@ _LONGEST_KEY = 100
 
 def squeezed(key: object) -> str:
     """A key without its case, spaces and punctuation: `Max Beams` and `max_beams` are the same."""
-    return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", str(key)[:_LONGEST_KEY]).casefold())
+    return _squeezed(str(key)[:_LONGEST_KEY])
+
+
+@functools.lru_cache(4096)
+def _squeezed(text: str) -> str:
+    return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 
 def closest(key: object, names: Iterable[str], cutoff: float = 0.8) -> str | None:
@@ -88,7 +94,7 @@ def several(count: int, noun: str) -> str:
 
 
 def tally(counts: Mapping[str, int]) -> str:
-    """For example: 3 park(s), 1 square(s)."""
+    """For example: 3 point(s), 1 open line(s)."""
     return ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
 
 

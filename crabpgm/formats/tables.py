@@ -136,10 +136,16 @@ def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> R
 
 
 def read_batches(
-    path: PathLike, layout: Layout, size: int, encoding: str | None = None, *, bounded: bool = False
+    path: PathLike,
+    layout: Layout,
+    size: int,
+    encoding: str | None = None,
+    *,
+    sheet: str | None = None,
+    bounded: bool = False,
 ) -> Iterator[Records]:
     """A table, `size` rows at a time. The last batch is the first to hold fewer, perhaps none."""
-    table = open_table(path, layout, encoding, bounded=bounded)
+    table = open_table(path, layout, encoding, sheet=sheet, bounded=bounded)
     for before in itertools.count(0, size):
         records = table.records(itertools.islice(table.rows, size))
         if bounded:

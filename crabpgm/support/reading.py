@@ -1,5 +1,6 @@
 """Opens input files, whatever their compression and encoding."""
 
+import bz2
 import codecs
 import contextlib
 import gzip
@@ -28,6 +29,8 @@ _NOT_TEXT = {
     b"SQLite format": "a GeoPackage or a database; export the layer as GeoJSON or CSV",
     b"PAR1": "a Parquet file; export it as CSV",
 }
+_BZIP2 = re.compile(rb"BZh[1-9]1AY&SY")
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
@@ -50,7 +53,7 @@ _WESTERN_ODDS = 0.55
 
 @contextlib.contextmanager
 def open_input(path: PathLike) -> Iterator[BinaryIO]:
-    """The file's bytes, unzipped if it is gzip. A fault in reading becomes an `InputError`."""
+    """The file's bytes, unpacked if it is gzip or bzip2. A fault in reading becomes an `InputError`."""
     if "\0" in os.fspath(path):
         raise InputError(f"{path!r} is not a file name")
     try:
@@ -58,11 +61,16 @@ def open_input(path: PathLike) -> Iterator[BinaryIO]:
             if stream.peek(2)[:2] == b"\x1f\x8b":
                 with gzip.GzipFile(fileobj=stream) as unzipped:
                     yield cast(BinaryIO, io.BufferedReader(unzipped))
+            elif _BZIP2.match(stream.peek(10)):
+                with bz2.BZ2File(stream) as unpacked:
+                    yield cast(BinaryIO, io.BufferedReader(unpacked))
             else:
                 yield stream
     except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path}: the gzip data is damaged or cut short") from None
+        raise InputError(f"{path}: the compressed data is damaged or cut short") from None
     except OSError as error:
+        if str(error) == "Invalid data stream":  # bz2 has no error of its own.
+            raise InputError(f"{path}: the compressed data is damaged or cut short") from None
         if error.errno is None:
             raise
         raise InputError(f"{path}: cannot read: {(error.strerror or '').lower()}") from None
@@ -88,8 +96,15 @@ def first_bytes(path: PathLike) -> bytes:
         return peek(stream)
 
 
+def declared_encoding(path: PathLike) -> str | None:
+    """The encoding that an XML file names at its start."""
+    declared = _DECLARED.match(first_bytes(path))
+    # A declaration that could be read byte by byte is not in UTF-16, whatever it says.
+    return declared[1].decode() if declared and b"16" not in declared[1] else None
+
+
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """A whole file, unzipped if it is gzip."""
+    """A whole file, unpacked if it is compressed."""
     too_large = TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
     with open_input(path) as stream:
         if os.path.getsize(path) > max_bytes:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+CASES = Path(__file__).parent / "cases"
 FROZEN = Path(__file__).parent / "frozen" / "format1"
 
 

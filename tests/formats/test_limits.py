@@ -8,7 +8,7 @@ import pytest
 
 from crabpgm import TooLargeError, load_network, load_plan, load_trace, save_network
 from crabpgm.formats import documents, limits, tables
-from crabpgm.formats import network as network_format
+from crabpgm.formats.network import saving as network_format
 from crabpgm.support import memory
 from tests.formats.samples import FROZEN, document, plain, written
 

@@ -1,0 +1,80 @@
+"""Reads GeoPackages, shapefiles and other binary layers through GDAL, with the extra `gis`."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from crabpgm.errors import InputError
+from crabpgm.formats.archives import choose_part
+from crabpgm.formats.gis.geojson import feature_of
+from crabpgm.formats.gis.layer import Layer
+from crabpgm.formats.limits import MAX_FEATURES, check_count
+from crabpgm.formats.spelling import shown, warn
+from crabpgm.support.extras import require
+from crabpgm.support.writing import PathLike
+
+_POINTS = ("Point",)
+_OUTLINES = ("Polygon", "Surface")
+
+
+def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str | None) -> Layer:
+    """The layer named `part`, or else the one whose shapes suit what it is `holding`."""
+    pyogrio = require("pyogrio", "gis", f"{path}: this kind of file")
+    shapely = require("shapely", "gis", f"{path}: this kind of file")
+    file = os.path.abspath(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # GDAL remarks on suffixes and the winding of rings.
+            layers = {name: str(kind) for name, kind in pyogrio.list_layers(file) if kind}
+        name = _choose(path, layers, part, holding)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            meta, _, binary, columns = pyogrio.raw.read(
+                file,
+                layer=name,
+                encoding=encoding if os.path.isdir(file) or file.lower().endswith("shp") else None,
+                force_2d=True,
+                datetime_as_string=True,
+            )
+            shapes = shapely.from_wkb(binary)
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, LookupError, shapely.errors.ShapelyError) as error:
+        cause = str(error).replace(file, str(path)).partition(";")[0]
+        raise InputError(f"{path}: GDAL cannot read it: {cause}") from None
+    where = f"{path}, layer {shown(name)}" if len(layers) > 1 else str(path)
+    crs = meta["crs"]
+    if not crs or "undefined" in crs[:60].lower():
+        warn(
+            f"{where}: declares no coordinate system, so its numbers alone tell metres from degrees"
+        )
+        crs = None
+    fields = {key: column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
+    if holding != "buildings" and not encoding and meta["encoding"].upper() != "UTF-8":
+        if not all(str(cell).isascii() for column in fields.values() for cell in column):
+            warn(
+                f"{where}: read its text as {meta['encoding']}; if names are wrong, name its encoding"
+            )
+    return layer_of_columns(where, fields, shapes, crs)
+
+
+def layer_of_columns(
+    where: str, fields: Mapping[str, Sequence[Any]], shapes: Iterable[Any], crs: str | None
+) -> Layer:
+    features = []
+    for row, shape in enumerate(shapes):
+        check_count(where, row + 1, MAX_FEATURES, "features", "export a smaller area")
+        tags = {name: column[row] for name, column in fields.items()}
+        features.append(feature_of(f"{where}, feature {row + 1}", tags, shape))
+    return Layer(where, features, crs)
+
+
+def _choose(path: PathLike, layers: dict[str, str], part: str | None, holding: str) -> str:
+    if not layers:
+        raise InputError(f"{path}: holds no layer with shapes")
+    kinds = _OUTLINES if holding == "buildings" else _POINTS
+    suited = [name for name, kind in layers.items() if any(word in kind for word in kinds)]
+    mixed = [name for name, kind in layers.items() if kind == "Unknown"]
+    names = list(layers) if part else suited + mixed or list(layers)
+    return choose_part(str(path), names, "layer", holding, part)

@@ -1,0 +1,133 @@
+"""Reads GeoJSON, and Python objects that offer it: shapely's shapes and GeoDataFrames."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from crabpgm.errors import InputError
+from crabpgm.formats.frames import is_missing
+from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.records import is_blank
+from crabpgm.formats.spelling import shown, sort_keys, squeezed
+
+_MEMBERS = ("type", "features", "geometry", "geometries", "coordinates", "properties", "id")
+_HSTORE = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
+
+
+def is_geojson(value: object) -> bool:
+    if isinstance(value, Mapping):
+        keys = set(map(squeezed, value))
+        return "type" in keys and bool(keys & {"features", "geometry", "geometries", "coordinates"})
+    return hasattr(type(value), "__geo_interface__")
+
+
+def read_geojson(value: Any, where: str) -> Layer:
+    """A GeoJSON object, or a list of them."""
+    if isinstance(value, list | tuple):
+        listed = ((f"{where}[{number}]", item) for number, item in enumerate(value))
+        return read_sequence(listed, where)
+    if hasattr(value, "iloc"):
+        return _read_geopandas(value, where)
+    value = getattr(value, "__geo_interface__", value)
+    return Layer(where, list(_features(value, where)), _named_crs(value, where))
+
+
+def read_sequence(items: Iterator[tuple[str, object]], where: str) -> Layer:
+    """GeoJSON objects one after another, each after its place."""
+    layers = [read_geojson(item, place) for place, item in items]
+    systems = {layer.crs for layer in layers} - {None}
+    if len(systems) > 1:
+        raise InputError(f"{where}: its features declare different coordinate systems")
+    features = [feature for layer in layers for feature in layer.features]
+    return Layer(where, features, next(iter(systems), None))
+
+
+def feature_of(place: str, properties: Mapping[Any, Any], geometry: object) -> Feature:
+    feature = Feature(place, _tags(properties))
+    if geometry is not None:
+        _add_shape(feature, geometry)
+    return feature
+
+
+def _read_geopandas(frame: Any, where: str) -> Layer:
+    rows = [{}] * len(frame)
+    if hasattr(frame, "columns"):
+        index = [name for name in frame.index.names if name and name not in frame.columns]
+        table = frame.drop(columns=frame.geometry.name).reset_index(index)
+        rows = table.to_dict("records") or rows
+    features = [
+        feature_of(f"{where}[{number}]", row, shape)
+        for number, (row, shape) in enumerate(zip(rows, frame.geometry, strict=True))
+    ]
+    return Layer(where, features, frame.crs and frame.crs.to_string())
+
+
+def _named_crs(document: object, where: str) -> str | None:
+    """The `crs` member of GeoJSON before RFC 7946, which GIS programs still write."""
+    member = sort_keys(document, ["crs"], where)[0].get("crs")
+    for key in ("properties", "name", "code"):
+        if isinstance(member, Mapping):
+            member = sort_keys(member, [key], where)[0].get(key, member)
+    if type(member) is int:
+        return f"EPSG:{member}"
+    if not isinstance(member, str | None):
+        raise InputError(f"{where}: crs must name a system, such as 'EPSG:32632'")
+    return member
+
+
+def _features(node: object, where: str) -> Iterator[Feature]:
+    members, _ = sort_keys(node, _MEMBERS, where)
+    kind = squeezed(members.get("type"))
+    if kind == "featurecollection":
+        for number, child in enumerate(_items(members.get("features"), "features", where)):
+            yield from _features(child, f"{where}: features[{number}]")
+    elif kind == "feature":
+        properties = members.get("properties")
+        properties = dict(properties) if isinstance(properties, Mapping) else {}
+        properties.setdefault("feature_id", members.get("id"))
+        yield feature_of(where, properties, members.get("geometry"))
+    else:
+        yield feature_of(where, {}, node)
+
+
+def _tags(properties: Mapping[Any, Any]) -> dict[str, Any]:
+    """Those with a value. Converters of OpenStreetMap pack tags into one property."""
+    tags = {str(k): v for k, v in properties.items() if not (is_blank(v) or is_missing(v))}
+    for key in ("tags", "other_tags", "all_tags"):
+        if isinstance(packed := tags.get(key), Mapping):
+            tags = {str(k): v for k, v in packed.items()} | tags
+        elif isinstance(packed, str):
+            tags = dict(_HSTORE.findall(packed[:10_000])) | tags
+    return tags
+
+
+def _add_shape(feature: Feature, shape: object) -> None:
+    where = feature.place
+    members, _ = sort_keys(getattr(shape, "__geo_interface__", shape), _MEMBERS, where)
+    kind = squeezed(members.get("type"))
+    if kind == "geometrycollection":
+        for child in _items(members.get("geometries"), "geometries", where):
+            _add_shape(feature, child)
+        return
+    single = kind.removeprefix("multi")
+    if single not in ("point", "linestring", "linearring", "polygon"):
+        raise InputError(f"{where}: not GeoJSON: its type is {shown(members.get('type'))}")
+    coordinates = _items(members.get("coordinates"), "coordinates", where)
+    parts = [coordinates] if kind == single else coordinates
+    if single == "polygon":
+        parts = [ring for polygon in parts for ring in _items(polygon, "each polygon", where)]
+    for part in parts:
+        if isinstance(part, list | tuple) and not part:
+            feature.others.append("empty shape(s)")
+        elif single == "point":
+            feature.points.append(part)
+        elif single == "polygon":
+            feature.rings.append(part)
+        else:
+            feature.add_line(_items(part, "each line", where))
+
+
+def _items(value: object, name: str, where: str) -> Sequence[Any]:
+    if not isinstance(value, list | tuple):
+        raise InputError(f"{where}: {name} must be a list, not {shown(value)}")
+    return value

@@ -1,0 +1,59 @@
+"""Reads tables that have a shape in each row: CSV files with WKT, and DataFrames."""
+
+from typing import Any
+
+from crabpgm.errors import InputError
+from crabpgm.formats.columns import Column, Layout
+from crabpgm.formats.frames import records_from_table
+from crabpgm.formats.gis.files import Source
+from crabpgm.formats.gis.gdal import layer_of_columns
+from crabpgm.formats.gis.layer import Layer
+from crabpgm.formats.headers import NoHeaderError
+from crabpgm.formats.limits import MAX_FEATURES
+from crabpgm.formats.records import Records, is_blank
+from crabpgm.formats.spelling import shown
+from crabpgm.formats.tables import open_table
+from crabpgm.support.extras import require
+
+_SHAPES = Layout(
+    "buildings",
+    (
+        Column(
+            "position", "A shape.", "text", pattern="wkt|(the)?geom(etry)?(wkt)?|shape|footprint"
+        ),
+    ),
+    MAX_FEATURES,
+    "export a smaller area",
+    loose=True,
+)
+
+
+def layer_in_csv(source: Source) -> Layer:
+    try:
+        table = open_table(source.path, _SHAPES, source.encoding, sheet=source.part, bounded=True)
+    except NoHeaderError:
+        raise InputError(
+            f"{source.path}: not a map; buildings are read from GeoJSON, OpenStreetMap, KML, a "
+            "GeoPackage, a shapefile, or a table with WKT in a column 'geometry'"
+        ) from None
+    return _layer(table.whole(table.rows))
+
+
+def layer_in_frame(frame: Any, where: str) -> Layer:
+    if not any(str(name).lower() in ("geometry", "wkt") for name in frame.columns):
+        raise InputError(f"{where}: a table of buildings needs their shapes in a column 'geometry'")
+    return _layer(records_from_table(frame, _SHAPES, where))
+
+
+def _layer(rows: Records) -> Layer:
+    shapely = require("shapely", "gis", f"{rows.where}: a table of shapes")
+
+    def shape(cell: object) -> object:
+        if not isinstance(cell, str) or is_blank(cell):
+            return cell or None
+        try:
+            return shapely.from_wkt(cell)
+        except (shapely.errors.ShapelyError, NotImplementedError, ValueError):
+            raise ValueError(f"must be a shape in WKT, not {shown(cell)}") from None
+
+    return layer_of_columns(rows.where, rows.written, rows.converted("position", shape), None)

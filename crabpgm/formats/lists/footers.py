@@ -1,0 +1,121 @@
+"""Takes totals and notes off the end of a table."""
+
+import contextlib
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from crabpgm.errors import InputError
+from crabpgm.formats.headers import Row
+from crabpgm.formats.measures import degrees
+from crabpgm.formats.spelling import note, several, shown, warn
+from crabpgm.formats.tables import Table
+
+_TOTAL = (
+    r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|count|min(imum)?|max(imum)?|summe|gesamt|"
+    r"insgesamt|anzahl|mittelwert|totale|totaal|totaux|somme|moyenne|suma|razem|итого|всего|"
+    r"合计|合計|总计|總計|計|합계"
+)
+_REMARK = re.compile(
+    rf"[*©(\[=_]|--|({_TOTAL}|notes?|nb|sources?|exported|generated|created|printed|prepared|"
+    r"updated|last|page|end|copyright|confidential|legend|disclaimer|quelle|stand|number of|"
+    r"\d+ (rows?|records?|sites?|cells?|sectors?|vehicles?))\b",
+    re.IGNORECASE,
+)
+_COORDINATE = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
+
+
+def without_footer(table: Table) -> list[Row]:
+    """The table's rows, up to the last that stands for something."""
+    rows = list(itertools.islice(table.rows, table.layout.limit + 100))
+    found = table.header.found
+    axes = next(names for names in table.layout.needs if set(names) <= set(found))
+    others = [found[name][0] for name in ("lat", "lon") if name in found and name not in axes]
+    at = [found[name][0] for name in axes]
+    end = len(rows)
+    while end and not (_is_placed(rows[end - 1][1], at) or _is_placed(rows[end - 1][1], others)):
+        end -= 1
+    if not end:
+        return rows
+    last = end
+    # A row that is only short of its position is kept, so that its fault is told.
+    for number in range(last, len(rows)):
+        adjoins = number == end and rows[number][0] == rows[number - 1][0] + 1
+        if _is_like_data(rows[number][1], rows[last - 1][1], table, at, adjoins):
+            end = number + 1
+    while end == last > 1 and _is_total(rows, end - 1, table, at):
+        end = last = end - 1
+    if footer := rows[end:]:
+        evident = all(_REMARK.match(_label(row)) for _, row in footer)
+        (note if evident else warn)(
+            f"{table.place(footer[0][0])}: left out a footer of {several(len(footer), 'row')}, "
+            f"from {shown(_label(footer[0][1]))}"
+        )
+    return rows[:end]
+
+
+def _label(row: Sequence[Any]) -> str:
+    return next(filter(None, (str(cell).strip() for cell in row)), "")
+
+
+def _is_coordinate(cell: object) -> bool:
+    text = str(cell)
+    words = re.findall(r"[^\W\d_]+", text)
+    return bool(re.search(r"\d", text)) and all(map(_COORDINATE.fullmatch, words))
+
+
+def _is_placed(row: Sequence[Any], at: Sequence[int]) -> bool:
+    return bool(at) and all(_is_coordinate(row[position]) for position in at)
+
+
+def _shape(cell: object) -> str:
+    """LDS-101 and BFD-7 have one shape."""
+    return re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", str(cell).strip().removesuffix(".0")))
+
+
+def _is_like_data(
+    row: Sequence[Any], last: Sequence[Any], table: Table, at: Sequence[int], adjoins: bool
+) -> bool:
+    if _REMARK.match(_label(row)):
+        return False
+    if any(_is_coordinate(row[p]) and re.search(r"\d[.,°]\d", str(row[p])) for p in at):
+        return True
+    found = table.header.found
+    alike = any(
+        _shape(row[found[name][0]]) == _shape(last[found[name][0]]) != ""
+        for name in ("id", "azimuth")
+        if name in found
+    )
+    filled = len(row) == len(last) and all(str(row[position]).strip() for position in at)
+    return adjoins and (alike or filled)
+
+
+def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int]) -> bool:
+    """Whether a row that seems to have a position sums up the others, as its numbers show."""
+    line, row = rows[number]
+    found = table.header.found
+    label = str(row[found["id"][0]]).strip() if "id" in found else ""
+    label = label or _label([cell for cell in row if not _is_coordinate(cell)])
+    if not re.match(rf"({_TOTAL})\b", label, re.IGNORECASE) and (label or "id" not in found):
+        return False
+    with contextlib.suppress(ValueError):
+        data = [other for _, other in rows[:number] if not _REMARK.match(_label(other))]
+        if all(_sums_up(row[p], [other[p] for other in data]) for p in at):
+            return True
+    if re.fullmatch(r"((grand ?)?totals?|sum|summe|gesamt):?", label, re.IGNORECASE):
+        raise InputError(
+            f"{table.place(line)}: {shown(label)} looks like a row of totals, but its position "
+            "is not the sum of the others; delete it, or rename the id"
+        )
+    return False
+
+
+def _sums_up(cell: object, column: Sequence[Any]) -> bool:
+    value = degrees(cell, "lon")
+    values = [degrees(other, "lon") for other in column if str(other).strip()] or [0]
+    decimals = len(re.sub(r"^[^.,]*.?", "", str(cell).strip()))
+    summaries = (sum(values), sum(values) / len(values), len(values), min(values), max(values), 0)
+    slack = 0.51 / 10 ** min(decimals, 9)
+    return any(math.isclose(value, summary, abs_tol=slack) for summary in summaries)

@@ -1,0 +1,57 @@
+"""The columns that a list may have beyond those of a network file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from crabpgm.formats.columns import GNBS, SITE_NAMES, ZONES, Column, Layout
+
+_NUMBER = r"(\d|[abc]|alpha|beta|gamma)?"
+AZIMUTH = (
+    rf"((sector|sec|s|antenna|ant|cell|panel){_NUMBER}){{0,2}}"
+    r"(azimuths?|azimut|azimute|azi?|bearings?|boresight|hauptstrahlrichtung|方位角|азимут)"
+    rf"(sector|sec|s)?{_NUMBER}(true|fromnorth)?(in)?(deg|degrees)?"
+)
+POINTING = r"(sector|antenna|ant|cell|panel)?(direction|dir|orientation|heading)"
+"""These may be azimuths too, or anything else."""
+PART = (
+    r"(sector|sec|cell|antenna|panel)(id|no|nr|num|number|name|code|index)?|ci|cid|eci|nci|pci|"
+    r"band|technology|tech|rat|sektor|secteur|小区名称|扇区"
+)
+"""Columns by which the rows of one site differ."""
+
+JOINT_POSITION = Column(
+    "position",
+    "Latitude and longitude in one cell, or a point in WKT.",
+    "text",
+    guessed=False,
+    pattern=(
+        "(site|gps|geo)?((lat|latitude)(lon|long|lng|longitude)|(lon|long|lng|longitude)"
+        "(lat|latitude)|coord(s|inates?)?|position|location|point(2d)?)|gps|wkt|(the)?geom(etry)?"
+    ),
+)
+SITES = replace(
+    GNBS,
+    columns=(
+        *GNBS.columns,
+        Column("site", "The site of a sector.", "text", aliases=SITE_NAMES, guessed=False),
+        Column("azimuth", "Degrees clockwise from north.", "text", guessed=False, pattern=AZIMUTH),
+    ),
+    limit=16 * GNBS.limit,
+    advice="keep a smaller area, as `crabpgm import --bbox` does",
+    loose=True,
+)
+PLACES = replace(ZONES, loose=True)
+
+
+def with_joint_position(layout: Layout) -> Layout:
+    return replace(layout, columns=(*layout.columns, JOINT_POSITION))
+
+
+def with_headers(layout: Layout, headers: Mapping[str, str]) -> Layout:
+    """The layout in which some columns have the headers that the user names, and no others."""
+    unwanted = ("x", "y") if "lat" in headers else ("lat", "lon") if "x" in headers else ()
+    columns = (
+        replace(column, header="?" if column.name in unwanted else headers.get(column.name))
+        for column in layout.columns
+    )
+    return replace(layout, columns=tuple(columns))

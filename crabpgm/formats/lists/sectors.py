@@ -1,0 +1,207 @@
+"""Merges the rows of a site's sectors into one gNB, whose panels face as the sectors do."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.lists.layouts import AZIMUTH, PART, POINTING
+from crabpgm.formats.lists.names import is_opencellid
+from crabpgm.formats.numerals import Notation
+from crabpgm.formats.records import Records, first_repeat, is_blank, split_list
+from crabpgm.formats.spelling import note, several, shown, squeezed, warn
+from crabpgm.support.arrays import Floats
+
+ONE_SITE_M = 50.0
+"""Sectors may hang on different corners of a roof."""
+
+_DEGREE_M = 111_200.0
+_OMNI = ("omni", "omnidirectional", "nd", "na", "none", "")
+_WINDS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
+_PLACE = ("x", "y", "lat", "lon")
+
+Groups = list[list[int]]
+
+
+def filled_down(rows: Records) -> Records:
+    """Where a site's cells are merged over its sectors, only its first row has them."""
+    if not rows.has("azimuth") or "id" not in rows.cells:
+        return rows
+    cells = {name: list(rows.cells[name]) for name in ("id", "site", *_PLACE) if name in rows.cells}
+    sites = cells.get("site", cells["id"])
+    for row in range(1, rows.count):
+        if is_blank(rows.cells["azimuth"][row]):
+            continue
+        place = [cells[name] for name in _PLACE if name in cells]
+        unplaced = all(is_blank(column[row]) for column in place)
+        in_place = unplaced or all(column[row] == column[row - 1] for column in place)
+        if in_place and (is_blank(sites[row]) or sites[row] == sites[row - 1]):
+            for column in cells.values():
+                column[row] = column[row - 1] if is_blank(column[row]) else column[row]
+    return rows.with_cells(**cells)
+
+
+def merged_sites(rows: Records) -> Records:
+    """A record for each site. Its `azimuth` is a tuple, empty if it has no fixed panels."""
+    headers = _azimuth_headers(rows)
+    names, groups = _sites(rows, directed=bool(headers))
+    merging = len(groups) < rows.count
+    try:
+        azimuths = _azimuths(rows, headers)
+    except InputError:
+        if merging:
+            raise
+        azimuths = [()] * rows.count
+    if not merging and max(map(len, azimuths), default=0) < 2:
+        if any(azimuths) and not rows.layout["azimuth"].header:
+            if rows.written_as(r"(sector|panel)(id|no|nr|num|number)?"):
+                warn(f"{rows.where}: each site has one sector, and so one fixed panel")
+            else:
+                if rows.has("azimuth"):
+                    warn(
+                        f"{rows.where}: {shown(headers[0])} is only a note, since no site has two; "
+                        "for fixed panels, add a column 'sector', or give panels_deg"
+                    )
+                azimuths = [()] * rows.count
+        return rows.with_cells(azimuth=azimuths)
+
+    cells: dict[str, Sequence[object]] = {"id": names}
+    # A sector with no azimuth serves all around, as a gNB without panels does.
+    cells["azimuth"] = [_union([azimuths[row] for row in group]) for group in groups]
+    if rows.has("panels_deg"):
+        panels = rows.number_lists("panels_deg")
+        cells["panels_deg"] = [_union([panels[row] for row in group]) for group in groups]
+    _report(rows, groups, headers, cells["azimuth"])
+    return rows.only([group[0] for group in groups]).with_cells(**cells, **_means(rows, groups))
+
+
+def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[object]) -> None:
+    text = f"{rows.where}: {several(rows.count, 'row')} became {several(len(groups), 'gNB')}"
+    if headers:
+        text += f", with panels from {', '.join(map(shown, headers))}, clockwise from north"
+        if without := sum(not azimuths for azimuths in panels):
+            text += f" (but for {without:,} with a sector that has no azimuth)"
+    if (spread_m := max(_spreads_m(rows, groups), default=0)) >= 1:
+        text += f"; sectors up to {spread_m:.0f} m apart stand at their mean"
+    # Rows with ids of their own could have been meant as gNBs of their own.
+    evident = first_repeat(rows.ids()) and (rows.has("azimuth") or not headers)
+    (note if evident else warn)(text)
+
+
+def _azimuth_headers(rows: Records) -> list[str]:
+    """One column, or one for each sector: Azimuth 1, Azimuth 2."""
+    if rows.has("panels_deg"):
+        return []
+    if not rows.has("azimuth"):
+        return [h for h in rows.written_as(POINTING) if not all(map(is_blank, rows.written[h]))][:1]
+    first = rows.headers["azimuth"]
+    others = [] if rows.layout["azimuth"].header else rows.written_as(AZIMUTH)
+    return list(dict.fromkeys([first, *others]))
+
+
+def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
+    """The sites' names, and the rows of each."""
+    ids = rows.ids()
+    by_id = _grouped(ids)
+    if directed and rows.has("site") and not any(map(is_blank, rows.cells["site"])):
+        sites = rows.ids("site")
+        groups = _grouped(sites)
+        if len(groups) < rows.count and max(_spreads_m(rows, groups)) <= ONE_SITE_M:
+            return [sites[group[0]] for group in groups], groups
+    if len(by_id) < rows.count and (directed or rows.written_as(PART)):
+        for group, spread_m in zip(by_id, _spreads_m(rows, by_id), strict=True):
+            if spread_m > ONE_SITE_M:
+                rows.refuse(
+                    group[-1],
+                    f"duplicate id {shown(ids[group[0]])}, whose rows lie {spread_m:,.0f} m apart; "
+                    f"the sectors of one site must lie within {ONE_SITE_M:g} m",
+                )
+        return [ids[group[0]] for group in by_id], by_id
+    named_as_sites = rows.headers.get("id") == rows.headers.get("site", "")
+    if (rows.has("azimuth") or is_opencellid(rows)) and not named_as_sites:
+        groups = _grouped(map(tuple, _metres(rows).round(1).tolist()))
+        names = [_common_name([ids[row] for row in group]) for group in groups]
+        if is_opencellid(rows) or "id" not in rows.headers or first_repeat(names):
+            names = [ids[group[0]] for group in groups]
+        return names, groups
+    return ids, [[row] for row in range(rows.count)]
+
+
+def _grouped(keys: Iterable[Hashable]) -> Groups:
+    groups = defaultdict(list)
+    for row, key in enumerate(keys):
+        groups[key].append(row)
+    return list(groups.values())
+
+
+def _common_name(names: list[str]) -> str:
+    """The site of 101-S1 and 101-S2 is 101, and so is that of 101A and 101B."""
+    stem = os.path.commonprefix(names)
+    stem = re.sub(r"(?i)([\W_]+(s|sec|sector|cell)?[\W_]?0?|(?<=\d)s)$", "", stem[:200])
+    return stem if stem and len(names) > 1 else names[0]
+
+
+def _metres(rows: Records) -> Floats:
+    """Positions that are good for short distances."""
+    if rows.has("x", "y") and not rows.has("lat", "lon"):
+        return rows.pairs("x", "y")
+    lon, lat = rows.pairs("lon", "lat").T
+    return _DEGREE_M * np.column_stack([(lon - lon[0]) * np.cos(np.radians(lat[0])), lat])
+
+
+def _spreads_m(rows: Records, groups: Groups) -> list[float]:
+    xy = _metres(rows)
+    return [float(np.hypot(*np.ptp(xy[group], axis=0))) if group[1:] else 0.0 for group in groups]
+
+
+def _means(rows: Records, groups: Groups) -> dict[str, Sequence[object]]:
+    """Each site's position and height: that of its rows, or where they differ, their mean."""
+    means: dict[str, Sequence[object]] = {}
+    for name in (*_PLACE, "z"):
+        given = [row for row, cell in enumerate(rows.column(name)) if not is_blank(cell)]
+        try:
+            values = dict(zip(given, rows.only(given).numbers(name).tolist(), strict=True))
+        except InputError:
+            continue  # The fault is told if the column is used.
+        lists = ([values[row] for row in group if row in values] for group in groups)
+        cells = [(v[0] if len(set(v)) == 1 else sum(v) / len(v)) if v else None for v in lists]
+        means[name] = (
+            [f"{cell} m" if cell is not None else None for cell in cells] if name == "z" else cells
+        )
+    return means
+
+
+def _union(panels: list[tuple[float, ...]]) -> tuple[float, ...]:
+    return tuple(dict.fromkeys(a for row in panels for a in row)) if all(panels) else ()
+
+
+def _azimuths(rows: Records, headers: list[str]) -> list[tuple[float, ...]]:
+    """For each row, those in all its columns."""
+    found: list[tuple[float, ...]] = [()] * rows.count
+    for header in headers:
+        if re.search(r"(?i)\b(rad|radians?|gon|mils?|mag|magnetic)\b", header):
+            raise InputError(f"{rows.where}: give {shown(header)} in degrees from true north")
+        column = replace(rows, cells={"azimuth": rows.written[header]})
+        more = column.converted("azimuth", _compass)
+        found = [(*before, *after) for before, after in zip(found, more, strict=True)]
+    return found
+
+
+def _compass(cell: object) -> tuple[float, ...]:
+    """120, SE, or for a whole site, 0/120/240."""
+    if is_blank(cell) or squeezed(cell) in _OMNI:
+        return ()
+    if isinstance(cell, str):
+        cell = re.sub(r"(?i)\s*(°\s*T?|deg(rees)?)", "", cell).replace("/", " ")
+        cell = re.sub(r"^\s*(\d+),(\d\d?)\s*$", r"\1.\2", cell)
+    azimuths = [
+        22.5 * _WINDS.index(squeezed(item)) if squeezed(item) in _WINDS else Notation().number(item)
+        for item in split_list(cell)
+    ]
+    if not all(-180 <= azimuth <= 360 for azimuth in azimuths):
+        raise ValueError(f"must be from 0 to 360, not {shown(cell)}")
+    return tuple(azimuth % 360 for azimuth in azimuths)
