@@ -79,9 +79,8 @@ def check_format(value: object, newest: int, where: str) -> None:
             "upgrade crabpgm"
         )
     if version < 1 or not version.is_integer():
-        raise InputError(
-            f"{where}: format must be {' or '.join(map(str, range(1, newest + 1)))}, not {shown(value)}"
-        )
+        known = " or ".join(map(str, range(1, newest + 1)))
+        raise InputError(f"{where}: format must be {known}, not {shown(value)}")
 
 
 def read_settings(model: type[Settings], value: object, where: str) -> Settings:

@@ -112,7 +112,7 @@ def parse_crs(crs: str, where: str) -> "pyproj.CRS":
 
 
 def is_wgs84(crs: str, where: str) -> bool:
-    """Whether a system is WGS 84 longitude and latitude, in either order, with or without height."""
+    """Whether a system is WGS 84 degrees, in either order, with or without a height."""
     if crs == WGS84:
         return True
     return parse_crs(crs, f"{where}: crs").to_2d().equals(WGS84, ignore_axis_order=True)

@@ -1,1 +1,1 @@
-"""Map files. Each reader gives a `Layer`, of which sites take the points and buildings the rings."""
+"""Map files. Each gives a `Layer`, of which sites take the points and buildings the rings."""

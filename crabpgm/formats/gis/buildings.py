@@ -132,9 +132,9 @@ def _why_open(tags: Tags, marked: bool, from_osm: bool) -> str | None:
     part = _word(tags, "buildingpart") not in ("", *_NO)
     if building in _GONE and not part:
         return f"building={building}"
-    if not (building or part or _word(tags, "manmade") in _SOLID):
-        if reason := _other_use(tags, marked, from_osm):
-            return reason
+    is_built = building or part or _word(tags, "manmade") in _SOLID
+    if not is_built and (reason := _other_use(tags, marked, from_osm)):
+        return reason
     if _is_underground(tags):
         return "underground"
     if building in _NO_WALLS or _word(tags, "buildingpart") in _NO_WALLS:

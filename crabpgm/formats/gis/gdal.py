@@ -51,11 +51,9 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
         )
         crs = None
     fields = {key: column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
-    if holding != "buildings" and not encoding and meta["encoding"].upper() != "UTF-8":
-        if not all(str(cell).isascii() for column in fields.values() for cell in column):
-            warn(
-                f"{where}: read its text as {meta['encoding']}; if names are wrong, name its encoding"
-            )
+    guessed = holding != "buildings" and not encoding and meta["encoding"].upper() != "UTF-8"
+    if guessed and not all(str(cell).isascii() for column in fields.values() for cell in column):
+        warn(f"{where}: read its text as {meta['encoding']}; if that is wrong, name its encoding")
     return layer_of_columns(where, fields, shapes, crs)
 
 

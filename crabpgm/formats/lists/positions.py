@@ -90,9 +90,7 @@ def _split(rows: Records) -> Records:
 
     pairs = rows.converted("position", lon_lat)
     if assumed:
-        warn(
-            f"{rows.where}: read {shown(header)} as latitude, then longitude; if not, name it lon_lat"
-        )
+        warn(f"{rows.where}: read {shown(header)} as latitude, longitude; if not, name it lon_lat")
     split = rows.with_cells(lon=[pair[0] for pair in pairs], lat=[pair[1] for pair in pairs])
     return replace(split, headers={**rows.headers, "lat": header, "lon": header})
 

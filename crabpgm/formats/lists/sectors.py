@@ -140,7 +140,7 @@ def _grouped(keys: Iterable[Hashable]) -> Groups:
 
 def _common_name(names: list[str]) -> str:
     """The site of 101-S1 and 101-S2 is 101, and so is that of 101A and 101B."""
-    stem = os.path.commonprefix(names)
+    stem = os.path.commonprefix(names)  # noqa: RUF071 (these are no paths)
     stem = re.sub(r"(?i)([\W_]+(s|sec|sector|cell)?[\W_]?0?|(?<=\d)s)$", "", stem[:200])
     return stem if stem and len(names) > 1 else names[0]
 
