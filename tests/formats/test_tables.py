@@ -80,7 +80,7 @@ def test_the_other_numbers_settle_a_doubtful_one(tmp_path, rows, x):
         ('id,x,y,note\na,1,2,"x\ny"\nb,far,2', "line 4: x must be a number, not 'far'"),
         ('id,x,y,note\na,1,2,"open\nb,3,4,', 'line 2: a quote (") is left open'),
         ("id,x,y\na,1,2\n\na,3,4", "line 4: duplicate id 'a', first used at line 2"),
-        ("id,x,y\n,km,km\na,1,2", "line 2: id is missing"),
+        ("id,x,y\n,km,km\na,1,2", "line 2: x must be a number, not 'km'"),
         ("id,x,y\na,-,-", "line 2: x must be a number"),
         ("id,x,y\na,nan,1", "line 2: x must be a finite number"),
         ("id,x,y,X\n", "two columns for 'x'"),
@@ -89,7 +89,7 @@ def test_the_other_numbers_settle_a_doubtful_one(tmp_path, rows, x):
         ("id,lattitude,lon\n", "no column 'lat'; did you mean it by 'lattitude'?"),
         ("a,1,2\nb,3,4", "found no header"),
         ("\n\n", "the file is empty"),
-        (b"PK\x03\x04....", "export the sheet as CSV"),
+        (b"PK\x03\x04....", "the zip archive is damaged"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):

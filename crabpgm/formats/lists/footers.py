@@ -42,7 +42,8 @@ def without_footer(table: Table) -> list[Row]:
     last = end
     # A row that is only short of its position is kept, so that its fault is told.
     for number in range(last, len(rows)):
-        adjoins = number == end and rows[number][0] == rows[number - 1][0] + 1
+        line, above = rows[number - 1]
+        adjoins = number == end and rows[number][0] <= line + 1 + str(above).count("\\n")
         if _is_like_data(rows[number][1], rows[last - 1][1], table, at, adjoins):
             end = number + 1
     while end == last > 1 and _is_total(rows, end - 1, table, at):
