@@ -1,0 +1,78 @@
+"""Runs the agents in step, and reads off the beams that they end with. It decides nothing."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from crabpgm.planning.agents.agent import Agent
+from crabpgm.planning.agents.backhaul import MESSAGES, VALUES, Backhaul
+from crabpgm.planning.agents.messages import Message
+from crabpgm.planning.agents.options import AgentOptions
+from crabpgm.planning.agents.sites import Site, sites_of
+from crabpgm.planning.forecast import forecast
+from crabpgm.planning.plan import Inference
+from crabpgm.planning.task import Outcome, Task
+from crabpgm.support.arrays import Ints
+from crabpgm.support.progress import stage
+from crabpgm.support.threads import in_parallel
+
+Kind = TypeVar("Kind", bound=AgentOptions)
+
+
+def run(
+    task: Task, options: Kind, make: Callable[[Site, Kind, Ints | None], Agent], rounds: int = 0
+) -> Outcome:
+    names, down = task.scorer.network.gnb_ids, set(options.down)
+    sites = sites_of(forecast(task.scorer, options.horizon_s))
+    agents = {
+        gnb: make(site, options, None if task.start is None else task.start[gnb].copy())
+        for gnb, site in enumerate(sites)
+        if site.name not in down
+    }
+    backhaul = Backhaul(names, options.seed, options.loss, options.delay)
+    outboxes = step_all(agents, {})
+    before = choice = _held(agents, task)
+    with stage("Exchanging messages", options.exchanges) as advance:
+        for exchange in range(options.exchanges):
+            for gnb, outbox in outboxes.items():
+                backhaul.post(gnb, outbox)
+            outboxes = step_all(agents, backhaul.deliver(exchange))
+            before, choice = choice, _held(agents, task)
+            advance()
+    total = backhaul.sent.sum(axis=0).tolist()
+    inference = Inference(
+        converged=np.array_equal(before, choice),
+        iterations=options.exchanges,
+        edges=tuple(
+            (site.name, names[other])
+            for site in sites
+            for other in site.neighbours[site.neighbours > site.address].tolist()
+        ),
+        rounds=rounds,
+        messages_sent=total[MESSAGES],
+        values_sent=total[VALUES],
+    )
+    return Outcome(choice, inference=inference)
+
+
+def step_all(
+    agents: Mapping[int, Agent], inboxes: Mapping[int, Sequence[Message]]
+) -> dict[int, dict[int, Message]]:
+    """Every agent's next messages. The agents share nothing, so any thread may run any of them."""
+    outboxes: dict[int, dict[int, Message]] = {gnb: {} for gnb in agents}
+    waiting = list(agents)
+
+    def work(part: int, parts: int) -> None:
+        for gnb in waiting[part::parts]:
+            outboxes[gnb] = agents[gnb].step(inboxes.get(gnb, ()))
+
+    in_parallel(work, most=len(agents))
+    return outboxes
+
+
+def _held(agents: Mapping[int, Agent], task: Task) -> Ints:
+    choice = task.scorer.codebook.silence()
+    for gnb, agent in agents.items():
+        choice[gnb] = agent.beams
+    return choice

@@ -1,0 +1,104 @@
+"""Cuts a network into what each gNB knows before any message."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crabpgm.radio.links import Links
+from crabpgm.radio.network import Buildings, Network
+from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Bools, Ints
+from crabpgm.support.memory import require_memory
+
+_BYTES_PER_KNOWN_LINK, _BYTES_PER_COUPLING = 250, 4
+
+
+class Site(NamedTuple):
+    """One gNB's own knowledge. Its arrays are copies, so none leads back to the network.
+
+    The address of a gNB or a zone is its position in the file, which also settles ties.
+    """
+
+    address: int
+    instants: tuple[Network, ...]
+    """This gNB alone, with the zones that it reaches, at each instant that it plans for."""
+    links: tuple[Links, ...]
+    """For each instant. Zones go by their addresses."""
+    zones: Ints
+    """Their addresses, in rising order."""
+    neighbours: Ints
+    """The addresses, in rising order, of the other gNBs that those zones can hear."""
+    shared: Bools
+    """Shape (neighbours, zones): which of them each zone hears."""
+
+    @property
+    def name(self) -> str:
+        return self.instants[0].gnb_ids[0]
+
+
+def sites_of(instants: Sequence[Scorer]) -> list[Site]:
+    """A site for each gNB. A zone counts as reached if it is at any of the instants."""
+    network = instants[0].network
+    gnb = np.concatenate([at.links.gnb for at in instants])
+    zone = np.concatenate([at.links.zone for at in instants])
+    kept, shape = network.vehicles[zone] > 0, (len(network.gnb_ids), len(network.zone_ids))
+    reach = sparse.csr_array((np.ones(kept.sum(), np.bool_), (gnb[kept], zone[kept])), shape)
+    reach.sum_duplicates()
+    heard = reach.T.tocsr()
+    _require_memory(np.diff(heard.indptr), len(instants))
+    sites = []
+    for address in range(shape[0]):
+        zones = reach.indices[reach.indptr[address] : reach.indptr[address + 1]].astype(np.int64)
+        hearing = heard[zones].tocoo()
+        gnbs, row = np.unique(hearing.col, return_inverse=True)
+        shared = np.zeros((len(gnbs), len(zones)), np.bool_)
+        shared[row, hearing.row] = True
+        sites.append(
+            Site(
+                address=address,
+                instants=tuple(_part(at.network, address, zones) for at in instants),
+                links=tuple(_own_links(at, address) for at in instants),
+                zones=zones,
+                neighbours=gnbs[gnbs != address].astype(np.int64),
+                shared=shared[gnbs != address],
+            )
+        )
+    return sites
+
+
+def pick(links: Links, picked: Ints) -> Links:
+    """Some links of one gNB, copied."""
+    return links.unshared(picked, np.array([0, len(picked)]))._replace(zone=links.zone[picked])
+
+
+def _own_links(scorer: Scorer, gnb: int) -> Links:
+    own = np.arange(*scorer.links.gnb_start[gnb : gnb + 2])
+    return pick(scorer.links, own[scorer.network.vehicles[scorer.links.zone[own]] > 0])
+
+
+def _part(network: Network, gnb: int, zones: Ints) -> Network:
+    return replace(
+        network,
+        gnb_ids=(network.gnb_ids[gnb],),
+        gnb_xy=network.gnb_xy[[gnb]],
+        panels_deg=network.panels_deg[gnb : gnb + 1],
+        zone_ids=tuple(network.zone_ids[zone] for zone in zones.tolist()),
+        zone_xy=network.zone_xy[zones],
+        vehicles=network.vehicles[zones],
+        velocity_mps=None,
+        buildings=Buildings(),
+        paths=None,
+    )
+
+
+def _require_memory(gnbs_heard: Ints, instants: int) -> None:
+    """Each gNB that a zone hears keeps all the zone's links, and the coupling of each two."""
+    heard = gnbs_heard.astype(np.float64)
+    require_memory(
+        instants * float((heard**2 * (_BYTES_PER_KNOWN_LINK + _BYTES_PER_COUPLING * heard)).sum()),
+        "every gNB's copy of its neighbours' links",
+        "lower radio.range_m, or group the vehicles into zones",
+    )

@@ -1,0 +1,22 @@
+"""`dsa`: distributed stochastic search, with a falling temperature.
+
+References:
+    Zhang, Wang, Xing and Wittenburg, "Distributed stochastic search and distributed breakout".
+"""
+
+from pydantic import Field
+
+from crabpgm.planning.agents.agent import Agent
+from crabpgm.planning.agents.options import AgentOptions, check_down
+from crabpgm.planning.agents.protocol import run
+from crabpgm.planning.task import Outcome, Task, method
+
+
+class DsaOptions(AgentOptions):
+    moves: int = Field(default=800, ge=1, le=10**5)
+    heat: float = Field(default=0.05, ge=0, le=100)
+
+
+@method(DsaOptions, central=False, starts=True, precheck=check_down)
+def dsa(task: Task, options: DsaOptions) -> Outcome:
+    return run(task, options, Agent)
