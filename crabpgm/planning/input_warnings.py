@@ -19,7 +19,7 @@ def warn_about(scorer: Scorer, method: str) -> None:
 
 def _doubts(scorer: Scorer, method: str) -> Iterator[str]:
     network = scorer.network
-    if network.radio.comp_gnbs > 1 and method != "crab":
+    if network.radio.comp_gnbs > 1 and method in ("dbscan", "cawbm"):
         yield (
             f"{method} does not support CoMP in its search: it aims to give each zone one "
             f"server, and the plan is then scored with comp_gnbs = {network.radio.comp_gnbs}"

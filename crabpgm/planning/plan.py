@@ -1,16 +1,20 @@
 """A plan: each gNB's beams, what they are worth, and how they were found."""
 
+import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.radio.beams import Codebook, Configuration
+from crabpgm.radio.beams import Beam, Codebook, Configuration
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS, Metrics, check_fairness
 from crabpgm.radio.scorer import Scorer
 
-PLAN_FORMAT = 1
+PLAN_FORMAT = 2
+"""The newest. A plan with no tilted beam is written as format 1."""
+
+_COUNTED_BY_AGENTS = ("bytes_sent", "busiest_gnb", "busiest_messages", "busiest_bytes")
 
 Marginal = tuple[tuple[float, Configuration], ...]
 """One gNB's configurations, each after its probability, likeliest first."""
@@ -28,10 +32,17 @@ class Inference:
     rounds: int = 1
     messages_sent: int = 0
     values_sent: int = 0
+    bytes_sent: int = 0
+    """All that was sent, where the messages were really encoded. Otherwise 0."""
+    busiest_gnb: str | None = None
+    """The gNB that sent the most bytes."""
+    busiest_messages: int = 0
+    busiest_bytes: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         lists = {name: list(map(list, getattr(self, name))) for name in ("pruned_edges", "edges")}
-        return asdict(self) | lists
+        unset = [name for name in _COUNTED_BY_AGENTS if not getattr(self, name)]
+        return {name: value for name, value in (vars(self) | lists).items() if name not in unset}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -55,7 +66,7 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """The plan.json object."""
         document = {
-            "format": PLAN_FORMAT,
+            "format": PLAN_FORMAT if is_tilted(self) else 1,
             "method": self.method,
             "settings": dict(self.settings) or None,
             "crs": self.crs,
@@ -78,9 +89,16 @@ class Plan:
 
 def _beam_dicts(configuration: Configuration) -> list[dict[str, float]]:
     return [
-        {"direction_deg": _tidy(direction), "width_deg": _tidy(width)}
-        for direction, width in configuration
+        {name: _tidy(angle) for name, angle in Beam._make(beam)._asdict().items()}
+        for beam in configuration
     ]
+
+
+def is_tilted(plan: Plan) -> bool:
+    """Whether any beam of the plan, or of its marginals, is off the horizon."""
+    states = (state for marginal in plan.marginals.values() for _, state in marginal)
+    beams = itertools.chain(*plan.beams.values(), *states)
+    return any(Beam._make(beam).elevation_deg for beam in beams)
 
 
 def _tidy(degrees: float) -> float:

@@ -7,6 +7,13 @@ An N × N array whose normal points at ψ, steered to δ, answers a path at φ w
 and |F|² is its power gain, times `BACK_LOBE` behind the array. An array that turns to face its
 beam has ψ = δ. A fixed panel does not, and its beams broaden as they leave the normal.
 
+In three dimensions the array answers with F(u) F(v) / N. For a normal at elevation ε, a beam at
+elevation e and a path at elevation t,
+
+    u = cos t sin(φ − ψ) − cos e sin(δ − ψ),    v = sin t cos ε − cos t cos(φ − ψ) sin ε − v₀.
+
+An array that faces its beam has ε = e and v₀ = 0. A fixed panel is upright: ε = 0 and v₀ = sin e.
+
 Angles reach these kernels as cosine and sine, and sines are polynomials, so loops over them
 vectorise.
 """
@@ -23,8 +30,10 @@ BACK_LOBE = 1e-3
 EDGE_SLACK = 1e-12
 """Keeps a path exactly on the edge of a lobe, or at right angles to the array, inside."""
 
-# The columns of a steering row.
+# The columns of a steering row: cos ψ, sin ψ, sin(δ − ψ), sin(α / 2) and N; and for three
+# dimensions cos ε, sin ε, cos e sin(δ − ψ) and v₀.
 NORMAL_COS, NORMAL_SIN, OFFSET, HALF_WIDTH_SIN, ELEMENTS = range(5)
+TILT_COS, TILT_SIN, OFFSET_ACROSS, OFFSET_UP = range(5, 9)
 
 _SINE_SERIES = tuple(
     (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8, -1, -1)
@@ -42,16 +51,24 @@ def normals_deg(direction_deg: Floats, panels_deg: Floats) -> Floats:
 
 
 def steering(codebook: Codebook, choice: Ints) -> Floats:
-    """A row per beam of a choice, shape (gNBs, slots, 5). An unused slot has no elements."""
-    width, direction = np.divmod(np.maximum(choice, 0), codebook.directions)
+    """A row per beam of a choice, shape (gNBs, slots, 9). An unused slot has no elements."""
+    tilt, width, direction = codebook.split(choice)
     direction_deg = codebook.directions_deg[direction]
     normal = np.radians(normals_deg(direction_deg, codebook.panels_deg))
+    offset = np.sin(np.radians(direction_deg) - normal)
+    elevation = np.radians(codebook.elevations_deg[tilt])
+    upright = np.isfinite(codebook.panels_deg).any(axis=1)[:, None]
+    lean = np.where(upright, 0.0, elevation)
     columns = [
         np.cos(normal),
         np.sin(normal),
-        np.sin(np.radians(direction_deg) - normal),
+        offset,
         np.sin(np.radians(codebook.widths_deg[width] / 2)),
         np.where(choice == OFF, 0.0, codebook.elements[width]),
+        np.cos(lean),
+        np.sin(lean),
+        np.cos(elevation) * offset,
+        np.sin(elevation - lean),
     ]
     return np.stack(columns, axis=-1)
 
@@ -92,3 +109,15 @@ def in_main_lobe(beam: Floats, cos: float, sin: float) -> bool:
 def off_axis(normal_cos: float, normal_sin: float, cos: float, sin: float) -> tuple[float, float]:
     """sin(φ − ψ) and cos(φ − ψ)."""
     return sin * normal_cos - cos * normal_sin, cos * normal_cos + sin * normal_sin
+
+
+@inline
+def off_axis_in_space(
+    across: float, ahead: float, tilt_cos: float, tilt_sin: float, cos: float, sin: float
+) -> tuple[float, float, float]:
+    """A path's components across, up and ahead of an array that leans by ε.
+
+    `across` and `ahead` are from `off_axis`, and `cos` and `sin` are of the path's elevation.
+    """
+    level = cos * ahead
+    return cos * across, sin * tilt_cos - level * tilt_sin, level * tilt_cos + sin * tilt_sin

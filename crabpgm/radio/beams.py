@@ -1,13 +1,18 @@
-"""Beams, the codebook that numbers them, and the rules that make a configuration feasible."""
+"""The codebook that numbers the beams, and the rules that make a configuration feasible."""
 
+import difflib
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InfeasiblePlanError, InputError, TooLargeError
+from crabpgm.radio.beam import Beam as Beam
+from crabpgm.radio.beam import Configuration as Configuration
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.settings import elements_for
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -19,24 +24,16 @@ ANGLE_SLACK_DEG = 1e-9
 MAX_DIRECTIONS = 36_000
 
 
-class Beam(NamedTuple):
-    """One beam: where it points, counter-clockwise from +x, and its half-power width."""
-
-    direction_deg: float
-    width_deg: float
-
-
-Configuration = tuple[Beam, ...]
-"""The beams that one gNB emits at once."""
-
-
 def angle_between_deg(first: Floats | float, second: Floats | float) -> Floats:
     """The size of the wrapped difference, from 0 to 180."""
     return np.asarray(np.abs((np.subtract(first, second) + 180.0) % 360.0 - 180.0), np.float64)
 
 
 class Codebook:
-    """The beams that a network's gNBs can form, numbered `width index × directions + direction`.
+    """The beams that a network's gNBs can form, by number.
+
+    A beam's number is `(tilt × widths + width) × directions + direction`, where each is a position:
+    in `elevations_deg` (falling; in the plane, 0° alone), `widths_deg` and `directions_deg`.
 
     Inside the package a plan is a *choice*: beam numbers of shape (gNBs, slots), padded with `OFF`.
     """
@@ -57,7 +54,12 @@ class Codebook:
         self.elements = np.array([elements_for(width) for width in self.widths_deg], np.int64)
         self.element_budget = radio.gnb_array**2
         self.slots = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
-        self.size = self.directions * len(self.widths_deg)
+        offered = np.array(radio.elevations_deg if radio.spatial else [0.0], np.float64)
+        self.elevations_deg = np.unique(offered)[::-1] + 0.0
+        self.level = int(np.abs(self.elevations_deg).argmin())
+        """The tilt nearest the horizon."""
+        self.per_tilt = self.directions * len(self.widths_deg)
+        self.size = self.per_tilt * len(self.elevations_deg)
         self.panels_deg = np.full(
             (len(network.gnb_ids), max(map(len, network.panels_deg), default=0)), np.nan
         )
@@ -65,8 +67,22 @@ class Codebook:
             self.panels_deg[gnb, : len(azimuths)] = azimuths
 
     def beam(self, number: int) -> Beam:
-        width, direction = divmod(number, self.directions)
-        return Beam(float(self.directions_deg[direction]), float(self.widths_deg[width]))
+        tilt, rest = divmod(number, self.per_tilt)
+        width, direction = divmod(rest, self.directions)
+        return Beam(
+            float(self.directions_deg[direction]),
+            float(self.widths_deg[width]),
+            float(self.elevations_deg[tilt]),
+        )
+
+    def split(self, numbers: Ints) -> tuple[Ints, Ints, Ints]:
+        """The tilt, the width and the direction of each beam. `OFF` gives those of beam 0."""
+        tilt, rest = np.divmod(np.maximum(numbers, 0), self.per_tilt)
+        return tilt, *np.divmod(rest, self.directions)
+
+    def tilted(self, numbers: Ints, tilt: Ints | int) -> Ints:
+        """The same beams at another tilt. `OFF` stays so."""
+        return np.where(numbers == OFF, OFF, numbers % self.per_tilt + tilt * self.per_tilt)
 
     def configuration(self, row: Ints) -> Configuration:
         """The beams in rising order of direction."""
@@ -84,17 +100,16 @@ class Codebook:
     def decode(self, choice: Ints) -> dict[str, Configuration]:
         return dict(zip(self._network.gnb_ids, map(self.configuration, choice), strict=True))
 
-    def encode(self, beams: Mapping[str, Iterable[tuple[float, float]]]) -> Ints:
+    def encode(self, beams: Mapping[str, Iterable[Sequence[float]]]) -> Ints:
         """The choice for these beams. Raises `InfeasiblePlanError` naming the gNB and the rule."""
         position = {name: gnb for gnb, name in enumerate(self._network.gnb_ids)}
         choice = self.silence()
-        for name, pairs in beams.items():
+        for name, given in beams.items():
             if name not in position:
-                raise InfeasiblePlanError(f"gNB {name!r} is not in the network")
-            try:
-                configuration = tuple(Beam(*map(float, pair)) for pair in pairs)
-            except (TypeError, ValueError):
-                raise InputError(f"gNB {name!r}: beams must be (direction, width) pairs") from None
+                raise InfeasiblePlanError(
+                    f"gNB {name!r} is not in the network{_hint(name, position)}"
+                )
+            configuration = _read_beams(name, given)
             if fault := self.fault(position[name], configuration):
                 raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
             choice[position[name], : len(configuration)] = list(map(self.number, configuration))
@@ -141,6 +156,17 @@ class Codebook:
                 f"direction {beam.direction_deg:g}° is not in the codebook "
                 f"(direction_step_deg is {self.step_deg:g})"
             )
+        if not np.abs(self.elevations_deg - beam.elevation_deg).min() <= 1e-6:
+            if not self._network.radio.spatial:
+                return (
+                    f"a beam has elevation {beam.elevation_deg:g}°, and tilt needs "
+                    'radio.geometry "3d"; this network is "planar"'
+                )
+            tilts = ", ".join(f"{tilt:g}" for tilt in self.elevations_deg)
+            return (
+                f"elevation {beam.elevation_deg:g}° is not in the codebook "
+                f"(elevations_deg: {tilts})"
+            )
         if self.panels_deg.size and not self.faced(gnb, beam.direction_deg):
             return f"none of its panels faces the beam at {beam.direction_deg:g}°"
         return None
@@ -150,4 +176,39 @@ class Codebook:
         width = int(np.abs(self.widths_deg - beam.width_deg).argmin())
         turn = beam.direction_deg % 360
         direction = 0 if turn > 360 - 1e-6 else round(turn / self.step_deg) % self.directions
-        return width * self.directions + direction
+        tilt = int(np.abs(self.elevations_deg - beam.elevation_deg).argmin())
+        return tilt * self.per_tilt + width * self.directions + direction
+
+
+def _hint(name: object, ids: Iterable[str]) -> str:
+    """The end of the message about an unknown gNB."""
+    by_text = {str(known).casefold(): known for known in ids}
+    found = difflib.get_close_matches(str(name).strip().casefold()[:200], by_text, 1)
+    if found:
+        return f"; did you mean {by_text[found[0]]!r}?"
+    return "" if isinstance(name, str) else "; beams go by id, as in network.gnb_ids"
+
+
+def _read_beams(gnb: str, given: Any) -> Configuration:
+    """Beams, pairs, triples that end in an elevation, or objects as in a plan file."""
+
+    def read(beam: Any) -> Beam:
+        if isinstance(beam, str | bytes | set | frozenset):
+            raise TypeError
+        beam = Beam(**beam) if isinstance(beam, Mapping) else Beam._make(beam)
+        return Beam(float(beam.direction_deg), float(beam.width_deg), float(beam.elevation_deg))
+
+    try:
+        listed = list(given)
+    except TypeError:
+        listed = [None]
+    try:
+        return tuple(map(read, listed))
+    except (TypeError, ValueError, OverflowError):
+        alone = isinstance(given, Beam | Mapping) or all(isinstance(one, Real) for one in listed)
+        advice = "; put even a single beam in a list" if alone else ""
+        advice = "; a silent gNB has []" if given is None else advice
+        raise InputError(
+            f"gNB {gnb!r}: beams must be (direction, width) pairs or Beams, in a list, "
+            f"not {reprlib.repr(given)}{advice}"
+        ) from None

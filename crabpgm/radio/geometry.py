@@ -18,6 +18,10 @@ _BYTES_PER_PAIR = 400
 
 _MAX_CELLS_ALONG = 256
 _SHORTEST_REACH_M = 1024.0
+_NO_ROOFS = np.zeros(0)
+
+# A segment is a row of x0, y0, x1, y1, and in three dimensions these.
+_Z0, _Z1 = 4, 5
 
 
 def pairs_in_range(
@@ -80,16 +84,20 @@ def _list_in_range(
 def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
     """For each segment, whether it meets no outline. Touching one counts as meeting it.
 
+    Where the ends have a third coordinate, a segment may pass over a roof whose height is known.
+
     Walls are filed in a hashed grid, and a segment stops at the first that it meets. A tree query
     such as shapely's finds every crossing, which costs much of a planner's second.
     """
     clear = np.ones(len(starts), np.bool_)
     if not len(buildings.corners) or not len(starts):
         return clear
-    segments = np.hstack([starts, ends]).astype(np.float64)
-    longest_m = max(float(np.abs(ends - starts).max()), _SHORTEST_REACH_M)
+    segments = np.hstack([starts[:, :2], ends[:, :2], starts[:, 2:], ends[:, 2:]], dtype=np.float64)
+    longest_m = max(float(np.abs(ends - starts)[:, :2].max()), _SHORTEST_REACH_M)
     grid = _wall_grid(buildings, 2.0 ** math.ceil(math.log2(longest_m)))
-    in_parallel(_test_sight, segments, *grid, clear, most=len(clear) // 2048)
+    roofs = _NO_ROOFS if buildings.height is None or starts.shape[1] == 2 else buildings.height
+    outlines = np.asarray(buildings.start, np.int64), np.array(roofs)
+    in_parallel(_test_sight, segments, *grid, *outlines, clear, most=len(clear) // 2048)
     return clear
 
 
@@ -164,6 +172,33 @@ def _meet(a: Floats, b: Floats) -> bool:
     )
 
 
+@lean_helper
+def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roofs: Floats) -> bool:
+    """Whether a segment that meets a wall passes below that building's roof.
+
+    It is lowest at a wall, or at an end that lies inside the outline.
+    """
+    building, above = 0, len(roofs)
+    while above - building > 1:
+        middle = (building + above) // 2
+        building, above = (middle, above) if first_wall[middle] <= wall else (building, middle)
+    roof, z0, z1 = roofs[building], segment[_Z0], segment[_Z1]
+    if min(z0, z1) >= roof:
+        return False
+    before = _side(walls[wall], segment[0], segment[1])
+    after = _side(walls[wall], segment[2], segment[3])
+    # A wall that runs along the segment is settled by its neighbours, which end on it.
+    if before != after and not z0 + (z1 - z0) * before / (before - after) >= roof:
+        return True
+    x, y = (segment[0], segment[1]) if z0 < z1 else (segment[2], segment[3])
+    inside = False
+    for other in range(first_wall[building], first_wall[building + 1]):
+        rises = walls[other, 3] > y
+        if (walls[other, 1] > y) != rises and (_side(walls[other], x, y) > 0) == rises:
+            inside = not inside
+    return inside or math.isnan(roof)
+
+
 @kernel
 def _test_sight(
     part: int,
@@ -173,6 +208,8 @@ def _test_sight(
     cell_m: float,
     start: Ints,
     filed: Ints,
+    first_wall: Ints,
+    roofs: Floats,
     clear: Bools,
 ) -> None:
     found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
@@ -180,7 +217,10 @@ def _test_sight(
         segment = segments[index]
         for step in range(_buckets_along(segment, cell_m, len(start) - 1, found)):
             for entry in range(start[found[step]], start[found[step] + 1]):
-                if _meet(segment, walls[filed[entry]]):
+                wall = filed[entry]
+                if _meet(segment, walls[wall]) and (
+                    not len(roofs) or _under_roof(segment, wall, walls, first_wall, roofs)
+                ):
                     clear[index] = False
                     break
             if not clear[index]:

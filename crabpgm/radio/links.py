@@ -1,10 +1,12 @@
 """The channel between gNBs and zones, as sparse lists of paths."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crabpgm.support.arrays import Complexes, Floats, Ints
+
+_PLANAR = np.zeros((2, 0))
 
 
 class Links(NamedTuple):
@@ -25,22 +27,42 @@ class Links(NamedTuple):
     """Shape (2, paths): the same for the direction in which the vehicle sees it come in."""
     coherent: bool
     """Whether a link's paths add with their phases. If not, powers add: the mean over fading."""
+    departure_elevation: Floats = _PLANAR
+    """Shape (2, paths): cosine and sine of the angle above the horizon. In the plane, (2, 0)."""
+    arrival_elevation: Floats = _PLANAR
+
+    @property
+    def spatial(self) -> bool:
+        """Whether the paths have elevations."""
+        return self.departure_elevation.size > 0
 
     @property
     def gnb(self) -> Ints:
         """Each link's gNB."""
         return np.repeat(np.arange(len(self.gnb_start) - 1), np.diff(self.gnb_start))
 
+    def facing(self, picked: Ints) -> Floats:
+        """The rows of `pointing` (see `reception`) for vehicles that face the picked links."""
+        strongest, pointing = self.path_start[picked], np.zeros((len(picked), 4))
+        pointing[:, :2] = self.arrival[:, strongest].T
+        if self.spatial:
+            pointing[:, 2:] = self.arrival_elevation[:, strongest].T
+        return pointing
+
     def unshared(self, picked: Ints, start: Ints) -> "Links":
         """The picked links, each to a zone of its own, in runs `start` that stand for gNBs."""
         path, path_start = spans(self.path_start[picked], self.path_start[picked + 1])
+        angles = ("departure", "arrival", "departure_elevation", "arrival_elevation")
+        taken: dict[str, Any] = {
+            name: np.take(getattr(self, name), path, axis=1)
+            for name in (angles if self.spatial else angles[:2])
+        }
         return self._replace(
             gnb_start=start,
             zone=np.arange(len(picked)),
             path_start=path_start,
             amplitude=self.amplitude[path],
-            departure=np.take(self.departure, path, axis=1),
-            arrival=np.take(self.arrival, path, axis=1),
+            **taken,
         )
 
 

@@ -1,15 +1,19 @@
 """A network: where the gNBs, the vehicles and the buildings are, and the radio they use."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crabpgm.errors import InputError
+from crabpgm.radio import checks
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats, Ints
+
+DEFAULT_GNB_Z_M = 10.0
+DEFAULT_ZONE_Z_M = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +22,27 @@ class Buildings:
 
     corners: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     start: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
+    height: Floats | None = None
+    """Each outline's roof, in metres above the ground. NaN, or None for all: not known."""
+
+    def __post_init__(self) -> None:
+        checks.finite("buildings: position", self.corners, "corner", range(len(self.corners)), 2)
+        if self.height is not None:
+            height = checks.shaped("buildings.height", self.height, (len(self),), "outlines")
+            checks.require(
+                ~(height < 0), "height", height, "building", range(len(self)), "is negative"
+            )
+            object.__setattr__(self, "height", height)
 
     @classmethod
-    def from_outlines(cls, outlines: Iterable[ArrayLike]) -> "Buildings":
+    def from_outlines(
+        cls, outlines: Iterable[ArrayLike], height: ArrayLike | None = None
+    ) -> "Buildings":
         arrays = [np.asarray(outline, np.float64).reshape(-1, 2) for outline in outlines]
         if not arrays:
             return cls()
-        return cls(np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64))
+        start = np.cumsum([0, *map(len, arrays)], dtype=np.int64)
+        return cls(np.concatenate(arrays), start, None if height is None else np.asarray(height))
 
     def __len__(self) -> int:
         return len(self.start) - 1
@@ -45,6 +63,8 @@ class GivenPaths(NamedTuple):
 
     `gnb` and `zone` are positions in the network. `departure_deg` is the direction in which a path
     leaves the gNB; `arrival_deg` is the direction in which the vehicle looks to see it come in.
+    The elevations go with them, positive above the horizon; None stands for level.
+    A path's amplitude is 10^(`gain_db` / 20) exp(+j `phase_deg`), so a delay lowers its phase.
     """
 
     gnb: Ints
@@ -53,13 +73,35 @@ class GivenPaths(NamedTuple):
     phase_deg: Floats
     departure_deg: Floats
     arrival_deg: Floats
+    departure_elevation_deg: Floats | None = None
+    arrival_elevation_deg: Floats | None = None
+
+    def checked(self, gnbs: int, zones: int) -> "GivenPaths":
+        """With every column an array, for a network of this size."""
+        paths, ends = range(np.size(self.gnb)), {"gnb": gnbs, "zone": zones}
+        columns: dict[str, Any] = {}
+        for name, given in self._asdict().items():
+            where = f"paths.{name}"
+            if name in ends:
+                columns[name] = at = checks.counts(where, given, "path", paths)
+                checks.require(at < ends[name], where, at, "path", paths, "is not in the network")
+            elif given is not None or name not in self._field_defaults:
+                columns[name] = checks.finite(where, given, "path", paths)
+        return GivenPaths(**columns)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network:
-    """One instant of a network. Get one from `load_network` or `generate_city`.
+    """One instant of a network. Get one from `load_network`, `from_tables` or `generate_city`.
 
     Positions are metres in a plane, and directions degrees counter-clockwise from +x.
+
+    >>> Network(gnb_ids=["g"], gnb_xy=[[0, 0]], zone_ids=["z"], zone_xy=[[50, 0]], vehicles=[3])
+    <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
+
+    Raises:
+        InputError: repeated ids, numbers that are not finite, counts that are negative or not
+            whole, or shapes that disagree.
     """
 
     gnb_ids: tuple[str, ...]
@@ -72,6 +114,9 @@ class Network:
     """How many vehicles each zone holds."""
     velocity_mps: Floats | None = None
     """Shape (zones, 2), where it is known."""
+    gnb_z: Floats | None = None
+    """Metres above the ground, where they are given. Only three dimensions use them."""
+    zone_z: Floats | None = None
     buildings: Buildings = field(default_factory=Buildings)
     panels_deg: tuple[tuple[float, ...], ...] = ()
     """Empty, or each gNB's fixed panel azimuths. A gNB with none turns an array to each beam."""
@@ -83,6 +128,83 @@ class Network:
     sources: tuple[str, ...] = ()
     """The files that were read: the network file, then any that it names."""
 
+    def __post_init__(self) -> None:
+        gnbs = checks.unique_ids("gnb_ids", self.gnb_ids)
+        zones = checks.unique_ids("zone_ids", self.zone_ids)
+        checked: dict[str, Any] = {
+            "gnb_ids": gnbs,
+            "zone_ids": zones,
+            "gnb_xy": checks.finite("gnb_xy", self.gnb_xy, "gNB", gnbs, 2),
+            "zone_xy": checks.finite("zone_xy", self.zone_xy, "zone", zones, 2),
+            "vehicles": checks.counts("vehicles", self.vehicles, "zone", zones),
+            "panels_deg": checks.panels(self.panels_deg, gnbs),
+        }
+        if self.velocity_mps is not None:
+            moving = checks.finite("velocity_mps", self.velocity_mps, "zone", zones, 2)
+            checked["velocity_mps"] = moving
+        for name, kind, ids in (("gnb_z", "gNB", gnbs), ("zone_z", "zone", zones)):
+            if getattr(self, name) is not None:
+                checked[name] = checks.finite(name, getattr(self, name), kind, ids)
+        for name, part in _PARTS.items():
+            given = getattr(self, name)
+            if not isinstance(given, part) and not (given is None and part is GivenPaths):
+                raise InputError(
+                    f"{name} must be a {part.__name__}, not a {type(given).__name__}; "
+                    "Network.from_tables takes plain mappings, lists and tables"
+                )
+        if self.paths is not None:
+            checked["paths"] = self.paths.checked(len(gnbs), len(zones))
+        self.__dict__.update(checked)
+
+    @classmethod
+    def from_tables(
+        cls,
+        gnbs: Any,
+        zones: Any = None,
+        buildings: Any = None,
+        radio: Mapping[str, Any] | RadioSettings | None = None,
+        *,
+        channel: Mapping[str, Any] | ChannelSettings | None = None,
+        paths: Any = None,
+        crs: str | None = None,
+    ) -> "Network":
+        """A network from data in memory, with the spellings, units and checks of a file.
+
+        >>> gnbs = {"id": ["mast"], "x": [0], "y": [0]}
+        >>> Network.from_tables(gnbs, [[50, 0], [0, 80]], radio={"max_beams": 2})
+        <Network: 1 gNBs, 2 vehicles in 2 zones, 0 buildings>
+
+        Args:
+            gnbs: a DataFrame or a mapping of columns, named as in a file; or an (n, 2) array.
+            zones: the vehicles, in the same forms.
+            buildings: outlines, each a list of corners; or GeoJSON.
+            radio: the `radio` keys to change.
+            channel: the `channel` keys to change.
+            paths: a table of paths, for the `paths` channel.
+            crs: the projection of x and y, as PROJ reads it.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: names the table, the row and the cause.
+        """
+        from crabpgm.formats.network import network_from_tables
+
+        return network_from_tables(
+            gnbs, zones, buildings, radio, channel=channel, paths=paths, crs=crs
+        )
+
+    @property
+    def gnb_heights(self) -> Floats:
+        """`gnb_z`, or 10 m where it is not given."""
+        return np.full(len(self.gnb_ids), DEFAULT_GNB_Z_M) if self.gnb_z is None else self.gnb_z
+
+    @property
+    def zone_heights(self) -> Floats:
+        """`zone_z`, or 1.5 m where it is not given."""
+        return np.full(len(self.zone_ids), DEFAULT_ZONE_Z_M) if self.zone_z is None else self.zone_z
+
     def __repr__(self) -> str:
         return (
             f"<Network: {len(self.gnb_ids)} gNBs, {self.vehicles.sum()} vehicles in "
@@ -90,8 +212,50 @@ class Network:
         )
 
     def grouped(self, size_m: float) -> "Network":
-        """The network with the vehicles of each `size_m` square merged into one zone."""
+        """The network with the vehicles of each `size_m` square merged into one zone.
+
+        >>> Network.from_tables([[0, 0]], [[51, 1], [53, 3]]).grouped(10).zone_xy.tolist()
+        [[52.0, 2.0]]
+
+        Args:
+            size_m: the side of a square.
+
+        Returns:
+            A network whose zones stand at the mean positions of their vehicles.
+
+        Raises:
+            InputError: a size under 1 mm, or a network on given paths.
+        """
         return group_into_squares(self, size_m)[0]
+
+
+_PARTS = {
+    "buildings": Buildings,
+    "radio": RadioSettings,
+    "channel": ChannelSettings,
+    "paths": GivenPaths,
+}
+
+
+def part_of(network: Network, gnbs: Ints, zones: Ints) -> Network:
+    """Those gNBs and zones, with all that belongs to each. It has no buildings and no paths."""
+
+    def rows(column: Floats | None, picked: Ints) -> Floats | None:
+        return None if column is None else column[picked]
+
+    return Network(
+        gnb_ids=tuple(network.gnb_ids[gnb] for gnb in gnbs),
+        gnb_xy=network.gnb_xy[gnbs],
+        gnb_z=rows(network.gnb_z, gnbs),
+        panels_deg=network.panels_deg and tuple(network.panels_deg[gnb] for gnb in gnbs),
+        zone_ids=tuple(network.zone_ids[zone] for zone in zones),
+        zone_xy=network.zone_xy[zones],
+        zone_z=rows(network.zone_z, zones),
+        vehicles=network.vehicles[zones],
+        velocity_mps=rows(network.velocity_mps, zones),
+        radio=network.radio,
+        channel=network.channel,
+    )
 
 
 def require_network(network: object) -> None:
@@ -124,6 +288,7 @@ def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
         network,
         zone_ids=tuple(f"z{column}_{row}" for column, row in squares.tolist()),
         zone_xy=mean(network.zone_xy),
+        zone_z=None if network.zone_z is None else mean(network.zone_z[:, None])[:, 0],
         vehicles=total(network.vehicles).astype(np.int64),
         velocity_mps=None if network.velocity_mps is None else mean(network.velocity_mps),
     )

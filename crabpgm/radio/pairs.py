@@ -91,7 +91,7 @@ class PairRates:
         serving = np.full((len(self._beams), count, 1), UNSERVED, np.int64)
         strength, amplitude, interference = np.zeros((3, len(self._beams), count))
         for state, beams in enumerate(self._beams):
-            pointing = np.zeros((count, 2))
+            pointing = np.zeros((count, 4))
             associate(links, beams, serving[state], strength[state].reshape(-1, 1), pointing)
             heard = amplitude[state], interference[state]
             measure(links, beams, *self._receiver, serving[state], pointing, *heard)
@@ -105,7 +105,7 @@ class PairRates:
         across = np.zeros((2, 2, len(self._beams), shared.shape[1]))
         for side in range(2):
             links = self._links.unshared(shared[side], start)
-            pointing = self._links.arrival[:, self._links.path_start[shared[1 - side]]].T.copy()
+            pointing = self._links.facing(shared[1 - side])
             for state, beams in enumerate(self._beams):
                 slot = self._alone.slot[state, shared[side]]
                 serving = np.where(slot < self._slots, first_beam + slot, UNSERVED).reshape(-1, 1)

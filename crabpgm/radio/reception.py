@@ -1,6 +1,8 @@
 """Kernels that find each zone's serving beams and its SINR.
 
 A beam is named here by `gnb × slots + slot`. Powers are in units of the noise power.
+A row of `pointing` is where a vehicle's array faces: the cosine and sine of its azimuth and, in
+three dimensions, of its elevation.
 """
 
 import math
@@ -14,9 +16,14 @@ from crabpgm.radio.antenna import (
     NORMAL_COS,
     NORMAL_SIN,
     OFFSET,
+    OFFSET_ACROSS,
+    OFFSET_UP,
+    TILT_COS,
+    TILT_SIN,
     array_amplitude,
     in_main_lobe,
     off_axis,
+    off_axis_in_space,
 )
 from crabpgm.radio.links import Links
 from crabpgm.support.arrays import Floats, Ints
@@ -48,6 +55,13 @@ def _reference_gain(links: Links, link: int, beam: Floats) -> float:
         u = across - beam[OFFSET]
         amplitude = links.amplitude[path]
         path_gain = amplitude.real**2 + amplitude.imag**2
+        if links.departure_elevation.size:
+            cos, sin = links.departure_elevation[0, path], links.departure_elevation[1, path]
+            across, up, ahead = off_axis_in_space(
+                across, ahead, beam[TILT_COS], beam[TILT_SIN], cos, sin
+            )
+            u, v = across - beam[OFFSET_ACROSS], up - beam[OFFSET_UP]
+            path_gain *= (array_amplitude(beam[ELEMENTS], v, 1.0) / beam[ELEMENTS]) ** 2
         gain += path_gain * array_amplitude(beam[ELEMENTS], u, ahead) ** 2
     return gain
 
@@ -59,7 +73,7 @@ def associate(
     """Fill `serving` (zones, comp_gnbs), strongest first and one beam per gNB at most.
 
     `strength`, of that shape and zero at first, gets each server's gain before the vehicle's own.
-    `pointing` (zones, 2) gets the direction of each vehicle's array: at its strongest server.
+    `pointing` (zones, 4) gets the direction of each vehicle's array: at its strongest server.
     """
     slots, comp = beams.shape[1], serving.shape[1]
     for gnb in range(len(beams)):
@@ -81,8 +95,11 @@ def associate(
                 strength[zone, rank] = best
                 serving[zone, rank] = gnb * slots + best_slot
             if rank == 0:
-                pointing[zone, 0] = links.arrival[0, links.path_start[link]]
-                pointing[zone, 1] = links.arrival[1, links.path_start[link]]
+                for part in range(2):
+                    strongest = links.path_start[link]
+                    pointing[zone, part] = links.arrival[part, strongest]
+                    if links.arrival_elevation.size:
+                        pointing[zone, 2 + part] = links.arrival_elevation[part, strongest]
 
 
 @inline
@@ -134,6 +151,18 @@ def _through_array(
         out_imag[path] = given_real * sin + given_imag * cos
 
 
+@kernel
+def _through_column(v: Floats, elements: float, coherent: bool, given: Floats) -> Floats:
+    """The paths times F(v) / N: the array's response along its height."""
+    out = np.empty(given.shape)
+    _through_array(v, np.ones(len(v)), elements, coherent, given, out)
+    scale = 1 / elements if coherent else 1 / (elements * elements)
+    for path in range(len(v)):
+        out[0, path] *= scale
+        out[1, path] = out[1, path] * scale if coherent else 0.0
+    return out
+
+
 @inline
 def _link_gain(paths: Floats, first: int, last: int, coherent: bool) -> float:
     real, imag = 0.0, 0.0
@@ -158,8 +187,39 @@ def _hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
             real, imag = links.amplitude[path].real, links.amplitude[path].imag
             paths[0, at] = real if links.coherent else real * real + imag * imag
             paths[1, at] = imag
+    if links.arrival_elevation.size:
+        up = np.empty(count)
+        for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
+            tilt_cos, tilt_sin = pointing[links.zone[link], 2], pointing[links.zone[link], 3]
+            for path in range(links.path_start[link], links.path_start[link + 1]):
+                cos, sin = links.arrival_elevation[0, path], links.arrival_elevation[1, path]
+                at = path - first
+                across[at], up[at], ahead[at] = off_axis_in_space(
+                    across[at], ahead[at], tilt_cos, tilt_sin, cos, sin
+                )
+        paths = _through_column(up, elements, links.coherent, paths)
     _through_array(across, ahead, elements, links.coherent, paths, heard)
     return heard
+
+
+@kernel
+def _tilt(
+    links: Links, first: int, beam: Floats, u: Floats, ahead: Floats, heard: Floats
+) -> Floats:
+    """Lift a beam's planar `u` and `ahead` into space, and pass its paths through F(v) / N."""
+    cos, sin = links.departure_elevation[0, first:], links.departure_elevation[1, first:]
+    v = np.empty(len(u))
+    for path in range(len(u)):
+        across, up, ahead[path] = off_axis_in_space(
+            beam[OFFSET] - u[path],
+            ahead[path],
+            beam[TILT_COS],
+            beam[TILT_SIN],
+            cos[path],
+            sin[path],
+        )
+        u[path], v[path] = beam[OFFSET_ACROSS] - across, beam[OFFSET_UP] - up
+    return _through_column(v, beam[ELEMENTS], links.coherent, heard)
 
 
 @kernel
@@ -189,7 +249,10 @@ def measure(
             for path in range(count):
                 across, ahead[path] = off_axis(normal_cos, normal_sin, cos[path], sin[path])
                 u[path] = offset - across
-            _through_array(u, ahead, beam[ELEMENTS], links.coherent, heard, paths)
+            given = heard
+            if links.departure_elevation.size:
+                given = _tilt(links, first, beam, u, ahead, heard)
+            _through_array(u, ahead, beam[ELEMENTS], links.coherent, given, paths)
             for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
                 zone, serves = links.zone[link], False
                 begin, end = links.path_start[link] - first, links.path_start[link + 1] - first

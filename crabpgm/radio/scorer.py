@@ -36,24 +36,37 @@ class Scorer:
 
     def receive(self, choice: Ints) -> Reception:
         """Association and SINR. CoMP servers are taken to be in phase: their amplitudes add."""
-        radio, zones = self.network.radio, len(self.network.zone_ids)
-        beams = steering(self.codebook, choice)
-        serving = np.full((zones, radio.comp_gnbs), UNSERVED, np.int64)
-        pointing = np.zeros((zones, 2))
+        beams, serving, pointing = self._associate(choice)
+        signal, interference = self._measure(self.links, beams, serving, pointing)
+        sinr = signal / (1 + interference)
+        return Reception(serving, sinr, spectral_efficiency(sinr, self.network.radio.rate))
+
+    def link_powers(self, choice: Ints) -> tuple[Floats, Floats]:
+        """What each link delivers, over the noise: from its serving beam, and from its others.
+
+        A zone with no server faces nowhere, and gets neither.
+        """
+        beams, serving, pointing = self._associate(choice)
+        zone = self.links.zone
+        apart = self.links._replace(zone=np.arange(len(zone)))
+        signal, interference = self._measure(apart, beams, serving[zone], pointing[zone])
+        return signal, np.where(serving[zone, 0] == UNSERVED, 0.0, interference)
+
+    def _associate(self, choice: Ints) -> tuple[Floats, Ints, Floats]:
+        beams, zones = steering(self.codebook, choice), len(self.network.zone_ids)
+        serving = np.full((zones, self.network.radio.comp_gnbs), UNSERVED, np.int64)
+        pointing = np.zeros((zones, 4))
         associate(self.links, beams, serving, np.zeros(serving.shape), pointing)
-        amplitude, interference = np.zeros(zones), np.zeros(zones)
-        measure(
-            self.links,
-            beams,
-            radio.power_over_noise,
-            float(radio.vehicle_array),
-            serving,
-            pointing,
-            amplitude,
-            interference,
-        )
-        sinr = amplitude**2 / (1 + interference)
-        return Reception(serving, sinr, spectral_efficiency(sinr, radio.rate))
+        return beams, serving, pointing
+
+    def _measure(
+        self, links: Links, beams: Floats, serving: Ints, pointing: Floats
+    ) -> tuple[Floats, Floats]:
+        radio = self.network.radio
+        receiver = radio.power_over_noise, float(radio.vehicle_array)
+        amplitude, interference = np.zeros(len(serving)), np.zeros(len(serving))
+        measure(links, beams, *receiver, serving, pointing, amplitude, interference)
+        return amplitude**2, interference
 
     def rates_bps(self, choice: Ints) -> Floats:
         """The rate of one vehicle in each zone."""

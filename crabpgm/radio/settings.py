@@ -1,14 +1,13 @@
 """The `radio` and `channel` settings of a network, with their defaults and limits."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
 
 THERMAL_NOISE_DBM_PER_HZ = -174.0
 _SUBCARRIERS_PER_BLOCK = 12
 _BEAMWIDTH_TIMES_ELEMENTS_DEG = 102.0
-_STRICT = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 def elements_for(width_deg: float) -> int:
@@ -16,10 +15,25 @@ def elements_for(width_deg: float) -> int:
     return round(_BEAMWIDTH_TIMES_ELEMENTS_DEG / width_deg)
 
 
-class RadioSettings(BaseModel):
+class _Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    _BEYOND_FORMAT_1: ClassVar[tuple[str, ...]] = ()
+    """Keys that a dump leaves out at their defaults, so that it stays a dump of format 1."""
+
+    @model_serializer(mode="wrap")
+    def _dump(self, standard: Any) -> Any:
+        dump = standard(self)
+        for name in self._BEYOND_FORMAT_1:
+            if getattr(self, name) == type(self).model_fields[name].default:
+                dump.pop(name, None)
+        return dump
+
+
+class RadioSettings(_Settings):
     """What every gNB and vehicle in a network has in common."""
 
-    model_config = _STRICT
+    _BEYOND_FORMAT_1 = ("geometry", "elevations_deg")
 
     carrier_ghz: float = Field(default=52.0, ge=0.1, le=1000, description="The carrier frequency.")
     resource_blocks: int = Field(
@@ -67,6 +81,15 @@ class RadioSettings(BaseModel):
     comp_gnbs: int = Field(
         default=1, ge=1, le=16, description="The most gNBs that serve a zone together."
     )
+    geometry: Literal["planar", "3d"] = Field(
+        default="planar", description="Whether heights, elevations and the tilt of beams count."
+    )
+    elevations_deg: tuple[Annotated[float, Field(ge=-90, le=90)], ...] = Field(
+        default=tuple(map(float, range(0, -31, -2))),
+        min_length=1,
+        max_length=181,
+        description="The tilts on offer in three dimensions. Positive is above the horizon.",
+    )
 
     @model_validator(mode="after")
     def _beams_fit_the_array(self) -> Self:
@@ -77,6 +100,11 @@ class RadioSettings(BaseModel):
                     f"{side} × {side} elements and gnb_array is {self.gnb_array}"
                 )
         return self
+
+    @property
+    def spatial(self) -> bool:
+        """Whether the geometry has three dimensions."""
+        return self.geometry == "3d"
 
     @property
     def bandwidth_hz(self) -> float:
@@ -91,14 +119,18 @@ class RadioSettings(BaseModel):
         return math.pow(10, (self.tx_power_dbm - noise_dbm) / 10)
 
 
-class ChannelSettings(BaseModel):
+class ChannelSettings(_Settings):
     """Which channel model joins gNBs to zones."""
 
-    model_config = _STRICT
+    _BEYOND_FORMAT_1 = ("coherent",)
 
     model: Literal["direct", "3gpp", "paths"] = Field(
         default="direct", description="Where the paths between gNBs and zones come from."
     )
     seed: int = Field(
         default=0, ge=0, lt=2**63, description="Settles the random draws of the 3gpp model."
+    )
+    coherent: bool = Field(
+        default=True,
+        description="Whether a link's paths add with their phases. If not, their powers add.",
     )

@@ -31,7 +31,7 @@ def paths_of(network, gnb, zone):
     if distance > network.radio.range_m:
         return []
     if network.paths is not None:
-        rows = [row[2:] for row in zip(*network.paths, strict=True) if row[:2] == (gnb, zone)]
+        rows = [row[2:] for row in zip(*network.paths[:6], strict=True) if row[:2] == (gnb, zone)]
         return [
             (10 ** (gain / 20) * np.exp(1j * math.radians(phase)), departure, arrival)
             for gain, phase, departure, arrival in sorted(rows, reverse=True)

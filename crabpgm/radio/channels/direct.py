@@ -5,7 +5,7 @@ import numpy as np
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.links import Links, starts_of, unit_vectors
 from crabpgm.radio.network import Network
-from crabpgm.support.arrays import Bools, Floats
+from crabpgm.support.arrays import Bools, Floats, Ints
 
 MIN_DISTANCE_M = 10.0
 
@@ -19,14 +19,15 @@ def path_loss_db(distance_m: Floats, carrier_ghz: float, in_sight: Bools) -> Flo
     return np.asarray(np.where(in_sight, clear, blocked), np.float64)
 
 
-def direct_links(network: Network) -> Links:
-    gnb, zone = pairs_in_range(network.gnb_xy, network.zone_xy, network.radio.range_m)
-    starts, ends = network.gnb_xy[gnb], network.zone_xy[zone]
-    east, north = (ends - starts).T
+def direct_links(network: Network, zone_xy: Floats) -> Links:
+    """The links of the network's zones, were they at `zone_xy`."""
+    gnb, zone = pairs_in_range(network.gnb_xy, zone_xy, network.radio.range_m)
+    starts, ends = link_ends(network, gnb, zone, zone_xy)
+    ray = ends - starts
     in_sight = line_of_sight(network.buildings, starts, ends)
-    loss_db = path_loss_db(np.hypot(east, north), network.radio.carrier_ghz, in_sight)
-    departure = unit_vectors(np.arctan2(north, east))
-    return Links(
+    loss_db = path_loss_db(length_m(ray), network.radio.carrier_ghz, in_sight)
+    departure = unit_vectors(np.arctan2(ray[:, 1], ray[:, 0]))
+    links = Links(
         gnb_start=starts_of(gnb, len(network.gnb_ids)),
         zone=zone,
         path_start=np.arange(len(zone) + 1),
@@ -35,3 +36,28 @@ def direct_links(network: Network) -> Links:
         arrival=-departure,
         coherent=False,
     )
+    return elevated(links, ray)
+
+
+def link_ends(network: Network, gnb: Ints, zone: Ints, zone_xy: Floats) -> tuple[Floats, Floats]:
+    """Where links start and end: rows of x and y, and in three dimensions z."""
+    starts, ends = network.gnb_xy, zone_xy
+    if network.radio.spatial:
+        starts = np.column_stack([starts, network.gnb_heights])
+        ends = np.column_stack([ends, network.zone_heights])
+    return np.take(starts, gnb, axis=0), np.take(ends, zone, axis=0)
+
+
+def length_m(ray: Floats) -> Floats:
+    """Of rows with two or three coordinates."""
+    level_m: Floats = np.hypot(ray[:, 0], ray[:, 1])
+    return level_m if ray.shape[1] == 2 else np.hypot(level_m, ray[:, 2])
+
+
+def elevated(links: Links, ray: Floats) -> Links:
+    """With each link's paths at the elevation of its straight ray, if that has a third axis."""
+    if ray.shape[1] == 2:
+        return links
+    rise = unit_vectors(np.arctan2(ray[:, 2], length_m(ray[:, :2])))
+    rise = np.repeat(rise, np.diff(links.path_start), axis=1)
+    return links._replace(departure_elevation=rise, arrival_elevation=rise * [[1.0], [-1.0]])

@@ -8,7 +8,7 @@ from crabpgm.radio.network import Network
 
 
 def given_links(network: Network) -> Links:
-    """Paths add with their phases. A pair with no path, or out of range, has no link."""
+    """A pair with no path, or out of range, has no link."""
     paths = network.paths
     if paths is None:
         raise InputError("channel.model is 'paths', but the network lists no channel.paths")
@@ -18,12 +18,19 @@ def given_links(network: Network) -> Links:
     gnb, zone = paths.gnb[order], paths.zone[order]
     _, first = np.unique(gnb * len(network.zone_ids) + zone, return_index=True)
     magnitude = np.power(10.0, paths.gain_db[order] / 20)
-    return Links(
+    links = Links(
         gnb_start=starts_of(gnb[first], len(network.gnb_ids)),
         zone=zone[first],
         path_start=np.append(first, len(order)).astype(np.int64),
         amplitude=magnitude * np.exp(1j * np.radians(paths.phase_deg[order])),
         departure=unit_vectors(np.radians(paths.departure_deg[order])),
         arrival=unit_vectors(np.radians(paths.arrival_deg[order])),
-        coherent=True,
+        coherent=network.channel.coherent,
     )
+    if not network.radio.spatial:
+        return links
+    departure, arrival = (
+        unit_vectors(np.zeros(len(order)) if given is None else np.radians(given[order]))
+        for given in (paths.departure_elevation_deg, paths.arrival_elevation_deg)
+    )
+    return links._replace(departure_elevation=departure, arrival_elevation=arrival)

@@ -1,15 +1,16 @@
-"""The `3gpp` channel: TR 38.901 UMi street canyon, in the plane, as one path per cluster.
+"""The `3gpp` channel: TR 38.901 UMi street canyon, as one path per cluster.
 
 Every random variable is a field over the plane, fixed by the seed and the gNB's id. So a link
 depends on where its vehicle is and on nothing else: it changes gradually as the vehicle moves,
 neighbours in a queue have much the same one, and no other vehicle or gNB has a say in it.
+Clusters spread in azimuth alone: in three dimensions they have the elevation of the straight line.
 """
 
 import hashlib
 
 import numpy as np
 
-from crabpgm.radio.channels.direct import path_loss_db
+from crabpgm.radio.channels.direct import elevated, length_m, link_ends, path_loss_db
 from crabpgm.radio.channels.umi_clusters import Draws, blank_draws, draw_clusters, list_paths
 from crabpgm.radio.channels.umi_fields import draw_waves, uniform_field
 from crabpgm.radio.channels.umi_parameters import (
@@ -44,18 +45,22 @@ def umi_links(network: Network, ahead_xy: Floats | None = None) -> Links:
     channel, zone_xy = UmiChannel(network), network.zone_xy if ahead_xy is None else ahead_xy
     gnb, zone = channel.pairs(zone_xy)
     rows, draws = np.arange(len(zone)), blank_draws(len(zone))
-    channel.draw(gnb, network.zone_xy[zone], rows, draws)
-    return channel.links(gnb, zone, zone_xy[zone], rows, draws)
+    channel.draw(gnb, link_ends(network, gnb, zone, network.zone_xy)[1], rows, draws)
+    return channel.links(gnb, zone, link_ends(network, gnb, zone, zone_xy)[1], rows, draws)
 
 
 class UmiChannel:
     """The channel that a network's seed, gNBs and buildings define, for vehicles anywhere.
 
     A link runs from `gnb` to a vehicle at `ends`, and has one of the `rows` of the draws.
+    In three dimensions `ends` has a column for z.
     """
 
     def __init__(self, network: Network) -> None:
         self._network = network
+        self.gnb_places = network.gnb_xy
+        if network.radio.spatial:
+            self.gnb_places = np.column_stack([network.gnb_xy, network.gnb_heights])
         self._conditions = conditions(network.radio.carrier_ghz)
         rng = np.random.default_rng(network.channel.seed)
         self._sight_waves = draw_waves(rng)
@@ -77,12 +82,12 @@ class UmiChannel:
 
     def draw(self, gnb: Ints, ends: Floats, rows: Ints, draws: Draws) -> None:
         """Settle the links' line of sight, and write their clusters into their rows."""
-        starts, places = self._network.gnb_xy[gnb], ends + self._shift_m[gnb]
+        starts, places = self.gnb_places[gnb], ends[:, :2] + self._shift_m[gnb]
         if len(self._network.buildings):
             in_sight = line_of_sight(self._network.buildings, starts, ends)
         else:
             chance = uniform_field(self._sight_waves, places / SIGHT_CORRELATION_M)
-            in_sight = chance <= sight_probability(np.hypot(*(ends - starts).T))
+            in_sight = chance <= sight_probability(length_m((ends - starts)[:, :2]))
         for condition, waves in zip(self._conditions, self._waves, strict=True):
             chosen = np.flatnonzero(in_sight == condition.in_sight)
             given = (condition, waves, self._signs, gnb[chosen], places[chosen], rows[chosen])
@@ -91,9 +96,9 @@ class UmiChannel:
     def links(self, gnb: Ints, zone: Ints, ends: Floats, rows: Ints, draws: Draws) -> Links:
         """The drawn clusters, with the path loss and the bearing that hold at `ends`."""
         network = self._network
-        east, north = (ends - network.gnb_xy[gnb]).T
+        ray = ends - self.gnb_places[gnb]
         in_sight = draws.direct_cluster[rows] >= 0
-        loss_db = path_loss_db(np.hypot(east, north), network.radio.carrier_ghz, in_sight)
+        loss_db = path_loss_db(length_m(ray), network.radio.carrier_ghz, in_sight)
         path_start = np.concatenate([[0], np.cumsum(draws.paths[rows])]).astype(np.int64)
         links = Links(
             gnb_start=starts_of(gnb, len(network.gnb_ids)),
@@ -104,10 +109,10 @@ class UmiChannel:
             arrival=np.empty((2, path_start[-1])),
             coherent=False,
         )
-        gain, bearing = np.power(10.0, -loss_db / 20), np.exp(1j * np.arctan2(north, east))
+        gain, bearing = np.power(10.0, -loss_db / 20), np.exp(1j * np.arctan2(ray[:, 1], ray[:, 0]))
         most = len(rows) // LINKS_PER_THREAD
         in_parallel(list_paths, draws, rows, gain, bearing, links, most=most)
-        return links
+        return elevated(links, ray)
 
 
 def _uniforms_by_name(seed: int, names: tuple[str, ...], count: int) -> Floats:

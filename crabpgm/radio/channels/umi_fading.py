@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.radio.antenna import sin_pi
+from crabpgm.radio.channels.direct import length_m
 from crabpgm.radio.channels.umi import LINKS_PER_THREAD, UmiChannel
 from crabpgm.radio.channels.umi_clusters import Draws, blank_draws, phasor
 from crabpgm.radio.channels.umi_parameters import MAX_CLUSTERS, RAY_OFFSETS, conditions
 from crabpgm.radio.links import Links, unit_vectors
-from crabpgm.radio.network import Network
+from crabpgm.radio.network import DEFAULT_ZONE_Z_M, Network
 from crabpgm.support.arrays import Bools, Complexes, Floats, Ints
 from crabpgm.support.compiled import kernel
 from crabpgm.support.threads import in_parallel
@@ -53,7 +54,7 @@ class FadingChannel:
 
     def __init__(self, network: Network) -> None:
         carrier_ghz = network.radio.carrier_ghz
-        self._channel, self._gnb_xy = UmiChannel(network), network.gnb_xy
+        self._channel, self._network = UmiChannel(network), network
         self._half_wave_m = _LIGHT_M_PER_NS / carrier_ghz / 2
         spreads = [condition.cluster_arrival_spread_deg for condition in conditions(carrier_ghz)]
         self._rays = unit_vectors(np.radians(np.outer(spreads, RAY_OFFSETS)))
@@ -68,13 +69,17 @@ class FadingChannel:
             fading=np.zeros((0, MAX_CLUSTERS), np.complex128),
         )
 
-    def advance(self, vehicle: Ints, zone_xy: Floats) -> Links:
+    def advance(self, vehicle: Ints, zone_xy: Floats, zone_z: Floats | None = None) -> Links:
         """The channel with its phases, now that the vehicles have reached `zone_xy`.
 
         `vehicle` gives each zone a number that it keeps from call to call, in rising order.
+        With `channel.coherent` false there are no phases: each cluster has its mean power.
         """
         gnb, zone = self._channel.pairs(zone_xy)
-        ends = zone_xy[zone]
+        ends = places = zone_xy[zone]
+        if self._network.radio.spatial:
+            heights = np.full(len(zone), DEFAULT_ZONE_Z_M) if zone_z is None else zone_z[zone]
+            places = np.column_stack([ends, heights])
         new = self._assign_rows((gnb << 40) + vehicle[zone])
         rows, draws, phases = self._rows, self._draws, self._phases
         phases.xy[rows[new]] = ends[new]
@@ -86,11 +91,13 @@ class FadingChannel:
 
         drift_m = np.hypot(*(ends - phases.drawn_xy[rows]).T)
         stale = new | (drift_m > np.where(moving, REDRAW_M, 0.0))
-        self._channel.draw(gnb[stale], ends[stale], rows[stale], draws)
+        self._channel.draw(gnb[stale], places[stale], rows[stale], draws)
         phases.drawn_xy[rows[stale]] = ends[stale]
 
-        links = self._channel.links(gnb, zone, ends, rows, draws)
-        length = np.hypot(*(ends - self._gnb_xy[gnb]).T) / self._half_wave_m
+        links = self._channel.links(gnb, zone, places, rows, draws)
+        if not self._network.channel.coherent:
+            return links
+        length = length_m(places - self._channel.gnb_places[gnb]) / self._half_wave_m
         given = (draws, self._rays, rows, moving | stale, moved, length)
         in_parallel(_fade, *given, phases, links, most=len(rows) // LINKS_PER_THREAD)
         return links._replace(coherent=True)

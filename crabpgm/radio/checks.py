@@ -1,0 +1,73 @@
+"""Checks of the columns that make up a network. Each returns its column in the standard type."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.support.arrays import Bools, Floats, Ints
+
+
+def unique_ids(name: str, given: Iterable[str]) -> tuple[str, ...]:
+    try:
+        ids = tuple(given.tolist() if isinstance(given, np.ndarray) else given)
+        distinct = len(set(ids))
+    except TypeError:
+        distinct = -1
+    if distinct < 0 or isinstance(given, str):
+        raise InputError(f"{name} must be a sequence of names")
+    if distinct < len(ids):
+        repeated, times = Counter(ids).most_common(1)[0]
+        raise InputError(f"{name}: {repeated!r} is repeated ({times} times); ids must be unique")
+    return ids
+
+
+def shaped(name: str, given: Any, shape: tuple[int, ...], owners: str) -> Floats:
+    try:
+        values = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, of shape {shape}") from None
+    if not values.size and not shape[0]:
+        return values.reshape(shape)
+    if values.shape != shape:
+        raise InputError(f"{name} has shape {values.shape}, and {shape[0]} {owners} need {shape}")
+    return values
+
+
+def finite(name: str, given: Any, kind: str, ids: Sequence[object], *columns: int) -> Floats:
+    """A row of finite numbers for each id."""
+    values = shaped(name, given, (len(ids), *columns), f"{kind}s")
+    require(np.isfinite(values), name, values, kind, ids, "is not finite")
+    return values
+
+
+def counts(name: str, given: Any, kind: str, ids: Sequence[object]) -> Ints:
+    values = finite(name, given, kind, ids)
+    require(values >= 0, name, values, kind, ids, "is negative")
+    require(values == np.floor(values), name, values, kind, ids, "is not a whole number")
+    require(values < 2**53, name, values, kind, ids, "is too large")
+    return np.asarray(given, np.int64).reshape(len(ids))
+
+
+def panels(given: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
+    try:
+        azimuths = tuple(tuple(map(float, own)) for own in given)
+    except (TypeError, ValueError):
+        raise InputError("panels_deg must hold a list of azimuths for each gNB") from None
+    if len(azimuths) not in (0, len(gnbs)):
+        raise InputError(f"panels_deg has {len(azimuths)} entries, and there are {len(gnbs)} gNBs")
+    for gnb, own in zip(gnbs, azimuths, strict=False):
+        if not all(map(math.isfinite, own)):
+            raise InputError(f"panels_deg of gNB {gnb!r} is not finite: {list(own)}")
+    return azimuths
+
+
+def require(
+    good: Bools, name: str, values: Floats | Ints, kind: str, ids: Sequence[object], fault: str
+) -> None:
+    if not good.all():
+        row = int(np.argwhere(~good)[0, 0])
+        raise InputError(f"{name} of {kind} {ids[row]!r} {fault}: {values[row].tolist()}")
