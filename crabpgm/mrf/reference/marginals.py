@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from crabpgm.mrf.exact.ordering import plan_elimination
+from crabpgm.mrf.reference.ordering import plan_elimination
 from crabpgm.mrf.model.checks import impossible
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.model.field import factors_of, flat_form

@@ -1,0 +1,182 @@
+"""Orders of elimination that are found in one pass: weighted min-fill, and breadth-first sweeps.
+
+References:
+    Kask, Gelfand, Otten and Dechter, "Pushing the power of stochastic greedy ordering schemes".
+    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices".
+"""
+
+import numpy as np
+
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.compiled import lean_kernel
+
+_FIRST_ROOM = 8
+_TIE_BREAK = 1e-3
+
+
+def min_fill(
+    graph: FactorGraph, weights: Floats, noise: Floats, most: float, most_work: float
+) -> tuple[Ints, float, int]:
+    """Always eliminate the variable that newly joins the fewest pairs, by weight, times its noise.
+
+    It gives up once the buckets have over `most` entries, or the work passes `most_work`.
+
+    Returns:
+        The order as far as it got, the entries of its buckets, and the work done.
+    """
+    count = graph.variable_count
+    order, leaves = np.empty(count, np.int64), 1 << count.bit_length()
+    pool = np.empty(int(min(2.0 * count**2, most_work / 2)) + _FIRST_ROOM * count, np.int32)
+    done, entries, work = _min_fill(
+        graph.scope_start,
+        graph.scope_variables,
+        graph.sizes,
+        weights,
+        noise,
+        float(most),
+        int(most_work),
+        pool,
+        np.zeros((7, count), np.int64),
+        np.zeros((2, count)),
+        np.full(count + 1, np.inf),
+        np.full(2 * leaves, count),
+        order,
+    )
+    return order[:done], entries, work
+
+
+def sweep(graph: FactorGraph, starts: Ints) -> Ints:
+    """Every variable breadth first, each component from the first of `starts` that lies in it."""
+    start, slots = graph.incidence
+    order = np.empty(graph.variable_count, np.int64)
+    scopes, seen = (graph.scope_start, graph.scope_variables), np.zeros(len(order), np.bool_)
+    _sweep(*scopes, start, graph.slot_factor[slots], starts, seen, order)
+    return order
+
+
+@lean_kernel
+def _sweep(
+    scope_start: Ints,
+    variables: Ints,
+    incident_start: Ints,
+    incident: Ints,
+    starts: Ints,
+    seen: Ints,
+    order: Ints,
+) -> None:
+    head = tail = 0
+    for start in starts:
+        if not seen[start]:
+            seen[start], order[tail] = True, start
+            tail += 1
+        while head < tail:
+            for place in range(incident_start[order[head]], incident_start[order[head] + 1]):
+                for slot in range(scope_start[incident[place]], scope_start[incident[place] + 1]):
+                    if not seen[variables[slot]]:
+                        seen[variables[slot]], order[tail] = True, variables[slot]
+                        tail += 1
+            head += 1
+
+
+@lean_kernel
+def _min_fill(
+    scope_start: Ints,
+    variables: Ints,
+    sizes: Ints,
+    weights: Floats,
+    noise: Floats,
+    most: float,
+    most_work: int,
+    pool: Ints,
+    whole: Ints,
+    real: Floats,
+    keys: Floats,
+    winners: Ints,
+    order: Ints,
+) -> tuple[int, float, int]:
+    """Each turn joins a clique: first each factor's, then that of each variable eliminated.
+
+    Every variable's fill is kept up to date edge by edge, and a tournament tree holds the least.
+    """
+    start, degree, room, mark, clique = whole[0], whole[1], whole[2], whole[3], whole[4]
+    stale, is_stale, fill, around = whole[5], whole[6], real[0], real[1]
+    count, factors, leaves = len(sizes), len(scope_start) - 1, len(winners) // 2
+    for node in range(count):
+        start[node], room[node], winners[leaves + node] = node * _FIRST_ROOM, _FIRST_ROOM, node
+        stale[node], is_stale[node] = node, 1
+    used, stale_count, stamp, work, total, gone = count * _FIRST_ROOM, count, 0, 0, 0.0, -1
+    for turn in range(-factors, count):
+        if turn < 0:
+            members = scope_start[factors + turn + 1] - scope_start[factors + turn]
+            for place in range(members):
+                clique[place] = variables[scope_start[factors + turn] + place]
+        else:
+            for place in range(stale_count):
+                node = stale[place]
+                if is_stale[node] > 0:
+                    keys[node] = (fill[node] + _TIE_BREAK * around[node]) * noise[node]
+                is_stale[node], game = 0, (leaves + node) >> 1
+                while game:
+                    left, right = winners[2 * game], winners[2 * game + 1]
+                    winners[game] = left if keys[left] <= keys[right] else right
+                    game >>= 1
+            work += 16 * stale_count
+            gone, entries = winners[1], float(sizes[winners[1]])
+            order[turn], members, keys[gone] = gone, degree[gone], np.inf
+            stale[0], is_stale[gone], stale_count = gone, -1, 1
+            for place in range(members):
+                clique[place] = pool[start[gone] + place]
+                entries *= sizes[clique[place]]
+            total += entries
+        if total > most or work > most_work:
+            return max(turn, 0), total, work
+
+        for place in range(members - 1):
+            if turn >= 0 and fill[gone] < 0.5:
+                break
+            first, stamp = clique[place], stamp + 1
+            for slot in range(start[first], start[first] + degree[first]):
+                mark[pool[slot]] = stamp
+            work += degree[first] + members
+            for later in range(place + 1, members):
+                second, common = clique[later], 0.0
+                if mark[second] == stamp:
+                    continue
+                for slot in range(start[second], start[second] + degree[second]):
+                    node = pool[slot]
+                    if mark[node] == stamp:
+                        common += weights[node]
+                        fill[node] -= weights[first] * weights[second]
+                        if not is_stale[node]:
+                            stale[stale_count], is_stale[node] = node, 1
+                            stale_count += 1
+                work += degree[second] + 8
+                mark[second] = stamp
+                for node, other in ((first, second), (second, first)):
+                    if degree[node] == room[node]:
+                        if used + 2 * room[node] > len(pool):
+                            return max(turn, 0), total, work
+                        for slot in range(degree[node]):
+                            pool[used + slot] = pool[start[node] + slot]
+                        start[node], room[node] = used, 2 * room[node]
+                        used += room[node]
+                    pool[start[node] + degree[node]] = other
+                    degree[node] += 1
+                    fill[node] += weights[other] * (around[node] - common)
+                    around[node] += weights[other]
+
+        for place in range(members if turn >= 0 else 0):
+            node = clique[place]
+            around[node] -= weights[gone]
+            fill[node] -= weights[gone] * (around[node] - around[gone] + weights[node])
+            degree[node] -= 1
+            last = slot = start[node] + degree[node]
+            while pool[slot] != gone:
+                slot -= 1
+            pool[slot] = pool[last]
+            work += last - slot
+            if not is_stale[node]:
+                stale[stale_count], is_stale[node] = node, 1
+                stale_count += 1
+    return count, total, work

@@ -1,0 +1,204 @@
+"""The memory of an elimination, and the running of its buckets on several cores."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from crabpgm.mrf.conditioning import NoPossibleStateError
+from crabpgm.mrf.exact import tiles
+from crabpgm.mrf.exact.buckets import Buckets, bucket_entries
+from crabpgm.mrf.exact.drawing import draw
+from crabpgm.mrf.exact.layout import LINE
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.threads import in_parallel, thread_count
+
+Watch = Callable[[float], None]
+"""Is told the entries of each piece of work once it is done, and may raise to stop the rest."""
+
+_THREADED_ENTRIES = 2**17
+_PIECE_ENTRIES = 2**24
+_BUCKET_OVERHEAD = 256
+_DRAWS_AT_ONCE, _UNIFORMS_AT_ONCE = 256, 2**20
+
+
+class RangeError(Exception):
+    """Plain numbers might underflow, so the work has to be done in logs."""
+
+
+def work_of(buckets: Buckets) -> Floats:
+    """The time of each bucket in one direction, in units of about one entry of a large one."""
+    return bucket_entries(buckets) + _BUCKET_OVERHEAD
+
+
+def own_entries(graph: FactorGraph, buckets: Buckets) -> float:
+    """The memory that a `Workspace` takes besides the tables that its buckets make."""
+    lists = 12 * len(buckets.entries) + len(buckets.scopes)
+    scratch = thread_count() * sum(_scratch_lengths(buckets))
+    return float(3 * len(graph.log_unary) + 2 * len(graph.logs) + lists + scratch)
+
+
+class Workspace:
+    """An arena with the model's tables, the marginals of its variables, and `entries` more.
+
+    Those begin at `free_at`. The owner says in `store` which tables lie where in them.
+    """
+
+    def __init__(self, graph: FactorGraph, buckets: Buckets, entries: float, plain: bool) -> None:
+        self.graph, self.buckets, self.work = graph, buckets, work_of(buckets)
+        self.given = graph.variable_count + graph.factor_count
+        states, own = len(graph.log_unary), len(graph.log_unary) + len(graph.logs)
+        rows, records, indices = _scratch_lengths(buckets)
+        threads = thread_count() if self.work.max(initial=0) >= _THREADED_ENTRIES else 1
+        rows_at = _aligned(own + states + 1)
+        self.free_at = rows_at + threads * rows
+        arena = np.empty(self.free_at + int(entries) + LINE)
+        arena = arena[-arena.ctypes.data // 8 % LINE :]
+        self._scratch = [
+            tiles.Scratch(
+                rows_at + thread * rows,
+                np.empty(records, np.int64),
+                np.empty(indices, np.uint32),
+                np.empty(graph.variable_count, np.int64),
+                np.empty(2),
+            )
+            for thread in range(threads)
+        ]
+        tables = len(buckets.entries)
+        peak, least = np.full(tables, float(plain)), np.ones(tables)
+        value_at, marginal_at = np.empty(tables, np.int64), np.full(tables, -1)
+        weight = np.ones(len(buckets.variable))
+        self.store = tiles.Store(arena, value_at, marginal_at, peak, least, weight, plain)
+        self.log_scale = self._load_model()
+        self.marginals, self._one_at = arena[own : own + states], own + states
+        marginal_at[: graph.variable_count] = own + graph.state_start[:-1]
+        arena[self._one_at] = 1.0
+
+    def place_marginals(self, tables: Ints, places: Floats) -> None:
+        """Say where some marginals lie past `free_at`. That of a table of no variables is 1."""
+        constant = self.buckets.entries[tables] == 1
+        self.store.marginal_at[tables] = np.where(constant, self._one_at, self.free_at + places)
+
+    def log_total(self) -> float:
+        """The log of what is left once every variable is eliminated: log Z, if nothing is split."""
+        peaks = self.store.peak[self.buckets.message]
+        if peaks.min(initial=1.0) <= (0.0 if self.store.plain else -math.inf):
+            raise NoPossibleStateError
+        return self.log_scale + float((np.log(peaks) if self.store.plain else peaks).sum())
+
+    def probabilities(self) -> Floats:
+        """The variables' marginals after a backward pass, laid out like `log_unary`."""
+        totals = np.add.reduceat(self.marginals, self.graph.state_start[:-1])
+        return self.marginals / np.repeat(totals, self.graph.sizes)
+
+    def run(self, sequence: Ints, mode: int, watch: Watch) -> None:
+        """Do some buckets in turn: small ones many to a call, and large ones in pieces."""
+        work = self.work[sequence]
+        done = np.cumsum(work)
+        large = work >= _THREADED_ENTRIES
+        cuts = large[1:] | large[:-1] | (done[1:] // _PIECE_ENTRIES > done[:-1] // _PIECE_ENTRIES)
+        first = 0
+        for last in [*(np.flatnonzero(cuts) + 1).tolist(), len(sequence)] * bool(len(sequence)):
+            some = np.ascontiguousarray(sequence[first:last])
+            if large[first]:
+                self._run_large(some, mode, watch)
+            else:
+                self._call(0, some, mode, 0, 1, 0, 1)
+                watch(done[last - 1] - done[first] + work[first])
+            first = last
+
+    def draw(
+        self, sequence: Ints, states: Ints, rng: np.random.Generator | None
+    ) -> tuple[Floats, Floats]:
+        """Fill in `states[draw, variable]` for some buckets, by chance or else with the best.
+
+        Returns:
+            With logs and all buckets, each draw's score and the log of its chance.
+        """
+        count, variables = states.shape
+        batch = max(1, min(_DRAWS_AT_ONCE, _UNIFORMS_AT_ONCE // max(len(self.marginals), 1)))
+        firsts = range(0, count, batch)
+        seeds = None if rng is None else rng.integers(2**63, size=len(firsts))
+        log_score, log_chance = np.full(count, self.log_scale), np.zeros(count)
+        sequence = np.ascontiguousarray(sequence)
+
+        def some_batches(part: int, parts: int) -> None:
+            for number in range(part, len(firsts), parts):
+                span = slice(firsts[number], firsts[number] + batch)
+                own = np.ascontiguousarray(states[span].T)
+                shape = (min(len(sequence), variables), own.shape[1])
+                if seeds is None:
+                    uniforms = np.full(shape, -1.0)
+                else:
+                    uniforms = np.random.default_rng(seeds[number]).random(shape)
+                places = np.empty(shape[1], np.int64)
+                odds = np.empty((2, self.graph.sizes.max(initial=1), shape[1]))
+                sums = log_score[span], log_chance[span]
+                draw(self.buckets, self.store, sequence, self.given, uniforms, own, places, odds, *sums)
+                states[span] = own.T
+
+        in_parallel(some_batches, most=len(firsts))
+        return log_score, log_chance
+
+    def _run_large(self, one: Ints, mode: int, watch: Watch) -> None:
+        """Threads share out the tiles forwards. Backwards they would collide, so take states."""
+        work, message = float(self.work[one[0]]), self.buckets.message[one[0]]
+        rounds, highs, lows = math.ceil(work / _PIECE_ENTRIES), [], []
+
+        def forward(part: int, parts: int, turn: int) -> None:
+            self._call(part, one, mode, turn * parts + part, rounds * parts, 0, 1)
+            highs.append(self._scratch[part].extremes[0])
+            lows.append(self._scratch[part].extremes[1])
+
+        def backward(part: int, parts: int, turn: int) -> None:
+            self._call(part, one, mode, turn, rounds, part, parts)
+
+        for turn in range(rounds):
+            in_parallel(forward if mode == tiles.FORWARD else backward, turn, most=len(self._scratch))
+            watch(work / rounds)
+        if highs:
+            self.store.peak[message], self.store.least[message] = max(highs), min(lows)
+
+    def _call(self, thread: int, sequence: Ints, mode: int, *share: int) -> None:
+        if not tiles.run(self.buckets, self.store, self._scratch[thread], sequence, mode, *share):
+            raise RangeError
+
+    def _load_model(self) -> float:
+        """Copy each table in, as a share of its largest entry. Gives the log of what that lost."""
+        graph, store = self.graph, self.store
+        states, count = len(graph.log_unary), graph.variable_count
+        firsts = np.concatenate((graph.state_start[:-1], states + graph.table_start[:-1]))
+        stored = np.concatenate((np.arange(count), count + graph.table_of))
+        values = store.arena[: states + len(graph.logs)]
+        values[:states], values[states:] = graph.log_unary, graph.logs
+        peaks = np.maximum.reduceat(values, firsts)
+        if peaks.min(initial=0.0) == -math.inf:
+            raise NoPossibleStateError
+        values -= np.repeat(peaks, np.diff(firsts, append=len(values)))
+        store.value_at[: self.given] = firsts[stored]
+        if store.plain:
+            lows = np.minimum.reduceat(np.where(values > -np.inf, values, 0.0), firsts)
+            with np.errstate(under="ignore"):
+                store.least[: self.given] = np.exp(lows)[stored]
+                np.exp(values, out=values)
+        return graph.log_constant + float(peaks[stored].sum())
+
+
+def _scratch_lengths(buckets: Buckets) -> tuple[int, int, int]:
+    """Enough rows, records and indices for any of the buckets."""
+    longest = max(tiles.TILE, tiles.SHORTEST_TILE * int(buckets.sizes.max(initial=1)))
+    tile = np.minimum(buckets.entries[buckets.message], longest)
+    inputs = np.diff(buckets.input_start)
+    axes = buckets.scope_start[buckets.message + 1] - buckets.scope_start[buckets.message]
+    rows = tile * (tiles.SCRATCH_ROWS + 2 * buckets.sizes[buckets.variable])
+    records = (inputs + 1) * (tiles.RECORD + axes)
+    return (
+        _aligned(int(rows.max(initial=0)) + LINE),
+        int(records.max(initial=0)) + LINE,
+        int((inputs * tile).max(initial=0)),
+    )
+
+
+def _aligned(place: int) -> int:
+    return -(-place // LINE) * LINE
