@@ -1,0 +1,1 @@
+"""Estimates and true bounds where exact elimination does not fit."""
