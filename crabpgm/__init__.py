@@ -26,6 +26,8 @@ _EXPORTS = {
     "formats.trace": ["load_trace"],
     "mrf.reference.marginals": ["exact_marginals"],
     "mrf.bp.propagation": ["belief_propagation"],
+    "mrf.inference": ["infer", "sample"],
+    "mrf.result": ["InferenceResult"],
     "mrf.pairwise": ["PairwiseMRF"],
     "mrf.bp.result": ["BPResult"],
     "mrf.io.uai": ["read_evidence", "read_uai", "write_uai"],
@@ -52,6 +54,7 @@ __all__ = [
     "CrabWarning",
     "ImpossibleModelError",
     "InfeasiblePlanError",
+    "InferenceResult",
     "InputError",
     "Metrics",
     "ModelError",
@@ -67,12 +70,14 @@ __all__ = [
     "evaluate",
     "exact_marginals",
     "generate_city",
+    "infer",
     "interaction_graph",
     "load_network",
     "load_plan",
     "load_trace",
     "read_evidence",
     "read_uai",
+    "sample",
     "save_network",
     "save_plan",
     "save_simulation",
@@ -98,9 +103,11 @@ if TYPE_CHECKING:
     from crabpgm.formats.trace import load_trace
     from crabpgm.mrf.bp.propagation import belief_propagation
     from crabpgm.mrf.bp.result import BPResult
+    from crabpgm.mrf.inference import infer, sample
     from crabpgm.mrf.io.uai import read_evidence, read_uai, write_uai
     from crabpgm.mrf.pairwise import PairwiseMRF
     from crabpgm.mrf.reference.marginals import exact_marginals
+    from crabpgm.mrf.result import InferenceResult
     from crabpgm.planning.compatibility import compile_mrf
     from crabpgm.planning.graph import interaction_graph
     from crabpgm.planning.plan import Plan, evaluate

@@ -1,12 +1,14 @@
 """What every method of inference is given, and where it puts what it finds.
 
-A method is a function `(query, answer) -> None`. It works on `query.graph` and improves `answer`
+A method is a function `(query, answer)`. It works on `query.graph` and improves `answer`
 as it goes, so that methods can follow one another, and the best so far is there after Ctrl-C.
 It returns to Python often enough to notice both that and the end of its budget.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -18,10 +20,24 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.clock import now_s
+from crabpgm.support.memory import available_bytes
 
 Task = Literal["MAR", "PR", "MAP"]
 
 _ROUNDING = 1e-11
+_MEMORY_SHARE = 0.7
+_NEVER_S = 1e9
+
+
+def usable_bytes() -> float:
+    """The share of the free memory that a method may take."""
+    return _usable_bytes(int(time.monotonic()))
+
+
+@functools.lru_cache(maxsize=1)
+def _usable_bytes(second: int) -> float:
+    """Asking the system takes longer than solving a small model, so an answer serves a second."""
+    return _MEMORY_SHARE * available_bytes()
 
 
 @dataclass(frozen=True)
@@ -29,10 +45,14 @@ class Budget:
     """The time and the memory that a method may use."""
 
     deadline_s: float
-    """On the clock of `now_s`. Always finite: without a limit, `infer` sets a sensible one."""
+    """On the clock of `now_s`. Always finite, but with no limit it is far off until `within`."""
     memory_bytes: float
     is_limit: bool = True
     """Whether the caller asked for this much time. If not, stop once progress has stalled."""
+
+    @classmethod
+    def unhurried(cls, memory_bytes: float) -> Self:
+        return cls(now_s() + _NEVER_S, memory_bytes, is_limit=False)
 
     @property
     def left_s(self) -> float:
@@ -67,6 +87,12 @@ class Query:
         """The same query with a fraction of the time that is left."""
         return replace(self, budget=self.budget.share(fraction))
 
+    def within(self, sensible_s: float) -> Self:
+        """The same query, with this much time from now unless the caller set a limit."""
+        if self.budget.is_limit:
+            return self
+        return replace(self, budget=replace(self.budget, deadline_s=now_s() + sensible_s))
+
 
 @dataclass(eq=False)
 class Answer:
@@ -83,8 +109,6 @@ class Answer:
     log_z: float | None = None
     marginals: Floats | None = None
     """Laid out like `graph.log_unary`."""
-    joint: Callable[[Sequence[int]], Floats] | None = None
-    """Gives the joint probabilities of some variables, where the method can."""
 
     def offer_states(self, states: Ints, method: str) -> float:
         """Keep a copy of a joint state if it is the first or the best, and give its score."""
@@ -108,4 +132,4 @@ class Answer:
             self.exact, self.upper = True, self.lower
 
 
-Method = Callable[[Query, Answer], None]
+Method = Callable[[Query, Answer], object]

@@ -29,7 +29,6 @@ _MATCH_OVERHEAD = 30_000
 _ROUNDING = 1e-13
 
 
-
 def memory_bytes(graph: FactorGraph, buckets: Buckets) -> float:
     """What `MiniBuckets` would take."""
     made = padded(buckets.entries[graph.variable_count + graph.factor_count :])
@@ -142,5 +141,3 @@ class MiniBuckets:
         begin, step = places[table], places[table + 1] - places[table]
         rows = self.space.store.arena[begin : begin + step * (last - first)].reshape(-1, step)
         return rows[:, : int(self.buckets.entries[table])]
-
-

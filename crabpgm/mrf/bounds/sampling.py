@@ -29,7 +29,9 @@ class WeightedDraws:
             matter = weights > 1e-9
             places = (states[matter] + self._graph.state_start[:-1]).ravel()
             each = np.repeat(weights[matter], states.shape[1])
-            self._by_state = self._by_state * fading + np.bincount(places, each, len(self._by_state))
+            self._by_state = self._by_state * fading + np.bincount(
+                places, each, len(self._by_state)
+            )
 
     @property
     def effective(self) -> float:

@@ -145,7 +145,11 @@ def _plan(
                     other = scopes[slot]
                     if seen_in[other] != bucket:
                         earlier = tally[other] if shared_by[other] == variable else 0
-                        seen_in[other], shared_by[other], tally[other] = bucket, variable, earlier + 1
+                        seen_in[other], shared_by[other], tally[other] = (
+                            bucket,
+                            variable,
+                            earlier + 1,
+                        )
                         scopes[end], before = other, end
                         while before > begin and rank[scopes[before - 1]] > rank[other]:
                             scopes[before], scopes[before - 1] = scopes[before - 1], other

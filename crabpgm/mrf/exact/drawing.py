@@ -54,7 +54,10 @@ def draw(
             kind, scale = at(table >= given_tables), 1.0 / peak[table]
             for state in range(size):
                 for draw in range(draws):
-                    value, so_far = arena[at(places[draw]) + state * at(step)], odds[kind, state, draw]
+                    value, so_far = (
+                        arena[at(places[draw]) + state * at(step)],
+                        odds[kind, state, draw],
+                    )
                     odds[kind, state, draw] = so_far * (value * scale) if plain else so_far + value
         if turn + 1 < len(sequence) and variables[sequence[turn + 1]] == variable:
             continue

@@ -50,10 +50,17 @@ class Elimination:
         tables = self.graph.variable_count + np.asarray(factors, np.int64)
         self._factor_start = starts(self.buckets.entries[tables])
         if self.goal != "MAP":
+            done: list[float] = []
+
+            def count(work: float) -> None:
+                done.append(work)
+                watch(work)
+
             try:
-                return self._forward(True, tables, watch)
+                return self._forward(True, tables, count)
             except RangeError:
                 del self._space
+                self.work += sum(done)
         return self._forward(False, tables, watch)
 
     def marginals(self, watch: Watch) -> Floats:

@@ -44,8 +44,14 @@ def lay_out(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> L
     sends = buckets.entries[buckets.message] > 1
     parent = np.full(count, count)
     parent[sends] = bucket_of[buckets.scopes[buckets.scope_start[buckets.message[sends]]]]
-    turn, odd, stacked = np.empty(count, np.int64), np.zeros(count + 1, np.int64), np.zeros(count + 1)
-    _stack(parent, lengths, np.ones(count + 1, np.int64), np.zeros((2, count + 1)), turn, odd, stacked)
+    turn, odd, stacked = (
+        np.empty(count, np.int64),
+        np.zeros(count + 1, np.int64),
+        np.zeros(count + 1),
+    )
+    _stack(
+        parent, lengths, np.ones(count + 1, np.int64), np.zeros((2, count + 1)), turn, odd, stacked
+    )
     odd, stacked = odd[:count] > 0, stacked[:count]
     stacked[odd] += (stacked + lengths)[~odd].max(initial=0.0)
     stacks = float((stacked + lengths).max(initial=0.0))

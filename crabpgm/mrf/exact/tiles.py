@@ -95,7 +95,12 @@ def run(
             tile *= sizes[scopes[first_axis + outer]]
         tiles = int(entries[message]) // tile
         first_tile, last_tile = tiles * piece // pieces, tiles * (piece + 1) // pieces
-        spare, belief, ratio, highs = rows_at, rows_at + tile, rows_at + 2 * tile, rows_at + 3 * tile
+        spare, belief, ratio, highs = (
+            rows_at,
+            rows_at + tile,
+            rows_at + 2 * tile,
+            rows_at + 3 * tile,
+        )
         lows, inner = rows_at + 4 * tile, rows_at + SCRATCH_ROWS * tile
         held = inner + states * tile
 

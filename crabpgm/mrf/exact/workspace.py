@@ -135,7 +135,17 @@ class Workspace:
                 places = np.empty(shape[1], np.int64)
                 odds = np.empty((2, self.graph.sizes.max(initial=1), shape[1]))
                 sums = log_score[span], log_chance[span]
-                draw(self.buckets, self.store, sequence, self.given, uniforms, own, places, odds, *sums)
+                draw(
+                    self.buckets,
+                    self.store,
+                    sequence,
+                    self.given,
+                    uniforms,
+                    own,
+                    places,
+                    odds,
+                    *sums,
+                )
                 states[span] = own.T
 
         in_parallel(some_batches, most=len(firsts))
@@ -155,7 +165,9 @@ class Workspace:
             self._call(part, one, mode, turn, rounds, part, parts)
 
         for turn in range(rounds):
-            in_parallel(forward if mode == tiles.FORWARD else backward, turn, most=len(self._scratch))
+            in_parallel(
+                forward if mode == tiles.FORWARD else backward, turn, most=len(self._scratch)
+            )
             watch(work / rounds)
         if highs:
             self.store.peak[message], self.store.least[message] = max(highs), min(lows)

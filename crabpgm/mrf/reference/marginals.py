@@ -5,11 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from crabpgm.mrf.reference.ordering import plan_elimination
 from crabpgm.mrf.model.checks import impossible
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.model.field import factors_of, flat_form
 from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.reference.ordering import plan_elimination
 from crabpgm.support.arrays import Floats
 
 

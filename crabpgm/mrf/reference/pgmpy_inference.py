@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from crabpgm.mrf.reference.ordering import Elimination
 from crabpgm.mrf.io.pgmpy_bridge import DiscreteFactor, VariableElimination, markov_network
 from crabpgm.mrf.model.factors import Factor
+from crabpgm.mrf.reference.ordering import Elimination
 from crabpgm.support.arrays import Floats
 
 _MOST_QUERIES = 64
