@@ -1,0 +1,1 @@
+"""Anytime search for the most probable joint state."""
