@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crabpgm.radio.links import Links
-from crabpgm.support.arrays import Singles
+from crabpgm.support.arrays import Floats, Singles
 
 Packed = NDArray[Any]
 
@@ -20,8 +20,9 @@ _UNPACKED = {"i": np.int64, "f": np.float64, "c": np.complex128}
 class Survey(NamedTuple):
     """The sender's mast, and its links to the vehicles that it shares with the receiver."""
 
-    position: Singles
-    panels_deg: Singles
+    position: Floats
+    """x, y and height."""
+    panels_deg: Floats
     links: tuple[Links, ...]
     """For each instant, packed. Zones go by their addresses."""
 

@@ -52,7 +52,7 @@ class Neighbourhood:
         site, own = self._site, self._site.instants[0]
         shared = (self._reaches[member, np.searchsorted(site.zones, at.zone)] for at in site.links)
         return Survey(
-            own.gnb_xy[0].copy(),
+            np.append(own.gnb_xy[0], own.gnb_heights),
             np.array(own.panels_deg[0] if own.panels_deg else (), np.float64),
             tuple(map(packed, map(pick, site.links, map(np.flatnonzero, shared)))),
         )
@@ -77,10 +77,12 @@ class Neighbourhood:
 
     def _build_scorer(self) -> tuple[LinkTables, State, View]:
         """The incremental scorer, on the agent's own zones and the links that it knows of."""
-        own, blank = self._site.instants[0], np.zeros(2)
+        own, blank = self._site.instants[0], np.zeros(3)
+        xyz = np.array([blank if one is None else one.position for one in self.surveys])
         masts: dict[str, Any] = {
             "gnb_ids": tuple(map(str, self.members)),
-            "gnb_xy": np.array([blank if one is None else one.position for one in self.surveys]),
+            "gnb_xy": xyz[:, :2],
+            "gnb_z": xyz[:, 2],
             "panels_deg": tuple(
                 () if one is None else tuple(one.panels_deg.tolist()) for one in self.surveys
             )

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import MESSAGES, VALUES, Backhaul
+from crabpgm.planning.agents.backhaul import BYTES, MESSAGES, VALUES, Backhaul
 from crabpgm.planning.agents.messages import Message
 from crabpgm.planning.agents.options import AgentOptions
 from crabpgm.planning.agents.sites import Site, sites_of
@@ -41,6 +41,8 @@ def run(
             before, choice = choice, _held(agents, task)
             advance()
     total = backhaul.sent.sum(axis=0).tolist()
+    busiest = int(backhaul.sent[:, BYTES].argmax()) if total[BYTES] else None
+    most = [0, 0, 0] if busiest is None else backhaul.sent[busiest].tolist()
     inference = Inference(
         converged=np.array_equal(before, choice),
         iterations=options.exchanges,
@@ -52,6 +54,10 @@ def run(
         rounds=rounds,
         messages_sent=total[MESSAGES],
         values_sent=total[VALUES],
+        bytes_sent=total[BYTES],
+        busiest_gnb=None if busiest is None else names[busiest],
+        busiest_messages=most[MESSAGES],
+        busiest_bytes=most[BYTES],
     )
     return Outcome(choice, inference=inference)
 

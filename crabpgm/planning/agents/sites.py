@@ -1,14 +1,13 @@
 """Cuts a network into what each gNB knows before any message."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from crabpgm.radio.links import Links
-from crabpgm.radio.network import Buildings, Network
+from crabpgm.radio.network import Network, part_of
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Bools, Ints
 from crabpgm.support.memory import require_memory
@@ -59,7 +58,7 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
         sites.append(
             Site(
                 address=address,
-                instants=tuple(_part(at.network, address, zones) for at in instants),
+                instants=tuple(part_of(at.network, np.array([address]), zones) for at in instants),
                 links=tuple(_own_links(at, address) for at in instants),
                 zones=zones,
                 neighbours=gnbs[gnbs != address].astype(np.int64),
@@ -77,21 +76,6 @@ def pick(links: Links, picked: Ints) -> Links:
 def _own_links(scorer: Scorer, gnb: int) -> Links:
     own = np.arange(*scorer.links.gnb_start[gnb : gnb + 2])
     return pick(scorer.links, own[scorer.network.vehicles[scorer.links.zone[own]] > 0])
-
-
-def _part(network: Network, gnb: int, zones: Ints) -> Network:
-    return replace(
-        network,
-        gnb_ids=(network.gnb_ids[gnb],),
-        gnb_xy=network.gnb_xy[[gnb]],
-        panels_deg=network.panels_deg[gnb : gnb + 1],
-        zone_ids=tuple(network.zone_ids[zone] for zone in zones.tolist()),
-        zone_xy=network.zone_xy[zones],
-        vehicles=network.vehicles[zones],
-        velocity_mps=None,
-        buildings=Buildings(),
-        paths=None,
-    )
 
 
 def _require_memory(gnbs_heard: Ints, instants: int) -> None:

@@ -17,6 +17,9 @@ from crabpgm.planning.task import Outcome, Task, method, ranked
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats
 
+_BYTES_PER_VALUE = 8
+"""The paper gives no encoding, so no header is counted."""
+
 
 class CrabOptions(ChiOptions):
     decision: Literal["sample", "most-probable", "uniform", "own-best"] = "sample"
@@ -58,6 +61,7 @@ def _by_messages(
         edges=edges.named(scorer.network),
         messages_sent=result.messages_sent,
         values_sent=result.values_sent,
+        bytes_sent=_BYTES_PER_VALUE * result.values_sent,
     )
     return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
 
