@@ -92,7 +92,7 @@ def condition(whole: FactorGraph, allowed: Bools | None = None) -> Conditioned:
 def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
     has_zeros = (np.minimum.reduceat(graph.logs, graph.table_start[:-1]) == -np.inf)[graph.table_of]
     start, slots = graph.incidence
-    emptied = _propagate(
+    emptied = propagate_zeros(
         graph.state_start,
         graph.scope_start,
         graph.scope_variables,
@@ -103,6 +103,7 @@ def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
         has_zeros,
         has_zeros.copy(),
         np.flatnonzero(has_zeros),
+        int(has_zeros.sum()),
         np.zeros(len(graph.scope_variables), np.int64),
         np.zeros_like(allowed),
         allowed,
@@ -133,7 +134,8 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
     if len(cut):
         tables = whole.table_start[whole.table_of], whole.logs
         digits = np.zeros(len(variables), np.int64)
-        _cut(whole.state_start, whole.scope_start, variables, *tables, allowed, cut, digits, logs)
+        left = starts(counts), np.flatnonzero(allowed) - np.repeat(whole.state_start[:-1], counts)
+        _cut(whole.sizes, whole.scope_start, variables, *tables, *left, cut, digits, logs)
     unaries_at, constants_at = cut_start[np.cumsum([len(group) for group in groups[:2]])]
     lone = number[variables[is_free[variables] & (arity == 1)[whole.slot_factor]]]
     places = _ranges(state_start[lone], entries[groups[1]])
@@ -163,7 +165,7 @@ def _ranges(firsts: Ints, lengths: Ints) -> Ints:
 
 
 @lean_kernel
-def _propagate(
+def propagate_zeros(
     state_start: Ints,
     scope_start: Ints,
     variables: Ints,
@@ -174,13 +176,14 @@ def _propagate(
     has_zeros: Bools,
     queued: Bools,
     queue: Ints,
+    waiting: int,
     digits: Ints,
     supported: Bools,
     allowed: Bools,
     counts: Ints,
 ) -> int:
-    """AC-3 over a ring of factors, full at first. Gives a variable left with no state, or -1."""
-    head, waiting = 0, len(queue)
+    """AC-3 from the factors `waiting` in a ring. Gives a variable left with no state, or -1."""
+    head = 0
     while waiting:
         factor = queue[head]
         head, waiting = (head + 1) % len(queue), waiting - 1
@@ -220,32 +223,32 @@ def _propagate(
 
 @lean_kernel
 def _cut(
-    state_start: Ints,
+    sizes: Ints,
     scope_start: Ints,
     variables: Ints,
     table_at: Ints,
     logs: Floats,
-    allowed: Bools,
+    left_start: Ints,
+    left: Ints,
     factors: Ints,
     digits: Ints,
     kept: Floats,
 ) -> None:
-    """Copy the entries of some factors whose states are all allowed, end to end."""
+    """Copy some factors' entries at the states that are `left` to each variable, end to end."""
     written = 0
     for factor in factors:
         first, last = scope_start[factor], scope_start[factor + 1]
-        entry, slot = table_at[factor], last
+        slot = last
         while slot >= first:
-            possible = True
+            entry = 0
             for slot in range(first, last):
-                possible = possible and allowed[state_start[variables[slot]] + digits[slot]]
-            if possible:
-                kept[written] = logs[entry]
-                written += 1
-            entry, slot = entry + 1, last - 1
+                variable = variables[slot]
+                entry = entry * sizes[variable] + left[left_start[variable] + digits[slot]]
+            kept[written] = logs[table_at[factor] + entry]
+            written, slot = written + 1, last - 1
             while slot >= first:
                 digits[slot] += 1
-                if state_start[variables[slot]] + digits[slot] < state_start[variables[slot] + 1]:
+                if left_start[variables[slot]] + digits[slot] < left_start[variables[slot] + 1]:
                     break
                 digits[slot] = 0
                 slot -= 1
