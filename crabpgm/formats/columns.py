@@ -159,6 +159,13 @@ _GNB_ID = _id("The gNB's name.", *SITE_NAMES[:4], "name", *SITE_NAMES[4:])
 _BEAM = (
     _angle("direction_deg", "Where the beam points, counter-clockwise from +x."),
     _angle("width_deg", "The beam's half-power width."),
+    Column(
+        "elevation_deg",
+        "The beam's tilt above the horizon, in three dimensions.",
+        bounds=(-90, 90),
+        default=0,
+        aliases=("elevation",),
+    ),
 )
 _BEAMS = Column("beams", "The beams emitted at once.", "list", required=True)
 

@@ -195,6 +195,9 @@ def _json_lines(document: Mapping[str, Any]) -> Iterator[str]:
         yield f"{',' * bool(position)}\n  {encode(key)}: "
         if isinstance(value, list) and value:
             yield "[\n    " + ",\n    ".join(map(encode, value)) + "\n  ]"
+        elif isinstance(value, dict) and list(value) == ["type", "features"]:
+            features = ",\n    ".join(map(encode, value["features"]))
+            yield f'{{"type": {encode(value["type"])}, "features": [\n    {features}\n  ]}}'
         else:
             yield encode(value)
     yield "\n}\n"

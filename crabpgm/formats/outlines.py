@@ -140,6 +140,8 @@ def _from_layer(layer: Layer) -> Outlines:
     outlines = _from_rings(
         [ring for _, ring in found], lambda ring: found[ring][0].feature.place, layer.where
     )
+    if not np.isnan(height := np.array([building.height_m for building, _ in found])).all():
+        outlines = replace(outlines, buildings=replace(outlines.buildings, height=height))
     if layer.crs is None or not found or is_wgs84(layer.crs, layer.where):
         return outlines
     if not parse_crs(layer.crs, f"{layer.where}: crs").is_geographic:

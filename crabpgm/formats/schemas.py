@@ -28,11 +28,11 @@ _NOTES: Schema = {
 
 def network_schema() -> Schema:
     channel = _of_type(ChannelSettings) | _NOTES
-    channel["properties"]["paths"] = _or_file(_list_of(columns.PATHS), "CSV")
+    channel["properties"]["paths"] = _or_file(_list_of(columns.PATHS), "table")
     coordinate = _number((-MAX_COORDINATE_M, MAX_COORDINATE_M))
     corner = {"type": "array", "items": coordinate, "minItems": 2, "maxItems": 3}
     outlines = {"type": "array", "items": {"type": "array", "items": corner, "minItems": 3}}
-    buildings = _or_file(outlines, "GeoJSON")
+    buildings = _or_file(outlines, "map")
     buildings["anyOf"].append({"type": "object", "required": ["type"], "description": "GeoJSON."})
     return _NOTES | _document(
         "crabpgm network",
@@ -42,8 +42,8 @@ def network_schema() -> Schema:
         encoding=_text("The encoding of the tables named here, if they do not mark one."),
         radio=_of_type(RadioSettings) | _NOTES,
         channel=channel,
-        gnbs=_or_file(_list_of(columns.GNBS) | {"minItems": 1}, "CSV"),
-        zones=_or_file(_list_of(columns.ZONES), "CSV"),
+        gnbs=_or_file(_list_of(columns.GNBS) | {"minItems": 1}, "table or map"),
+        zones=_or_file(_list_of(columns.ZONES), "table or map"),
         buildings=buildings,
     )
 
@@ -71,7 +71,7 @@ def _document(title: str, version: int, required: list[str], **properties: Schem
         "title": title,
         "type": "object",
         "required": required,
-        "properties": {"format": {"const": version}, **properties},
+        "properties": {"format": {"enum": list(range(1, version + 1))}, **properties},
     }
 
 
@@ -114,4 +114,4 @@ def _text(description: str) -> Schema:
 
 
 def _or_file(schema: Schema, kind: str) -> Schema:
-    return {"anyOf": [schema, _text(f"A {kind} file, relative to the network file.")]}
+    return {"anyOf": [schema, _text(f"The name of a {kind}, relative to the network file.")]}

@@ -16,6 +16,13 @@ def document(**changes):
     } | changes
 
 
+def house(**tags):
+    """A GeoJSON feature, in metres."""
+    ring = [[40, 20], [50, 20], [50, 60], [40, 20]]
+    shape = {"type": "Polygon", "coordinates": [ring]}
+    return {"type": "Feature", "properties": tags, "geometry": shape}
+
+
 def written(folder, name, content):
     path = folder / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -25,7 +32,7 @@ def written(folder, name, content):
 def plain(value):
     """A network, a frame or a part of one, in types that `==` compares."""
     if isinstance(value, np.ndarray):
-        return value.tolist()
+        return np.where(value == value, value, None).tolist()
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
     if hasattr(value, "__dataclass_fields__"):

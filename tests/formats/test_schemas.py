@@ -46,7 +46,7 @@ def test_a_solved_plan_is_valid_and_opens_whole(tmp_path):
     "source",
     [
         {"gnbs": document()["gnbs"]},
-        document(format=2),
+        document(format=3),
         document(gnbs=[]),
         document(raido={}),
         document(radio={"max_beam": 2}),

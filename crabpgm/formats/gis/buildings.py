@@ -105,7 +105,7 @@ def _report(
         note(f"{where}: took {LEVEL_M:g} m a level for the height of {count}")
     if heights["unreadable"]:
         count = several(heights["unreadable"], "building")
-        note(f"{where}: cannot read the height of {count}; one with none blocks at any height")
+        note(f"{where}: found no usable height for {count}; one with none blocks at any height")
 
 
 def _word(tags: Tags, key: str) -> str:
@@ -214,5 +214,6 @@ def _height_m(tags: Tags, counts: Counter[str]) -> float:
             if 0 < size <= MAX_HEIGHT_M:
                 counts["levels"] += key in _LEVELS
                 return size
+            unreadable = True
     counts["unreadable"] += unreadable
     return math.nan

@@ -1,7 +1,8 @@
 """Makes a network of the records of its gNBs, zones and paths, wherever they came from."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from crabpgm.support.arrays import Floats, Ints
 
 _COUNTS = ("count", "cars", "vehiclecount", "vehiclescount", "numberofvehicles", "users")
 _ABOVE_SEA = ("alt", "altitude", "altitudem", "elevation", "elevationm", "amsl")
+_ELEVATIONS = ("departure_elevation_deg", "arrival_elevation_deg")
+_LIKE_ELEVATION = "elev|elav|zenith|theta|tilt|^[ez]o[ad]|el(deg)?$"
 
 
 class Parts(NamedTuple):
@@ -34,7 +37,7 @@ def assemble(parts: Parts, where: str, sources: Sequence[str]) -> Network:
     gnbs, zones, outlines, radio, channel, paths, crs = parts
     if not gnbs.count:
         raise InputError(f"{gnbs.where}: there is no gNB; a network needs at least one")
-    in_space = getattr(radio, "geometry", "") == "3d"
+    in_space = radio.spatial
     _warn_of_unused_notes(gnbs, zones, in_space)
     placed = place(gnbs, zones, outlines, crs, where)
     gnb_ids, zone_ids = gnbs.unique_ids(), zones.unique_ids()
@@ -44,6 +47,8 @@ def assemble(parts: Parts, where: str, sources: Sequence[str]) -> Network:
         zone_ids=zone_ids,
         vehicles=zones.numbers("vehicles").astype(np.int64),
         velocity_mps=zones.pairs("vx_mps", "vy_mps") if moving else None,
+        gnb_z=_vertical(gnbs, "z", in_space),
+        zone_z=_vertical(zones, "z", in_space),
         panels_deg=_panels(gnbs, placed),
         radio=radio,
         channel=channel,
@@ -105,15 +110,25 @@ def _paths(
     batches: Iterable[Records], gnb_ids: Sequence[str], zone_ids: Sequence[str], in_space: bool
 ) -> GivenPaths:
     gnbs, zones = ({name: at for at, name in enumerate(ids)} for ids in (gnb_ids, zone_ids))
-    parts = [
-        [
-            _positions(batch, "gnb", gnbs),
-            _positions(batch, "zone", zones),
-            *map(batch.numbers, GivenPaths._fields[2:6]),
-        ]
-        for batch in batches
-    ]
-    return GivenPaths(*map(np.concatenate, zip(*parts, strict=True)))
+    parts: dict[str, list[Any]] = {name: [] for name in GivenPaths._fields}
+    tilted = set()
+    for batch in batches:
+        parts["gnb"].append(_positions(batch, "gnb", gnbs))
+        parts["zone"].append(_positions(batch, "zone", zones))
+        for name in GivenPaths._fields[2:]:
+            values = (
+                _vertical(batch, name, in_space) if name in _ELEVATIONS else batch.numbers(name)
+            )
+            parts[name].append(np.zeros(batch.count) if values is None else values)
+            tilted |= set() if values is None else {name}
+    level = [name for name in _ELEVATIONS if name not in tilted]
+    for key in batch.extras if in_space and level else ():
+        if re.search(_LIKE_ELEVATION, squeezed(key)):
+            warn(
+                f"{batch.where}: {shown(key)} is only a note; for paths that are not level, give "
+                f"{' and '.join(level)}, above the horizon"
+            )
+    return GivenPaths(**{n: np.concatenate(part) for n, part in parts.items() if n not in level})
 
 
 def _positions(paths: Records, name: str, position: Mapping[str, int]) -> Ints:

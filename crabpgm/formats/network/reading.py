@@ -202,7 +202,10 @@ def _check_unknown(key: object, where: str) -> None:
         return
     if name := closest(key, _KEYS, 0.7):
         raise InputError(f"{where}: unknown key {shown(key)}; did you mean {name!r}?")
-    sections = {"radio": [*RadioSettings.model_fields], "channel": ["model", "seed", "paths"]}
+    sections = {
+        "radio": [*RadioSettings.model_fields],
+        "channel": [*ChannelSettings.model_fields, "paths"],
+    }
     for section, names in sections.items():
         if name := closest(key, names):
             raise InputError(f"{where}: {shown(key)} belongs inside {section!r}, as {name!r}")

@@ -10,10 +10,14 @@ from crabpgm.errors import OutputError
 from crabpgm.formats.columns import ZONES
 from crabpgm.formats.documents import write_json
 from crabpgm.formats.tables import write_table
-from crabpgm.radio.network import Network
+from crabpgm.radio.network import Buildings, Network, require_network
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
-NETWORK_FORMAT = 1
+NETWORK_FORMAT = 2
+"""The newest. Only a network in three dimensions, or whose paths add as powers, needs it."""
+
+_LOWEST_ROOF_M = 1e-9
+"""On a map, a height of 0 stands for one that is not known."""
 
 
 def save_network(
@@ -21,23 +25,46 @@ def save_network(
 ) -> None:
     """Write a network as a file that `load_network` reads back unchanged.
 
-    `gnb_notes` adds keys to the gNBs, each with a value for every gNB. Only if there are more
-    paths than a network file may hold do they go in a table beside it, `NAME.paths.csv`.
+    Only if there are more paths than a network file may hold do they go in a table beside it,
+    `NAME.paths.csv`.
+
+    Args:
+        network: The network.
+        path: The JSON file, which is gzipped if its name ends in `.gz`.
+        gnb_notes: Keys to add to the gNBs, each with a value for every gNB.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: `network` is not a network.
+        OutputError: The file cannot be written. An older one of that name is left as it was.
+
+    >>> import tempfile
+    >>> from crabpgm import load_network
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_network(Network.from_tables([[0, 0]], [[50, 0]]), f"{folder}/network.json")
+    ...     load_network(f"{folder}/network.json")
+    <Network: 1 gNBs, 1 vehicles in 1 zones, 0 buildings>
     """
-    gnbs = _objects(id=network.gnb_ids, x=network.gnb_xy[:, 0], y=network.gnb_xy[:, 1])
+    require_network(network)
+    x, y = network.gnb_xy.T
+    gnbs = _objects(id=network.gnb_ids, x=x, y=y, z=network.gnb_z)
     for key, notes in (gnb_notes or {}).items():
         for gnb, note in zip(gnbs, notes, strict=True):
             gnb.setdefault(key, note)
     for gnb, azimuths in zip(gnbs, network.panels_deg, strict=False):
         gnb.update({"panels_deg": azimuths} if azimuths else {})
+    radio, channel = network.radio.model_dump(), network.channel.model_dump()
+    is_newer = {"geometry", "elevations_deg", "coherent"} & {*radio, *channel}
     document = {
-        "format": NETWORK_FORMAT,
+        "format": NETWORK_FORMAT if is_newer else 1,
         "crs": network.crs,
-        "radio": network.radio.model_dump(),
-        "channel": network.channel.model_dump() | _saved_paths(network, Path(path)),
+        "radio": radio,
+        "channel": channel | _saved_paths(network, Path(path)),
         "gnbs": gnbs,
         "zones": _zone_objects(network),
-        "buildings": [outline.tolist() for outline in network.buildings.outlines()] or None,
+        "buildings": _saved_buildings(network.buildings),
     }
     write_json(path, {key: value for key, value in document.items() if value is not None})
 
@@ -50,6 +77,7 @@ def check_network_output(path: PathLike) -> None:
 
 def _zone_objects(network: Network) -> list[dict[str, Any]]:
     columns: dict[str, Any] = dict(zip("xy", network.zone_xy.T, strict=True))
+    columns["z"] = network.zone_z
     if (network.vehicles != 1).any():
         columns["vehicles"] = network.vehicles
     if network.velocity_mps is not None:
@@ -57,10 +85,27 @@ def _zone_objects(network: Network) -> list[dict[str, Any]]:
     return _objects(id=network.zone_ids, **columns)
 
 
+def _saved_buildings(buildings: Buildings) -> object:
+    """Outlines; or where they have heights, GeoJSON in the network's own metres."""
+    rings = [outline.tolist() for outline in buildings.outlines()]
+    if buildings.height is None or not rings:
+        return rings or None
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"height": max(height, _LOWEST_ROOF_M)} if np.isfinite(height) else {},
+            "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
+        }
+        for ring, height in zip(rings, buildings.height.tolist(), strict=True)
+    ]
+    return {"type": "FeatureCollection", "features": features}
+
+
 def _saved_paths(network: Network, path: Path) -> dict[str, object]:
     if network.paths is None:
         return {}
-    columns = network.paths._asdict() | {
+    given = {name: column for name, column in network.paths._asdict().items() if column is not None}
+    columns = given | {
         "gnb": np.array(network.gnb_ids, object)[network.paths.gnb],
         "zone": np.array(network.zone_ids, object)[network.paths.zone],
     }
@@ -73,5 +118,6 @@ def _saved_paths(network: Network, path: Path) -> dict[str, object]:
 
 
 def _objects(**columns: Any) -> list[dict[str, Any]]:
+    columns = {name: column for name, column in columns.items() if column is not None}
     lists = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
