@@ -1,0 +1,292 @@
+"""The methods without a centre: what an agent knows, how far news travels, and what is counted."""
+
+import gc
+import types
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import crabpgm
+from crabpgm import Beam, InputError, Network, Plan, evaluate, solve
+from crabpgm.planning.agents.agent import Agent
+from crabpgm.planning.agents.backhaul import Backhaul
+from crabpgm.planning.agents.messages import Message
+from crabpgm.planning.agents.neighbourhood import PATIENCE
+from crabpgm.planning.agents.protocol import step_all
+from crabpgm.planning.agents.sites import sites_of
+from crabpgm.planning.methods.crab_distributed import (
+    CrabDistributedOptions,
+    MaxProductAgent,
+    timetable,
+)
+from crabpgm.planning.methods.dsa import DsaOptions
+from crabpgm.radio.network import part_of
+from crabpgm.radio.scorer import Scorer
+from crabpgm.radio.settings import RadioSettings
+from tests.radio.layouts import FEATURES, scatter
+
+KINDS = {"dsa": (Agent, DsaOptions), "crab-distributed": (MaxProductAgent, CrabDistributedOptions)}
+both = pytest.mark.parametrize("method", KINDS)
+EAST, WEST = (Beam(0, 10),), (Beam(180, 10),)
+
+
+def line(gnb_x, zone_xy, vehicles=None, **radio):
+    return Network(
+        gnb_ids=[f"gnb{n}" for n in range(len(gnb_x))],
+        gnb_xy=[(x, 0) for x in gnb_x],
+        zone_ids=[f"zone{n}" for n in range(len(zone_xy))],
+        zone_xy=zone_xy,
+        vehicles=vehicles or [1] * len(zone_xy),
+        radio=RadioSettings(range_m=100, **radio),
+    )
+
+
+def road(gnbs):
+    """Each gNB shares vehicles with the next, and with no other."""
+    zone_xy = np.random.default_rng(0).uniform((0, 8), (110 * (gnbs - 1), 40), (14 * gnbs, 2))
+    return line(110 * np.arange(gnbs), zone_xy)
+
+
+def agents_on(network, method, **options):
+    make, kind = KINDS[method]
+    sites = sites_of([Scorer(network)])
+    return {site.address: make(site, kind(**options), None) for site in sites}
+
+
+def exchange(agents, outboxes):
+    """One exchange on a perfect backhaul, in which only `outboxes` are sent."""
+    inboxes = defaultdict(list)
+    for outbox in outboxes.values():
+        for receiver, message in outbox.items():
+            inboxes[receiver].append(message)
+    return step_all(agents, inboxes)
+
+
+def held(network, agents):
+    codebook = Scorer(network).codebook
+    return {network.gnb_ids[g]: codebook.configuration(one.beams) for g, one in agents.items()}
+
+
+def reachable(root):
+    """Every object that references lead to, the owners of arrays' memory included."""
+    seen, waiting = {}, [root]
+    while waiting:
+        one = waiting.pop()
+        is_code = isinstance(one, type | types.ModuleType | types.BuiltinFunctionType)
+        if id(one) not in seen and not is_code:
+            seen[id(one)] = one
+            if isinstance(one, types.FunctionType):
+                waiting += one.__closure__ or ()
+            else:
+                waiting += [one.base] if isinstance(one, np.ndarray) else gc.get_referents(one)
+    return list(seen.values())
+
+
+@both
+def test_no_reference_leads_from_an_agent_to_the_rest_of_the_network(method, monkeypatch):
+    network, agents, step = road(6), {}, Agent.step
+
+    def noting(agent, inbox):
+        agents[agent._address] = agent
+        return step(agent, inbox)
+
+    monkeypatch.setattr(Agent, "step", noting)
+    solve(network, method, exchanges=10)
+    known = reachable(agents[0])
+    assert [one for one in known if isinstance(one, Agent | Backhaul)] == [agents[0]]
+    in_range = np.hypot(*network.zone_xy.T) <= 100
+    names = {one for one in known if isinstance(one, str)} & {*network.gnb_ids, *network.zone_ids}
+    assert names == {"gnb0", *np.array(network.zone_ids)[in_range]}
+    arrays = [one for one in known if isinstance(one, np.ndarray) and one.dtype == np.float64]
+    assert not any(np.isin(network.zone_xy[~in_range], array).any() for array in arrays)
+
+
+@both
+@pytest.mark.parametrize("exchanges", [0, 1, 3, 8])
+def test_news_travels_one_hop_in_one_exchange(method, exchanges):
+    before = road(12)
+    moved = np.hypot(*(before.zone_xy - before.gnb_xy[2]).T) > 130
+    moved &= before.zone_xy[:, 0] < 100
+    after = replace(before, zone_xy=before.zone_xy + np.outer(moved, (3, -45)))
+    first, second = (solve(one, method, exchanges=exchanges).beams for one in (before, after))
+    changed = [gnb for gnb, name in enumerate(before.gnb_ids) if first[name] != second[name]]
+    assert max(changed) <= 1 + exchanges  # Only gNBs 0 and 1 see them move.
+    assert max(changed) > 1 or exchanges < 8
+
+
+@both
+def test_a_town_listed_first_and_far_away_changes_nothing(method):
+    town = road(3)
+    two = replace(
+        town,
+        gnb_ids=["far0", "far1", "far2", *town.gnb_ids],
+        gnb_xy=np.vstack([town.gnb_xy + 5000, town.gnb_xy]),
+        zone_ids=[*(f"far {name}" for name in town.zone_ids), *town.zone_ids],
+        zone_xy=np.vstack([town.zone_xy + 5000, town.zone_xy]),
+        vehicles=np.r_[9 * town.vehicles, town.vehicles],
+    )
+    alone, beside = (solve(one, method, exchanges=15, loss=0.2, delay=1) for one in (town, two))
+    assert alone.beams.items() <= beside.beams.items()
+
+
+@both
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_beams_are_feasible_after_every_exchange(method, feature):
+    network = scatter(2, feature, gnbs=4, zones=30, gnb_array=30)
+    agents = agents_on(network, method, exchanges=14, heat=0.5, moves=40)
+    backhaul, outboxes = Backhaul(network.gnb_ids, 0, 0.3, 2), step_all(agents, {})
+    for now in range(14):
+        assert evaluate(network, held(network, agents)).coverage > 0
+        for gnb, outbox in outboxes.items():
+            backhaul.post(gnb, outbox)
+        outboxes = step_all(agents, backhaul.deliver(now))
+
+
+@both
+def test_a_neighbour_that_falls_silent_has_its_vehicles_picked_up(method):
+    network = line([0, 110], [(20, 5)], rate="shannon")
+    agents = agents_on(network, method, exchanges=60, heat=0)
+    outboxes = step_all(agents, {})
+    for _ in range(25):
+        outboxes = exchange(agents, outboxes)
+    (server,) = [gnb for gnb, beams in enumerate(held(network, agents).values()) if beams]
+    del agents[server], outboxes[server]
+    coverage = []
+    for _ in range(PATIENCE + 12):
+        outboxes = exchange(agents, outboxes)
+        coverage.append(evaluate(network, held(network, agents)).coverage)
+    assert (coverage[PATIENCE - 2], coverage[-1]) == (0, 1)
+
+
+@both
+def test_gnbs_that_are_down_are_dark_even_in_the_plan_to_start_from(method):
+    network = road(5)
+    start = solve(network, method, exchanges=10)
+    plan = solve(network, method, exchanges=30, down="gnb1, gnb3", start=start)
+    assert plan.beams["gnb1"] == plan.beams["gnb3"] == () != start.beams["gnb1"]
+    without = part_of(network, np.array([0, 2, 4]), np.arange(len(network.zone_ids)))
+    assert plan.metrics.utility > 0.97 * solve(without).metrics.utility
+    assert plan.settings["down"] == ["gnb1", "gnb3"]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"down": ["gnb7"]}, "down: gNB 'gnb7' is not in the network; did you mean"),
+        ({"loss": 1.5}, "loss: should be less than or equal to 1"),
+        ({"delay": -1}, "delay: should be greater"),
+        ({"exchanges": 2.5}, "exchanges: should be a valid integer"),
+    ],
+)
+def test_a_wrong_option_is_named(options, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(road(3), "dsa", **options)
+
+
+@both
+def test_they_start_from_the_previous_plan(method):
+    network = road(5)
+    start = solve(network)
+    assert solve(network, method, exchanges=0, start=start).beams == start.beams
+    warm, cold = (solve(network, method, exchanges=3, start=one) for one in (start, None))
+    assert warm.metrics.utility > max(cold.metrics.utility, 0.98 * start.metrics.utility)
+
+
+@both
+def test_all_that_they_gain_comes_from_messages(method):
+    network = scatter(1, gnbs=6, zones=40)
+    heard, deaf = (solve(network, method, exchanges=20, loss=loss).metrics for loss in (0.3, 1))
+    assert heard.utility > 1.1 * deaf.utility
+
+
+@both
+def test_a_bad_backhaul_gives_one_plan_at_any_thread_count(method, monkeypatch):
+    network, plans = scatter(1, gnbs=6, zones=40), []
+    for threads in "13":
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        plans.append(solve(network, method, exchanges=15, loss=0.2, delay=2).to_dict())
+    assert plans[0] == plans[1]
+
+
+def test_the_backhaul_loses_and_delays_as_asked():
+    backhaul, nothing = Backhaul(["g"], 0, 0.25, 2), np.zeros(0)
+    message = Message(0, 0, nothing, nothing, False, None, None, None)
+    backhaul.post(0, dict.fromkeys(range(4000), message))
+    arrivals = [len(backhaul.deliver(now)) for now in range(4)]
+    assert arrivals == pytest.approx([1000, 1000, 1000, 0], rel=0.1)
+
+
+@both
+def test_the_counts_are_those_of_what_was_sent(method, monkeypatch):
+    network, messages, sizes, post = road(4), Counter(), Counter(), Backhaul.post
+
+    def size(part):
+        if isinstance(part, tuple):
+            return sum(map(size, part))
+        return len(part.tobytes()) if isinstance(part, np.ndarray) else 0
+
+    def counting(backhaul, sender, outbox):
+        messages[network.gnb_ids[sender]] += len(outbox)
+        sizes[network.gnb_ids[sender]] += sum(16 + size(one) for one in outbox.values())
+        post(backhaul, sender, outbox)
+
+    monkeypatch.setattr(Backhaul, "post", counting)
+    run = crabpgm.load_plan(solve(network, method, exchanges=12, loss=0.2).to_dict()).inference
+    assert (run.messages_sent, run.bytes_sent) == (2 * 3 * 12, sizes.total())
+    assert (run.busiest_gnb, run.busiest_bytes) == sizes.most_common(1)[0]
+    assert run.busiest_messages == messages[run.busiest_gnb]
+    assert run.edges == (("gnb0", "gnb1"), ("gnb1", "gnb2"), ("gnb2", "gnb3"))
+
+
+@both
+def test_a_longer_road_costs_a_gnb_no_more_bytes(method):
+    short, long = (solve(road(gnbs), method, exchanges=10).inference for gnbs in (4, 16))
+    assert long.bytes_sent / len(long.edges) < 1.3 * short.bytes_sent / len(short.edges)
+
+
+def relay():
+    """Five gNBs with one beam each, between six zones. The last zone is worth more than the first.
+
+    If all face west, each loses by turning east unless the gNB to its west does too.
+    """
+    zone_xy = [(160 * n - 80, 0) for n in range(6)]
+    radio = {"max_beams": 1, "beamwidths_deg": (10,), "direction_step_deg": 180}
+    return line(160 * np.arange(5), zone_xy, [1, 9, 9, 9, 9, 4], **radio)
+
+
+@pytest.mark.parametrize(("iterations", "facing"), [(0, WEST), (6, EAST)])
+def test_max_product_turns_a_whole_row_of_gnbs_at_once(iterations, facing):
+    network = relay()
+    options = {"exchanges": 14, "iterations": iterations, "heat": 0, "plans": 2}
+    agents = agents_on(network, "crab-distributed", **options)
+    rounds = timetable(CrabDistributedOptions(**options))
+    codebook = Scorer(network).codebook
+    for agent in agents.values():
+        agent._is_warm = True
+        agent._plans[:] = [[codebook.number(*WEST)], [codebook.number(*EAST)]]
+    outboxes = step_all(agents, {})
+    for _ in range(rounds[0] + iterations):
+        assert set(held(network, agents).values()) == {WEST}
+        outboxes = exchange(agents, outboxes)
+    assert set(held(network, agents).values()) == {facing}
+
+
+def test_which_no_gnb_would_do_alone():
+    network = relay()
+    west, east = (Plan(beams=dict.fromkeys(network.gnb_ids, beams)) for beams in (WEST, EAST))
+    assert evaluate(network, east).utility > evaluate(network, west).utility
+    assert solve(network, "dsa", heat=0, start=west).beams == west.beams
+
+
+@pytest.mark.slow
+def test_the_centre_comes_near_the_best_plan(data_dir):
+    network = crabpgm.load_network(data_dir / "luxembourg" / "centre.json")
+
+    def utility(method, **options):
+        return np.mean([solve(network, method, seed=n, **options).metrics.utility for n in (0, 1)])
+
+    assert utility("crab-distributed", exchanges=20) >= 920
+    assert (best := utility("crab-distributed")) >= max(955, utility("dsa"))
+    assert utility("crab-distributed", loss=0.1, delay=1) >= 0.99 * best
