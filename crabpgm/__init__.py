@@ -30,7 +30,9 @@ _EXPORTS = {
     "mrf.result": ["InferenceResult"],
     "mrf.pairwise": ["PairwiseMRF"],
     "mrf.bp.result": ["BPResult"],
-    "mrf.io.uai": ["read_evidence", "read_uai", "write_uai"],
+    "mrf.io.evidence": ["read_evidence"],
+    "mrf.io.files": ["read_model"],
+    "mrf.io.uai": ["read_uai", "write_uai"],
     "planning.compatibility": ["compile_mrf"],
     "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan", "evaluate"],
@@ -76,6 +78,7 @@ __all__ = [
     "load_plan",
     "load_trace",
     "read_evidence",
+    "read_model",
     "read_uai",
     "sample",
     "save_network",
@@ -104,7 +107,9 @@ if TYPE_CHECKING:
     from crabpgm.mrf.bp.propagation import belief_propagation
     from crabpgm.mrf.bp.result import BPResult
     from crabpgm.mrf.inference import infer, sample
-    from crabpgm.mrf.io.uai import read_evidence, read_uai, write_uai
+    from crabpgm.mrf.io.evidence import read_evidence
+    from crabpgm.mrf.io.files import read_model
+    from crabpgm.mrf.io.uai import read_uai, write_uai
     from crabpgm.mrf.pairwise import PairwiseMRF
     from crabpgm.mrf.reference.marginals import exact_marginals
     from crabpgm.mrf.result import InferenceResult

@@ -1,17 +1,25 @@
-"""What `infer` and `verify` share: an evidence file, and errors that name the files."""
+"""What `infer` and `verify` share: evidence, and errors that name the files."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from crabpgm.errors import InputError, ModelError
 
+if TYPE_CHECKING:
+    from crabpgm.mrf.pairwise import PairwiseMRF
+
 EvidenceOption = Annotated[
     Path | None,
-    typer.Option("--evidence", metavar="FILE", help="Observed states, in either UAI layout."),
+    typer.Option(
+        "--evidence",
+        metavar="FILE|NAME=STATE,...",
+        help="Observed states: by name, or a file of names or in either UAI layout.",
+    ),
 ]
 SampleOption = Annotated[
     int | None,
@@ -19,13 +27,17 @@ SampleOption = Annotated[
 ]
 
 
-def load_evidence(path: Path | None, sample: int | None) -> dict[int, int]:
-    """The evidence that the options name, which may be none."""
-    from crabpgm.mrf.io.uai import read_evidence
+def load_evidence(
+    path: Path | None, sample: int | None, mrf: "PairwiseMRF | None" = None
+) -> dict[Any, Any]:
+    """The evidence that the options give, which may be none, in the model's own names."""
+    from crabpgm.mrf.io.evidence import evidence_by_name, read_evidence
 
-    if path is None and sample is not None:
+    if path is not None and ("=" not in str(path) or os.path.exists(path)):
+        return read_evidence(path, sample=sample, model=mrf)
+    if sample is not None:
         raise InputError("--sample chooses from an evidence file; give one with --evidence")
-    return {} if path is None else read_evidence(path, sample=sample)
+    return {} if path is None else evidence_by_name(path.as_posix(), "--evidence", mrf)
 
 
 @contextlib.contextmanager

@@ -145,3 +145,53 @@ def test_exact_inference_that_cannot_fit_is_refused():
     edges = grid_edges(40)
     with pytest.raises(TooLargeError, match="would not fit"):
         exact_marginals(ising(np.zeros(1600), edges, np.ones(len(edges))))
+
+
+def from_pgmpy_factors(*factors):
+    from pgmpy.factors.discrete import DiscreteFactor
+    from pgmpy.models import DiscreteMarkovNetwork
+
+    network = DiscreteMarkovNetwork([("a", "b")])
+    for scope, values, names in factors:
+        network.add_factors(DiscreteFactor(list(scope), np.shape(values), values, names))
+    return PairwiseMRF.from_pgmpy(network)
+
+
+@pytest.mark.parametrize("labels", [[1, 0], [True, False], [1.0, 0.0], ["1", "0"], [1, 2]])
+@pytest.mark.parametrize("order", [1, -1])
+def test_numbered_states_that_could_be_matched_in_two_ways_are_refused(labels, order):
+    factors = [("a", [1, 3], {"a": labels}), ("ab", TABLE, {})]
+    with pytest.raises(ModelError, match=r"variable 'a'.*by label or by position"):
+        from_pgmpy_factors(*factors[::order])
+
+
+def test_state_names_may_be_partial_but_not_of_the_wrong_length():
+    mrf = from_pgmpy_factors(("ab", TABLE, {"b": ["x", "y"]}), ("b", [1, 3], {}))
+    assert (mrf.states("a"), mrf.states("b")) == ([0, 1], ["x", "y"])
+    assert mrf.potential("a", "b") == pytest.approx(TABLE)
+    with pytest.raises(ModelError, match="variable 'b': has 2 states"):
+        from_pgmpy_factors(("ab", TABLE, {"b": ["x"]}))
+
+
+@pytest.mark.parametrize(
+    ("prior", "given", "cause"),
+    [
+        (None, True, "'a': has no CPD"),
+        ([[0.5], [0.5]], False, r"'b': its parents are \['a'\]"),
+        ([[5], [5]], True, "'a': .* do not sum to one"),
+    ],
+)
+def test_a_bayesian_network_that_pgmpy_refuses_is_refused_by_name(prior, given, cause):
+    from pgmpy.factors.discrete import TabularCPD
+    from pgmpy.models import DiscreteBayesianNetwork
+
+    network = DiscreteBayesianNetwork([("a", "b")])
+    network.add_cpds(
+        TabularCPD("b", 2, np.eye(2), ["a"], [2]) if given else TabularCPD("b", 2, [[1], [0]])
+    )
+    if prior:
+        network.add_cpds(TabularCPD("a", 2, prior))
+    with pytest.raises(ValueError, match=r"CPD|Sum"):
+        network.check_model()
+    with pytest.raises(ModelError, match=cause):
+        PairwiseMRF.from_pgmpy(network)

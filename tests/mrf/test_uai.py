@@ -55,6 +55,7 @@ def file(tmp_path_factory):
     return write
 
 
+@pytest.mark.filterwarnings("ignore:.*do not sum to one")
 @pytest.mark.parametrize("piece", [1, 7, 2**20])
 @pytest.mark.parametrize(
     "content",
@@ -206,7 +207,7 @@ def damaged(draw, text):
 def test_any_input_gives_a_result_or_our_own_error(file, content):
     path = file(content)
     with contextlib.suppress(CrabError):
-        assert all(state >= 0 for state in read_evidence(path).values())
+        assert all(isinstance(s, str) or s >= 0 for s in read_evidence(path).values())
     with contextlib.suppress(CrabError):
         assert belief_propagation(read_uai(path)).marginal_array.sum(axis=1) == pytest.approx(1)
 

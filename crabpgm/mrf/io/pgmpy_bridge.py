@@ -24,18 +24,21 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model", bound="MarkovField")
 
+_PGMPY_TOLERANCE = 0.01
+
 
 def fill_from_pgmpy(mrf: Model, model: Any) -> Model:
     """Add a pgmpy model's variables and factors to an empty model.
 
     A variable's states take the order of the first factor that names them. Other factors are
-    aligned by label, or by position if they name none.
+    aligned by label, or by position if they name none. pgmpy cannot tell no names from the names
+    0, 1, ..., so where the two rules would differ, the model is refused, as pgmpy refuses it.
     """
     factors = _factors(model)
     states: dict[Hashable, Sequence[Hashable]] = {}
     for factor in factors:
         for variable in factor.variables:
-            labels = factor.state_names[variable]
+            labels = _labels(factor, variable)
             if variable not in states or (_unnamed(states[variable]) and not _unnamed(labels)):
                 states[variable] = labels
     nodes = [node for node in model.nodes if not isinstance(node, DiscreteFactor)]
@@ -71,6 +74,14 @@ def as_pgmpy(mrf: "MarkovField", factor_graph: bool) -> Any:
     return graph
 
 
+def readers() -> Any:
+    """pgmpy's module of file readers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        from pgmpy import readwrite
+    return readwrite
+
+
 def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any:
     """The network in which every factor's variables are a clique."""
     network = DiscreteMarkovNetwork()
@@ -83,7 +94,7 @@ def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any
 
 def _factors(model: Any) -> list[Any]:
     if isinstance(model, DiscreteBayesianNetwork):
-        return [table.to_factor() for table in model.get_cpds()]
+        return _conditionals(model)
     if isinstance(model, DiscreteMarkovNetwork | FactorGraph):
         return list(model.factors)
     raise ModelError(
@@ -92,20 +103,50 @@ def _factors(model: Any) -> list[Any]:
     )
 
 
+def _conditionals(network: Any) -> list[Any]:
+    """The tables of a Bayesian network, after the checks that pgmpy makes before inference."""
+    tables = {table.variable: table for table in network.get_cpds()}
+    for node in network.nodes:
+        place, table = describe([node]), tables.get(node)
+        if table is None:
+            raise ModelError(f"{place}: has no CPD")
+        given, parents = list(table.variables[1:]), list(network.predecessors(node))
+        if set(given) != set(parents):
+            raise ModelError(f"{place}: its parents are {parents}, but its CPD is given {given}")
+        if not np.allclose(np.asarray(table.values).sum(axis=0), 1, atol=_PGMPY_TOLERANCE):
+            raise ModelError(f"{place}: the probabilities of its CPD do not sum to one")
+    return list(tables.values())
+
+
 def _unnamed(labels: Sequence[Hashable]) -> bool:
     """pgmpy numbers the states of a factor that was given no names."""
     return list(labels) == list(range(len(labels)))
 
 
+def _labels(factor: Any, variable: Hashable) -> Sequence[Hashable]:
+    """A factor's names for a variable's states, or their numbers if it names only others."""
+    size = int(factor.cardinality[factor.variables.index(variable)])
+    labels: Sequence[Hashable] = factor.state_names.get(variable, range(size))
+    if len(labels) != size:
+        raise ModelError(
+            f"{describe([variable])}: has {size} states in a factor that calls them {list(labels)}"
+        )
+    return labels
+
+
 def _state_order(factor: Any, variable: Hashable, states: Sequence[Hashable]) -> list[int]:
     """Where a factor keeps each of a variable's states."""
-    own = factor.state_names[variable]
-    order = [place for label in states if (place := position_in(own, label)) is not None]
-    if _unnamed(own) and len(order) < len(states) == len(own):
+    own = _labels(factor, variable)
+    clash = f"{describe([variable])}: one factor calls its states {list(states)}, and another"
+    if _unnamed(own) and len(own) == len(states):
+        numbers = {key: place for place in range(len(own)) for key in (place, str(place))}
+        if any(numbers.get(label, place) != place for place, label in enumerate(states)):
+            raise ModelError(
+                f"{clash} {list(own)} or nothing, so they could be matched by label or by "
+                "position; give both the same state_names"
+            )
         return list(range(len(own)))
+    order = [place for label in states if (place := position_in(own, label)) is not None]
     if not len(order) == len(states) == len(own):
-        raise ModelError(
-            f"{describe([variable])}: one factor calls its states {list(states)}, "
-            f"and another {list(own)}"
-        )
+        raise ModelError(f"{clash} {list(own)}")
     return order

@@ -2,19 +2,25 @@
 
 import contextlib
 import io
+import math
 import re
+import sys
 from collections.abc import Iterator
+from decimal import Decimal
 from itertools import islice
 from typing import TextIO
 
 import numpy as np
 
 from crabpgm.errors import InputError, TooLargeError
+from crabpgm.mrf.model.checks import LARGEST_LOG
 from crabpgm.support.arrays import Floats
 from crabpgm.support.reading import marked_encoding, open_input
 from crabpgm.support.writing import PathLike
 
 LARGEST_FILE_CHARACTERS = 2**32
+SMALLEST_FLOAT = sys.float_info.min
+"""Of those that hold all their digits."""
 
 _PIECE_CHARACTERS = 2**20
 _LONGEST_WORD = 2000
@@ -66,13 +72,26 @@ class Words:
             raise self.fault(f"{what} must be a whole number, 0 or more, not {shown(word)}")
         return int(found[1])
 
-    def potentials(self, count: int, what: str) -> Floats:
-        """The next words as finite numbers, 0 or more."""
+    def count(self, things: str, most: int) -> int:
+        """The next word as a number of things, up to a limit."""
+        count = self.whole(f"the number of {things}")
+        if count > most:
+            cause = f"the number of {things} is too large: {count:,}, and the limit is {most:,}"
+            raise self.fault(cause, TooLargeError)
+        return count
+
+    def require_end(self, last: str) -> None:
+        """Refuse any word after `last`."""
+        if not self.at_end():
+            raise self.fault(f"{shown(self.word('its end'))} follows {last}")
+
+    def log_potentials(self, count: int, what: str) -> Floats:
+        """The logarithms of the next words, which are finite numbers, 0 or more."""
         parts = []
         while count:
             if self.at_end():
                 self._require_more(f"the last {count:,} entries of {what}")
-            values = self._next_potentials(count)
+            values = self._next_logs(count)
             if values is None:
                 raise self._first_bad_potential(what)
             parts.append(values)
@@ -80,10 +99,16 @@ class Words:
             count -= len(values)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def line_lengths(self) -> list[int]:
-        """The number of words on each line that has any, within the next million characters."""
-        lines = [] if self.at_end() else self._piece.split("\n")
-        return [len(line.split()) for line in lines if line.strip()]
+    def preview(self) -> str:
+        """Before any word is taken: the first million characters, without comments."""
+        return "" if self.at_end() else self._piece
+
+    def rest(self) -> str:
+        """Before any word is taken: all the text, without comments."""
+        pieces = [self.preview()]
+        while self._read_piece():
+            pieces.append(self._piece)
+        return "".join(pieces)
 
     def _line(self) -> int:
         """The line of the word last taken."""
@@ -99,19 +124,19 @@ class Words:
             state = "is cut short" if self._characters else "is empty"
             raise InputError(f"{self._path}: the file {state}: it ends before {what}")
 
-    def _next_potentials(self, most: int) -> Floats | None:
+    def _next_logs(self, most: int) -> Floats | None:
         """Converts the rest of the piece at once, which is much faster than table by table."""
         left = len(self._words) - self._taken
         if self._tail is None:
-            tail = _as_potentials(self._words[self._taken :])
+            tail = as_logs(self._words[self._taken :])
             self._tail = np.empty(0) if tail is None else tail
         if len(self._tail):
             return self._tail[-left:][:most]
-        return _as_potentials(self._words[self._taken : self._taken + most])
+        return as_logs(self._words[self._taken : self._taken + most])
 
     def _first_bad_potential(self, what: str) -> InputError:
         words = self._words[self._taken :]
-        place, word = next((i, w) for i, w in enumerate(words) if _as_potentials([w]) is None)
+        place, word = next((i, w) for i, w in enumerate(words) if as_logs([w]) is None)
         self._taken += place + 1
         hint = "; use a decimal point, and spaces between numbers" if "," in word else ""
         return self.fault(f"{what} holds {shown(word)}, not a finite number, 0 or more{hint}")
@@ -144,11 +169,32 @@ def shown(word: str) -> str:
     return repr(word if len(word) <= 24 else word[:21] + "...")
 
 
-def _as_potentials(words: list[str]) -> Floats | None:
+def _log_of_word(word: str) -> float:
+    """The logarithm of a number that a float may not hold, such as 1e-400. NaN if there is none."""
+    digits, _, exponent = word.lower().partition("e")
+    try:
+        leading, _, shift = f"{Decimal(digits):.17e}".partition("e")
+        if float(leading) == 0:
+            return -math.inf
+        log = math.log(float(leading)) + (int(shift) + float(exponent or 0)) * math.log(10)
+    except (ValueError, ArithmeticError):
+        return math.nan
+    return log if abs(log) <= LARGEST_LOG else math.nan
+
+
+def as_logs(words: list[str]) -> Floats | None:
+    """The logarithms of finite numbers, 0 or more. None if some word is not one."""
     try:
         values = np.array(words, np.float64)
     except ValueError:
         return None
     # Python reads 1_0 as 10, which no writer of such a file means.
-    usable = values.min() >= 0 and values.max() < np.inf and "_" not in "".join(words)
-    return values if usable else None
+    if not (values.min() >= 0 and values.max() < np.inf) or "_" in "".join(words):
+        return None
+    outside = np.flatnonzero(values < SMALLEST_FLOAT)
+    values[outside] = 1.0
+    logs = np.log(values, out=values)
+    spelled = [words[place] for place in outside.tolist()]
+    known = {word: _log_of_word(word) for word in set(spelled)}
+    logs[outside] = [known[word] for word in spelled]
+    return None if any(map(math.isnan, known.values())) else logs

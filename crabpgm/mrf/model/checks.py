@@ -19,9 +19,15 @@ LARGEST_LOG = 1e250
 _BYTES_PER_STATE = 48
 
 
+def plain(value: Any) -> Any:
+    """A NumPy scalar, or an array with no axes, as Python's own. Anything else as it is."""
+    scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
+    return value.item() if scalar else value
+
+
 def describe(scope: Sequence[object]) -> str:
     """How messages name the place of a factor."""
-    names = ", ".join(repr(name.item() if isinstance(name, np.generic) else name) for name in scope)
+    names = ", ".join(repr(plain(name)) for name in scope)
     if not len(scope):
         return "the constant factor"
     if len(scope) == 1:
@@ -37,6 +43,17 @@ def unknown_variable(place: str, variable: object, known: Iterable[Hashable]) ->
     return ModelError(f"{place}: there is no {describe([variable])}{hint}")
 
 
+def unknown_state(
+    place: str, variable: object, label: object, labels: Sequence[Hashable]
+) -> ModelError:
+    """The error for a label that a variable lacks, with some that it has."""
+    some = ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
+    some = f"0 to {len(labels) - 1}" if isinstance(labels, range) else some
+    return ModelError(
+        f"{place}: {describe([variable])} has no state {plain(label)!r}; its states are {some}"
+    )
+
+
 def impossible(scope: Sequence[object], evidence: object) -> ImpossibleModelError:
     """The error for a variable or factor that is left with no state."""
     cause = "the evidence is impossible" if evidence else "the model has no possible state"
@@ -45,17 +62,15 @@ def impossible(scope: Sequence[object], evidence: object) -> ImpossibleModelErro
 
 def position_in(labels: Sequence[Hashable], label: object) -> int | None:
     """Where a label stands in a sequence, if it does."""
-    if isinstance(label, np.generic):
-        label = label.item()  # A range finds an int at once, but searches for anything else.
     try:
-        return labels.index(label)
+        return labels.index(plain(label))  # A range finds an int at once, and searches for others.
     except ValueError:
         return None
 
 
 def checked_states(variable: Hashable, states: int | Iterable[Hashable]) -> Sequence[Hashable]:
     """The labels of a variable's states: those given, or 0, 1, ... up to a count."""
-    place = describe([variable])
+    place, states = describe([variable]), plain(states)
     labels: Sequence[Hashable]
     if isinstance(states, numbers.Integral) and not isinstance(states, bool):
         require_memory(int(states) * _BYTES_PER_STATE, place, "give it fewer states")

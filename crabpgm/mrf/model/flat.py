@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crabpgm.errors import ImpossibleModelError, ModelError
-from crabpgm.mrf.model.checks import describe, impossible, position_in, unknown_variable
+from crabpgm.mrf.model.checks import impossible, position_in, unknown_state, unknown_variable
 from crabpgm.mrf.model.tables import Tables
 from crabpgm.support.arrays import Floats, Ints
 
@@ -91,10 +91,7 @@ class FlatModel:
                 raise unknown_variable("evidence", variable, self.variables)
             position = position_in(self.states[node], label)
             if position is None:
-                raise ModelError(
-                    f"evidence: {describe([variable])} has no state {label!r}; "
-                    f"its states are {_some(self.states[node])}"
-                )
+                raise unknown_state("evidence", variable, label, self.states[node])
             positions[node] = position
         return positions
 
@@ -120,9 +117,3 @@ class FlatModel:
 def starts(lengths: ArrayLike) -> Ints:
     """Where each of some pieces begins when they are laid end to end, and where the last ends."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))
-
-
-def _some(labels: Sequence[Hashable]) -> str:
-    if isinstance(labels, range):
-        return f"0 to {len(labels) - 1}"
-    return ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")

@@ -1,0 +1,221 @@
+"""Every format of model through `read_model`, and evidence by name."""
+
+import gzip
+import math
+import random
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from crabpgm import CrabWarning, InputError, read_evidence, read_model
+from crabpgm.cli.uai_input import load_evidence
+from crabpgm.mrf.io import bayes_nets, outline
+from crabpgm.support import memory
+
+CASES = Path(__file__).parent / "cases"
+
+BIF = """// A lawn.
+network "variable weather" { property "made by { hand }"; }
+variable sky { type discrete[3] { "clear blue" "grey" "<5%" }; property "position = (1, 2)"; }
+variable rain { type discrete [ 2 ] { no, yes }
+; }
+variable wet {type discrete[2] {dry, soaked};} /* } */
+probability ( "rain" ) { table 1 1e-400; }
+probability ( sky ) { table 0.5, 0.3, 0.2; }
+probability ( wet |
+  sky, rain ) { ("<5%", yes) .6, .4; ("clear blue", no) .1, .9; ("clear blue", yes) .2, .8;
+  (grey, no) .3, .7; (grey, yes) .4, .6;  ("<5%", no) .5, .5; }"""
+NET = """% A lawn.
+net { node_size = (80 40); }
+node sky { label = "node x; data = 1"; states = ("clear blue" "grey" "<5%"); }
+discrete node rain
+{ states = ("no" "yes"); }
+node wet { states = ( "dry" "soaked" ); position = (1 2); }
+potential (rain |) { data = (1 1e-400); }
+potential (sky) { data = (0.5 0.3 0.2); experience = (1); }
+potential (wet | sky rain) { data = (((.1 .9) % sky=clear blue 1
+  (.2 .8)) ((.3 .7) (.4 .6)) ((.5 .5) (.6 .4))); }"""
+XMLBIF = """<?xml version="1.0"?>
+<BIF VERSION="0.3"><NETWORK>
+<VARIABLE TYPE="nature"><NAME> sky </NAME><OUTCOME>clear blue</OUTCOME><OUTCOME>grey</OUTCOME>
+<OUTCOME>&lt;5%</OUTCOME><PROPERTY>anything</PROPERTY></VARIABLE>
+<VARIABLE><NAME>rain</NAME><OUTCOME>no</OUTCOME><OUTCOME>yes</OUTCOME></VARIABLE>
+<VARIABLE><NAME>wet</NAME><OUTCOME>dry</OUTCOME><OUTCOME>soaked</OUTCOME></VARIABLE>
+<DEFINITION><FOR>rain</FOR><TABLE>1 1e-400</TABLE></DEFINITION>
+<DEFINITION><FOR>sky</FOR><TABLE>0.5 0.3 0.2</TABLE></DEFINITION>
+<DEFINITION><FOR>wet</FOR><GIVEN>sky</GIVEN><GIVEN>rain</GIVEN>
+<TABLE>.1 .9 .2 .8 <!-- grey --> .3 .7 .4 .6 .5 .5 .6 .4</TABLE></DEFINITION>
+</NETWORK></BIF>"""
+FG = "# made by hand\n2\n\n2\n7 3\n2 3\n3\n1 0.5\n2 4\n5 1e-400\n\n1\n3\n3\n1\n0 2\n"
+LOG_TINY = -400 * math.log(10)
+
+pytestmark = pytest.mark.filterwarnings("error::crabpgm.CrabWarning")
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="model"):
+        data = text.encode()
+        (tmp_path / name).write_bytes(gzip.compress(data) if name.endswith(".gz") else data)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("name", ["diamond.uai", "diamond.bif", "diamond.fg"])
+def test_one_model_in_three_formats(name):
+    mrf = read_model(CASES / name)
+    factors = [
+        item
+        for scope in mrf.scopes
+        for item in (mrf.potential(*scope), [mrf.variables.index(v) for v in scope])
+    ]
+    assert np.einsum(*factors, [3]) == pytest.approx([0.2139, 0.7861])
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [(BIF, "a.bif"), (NET, "a.NET.gz"), (XMLBIF, "a.xmlbif"), (XMLBIF, "a.bif")]
+    + [
+        (text, "a.txt")
+        for text in (BIF.replace("(grey, no)", "default"), NET, XMLBIF, NET.replace("\n", "\r\n"))
+    ],
+    ids=range(8),
+)
+def test_a_bayesian_network_keeps_its_names_and_its_tables(file, text, name):
+    mrf = read_model(file(text, name))
+    assert [(variable, mrf.states(variable)) for variable in mrf.variables] == [
+        ("sky", ["clear blue", "grey", "<5%"]),
+        ("rain", ["no", "yes"]),
+        ("wet", ["dry", "soaked"]),
+    ]
+    dry = mrf.potential("wet", "sky", "rain")[0]
+    assert dry == pytest.approx(np.array([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]]))
+    assert mrf.log_potential("rain") == pytest.approx([0, LOG_TINY])
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "cause"),
+    [
+        (BIF, "(grey, no) .3, .7;", "", r"'wet': its table has no row for \(grey, no\)"),
+        (BIF, "(grey, no)", "(grey, yes)", "'wet': the row 'grey, yes' is listed twice"),
+        (BIF, "(grey, no)", "(gray, no)", "'wet': the row 'gray, no' is not a joint state"),
+        (BIF, "(grey, no) .3, .7", "(grey, no) .3", "'wet'"),
+        (BIF, "[3]", "[4]", "'sky': needs"),
+        (BIF, "sky, rain )", "sky, snow )", "'snow'"),
+        (BIF, ".5, .5; }", ".5", "line 9: 'probability"),
+        (BIF, "0.3, 0.2", "-0.3, 0.2", "'sky' holds '-0.3'"),
+        (BIF, "0.3, 0.2", "0.3", "'sky'"),
+        (BIF, "probability ( sky )", "// ", "'sky': has no table"),
+        (NET, "data = (0.5 0.3 0.2);", "", "'sky': has no `data"),
+        (NET, "(.6 .4)", "", "'wet'"),
+        (NET, "discrete node", "continuous node", "line 4: 'continuous node"),
+        (NET, "potential (sky)", "potential (rain)", "'rain'"),
+        (XMLBIF, "</BIF>", "", "line 11"),
+        (XMLBIF, ".6 .4<", "<", "'wet' has 10 entries where 12"),
+        (XMLBIF, "nature", "decision", "decision node"),
+        (XMLBIF, ">yes<", ">no<", "'no' is listed twice"),
+        (FG, "5 1e-400", "6 1", "line 10: factor 0 lists entry 6, but has 6"),
+        (FG, "5 1e-400", "2 1", "line 10: .*entry 2 twice"),
+        (FG, "1\n3\n3\n", "1\n3\n4\n", "line 14: variable 3 has 4 states in factor 1, but 3"),
+        (FG, "7 3", "3 3", "variable 3 twice"),
+        (FG, "0 2\n", "0 2 9", "'9' follows"),
+        (FG, "0 2\n", "", "cut short"),
+    ],
+    ids=range(24),
+)
+def test_a_fault_is_named(file, text, old, new, cause):
+    with pytest.raises(InputError, match=f"model.*{cause}"):
+        read_model(file(text.replace(old, new)))
+
+
+def test_a_libdai_table_is_sparse_and_its_first_variable_changes_fastest(file):
+    mrf = read_model(file(FG))
+    assert mrf.variables == [3, 7]
+    assert mrf.potential(7, 3) == pytest.approx(np.array([[0, 4, 0], [0.5, 0, 0]]))
+    assert mrf.log_potential(7, 3)[1, 2] == pytest.approx(LOG_TINY)
+
+
+def test_a_number_below_the_range_of_floats_is_not_zero(file):
+    words = f"1e-400 2.5E-323 0.{'0' * 399}1 0e-400 -0.0"
+    logs = read_model(file(f"MARKOV 1 5 1 1 0 5 {words}")).log_potential(0)
+    subnormal = math.log(2.5) - 323 * math.log(10)
+    assert logs == pytest.approx([LOG_TINY, subnormal, LOG_TINY, -np.inf, -np.inf], rel=1e-14)
+    with pytest.raises(InputError, match="'-1e-400', not a finite number, 0 or more"):
+        read_model(file("MARKOV 1 1 1 1 0 1 -1e-400"))
+
+
+def test_rows_that_do_not_sum_to_one_warn_of_the_likely_cause(file):
+    with pytest.warns(CrabWarning, match=r"variable 3, rows do not sum to one.*pgmpy"):
+        read_model(CASES / "diamond-pgmpy.uai")
+    for row, cause in [(".33 .66", "rounded"), ("0 .5", "evidence"), ("30 70", "percentages")]:
+        with pytest.warns(CrabWarning, match=cause):
+            read_model(file(f"BAYES 1 2 1 1 0 2 {row}"))
+    with pytest.warns(CrabWarning, match="variable 'sky'"):
+        read_model(file(NET.replace("0.5", "5")))
+
+
+def test_evidence_goes_by_name_or_by_position(file):
+    mrf, seen = read_model(file(NET)), {"sky": "clear blue", "wet": "soaked"}
+    for text in ["2 0 0 2 1", "sky = clear blue  # note\nwet=soaked\n"]:
+        assert read_evidence(file(text, "e"), model=mrf, sample=np.int64(0)) == seen
+    assert load_evidence(Path("sky=clear blue, wet=soaked"), None, mrf) == seen
+    assert load_evidence(Path("7=1"), None, read_model(file(FG))) == {7: 1}
+    for text, cause in [
+        ("skyy=grey", "did you mean 'sky'"),
+        ("wet=damp", "its states are 'dry', 'soaked'"),
+        ("wet=dry\nwet=soaked", "both"),
+        ("wet=dry\nrain", "expected name=state"),
+        ("1 3 0", "no variable 3"),
+        ("1 1 2", "no state 2"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            read_evidence(file(text, "e"), model=mrf)
+
+
+def mutated(text, rng):
+    words = text.replace("\n", " \n ").split(" ")
+    odd = ["0", "1", "-1", "33", "nan", "inf", "1e-999999999999999999999", "1e999", "#", "\0", "٣"]
+    odd += ["9" * 7, "9" * 9, "9" * 30, "9" * 5000, "0x1", "1_0", "1,5", ".", '"', "{", "}", "("]
+    for _ in range(rng.randint(1, 3)):
+        at, other = rng.randrange(len(words)), rng.choice(words)
+        words[at : at + rng.randint(0, 2)] = rng.choice([[], [other], [rng.choice(odd)]])
+    text = " ".join(words)
+    return text[: rng.randrange(len(text))] if rng.random() < 0.1 else text
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text"),
+    [(suffix, (CASES / f"diamond.{suffix}").read_text()) for suffix in ("uai", "fg")]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [("bif", BIF), ("net", NET), ("xmlbif", XMLBIF)]
+    ],
+    ids=["uai", "fg", "bif", "net", "xmlbif"],
+)
+def test_a_mutated_file_gives_a_model_or_one_error_in_little_memory(
+    file, monkeypatch, suffix, text
+):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 64e6)
+    monkeypatch.setattr(outline, "LARGEST_FILE_BYTES", 2**20)
+    monkeypatch.setattr(bayes_nets, "LARGEST_FILE_BYTES", 2**20)
+    rng, outcomes = random.Random(0), set()
+    read_model(file(text, f"model.{suffix}"))
+    if suffix != "bif":  # pgmpy builds a grammar of all Unicode's letters for each file.
+        tracemalloc.start()
+    try:
+        for _ in range(300):
+            path = file(mutated(text, rng), f"model.{suffix}")
+            try:
+                with warnings.catch_warnings(action="ignore", category=CrabWarning):
+                    mrf = read_model(path)
+                outcomes.add(all((mrf.log_potential(*s) < np.inf).all() for s in mrf.scopes))
+            except InputError as error:
+                outcomes.add(str(error).startswith(str(path)) and len(str(error)) < 500 and "error")
+        assert tracemalloc.get_traced_memory()[1] < 64e6
+    finally:
+        tracemalloc.stop()
+    assert outcomes == {True, "error"}
