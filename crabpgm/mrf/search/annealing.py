@@ -44,14 +44,19 @@ def anneal(best: Incumbent) -> Steps:
         sweeps *= _GROWTH
 
 
+def local_scores(wiring: Wiring, states: Ints) -> tuple[Floats, Ints, float]:
+    """Each state's score given all other variables, each factor's present entry, and the work."""
+    fields, entries = wiring.log_unary.copy(), wiring.table_at.copy()
+    return fields, entries, _start(wiring, states, entries, fields)
+
+
 class _Chain:
     def __init__(self, wiring: Wiring, states: Ints, noise: Floats) -> None:
         self.wiring, self.noise = wiring, noise
         self.states, self.best = states.copy(), states.copy()
-        self.fields, self.entries = wiring.log_unary.copy(), wiring.table_at.copy()
+        self.fields, self.entries, self.work = local_scores(wiring, states)
         self.gains = np.zeros(2)
         """Since the start: now, and at `best`."""
-        self.work = _start(wiring, self.states, self.entries, self.fields)
 
     def run(self, first: int, last: int, hot: float, cold: float, seed: int) -> None:
         own = self.states, self.entries, self.fields, self.best, self.gains

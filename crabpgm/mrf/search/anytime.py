@@ -11,13 +11,23 @@ import numpy as np
 
 from crabpgm.mrf.method import Answer, Query
 from crabpgm.mrf.search.annealing import anneal
+from crabpgm.mrf.search.backtracking import satisfy
+from crabpgm.mrf.search.bounding import tighten
 from crabpgm.mrf.search.dual import descend, max_product
 from crabpgm.mrf.search.incumbent import Incumbent, OutOfTimeError, Steps
+from crabpgm.mrf.search.neighbourhoods import improve
 from crabpgm.support.progress import stage
 
 Part = Callable[[Incumbent], Steps]
 
-PARTS: Mapping[Part, float] = {descend: 2.0, anneal: 2.0, max_product: 0.5}
+PARTS: Mapping[Part, float] = {
+    descend: 2.0,
+    anneal: 2.0,
+    max_product: 0.5,
+    improve: 2.0,
+    tighten: 2.0,
+    satisfy: 6.0,
+}
 """Each with its share of the work, for as long as it has any to do."""
 
 _PATIENCE_WORK, _PATIENCE_PASSES = 3e9, 3000
@@ -38,7 +48,6 @@ def search(query: Query, answer: Answer, parts: Mapping[Part, float] = PARTS) ->
         answer.offer_upper(answer.offer_states(np.empty(0, np.int64), "exact"))
         return
     best, budget = Incumbent(query, answer), query.budget
-    answer.offer_upper(_sum_of_maxima(best))
     running = {part(best): share for part, share in parts.items()}
     used = dict.fromkeys(running, 0.0)
     patience = max(_PATIENCE_WORK, _PATIENCE_PASSES * best.pass_work)
@@ -58,10 +67,3 @@ def search(query: Query, answer: Answer, parts: Mapping[Part, float] = PARTS) ->
             before_s, left_s = left_s, budget.left_s
             low, high = answer.lower / math.log(10), answer.upper / math.log(10)
             advance(before_s - left_s, f"Searching: log10 score {low:.6g}, at most {high:.6g}")
-
-
-def _sum_of_maxima(best: Incumbent) -> float:
-    graph = best.graph
-    unary = np.maximum.reduceat(graph.log_unary, graph.state_start[:-1])
-    tables = np.maximum.reduceat(graph.logs, graph.table_start[:-1])[graph.table_of]
-    return graph.log_constant + float(unary.sum() + tables.sum())

@@ -36,7 +36,8 @@ class Incumbent:
         possible = np.where(graph.logs > -np.inf, graph.logs, np.inf)
         self.floors: Floats = np.minimum.reduceat(possible, firsts)
         """Each table's least entry that is not a zero."""
-        self.spreads: Floats = np.maximum.reduceat(graph.logs, firsts) - self.floors
+        peaks = np.maximum.reduceat(graph.logs, firsts)
+        self.spreads: Floats = peaks - self.floors
         self.has_zeros = np.minimum.reduceat(graph.logs, firsts) == -np.inf
         self.pass_work = CALL_WORK + 15.0 * (graph.variable_count + len(graph.scope_variables))
         """Of scoring a state."""
@@ -47,6 +48,8 @@ class Incumbent:
             self.offer(best_states(graph, graph.log_unary), "greedy")
         else:
             self.offer(answer.states, answer.method)
+        unary_peaks = np.maximum.reduceat(graph.log_unary, graph.state_start[:-1])
+        answer.offer_upper(graph.log_constant + unary_peaks.sum() + peaks[graph.table_of].sum())
 
     @cached_property
     def relaxed(self) -> FactorGraph:

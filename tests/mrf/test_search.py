@@ -1,0 +1,231 @@
+"""The anytime search for MAP, and each of its parts alone, against brute force."""
+
+import functools
+import itertools
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import crabpgm
+from crabpgm.mrf.conditioning import NoPossibleStateError, condition
+from crabpgm.mrf.method import Answer, Budget, Query
+from crabpgm.mrf.model.flat import starts
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.search import anytime, dual
+from crabpgm.mrf.search.annealing import anneal
+from crabpgm.mrf.search.anytime import search
+from crabpgm.mrf.search.backtracking import satisfy
+from crabpgm.mrf.search.bounding import tighten
+from crabpgm.mrf.search.dual import descend, max_product
+from crabpgm.mrf.search.incumbent import Incumbent
+from crabpgm.mrf.search.neighbourhoods import improve
+
+
+def graph_of(unaries, factors):
+    return FactorGraph(
+        starts([len(unary) for unary in unaries]),
+        np.concatenate(unaries).astype(float),
+        starts([len(scope) for scope, _ in factors]),
+        np.array([variable for scope, _ in factors for variable in scope], np.int64),
+        np.arange(len(factors)),
+        starts([table.size for _, table in factors]),
+        np.concatenate([np.empty(0)] + [table.ravel() for _, table in factors]),
+    )
+
+
+def random_graph(seed, zeros=0.25, largest=3):
+    """Even seeds have whole numbers, and so ties."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(2, largest + 1, rng.integers(3, 8))
+
+    def table(shape, zeros):
+        logs = rng.normal(size=shape) * 3 if seed % 2 else rng.integers(-1, 2, shape)
+        return np.where(rng.random(shape) < zeros, -np.inf, logs)
+
+    scopes = [rng.permutation(len(sizes))[: rng.integers(2, 5)] for _ in range(rng.integers(12))]
+    factors = [(scope, table(sizes[scope], zeros * (seed % 3))) for scope in scopes]
+    return graph_of([table(size, 0) for size in sizes], factors)
+
+
+def brute_force(graph):
+    grids = np.indices(graph.sizes, sparse=True)
+    total = sum(
+        graph.log_unary[at + grid] for at, grid in zip(graph.state_start, grids, strict=False)
+    )
+    for factor in range(graph.factor_count):
+        total = total + graph.table(factor)[tuple(grids[each] for each in graph.scope(factor))]
+    return total.max() + graph.log_constant
+
+
+def asked(graph, seconds=600.0, memory=1e9, is_limit=False):
+    budget = replace(Budget.unhurried(memory), is_limit=is_limit).share(seconds / 1e9)
+    query = Query("MAP", None, None, condition(graph), budget, np.random.default_rng(0))
+    return query, Answer(query.graph)
+
+
+def alone(part, graph, steps=100, proposals=()):
+    query, answer = asked(graph)
+    best = Incumbent(query, answer)
+    for states in proposals:
+        best.propose(states, "given")
+    list(itertools.islice(part(best), steps))
+    return answer
+
+
+def spin_glass(side, seed=0):
+    rng, agree = np.random.default_rng(seed), np.array([[1.0, -1], [-1, 1]])
+    nodes = np.arange(side * side).reshape(side, side)
+    edges = [*zip(nodes[1:].flat, nodes[:-1].flat, strict=True)]
+    edges += zip(nodes[:, 1:].flat, nodes[:, :-1].flat, strict=True)
+    return graph_of(
+        rng.normal(size=(side * side, 2)), [(e, 3 * rng.normal() * agree) for e in edges]
+    )
+
+
+def all_different(count, states, edges=None):
+    unequal = np.where(np.eye(states), -np.inf, 0.0)
+    edges = edges or itertools.combinations(range(count), 2)
+    return graph_of([np.zeros(states)] * count, [(edge, unequal) for edge in edges])
+
+
+@functools.cache
+def possible_graphs():
+    graphs = [random_graph(seed, 0.1, 7 if seed < 8 else 3) for seed in range(30)]
+    return [(graph, top) for graph in graphs if (top := brute_force(graph)) > -np.inf]
+
+
+@pytest.mark.parametrize("memory", [1e9, 1.0])
+def test_the_search_agrees_with_brute_force(memory, monkeypatch):
+    monkeypatch.setattr(anytime, "_PATIENCE_WORK", 3e9 if memory > 1 else 3e7)
+    monkeypatch.setattr(anytime, "_PATIENCE_PASSES", 0)
+    for seed in range(60 if memory > 1 else 15):
+        graph = random_graph(seed)
+        if (top := brute_force(graph)) == -np.inf:
+            with pytest.raises(NoPossibleStateError):
+                search(*asked(graph, memory=memory))
+            continue
+        query, answer = asked(graph, memory=memory)
+        search(query, answer)
+        assert graph.score(query.conditioned.whole_states(answer.states)) == pytest.approx(top)
+        assert answer.lower == pytest.approx(top)
+        assert answer.upper >= top - 1e-9
+        assert answer.exact or memory == 1
+
+
+@pytest.mark.parametrize("part", [anneal, improve])
+def test_a_local_search_alone_finds_the_best_state(part):
+    for graph, top in possible_graphs():
+        answer = alone(part, graph, 40)
+        assert answer.lower == pytest.approx(top)
+
+
+def test_the_dual_bound_never_rises_and_never_passes_the_best_score():
+    for graph, top in possible_graphs():
+        passes = dual._Passes.within_memory(Incumbent(*asked(graph)))
+
+        def bounds(found, passes=passes):
+            for _ in range(12):
+                found.append((yield from passes.run("dual", shared=True)))
+
+        list(bounds(found := []))
+        assert np.diff(found).max() < 1e-9
+        assert found[-1] >= top - 1e-9
+
+
+def test_the_dual_proves_a_grid_of_attractions():
+    graph = spin_glass(4)
+    graph = replace(graph, logs=np.tile([0.7, 0, 0, 0.7], graph.factor_count))
+    answer = alone(descend, graph, 1000)
+    assert answer.exact
+    assert answer.lower == pytest.approx(brute_force(graph))
+
+
+def test_max_product_solves_a_tree_of_larger_factors():
+    rng = np.random.default_rng(1)
+    scopes = [(4, 0, 7), (7, 2), (2, 5, 1, 8), (3, 0, 6)]
+    factors = [(scope, 4 * rng.normal(size=[3] * len(scope))) for scope in scopes]
+    graph = graph_of(rng.normal(size=(9, 3)), factors)
+    assert alone(max_product, graph).lower == pytest.approx(brute_force(graph))
+
+
+def test_mini_buckets_close_the_gap_that_frustrated_loops_leave():
+    graph = spin_glass(12)
+    loose, split, whole = (
+        alone(descend, graph, 999),
+        alone(tighten, graph, 12),
+        alone(tighten, graph),
+    )
+    assert whole.exact
+    assert not loose.exact
+    assert whole.lower <= split.upper < whole.lower + 0.1 * (loose.upper - whole.lower)
+
+
+def test_fusion_takes_the_better_half_of_each_state():
+    """Two cliques, too large to eliminate whole, each of which moves only as one."""
+    pairs = [
+        pair for pair in itertools.combinations(range(80), 2) if pair[0] // 40 == pair[1] // 40
+    ]
+    unaries = np.tile([0.01, 0.0], (80, 1))
+    unaries[[0, 40], 1] = 1.0
+    graph = graph_of(unaries, [(pair, np.eye(2)) for pair in pairs])
+    halves = np.repeat([0, 1], 40), np.repeat([1, 0], 40)
+    assert not alone(improve, graph, 40).states.any()
+    assert alone(improve, graph, 40, halves).states.all()
+
+
+def test_backtracking_solves_a_hard_sudoku():
+    clues = "800000000003600000070090200050007000000045700000100030001000068008500010090000400"
+    places = [(cell // 9, cell % 9, (cell // 27, cell % 9 // 3)) for cell in range(81)]
+    pairs = itertools.combinations(range(81), 2)
+    edges = [(a, b) for a, b in pairs if any(map(lambda x, y: x == y, places[a], places[b]))]
+    allowed = [clue in ("0", digit) for clue in clues for digit in "123456789"]
+    graph = replace(all_different(81, 9, edges), log_unary=np.where(allowed, 0.0, -np.inf))
+    assert alone(satisfy, graph, 2000).lower == 0
+
+
+def test_backtracking_proves_that_seven_pigeons_do_not_fit_six_holes():
+    with pytest.raises(NoPossibleStateError):
+        alone(satisfy, all_different(7, 6), 2000)
+
+
+def test_with_no_limit_it_stalls_and_a_seed_fixes_the_result(monkeypatch):
+    monkeypatch.setattr(anytime, "_PATIENCE_WORK", 2e7)
+    monkeypatch.setattr(anytime, "_PATIENCE_PASSES", 0)
+    found = []
+    for threads in "12":
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        query, answer = asked(spin_glass(12))
+        search(query, answer, {anneal: 1.0, improve: 1.0})
+        found.append(answer.states)
+        assert not query.budget.spent
+    assert np.array_equal(*found)
+
+
+def test_with_no_time_there_is_still_a_state_and_a_bound():
+    query, answer = asked(spin_glass(4), seconds=0.0, is_limit=True)
+    search(query, answer)
+    assert answer.lower == query.graph.score(answer.states)
+    assert answer.lower <= brute_force(query.graph) < answer.upper < np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "known"),
+    [
+        ("ProteinFolding_11.uai", 1961.845),
+        ("map/Grids_19.uai.gz", 1179.231),
+        ("map/ObjectDetection_14.uai.gz", 9093.704),
+        ("map/Segmentation_11.uai.gz", -135.831),
+        ("map/wcsp_15.uai.gz", -76.001),
+    ],
+)
+def test_competition_models(name, known):
+    path = Path(os.environ.get("CRABPGM_DATA", "")) / "uai" / name
+    if not path.exists():
+        pytest.skip("set CRABPGM_DATA to a folder that holds uai/")
+    result = crabpgm.infer(crabpgm.read_uai(path), "MAP", method="search")
+    assert result.log_score / np.log(10) >= known - 0.002 * abs(known)
+    assert result.upper_bound / np.log(10) >= known
