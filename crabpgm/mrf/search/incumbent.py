@@ -41,7 +41,7 @@ class Incumbent:
         self.has_zeros = np.minimum.reduceat(graph.logs, firsts) == -np.inf
         self.pass_work = CALL_WORK + 15.0 * (graph.variable_count + len(graph.scope_variables))
         """Of scoring a state."""
-        self.proposals: dict[str, Ints] = {}
+        self.proposals: dict[tuple[str, int], Ints] = {}
         """The latest state from each method, until the neighbourhood search takes it up."""
         self.states, self.score = np.zeros(graph.variable_count, np.int64), -np.inf
         if answer.states is None:
@@ -73,11 +73,11 @@ class Incumbent:
             self.states, self.score = states.copy(), score
         return score
 
-    def propose(self, states: Ints, method: str) -> None:
+    def propose(self, states: Ints, method: str, chain: int = 0) -> None:
         """Offer a state, and leave the loser for fusion, since parts of it may be better."""
         before = self.states
         self.offer(states, method)
-        self.proposals[method] = states.copy() if self.states is before else before
+        self.proposals[method, chain] = states.copy() if self.states is before else before
 
     def watch(self, work: float = 0.0) -> None:
         if self.budget.spent:

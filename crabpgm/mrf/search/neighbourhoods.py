@@ -17,7 +17,7 @@ from crabpgm.mrf.conditioning import condition
 from crabpgm.mrf.exact.buckets import plan_buckets
 from crabpgm.mrf.exact.elimination import Elimination
 from crabpgm.mrf.exact.greedy import min_fill
-from crabpgm.mrf.search.annealing import local_scores
+from crabpgm.mrf.search.gibbs import start_chain
 from crabpgm.mrf.search.incumbent import CALL_WORK, Incumbent, Steps, best_states
 from crabpgm.mrf.search.wiring import Wiring, wire
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -66,7 +66,8 @@ class _Moves:
         if kind == "expansion":
             allowed[first + rng.integers(graph.sizes.max()) % graph.sizes] = True
         elif kind == "likely":
-            scores, _, work = local_scores(self.wiring, states)
+            chain, work = start_chain(self.wiring, states)
+            scores = chain.fields
             yield work + 10.0 * len(scores)
             others = states
             for _ in range(2):
@@ -83,7 +84,7 @@ class _Moves:
         gains = np.zeros(count + 1)
         of_factor = np.maximum.reduceat(regions[graph.scope_variables], graph.scope_start[:-1])
         for sign, side in ((-1, states), (1, other)):
-            logs = graph.logs[local_scores(self.wiring, side)[1]]
+            logs = graph.logs[start_chain(self.wiring, side)[0].entries]
             gains += sign * np.bincount(of_factor, logs, count + 1)
             gains += sign * np.bincount(regions, graph.log_unary[first + side], count + 1)
         allowed = np.zeros(len(graph.log_unary), np.bool_)
