@@ -35,7 +35,10 @@ _EXPORTS = {
     "mrf.io.uai": ["read_uai", "write_uai"],
     "planning.compatibility": ["compile_mrf"],
     "planning.graph": ["interaction_graph"],
-    "planning.plan": ["Plan", "evaluate"],
+    "planning.evaluation": ["evaluate"],
+    "planning.plan": ["Plan"],
+    "planning.zones": ["evaluate_zones"],
+    "plots.map": ["plot_plan"],
     "planning.planner": ["Context", "Planner"],
     "planning.solver": ["solve"],
     "plots.report": ["save_simulation"],
@@ -70,6 +73,7 @@ __all__ = [
     "belief_propagation",
     "compile_mrf",
     "evaluate",
+    "evaluate_zones",
     "exact_marginals",
     "generate_city",
     "infer",
@@ -77,6 +81,7 @@ __all__ = [
     "load_network",
     "load_plan",
     "load_trace",
+    "plot_plan",
     "read_evidence",
     "read_model",
     "read_uai",
@@ -114,10 +119,13 @@ if TYPE_CHECKING:
     from crabpgm.mrf.reference.marginals import exact_marginals
     from crabpgm.mrf.result import InferenceResult
     from crabpgm.planning.compatibility import compile_mrf
+    from crabpgm.planning.evaluation import evaluate
     from crabpgm.planning.graph import interaction_graph
-    from crabpgm.planning.plan import Plan, evaluate
+    from crabpgm.planning.plan import Plan
     from crabpgm.planning.planner import Context, Planner
     from crabpgm.planning.solver import solve
+    from crabpgm.planning.zones import evaluate_zones
+    from crabpgm.plots.map import plot_plan
     from crabpgm.plots.report import save_simulation
     from crabpgm.radio.beams import Beam
     from crabpgm.radio.network import Network

@@ -1,11 +1,12 @@
 """What `solve` and `evaluate` share."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.errors import InfeasiblePlanError
+from crabpgm.errors import InfeasiblePlanError, InputError, OutputError
 
 if TYPE_CHECKING:
     from crabpgm.planning.plan import Plan
@@ -16,6 +17,39 @@ NetworkFile = Annotated[Path, typer.Argument(metavar="NETWORK", help="A network 
 Fairness = Annotated[
     float, typer.Option(metavar="W", help="The weight of the vehicles' log rates in the utility.")
 ]
+
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+MapFile = Annotated[
+    Path | None, option("FILE", "Draw a map: .html to explore, or .png, .svg or .pdf.")
+]
+ZonesFile = Annotated[
+    Path | None, option("FILE.csv", "Write each zone's gNB, SINR and rate, or why it has none.")
+]
+
+
+def check_views(zones: Path | None, plot: Path | None) -> None:
+    """Refuse a wrong suffix before any work."""
+    if zones is not None and zones.suffix.lower() not in ("", ".csv"):
+        raise OutputError(f"{zones}: --zones writes a table; its name must end in .csv")
+    if plot is not None and plot.suffix.lower() not in (".html", ".htm", ".png", ".svg", ".pdf"):
+        raise InputError(f"{plot}: a plot's name must end in .png, .svg or .pdf, or in .html")
+
+
+def write_views(
+    network: "Network", plan: "Plan", fairness: float, zones: Path | None, plot: Path | None
+) -> None:
+    if zones is not None:
+        from crabpgm.formats.plan_exports import write_zone_table
+
+        write_zone_table(network, plan, zones)
+    if plot is not None:
+        from crabpgm.plots.map import save_map
+
+        save_map(network, replace(plan, settings={"fairness": fairness}), plot)
 
 
 def load_feasible_plan(path: Path, network: "Network") -> "Plan":
@@ -32,9 +66,21 @@ def load_feasible_plan(path: Path, network: "Network") -> "Plan":
 
 
 def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
+    from crabpgm.radio.position_error import MetricsUnderError
+
     served = round(metrics.coverage * vehicles)
-    return (
+    text = (
         f"total rate  {metrics.total_rate_gbps:,.2f} Gb/s\n"
         f"coverage    {metrics.coverage:.1%} ({served:,} of {vehicles:,} vehicles)\n"
         f"utility     {metrics.utility:,.2f} (fairness {fairness:g})"
+    )
+    if not isinstance(metrics, MetricsUnderError):
+        return text
+    mean, spread = metrics.expected, metrics.spread
+    return (
+        f"{text}\nwith {metrics.position_error_m:g} m of position error "
+        f"(mean ± standard deviation of {metrics.draws:,} draws)\n"
+        f"total rate  {mean.total_rate_gbps:,.2f} ± {spread.total_rate_gbps:,.2f} Gb/s\n"
+        f"coverage    {mean.coverage:.1%} ± {spread.coverage:.1%}\n"
+        f"utility     {mean.utility:,.2f} ± {spread.utility:,.2f}"
     )

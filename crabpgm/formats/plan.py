@@ -27,6 +27,7 @@ from crabpgm.formats.tables import read_table
 from crabpgm.planning.plan import PLAN_FORMAT, Inference, Marginal, Plan
 from crabpgm.radio.beams import Beam, Configuration
 from crabpgm.radio.network import Network
+from crabpgm.radio.position_error import MetricsUnderError
 from crabpgm.radio.rates import Metrics
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
@@ -44,6 +45,15 @@ def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
 
     >>> load_plan({"gnbs": [{"id": "g0", "beams": [{"direction_deg": 90, "width_deg": 5}]}]}).beams
     {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
+
+    Args:
+        source: the file's path, or its JSON object.
+
+    Returns:
+        The plan, with whatever the file holds besides the beams.
+
+    Raises:
+        InputError: names the file, the place and the cause.
     """
     if not isinstance(source, str | os.PathLike):
         return _from_document(source, "plan")
@@ -55,7 +65,18 @@ def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
 def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> None:
     """Write a plan in the format that the suffix names: `.json`, `.csv` or `.geojson`.
 
-    The `network` gives the gNBs' positions. GeoJSON needs it, and a table includes them if it can.
+    >>> save_plan(Plan(beams={"g0": (Beam(90, 5),)}), "plan.csv")
+    >>> load_plan("plan.csv").beams
+    {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
+
+    Args:
+        plan: the plan. Only JSON keeps more than its beams.
+        path: where to write, whole or not at all.
+        network: gives the gNBs' positions. GeoJSON needs it, and a table then includes them.
+
+    Raises:
+        InputError: GeoJSON with no network, or a gNB that is not in the network.
+        OutputError: another suffix, or a place that cannot be written.
     """
     check_plan_output(path)
     if network is not None:
@@ -100,11 +121,12 @@ def _from_document(document: object, where: str) -> Plan:
     ids = gnbs.unique_ids()
     plan = Plan(beams=dict(zip(ids, _configurations(gnbs), strict=True)))
 
+    under_error = isinstance(entries.get("metrics"), Mapping) and "expected" in entries["metrics"]
     kinds = {
         "method": str,
         "crs": str,
         "settings": dict,
-        "metrics": Metrics,
+        "metrics": MetricsUnderError if under_error else Metrics,
         "inference": Inference,
     }
     for name in ("marginals", *(name for name in kinds if name in entries)):
@@ -159,7 +181,8 @@ def _configurations(owners: Records) -> list[Configuration]:
 
 
 def _beams(records: Records) -> list[Beam]:
-    return list(map(Beam._make, records.pairs("direction_deg", "width_deg").tolist()))
+    angles = (records.numbers(name).tolist() for name in Beam.__match_args__)
+    return list(map(Beam, *angles))
 
 
 def _nested(

@@ -1,4 +1,4 @@
-"""A plan for other programs: a table for spreadsheets, and GeoJSON for maps."""
+"""A plan for other programs: tables for spreadsheets, and GeoJSON for maps."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from crabpgm.formats.documents import write_json
 from crabpgm.formats.geography import Projection
 from crabpgm.formats.spelling import warn
 from crabpgm.formats.tables import write_table
-from crabpgm.planning.plan import Plan
+from crabpgm.planning.plan import Plan, is_tilted
+from crabpgm.planning.zones import evaluate_zones
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
@@ -52,6 +53,16 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
     write_json(path, {"type": "FeatureCollection", "features": features})
 
 
+def write_zone_table(network: Network, plan: Plan, path: PathLike) -> None:
+    """The columns of `evaluate_zones`, and `lon` and `lat` where the network has a projection."""
+    columns = evaluate_zones(network, plan)
+    if projection := _projection(network):
+        columns["lon"], columns["lat"] = projection.to_lon_lat(network.zone_xy).round(8).T
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    blanked = ([None if cell != cell else cell for cell in row] for row in rows)
+    write_table(path, list(columns), blanked)
+
+
 def _projection(network: Network | None) -> Projection | None:
     return Projection(network.crs) if network is not None and network.crs else None
 
@@ -64,10 +75,13 @@ def _feature(kind: str, coordinates: object, properties: dict[str, Any]) -> dict
 def _rows(
     plan: Plan, network: Network | None, projection: Projection | None
 ) -> list[dict[str, Any]]:
+    bare = Plan(beams=plan.beams)
+    spatial = is_tilted(bare) or (network is not None and network.radio.spatial)
+    level = {"direction_deg": 0, "width_deg": 0} | ({"elevation_deg": 0} if spatial else {})
     rows: list[dict[str, Any]] = [
-        {"id": gnb["id"], **beam}
-        for gnb in Plan(beams=plan.beams).to_dict()["gnbs"]
-        for beam in gnb["beams"] or [{"direction_deg": None, "width_deg": None}]
+        {"id": gnb["id"], **level, **beam}
+        for gnb in bare.to_dict()["gnbs"]
+        for beam in gnb["beams"] or [dict.fromkeys(level)]
     ]
     columns: dict[str, Any] = {}
     if network is not None:

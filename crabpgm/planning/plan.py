@@ -1,15 +1,12 @@
 """A plan: each gNB's beams, what they are worth, and how they were found."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from crabpgm.errors import InputError
-from crabpgm.radio.beams import Beam, Codebook, Configuration
-from crabpgm.radio.network import Network
-from crabpgm.radio.rates import DEFAULT_FAIRNESS, Metrics, check_fairness
-from crabpgm.radio.scorer import Scorer
+from crabpgm.radio.beams import Beam, Configuration
+from crabpgm.radio.rates import Metrics
 
 PLAN_FORMAT = 2
 """The newest. A plan with no tilted beam is written as format 1."""
@@ -103,21 +100,3 @@ def is_tilted(plan: Plan) -> bool:
 
 def _tidy(degrees: float) -> float:
     return int(degrees) if float(degrees).is_integer() else degrees
-
-
-def evaluate(
-    network: Network,
-    plan: Plan | Mapping[str, Iterable[tuple[float, float]]],
-    *,
-    fairness: float = DEFAULT_FAIRNESS,
-) -> Metrics:
-    """Score a plan, or a mapping from gNB id to (direction, width) pairs in degrees.
-
-    Raises `InfeasiblePlanError`, naming the gNB and the rule, if the gNBs cannot form the beams.
-    """
-    fairness = check_fairness(fairness)
-    codebook, beams = Codebook(network), plan.beams if isinstance(plan, Plan) else plan
-    if not isinstance(beams, Mapping) or ("gnbs" in beams and "gnbs" not in network.gnb_ids):
-        raise InputError("plan must be a Plan; read a file, or its JSON object, with load_plan")
-    choice = codebook.encode(beams)
-    return Scorer(network).metrics(choice, fairness)

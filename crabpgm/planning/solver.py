@@ -38,18 +38,21 @@ def solve(
 
     Args:
         network: the gNBs, the vehicles and the buildings.
-        method: "crab-plus", "crab" (the published rule), or a baseline: "dbscan", "cawbm" or
-            "anneal". Or your own `Planner`, its name as "package.module:function", or a `Plan`.
+        method: "crab-plus"; without a centre, "crab-distributed" or "crab" (the published rule);
+            or a baseline: "dsa", "dbscan", "cawbm" or "anneal". Or your own `Planner`, its name
+            as "package.module:function", or a `Plan`.
         seed: the same seed gives the same plan, on any number of cores, unless time is limited.
         fairness: the weight of the log rates in the utility. `crab-plus` and `anneal` maximise
             the utility; the other methods only report it.
         time_limit_s: `crab-plus` and `anneal` search for this long instead of a fixed amount of
             work. The other methods make one pass whatever the limit.
         start: a plan to improve. A planner finds it as `context.previous`.
+        position_error_m: the standard deviation, along each axis, of every zone's position. The
+            plan is then made for the mean over that error, which `evaluate` can report.
         options: the method's own, as listed in docs/planners.md.
 
     Returns:
-        The plan, with every gNB listed, and its metrics on this network.
+        The plan, with every gNB listed, and its metrics at the stated positions.
 
     Raises:
         InputError: an unknown method or option, or a value out of range.

@@ -10,52 +10,110 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 
+from crabpgm.errors import InputError
+from crabpgm.planning.evaluation import PlanLike
 from crabpgm.planning.plan import Inference, Plan
-from crabpgm.radio.beams import OFF
+from crabpgm.planning.zones import STATUSES
+from crabpgm.plots.explorer import explorer_page
+from crabpgm.plots.fonts import find_fonts
+from crabpgm.plots.overlay import BEAM_COLOUR, BUILDING_COLOUR, STYLES, Overlay, overlay
+from crabpgm.plots.saving import save_figure
 from crabpgm.radio.network import Network
-from crabpgm.radio.scorer import Scorer
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.progress import stage
+from crabpgm.support.writing import PathLike, suffix_of, write_text
 
-_BUILDING, _BEAM, _EDGE, _PRUNED, _UNSERVED = "#dcdcdc", "#E69F00", "#6f9fd0", "#CC2299", "#D00000"
+_EDGE, _PRUNED = "#6f9fd0", "#CC2299"
 _WIDTH_IN = 12.0
 _MOST_LABELS = 80
 _LONGEST_LABEL = 12
 
 
-def draw_map(network: Network, plan: Plan) -> Figure:
-    """A beam is drawn out to the farthest vehicle that it serves."""
-    points = np.concatenate([network.gnb_xy, network.zone_xy])
-    span_m = max(float(np.ptp(points, axis=0).max()), 100.0)
-    half_m = np.maximum(np.ptp(points, axis=0), 0.4 * span_m) / 2 + 0.04 * span_m
-    middle = (points.min(axis=0) + points.max(axis=0)) / 2
-    height_in = 1.5 + (_WIDTH_IN - 1.8) * min(half_m[1] / half_m[0], 1.2)
-    figure = Figure(figsize=(_WIDTH_IN, height_in), layout="compressed")
-    axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    axes.set(xlim=middle[0] + half_m[0] * np.array([-1, 1]))
-    axes.set(ylim=middle[1] + half_m[1] * np.array([-1, 1]))
-    axes.ticklabel_format(useOffset=False, style="plain")
+def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
+    """Draw the map of a plan: gNBs, beams, vehicles by rate, and why the others are not served.
 
-    scorer = Scorer(network)
-    choice = scorer.codebook.encode(plan.beams)
-    scale = float(np.clip(2000 / span_m, 0.3, 2.0))
+    A beam is drawn out to the farthest vehicle that it serves.
+
+    >>> import crabpgm
+    >>> network = crabpgm.generate_city(size=3)
+    >>> ax = crabpgm.plot_plan(network, {"g0": [crabpgm.Beam(90, 15)]})
+    >>> ax.figure.savefig("map.png")
+
+    Args:
+        network: where the plan is scored.
+        plan: a `Plan`, or beams by gNB id.
+        ax: the matplotlib axes to draw on. By default, those of a new pyplot figure.
+
+    Returns:
+        The axes, in the network's metres.
+
+    Raises:
+        InfeasiblePlanError: the gNBs cannot form the beams.
+        InputError: an argument is of the wrong kind.
+    """
+    if not isinstance(ax, Axes | None):
+        raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}")
+    shown = overlay(network, plan)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=_size_in(shown), layout="compressed").add_subplot()
+    _draw(ax, network, plan, shown)
+    find_fonts(ax)
+    return ax
+
+
+def draw_map(network: Network, plan: PlanLike) -> Figure:
+    """`plot_plan` on a figure of its own, which pyplot does not keep."""
+    shown = overlay(network, plan)
+    figure = Figure(figsize=_size_in(shown), layout="compressed")
+    _draw(figure.add_subplot(), network, plan, shown)
+    return figure
+
+
+def save_map(network: Network, plan: PlanLike, path: PathLike) -> None:
+    """As a picture, or for `.html` as a page to explore."""
+    with stage(f"drawing {path}"):
+        if suffix_of(path) in (".html", ".htm"):
+            write_text(path, explorer_page(network, plan))
+        else:
+            save_figure(draw_map(network, plan), path)
+
+
+def _size_in(shown: Overlay) -> tuple[float, float]:
+    return _WIDTH_IN, 1.7 + (_WIDTH_IN - 1.8) * min(shown.size_m[1] / shown.size_m[0], 1.2)
+
+
+def _draw(axes: Axes, network: Network, plan: PlanLike, shown: Overlay) -> None:
+    xlim, ylim = shown.middle[:, None] + shown.size_m[:, None] * [-0.5, 0.5]
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=xlim, ylim=ylim)
+    axes.ticklabel_format(useOffset=False, style="plain")
+    width_in = axes.bbox.width / axes.figure.dpi
+    scale = float(np.clip(230 * width_in / shown.size_m.max(), 0.3, 2.0))
+    inference = plan.inference if isinstance(plan, Plan) else None
     keys = [
         _draw_gnbs(axes, network, scale),
-        _draw_beams(axes, scorer, choice, 0.015 * span_m),
-        *_draw_vehicles(axes, network, scorer.rates_bps(choice) / 1e6, scale),
-        *(_draw_graph(axes, network, plan.inference) if plan.inference else []),
+        _draw_beams(axes, network, shown),
+        *_draw_vehicles(axes, network, shown, scale),
+        *(_draw_graph(axes, network, inference) if inference else []),
     ]
     if len(network.buildings):
-        axes.add_collection(PolyCollection(network.buildings.outlines(), fc=_BUILDING, zorder=0))
-        keys.append(Patch(color=_BUILDING, label="building"))
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
-    if metrics := plan.metrics:
-        axes.set_title(
-            f"{plan.method}: {metrics.total_rate_gbps:.1f} Gb/s, "
-            f"{metrics.coverage:.1%} of vehicles served, utility {metrics.utility:.1f}",
-            parse_math=False,
-        )
-    return figure
+        outlines = network.buildings.outlines()
+        axes.add_collection(PolyCollection(outlines, fc=BUILDING_COLOUR, zorder=0))
+        keys.append(Patch(color=BUILDING_COLOUR, label="building"))
+    below = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
+    axes.legend(
+        handles=keys,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=max(1, int(width_in / 1.6)),
+        fontsize="small",
+        frameon=False,
+    )
+    joint = ": " if width_in > 7 else "\n"
+    axes.set_title(joint.join(filter(None, [shown.method, shown.summary])), parse_math=False)
 
 
 def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
@@ -78,44 +136,44 @@ def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
     return drawn
 
 
-def _draw_beams(axes: Axes, scorer: Scorer, choice: Ints, shortest_m: float) -> Artist:
-    network, reception = scorer.network, scorer.receive(choice)
-    zone, rank = np.nonzero((reception.serving >= 0) & (reception.efficiency > 0)[:, None])
-    serving = reception.serving[zone, rank]
-    distance_m = np.hypot(*(network.zone_xy[zone] - network.gnb_xy[serving // choice.shape[1]]).T)
-    reach_m = np.full(choice.size, shortest_m)
-    np.maximum.at(reach_m, serving, distance_m + shortest_m / 4)
+def _draw_beams(axes: Axes, network: Network, shown: Overlay) -> Artist:
+    """Where beams tilt, the darker point further down."""
     wedges = []
-    for index in np.flatnonzero(choice != OFF):
-        direction_deg, width_deg = scorer.codebook.beam(int(choice.flat[index]))
-        angles = np.radians(direction_deg + width_deg * np.linspace(-0.5, 0.5, 9))
-        rim = reach_m[index] * np.column_stack([np.cos(angles), np.sin(angles)])
-        wedges.append(network.gnb_xy[index // choice.shape[1]] + np.vstack([[0, 0], rim]))
-    fill, outline = (_BEAM, 0.25), (_BEAM, 0.8)
-    axes.add_collection(PolyCollection(wedges, fc=fill, ec=outline, lw=0.4, zorder=2))
-    return Patch(fc=fill, ec=outline, label="beam")
+    for beam, gnb, reach_m in zip(shown.beams, shown.gnb, shown.reach_m, strict=True):
+        angles = np.radians(beam.direction_deg + beam.width_deg * np.linspace(-0.5, 0.5, 9))
+        rim = reach_m * np.column_stack([np.cos(angles), np.sin(angles)])
+        wedges.append(network.gnb_xy[gnb] + np.vstack([[0, 0], rim]))
+    tilt_deg = np.array([abs(beam.elevation_deg) for beam in shown.beams])
+    fills = [(BEAM_COLOUR, 0.25 + 0.55 * tilt / max(tilt_deg.max(), 1)) for tilt in tilt_deg]
+    outline = BEAM_COLOUR, 0.8
+    axes.add_collection(PolyCollection(wedges, fc=fills, ec=outline, lw=0.4, zorder=2))
+    label = f"beam, darker with tilt (to {tilt_deg.max():g}°)" if tilt_deg.any() else "beam"
+    return Patch(fc=(BEAM_COLOUR, 0.25), ec=outline, label=label)
 
 
-def _draw_vehicles(axes: Axes, network: Network, rate_mbps: Floats, scale: float) -> list[Artist]:
+def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -> list[Artist]:
     area = 12 * scale * np.sqrt(np.minimum(network.vehicles, 100))
-    served, unserved = (rate_mbps > 0) & (area > 0), (rate_mbps == 0) & (area > 0)
     keys: list[Artist] = []
-    if served.any():
-        top = float(rate_mbps[served].max())
-        norm = LogNorm(min(float(np.quantile(rate_mbps[served], 0.01)), top / 10), top)
-        x, y = network.zone_xy[served].T
-        dots = axes.scatter(x, y, area[served], rate_mbps[served], norm=norm, zorder=4)
-        dots.set(cmap="viridis", edgecolor="0.15", linewidth=0.25 * min(scale, 1))
-        ticks = LogLocator(subs=(1, 2, 5) if norm.vmin and top < 1e3 * norm.vmin else (1,))
-        bar = axes.figure.colorbar(dots, ticks=ticks, format="{x:g}", shrink=0.6, pad=0.02)
-        bar.set_label("Rate of a vehicle (Mb/s)")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
-        keys.append(Line2D([], [], ls="", marker="o", ms=5, color="#21918c", label="vehicle"))
-    if unserved.any():
-        x, y = network.zone_xy[unserved].T
-        crosses = axes.scatter(x, y, area[unserved], _UNSERVED, marker="x", lw=0.8, zorder=3)
-        crosses.set_label("not served")
-        keys.append(crosses)
+    for status, name in enumerate(STATUSES):
+        these, (marker, colour, _) = (shown.zones.status == status) & (area > 0), STYLES[name]
+        if not these.any():
+            continue
+        x, y = network.zone_xy[these].T
+        if name == "served":
+            norm = LogNorm(*shown.rate_range_mbps)
+            dots = axes.scatter(x, y, area[these], shown.zones.rate_mbps[these], norm=norm)
+            dots.set(cmap="viridis", edgecolor="0.15", linewidth=0.25 * min(scale, 1), zorder=3)
+            low, high = shown.rate_range_mbps
+            ticks = LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,))
+            bar = axes.figure.colorbar(dots, ax=axes, ticks=ticks, shrink=0.6, pad=0.02)
+            bar.set_label("Rate of a vehicle (Mb/s)")
+            bar.ax.yaxis.set_major_formatter("{x:g}")
+            bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        else:
+            size = area[these] * (1.8 if marker == "+" else 1)
+            axes.scatter(x, y, size, colour, marker=marker, lw=0.9 * (marker in "x+"), zorder=4)
+        label = f"{name} ({network.vehicles[these].sum():,})"
+        keys.append(Line2D([], [], ls="", marker=marker, ms=5, color=colour, label=label))
     return keys
 
 
@@ -128,8 +186,8 @@ def _draw_graph(axes: Axes, network: Network, inference: Inference) -> list[Arti
         (kept, "interaction edge", (_EDGE, 0.55), "-", 0.45),
         (inference.pruned_edges, "pruned edge", (_PRUNED, 0.8), "--", 0.8),
     ):
-        if edges:
-            lines = [np.array([position[g], position[h]]) for g, h in edges]
+        known = (edge for edge in edges if position.keys() >= set(edge))
+        if lines := [np.array([position[g], position[h]]) for g, h in known]:
             axes.add_collection(LineCollection(lines, color=colour, ls=dashes, lw=width, zorder=1))
-            keys.append(Line2D([], [], color=colour[0], ls=dashes, label=f"{label} ({len(edges)})"))
+            keys.append(Line2D([], [], color=colour[0], ls=dashes, label=f"{label} ({len(lines)})"))
     return keys

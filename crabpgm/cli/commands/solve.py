@@ -2,12 +2,23 @@
 
 import contextlib
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.cli.planning import Fairness, NetworkFile, load_feasible_plan, metrics_text
+from crabpgm.cli.planning import (
+    Fairness,
+    MapFile,
+    NetworkFile,
+    ZonesFile,
+    check_views,
+    load_feasible_plan,
+    metrics_text,
+    option,
+    write_views,
+)
 from crabpgm.cli.scenario import planner_options
 from crabpgm.cli.terminal import counted, say, say_json
 
@@ -16,47 +27,60 @@ if TYPE_CHECKING:
     from crabpgm.radio.network import Network
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text)
+_METHODS = (
+    "crab-plus; without a centre, crab-distributed or crab; a baseline: dsa, dbscan, cawbm or "
+    "anneal; or your own, as package.module:function."
+)
+_USUAL_ERROR_M, _LINKS_TO_GLANCE_AT, _MOST_GLANCES = 1.0, 30_000, 8
 
 
 def command(
     network_file: NetworkFile,
-    method: Annotated[str, _option("M", "crab-plus, crab, dbscan, cawbm or anneal.")] = "crab-plus",
+    method: Annotated[str, option("M", _METHODS)] = "crab-plus",
     fairness: Fairness = 0.1,
-    seed: Annotated[int, _option("N", "The same seed gives the same plan.")] = 0,
+    seed: Annotated[int, option("N", "The same seed gives the same plan.")] = 0,
     time_limit: Annotated[
-        float | None, _option("S", "Search for this many seconds (crab-plus and anneal).")
+        float | None, option("S", "Search for this many seconds (crab-plus and anneal).")
+    ] = None,
+    position_error: Annotated[
+        float | None, option("M", "Plan for this error in positions, along each axis.")
     ] = None,
     output: Annotated[
-        Path | None, _option("PLAN", "Write the plan: .json, .csv or .geojson.", "--output", "-o")
+        Path | None, option("PLAN", "Write the plan: .json, .csv or .geojson.", "--output", "-o")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
-    plot: Annotated[Path | None, _option("FILE", "Draw a map: .png, .svg or .pdf.")] = None,
+    plot: MapFile = None,
+    zones: ZonesFile = None,
     export_mrf: Annotated[
-        Path | None, _option("FILE", "Write the network's MRF, as crab solves it, as UAI.")
+        Path | None, option("FILE", "Write the network's MRF, as crab solves it, as UAI.")
     ] = None,
-    start: Annotated[Path | None, _option("PLAN", "Improve this plan.")] = None,
+    start: Annotated[Path | None, option("PLAN", "Improve this plan.")] = None,
     horizon: Annotated[
-        float | None, _option("S", "Plan for where the vehicles will be over this many seconds.")
+        float | None, option("S", "Plan for where the vehicles will be over this many seconds.")
     ] = None,
     zone_size: Annotated[
-        float | None, _option("M", "Plan for vehicles grouped into squares of this side.")
+        float | None, option("M", "Plan for vehicles grouped into squares of this side.")
     ] = None,
     criteria: Annotated[
         str | None,
-        _option("A,B", "What joins two gNBs: coverage, distance, los.  [default: coverage]"),
+        option("A,B", "What joins two gNBs: coverage, distance, los.  [default: coverage]"),
     ] = None,
     overlap: Annotated[
-        float | None, _option("X", "The coverage criterion's threshold.  [default: 0.15]")
+        float | None, option("X", "The coverage criterion's threshold.  [default: 0.15]")
     ] = None,
     distance: Annotated[
-        float | None, _option("M", "The distance criterion's threshold.  [default: 400]")
+        float | None, option("M", "The distance criterion's threshold.  [default: 400]")
     ] = None,
-    candidates: Annotated[int | None, _option("N", "The most states that a gNB lists.")] = None,
-    option: Annotated[
+    candidates: Annotated[int | None, option("N", "The most states that a gNB lists.")] = None,
+    exchanges: Annotated[
+        int | None, option("N", "How many times a gNB may send (crab-distributed and dsa).")
+    ] = None,
+    loss: Annotated[float | None, option("P", "The chance that a message is lost.")] = None,
+    delay: Annotated[int | None, option("N", "The most exchanges by which one is late.")] = None,
+    down: Annotated[str | None, option("ID,ID", "gNBs that neither emit nor answer.")] = None,
+    other: Annotated[
         list[str] | None,
-        _option("NAME=VALUE", "Any other option of the method, such as decision=most-probable."),
+        option("NAME=VALUE", "Any other option, such as decision=most-probable.", "--option"),
     ] = None,
 ) -> None:
     """Plan every gNB's beams.
@@ -64,19 +88,24 @@ def command(
     Prints a short summary, or with --json the whole plan.
     """
     from crabpgm.formats.network import load_network
-    from crabpgm.formats.plan import save_plan
+    from crabpgm.formats.plan import check_plan_output, save_plan
+    from crabpgm.planning.evaluation import evaluate
     from crabpgm.planning.precompile import compiling_ahead
     from crabpgm.planning.solver import check_options, solve
     from crabpgm.support.writing import check_outputs
 
     flags = {"criteria": criteria, "overlap": overlap, "distance_m": distance}
     flags |= {"candidates": candidates, "horizon_s": horizon, "time_limit_s": time_limit}
+    flags |= {"exchanges": exchanges, "loss": loss, "delay": delay, "down": down}
+    flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
-    options |= {"seed": seed, "fairness": fairness} | planner_options(option)
+    options |= {"seed": seed, "fairness": fairness} | planner_options(other)
     check_options(method, options, starts=start is not None)
-    _check_names(output, plot)
+    if output is not None:
+        check_plan_output(output)
+    check_views(zones, plot)
     network = load_network(network_file)
-    check_outputs([output, plot, export_mrf], [*network.sources, start])
+    check_outputs([output, plot, zones, export_mrf], [*network.sources, start])
     first = None if start is None else load_feasible_plan(start, network)
 
     began_s = time.perf_counter()
@@ -86,31 +115,20 @@ def command(
     if zone_size is not None:
         plan = _rescored(plan, first, network, zone_size)
     taken_s = time.perf_counter() - began_s
+    fairness = plan.settings["fairness"]
+    if error_m := plan.settings.get("position_error_m"):
+        metrics = evaluate(network, plan, fairness=fairness, position_error_m=error_m)
+        plan = replace(plan, metrics=metrics)
 
     if output is not None:
         save_plan(plan, output, network=network)
     if export_mrf is not None:
         _export(planned, plan, export_mrf)
-    if plot is not None:
-        from crabpgm.plots.map import draw_map
-        from crabpgm.plots.saving import save_figure
-
-        save_figure(draw_map(network, plan), plot)
+    write_views(network, plan, fairness, zones, plot)
     if as_json:
         say_json(plan.to_dict())
     else:
         say(_summary(network, plan, taken_s))
-
-
-def _check_names(output: Path | None, plot: Path | None) -> None:
-    from crabpgm.formats.plan import check_plan_output
-
-    if output is not None:
-        check_plan_output(output)
-    if plot is not None:
-        from crabpgm.plots.saving import image_format
-
-        image_format(plot)
 
 
 def _rescored(plan: "Plan", start: "Plan | None", network: "Network", zone_size_m: float) -> "Plan":
@@ -118,16 +136,19 @@ def _rescored(plan: "Plan", start: "Plan | None", network: "Network", zone_size_
 
     If that is less than the start gives them, the start stands.
     """
-    from dataclasses import replace
-
-    from crabpgm.planning.plan import evaluate
+    from crabpgm.planning.evaluation import evaluate
 
     rivals = [plan]
     if start is not None:
         beams = {name: start.beams.get(name, ()) for name in network.gnb_ids}
         rivals.append(replace(plan, beams=beams, marginals={}))
-    scored = [(evaluate(network, one, fairness=plan.settings["fairness"]), one) for one in rivals]
-    metrics, plan = max(scored, key=lambda pair: pair[0].utility)
+    fairness, error_m = plan.settings["fairness"], plan.settings.get("position_error_m", 0.0)
+
+    def worth(one: "Plan") -> float:
+        return evaluate(network, one, fairness=fairness, position_error_m=error_m).expected.utility
+
+    plan = max(rivals, key=worth) if start is not None else plan
+    metrics = evaluate(network, plan, fairness=fairness)
     return replace(plan, metrics=metrics, settings={**plan.settings, "zone_size_m": zone_size_m})
 
 
@@ -137,7 +158,7 @@ def _export(network: "Network", plan: "Plan", path: Path) -> None:
 
     names = ["seed", "criteria", "combine", "overlap", "distance_m"]
     if plan.method == "crab":
-        names.append("candidates")
+        names += ["candidates", "chi"]
     shared = {name: plan.settings[name] for name in names if name in plan.settings}
     write_uai(compile_mrf(network, **shared), path)
 
@@ -152,7 +173,14 @@ def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
         f"plan        {beams} by {plan.method}, in {taken_s:.2f} s",
         metrics_text(plan.metrics, int(network.vehicles.sum()), plan.settings["fairness"]),
     ]
-    if run := plan.inference:
+    if "position_error_m" not in plan.settings and network.channel.model != "paths":
+        lines.append(_glance(network, plan))
+    if (run := plan.inference) and run.bytes_sent:
+        lines.append(
+            f"messages    {run.messages_sent:,}, of {run.bytes_sent:,} bytes in all; the busiest "
+            f"gNB, {run.busiest_gnb!r}, sent {run.busiest_messages:,}, of {run.busiest_bytes:,}"
+        )
+    if run and "exchanges" not in plan.settings:
         rounds, last = (
             (f" over {run.rounds} rounds", " in the last") if run.rounds > 1 else ("", "")
         )
@@ -162,3 +190,20 @@ def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
             f"{len(run.pruned_edges):,} of {counted(len(run.edges), 'edge')} pruned{last}"
         )
     return "\n".join(lines)
+
+
+def _glance(network: "Network", plan: "Plan") -> str:
+    """From a few draws: the larger the network, the less they differ."""
+    from crabpgm.planning.evaluation import evaluate
+    from crabpgm.radio.geometry import pairs_in_range
+
+    links = len(pairs_in_range(network.gnb_xy, network.zone_xy, network.radio.range_m)[0])
+    draws = min(max(_LINKS_TO_GLANCE_AT // max(links, 1), 1), _MOST_GLANCES)
+    fairness = plan.settings["fairness"]
+    mean = evaluate(
+        network, plan, fairness=fairness, position_error_m=_USUAL_ERROR_M, draws=draws
+    ).expected
+    return (
+        f"at 1 m      about {mean.total_rate_gbps:,.1f} Gb/s and utility {mean.utility:,.1f}, "
+        "if positions are that far off; --position-error 1 plans for it"
+    )

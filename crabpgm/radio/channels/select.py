@@ -1,19 +1,30 @@
 """Chooses a network's channel model."""
 
+import warnings
 from dataclasses import replace
 
-from crabpgm.errors import InputError
+from crabpgm.errors import CrabWarning, InputError
 from crabpgm.radio.channels.direct import direct_links
 from crabpgm.radio.channels.given import given_links
 from crabpgm.radio.links import Links
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats
 
+_LOWEST_GHZ, _HIGHEST_GHZ = 0.5, 100.0
+
 
 def build_links(network: Network) -> Links:
     """The large-scale channel: all that a planner may know. It holds no fading."""
     if network.channel.model == "paths":
         return given_links(network)
+    if not _LOWEST_GHZ <= network.radio.carrier_ghz <= _HIGHEST_GHZ:
+        warnings.warn(
+            f"radio.carrier_ghz is {network.radio.carrier_ghz:g}, and the formulas of the "
+            f"{network.channel.model} channel (3GPP TR 38.901) hold from {_LOWEST_GHZ:g} to "
+            f"{_HIGHEST_GHZ:g} GHz",
+            CrabWarning,
+            stacklevel=2,
+        )
     return forecast_links(network, network.zone_xy)
 
 

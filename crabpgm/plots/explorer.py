@@ -1,0 +1,95 @@
+"""The map to explore: one HTML file that needs no network."""
+
+import base64
+import hashlib
+import json
+import math
+import string
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from crabpgm.planning.evaluation import PlanLike
+from crabpgm.planning.zones import STATUSES
+from crabpgm.plots.overlay import BEAM_COLOUR, BUILDING_COLOUR, STYLES, Overlay, overlay
+from crabpgm.radio.network import Network
+from crabpgm.support.arrays import Floats
+
+_SHADES = 32
+
+
+def explorer_page(network: Network, plan: PlanLike) -> str:
+    folder = resources.files(__package__)
+    page, drawing, controls = (
+        (folder / f"explorer{part}").read_text("utf-8")
+        for part in (".html", "_drawing.js", "_controls.js")
+    )
+    script = drawing + controls
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    data = json.dumps(_data(network, overlay(network, plan)), separators=(",", ":"))
+    # With no "<" in it, no id can end the element. The page's policy lets only our script run.
+    return string.Template(page).substitute(
+        data=data.replace("<", r"\u003c"), script=script, script_hash=f"sha256-{digest}"
+    )
+
+
+def _data(network: Network, shown: Overlay) -> dict[str, Any]:
+    from matplotlib import colormaps, colors
+
+    report, filled = shown.zones, np.flatnonzero(network.vehicles)
+    low, high = shown.rate_range_mbps
+    shade = np.log(np.clip(report.rate_mbps, low, high) / low) / math.log(high / low)
+    position = np.full(report.choice.size + 1, -1)  # The last entry is for no beam.
+    position[shown.slot] = np.arange(len(shown.slot))
+    vehicles = np.bincount(report.status, network.vehicles, len(STATUSES))
+
+    def places(xy: Floats) -> dict[str, Any]:
+        return dict(zip("xy", (xy - shown.middle).round(2).T.tolist(), strict=True))
+
+    def steps(outline: Floats) -> Any:
+        centimetres = np.rint(100 * (outline - shown.middle)).astype(np.int64)
+        return np.diff(centimetres, axis=0, prepend=0).ravel().tolist()
+
+    angles = ["direction_deg", "width_deg"] + ["elevation_deg"] * (network.radio.geometry == "3d")
+    return {
+        "title": f"Plan by {shown.method}" if shown.method else "Plan",
+        "metrics": shown.summary,
+        "width_m": shown.size_m[0],
+        "height_m": shown.size_m[1],
+        "beam_colour": BEAM_COLOUR,
+        "building_colour": BUILDING_COLOUR,
+        "palette": [colors.to_hex(c) for c in colormaps["viridis"](np.linspace(0, 1, _SHADES))],
+        "ticks": [_round(low), _round(math.sqrt(low * high)), f"{_round(high)} Mb/s"],
+        "kinds": [
+            {"name": name, "vehicles": count, **STYLES[name]._asdict()}
+            for name, count in zip(STATUSES, vehicles.tolist(), strict=True)
+        ],
+        "gnbs": {"id": network.gnb_ids, **places(network.gnb_xy)},
+        "beams": {
+            "gnb": shown.gnb.tolist(),
+            **{name: [getattr(beam, name) for beam in shown.beams] for name in angles},
+            "reach_m": shown.reach_m.round(1).tolist(),
+            "vehicles": shown.vehicles.tolist(),
+            "rate_gbps": shown.rate_gbps.round(5).tolist(),
+        },
+        "zones": {
+            "id": [network.zone_ids[zone] for zone in filled],
+            **places(network.zone_xy[filled]),
+            "vehicles": network.vehicles[filled].tolist(),
+            "kind": report.status[filled].tolist(),
+            "beam": position[report.serving[filled, 0]].tolist(),
+            "interferer": report.interferer[filled].tolist(),
+            "sinr_db": [
+                value if math.isfinite(value) else None
+                for value in report.sinr_db[filled].round(3).tolist()
+            ],
+            "rate_mbps": report.rate_mbps[filled].round(3).tolist(),
+            "shade": np.rint(shade[filled] * (_SHADES - 1)).astype(np.int64).tolist(),
+        },
+        "buildings": [steps(outline) for outline in network.buildings.outlines()],
+    }
+
+
+def _round(rate_mbps: float) -> str:
+    return f"{rate_mbps:,.0f}" if rate_mbps >= 10 else f"{rate_mbps:.2g}"
