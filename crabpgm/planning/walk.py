@@ -4,20 +4,24 @@ import math
 
 import numpy as np
 
+from crabpgm.planning.incremental.beam_patterns import steer
 from crabpgm.planning.incremental.link_tables import (
     BEAM_DIRECTION_DEG,
     BEAM_ELEMENTS,
     BEAM_WIDTH_DEG,
     LinkTables,
 )
-from crabpgm.planning.incremental.state import steer
-from crabpgm.planning.incremental.view import AIMS, View, keep_beam, try_beam
+from crabpgm.planning.incremental.view import View, keep_beam, try_beam
+from crabpgm.planning.incremental.view_memory import AIMS
 from crabpgm.radio.beams import ANGLE_SLACK_DEG, OFF
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_helper, lean_inline
 
 # Cumulative shares of the kinds of move. The rest aim a beam at a zone.
 _SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45
+
+_RETILT = 0.35
+"""The share of moves that also tilt a beam by one step. Half of those keep its direction."""
 
 _ROUNDING = 1e-10
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -62,7 +66,7 @@ def place(tables: LinkTables, beams: Ints, gnb: int, slot: int, beam: int) -> in
             clashes, target = clashes + 1, other
     if clashes == 1 and beams[slot] != OFF and clash(tables, beam, beams[slot]):
         return -1
-    used = steer(tables, gnb, beam)[4] ** 2
+    used = steer(tables, gnb, beam).elements ** 2
     if clashes > 1 or used == 0:
         return -1
     for other in range(tables.slots):
@@ -83,21 +87,26 @@ def feasible(tables: LinkTables, beams: Ints, gnb: int) -> bool:
 def _propose(tables: LinkTables, view: View, slot: int, word: int) -> int:
     """A beam for a slot: the present one nudged or resized, one aimed at a zone, or none."""
     directions, present, kind = tables.directions, view.beams[slot], _unit(word, 0)
-    widths = len(tables.beams) // directions
-    width = int(_unit(word, 1) ** 2 * widths)  # Narrow beams are the likelier to pay.
+    per_tilt = tables.per_tilt
+    width = int(_unit(word, 1) ** 2 * (per_tilt // directions))  # Narrow beams more often pay.
     if present != OFF and kind < _SWITCH_OFF:
         return OFF
     if present != OFF and kind < _RESIZE:
-        direction = present % directions
+        near = present
         if kind < _NUDGE:
-            width = present // directions
+            width = present % per_tilt // directions
     elif view.sizes[AIMS]:
-        direction = view.lists[AIMS, int(_unit(word, 2) * view.sizes[AIMS])]
+        near = view.lists[AIMS, int(_unit(word, 2) * view.sizes[AIMS])]
     else:
         return OFF
     steps = 0.5 * tables.beams[width * directions, BEAM_WIDTH_DEG] * directions / 360
-    direction += int(np.rint((2 * _unit(word, 3) - 1) * max(steps, 0.75)))
-    return int(width * directions + direction % directions)
+    turn, tilt = int(np.rint((2 * _unit(word, 3) - 1) * max(steps, 0.75))), 0
+    if len(tables.beams) > per_tilt:
+        tilt, more = near // per_tilt, random_bits(word)
+        if _unit(more, 0) < _RETILT:
+            tilt = min(max(tilt + 2 * (more >> 15 & 1) - 1, 0), len(tables.beams) // per_tilt - 1)
+            turn *= more >> 16 & 1
+    return int(tilt * per_tilt + width * directions + (near + turn + directions) % directions)
 
 
 @lean_helper

@@ -56,8 +56,6 @@ class Codebook:
         self.slots = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
         offered = np.array(radio.elevations_deg if radio.spatial else [0.0], np.float64)
         self.elevations_deg = np.unique(offered)[::-1] + 0.0
-        self.level = int(np.abs(self.elevations_deg).argmin())
-        """The tilt nearest the horizon."""
         self.per_tilt = self.directions * len(self.widths_deg)
         self.size = self.per_tilt * len(self.elevations_deg)
         self.panels_deg = np.full(
@@ -79,6 +77,10 @@ class Codebook:
         """The tilt, the width and the direction of each beam. `OFF` gives those of beam 0."""
         tilt, rest = np.divmod(np.maximum(numbers, 0), self.per_tilt)
         return tilt, *np.divmod(rest, self.directions)
+
+    def nearest_tilt(self, elevation_deg: Floats) -> Ints:
+        between = (self.elevations_deg[1:] + self.elevations_deg[:-1]) / 2
+        return np.searchsorted(-between, -elevation_deg).astype(np.int64)
 
     def tilted(self, numbers: Ints, tilt: Ints | int) -> Ints:
         """The same beams at another tilt. `OFF` stays so."""

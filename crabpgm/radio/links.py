@@ -41,6 +41,12 @@ class Links(NamedTuple):
         """Each link's gNB."""
         return np.repeat(np.arange(len(self.gnb_start) - 1), np.diff(self.gnb_start))
 
+    def rise_deg(self, paths: Ints) -> Floats:
+        """The elevations at which some paths leave."""
+        if not self.spatial:
+            return np.zeros(len(paths))
+        return np.asarray(np.degrees(np.arctan2(*self.departure_elevation[::-1, paths])))
+
     def facing(self, picked: Ints) -> Floats:
         """The rows of `pointing` (see `reception`) for vehicles that face the picked links."""
         strongest, pointing = self.path_start[picked], np.zeros((len(picked), 4))

@@ -173,7 +173,7 @@ def _link_gain(paths: Floats, first: int, last: int, coherent: bool) -> float:
 
 
 @kernel
-def _hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
+def hear(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
     """A gNB's paths after the vehicles' arrays, as `_through_array` takes them."""
     first = links.path_start[links.gnb_start[gnb]]
     count = links.path_start[links.gnb_start[gnb + 1]] - first
@@ -236,7 +236,7 @@ def measure(
     """Add up each zone's serving amplitude and its interference, from every beam in range."""
     slots = beams.shape[1]
     for gnb in range(len(beams)):
-        heard = _hear(links, gnb, pointing, vehicle_elements)
+        heard = hear(links, gnb, pointing, vehicle_elements)
         first, count = links.path_start[links.gnb_start[gnb]], heard.shape[1]
         cos, sin = links.departure[0, first:], links.departure[1, first:]
         u, ahead, paths = np.empty(count), np.empty(count), np.zeros((2, count))

@@ -23,9 +23,11 @@ def walker_on(instants, seed, stream=0):
     return Walker(tables, instants[0].codebook.silence(), seed, stream)
 
 
-@pytest.mark.parametrize("feature", ["plain", "panels"])
+@pytest.mark.parametrize(
+    "feature", ["plain", "panels", "comp", "paths", "powers", "3gpp", "3d", "3d paths comp panels"]
+)
 @pytest.mark.parametrize("gnbs", [3, 20])
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seed=seeds)
 def test_a_walk_keeps_count_of_the_true_utility(feature, gnbs, seed):
     scorer = Scorer(scatter(seed, feature, gnbs=gnbs, zones=40))
@@ -84,10 +86,12 @@ def test_mixtures_trade_like_beams_whatever_their_slots():
     assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
 
 
-@settings(max_examples=12)
+@pytest.mark.parametrize("feature", ["plain", "3d powers comp"])
+@settings(max_examples=8)
 @given(seed=seeds)
-def test_each_group_moves_only_if_the_true_utility_does_not_fall(seed):
-    network = scatter(seed, gnbs=6, zones=60, span_m=300)
+def test_each_group_moves_only_if_the_true_utility_does_not_fall(feature, seed):
+    comp = {"comp_gnbs": 3} if "comp" in feature else {}
+    network = scatter(seed, feature, gnbs=6, zones=60, span_m=600, **comp)
     scorer, groups = Scorer(network), np.array([2, 0, 2, 1, 0, 3])
     expected, other = (scorer.codebook.encode(aimed_beams(network, seed + n)) for n in (0, 1))
     walker = walker_on([scorer], seed)

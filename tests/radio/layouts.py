@@ -11,14 +11,17 @@ from crabpgm.radio.beams import Codebook
 from crabpgm.radio.network import Buildings, GivenPaths
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
-FEATURES = ("plain", "shannon", "panels", "comp", "paths")
+FEATURES = ("plain", "shannon", "panels", "comp", "paths", "powers", "3d", "3d paths comp panels")
 TINY_CODEBOOK = {"max_beams": 1, "beamwidths_deg": [30], "direction_step_deg": 30}
 seeds = st.integers(0, 2**32)
 
 
 def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
     rng = np.random.default_rng(seed)
-    radio |= {"shannon": {"rate": "shannon"}, "comp": {"comp_gnbs": 2}}.get(feature, {})
+    features = feature.split()
+    changes = {"shannon": {"rate": "shannon"}, "comp": {"comp_gnbs": 2}, "3d": {"geometry": "3d"}}
+    for one in features:
+        radio = changes.get(one, {}) | radio
     corners = rng.uniform(0, span_m, (3, 1, 2)) + rng.uniform(-25, 25, (3, 3, 2))
     network = Network(
         gnb_ids=tuple(f"g{number}" for number in range(gnbs)),
@@ -29,14 +32,22 @@ def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
         buildings=Buildings.from_outlines(corners),
         radio=RadioSettings(**radio),
     )
-    if feature == "panels":
+    if "3d" in features:
+        buildings = Buildings.from_outlines(corners, [np.nan, *rng.uniform(2, 15, 2)])
+        heights = {"gnb_z": rng.uniform(5, 25, gnbs), "zone_z": rng.uniform(1, 4, zones)}
+        network = replace(network, buildings=buildings, **heights)
+    if "panels" in features:
         panels = (tuple(rng.uniform(0, 360, gnb % 4).tolist()) for gnb in range(1, gnbs + 1))
-        return replace(network, panels_deg=tuple(panels))
-    if feature == "paths":
+        network = replace(network, panels_deg=tuple(panels))
+    if "3gpp" in features:
+        network = replace(network, channel=ChannelSettings(model="3gpp", seed=seed % 1000))
+    if "paths" in features or "powers" in features:
         count = 2 * gnbs * zones
         ends = rng.integers(0, gnbs, count), rng.integers(0, zones, count)
         paths = GivenPaths(*ends, rng.uniform(-135, -105, count), *rng.uniform(0, 360, (3, count)))
-        return replace(network, channel=ChannelSettings(model="paths"), paths=paths)
+        paths = GivenPaths(*paths[:6], *rng.uniform(-20, 20, (2, count)))
+        channel = ChannelSettings(model="paths", coherent="paths" in features)
+        network = replace(network, channel=channel, paths=paths)
     return network
 
 
@@ -50,6 +61,8 @@ def aimed_beams(network, seed):
         plan[name] = ()
         for bearing in rng.permutation(bearings)[: rng.integers(0, 7)]:
             beam = Beam(round(bearing + rng.uniform(-3, 3)) % 360, rng.choice(codebook.widths_deg))
+            if network.radio.spatial:
+                beam = beam._replace(elevation_deg=rng.choice(codebook.elevations_deg[:6]))
             if not codebook.fault(gnb, (*plan[name], beam)):
                 plan[name] += (beam,)
     return plan

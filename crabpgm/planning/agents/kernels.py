@@ -7,6 +7,7 @@ agent's own zones; the neighbour reports the rest.
 from typing import NamedTuple
 
 from crabpgm.planning.incremental.candidates import CandidateTables, add_candidate, clear_candidates
+from crabpgm.planning.incremental.emission import SIGNAL, TOTAL
 from crabpgm.planning.incremental.interaction import PairWorkspace, interactions
 from crabpgm.planning.incremental.link_tables import (
     ENTRIES,
@@ -17,8 +18,6 @@ from crabpgm.planning.incremental.link_tables import (
     LinkTables,
 )
 from crabpgm.planning.incremental.state import (
-    SIGNAL,
-    TOTAL,
     State,
     foreign_noise,
     level_of,

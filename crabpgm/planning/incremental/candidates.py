@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabpgm.planning.incremental.emission import SIGNAL, SLOT, TOTAL, emit
 from crabpgm.planning.incremental.link_tables import ZONE, LinkTables
-from crabpgm.planning.incremental.state import SIGNAL, SLOT, TOTAL, State, emit
-from crabpgm.planning.incremental.view import KNOWN, View, mark_changes
+from crabpgm.planning.incremental.state import State
+from crabpgm.planning.incremental.view import View, mark_changes
+from crabpgm.planning.incremental.view_memory import KNOWN
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd.float32 import LANES, bits, load, lowest_bit, magnitude
@@ -34,7 +36,7 @@ class CandidateTables(NamedTuple):
 
 def make_candidate_tables(tables: LinkTables, most: int, negligible: float) -> CandidateTables:
     gnbs, links = len(tables.gnb_start) - 1, len(tables.links)
-    shifts = links + gnbs * (tables.slots * tables.instants + 1)
+    shifts = links * tables.servers + gnbs * (tables.slots * tables.instants + 1)
     return CandidateTables(
         beams=np.zeros((gnbs, most, tables.slots), np.int64),
         counts=np.zeros(gnbs, np.int64),
@@ -49,7 +51,7 @@ def make_candidate_tables(tables: LinkTables, most: int, negligible: float) -> C
 
 @lean_inline
 def first_shift(tables: LinkTables, gnb: int) -> int:
-    return int(tables.gnb_start[gnb] + gnb * (tables.slots * tables.instants + 1))
+    return int(tables.gnb_start[gnb] * tables.servers + gnb * (tables.slots * tables.instants + 1))
 
 
 @lean_helper
@@ -63,7 +65,7 @@ def clear_candidates(
         candidates.gains[gnb, index] = -np.inf if index else 0.0
     for slot in range(tables.slots):
         candidates.beams[gnb, 0, slot] = view.beams[slot]
-    emit(tables, gnb, view.beams, candidates.emission, 0, first)
+    emit(tables, gnb, view.beams, view.scratch, candidates.emission, 0, first)
     for link in range(first, tables.gnb_start[gnb + 1]):
         candidates.marks[link] = 0
         strength = state.strength[max(tables.links[link, ZONE], 0)]
@@ -100,7 +102,7 @@ def add_candidate(
     for slot in range(tables.slots):
         candidates.beams[gnb, index, slot] = view.beams[slot]
     first, rows, row = tables.gnb_start[gnb], candidates.emission, 3 * index
-    emit(tables, gnb, view.beams, rows, row, first)
+    emit(tables, gnb, view.beams, view.scratch, rows, row, first)
     mark_changes(view, candidates.marks[first:], 1 << index)
     for at in range(first, tables.gnb_start[gnb + 1], LANES):
         louder = magnitude(load(rows, row + TOTAL, at) - load(rows, TOTAL, at))

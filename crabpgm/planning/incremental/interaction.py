@@ -5,7 +5,8 @@ correction C comes from the few zones that both have marked. The interaction is 
 
     Σ over tallies T of  w(T + Δa + Δb + C) − w(T + Δa) − w(T + Δb) + w(T),
 
-in which only the tallies that both shift, or that C touches, contribute.
+in which only the tallies that both shift, or that C touches, contribute. For a simple network
+this is exact. For others C takes each link's strongest path and one server, so it is a guide.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.planning.incremental.candidates import CandidateTables, first_shift
+from crabpgm.planning.incremental.emission import SIGNAL, SLOT, TOTAL
 from crabpgm.planning.incremental.link_tables import (
     COUPLING,
     ENTRIES,
@@ -25,10 +27,7 @@ from crabpgm.planning.incremental.link_tables import (
     LinkTables,
 )
 from crabpgm.planning.incremental.state import (
-    SIGNAL,
-    SLOT,
     TIE,
-    TOTAL,
     State,
     foreign_noise,
     level_of,
@@ -68,7 +67,7 @@ class PairWorkspace(NamedTuple):
 def make_pair_workspace(tables: LinkTables, most: int) -> PairWorkspace:
     own = tables.slots * tables.instants
     tallies = (len(tables.gnb_start) - 1) * own
-    rows = min(tallies, 3 * most_links(tables) + 2 * own)
+    rows = min(tallies, (2 + tables.servers) * most_links(tables) + 2 * own)
     return PairWorkspace(
         rows=np.zeros((rows, 4), np.int64),
         size=np.zeros(16, np.int64),
@@ -189,12 +188,27 @@ def _settle(
             fix[0] = fix[1] = fix[2] = 0.0
 
 
-Side = tuple[int, float, float, int]
-"""One of the pair at a zone: its link; for a vehicle that faces it, the noise from all others but
-the pair, and how it hears the other of the pair; and the tally of its slot 0."""
+class Side(NamedTuple):
+    """One of the pair, at a zone whose vehicles face it."""
 
-Rival = tuple[float, float, float, float, int, int]
-"""Who else would serve: signal, noise, how it hears each of the pair, tally, and entry."""
+    link: int
+    noise: float
+    """From all others but the pair."""
+    hears: float
+    """The share of the other's power that is heard."""
+    tally: int
+    """That of its slot 0."""
+
+
+class Rival(NamedTuple):
+    """Who else would serve the zone."""
+
+    signal: float
+    noise: float
+    hears_g: float
+    hears_h: float
+    tally: int
+    entry: int
 
 
 @lean_inline
@@ -202,7 +216,7 @@ def _side(tables: LinkTables, state: State, link: int, other: int, first: int, l
     noise = foreign_noise(tables, state, link, first, last, other, other)
     hears = tables.coupling[0, tables.links[link, COUPLING] + other - first]
     tally = tables.links[link, GNB] * tables.slots * tables.instants
-    return link, noise, hears, tally + tables.zones[tables.links[link, ZONE], INSTANT]
+    return Side(link, noise, hears, tally + tables.zones[tables.links[link, ZONE], INSTANT])
 
 
 @lean_inline
@@ -210,19 +224,17 @@ def _outcome(
     tables: LinkTables, candidates: CandidateTables, g: Side, h: Side, rival: Rival, a: int, b: int
 ) -> int:
     rows = candidates.emission
-    signal_g, signal_h = rows[3 * a + SIGNAL, g[0]], rows[3 * b + SIGNAL, h[0]]
-    total_g, total_h = rows[3 * a + TOTAL, g[0]], rows[3 * b + TOTAL, h[0]]
+    signal_g, signal_h = rows[3 * a + SIGNAL, g.link], rows[3 * b + SIGNAL, h.link]
+    total_g, total_h = rows[3 * a + TOTAL, g.link], rows[3 * b + TOTAL, h.link]
     second = signal_h > signal_g * TIE
     side, index, signal = (h, b, signal_h) if second else (g, a, signal_g)
-    if signal > rival[0] * (TIE if rival[5] < tables.links[side[0], ENTRY] else 1 / TIE):
+    if signal > rival.signal * (TIE if rival.entry < tables.links[side.link, ENTRY] else 1 / TIE):
         own, other = (total_h, total_g) if second else (total_g, total_h)
-        crowding = tables.crowding * (min(signal_g, signal_h) > 0)
-        sinr = signal / (side[1] + (own - signal) + side[2] * other + crowding)
-        tally = side[3] + int(rows[3 * index + SLOT, side[0]]) * tables.instants
-    elif rival[0] > 0:
-        crowding = tables.crowding * (int(signal_g > 0) + int(signal_h > 0))
-        sinr = rival[0] / (rival[1] + rival[2] * total_g + rival[3] * total_h + crowding)
-        tally = rival[4]
+        sinr = signal / (side.noise + (own - signal) + side.hears * other)
+        tally = side.tally + int(rows[3 * index + SLOT, side.link]) * tables.instants
+    elif rival.signal > 0:
+        sinr = rival.signal / (rival.noise + rival.hears_g * total_g + rival.hears_h * total_h)
+        tally = rival.tally
     else:
         return 0
     level = level_of(tables, sinr)
@@ -246,12 +258,12 @@ def _correct(
     g = _side(tables, state, link_g, entry_h, first, last)
     h = _side(tables, state, link_h, entry_g, first, last)
     entry = strongest_entry(state, first, last, entry_g, entry_h)
-    rival = (0.0, 1.0, 0.0, 0.0, 0, 0)
+    rival = Rival(0.0, 1.0, 0.0, 0.0, 0, 0)
     if entry >= 0:
         link, signal = tables.entry_link[entry], np.float64(state.emission[SIGNAL, entry])
         noise = foreign_noise(tables, state, link, first, last, entry_g, entry_h)
         row = tables.links[link, COUPLING] - first
-        rival = (
+        rival = Rival(
             signal,
             noise + (state.emission[TOTAL, entry] - signal),
             np.float64(tables.coupling[0, row + entry_g]),

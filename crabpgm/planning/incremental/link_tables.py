@@ -5,26 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabpgm.planning.incremental.path_tables import LOUDEST_SNR, hearing_rows, joined, path_rows
 from crabpgm.radio.antenna import array_amplitude, off_axis
-from crabpgm.radio.links import starts_of
+from crabpgm.radio.beams import Codebook
+from crabpgm.radio.links import Links, starts_of, unit_vectors
 from crabpgm.radio.rates import CQI_SINR, spectral_efficiency
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import kernel
 from crabpgm.support.memory import require_memory
 from crabpgm.support.simd.float32 import LANES
+from crabpgm.support.threads import in_parallel
 
-# Rows of `LinkTables.rays`.
-GAIN, COS, SIN = range(3)
-# Columns of `LinkTables.links`.
-GNB, ZONE, ENTRY, COUPLING, DIRECTION = range(5)
+# Rows of `LinkTables.rays` and `.paths`: a gain, and the cosine and sine of the departure. In three
+# dimensions, paths also have those of its elevation.
+GAIN, COS, SIN, RISE_COS, RISE_SIN = range(5)
+# Columns of `LinkTables.links`. `AIM` is the narrowest beam that points along the strongest path.
+GNB, ZONE, ENTRY, COUPLING, AIM, FIRST_PATH, PATHS, HEARING = range(8)
 # Columns of `LinkTables.zones`.
 FIRST_ENTRY, ENTRIES, VEHICLES, INSTANT = range(4)
 # Columns of `LinkTables.beams`.
 BEAM_COS, BEAM_SIN, BEAM_HALF_SIN, BEAM_ELEMENTS, BEAM_DIRECTION_DEG, BEAM_WIDTH_DEG = range(6)
-
-_CROWDING = 1.0
-"""Tuned on generated cities."""
+BEAM_TILT_COS, BEAM_TILT_SIN = 6, 7
+# Columns of `LinkTables.earnings`, and of a tally.
+SERVED, RATES, LOG_RATES = range(3)
 
 _SHANNON_STEPS = 10 ** (np.r_[-60:-10:5, -10:60:1, 60:122:2] / 10)
 """The search climbs Shannon's curve in steps: of 1 dB in the middle, wider at the ends."""
@@ -39,13 +43,20 @@ class LinkTables(NamedTuple):
 
     gnb_start: Ints
     rays: Singles
-    """`GAIN` is the SNR from an isotropic gNB at full power, at a vehicle that faces it."""
+    """`GAIN` is the SNR from an isotropic gNB at full power, at a vehicle that faces it.
+    For a link with several paths it is the most that they could add up to."""
     links: Ints
     zones: Ints
     entry_link: Ints
     coupling: Singles
     """One row. From a link's `COUPLING` on: how a vehicle facing it hears the zone's entries.
-    It is 0 for the link's own entry, and for no other."""
+    It is 0 for the link's own entry."""
+    gnb_path_start: Ints
+    paths: Singles
+    """A link has `PATHS` columns, from its `FIRST_PATH`. Empty for a simple network."""
+    hearing: Singles
+    """From a link's `HEARING` on: its paths' SNRs after the array of a vehicle that faces each of
+    the zone's entries in turn. Coherent paths have amplitudes instead, in two rows."""
     beams: Floats
     panels: Floats
     """Cosine and sine of each gNB's panels, padded with NaN."""
@@ -55,32 +66,48 @@ class LinkTables(NamedTuple):
     """Per level, for a vehicle alone on its beam: 1 if served, Gb/s, and ln(Mb/s)."""
     logs: Floats
     """ln n, for small n."""
-    crowding: float
-    """Noise that a zone is charged for each other gNB whose main lobe holds it; 0 without CoMP."""
+    is_simple: bool
+    """Planar, with one path to a link and one server to a zone."""
+    servers: int
     fairness: float
     instants: int
     slots: int
     directions: int
+    per_tilt: int
     element_budget: int
 
 
-def build_link_tables(instants: Sequence[Scorer], fairness: float) -> LinkTables:
-    """Lay out one network, as it stands at one or more instants."""
+def build_link_tables(
+    instants: Sequence[Scorer], fairness: float, *, simplify: bool = False
+) -> LinkTables:
+    """Lay out one network, as it stands at one or more instants.
+
+    To `simplify` is to keep each link's strongest path alone, level beams and one server.
+    """
     network, codebook = instants[0].network, instants[0].codebook
-    gnbs, zone_count = len(network.gnb_ids), len(network.zone_ids) * len(instants)
-    gnb, zone, gain, departure, arrival = _strongest_paths(instants)
-    bearing_deg = np.degrees(np.arctan2(departure[1], departure[0])) % 360
+    radio, gnbs, each = network.radio, len(network.gnb_ids), len(network.zone_ids)
+    every = joined([at.links for at in instants])
+    gnb = np.concatenate([at.links.gnb for at in instants])
+    zone = np.concatenate([at.links.zone + index * each for index, at in enumerate(instants)])
+    vehicles = np.tile(network.vehicles, len(instants))
+    kept = np.flatnonzero(vehicles[zone])
+    bearing_deg = np.degrees(np.arctan2(*every.departure[::-1, every.path_start[kept]])) % 360
+    order = np.argsort(gnb[kept] * 512.0 + bearing_deg, kind="stable")
+    kept, bearing_deg = kept[order], bearing_deg[order]
+    gnb, zone, start = gnb[kept], zone[kept], starts_of(gnb[kept], gnbs)
+    paths = every.unshared(kept, start)
+    strongest, boost = paths.path_start[:-1], radio.power_over_noise * radio.vehicle_array**2
+    gain = np.minimum(np.abs(paths.amplitude) ** 2 * boost, LOUDEST_SNR)
+    is_simple = simplify or (len(gain) == len(gnb) and not radio.spatial and radio.comp_gnbs == 1)
 
-    counts = np.bincount(gnb, minlength=gnbs)
-    gnb_start = np.append(0, np.cumsum(-(-counts // LANES) * LANES))
-    link = np.empty(len(gnb), np.int64)
-    link[np.argsort(gnb * 512.0 + bearing_deg, kind="stable")] = np.arange(len(gnb))
-    link += (gnb_start - np.append(0, np.cumsum(counts)))[gnb]
+    gnb_start = np.append(0, np.cumsum(-(-np.diff(start) // LANES) * LANES))
+    link = np.arange(len(gnb)) + (gnb_start - start)[gnb]
     rays = np.zeros((3, gnb_start[-1]), np.float32)
-    rays[:, link] = np.vstack([gain, departure])
+    rays[GAIN, link] = gain[strongest] if is_simple else _loudest(paths, gain)
+    rays[COS:, link] = paths.departure[:, strongest]
 
-    by_zone = np.argsort(zone * gnbs + gnb)
-    zone_start = starts_of(zone[by_zone], zone_count)
+    by_zone = np.argsort(zone, kind="stable")
+    zone_start = starts_of(zone[by_zone], len(vehicles))
     entries = np.diff(zone_start)
     row_start = np.append(0, np.cumsum(entries[zone[by_zone]]))
     require_memory(
@@ -89,17 +116,23 @@ def build_link_tables(instants: Sequence[Scorer], fairness: float) -> LinkTables
         "lower radio.range_m, or group the vehicles into zones",
     )
     coupling = np.zeros((1, row_start[-1] + LANES), np.float32)
-    elements = float(network.radio.vehicle_array)
-    _couple(zone_start, np.ascontiguousarray(arrival[:, by_zone]), elements, coupling[0])
+    arrival = np.take(paths.arrival, strongest[by_zone], axis=1)
+    given = zone_start, row_start, arrival, float(radio.vehicle_array), coupling[0]
+    in_parallel(_couple, *given, most=int(row_start[-1]) // 200_000)
 
-    links = np.full((gnb_start[-1], 5), -1, np.int64)
+    links = np.full((gnb_start[-1], HEARING + 1), -1, np.int64)
     links[link, GNB], links[link, ZONE] = gnb, zone
-    links[link, DIRECTION] = np.rint(bearing_deg / codebook.step_deg) % codebook.directions
+    links[link, AIM] = np.rint(bearing_deg / codebook.step_deg) % codebook.directions
     links[link[by_zone], ENTRY] = np.arange(len(link))
     links[link[by_zone], COUPLING] = row_start[:-1]
-    vehicles = np.tile(network.vehicles, len(instants))
-    instant = np.repeat(np.arange(len(instants)), len(network.zone_ids))
-    panels = np.radians(codebook.panels_deg)
+    path_table = hearing = np.zeros((0, 0), np.float32)
+    if not is_simple:
+        path_table, facing = path_rows(paths, gain), paths.facing(by_zone)
+        hearing, first = hearing_rows(paths, radio, facing, zone_start[zone], entries[zone])
+        links[link, FIRST_PATH], links[link, PATHS] = strongest, np.diff(paths.path_start)
+        links[link, HEARING] = first
+        links[link, AIM] += codebook.per_tilt * codebook.nearest_tilt(paths.rise_deg(strongest))
+    instant, panels = np.repeat(np.arange(len(instants)), each), np.radians(codebook.panels_deg)
     thresholds, earnings = _levels(instants[0])
     return LinkTables(
         gnb_start=gnb_start.astype(np.int64),
@@ -108,58 +141,39 @@ def build_link_tables(instants: Sequence[Scorer], fairness: float) -> LinkTables
         zones=np.column_stack([zone_start[:-1], entries, vehicles, instant]).astype(np.int64),
         entry_link=link[by_zone],
         coupling=coupling,
-        beams=_beam_table(instants[0]),
+        gnb_path_start=paths.path_start[start],
+        paths=path_table,
+        hearing=hearing,
+        beams=_beam_table(codebook, codebook.per_tilt if simplify else codebook.size),
         panels=np.stack([np.cos(panels), np.sin(panels)], axis=-1),
         thresholds=thresholds,
         earnings=earnings,
         logs=np.log(np.maximum(np.arange(512), 1)),
-        crowding=_crowding(instants[0], zone, gain),
+        is_simple=is_simple,
+        servers=1 if simplify else radio.comp_gnbs,
         fairness=float(fairness),
         instants=len(instants),
         slots=codebook.slots,
         directions=codebook.directions,
+        per_tilt=codebook.per_tilt,
         element_budget=codebook.element_budget,
     )
 
 
-def _strongest_paths(instants: Sequence[Scorer]) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    """gNB, zone, gain, departure and arrival of every link to a zone that holds a vehicle."""
-    parts = []
-    for index, scorer in enumerate(instants):
-        network, links = scorer.network, scorer.links
-        kept = network.vehicles[links.zone] > 0
-        path = links.path_start[:-1][kept]
-        boost = network.radio.power_over_noise * network.radio.vehicle_array**2
-        gain = np.minimum(np.abs(links.amplitude[path]) ** 2 * boost, 1e24)
-        zone = links.zone[kept] + index * len(network.zone_ids)
-        parts.append(
-            (links.gnb[kept], zone, gain, links.departure[:, path], links.arrival[:, path])
-        )
-    gnb, zone, gain, departure, arrival = map(np.hstack, zip(*parts, strict=True))
-    return gnb, zone, gain, departure, arrival
+def _loudest(links: Links, gain: Floats) -> Floats:
+    """Each link's gain if all its paths were on the axes of both arrays, and in phase."""
+    owner, power = np.repeat(links.zone, np.diff(links.path_start)), 1 + links.coherent
+    return np.bincount(owner, gain ** (1 / power), len(links.zone)).astype(np.float64) ** power
 
 
-def _crowding(scorer: Scorer, zone: Ints, gain: Floats) -> float:
-    """Under CoMP a vehicle takes time from every beam that holds it, which tallies cannot follow.
-
-    Overlap mostly costs rate, so the search is steered away from it by a share of a typical signal.
-    """
-    if scorer.network.radio.comp_gnbs == 1 or not len(zone):
-        return 0.0
-    best = np.zeros(zone.max() + 1)
-    np.maximum.at(best, zone, gain)
-    peak = float(scorer.codebook.elements.max()) ** 2 / scorer.codebook.slots
-    return _CROWDING * float(np.median(best[zone])) * peak
-
-
-def _beam_table(scorer: Scorer) -> Floats:
-    codebook = scorer.codebook
-    width, direction = np.divmod(np.arange(codebook.size), codebook.directions)
+def _beam_table(codebook: Codebook, count: int) -> Floats:
+    require_memory(200.0 * count, f"{count:,} beams", "offer fewer directions or elevations")
+    tilt, width, direction = codebook.split(np.arange(count))
     direction_deg, width_deg = codebook.directions_deg[direction], codebook.widths_deg[width]
     angle, half_sin = np.radians(direction_deg), np.sin(np.radians(width_deg / 2))
-    return np.column_stack(
-        [np.cos(angle), np.sin(angle), half_sin, codebook.elements[width], direction_deg, width_deg]
-    )
+    level = np.cos(angle), np.sin(angle), half_sin, codebook.elements[width]
+    rise = unit_vectors(np.radians(codebook.elevations_deg))[:, tilt]
+    return np.column_stack([*level, direction_deg, width_deg, *rise])
 
 
 def _levels(scorer: Scorer) -> tuple[Singles, Floats]:
@@ -172,14 +186,23 @@ def _levels(scorer: Scorer) -> tuple[Singles, Floats]:
 
 
 @kernel
-def _couple(zone_start: Ints, arrival: Floats, elements: float, coupling: Singles) -> None:
-    position = 0
-    for zone in range(len(zone_start) - 1):
-        for faced in range(zone_start[zone], zone_start[zone + 1]):
-            for heard in range(zone_start[zone], zone_start[zone + 1]):
-                across, ahead = off_axis(
-                    arrival[0, faced], arrival[1, faced], arrival[0, heard], arrival[1, heard]
-                )
-                gain = (array_amplitude(elements, across, ahead) / elements) ** 2
-                coupling[position] = 0.0 if heard == faced else max(gain, 1e-15)
-                position += 1
+def _couple(
+    part: int,
+    parts: int,
+    zone_start: Ints,
+    row_start: Ints,
+    arrival: Floats,
+    elements: float,
+    coupling: Singles,
+) -> None:
+    zones = len(zone_start) - 1
+    for zone in range(zones * part // parts, zones * (part + 1) // parts):
+        first, last = zone_start[zone], zone_start[zone + 1]
+        cos, sin = arrival[0, first:last], arrival[1, first:last]
+        for faced in range(last - first):
+            row = coupling[row_start[first + faced] :]
+            facing_cos, facing_sin = cos[faced], sin[faced]
+            for heard in range(len(cos)):
+                across, ahead = off_axis(facing_cos, facing_sin, cos[heard], sin[heard])
+                row[heard] = max((array_amplitude(elements, across, ahead) / elements) ** 2, 1e-15)
+            row[faced] = 0.0

@@ -3,6 +3,9 @@
 A *tally* sums, over the vehicles that one beam serves at one instant, the three columns of
 `LinkTables.earnings`. The beam's utility follows from those sums alone, so a change is scored by
 moving the few zones that it affects between tallies.
+
+Under CoMP a zone is in the tally of each of its servers, but gets only what the busiest gives it.
+What the others credit it with is its *surplus*, which is taken off.
 """
 
 import math
@@ -10,30 +13,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabpgm.planning.incremental.beam_patterns import FIELD_ROWS
+from crabpgm.planning.incremental.emission import (
+    EMISSION_ROWS,
+    HOLDING,
+    OTHERS,
+    SIGNAL,
+    SLOT,
+    TOTAL,
+    emit,
+    spread,
+)
 from crabpgm.planning.incremental.link_tables import (
-    BEAM_COS,
-    BEAM_ELEMENTS,
-    BEAM_HALF_SIN,
-    BEAM_SIN,
-    COS,
     COUPLING,
     ENTRIES,
     ENTRY,
     FIRST_ENTRY,
-    GAIN,
     GNB,
     INSTANT,
-    SIN,
+    LOG_RATES,
+    RATES,
+    SERVED,
     VEHICLES,
     LinkTables,
 )
-from crabpgm.radio.antenna import BACK_LOBE
 from crabpgm.radio.beams import OFF
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
 from crabpgm.support.simd.float32 import (
     LANES,
-    Lanes,
     Mask,
     bits,
     count_bits,
@@ -42,29 +50,26 @@ from crabpgm.support.simd.float32 import (
     lane_sum,
     load,
     lowest_bit,
-    magnitude,
-    nearest,
     splat,
-    store,
     where,
 )
 
-# What a gNB puts on a link: the power of all its beams, that of the strongest beam whose main
-# lobe holds the zone, and that beam's slot.
-TOTAL, SIGNAL, SLOT = range(3)
-
 TIE = 1 + 2e-6
-_EDGE_SLACK = 2e-7
+NOBODY = -1
 
 
 class State(NamedTuple):
     choice: Ints
     emission: Singles
-    """Rows `TOTAL`, `SIGNAL` and `SLOT`, by entry."""
+    """By entry."""
+    heard: Singles
+    """Rows `HOLDING` and `OTHERS`, laid out as the coupling. Empty for a simple network."""
     tallies: Floats
     """Row `(gnb × slots + slot) × instants + instant`."""
     strength: Singles
     """The signal that serves each zone."""
+    outcomes: Ints
+    """By zone, as `serve` left it: its servers' tallies, padded with `NOBODY`, then its level."""
 
 
 def make_state(tables: LinkTables) -> State:
@@ -72,80 +77,23 @@ def make_state(tables: LinkTables) -> State:
     choice = np.full((len(tables.gnb_start) - 1, tables.slots), OFF, np.int64)
     return State(
         choice,
-        np.zeros((3, len(tables.entry_link) + LANES), np.float32),
+        np.zeros((EMISSION_ROWS, len(tables.entry_link) + LANES), np.float32),
+        np.zeros((2, 0 if tables.is_simple else tables.coupling.size), np.float32),
         np.zeros((choice.size * tables.instants, 3)),
         np.zeros(len(tables.zones), np.float32),
+        np.tile(np.array([*[NOBODY] * tables.servers, 0], np.int64), (len(tables.zones), 1)),
     )
+
+
+def make_scratch(tables: LinkTables) -> Singles:
+    """Room for one gNB's emission, and for the field of each of its beams."""
+    paths = int(np.diff(tables.gnb_path_start).max(initial=0))
+    rows = EMISSION_ROWS + (0 if tables.is_simple else FIELD_ROWS * tables.slots)
+    return np.zeros((rows, max(most_links(tables), paths) + LANES), np.float32)
 
 
 def most_links(tables: LinkTables) -> int:
     return int(np.diff(tables.gnb_start).max(initial=LANES))
-
-
-@lean_inline
-def steer(tables: LinkTables, gnb: int, beam: int) -> tuple[float, float, float, float, float]:
-    """A steering row, as in `antenna`. Its element count is 0 if no panel faces the beam."""
-    cos, sin = tables.beams[beam, BEAM_COS], tables.beams[beam, BEAM_SIN]
-    normal_cos, normal_sin, elements = cos, sin, tables.beams[beam, BEAM_ELEMENTS]
-    if tables.panels.shape[1] and not math.isnan(tables.panels[gnb, 0, 0]):
-        best = 0.0
-        for panel in range(tables.panels.shape[1]):
-            facing = cos * tables.panels[gnb, panel, 0] + sin * tables.panels[gnb, panel, 1]
-            if facing > best + 1e-10:
-                best = facing
-                normal_cos, normal_sin = (
-                    tables.panels[gnb, panel, 0],
-                    tables.panels[gnb, panel, 1],
-                )
-        if best == 0:
-            elements = 0.0
-    offset = sin * normal_cos - cos * normal_sin
-    return normal_cos, normal_sin, offset, tables.beams[beam, BEAM_HALF_SIN], elements
-
-
-@lean_inline
-def _sine(x: Lanes) -> Lanes:
-    """sin(πx) for |x| ≤ 1/2, to single precision."""
-    square = x * x
-    tail = -0.5992645293 + square * (0.0821458866 + square * (-0.0073704309 + square * 0.00045))
-    return x * (math.pi + square * (-5.16771278 + square * (2.5501640399 + square * tail)))
-
-
-@lean_inline
-def pattern(
-    rays: Singles, at: int, aim: tuple[float, float, float, float, float]
-) -> tuple[Lanes, Lanes]:
-    """What a beam at full power puts on a vector of links, and the same within its main lobe."""
-    normal_cos, normal_sin, offset, half_sin, elements = aim
-    cos, sin = load(rays, COS, at), load(rays, SIN, at)
-    u = sin * normal_cos - cos * normal_sin - offset
-    ahead = cos * normal_cos + sin * normal_sin >= -_EDGE_SLACK
-    half = magnitude(0.5 * u - nearest(0.5 * u)) + 1e-12
-    turns = half * elements
-    ratio = _sine(turns - nearest(turns)) / _sine(half)
-    power = load(rays, GAIN, at) * ratio * ratio
-    inside = ahead & (magnitude(u) <= half_sin + _EDGE_SLACK)
-    return where(ahead, power, power * BACK_LOBE), where(inside, power, 0.0)
-
-
-@lean_helper
-def emit(tables: LinkTables, gnb: int, beams: Ints, out: Singles, row: int, column: int) -> None:
-    """What a configuration puts on each of a gNB's links: three rows of `out`, from that corner."""
-    first, count = tables.gnb_start[gnb], tables.gnb_start[gnb + 1] - tables.gnb_start[gnb]
-    active = 0
-    for slot in range(len(beams)):
-        active += beams[slot] != OFF
-    for at in range(0, count, LANES):
-        total, signal, strongest = splat(0.0), splat(0.0), splat(0.0)
-        for slot in range(len(beams)):
-            if beams[slot] != OFF:
-                power, lobe = pattern(tables.rays, first + at, steer(tables, gnb, beams[slot]))
-                stronger = lobe > signal
-                total = total + power
-                signal, strongest = where(stronger, lobe, signal), where(stronger, slot, strongest)
-        store(out, row + TOTAL, column + at, total * (1 / max(active, 1)))
-        store(out, row + SIGNAL, column + at, signal * (1 / max(active, 1)))
-        store(out, row + SLOT, column + at, strongest)
 
 
 @lean_helper
@@ -157,12 +105,14 @@ def switch_on(tables: LinkTables, state: State, gnb: int, beams: Ints, scratch: 
         state.choice[gnb, slot] = beams[slot]
     if same:
         return
-    emit(tables, gnb, beams, scratch, 0, 0)
+    emit(tables, gnb, beams, scratch, scratch, 0, 0)
     first = tables.gnb_start[gnb]
     for link in range(first, tables.gnb_start[gnb + 1]):
         if tables.links[link, ENTRY] >= 0:
-            for row in range(3):
+            for row in range(EMISSION_ROWS):
                 state.emission[row, tables.links[link, ENTRY]] = scratch[row, link - first]
+    if not tables.is_simple:
+        spread(tables, gnb, beams, scratch, state.heard)
 
 
 @lean_inline
@@ -185,6 +135,13 @@ def worth(tables: LinkTables, vehicles: float, rates: float, log_rates: float) -
 
 
 @lean_inline
+def worth_each(tables: LinkTables, level: int, vehicles: float) -> float:
+    """The utility of one vehicle at some level, on a beam that serves so many."""
+    rate, log_rate = tables.earnings[level, RATES], tables.earnings[level, LOG_RATES]
+    return worth(tables, vehicles, vehicles * rate, vehicles * log_rate) / max(vehicles, 1.0)
+
+
+@lean_inline
 def _counted(at: int, last: int, skip: int, skip_too: int) -> Mask:
     """Of a vector of entries from `at`, those before `last` that are not skipped."""
     lane = lane_numbers()
@@ -204,17 +161,54 @@ def strongest_entry(state: State, first: int, last: int, skip: int, skip_too: in
 
 
 @lean_inline
+def rank_entries(state: State, first: int, last: int, skip: int, ranked: Ints) -> int:
+    """List the strongest entries that hold a zone, but for one, and count them."""
+    count, signals = 0, state.emission[SIGNAL]
+    for entry in range(first, last):
+        if entry != skip and signals[entry] > 0:
+            rank, count = count, min(count + 1, len(ranked))
+            while rank > 0 and signals[entry] > signals[ranked[rank - 1]] * TIE:
+                if rank < len(ranked):
+                    ranked[rank] = ranked[rank - 1]
+                rank -= 1
+            if rank < len(ranked):
+                ranked[rank] = entry
+    return count
+
+
+@lean_inline
 def foreign_noise(
     tables: LinkTables, state: State, link: int, first: int, last: int, skip: int, skip_too: int
 ) -> float:
-    """Noise plus the other gNBs' interference, but for two entries, at a vehicle facing a link."""
+    """Noise plus the other gNBs' interference, but for two entries, at a vehicle facing a link.
+
+    It takes all of a link's power to arrive by its strongest path.
+    """
     noise, row = splat(0.0), tables.links[link, COUPLING] - first
     for at in range(first, last, LANES):
-        coupling = load(tables.coupling, 0, row + at)
-        crowds = (coupling > 0) & (load(state.emission, SIGNAL, at) > 0)
-        heard = coupling * load(state.emission, TOTAL, at) + where(crowds, tables.crowding, 0.0)
+        heard = load(tables.coupling, 0, row + at) * load(state.emission, TOTAL, at)
         noise = noise + where(_counted(at, last, skip, skip_too), heard, 0.0)
     return float(1.0 + lane_sum(noise))
+
+
+@lean_inline
+def combine(
+    heard: Singles, row: int, first: int, last: int, skip: int, servers: Ints
+) -> tuple[float, float]:
+    """The servers' joint amplitude, and noise plus all else but one entry, by every path.
+
+    `row` is the `COUPLING` of the link that the vehicle faces.
+    """
+    amplitude, noise, row = 0.0, splat(0.0), row - first
+    for entry in servers:
+        amplitude += math.sqrt(heard[HOLDING, row + entry])
+    for at in range(first, last, LANES):
+        power = load(heard, HOLDING, row + at)
+        for entry in servers:
+            power = where(lane_numbers() != entry - at, power, 0.0)
+        power = power + load(heard, OTHERS, row + at)
+        noise = noise + where(_counted(at, last, skip, skip), power, 0.0)
+    return amplitude, float(1.0 + lane_sum(noise))
 
 
 @lean_inline
@@ -225,24 +219,28 @@ def tally_of(tables: LinkTables, state: State, entry: int, zone: int) -> int:
 
 
 @lean_helper
-def _recount(tables: LinkTables, state: State) -> None:
-    """Work out the tallies afresh from the emission."""
-    for tally in range(len(state.tallies)):
-        for column in range(3):
-            state.tallies[tally, column] = 0
-    for zone in range(len(tables.zones)):
-        first = tables.zones[zone, FIRST_ENTRY]
-        last = first + tables.zones[zone, ENTRIES]
-        entry = strongest_entry(state, first, last, -1, -1)
-        state.strength[zone] = state.emission[SIGNAL, entry] if entry >= 0 else 0.0
-        if entry >= 0:
-            noise = foreign_noise(tables, state, tables.entry_link[entry], first, last, -1, -1)
-            signal = state.emission[SIGNAL, entry]
-            level = level_of(tables, signal / (noise + (state.emission[TOTAL, entry] - signal)))
-            tally = tally_of(tables, state, entry, zone)
-            for column in range(3):
-                earned = tables.zones[zone, VEHICLES] * tables.earnings[level, column]
-                state.tallies[tally, column] += earned
+def serve(tables: LinkTables, state: State, zone: int) -> int:
+    """Work out a zone's row of `outcomes` from the emission, and return its level."""
+    first = tables.zones[zone, FIRST_ENTRY]
+    last = first + tables.zones[zone, ENTRIES]
+    servers, sinr = state.outcomes[zone, : tables.servers], 0.0
+    if tables.is_simple:
+        servers[0] = strongest_entry(state, first, last, -1, -1)
+        count = int(servers[0] >= 0)
+    else:
+        count = rank_entries(state, first, last, -1, servers)
+    state.strength[zone] = signal = state.emission[SIGNAL, servers[0]] if count else np.float32(0)
+    if count and tables.is_simple:
+        noise = foreign_noise(tables, state, tables.entry_link[servers[0]], first, last, -1, -1)
+        sinr = signal / (noise + (state.emission[TOTAL, servers[0]] - signal))
+    elif count:
+        row = tables.links[tables.entry_link[servers[0]], COUPLING]
+        amplitude, noise = combine(state.heard, row, first, last, -1, servers[:count])
+        sinr = amplitude**2 / noise
+    for rank in range(len(servers)):
+        servers[rank] = tally_of(tables, state, servers[rank], zone) if rank < count else NOBODY
+    state.outcomes[zone, tables.servers] = level = level_of(tables, sinr)
+    return level
 
 
 @lean_kernel
@@ -250,8 +248,22 @@ def move_to(tables: LinkTables, state: State, choice: Ints, scratch: Singles) ->
     """Make `choice` the state's plan, and return its utility."""
     for gnb in range(len(choice)):
         switch_on(tables, state, gnb, choice[gnb], scratch)
-    _recount(tables, state)
+    for sums in state.tallies:
+        sums[SERVED] = sums[RATES] = sums[LOG_RATES] = 0
+    for zone in range(len(tables.zones)):
+        level = serve(tables, state, zone)
+        for tally in state.outcomes[zone, : tables.servers]:
+            for column in range(3 * (tally != NOBODY)):
+                earned = tables.zones[zone, VEHICLES] * tables.earnings[level, column]
+                state.tallies[tally, column] += earned
     total = 0.0
-    for tally in state.tallies:
-        total += worth(tables, tally[0], tally[1], tally[2])
+    for sums in state.tallies:
+        total += worth(tables, sums[SERVED], sums[RATES], sums[LOG_RATES])
+    for zone in range(len(tables.zones) * (tables.servers > 1)):
+        level, credited, least = state.outcomes[zone, tables.servers], 0.0, np.inf
+        for tally in state.outcomes[zone, : tables.servers * (level > 0)]:
+            if tally != NOBODY:
+                each = worth_each(tables, level, state.tallies[tally, SERVED])
+                credited, least = credited + each, min(least, each)
+        total -= tables.zones[zone, VEHICLES] * max(credited - least, 0.0)
     return total

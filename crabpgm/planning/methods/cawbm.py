@@ -11,10 +11,18 @@ import math
 import numpy as np
 from pydantic import Field
 
-from crabpgm.planning.incremental.link_tables import VEHICLES, ZONE, LinkTables, build_link_tables
-from crabpgm.planning.incremental.state import level_of, most_links, pattern, steer
+from crabpgm.planning.incremental.beam_patterns import pattern, steer
+from crabpgm.planning.incremental.link_tables import (
+    RATES,
+    VEHICLES,
+    ZONE,
+    LinkTables,
+    build_link_tables,
+)
+from crabpgm.planning.incremental.state import level_of, most_links
 from crabpgm.planning.options import Options
 from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.tilting import tilt_at_vehicles
 from crabpgm.planning.walk import place
 from crabpgm.radio.beams import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
@@ -35,10 +43,8 @@ class CawbmOptions(Options):
 
 @method(CawbmOptions, central=True)
 def cawbm(task: Task, options: CawbmOptions) -> Outcome:
-    tables, choice = (
-        build_link_tables([task.scorer], options.fairness),
-        task.scorer.codebook.silence(),
-    )
+    tables = build_link_tables([task.scorer], options.fairness, simplify=True)
+    choice = task.scorer.codebook.silence()
     weights_shape = len(choice), len(tables.beams)
     advice = "raise radio.direction_step_deg"
     require_memory(32.0 * math.prod(weights_shape), "a weight for every beam", advice)
@@ -53,7 +59,7 @@ def cawbm(task: Task, options: CawbmOptions) -> Outcome:
         order = useful[np.argsort(-weights.ravel()[useful], kind="stable")]
         _match(tables, rule, *work, order, beams, matched, choice)
         if least_snr <= lowest:
-            return Outcome(choice)
+            return Outcome(tilt_at_vehicles(task.scorer, choice))
         least_snr *= _RELAXATION
 
 
@@ -87,7 +93,7 @@ def _weigh(
         for beam in range(weights.shape[1]):
             for link in found[: _cover(tables, rule, snr, found, gnb, beam)]:
                 heard = snr[0, link - tables.gnb_start[gnb]]
-                rate = tables.earnings[level_of(tables, heard), 1]
+                rate = tables.earnings[level_of(tables, heard), RATES]
                 vehicles = tables.zones[tables.links[link, ZONE], VEHICLES]
                 weights[gnb, beam] += vehicles * rate * (1 + _TIE_BREAK * math.log1p(heard))
 

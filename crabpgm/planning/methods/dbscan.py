@@ -8,6 +8,7 @@ from pydantic import Field
 from crabpgm.planning.clustering import cluster
 from crabpgm.planning.options import Options
 from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.tilting import tilt_at_vehicles
 from crabpgm.radio.beams import ANGLE_SLACK_DEG, Codebook, angle_between_deg
 from crabpgm.support.arrays import Bools, Floats, Ints
 
@@ -48,7 +49,7 @@ def dbscan(task: Task, options: DbscanOptions) -> Outcome:
                 for label in _largest_first(labels, vehicles, gain[mine])
             )
             _point(codebook, gnb, width, clusters, choice[gnb])
-    return Outcome(choice)
+    return Outcome(tilt_at_vehicles(task.scorer, choice))
 
 
 def _covered(gnb: Ints, snr: Floats, min_snr_db: float) -> Bools:

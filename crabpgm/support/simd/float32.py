@@ -142,6 +142,10 @@ def _magnitude(_: Any, value: Any) -> Any:
     return _lanes(value), _lowering(_llvm("fabs"))
 
 
+def _square_root(_: Any, value: Any) -> Any:
+    return _lanes(value), _lowering(_llvm("sqrt"))
+
+
 def _nearest(_: Any, value: Any) -> Any:
     """The nearest whole numbers."""
     return _lanes(value), _lowering(_llvm("rint"))
@@ -200,6 +204,6 @@ def _lowest_bit(_: Any, word: Any) -> Any:
 
 
 load, store, splat, where = map(intrinsic, (_load, _store, _splat, _where))
-magnitude, nearest = map(intrinsic, (_magnitude, _nearest))
+magnitude, nearest, square_root = map(intrinsic, (_magnitude, _nearest, _square_root))
 lane_numbers, lane_sum, lane_max = map(intrinsic, (_lane_numbers, _total, _largest))
 bits, count_bits, lowest_bit = map(intrinsic, (_bits, _count_bits, _lowest_bit))
