@@ -68,13 +68,15 @@ REPORTS = _Reports(
         _text(
             "speed",
             _in_sumo("speed"),
-            f"(gps|ground)?(speed|spd|sog|velocity|vel|v|geschwindigkeit|vitesse){_SPEED_UNIT}?",
+            f"(gps|ground)?(speed|spd|sog|velocity|vel|v|geschwindigkeit|vitesse|velocidad)"
+            f"(overground)?{_SPEED_UNIT}?",
         ),
         _text(
             "heading",
             (*_in_sumo("angle"), "course", "bearing", "angle"),
             "(gps|true|compass|vehicle)?(heading|hdg|course|cog|bearing|azimuth|direction|dir|"
-            "angle|yaw|kurs|richtung)(true)?(deg|degrees|rad|radians)?",
+            "angle|yaw|track|compass|orientation|kurs|richtung|cap|rumbo)(true|overground|angle)?"
+            "(deg|degrees|rad|radians)?",
         ),
         *(_text(name, _in_sumo(name)) for name in ("type", "lane", "edge", "tag")),
     ),

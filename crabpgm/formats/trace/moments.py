@@ -30,6 +30,8 @@ _CLOCKS = tuple(
         (r"(?<=\d[ t_])", ("[.h-]?", "[.m-]?"), ""),
     )
 )
+_SIX_FIELDS = re.compile(r"^(\d{4})" + r"\D{1,2}(\d\d?)" * 3 + r"\D(\d\d)\D(\d\d)(?!\d)[秒초]?")
+"""With the year first, it does not matter what parts the fields."""
 _OFFSET = re.compile(r" ?(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?(?!\d)", re.ASCII)
 _BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 _CJK_HALVES = {"午前": "a", "上午": "a", "오전": "a", "午後": "p", "下午": "p", "오후": "p"}
@@ -113,6 +115,7 @@ def _from_text(text: str) -> Moment:
         with contextlib.suppress(ValueError):
             return _from_iso(text)
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("−", "-").split())
+    text = _SIX_FIELDS.sub(r"\1-\2-\3 \4:\5:\6", text)
     # Apache's logs join the date to the time with a colon.
     text = re.sub(r"(?<=/\d{4}):", " ", text)
     clock = next(filter(None, (pattern.search(text) for pattern in _CLOCKS)), None)

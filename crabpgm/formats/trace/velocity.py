@@ -101,7 +101,7 @@ def find_velocities(
     if first.has("vx_mps", "vy_mps"):
         unit = _unit_in(headers["vx_mps"]) or "m/s"
         return _checked(Velocities(unit), first, "vx_mps", steps, ratio)
-    if not first.has("heading"):
+    if not first.has("heading") or headers["heading"] == headers.get("id"):
         return Velocities()
     compass = _compass(first, steps, north_deg, in_degrees)
     named = _unit_in(headers["speed"])
@@ -183,9 +183,9 @@ def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
             values = np.fromiter(map(float, cells), np.float64, batch.count)
 
     def convert(cell: object) -> float:
-        text = "" if cell is None else str(cell).strip()
+        text = "" if cell is None else str(cell).strip(" °")
         try:
-            return batch.notation.number(cell) if text else np.nan
+            return batch.notation.number(text) if text else np.nan
         except ValueError:
             if strict:
                 raise
