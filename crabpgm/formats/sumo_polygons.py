@@ -8,10 +8,11 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import Projection, check_near
+from crabpgm.formats.gis.buildings import _height_m
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.markup import END, Element, Kind, read_elements
 from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.spelling import shown, squeezed, warn
 from crabpgm.formats.sumo_location import Location, points_of
 from crabpgm.formats.sumo_options import is_on
 from crabpgm.radio.network import Buildings
@@ -40,7 +41,8 @@ class Roads(NamedTuple):
 
 class _Polygon(NamedTuple):
     element: Element
-    params: dict[str, str]
+    tags: dict[str, str]
+    """Its height, and the map's own tags, which polyconvert --all-attributes keeps."""
     location: Location | None
 
 
@@ -51,9 +53,10 @@ def read_buildings(
     seen: Counter[str] = Counter()
     prefixes = tuple(f"{name.lower()}." for name in types)
     outlines: list[Floats] = []
+    heights_m: list[float] = []
     corners = found = 0
     moved_from, move = None, None
-    for element, _params, location in _polygons(path):
+    for element, tags, location in _polygons(path):
         kind, at = element.attributes.get("type", ""), f"{path}, line {element.line}"
         seen[kind] += 1
         if not f"{kind.strip().lower()}.".startswith(prefixes):
@@ -70,9 +73,11 @@ def read_buildings(
             outline = move(outline) if move else outline
         if meets(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
             outlines.append(outline)
+            heights_m.append(_height_m(tags, Counter()))
             corners += len(outline)
             check_count(str(path), corners, MAX_CORNERS, "corners", "give a --bbox")
-    buildings = drop_closing_corners(Buildings.from_outlines(outlines))
+    known_m = None if np.isnan(heights_m).all() else heights_m
+    buildings = drop_closing_corners(Buildings.from_outlines(outlines, known_m))
     if not found:
         others = ", ".join(shown(kind) for kind, _ in seen.most_common(5)) or "none"
         warn(f"{path}: no polygon is a building (types found: {others}); see --building-type")
@@ -92,9 +97,11 @@ def _polygons(path: PathLike) -> Iterator[_Polygon]:
         if element.tag == "location":
             location = Location.of(element, path)
         elif element.tag == "poly":
-            polygon = _Polygon(element, {}, location)
+            height = element.attributes.get("height")
+            polygon = _Polygon(element, {"height": height} if height else {}, location)
         elif polygon and element.tag == "param":
-            polygon.params[element.attributes.get("key", "")] = element.attributes.get("value", "")
+            key, value = (element.attributes.get(name, "") for name in ("key", "value"))
+            polygon.tags.setdefault(squeezed(key), value)
         elif polygon:
             yield polygon
             polygon = None

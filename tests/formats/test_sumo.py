@@ -140,3 +140,65 @@ def test_luxembourg_gives_its_published_centre(data_dir):
     for part in ("gnb_ids", "gnb_xy", "zone_xy", "buildings"):
         assert plain(getattr(network, part)) == plain(getattr(centre, part))
     assert evaluate(network, plan) == evaluate(centre, plan)
+
+
+def test_heights_are_kept_where_given(tmp_path):
+    assert import_sumo(**files(tmp_path)).network.buildings.height is None
+    poly = POLY.replace('id="1"', 'id="1" height="17.5"')
+    poly = poly.replace('key="a"', 'key="building:levels" value="4"')
+    height = import_sumo(**files(tmp_path, poly=poly)).network.buildings.height
+    assert height == pytest.approx([17.5, 12, np.nan], nan_ok=True)
+
+
+def located(parameter=UTM, offset=OFFSET, boundaries=""):
+    return (
+        f'<location netOffset="{offset[0]},{offset[1]}" projParameter="{parameter}" {boundaries}/>'
+    )
+
+
+@pytest.mark.parametrize("parameter", [UTM, UTM.replace("zone=32", "zone=31"), "!"])
+def test_polygons_with_a_location_of_their_own_are_moved_to_the_roads(tmp_path, parameter):
+    corners, offset = [[110, 110], [150, 110], [150, 150]], np.array([-291500, -5499400])
+    project = pyproj.Proj(UTM if parameter == "!" else parameter)
+    shape = " ".join("{},{}".format(*project(*in_degrees(*xy)) + offset) for xy in corners)
+    poly = f'<add>{located(parameter, offset)}<poly type="building" shape="{shape}"/></add>'
+    network = import_sumo(**files(tmp_path, poly=poly)).network
+    assert network.buildings.corners == pytest.approx(np.array(corners), abs=0.002)
+
+
+def test_a_projection_that_its_boundaries_belie_is_dropped(tmp_path):
+    def crs(shift_m):
+        degrees = "{},{},{},{}".format(*in_degrees(shift_m, 0), *in_degrees(1000 + shift_m, 200))
+        location = located(boundaries=f'convBoundary="0,0,1000,200" origBoundary="{degrees}"')
+        net = re.sub("<location.*/>", location, NET)
+        return import_sumo(**files(tmp_path, net=net)).network.crs
+
+    assert crs(0)
+    with pytest.warns(CrabWarning, match="without its projection.* outside origBoundary"):
+        assert crs(300) is None
+
+
+def test_a_datum_is_kept(tmp_path):
+    dhdn = "+proj=tmerc +lon_0=12 +k=1 +x_0=4500000 +y_0=0 +ellps=bessel +datum=potsdam +units=m"
+    offset = np.array([-4595132, -5821577])
+    net = re.sub("<location.*/>", located(dhdn, offset), NET)
+    network = import_sumo(**files(tmp_path, net=net)).network
+    found = pyproj.Transformer.from_crs(network.crs, 4326, always_xy=True).transform(100, 100)
+    expected = pyproj.Transformer.from_crs(31468, 4326, always_xy=True).transform(*100 - offset)
+    assert found == pytest.approx(expected, abs=3e-5)  # Without the datum, 0.0016 off.
+
+
+@pytest.mark.parametrize("prefix", ["", "vehicle_", "person_"])
+def test_persons_in_a_table_are_no_vehicles(tmp_path, prefix):
+    def ids(lane):
+        header = ";".join(
+            prefix + name for name in ["id", "x", "y", "angle", "type", "speed", "pos", "lane"]
+        )
+        rows = [("car", "van", lane), ("ann", "DEFAULT_PEDTYPE", ""), ("bob", "stroller", "")]
+        fcd = f"{'timestep_' * bool(prefix)}time;{header}\n"
+        fcd += "".join("0;{};300;99;90;{};1;5;{}\n".format(*row) for row in rows)
+        return import_sumo(**files(tmp_path, fcd=fcd)).network.zone_ids
+
+    assert ids("e_0") == ("car",)
+    with pytest.warns(CrabWarning, match="there are persons, and no lanes"):
+        assert ids("") == ("car", "bob")

@@ -3,14 +3,14 @@
 import shutil
 import subprocess
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pyproj
 import pytest
 
-from crabpgm import CrabWarning, InputError, load_trace
+from crabpgm import CrabWarning, load_trace
 from crabpgm.formats.sumo import import_sumo
-from tests.formats.samples import plain
 
 pytestmark = [
     pytest.mark.slow,
@@ -56,13 +56,15 @@ def run(tmp_path, monkeypatch):
     (tmp_path / "types.xml").write_text(
         '<polygonTypes><polygonType id="building" name="building"/></polygonTypes>'
     )
-    (tmp_path / "empty.csv").write_text("time,id,x,y\n0,car,300,200\n")
+    (tmp_path / "one.csv").write_text("time,id,x,y\n0,car,300,200\n")
 
     def program(command):
         arguments = [*command.split(), "--xml-validation", "never"]
         done = subprocess.run(arguments, capture_output=True, text=True, check=False, timeout=60)
         if "No option with the name" in done.stderr:
-            pytest.skip(f"this SUMO is too old for: {command}")
+            pytest.skip("this SUMO lacks an option: pip install eclipse-sumo")
+        if "Unable to project" in done.stderr and "EPSG" in command:
+            pytest.skip("this SUMO takes no EPSG code: pip install eclipse-sumo")
         assert done.returncode == 0, done.stderr
 
     return program
@@ -70,8 +72,9 @@ def run(tmp_path, monkeypatch):
 
 def netconvert(run, options=""):
     roads = "--osm-files map.osm --sidewalks.guess --type-files roads.xml"
-    with open("roads.xml", "w") as types:
-        types.write('<types><type id="highway.residential" speed="13" oneway="false"/></types>')
+    Path("roads.xml").write_text(
+        '<types><type id="highway.residential" speed="13" oneway="false"/></types>'
+    )
     run(f"netconvert {roads} -o net.xml {options}")
 
 
@@ -140,7 +143,7 @@ def test_where_no_lane_tells_persons_apart_they_are_never_kept_in_silence(run, m
     "options",
     [
         *("", "--proj.utm", "--proj.dhdn", "--offset.disable-normalization"),
-        *("--offset.x 500 --offset.y -70", "--proj EPSG:25833", "--proj EPSG:31468"),
+        *("--offset.x 500 --offset.y -70", "--proj EPSG:25833"),
         "--keep-edges.in-geo-boundary 13.401,52.5195,13.4052,52.521",
     ],
 )
@@ -152,7 +155,9 @@ def test_the_crs_puts_each_light_where_the_map_has_it(run, options):
 
 @pytest.mark.parametrize("noted", [True, False], ids=["with its comment", "without"])
 @pytest.mark.parametrize(
-    "options", [*(f"--proj.rotate {deg}" for deg in (0.01, 1, 30, 180)), "--flip-y-axis"]
+    "options",
+    # SUMO gives x and y in the order of an EPSG code's axes, and here north is the first.
+    [*(f"--proj.rotate {deg}" for deg in (0.01, 1, 30, 180)), "--flip-y-axis", "--proj EPSG:31468"],
 )
 def test_a_turned_network_gets_no_crs(run, tmp_path, options, noted):
     netconvert(run, options)
@@ -173,6 +178,9 @@ def test_a_turned_network_gets_no_crs(run, tmp_path, options, noted):
 )
 def test_polygons_land_on_the_map_whatever_their_location(run, roads, options):
     netconvert(run, roads)
-    run(f"polyconvert --osm-files map.osm --type-file types.xml -o poly.xml {options}")
-    network = import_sumo("net.xml", "empty.csv", "poly.xml").network
+    run(
+        f"polyconvert --osm-files map.osm --type-file types.xml --all-attributes -o poly.xml {options}"
+    )
+    network = import_sumo("net.xml", "one.csv", "poly.xml").network
+    assert network.buildings.height.tolist() == [17]
     assert error_m(network, network.buildings.corners, np.array(list(HOUSE.values()))) < 1.5

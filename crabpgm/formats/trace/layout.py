@@ -78,7 +78,7 @@ REPORTS = _Reports(
             "angle|yaw|track|compass|orientation|kurs|richtung|cap|rumbo)(true|overground|angle)?"
             "(deg|degrees|rad|radians)?",
         ),
-        *(_text(name, _in_sumo(name)) for name in ("type", "lane", "edge", "tag")),
+        *(_text(name, _in_sumo(name)) for name in ("type", "lane", "tag")),
     ),
     sys.maxsize,
 )

@@ -13,7 +13,7 @@ from crabpgm.formats.geography import check_near
 from crabpgm.formats.records import Records, is_blank
 from crabpgm.formats.spelling import note, shown, warn
 from crabpgm.formats.trace.clock import Clock
-from crabpgm.formats.trace.persons import is_from_sumo, not_vehicles
+from crabpgm.formats.trace.persons import Persons, is_from_sumo
 from crabpgm.formats.trace.plane import SAMPLE_POINTS, Declared, Plane, find_plane, north_deg
 from crabpgm.formats.trace.spool import REPORT, Rows, Sorted
 from crabpgm.formats.trace.steps import Steps
@@ -68,6 +68,7 @@ def read_tracks(source: Source) -> Tracks:
         reader.clock.rewind()
         reports = Sorted(reader.reports(), source.where)
     notes = reader.clock.explain() + (reader.velocities or Velocities()).notes()
+    reader.persons.explain(source.where)
     whole_frames = reader.from_sumo or reader.lists_empty_instants
     tracks = lay_tracks(reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames)
     for fault, count in reader.left_out.items():
@@ -92,6 +93,7 @@ class _Reader:
         self.clock: Clock | None = None
         self.velocities: Velocities | None = None
         self.from_sumo = self.lists_empty_instants = False
+        self.persons = Persons()
         self._plane: Plane | None = None
         self._axes = ("x", "y")
 
@@ -138,7 +140,7 @@ class _Reader:
 
     def _with_vehicles(self, batch: Records) -> tuple[Ints, Ints]:
         """The rows that place a vehicle, and those that name one but have no position."""
-        empty = np.array(not_vehicles(batch) if self.from_sumo else [False] * batch.count)
+        empty = np.array(self.persons.rows(batch) if self.from_sumo else [False] * batch.count)
         unplaced = np.zeros(batch.count, bool)
         for row in _blanks(batch, self._axes[0]) & _blanks(batch, self._axes[1]):
             if "id" in batch.cells and is_blank(batch.cells["id"][row]):
