@@ -178,9 +178,8 @@ def test_a_turned_network_gets_no_crs(run, tmp_path, options, noted):
 )
 def test_polygons_land_on_the_map_whatever_their_location(run, roads, options):
     netconvert(run, roads)
-    run(
-        f"polyconvert --osm-files map.osm --type-file types.xml --all-attributes -o poly.xml {options}"
-    )
+    source = "--osm-files map.osm --type-file types.xml --all-attributes"
+    run(f"polyconvert {source} -o poly.xml {options}")
     network = import_sumo("net.xml", "one.csv", "poly.xml").network
     assert network.buildings.height.tolist() == [17]
     assert error_m(network, network.buildings.corners, np.array(list(HOUSE.values()))) < 1.5
