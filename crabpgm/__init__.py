@@ -45,7 +45,7 @@ _EXPORTS = {
     "radio.beams": ["Beam"],
     "radio.network": ["Network"],
     "radio.rates": ["Metrics"],
-    "simulation.city": ["generate_city"],
+    "simulation.city": ["generate_city", "generate_traffic"],
     "simulation.results": ["Simulation"],
     "simulation.simulator": ["simulate"],
 }
@@ -76,6 +76,7 @@ __all__ = [
     "evaluate_zones",
     "exact_marginals",
     "generate_city",
+    "generate_traffic",
     "infer",
     "interaction_graph",
     "load_network",
@@ -130,7 +131,7 @@ if TYPE_CHECKING:
     from crabpgm.radio.beams import Beam
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
-    from crabpgm.simulation.city import generate_city
+    from crabpgm.simulation.city import generate_city, generate_traffic
     from crabpgm.simulation.results import Simulation
     from crabpgm.simulation.simulator import simulate
 else:

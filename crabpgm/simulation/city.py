@@ -15,6 +15,7 @@ from crabpgm.simulation.trace import Frame, Trace
 from crabpgm.simulation.traffic import STEP_S, Traffic, capacity
 from crabpgm.support.arrays import Ints
 from crabpgm.support.memory import require_memory
+from crabpgm.support.progress import stage
 
 _VEHICLES_PER_JUNCTION = 10
 _WARM_UP_STEPS = 40
@@ -39,14 +40,55 @@ def generate_city(
 ) -> Network:
     """A street grid with buildings, gNBs at the traffic lights, and vehicles queueing or driving.
 
-    The grid has `size` × `size` junctions, on average `block_m` apart, and `gnb_share` of them
-    (at least one) have lights and a gNB. `vehicles` defaults to ten for each junction, if they fit.
-    Leaving the `buildings` out changes nothing else.
-
     >>> generate_city(size=4, buildings=False)
     <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
+
+    Args:
+        seed: the same seed gives the same city.
+        size: the grid has `size` × `size` junctions, from 2 to 140.
+        block_m: the mean distance between junctions, from 60 to 2,000.
+        vehicles: by default ten for each junction, if they fit.
+        gnb_share: the share of junctions with lights and a gNB. At least one has them.
+        buildings: leaving them out changes nothing else.
+
+    Returns:
+        The city at time zero, with a zone for each vehicle.
+
+    Raises:
+        InputError: a value out of range, or more vehicles than the streets hold.
+        TooLargeError: the city needs more memory than there is.
     """
     return City(seed, size, block_m, vehicles, gnb_share, buildings).network()
+
+
+def generate_traffic(
+    duration_s: float = 10,
+    *,
+    draw: int = 0,
+    seed: int = 0,
+    size: int = 7,
+    block_m: float = 150.0,
+    vehicles: int | None = None,
+    gnb_share: float = 0.5,
+) -> Trace:
+    """Traffic for `simulate`, on the streets that `generate_city` lays with the same arguments.
+
+    >>> [len(frame.ids) for frame in generate_traffic(3, size=4)]
+    [160, 160, 160]
+
+    Args:
+        duration_s: up to a day.
+        draw: draw 0 starts from the city's own vehicles. Each other is independent of it.
+        seed, size, block_m, vehicles, gnb_share: as in `generate_city`.
+
+    Returns:
+        A trace with a sample every second, which is driven as it is read.
+
+    Raises:
+        InputError: a value out of range.
+        TooLargeError: the city needs more memory than there is.
+    """
+    return City(seed, size, block_m, vehicles, gnb_share).trace(duration_s, draw)
 
 
 @dataclass(frozen=True)
@@ -76,7 +118,7 @@ class City:
     def network(self) -> Network:
         """The city at time zero."""
         streets, lights = self._map()
-        first = next(self._frames(1))
+        (first,) = self._frames(1)
         mast_xy = streets.junction_xy.reshape(-1, 2)[lights]
         mast_xy += self._random("masts").uniform(-4, 4, mast_xy.shape)
         outlines = Buildings()
@@ -92,13 +134,15 @@ class City:
             buildings=outlines,
         )
 
-    def trace(self, duration_s: float) -> Trace:
-        """A frame for each second of `duration_s`. The first holds the network's vehicles."""
-        if not 0 < duration_s <= _LONGEST_TRACE_S:
+    def trace(self, duration_s: float, draw: int = 0) -> Trace:
+        """A frame for each second. In draw 0 the first holds the network's vehicles."""
+        if not (isinstance(draw, numbers.Integral) and draw >= 0):
+            raise InputError(f"draw must be a whole number from 0, not {draw!r}")
+        if not isinstance(duration_s, numbers.Real) or not 0 < duration_s <= _LONGEST_TRACE_S:
             raise InputError(
                 f"the duration must be above 0 and at most {_LONGEST_TRACE_S:,} s, not {duration_s}"
             )
-        return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S)))
+        return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S), draw))
 
     @property
     def _fleet(self) -> int:
@@ -114,12 +158,14 @@ class City:
         lights = np.sort(self._random("lights").permutation(self.size**2)[:count])
         return lay_streets(self.size, self.block_m, self._random("streets")), lights
 
-    def _frames(self, count: int) -> Iterator[Frame]:
+    def _frames(self, count: int, draw: int = 0) -> Iterator[Frame]:
         streets, lights = self._map()
         fleet = min(self._fleet, capacity(streets)) if self.vehicles is None else self.vehicles
-        traffic = Traffic(streets, lights, fleet, self._random("traffic"))
+        traffic = Traffic(streets, lights, fleet, self._random(f"traffic{draw or ''}"))
         ids = tuple(f"v{number}" for number in range(fleet))
-        for step in range(-_WARM_UP_STEPS, count):
-            traffic.advance()
-            if step >= 0:
-                yield Frame(step * STEP_S, ids, *traffic.observe())
+        with stage("driving", _WARM_UP_STEPS + count) as advance:
+            for step in range(-_WARM_UP_STEPS, count):
+                traffic.advance()
+                advance()
+                if step >= 0:
+                    yield Frame(step * STEP_S, ids, *traffic.observe())

@@ -37,6 +37,15 @@ def command(
         int | None,
         typer.Option(help=f"Seconds of traffic in the trace.  [default: {_DEFAULT_DURATION_S}]"),
     ] = None,
+    draws: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=10_000,
+            metavar="N",
+            help="Write N independent traces for sweep, numbered as FILE-0.csv, FILE-1.csv.",
+        ),
+    ] = 1,
 ) -> None:
     """Make a synthetic city, optionally with a trace.
 
@@ -47,22 +56,36 @@ def command(
     from crabpgm.formats.network import check_network_output, save_network
     from crabpgm.formats.trace import check_trace_output, save_trace
     from crabpgm.simulation.city import City
+    from crabpgm.support.progress import stage
     from crabpgm.support.writing import check_outputs
 
     if trace is None and duration is not None:
         raise InputError("--duration is the length of a trace; name its file with --trace")
-    check_outputs([output, trace], [])
+    if trace is None and draws > 1:
+        raise InputError("--draws is a number of traces; name their file with --trace")
+    traces = [] if trace is None else _numbered(trace, draws)
+    check_outputs([output, *traces], [])
     check_network_output(output)
-    if trace is not None:
-        check_trace_output(trace)
+    for path in traces:
+        check_trace_output(path)
     seconds = _DEFAULT_DURATION_S if duration is None else duration
     city = City(seed, size, block, vehicles, gnb_share, buildings)
-    traffic = city.trace(seconds)
+    traffic = [city.trace(seconds, draw) for draw in range(draws)]
     network = city.network()
     # The long write comes first, so that an interruption leaves an earlier pair of files matched.
-    if trace is not None:
-        save_trace(traffic, trace)
+    with stage("traces", len(traces)) as advance:
+        for draw, path in enumerate(traces):
+            save_trace(traffic[draw], path)
+            advance()
     save_network(network, output)
     say(f"{output}: {contents(network)}")
-    if trace is not None:
-        say(f"{trace}: {seconds} s of traffic")
+    for path in traces:
+        say(f"{path}: {seconds} s of traffic")
+
+
+def _numbered(path: Path, draws: int) -> list[Path]:
+    if draws == 1:
+        return [path]
+    stem, dot, suffixes = path.name.partition(".")
+    digits = len(str(draws - 1))
+    return [path.parent / f"{stem}-{draw:0{digits}}{dot}{suffixes}" for draw in range(draws)]
