@@ -1,62 +1,145 @@
-"""The arguments that `simulate` and `sweep` share."""
+"""The options that `simulate` and `sweep` share."""
 
-from collections.abc import Sequence
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from crabpgm.cli.planning import Fairness
 from crabpgm.errors import InputError
 
-TraceFile = Annotated[
-    Path, typer.Option(metavar="FCD", help="The vehicles: SUMO floating car data, or CSV.")
-]
-Folder = Annotated[
-    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-]
+if TYPE_CHECKING:
+    from crabpgm.simulation.settings import Settings
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+TRACE_HELP = "The vehicles: SUMO floating car data, or a table."
 Methods = Annotated[
-    str, typer.Option(metavar="A,B", help="Any of crab, crab-plus, dbscan, cawbm and anneal.")
-]
-Channel = Annotated[
-    str | None, typer.Option(metavar="MODEL", help="direct or 3gpp.  [default: the network's]")
-]
-Start = Annotated[
-    float | None, typer.Option(metavar="T", help="The trace's time to start at.  [default: first]")
-]
-Duration = Annotated[
-    float | None, typer.Option(metavar="S", help="Seconds to simulate.  [default: to the end]")
-]
-Period = Annotated[float, typer.Option(metavar="S", help="Seconds between plans.")]
-Step = Annotated[float, typer.Option(metavar="S", help="Seconds between scorings.")]
-Memory = Annotated[
-    float, typer.Option(metavar="S", help="Seconds over which the scheduler averages a rate.")
-]
-ZoneSize = Annotated[
-    float | None,
-    typer.Option(metavar="M", help="Planners see the vehicles grouped into squares of this side."),
-]
-TimeLimit = Annotated[
-    float | None,
-    typer.Option(metavar="S", help="Seconds of search for crab-plus and anneal plans."),
-]
-Options = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--option",
-        metavar="NAME=VALUE",
-        help="A planner's option, such as overlap=0.3 or crab.candidates=64. Repeatable.",
+    str,
+    _option(
+        "A,B",
+        "Any of crab, crab-plus, crab-distributed, dsa, dbscan, cawbm and anneal; your own as "
+        "package.module:function; or a plan file. NAME=METHOD gives one a name.",
     ),
 ]
-Images = Annotated[str, typer.Option(metavar="FORMAT", help="The figures' files: png, svg or pdf.")]
 
 
-def planner_options(assignments: Sequence[str] | None) -> dict[str, str]:
+@dataclass(frozen=True)
+class Scenario:
+    """Each field is an option of both commands."""
+
+    output: Annotated[Path, _option("DIR", "The folder for the results.", "--output", "-o")]
+    channel: Annotated[
+        str | None, _option("MODEL", "direct or 3gpp.  [default: the network's]")
+    ] = None
+    start: Annotated[
+        float | None, _option("T", "The trace's time to start at.  [default: first]")
+    ] = None
+    duration: Annotated[
+        float | None, _option("S", "Seconds to simulate.  [default: to the end]")
+    ] = None
+    period: Annotated[float, _option("S", "Seconds between plans.")] = 1.0
+    step: Annotated[float, _option("S", "Seconds between scorings.")] = 0.01
+    redraw: Annotated[
+        float | None, _option("S", "Seconds between crab's draws of beams.  [default: each step]")
+    ] = None
+    memory: Annotated[float, _option("S", "Seconds over which the scheduler averages a rate.")] = (
+        0.1
+    )
+    zone_size: Annotated[
+        float | None, _option("M", "Planners see the vehicles grouped into squares of this side.")
+    ] = None
+    position_error: Annotated[
+        float, _option("M", "Planners see positions with this standard error along each axis.")
+    ] = 0.0
+    plan_for_error: Annotated[bool, typer.Option(help="Tell planners of that error.")] = True
+    forecast: Annotated[
+        bool, typer.Option(help="Planners that can, plan for the motion of the period.")
+    ] = True
+    warm_start: Annotated[
+        bool, typer.Option(help="Planners that can, start from their last plan.")
+    ] = True
+    fairness: Fairness = 0.1
+    time_limit: Annotated[
+        float | None, _option("S", "Seconds for each plan of a method that searches.")
+    ] = None
+    exchanges: Annotated[
+        int | None, _option("N", "crab-distributed, dsa: how often a gNB may send in a period.")
+    ] = None
+    loss: Annotated[
+        float | None, _option("P", "The chance that one of their messages is lost.")
+    ] = None
+    delay: Annotated[int | None, _option("N", "The most exchanges by which one is late.")] = None
+    down: Annotated[str | None, _option("ID,ID", "gNBs that neither emit nor answer them.")] = None
+    option: Annotated[
+        list[str] | None,
+        _option(
+            "NAME=VALUE", "A planner's option, as overlap=0.3 or crab.candidates=64. Repeatable."
+        ),
+    ] = None
+    images: Annotated[str, _option("FORMAT", "The figures' files: png, svg or pdf.")] = "png"
+
+    def settings(self, methods: str, seed: int = 0) -> "Settings":
+        from crabpgm.formats.plan import load_plan
+        from crabpgm.simulation.settings import parse_settings
+
+        agents = {name: getattr(self, name) for name in ("exchanges", "loss", "delay", "down")}
+        options = {name: str(value) for name, value in agents.items() if value is not None}
+        return parse_settings(
+            methods,
+            read_plan=load_plan,
+            seed=seed,
+            channel=self.channel,
+            start_s=self.start,
+            duration_s=self.duration,
+            period_s=self.period,
+            step_s=self.step,
+            redraw_s=self.redraw,
+            memory_s=self.memory,
+            zone_size_m=self.zone_size,
+            position_error_m=self.position_error,
+            plan_for_error=self.plan_for_error,
+            forecast=self.forecast,
+            warm_start=self.warm_start,
+            fairness=self.fairness,
+            time_limit_s=self.time_limit,
+            options=options | planner_options(self.option),
+        )
+
+
+def with_scenario(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows Typer the fields of `Scenario` in place of the command's parameter `scenario`."""
+    shared = inspect.signature(Scenario).parameters
+    own = inspect.signature(command).parameters
+    parameters = [
+        each.replace(kind=each.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for each in (shared.values() if name == "scenario" else [parameter])
+    ]
+
+    @functools.wraps(command)
+    def spread(**given: Any) -> None:
+        command(scenario=Scenario(**{name: given.pop(name) for name in shared}), **given)
+
+    spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    spread.__annotations__ = {each.name: each.annotation for each in parameters}
+    return spread
+
+
+def planner_options(given: Sequence[str] | None, flag: str = "--option") -> dict[str, str]:
     """The values stay text, which each method reads as its own types."""
     options = {}
-    for assignment in assignments or ():
+    for assignment in given or ():
         key, _, value = (part.strip() for part in assignment.partition("="))
         if not value:
-            raise InputError(f"--option takes NAME=VALUE, not {assignment!r}")
+            raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}")
         method, dot, name = key.lower().rpartition(".")
         options[method + dot + name.replace("-", "_")] = value
     return options

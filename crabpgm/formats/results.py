@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from crabpgm.errors import InputError
 from crabpgm.formats.plan import save_plan
 from crabpgm.formats.tables import write_table
 from crabpgm.planning.plan import Plan
@@ -26,17 +27,33 @@ _HEADINGS = {
     "messages": ("Messages", ","),
     "message_bytes": ("Bytes", ","),
 }
+_CENTRAL = {True: "central", False: "distributed", None: "-"}
+_LONGEST_FOLDER = 60
 
-RESULT_NAMES = (
-    r"summary\.json",
-    rf"({'|'.join(_TABLES)})\.csv",
-    rf"plans/({'|'.join(map(re.escape, METHODS))})/\d+\.json",
-)
-"""What is written here, as `output_folder` takes it."""
+
+def result_names(folder: Path, methods: Collection[str]) -> tuple[str, ...]:
+    """What is written here, and what an earlier run wrote, as `output_folder` takes it."""
+    taken: dict[str, str] = {}
+    for name in methods:
+        if (other := taken.setdefault(_folder_of(name).casefold(), name)) != name:
+            raise InputError(
+                f"the plans of {other!r} and {name!r} would share a folder; name the methods apart"
+            )
+    try:
+        earlier = list(json.loads((folder / "summary.json").read_bytes())["methods"].keys())
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        earlier = []
+    folders = "|".join(re.escape(_folder_of(name)) for name in (*METHODS, *methods, *earlier))
+    return r"summary\.json", rf"({'|'.join(_TABLES)})\.csv", rf"plans/({folders})/\d+\.json"
+
+
+def _folder_of(method: str) -> str:
+    """A name that is safe on any file system."""
+    return re.sub(r"[^\w.+-]+", "-", method)[-_LONGEST_FOLDER:].strip(".-") or "method"
 
 
 def write_period_plan(folder: Path, method: str, period: int, plan: Plan) -> None:
-    place = folder / "plans" / method
+    place = folder / "plans" / _folder_of(method)
     place.mkdir(parents=True, exist_ok=True)
     save_plan(plan, place / f"{period}.json")
 
@@ -55,10 +72,12 @@ def write_results(simulation: Simulation, folder: Path) -> None:
 
 def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -> list[list[str]]:
     """The main metrics as text for people to read: a header, and a row for each method."""
-    rows = [["Method", *(_HEADINGS[name][0] for name in metrics)]]
+    rows = [["Method", "Kind", *(_HEADINGS[name][0] for name in metrics)]]
+    central = simulation.central
     for method, result in simulation.methods.items():
         values = ((result.metrics[name], _HEADINGS[name][1]) for name in metrics)
-        rows.append([method, *("-" if v is None else format(v, form) for v, form in values)])
+        cells = ("-" if value is None else format(value, form) for value, form in values)
+        rows.append([method, _CENTRAL[central[method]], *cells])
     return rows
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from crabpgm.plots.charts import blank_chart, colour_of, marker_of
+from crabpgm.plots.charts import blank_chart, literal, looks_of
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats, Ints
 
@@ -23,20 +23,23 @@ def gain_per_gnb(simulation: Simulation) -> Figure:
     if not pairs:
         return _data_per_gnb(simulation)
     methods = list(dict.fromkeys(method for method, _ in pairs))
+    looks = looks_of(simulation.methods)
     figure = Figure(figsize=(9.6, 3.8), layout="constrained")
     panels = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
     for method, baseline in pairs:
         data, other = (simulation.methods[name].gnbs["data_gbit"] for name in (method, baseline))
         gain = np.sort(100 * (data[other > 0] / other[other > 0] - 1))
         woken = np.count_nonzero(data[other == 0])
-        label = f"over {baseline}" + (f" (not shown: {woken} up from zero)" if woken else "")
-        look = {"color": colour_of(baseline), "marker": marker_of(baseline), "markersize": 4}
+        label = f"over {literal(baseline)}" + (
+            f" (not shown: {woken} up from zero)" if woken else ""
+        )
+        look = {"color": looks[baseline].colour, "marker": looks[baseline].marker, "markersize": 4}
         panels[methods.index(method)].plot(
             np.arange(len(gain)) + 1, gain, lw=0, label=label, **look
         )
     for method, axes in zip(methods, panels, strict=True):
         axes.axhline(0, color="0.3", linewidth=0.8)
-        axes.set(title=method, xlabel="gNBs, in order of gain", axisbelow=True)
+        axes.set(title=literal(method), xlabel="gNBs, in order of gain", axisbelow=True)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(color="0.9")
         axes.legend(loc="upper left", frameon=False)
@@ -51,7 +54,7 @@ def _data_per_gnb(simulation: Simulation) -> Figure:
     ((method, result),) = simulation.methods.items()
     figure, axes = blank_chart("gNBs, in order of data", "Data delivered (Gbit)", width_in=9.6)
     data = np.sort(result.gnbs["data_gbit"])
-    axes.stairs(data, np.arange(len(data) + 1), fill=True, color=colour_of(method))
+    axes.stairs(data, np.arange(len(data) + 1), fill=True, color=looks_of([method])[method].colour)
     return figure
 
 
@@ -78,7 +81,7 @@ def gain_per_zone(simulation: Simulation) -> Figure:
     layout = ConstrainedLayoutEngine(compress=True, rect=(0.015, 0.01, 0.975, 0.98))
     figure = Figure(figsize=(9.6, height_in), layout=layout)
     for place, (title, values) in enumerate(maps.items()):
-        axes = figure.add_subplot(rows, columns, place + 1, title=title, aspect="equal")
+        axes = figure.add_subplot(rows, columns, place + 1, title=literal(title), aspect="equal")
         _draw_city(axes, simulation)
         colours = "RdYlBu" if gains else "viridis_r"
         squares = PolyCollection(list(corners), array=values, cmap=colours, norm=scale, lw=0)

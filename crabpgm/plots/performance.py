@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from crabpgm.plots.charts import blank_chart, colour_of, line_of
+from crabpgm.plots.charts import blank_chart, literal, looks_of
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats
 
 _MOST_POINTS = 2000
+_LETTERS_ACROSS = 46
 
 
 def data_delivered(simulation: Simulation) -> Figure:
@@ -38,7 +39,8 @@ def planning_time(simulation: Simulation) -> Figure:
 def overhead(simulation: Simulation) -> Figure:
     figure = _bars(simulation, "message_bytes", "Exchanged between gNBs (MB)", scale=1e-6)
     labels = [
-        f"{method}\n{result.metrics['messages']:,}" for method, result in simulation.methods.items()
+        f"{literal(method)}\n{result.metrics['messages']:,}"
+        for method, result in simulation.methods.items()
     ]
     figure.axes[0].set_xticks(range(len(labels)), labels)
     figure.axes[0].set_xlabel("Messages")
@@ -51,7 +53,7 @@ def rate_over_time(simulation: Simulation) -> Figure:
         begins_s = result.periods["time_s"] - result.periods["time_s"][0]
         edges_s = np.append(begins_s, simulation.settings.duration_s or 0.0)
         rates = result.periods["data_gbit"] / np.diff(edges_s)
-        axes.stairs(rates, edges_s, baseline=None, **line_of(method))
+        axes.stairs(rates, edges_s, baseline=None, **looks_of(simulation.methods)[method].line)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     _legend_above(figure)
     return figure
@@ -79,7 +81,11 @@ def _bars(simulation: Simulation, metric: str, label: str, scale: float = 1.0) -
     figure, axes = blank_chart("", label)
     methods = list(simulation.methods)
     values = [scale * (simulation.methods[method].metrics[metric] or 0) for method in methods]
-    bars = axes.bar(methods, values, width=0.65, color=list(map(colour_of, methods)))
+    colours = [look.colour for look in looks_of(methods).values()]
+    bars = axes.bar(list(map(literal, methods)), values, width=0.65, color=colours)
+    if len(methods) * max(map(len, methods)) > _LETTERS_ACROSS:
+        for name in axes.get_xticklabels():
+            name.set(rotation=30, ha="right", rotation_mode="anchor")
     labels = [f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in values]
     axes.bar_label(bars, labels, padding=2, bbox={"color": "white", "pad": 0})
     spare = max(3 - len(methods), 0) / 2
@@ -120,7 +126,7 @@ def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -
     right = 1.03 * max(values.max(initial=0) for values, _ in curves.values()) or 1.0
     for method, (values, shares) in curves.items():
         x, y = np.r_[0, values, right], np.r_[0, shares, shares.max(initial=0)]
-        axes.step(x, y, where="post", **line_of(method))
+        axes.step(x, y, where="post", **looks_of(curves)[method].line)
     axes.set(xlim=(0, right), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     _legend_above(figure)
@@ -128,9 +134,10 @@ def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -
 
 
 def _legend_above(figure: Figure) -> None:
+    longest = max(map(len, figure.axes[0].get_legend_handles_labels()[1]))
     figure.legend(
         loc="outside upper center",
-        ncols=5,
+        ncols=max(1, int(figure.get_figwidth() * 13 / (longest + 5))),
         frameon=False,
         fontsize=9,
         columnspacing=0.9,

@@ -5,18 +5,22 @@ import html
 import io
 import string
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from crabpgm.errors import InputError
 from crabpgm.formats.folder import output_folder
-from crabpgm.formats.results import RESULT_NAMES, summary_rows, write_results
+from crabpgm.formats.results import result_names, summary_rows, write_results
 from crabpgm.plots import gains, performance
 from crabpgm.plots.charts import check_image_format, image_names
 from crabpgm.plots.saving import save_figure
 from crabpgm.simulation.results import Simulation
+from crabpgm.simulation.settings import Settings
+from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike, write_text
 
 
@@ -51,29 +55,64 @@ _SECTIONS = {
     "Fairness and cost": [
         _Exhibit(performance.fairness, "Jain's index: 1 when all vehicles get the same rate."),
         _Exhibit(performance.planning_time, "Planning time, which is not charged to a method."),
-        _Exhibit(performance.overhead, "Messages and bytes of belief propagation, in all."),
+        _Exhibit(performance.overhead, "Messages and bytes of inference, in all."),
     ],
     "Over time": [
         _Exhibit(performance.rate_over_time, "Total rate, period by period."),
     ],
 }
 
-SIMULATION_NAMES = (
-    *RESULT_NAMES,
-    r"report\.html",
-    image_names(exhibit.stem for exhibits in _SECTIONS.values() for exhibit in exhibits),
-)
-"""Every output of a simulation, as `output_folder` takes them."""
+_GAINS = {
+    "data_gain": ("Data", "+.0%"),
+    "coverage_gain": ("Coverage (points)", "+.1%"),
+    "mean_gnb_gain": ("Mean gain of a gNB", "+.0%"),
+    "median_gnb_gain": ("Median gain of a gNB", "+.0%"),
+    "gnbs_gaining": ("gNBs that gain", ".0%"),
+    "gnbs_gaining_half": ("gNBs that gain half or more", ".0%"),
+    "gnbs_doubling": ("gNBs that double", ".0%"),
+}
+
+
+def simulation_folder(
+    folder: PathLike, settings: Settings, inputs: Iterable[PathLike | None]
+) -> AbstractContextManager[Path]:
+    """`output_folder`, for every output of a simulation. Plan files count among the inputs."""
+    figures = image_names(each.stem for exhibits in _SECTIONS.values() for each in exhibits)
+    names = *result_names(Path(folder), settings.methods), r"report\.html", figures
+    plans = [entrant.text for entrant in settings.entrants if entrant.stored]
+    return output_folder(folder, names, [*inputs, *plans])
 
 
 def save_simulation(simulation: Simulation, folder: PathLike, *, images: str = "png") -> None:
     """Write what `crabpgm simulate` writes: summary, tables, plans, figures and report.
 
-    They replace an earlier simulation's in the folder only once all are complete. `images` is
-    `png`, `svg` or `pdf`.
+    >>> import tempfile
+    >>> from crabpgm import generate_city, generate_traffic, simulate
+    >>> city, traffic = generate_city(size=2), generate_traffic(1, size=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_simulation(simulate(city, traffic, methods="dbscan", step_s=1), folder)
+    ...     Path(folder, "report.html").exists()
+    True
+
+    Args:
+        simulation: from `simulate`.
+        folder: made if need be. An earlier simulation's files are replaced only once all the new
+            ones are complete, and other files are left alone.
+        images: the figures' format: "png", "svg" or "pdf".
+
+    Returns:
+        Nothing. The report is `report.html` in the folder.
+
+    Raises:
+        InputError: an unknown image format.
+        OutputError: the folder cannot be written, or an output would replace an input.
     """
+    if not isinstance(simulation, Simulation):
+        raise InputError(
+            f"simulation must come from simulate, not be a {type(simulation).__name__}"
+        )
     inputs = [*simulation.network.sources, simulation.trace_path]
-    with output_folder(folder, SIMULATION_NAMES, inputs) as draft:
+    with simulation_folder(folder, simulation.settings, inputs) as draft:
         write_simulation(simulation, draft, check_image_format(images))
 
 
@@ -81,18 +120,23 @@ def write_simulation(simulation: Simulation, folder: Path, images: str) -> None:
     write_results(simulation, folder)
     (folder / "figures").mkdir()
     sections = []
-    for title, exhibits in _SECTIONS.items():
-        figures = "\n".join(_figure(each, simulation, folder, images) for each in exhibits)
-        sections.append(f'<h2>{title}</h2>\n<div class="figures">\n{figures}\n</div>')
+    with stage("drawing the report", sum(map(len, _SECTIONS.values()))) as advance:
+        for title, exhibits in _SECTIONS.items():
+            figures = "\n".join(_figure(each, simulation, folder, images) for each in exhibits)
+            sections.append(f'<h2>{title}</h2>\n<div class="figures">\n{figures}\n</div>')
+            advance(len(exhibits))
+    facts = {
+        k: v for k, v in simulation.to_dict().items() if k not in ("methods", "central", "gains")
+    }
     header, *rows = summary_rows(simulation)
     template = resources.files("crabpgm.plots").joinpath("report.html").read_text("utf-8")
     page = string.Template(template).substitute(
         lead=html.escape(_lead(simulation)),
         summary=_table(header, rows),
-        gains=_gain_list(simulation),
+        gains=_gain_table(simulation),
         sections="\n".join(sections),
         gnbs=_gnb_table(simulation),
-        settings=_table(["Setting", "Value"], _flat(simulation.to_dict(), skip="methods"), "words"),
+        settings=_table(["Setting", "Value"], _flat(facts), "words"),
     )
     write_text(folder / "report.html", page)
 
@@ -115,23 +159,26 @@ def _figure(exhibit: _Exhibit, simulation: Simulation, folder: Path, images: str
 
 
 def _lead(simulation: Simulation) -> str:
-    settings = simulation.settings
+    settings, error_m = simulation.settings, simulation.settings.position_error_m
+    noise = f" Planners see positions with an error of {error_m:g} m." if error_m else ""
     return (
         f"{settings.duration_s:g} s of traffic, {simulation.vehicles:,} vehicles and "
         f"{len(simulation.network.gnb_ids):,} gNBs on the {settings.channel} channel. "
         f"Planned every {settings.period_s:g} s and scored every {1e3 * settings.step_s:g} ms, "
-        f"with seed {settings.seed}."
+        f"with seed {settings.seed}.{noise}"
     )
 
 
-def _gain_list(simulation: Simulation) -> str:
-    items = []
-    for pair in simulation.comparisons():
-        data, other = (simulation.methods[name].metrics["data_gbit"] or 0 for name in pair)
-        if other:
-            change = f"{abs(data / other - 1):.0%} {'more' if data >= other else 'less'}"
-            items.append(f"<li>{pair[0]} delivers <strong>{change}</strong> than {pair[1]}.</li>")
-    return f"<ul>{''.join(items)}</ul>" if items else ""
+def _gain_table(simulation: Simulation) -> str:
+    rows = []
+    for method, baseline in simulation.comparisons():
+        found = simulation.gains(method, baseline)
+        cells = {
+            k: "-" if found[k] is None else format(found[k], f) for k, (_, f) in _GAINS.items()
+        }
+        cells["coverage_gain"] = cells["coverage_gain"].rstrip("%")
+        rows.append([f"{method} on {baseline}", *cells.values()])
+    return _table(["Gain of", *(title for title, _ in _GAINS.values())], rows) if rows else ""
 
 
 def _gnb_table(simulation: Simulation) -> str:
@@ -143,11 +190,11 @@ def _gnb_table(simulation: Simulation) -> str:
     return _table(["gNB", *simulation.methods], rows)
 
 
-def _flat(document: Mapping[str, object], skip: str = "", prefix: str = "") -> list[list[str]]:
+def _flat(document: Mapping[str, object], prefix: str = "") -> list[list[str]]:
     rows = []
     for key, value in document.items():
         if isinstance(value, Mapping):
-            rows += _flat(value, prefix=f"{prefix}{key}.") if key != skip else []
+            rows += _flat(value, prefix=f"{prefix}{key}.")
         elif value is not None:
             text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
             rows.append([prefix + key, text])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +10,11 @@ from crabpgm.radio.beams import OFF, Codebook
 from crabpgm.radio.network import Network
 from crabpgm.simulation.accumulators import Numbering, Squares, added
 from crabpgm.simulation.results import MethodResult, Period, Table
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.simulation.step import Step
+from crabpgm.support.arrays import Floats
 
 BYTES_PER_VALUE = 8
-"""A message is a double for each state of its receiver. Headers are not counted."""
-
-
-class Step(NamedTuple):
-    """One step of one method. Slots are numbered `gnb × slots + slot`."""
-
-    length_s: float
-    vehicle: Ints
-    square: Ints
-    """Each vehicle's square of the map, as `Squares` numbers them."""
-    choice: Ints
-    covered: Ints
-    """For each slot, the vehicles in range and inside its main lobe."""
-    serving: Ints
-    rate_gbps: Floats
-    """What each vehicle would get with all of its beam's time."""
-    share: Floats
+"""Where a method does not count its bytes: a double for each value, and no header."""
 
 
 class Ledger:
@@ -56,7 +40,7 @@ class Ledger:
                 mean_degree=2 * len(inference.edges) / max(len(self._network.gnb_ids), 1),
                 pruned_edges=len(inference.pruned_edges),
                 messages=inference.messages_sent,
-                message_bytes=BYTES_PER_VALUE * inference.values_sent,
+                message_bytes=inference.bytes_sent or BYTES_PER_VALUE * inference.values_sent,
             )
         self._periods.append(period)
         self._by_period.append(np.zeros(3))
@@ -123,13 +107,15 @@ class Ledger:
         """A row for each beam that was ever on, and those rows summed by gNB."""
         codebook, order = self._codebook, np.argsort(self._beam_numbering.keys)
         gnb, number = np.divmod(self._beam_numbering.keys[order].astype(np.int64), codebook.size)
-        width, direction = np.divmod(number, codebook.directions)
+        tilt, width, direction = codebook.split(number)
         ids, sums = np.array(self._network.gnb_ids, object), self._beams[order]
         active_s, data_gbit, covered_s, served_s = sums.T
+        tilts = {"elevation_deg": codebook.elevations_deg[tilt]}
         beams = {
             "gnb": ids[gnb],
             "direction_deg": codebook.directions_deg[direction],
             "width_deg": codebook.widths_deg[width],
+            **(tilts if self._network.radio.spatial else {}),
             "active_s": active_s,
             "vehicles_covered": covered_s / active_s,
             "vehicles_served": served_s / active_s,

@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
 from crabpgm.radio.network import Network
+from crabpgm.simulation.comparison import Scores, gains
+from crabpgm.simulation.entrants import pair_up
 from crabpgm.simulation.settings import Settings
 from crabpgm.support.arrays import Floats
 from crabpgm.version import __version__
@@ -16,9 +19,6 @@ SUMMARY_FORMAT = 1
 
 Table = Mapping[str, np.ndarray[Any, Any]]
 """Columns of equal length, by name, as `pandas.DataFrame` takes them."""
-
-Scores = Mapping[str, float | None]
-"""A method's metrics, by name. None stands for one that does not apply to it."""
 
 TIMINGS = ("planning_s", "longest_planning_s")
 """The only metrics that a seed does not settle."""
@@ -86,7 +86,7 @@ class Simulation:
             "version": __version__,
             "seed": self.settings.seed,
             "duration_s": self.settings.duration_s,
-            "settings": self.settings.model_dump(mode="json"),
+            "settings": self.settings.recorded(),
             "scenario": {
                 "network": next(iter(network.sources), None),
                 "trace": self.trace_path,
@@ -99,14 +99,47 @@ class Simulation:
                 "radio": network.radio.model_dump(mode="json"),
             },
             "methods": {name: dict(result.metrics) for name, result in self.methods.items()},
+            "central": self.central,
+            "gains": [
+                {"method": method, "baseline": baseline, **self.gains(method, baseline)}
+                for method, baseline in self.comparisons()
+            ],
         }
 
-    def comparisons(self) -> list[tuple[str, str]]:
-        """(method, baseline) pairs: each CRAB method against each other method.
+    @property
+    def central(self) -> dict[str, bool | None]:
+        """For each method, whether one process must see the whole network. None if not known."""
+        return {each.name: each.method.central for each in self.settings.entrants}
 
-        Where that gives none, the first method against the rest.
+    def comparisons(self) -> list[tuple[str, str]]:
+        """The (method, baseline) pairs that the report shows.
+
+        They set the user's own planners against the other methods. Where that gives none, each
+        CRAB method against the others; failing that, the first method against the rest.
         """
-        names = list(self.methods)
-        ours = [name for name in names if name.startswith("crab")]
-        pairs = [(name, other) for name in ours for other in names if other not in ours]
-        return pairs or [(names[0], other) for other in names[1:]]
+        return pair_up(self.settings.entrants)
+
+    def gains(self, method: str, baseline: str) -> dict[str, float | None]:
+        """What one method gains on another, in all and gNB by gNB.
+
+        >>> from crabpgm import generate_city, generate_traffic, simulate
+        >>> city, traffic = generate_city(size=3), generate_traffic(1, size=3)
+        >>> simulation = simulate(city, traffic, methods="cawbm,dbscan", step_s=0.5)
+        >>> simulation.gains("cawbm", "cawbm")["mean_gnb_gain"]
+        0.0
+
+        Args:
+            method: a key of `methods`.
+            baseline: another.
+
+        Returns:
+            Fractions, such as `data_gain`, `mean_gnb_gain` and `gnbs_gaining_half`, as listed in
+            docs/simulation.md. One is None where the baseline delivered nothing.
+
+        Raises:
+            InputError: the simulation has no such method.
+        """
+        for name in {method, baseline} - self.methods.keys():
+            raise InputError(f"no method {name!r} was simulated, only {', '.join(self.methods)}")
+        ours, theirs = self.methods[method], self.methods[baseline]
+        return gains(ours.metrics, theirs.metrics, ours.gnbs["data_gbit"], theirs.gnbs["data_gbit"])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from crabpgm.errors import CrabWarning, InputError, TooLargeError
 from crabpgm.simulation.settings import Settings
 from crabpgm.simulation.trace import Frame, Trace
+from crabpgm.support.progress import stage
 
 TIME_SLACK_S = 1e-6
 MAX_STEPS = 10_000_000
@@ -75,7 +76,8 @@ def frames_needed(trace: Trace, settings: Settings) -> Iterator[Frame]:
 def lay_timeline(trace: Trace, settings: Settings) -> Timeline:
     """Reads the stretch through once, so that a fault in the file shows before the long work."""
     name = trace.path or "the trace"
-    first_s, end_s = _extent_s(trace, settings, name)
+    with stage("checking the trace"):
+        first_s, end_s = _extent_s(trace, settings, name)
     start_s = first_s if settings.start_s is None else settings.start_s
     if not first_s - TIME_SLACK_S <= start_s < end_s - TIME_SLACK_S:
         side = f"begins at {first_s:g}" if start_s < first_s else f"ends at {end_s:g}"

@@ -229,7 +229,7 @@ def test_a_file_name_is_not_taken_for_a_trace(town):
     [
         ({"methods": "crab,dbscam"}, "did you mean 'dbscan'"),
         ({"methods": []}, "at least one"),
-        ({"channel": "paths"}, "does not support the paths channel"),
+        ({"channel": "paths"}, "needs a network that lists channel.paths"),
         ({"channel": "3gp"}, "channel.*3gpp"),
         ({"step_s": 0}, "step_s"),
         ({"period_s": float("nan")}, "period_s"),
