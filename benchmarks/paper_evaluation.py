@@ -14,7 +14,7 @@ import psutil
 
 import crabpgm
 from crabpgm.simulation.city import City
-from crabpgm.simulation.grid import estimate
+from crabpgm.simulation.estimates import estimate
 
 METRICS = {
     "data_gbit": ("data, Gbit", 1, 0),

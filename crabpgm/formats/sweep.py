@@ -1,6 +1,7 @@
 """Keeps the finished runs of a sweep, and writes its tables."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,16 +9,25 @@ from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.documents import read_json, write_json
 from crabpgm.formats.results import tidy
 from crabpgm.formats.tables import write_table
-from crabpgm.simulation.grid import Estimate, Point, Run
-from crabpgm.simulation.results import TIMINGS, Scores
+from crabpgm.simulation.estimates import Comparisons, Estimate, Estimates
+from crabpgm.simulation.grid import Point, Run
+from crabpgm.simulation.outcome import Outcome
+from crabpgm.simulation.results import TIMINGS
 from crabpgm.simulation.settings import Settings
 from crabpgm.version import __version__
 
 RUN_FORMAT = 1
-SWEEP_NAMES = (r"(sweep|runs)\.csv", r"sweep\.json")
-"""What `write_sweep` writes, as `output_folder` takes it."""
+SWEEP_NAMES = (r"(sweep|runs|gains)\.csv", r"sweep\.json")
+"""What is written here, as `output_folder` takes it."""
 
 _DIGITS = {"data_gbit": 1, "coverage": 3, "mean_degree": 1, "iterations": 1}
+_GAINS = {
+    "data_gain": "data, %",
+    "coverage_gain": "coverage, points",
+    "mean_gnb_gain": "mean of a gNB, %",
+    "gnbs_gaining_half": "gNBs gaining half, %",
+}
+_PLACE = Point._fields[:4]
 
 
 class RunFiles:
@@ -28,63 +38,96 @@ class RunFiles:
             raise OutputError(f"{folder}: is in the way: it must be a writable folder")
         self._folder = folder
 
-    def load(self, key: str) -> Scores | None:
+    def load(self, key: str) -> Outcome | None:
         try:
             document = read_json(self._folder / f"{key}.json")
         except InputError:
             return None
         match document:
             case {"key": saved, "metrics": {"data_gbit": float()} as metrics} if saved == key:
-                sound = all(isinstance(value, int | float | None) for value in metrics.values())
-                return dict(metrics) if sound else None
+                by_gnb = document.get("gnb_data_gbit")
+                numbers = [v for v in metrics.values() if v is not None]
+                numbers += by_gnb if isinstance(by_gnb, list) else [by_gnb or 0]
+                if all(isinstance(value, int | float) for value in numbers):
+                    return Outcome(dict(metrics), by_gnb if isinstance(by_gnb, list) else None)
         return None
 
-    def save(self, key: str, settings: Settings, metrics: Scores) -> None:
+    def save(self, key: str, settings: Settings, outcome: Outcome) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         about = {"format": RUN_FORMAT, "version": __version__, "key": key}
-        run = {"settings": settings.model_dump(mode="json"), "metrics": metrics}
-        write_json(self._folder / f"{key}.json", about | run)
+        found = {"metrics": outcome.metrics, "gnb_data_gbit": outcome.by_gnb}
+        write_json(
+            self._folder / f"{key}.json", {**about, "settings": settings.recorded(), **found}
+        )
 
 
-def write_sweep(
-    folder: Path,
-    sources: Mapping[str, str],
-    runs: Sequence[Run],
-    metrics: Sequence[Scores],
-    estimates: Mapping[Point, Mapping[str, Estimate]],
+def write_runs(
+    folder: Path, sources: Mapping[str, object], runs: Sequence[Run], outcomes: Sequence[Outcome]
 ) -> None:
-    """sweep.csv has a row for each point and metric, and runs.csv one for each run.
-
-    sweep.json has the settings of the runs, in the same order.
-    """
-    means = (
-        [*point, name, *map(tidy, estimate)]
-        for point, by_name in estimates.items()
-        for name, estimate in by_name.items()
+    """runs.csv has a row for each run, and sweep.json their settings, in the same order."""
+    measured = dict.fromkeys(name for found in outcomes for name in found.metrics)
+    names = [name for name in measured if name not in TIMINGS]
+    rows = (
+        [
+            *(*run.point[:4], run.settings.seed),
+            *(tidy(found.metrics.get(name)) for name in names),
+            *(run.point.setting, run.draw, found.failure),
+        ]
+        for run, found in zip(runs, outcomes, strict=True)
     )
-    write_table(folder / "sweep.csv", [*Point._fields, "metric", *Estimate._fields], means)
-    names = [name for name in metrics[0] if name not in TIMINGS]
-    each = (
-        [*run.point, run.settings.seed, *(tidy(found.get(name)) for name in names)]
-        for run, found in zip(runs, metrics, strict=True)
-    )
-    write_table(folder / "runs.csv", [*Point._fields, "seed", *names], each)
-    settings = [run.settings.model_dump(mode="json") for run in runs]
+    write_table(folder / "runs.csv", [*_PLACE, "seed", *names, "setting", "draw", "failed"], rows)
+    settings = [run.settings.recorded() for run in runs]
     about = {"format": RUN_FORMAT, "version": __version__, **sources, "runs": settings}
     write_json(folder / "sweep.json", about)
 
 
-def estimate_rows(estimates: Mapping[Point, Mapping[str, Estimate]]) -> list[list[str]]:
+def write_estimates(folder: Path, estimates: Estimates, comparisons: Comparisons) -> None:
+    """sweep.csv has a row for each point and metric, and gains.csv for each pair and gain."""
+    means = (
+        [*point[:4], name, *map(tidy, estimate), point.setting]
+        for point, by_name in estimates.items()
+        for name, estimate in by_name.items()
+    )
+    write_table(folder / "sweep.csv", [*_PLACE, "metric", *Estimate._fields, "setting"], means)
+    gains = (
+        [*_described(point), *_described(baseline), name, *map(tidy, estimate)]
+        for (point, baseline), by_name in comparisons.items()
+        for name, estimate in by_name.items()
+    )
+    pair = ["method", "graph", "setting", "baseline", "baseline_graph", "baseline_setting"]
+    if comparisons:
+        write_table(folder / "gains.csv", [*pair, "metric", *Estimate._fields], gains)
+
+
+def estimate_rows(estimates: Estimates) -> list[list[str]]:
     """The main estimates as text for people to read: a header, and a row for each point."""
-
-    def shown(estimate: Estimate | None, digits: int) -> str:
-        if estimate is None:
-            return "-"
-        margin = "" if estimate.ci_high is None else f" ± {estimate.margin:.{digits}f}"
-        return f"{estimate.mean:,.{digits}f}{margin}"
-
-    rows = [["Method", "Graph", *_DIGITS]]
+    rows = [["Method", "Setting" if any(p.varied for p in estimates) else "Graph", *_DIGITS]]
     for point, found in estimates.items():
-        cells = (shown(found.get(name), digits) for name, digits in _DIGITS.items())
-        rows.append([point.method, point.graph or "-", *cells])
+        cells = (shown(found.get(name), f",.{digits}f") for name, digits in _DIGITS.items())
+        rows.append([point.method, " ".join(_described(point)[1:]).strip() or "-", *cells])
     return rows
+
+
+def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
+    """The same for each pair. A graph is named only where a method has several."""
+    graphs = Counter(method for method, _ in {(p.method, p.graph) for c in comparisons for p in c})
+
+    def name(point: Point) -> str:
+        words = point.method, point.graph if graphs[point.method] > 1 else "", point.setting
+        return " ".join(filter(None, words))
+
+    rows = [["Gain of", "on", *_GAINS.values()]]
+    for pair, found in comparisons.items():
+        rows.append([*map(name, pair), *(shown(found.get(key), ".1f", 100) for key in _GAINS)])
+    return rows
+
+
+def shown(estimate: Estimate | None, form: str, scale: float = 1) -> str:
+    if estimate is None:
+        return "-"
+    margin = "" if estimate.ci_high is None else f" ± {scale * estimate.margin:{form}}"
+    return f"{scale * estimate.mean:{form}}{margin}"
+
+
+def _described(point: Point) -> tuple[str, str, str]:
+    return point.method, point.graph, point.setting

@@ -6,11 +6,10 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from crabpgm.plots.charts import blank_chart, image_names, line_of, marker_of
+from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
 from crabpgm.plots.saving import save_figure
-from crabpgm.simulation.grid import Estimate, Point
-
-Estimates = Mapping[Point, Mapping[str, Estimate]]
+from crabpgm.simulation.estimates import Estimate, Estimates
+from crabpgm.simulation.grid import Point
 
 _STEMS = ("data-against-degree", "iterations-against-threshold")
 _THRESHOLDS = {"overlap": "Coverage overlap threshold", "distance_m": "Distance threshold (m)"}
@@ -23,7 +22,7 @@ FIGURE_NAMES = image_names(_STEMS)
 def write_connectivity(estimates: Estimates, folder: Path, images: str) -> None:
     """Writes neither figure if no method of the sweep has a graph."""
     if any(point.criteria for point in estimates):
-        (folder / "figures").mkdir()
+        (folder / "figures").mkdir(exist_ok=True)
         figures = data_against_degree(estimates), iterations_against_threshold(estimates)
         for stem, figure in zip(_STEMS, figures, strict=True):
             save_figure(figure, folder / "figures" / f"{stem}.{images}")
@@ -32,13 +31,15 @@ def write_connectivity(estimates: Estimates, folder: Path, images: str) -> None:
 def data_against_degree(estimates: Estimates) -> Figure:
     """A marker for each threshold. Methods that use no graph are level lines."""
     figure, axes = blank_chart("Mean degree of the interaction graph", "Data delivered (Gbit)", 7.5)
+    looks = looks_of(point.method for point in estimates)
     curves: dict[Point, list[tuple[float, Estimate]]] = {}
     for point, found in estimates.items():
         if point.criteria:
             marker = found["mean_degree"].mean, found["data_gbit"]
-            curves.setdefault(Point(point.method, point.criteria), []).append(marker)
+            curves.setdefault(point._replace(overlap=None, distance_m=None), []).append(marker)
         else:
-            axes.axhline(found["data_gbit"].mean, **line_of(point.method))
+            line = looks[point.method].line | {"label": _label(point)}
+            axes.axhline(found["data_gbit"].mean, **line)
     _draw(axes, curves, estimates)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     return figure
@@ -68,6 +69,7 @@ def _draw(
 ) -> None:
     mixed = sorted({point.criteria or "" for point in estimates} - {"", *_COLOURS})
     colours = _COLOURS | dict(zip(mixed, _MIXED_COLOURS, strict=False))
+    looks = looks_of(point.method for point in estimates)
     for curve, markers in curves.items():
         markers = sorted(markers, key=lambda marker: marker[0])
         axes.errorbar(
@@ -75,9 +77,13 @@ def _draw(
             [each.mean for _, each in markers],
             [each.margin for _, each in markers],
             color=colours[curve.criteria or ""],
-            marker=marker_of(curve.method),
-            linestyle=line_of(curve.method)["linestyle"],
+            marker=looks[curve.method].marker,
+            linestyle=looks[curve.method].dashes,
             linewidth=1,
             capsize=2,
-            label=f"{curve.method}, {curve.graph}",
+            label=_label(curve),
         )
+
+
+def _label(point: Point) -> str:
+    return literal(", ".join(filter(None, [point.method, point.graph, point.setting])))

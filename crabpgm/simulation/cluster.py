@@ -3,15 +3,17 @@
 import contextlib
 import importlib.util
 import logging
-import secrets
 import warnings
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
 from crabpgm.errors import CrabError, CrabWarning, InputError
-from crabpgm.simulation.settings import Settings
-from crabpgm.simulation.sweep import Outcome, Work, serially
+from crabpgm.simulation.dispatch import Dispatcher
+from crabpgm.simulation.grid import Run
+from crabpgm.simulation.outcome import Outcome
+from crabpgm.simulation.sweep import Work, serially
 from crabpgm.support.threads import thread_count
 
 _CONNECT_S = 10
@@ -23,7 +25,7 @@ _INSTALL = "Dask is not installed; install crabpgm with its `sweep` extra"
 
 @dataclass(frozen=True)
 class OnDask:
-    """An executor for `sweep`. If a worker dies, Dask gives its runs to another."""
+    """An executor for `sweep`."""
 
     scheduler: str | None = None
     """The address of a running scheduler. Without one, workers are started on this machine."""
@@ -31,27 +33,25 @@ class OnDask:
     """How many to start: by default one for each core."""
 
     def __call__(
-        self, work: Work, scenario: bytes, jobs: Mapping[str, Settings]
+        self, work: Work, scenarios: Sequence[bytes], jobs: Mapping[str, Run]
     ) -> Generator[tuple[str, Outcome], None, None]:
         if importlib.util.find_spec("distributed") is None:
             if self.scheduler:
                 raise InputError(_INSTALL)
             warnings.warn(f"running serially: {_INSTALL}", CrabWarning, stacklevel=2)
-            yield from serially(work, scenario, jobs)
+            yield from serially(work, scenarios, jobs)
             return
         import distributed
 
         with self._client(len(jobs)) as client, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            # Scattered data would be lost with its worker. A task's result is made again.
-            sweep_id = secrets.token_hex(8)
-            shared = client.submit(bytes, scenario, key=f"scenario-{sweep_id}")
-            keys = {
-                client.submit(work, shared, settings, key=f"run-{sweep_id}{key}"): key
-                for key, settings in jobs.items()
-            }
-            for future in distributed.as_completed(keys, loop=client.loop):
-                yield keys.pop(future), _result(future)
+            try:
+                yield from Dispatcher(client, work, scenarios, jobs).outcomes()
+            except (CancelledError, OSError, distributed.client.ClosedClientError):
+                raise CrabError(
+                    "the connection to the Dask scheduler was lost; finished runs are kept, so the "
+                    "same command resumes"
+                ) from None
 
     @contextlib.contextmanager
     def _client(self, jobs: int) -> Iterator[Any]:
@@ -64,8 +64,6 @@ class OnDask:
             except (OSError, ValueError) as error:
                 raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
             with client:
-                if self.scheduler and not client.nthreads():
-                    logging.getLogger("crabpgm").info("Waiting for a worker to join %s.", address)
                 yield client
 
     def _local_cluster(self, jobs: int) -> Any:
@@ -83,21 +81,3 @@ class OnDask:
             silence_logs=logging.CRITICAL + 1,
             env={"NUMBA_NUM_THREADS": str(max(1, thread_count() // workers))},
         )
-
-
-def _result(future: Any) -> Outcome:
-    from concurrent.futures import CancelledError
-
-    import distributed
-
-    try:
-        outcome: Outcome = future.result()
-    except distributed.KilledWorker:
-        cause = "one run killed every worker that tried it, perhaps for want of memory"
-    except (CancelledError, distributed.comm.CommClosedError):
-        cause = "the connection to the Dask scheduler was lost"
-    except ImportError as error:
-        cause = f"a worker cannot run crabpgm ({error}); install it on every worker"
-    else:
-        return outcome
-    raise CrabError(f"{cause}; finished runs are kept, so the same command resumes")

@@ -1,19 +1,30 @@
-"""The runs of a sweep, and the table of their means."""
+"""The runs of a sweep: each method, at each of its settings, on each traffic draw and seed."""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.planning.options import GraphOptions, parse_options
-from crabpgm.simulation.results import TIMINGS, Scores
-from crabpgm.simulation.settings import Settings, parse_settings, settable_options
+from crabpgm.simulation.entrants import Entrant
+from crabpgm.simulation.settings import (
+    PER_METHOD,
+    Settings,
+    apart,
+    check_keys,
+    keys_of,
+    planner_options,
+)
 
 MAX_RUNS = 100_000
-CONFIDENCE = 0.95
+GRAPH_AXES = ("criteria", "overlap", "distance_m")
+
+_SHARED_AXES = ("period_s", "step_s", "memory_s", "zone_size_m", "channel")
+_SEEDS_PER_DRAW = 100_000
+"""Each traffic draw has seeds of its own, so that it also has its own channel."""
+
+Varied = tuple[tuple[str, Any], ...]
 
 
 class Point(NamedTuple):
@@ -24,6 +35,8 @@ class Point(NamedTuple):
     """Joined by `+`, where an edge must meet several."""
     overlap: float | None = None
     distance_m: float | None = None
+    varied: Varied = ()
+    """The other options that are swept, each with its value here."""
 
     @property
     def graph(self) -> str:
@@ -32,23 +45,22 @@ class Point(NamedTuple):
         distance = "" if self.distance_m is None else f" {self.distance_m:g} m"
         return f"{self.criteria or ''}{overlap}{distance}"
 
+    @property
+    def setting(self) -> str:
+        """What is varied in words, such as `min_snr_db=55`."""
+        return " ".join(f"{key.rpartition('.')[2]}={value}" for key, value in self.varied)
+
 
 class Run(NamedTuple):
     point: Point
     settings: Settings
+    draw: int = 0
+    """Which traffic it meets."""
 
-
-class Estimate(NamedTuple):
-    """A mean over seeds, and its confidence interval by Student's t, which one seed cannot give."""
-
-    seeds: int
-    mean: float
-    ci_low: float | None
-    ci_high: float | None
-
-    @property
-    def margin(self) -> float:
-        return 0.0 if self.ci_high is None else self.ci_high - self.mean
+    def __str__(self) -> str:
+        words = self.point.method, self.point.graph, self.point.setting
+        draw = f"draw {self.draw}" if self.draw else ""
+        return ", ".join(filter(None, [*words, draw, f"seed {self.settings.seed}"]))
 
 
 def lay_grid(
@@ -57,28 +69,77 @@ def lay_grid(
     criteria: Sequence[str] = (),
     overlaps: Sequence[float] = (),
     distances_m: Sequence[float] = (),
+    vary: Mapping[str, Sequence[Any]] | None = None,
 ) -> list[Run]:
-    """A run for each of `base.methods`, each graph that the method can use, and each seed.
+    """A run for each of `base.methods`, each graph and setting that it can use, and each seed.
 
     `overlaps` are the thresholds of the `coverage` criterion and `distances_m` those of `distance`.
     `criteria` default to those that are given thresholds, or else to `coverage`.
+    `vary` lists values for other options, named as in `base.options`.
     """
-    for name in base.options:
-        if name.rpartition(".")[2] in Point._fields:
-            raise InputError(f"{name} is an axis of the sweep, not an option: list its values")
+    vary = vary or {}
+    with_graph = [e.name for e in base.entrants if issubclass(e.method.options, GraphOptions)]
+    for key in (*base.options, *vary):
+        owner, _, name = key.rpartition(".")
+        if name in GRAPH_AXES and with_graph and owner in ("", *with_graph):
+            flags = "--criteria, --overlaps or --distances"
+            raise InputError(f"{key} is an axis of the sweep, not an option: list it in {flags}")
+    check_keys(base.entrants, [key for key in vary if key not in _SHARED_AXES])
     graphs = _graphs(criteria, overlaps, distances_m)
-    with_graph = [method for method in base.methods if "criteria" in settable_options(method)]
     if not with_graph and (criteria or overlaps or distances_m):
         raise InputError(f"none of the methods ({', '.join(base.methods)}) has criteria to sweep")
-    points = [
-        Point(method, *graph)
-        for method in base.methods
-        for graph in (graphs if method in with_graph else [(None, None, None)])
-    ]
-    _check_size(len(points) * len(seeds))
     if not seeds:
         raise InputError("seeds: name at least one")
-    return [_run(base, point, seed) for seed in dict.fromkeys(seeds) for point in points]
+    points: dict[Point, Settings] = {}
+    for entrant in base.entrants:
+        own_graphs = graphs if entrant.name in with_graph else [(None, None, None)]
+        axes = _axes(entrant, vary)
+        _check_size((len(points) + len(own_graphs) * math.prod(map(len, axes))) * len(seeds))
+        for graph, varied in itertools.product(own_graphs, itertools.product(*axes)):
+            point = Point(entrant.name, *graph, varied)
+            points[point] = _settings_at(point, base, entrant)
+    return [
+        Run(point, settings.changed(seed=seed))
+        for seed in dict.fromkeys(seeds)
+        for point, settings in points.items()
+    ]
+
+
+def on_each_draw(runs: Sequence[Run], starts_s: Sequence[float | None]) -> list[Run]:
+    """The runs again for each traffic draw, which starts at its own time."""
+    _check_size(len(runs) * len(starts_s))
+
+    def drawn(run: Run, draw: int) -> Run:
+        seed = (run.settings.seed + _SEEDS_PER_DRAW * draw) % 2**63
+        return Run(run.point, run.settings.changed(seed=seed, start_s=starts_s[draw]), draw)
+
+    return [drawn(run, draw) for draw in range(len(starts_s)) for run in runs]
+
+
+def _axes(entrant: Entrant, vary: Mapping[str, Sequence[Any]]) -> list[Varied]:
+    """For each varied option that reaches the method, its (key, value) pairs."""
+    keys = [
+        [key for key in keys_of(entrant, name) if key in vary][-1:]
+        for name in (*planner_options(entrant), *PER_METHOD)
+    ]
+    reach = {*itertools.chain(*keys), *_SHARED_AXES}
+    return [tuple((key, value) for value in vary[key]) for key in vary if key in reach]
+
+
+def _settings_at(point: Point, base: Settings, entrant: Entrant) -> Settings:
+    own, shared = base.alone(entrant), {}
+    options = {
+        name: getattr(point, name) for name in GRAPH_AXES if getattr(point, name) is not None
+    }
+    if point.criteria:
+        options["criteria"] = point.criteria.replace("+", ",")
+    for key, value in point.varied:
+        if key in _SHARED_AXES and key not in planner_options(entrant):
+            shared[key] = value
+        else:
+            options[f"{entrant.name}.{key.rpartition('.')[2]}"] = value
+    (settings,) = apart(own.changed(options=own.options | options, **shared))
+    return settings
 
 
 def _graphs(
@@ -108,38 +169,3 @@ def _check_size(runs: int) -> None:
         raise TooLargeError(
             f"{runs:,} runs are more than the limit of {MAX_RUNS:,}; list fewer seeds or thresholds"
         )
-
-
-def _run(base: Settings, point: Point, seed: int) -> Run:
-    graph: dict[str, Any] = {k: v for k, v in point._asdict().items() if v is not None}
-    del graph["method"]
-    if point.criteria:
-        graph["criteria"] = point.criteria.replace("+", ",")
-    own = {"methods": point.method, "seed": seed, "options": base.options_of(point.method) | graph}
-    return Run(point, parse_settings(**(base.model_dump() | own)))
-
-
-def estimates(
-    runs: Sequence[Run], metrics: Sequence[Scores]
-) -> dict[Point, Mapping[str, Estimate]]:
-    """Each point's metrics over its seeds. Timings, which no two runs share, are left out."""
-    samples: dict[Point, dict[str, list[float]]] = {}
-    for run, found in zip(runs, metrics, strict=True):
-        for name, value in found.items():
-            if value is not None and name not in TIMINGS:
-                samples.setdefault(run.point, {}).setdefault(name, []).append(value)
-    return {
-        point: {name: estimate(values) for name, values in by_name.items()}
-        for point, by_name in samples.items()
-    }
-
-
-def estimate(values: Sequence[float]) -> Estimate:
-    from scipy.special import stdtrit
-
-    count, mean = len(values), math.fsum(values) / len(values)
-    if count == 1:
-        return Estimate(count, mean, None, None)
-    error = float(np.std(values, ddof=1)) / math.sqrt(count)
-    margin = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * error
-    return Estimate(count, mean, mean - margin, mean + margin)

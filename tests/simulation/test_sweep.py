@@ -16,8 +16,11 @@ from crabpgm.formats.sweep import RunFiles
 from crabpgm.formats.trace import save_trace
 from crabpgm.radio.network import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
+from crabpgm.simulation import fingerprints
 from crabpgm.simulation import sweep as sweeping
-from crabpgm.simulation.grid import Point, estimate, lay_grid
+from crabpgm.simulation.estimates import estimate
+from crabpgm.simulation.grid import Point, lay_grid
+from crabpgm.simulation.outcome import Outcome
 from crabpgm.simulation.settings import parse_settings
 from tests.simulation.scenes import TOWN, read_csv, started, trace_of
 
@@ -75,10 +78,10 @@ def simulated(tmp_path):
 
         def executor(_work, _scenario, jobs):
             done.extend(jobs)
-            yield from ((key, ({"data_gbit": 1.0}, [])) for key in jobs)
+            yield from ((key, Outcome({"data_gbit": 1.0})) for key in jobs)
 
         runs = lay_grid(parse_settings(**({"methods": "cawbm"} | changes)), seeds)
-        scenario = network or TOWN.network(), trace or TOWN.trace(2)
+        scenario = network or TOWN.network(), [trace or TOWN.trace(2)]
         sweeping.sweep(*scenario, runs, RunFiles(tmp_path), executor)
         return len(done)
 
@@ -118,7 +121,7 @@ def test_any_change_that_could_alter_a_result_repeats_every_run(simulated, monke
         {"options": {"beams": 2}},
     ]
     assert [simulated(**change) for change in changes] == [2] * len(changes)
-    monkeypatch.setattr(sweeping, "__version__", "99")
+    monkeypatch.setattr(fingerprints, "__version__", "99")
     assert simulated() == 2
 
 

@@ -1,23 +1,61 @@
 """`crabpgm sweep`."""
 
 import re
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from crabpgm.cli import scenario
-from crabpgm.cli.planning import Fairness, NetworkFile
-from crabpgm.cli.terminal import progress, say
+from crabpgm.cli.planning import NetworkFile
+from crabpgm.cli.scenario import (
+    TRACE_HELP,
+    Methods,
+    Scenario,
+    aligned,
+    planner_options,
+    with_scenario,
+)
+from crabpgm.cli.terminal import progress, say, tell
 from crabpgm.errors import InputError
 
 _MOST_SEEDS = 100_000
+_MOST_PAIRS_SHOWN = 24
 
 
+@with_scenario
 def command(
     network_file: NetworkFile,
-    trace: scenario.TraceFile,
-    output: scenario.Folder,
-    methods: scenario.Methods = "crab",
+    more_traces: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[FCD]...", help="More traces, as --trace traffic-*.csv gives."),
+    ] = None,
+    *,
+    trace: Annotated[
+        list[Path],
+        typer.Option(metavar="FCD", help=f"{TRACE_HELP} Each of several is a traffic draw."),
+    ],
+    methods: Methods = "crab",
+    scenario: Scenario,
+    draws: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=10_000,
+            metavar="N",
+            help="Take N stretches of each trace, far apart, as draws.",
+        ),
+    ] = 1,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=X,Y",
+            help="Values of an option to try, as cawbm.min_snr_db=30,40,55. Repeatable.",
+        ),
+    ] = None,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="METHOD", help="Compare every other method with this one."),
+    ] = None,
     criteria: Annotated[
         str,
         typer.Option(
@@ -33,7 +71,13 @@ def command(
     distances: Annotated[
         str, typer.Option(metavar="M,N", help="Thresholds for distance.", show_default=False)
     ] = "",
-    seeds: Annotated[str, typer.Option(metavar="LIST", help="Such as 0,1,7 or 0-9.")] = "0-4",
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST",
+            help="Such as 0,1,7 or 0-9.  [default: 0-4, or one for each of several draws]",
+        ),
+    ] = None,
     workers: Annotated[
         int | None,
         typer.Option(
@@ -46,68 +90,68 @@ def command(
         str | None,
         typer.Option(metavar="ADDRESS", help="Use this Dask cluster instead, as tcp://HOST:PORT."),
     ] = None,
-    channel: scenario.Channel = None,
-    start: scenario.Start = None,
-    duration: scenario.Duration = None,
-    period: scenario.Period = 1.0,
-    step: scenario.Step = 0.01,
-    memory: scenario.Memory = 0.1,
-    zone_size: scenario.ZoneSize = None,
-    fairness: Fairness = 0.1,
-    time_limit: scenario.TimeLimit = None,
-    option: scenario.Options = None,
-    images: scenario.Images = "png",
 ) -> None:
-    """Simulate a grid of methods, graphs and seeds, on Dask.
+    """Simulate a grid of methods, settings, traffic draws and seeds, on Dask.
 
-    DIR gets sweep.csv, with means and 95% confidence intervals, and two connectivity figures.
-    Finished runs are kept there, so the same command resumes a sweep that was stopped.
+    DIR gets sweep.csv with means, gains.csv with paired comparisons, both with 95% confidence
+    intervals, and figures. Finished runs are kept there, so the same command resumes a sweep that
+    was stopped. The exit status is 1 if a run failed.
     """
+    from crabpgm.formats import sweep as tables
     from crabpgm.formats.folder import check_folder, output_folder
     from crabpgm.formats.network import load_network
-    from crabpgm.formats.sweep import SWEEP_NAMES, RunFiles, estimate_rows, write_sweep
     from crabpgm.formats.trace import load_trace
     from crabpgm.simulation.cluster import OnDask
-    from crabpgm.simulation.grid import estimates, lay_grid
-    from crabpgm.simulation.settings import parse_settings
+    from crabpgm.simulation.draws import stretches
+    from crabpgm.simulation.estimates import choose_pairs, compare, estimates
+    from crabpgm.simulation.grid import lay_grid, on_each_draw
     from crabpgm.simulation.sweep import serially, sweep
 
     if scheduler and workers is not None:
         raise InputError("--workers starts local workers, and --scheduler has its own; give one")
-    times = {"start_s": start, "duration_s": duration, "period_s": period, "step_s": step}
-    base = parse_settings(
-        **times,
-        options=scenario.planner_options(option),
-        methods=methods,
-        memory_s=memory,
-        channel=channel,
-        fairness=fairness,
-        time_limit_s=time_limit,
-        zone_size_m=zone_size,
-    )
+    base, output = scenario.settings(methods), scenario.output
+    files = [str(path) for path in (*trace, *(more_traces or ()))]
+    seeds = ("0" if len(files) * draws > 1 else "0-4") if seeds is None else seeds
     thresholds = _numbers(overlaps, "--overlaps"), _numbers(distances, "--distances")
-    runs = lay_grid(base, _seeds(seeds), _items(criteria), *thresholds)
+    varied = {key: _items(values) for key, values in planner_options(vary, "--vary").items()}
+    runs = lay_grid(base, _seeds(seeds), _items(criteria), *thresholds, varied)
+    pairs = choose_pairs(runs, against)
     network = load_network(network_file)
-    traffic = load_trace(trace, network=network)
+    traces = [load_trace(file, network=network) for file in files]
+    drawn = [(each, start_s) for each in traces for start_s in stretches(each, base, draws)]
+    runs = on_each_draw(runs, [start_s for _, start_s in drawn])
 
     # matplotlib is slow to load, and a bad input should not wait for it.
     from crabpgm.plots.charts import check_image_format
     from crabpgm.plots.connectivity import FIGURE_NAMES, write_connectivity
+    from crabpgm.plots.tradeoff import FIGURE_NAME, write_tradeoff
 
-    images = check_image_format(images)
+    images = check_image_format(scenario.images)
     executor = serially if workers == 0 else OnDask(scheduler, workers)
-    names, inputs = [*SWEEP_NAMES, FIGURE_NAMES], [*network.sources, str(trace)]
+    names = [*tables.SWEEP_NAMES, FIGURE_NAMES, FIGURE_NAME]
+    inputs = [*network.sources, *files, *(each.text for each in base.entrants if each.stored)]
     check_folder(output, names, inputs)
     with progress("runs") as update:
-        metrics = sweep(network, traffic, runs, RunFiles(output / "runs"), executor, update)
-    means = estimates(runs, metrics)
+        store = tables.RunFiles(output / "runs")
+        outcomes = sweep(network, [each for each, _ in drawn], runs, store, executor, update)
+    means, gains = estimates(runs, outcomes), compare(runs, outcomes, pairs)
+    sources = {"network": str(network_file), "trace": files[0]}
+    sources_of_draws = [{"trace": each.path, "start_s": start_s} for each, start_s in drawn]
     with output_folder(output, names, inputs) as draft:
-        write_sweep(
-            draft, {"network": str(network_file), "trace": str(trace)}, runs, metrics, means
-        )
+        tables.write_runs(draft, {**sources, "draws": sources_of_draws}, runs, outcomes)
+        tables.write_estimates(draft, means, gains)
         write_connectivity(means, draft, images)
-    say(scenario.aligned(estimate_rows(means), words=2))
-    say(f"Table: {output / 'sweep.csv'}")
+        write_tradeoff(means, draft, images)
+    say(aligned(tables.estimate_rows(means), words=2))
+    if 0 < len(gains) <= _MOST_PAIRS_SHOWN:
+        say("\n" + aligned(tables.comparison_rows(gains), words=2))
+    say(f"Table: {output / 'sweep.csv'}" + f"\nPaired gains: {output / 'gains.csv'}" * bool(gains))
+    if failed := sum(bool(each.failure) for each in outcomes):
+        tell(
+            f"error: {failed} of {len(runs)} runs failed, as {output / 'runs.csv'} records, and "
+            "are left out of the means; the same command tries them again"
+        )
+        raise typer.Exit(1)
 
 
 def _items(text: str) -> list[str]:

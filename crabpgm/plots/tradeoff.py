@@ -1,0 +1,54 @@
+"""A sweep's curves of rate against coverage, one for each method."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
+from crabpgm.plots.saving import save_figure
+from crabpgm.simulation.estimates import Estimates
+from crabpgm.simulation.grid import Point
+
+_STEM = "data-against-coverage"
+_MOST_LABELS = 40
+
+FIGURE_NAME = image_names([_STEM])
+
+
+def write_tradeoff(estimates: Estimates, folder: Path, images: str) -> None:
+    """Writes nothing if no option is varied."""
+    if any(point.varied for point in estimates):
+        (folder / "figures").mkdir(exist_ok=True)
+        save_figure(data_against_coverage(estimates), folder / "figures" / f"{_STEM}.{images}")
+
+
+def data_against_coverage(estimates: Estimates) -> Figure:
+    """A curve follows a method's last varied option, whose values stand beside its markers."""
+    figure, axes = blank_chart("Vehicles served (%)", "Data delivered (Gbit)", 9.6)
+    figure.set_figheight(5)
+    looks = looks_of(point.method for point in estimates)
+    curves: dict[Point, list[Point]] = {}
+    for point in estimates:
+        curves.setdefault(point._replace(varied=point.varied[:-1]), []).append(point)
+    for curve, points in curves.items():
+        x, y = ([estimates[point][name] for point in points] for name in ("coverage", "data_gbit"))
+        places = [100 * each.mean for each in x], [each.mean for each in y]
+        look, last = looks[curve.method], points[0].varied[-1:]
+        graphs = {other.graph for other in curves if other.method == curve.method}
+        words = [curve.method, curve.graph * (len(graphs) > 1), curve.setting]
+        words += [f"by {key.rpartition('.')[2]}" for key, _ in last]
+        style = look.line | {"label": literal(", ".join(filter(None, words))), "lw": 1.2}
+        margins = [each.margin for each in y], [100 * each.margin for each in x]
+        axes.errorbar(*places, *margins, marker=look.marker, elinewidth=0.6, **style)
+        if last and len(estimates) <= _MOST_LABELS:
+            for point, *place in zip(points, *places, strict=True):
+                axes.annotate(
+                    literal(str(point.varied[-1][1])),
+                    (place[0], place[1]),
+                    xytext=(4, 5),
+                    textcoords="offset points",
+                    fontsize=8,
+                    color=look.colour,
+                )
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    return figure
