@@ -1,19 +1,81 @@
 """The methods of inference by name, and how `auto` chooses among them."""
 
-from crabpgm.errors import TooLargeError
+import contextlib
+import warnings
+from dataclasses import replace
+
+from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
+from crabpgm.mrf.bounds.anytime import SENSIBLE_S, WORK_PER_S, minibucket
 from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact.ordering import Order
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.propagating import propagate
+from crabpgm.mrf.search import anytime
 
-_EXACT_S = 60.0
+_EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
+"""With no limit given. Search often proves a state best sooner than a long elimination would."""
+_RISKY_SHARE, _RISKY_S, _INSURANCE_SHARE = 0.3, 3.0, 0.1
+_WORK_PER_FACTOR, _ITERATIONS_WANTED = 15_000, 30
 
 
 def auto(query: Query, answer: Answer) -> None:
-    """Eliminate if that fits the time and the memory, and otherwise estimate."""
+    """Eliminate if that fits the time and the memory, and otherwise estimate.
+
+    A long elimination may be given up or interrupted, so a brief estimate goes before it.
+    """
+    trial = query.within(_EXACT_S[query.task])
+    ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
+    orders = solver.orders_for(query.graph, ordering, query.rng)
+    with contextlib.suppress(TooLargeError):
+        run = solver.prepare(query.graph, orders, query.task, trial.budget)
+        expected_s = run.work / solver.ENTRIES_PER_S
+        if expected_s > min(_RISKY_SHARE * trial.budget.left_s, _RISKY_S):
+            brief = trial.share(
+                _INSURANCE_SHARE * min(1.0, expected_s / (trial.budget.left_s + 1e-9))
+            )
+            with contextlib.suppress(TooLargeError):
+                _estimate(
+                    replace(brief, budget=replace(brief.budget, is_limit=True)), answer, orders
+                )
+        if not answer.exact:
+            solver.eliminate(run, trial.budget, answer)
+        return
+    run = None  # type: ignore[assignment]  # Its tables make room for the estimate's.
+    _estimate(query.within(SENSIBLE_S), answer, orders)
+
+
+def search(query: Query, answer: Answer) -> None:
+    """Look for the best joint state, under an upper bound."""
+    if query.task != "MAP":
+        raise InputError(f"method 'search' is for MAP; for {query.task}, use 'minibucket'")
+    anytime.search(query.within(SENSIBLE_S), answer)
+
+
+def _estimate(query: Query, answer: Answer, orders: list[Order]) -> None:
+    """On a model so large that mini-buckets get few iterations, belief propagation goes first."""
+    if query.task == "MAP":
+        anytime.search(query, answer)
+        return
+    graph = query.graph
+    entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
+    work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count
+    if _ITERATIONS_WANTED * work > WORK_PER_S * query.budget.left_s > 0 and entries > 1e5:
+        _propagate_briefly(query.share(0.6), answer)
     try:
-        solver.exact(query.within(_EXACT_S), answer)
+        minibucket(query, answer, orders)
     except TooLargeError:
-        propagate(query, answer)
+        _propagate_briefly(query, answer)
 
 
-METHODS: dict[str, Method] = {"auto": auto, "exact": solver.exact, "bp": propagate}
+def _propagate_briefly(query: Query, answer: Answer) -> None:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        propagate(replace(query, budget=replace(query.budget, is_limit=True)), answer)
+
+
+METHODS: dict[str, Method] = {
+    "auto": auto,
+    "exact": solver.exact,
+    "minibucket": minibucket,
+    "search": search,
+    "bp": propagate,
+}

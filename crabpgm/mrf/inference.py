@@ -52,8 +52,8 @@ def infer(
         method: "exact" eliminates on a junction tree, and "bp" is belief propagation. For as long
             as they are allowed, "minibucket" improves an estimate and its bounds, and "search" a
             joint state. "auto" is "exact" where that fits the time and the free memory.
-        time_limit_s: compiling aside. With none, "auto" gives elimination up to a minute, and
-            other methods ten seconds.
+        time_limit_s: compiling aside. With none, "auto" gives elimination up to 40 seconds,
+            and an estimate 8.
         seed: for the order of elimination, and for methods that draw at random.
 
     Returns:

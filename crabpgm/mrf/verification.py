@@ -1,9 +1,11 @@
 """Checks belief propagation against exact marginals."""
 
+import contextlib
 import logging
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,10 +13,14 @@ from crabpgm.errors import TooLargeError
 from crabpgm.mrf.bp import pruning
 from crabpgm.mrf.bp.kernels.wiring import wire
 from crabpgm.mrf.bp.propagation import belief_propagation
+from crabpgm.mrf.inference import infer
 from crabpgm.mrf.model.field import factors_of, flat_form
 from crabpgm.mrf.model.flat import Evidence
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.mrf.reference.marginals import exact_marginals
+from crabpgm.support.arrays import Floats
+
+Reference = Literal["pgmpy", "junction-tree"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,8 @@ class Verification:
 
     checked: Literal["tree", "loopy", "spanning-tree"]
     """The model itself, without or with loops, or a spanning forest in its place."""
+    reference: Reference
+    """Whose exact marginals: those of `exact_marginals`, or of the method `exact`."""
     variables: int
     edges: int
     edges_left_out: int
@@ -44,7 +52,7 @@ def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Ver
     checked: Literal["tree", "loopy", "spanning-tree"] = "tree" if is_forest else "loopy"
     left_out = 0
     try:
-        exact = exact_marginals(mrf, evidence=evidence)
+        reference, exact = _exact(mrf, evidence)
     except TooLargeError:
         if is_forest:
             raise
@@ -52,12 +60,13 @@ def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Ver
             "Exact inference on this model would not fit; checking a spanning tree of it instead."
         )
         checked, (mrf, left_out) = "spanning-tree", _spanning_forest(mrf, evidence)
-        exact = exact_marginals(mrf, evidence=evidence)
+        reference, exact = _exact(mrf, evidence)
     result = belief_propagation(mrf, evidence=evidence)
     errors = {name: float(np.abs(result.marginals[name] - exact[name]).max()) for name in exact}
     largest = float(np.max([0.0, *errors.values()]))
     return Verification(
         checked=checked,
+        reference=reference,
         variables=len(errors),
         edges=len(flat.edges),
         edges_left_out=left_out,
@@ -69,6 +78,13 @@ def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Ver
         tolerance=tolerance,
         passed=None if checked == "loopy" else result.converged and largest <= tolerance,
     )
+
+
+def _exact(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[Reference, Mapping[Any, Floats]]:
+    """pgmpy shares no code with us, so it goes first. Our junction tree reaches much further."""
+    with contextlib.suppress(TooLargeError):
+        return "pgmpy", exact_marginals(mrf, evidence=evidence)
+    return "junction-tree", infer(mrf, evidence=evidence, method="exact").marginals
 
 
 def _spanning_forest(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[PairwiseMRF, int]:

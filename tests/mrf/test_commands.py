@@ -36,7 +36,7 @@ def test_infer_prints_the_competitions_format(cli, task, more, expected):
 
 
 def test_infer_says_when_it_does_not_converge_and_when_it_pruned(cli):
-    done = cli("infer", "glass.uai")
+    done = cli("infer", "glass.uai", "--method", "bp")
     assert (done.returncode, done.stdout[:6]) == (0, "MAR\n8 ")
     assert "did not converge" in done.stderr
     pruned = cli("infer", "glass.uai", "--prune").stderr

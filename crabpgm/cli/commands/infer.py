@@ -1,23 +1,36 @@
-"""`crabpgm infer`: belief propagation on a UAI model."""
+"""`crabpgm infer`: marginals, the partition function or the best joint state of a model."""
 
+import functools
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.cli.terminal import say, tell
+from crabpgm.cli.terminal import say, say_json, tell
 from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
+from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.bp.result import BPResult
+    from crabpgm.mrf.method import Answer, Query
+    from crabpgm.mrf.result import InferenceResult
+
+INTERRUPTED = 130
 
 
 class Task(StrEnum):
     MAR = "MAR"
     MAP = "MAP"
     PR = "PR"
+
+
+class Method(StrEnum):
+    AUTO = "auto"
+    EXACT = "exact"
+    MINIBUCKET = "minibucket"
+    SEARCH = "search"
+    BP = "bp"
 
 
 class Schedule(StrEnum):
@@ -27,6 +40,7 @@ class Schedule(StrEnum):
 
 
 def command(
+    context: typer.Context,
     model: Annotated[Path, typer.Argument(help="A MARKOV or BAYES model, gzipped or not.")],
     task: Annotated[
         Task,
@@ -38,51 +52,133 @@ def command(
     ] = Task.MAR,
     evidence: EvidenceOption = None,
     sample: SampleOption = None,
-    schedule: Annotated[Schedule, typer.Option(help="The order of messages.")] = Schedule.PARALLEL,
-    damping: Annotated[float, typer.Option(help="The weight of the old message.")] = 0.5,
-    max_iterations: Annotated[int, typer.Option(min=1, help="The most for each run.")] = 1000,
-    tolerance: Annotated[float, typer.Option(help="The change at which to stop.")] = 1e-8,
+    method: Annotated[
+        Method | None,
+        typer.Option(help="[default: auto, or bp if one of its options is given]"),
+    ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Reading and compiling aside.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="For methods that draw at random.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
+    schedule: Annotated[
+        Schedule, typer.Option(help="bp: the order of messages.")
+    ] = Schedule.PARALLEL,
+    damping: Annotated[float, typer.Option(help="bp: the weight of the old message.")] = 0.5,
+    max_iterations: Annotated[int, typer.Option(min=1, help="bp: the most for each run.")] = 1000,
+    tolerance: Annotated[float, typer.Option(help="bp: the change at which to stop.")] = 1e-8,
     prune: Annotated[
-        bool, typer.Option("--prune", help="Remove the weakest edges until it converges.")
+        bool, typer.Option("--prune", help="bp: remove the weakest edges until it converges.")
     ] = False,
 ) -> None:
-    """Solve a UAI model by belief propagation.
+    """Solve a model: exactly wherever that fits, and otherwise with bounds.
 
-    Prints the answer in the result format of the UAI competitions.
+    Prints the answer in the result format of the UAI competitions, and on standard error the
+    method and how far to trust it. Ctrl-C prints the best so far.
     """
-    from crabpgm.mrf.bp.propagation import belief_propagation
+    from crabpgm.mrf.choice import METHODS
+    from crabpgm.mrf.inference import Inference
     from crabpgm.mrf.io.uai import read_uai
+
+    settings = {
+        "schedule": schedule.value,
+        "damping": damping,
+        "max_iterations": max_iterations,
+        "tolerance": tolerance,
+        "prune": "batch" if prune else False,
+    }
+    given = [name for name in settings if _was_given(context, name)]
+    if given and method not in (None, Method.AUTO, Method.BP):
+        raise InputError(f"--{given[0].replace('_', '-')} is for --method bp, not {method}")
+    if time_limit is not None and not 0 < time_limit < math.inf:
+        raise InputError(f"--time-limit must be above 0 and finite, not {time_limit}")
+    chosen = METHODS[method or Method.AUTO]
+    if given or method is Method.BP:
+        chosen = functools.partial(_propagate, settings)
 
     mrf = read_uai(model)
     observed = load_evidence(evidence, sample)
+    interrupted = False
     with naming(model, evidence):
-        result = belief_propagation(
-            mrf,
-            mode="max" if task is Task.MAP else "sum",
-            evidence=observed,
-            schedule=schedule.value,
-            damping=damping,
-            max_iterations=max_iterations,
-            tolerance=tolerance,
-            prune="batch" if prune else False,
-        )
-        answer = _answer(task, result)
-    if not result.converged and tolerance == 0:
+        inference = Inference(mrf, task.value, observed, time_limit, seed)
+        try:
+            inference.run(chosen)
+        except KeyboardInterrupt:
+            if not inference.has_answer:
+                tell("interrupted before there was any answer")
+                raise
+            interrupted = True
+        result = inference.result()
+    tell("interrupted; the best so far: " * interrupted + _trust(result))
+    if as_json:
+        say_json(_document(result))
+    else:
+        say(f"{task}\n{_competition_line(result)}")
+    if interrupted:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _was_given(context: typer.Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is not None and source.name != "DEFAULT"
+
+
+def _propagate(settings: dict[str, Any], query: "Query", answer: "Answer") -> None:
+    from crabpgm.mrf.propagating import propagate
+
+    result = propagate(query, answer, **settings)
+    if not result.converged and settings["tolerance"] == 0:
         tell(f"warning: did not converge: the last residual is {result.residuals[-1]:.2g}")
     if result.pruned_edges:
         count = len(result.pruned_edges)
         tell(f"warning: converged after pruning {count} edges; the answer is of the pruned model")
-    if task is Task.MAP and result.log_score == -math.inf:
-        tell("warning: found no possible joint state; the one printed has probability zero")
-    say(f"{task}\n{answer}")
 
 
-def _answer(task: Task, result: "BPResult") -> str:
-    if task is Task.PR:
+def _trust(result: "InferenceResult") -> str:
+    if result.exact:
+        return f"method {result.method}: the answer is exact"
+    lower, upper = _log10(result.lower_bound), _log10(result.upper_bound)
+    what = "the best log10 score" if result.task == "MAP" else "log10 Z"
+    # Rounded outwards, so that what is printed is true as well.
+    ends = [
+        f"{words} {outwards(bound * 1e4) / 1e4:.4f}"
+        for words, bound, outwards in (
+            ("at least", lower, math.floor),
+            ("at most", upper, math.ceil),
+        )
+        if bound is not None
+    ]
+    known = f"{what} is {' and '.join(ends)}" if ends else "its error is not known"
+    return f"method {result.method}: the answer is not proved exact; {known}"
+
+
+def _document(result: "InferenceResult") -> dict[str, object]:
+    document: dict[str, object] = {
+        "task": result.task,
+        "method": result.method,
+        "exact": result.exact,
+        "lower_bound": _log10(result.lower_bound),
+        "upper_bound": _log10(result.upper_bound),
+    }
+    if result.task == "MAP":
+        states = result.state_indices.tolist()
+        return document | {"assignment": states, "log10_score": _log10(result.log_score)}
+    document["log10_z"] = _log10(result.log_z)
+    if result.task == "MAR":
+        document["marginals"] = [row.tolist() for row in result.marginals.values()]
+    return document
+
+
+def _competition_line(result: "InferenceResult") -> str:
+    if result.task == "PR":
         return f"{result.log_z / math.log(10):.15g}"
-    if task is Task.MAP:
+    if result.task == "MAP":
         items = [str(position) for position in result.state_indices]
     else:
         rows = result.marginals.values()
         items = [" ".join([str(len(row)), *(f"{share:.12g}" for share in row)]) for row in rows]
     return " ".join([str(len(items)), *items])
+
+
+def _log10(log: float) -> float | None:
+    return log / math.log(10) if math.isfinite(log) else None

@@ -1,4 +1,4 @@
-"""`crabpgm verify`: belief propagation against pgmpy's exact marginals."""
+"""`crabpgm verify`: belief propagation against exact marginals."""
 
 import dataclasses
 import math
@@ -26,8 +26,9 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="For a network's candidates.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")] = False,
 ) -> None:
-    """Check belief propagation against pgmpy's exact marginals.
+    """Check belief propagation against exact marginals.
 
+    They are pgmpy's, or where the model is too large for it those of our own junction tree.
     On a tree the two must agree, or the exit status is 1. With loops the error is only reported.
     Where exact inference would not fit, a spanning tree of the model is checked instead.
     """
@@ -68,10 +69,15 @@ def _summary(outcome: "Verification") -> str:
         False: f"FAILED: past the tolerance of {outcome.tolerance:g}",
         None: "with loops, belief propagation is an approximation, so this error is no failure",
     }[outcome.passed]
+    reference = {
+        "pgmpy": "pgmpy's variable elimination",
+        "junction-tree": "crabpgm's junction tree, as the model is too large for pgmpy",
+    }[outcome.reference]
     worst = "" if outcome.worst_variable is None else f" (variable {outcome.worst_variable})"
     return (
         f"model      {counted(outcome.variables, 'variable')}, {counted(outcome.edges, 'edge')}\n"
         f"checked    {checked}\n"
+        f"reference  {reference}\n"
         f"converged  {'yes' if outcome.converged else 'no'}, at iteration {outcome.iterations}\n"
         f"error      largest {outcome.max_abs_error:.3g}{worst}, "
         f"mean {outcome.mean_abs_error:.3g}\n"

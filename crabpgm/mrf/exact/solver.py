@@ -21,7 +21,7 @@ from crabpgm.support.progress import stage
 ENTRIES_PER_S = 5e8
 """About what elimination does. It serves to plan; a run goes by the pace that it measures."""
 
-_ORDERING_SHARE, _LONGEST_ORDERING_S = 0.25, 15.0
+_ORDERING_SHARE, _LONGEST_ORDERING_S = 0.25, 6.0
 _TRIAL_SHARE = 0.15
 _SURELY_FASTER = 4.0
 

@@ -1,0 +1,231 @@
+"""The method `minibucket`: ever larger mini-buckets, for as long as time and memory allow.
+
+Each size gives an upper bound on log Z, a proposal for importance sampling, and a joint state from
+which a cutset gives a lower bound. The estimate is that of the samples, as far as they are worth
+much. Where they are not, it is that of belief propagation between the same mini-buckets.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from crabpgm.errors import InputError, TooLargeError
+from crabpgm.mrf.bounds.cutset import cutset_bound
+from crabpgm.mrf.bounds.minibuckets import MiniBuckets, iteration_work, memory_bytes
+from crabpgm.mrf.bounds.sampling import WeightedDraws
+from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
+from crabpgm.mrf.exact.ordering import Order
+from crabpgm.mrf.method import Answer, Query
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.clock import now_s
+from crabpgm.support.progress import stage
+
+SENSIBLE_S = 8.0
+WORK_PER_S = 1e8
+"""About what mini-buckets do, in logs. It serves until a pace has been measured."""
+
+_NAME = "minibucket"
+_GROWTH, _LEAST_GROWTH = 12.0, 2.0
+_TIGHTENINGS, _LEAST_GAIN = 6, 0.02
+_PROPAGATIONS, _ENOUGH_PROPAGATIONS, _PROPAGATION_STEP, _SETTLED = 30, 6, 0.7, 1e-4
+_ITERATIONS_AHEAD = 14
+"""A size is taken on only if this many of its iterations fit in the time that is left."""
+_BELIEFS_WORTH = 20.0
+"""Beliefs count as this many exact draws."""
+_AMPLE_DRAWS = 2e5
+_STATES_AT_ONCE = 2**20
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+def minibucket(query: Query, answer: Answer, orders: list[Order] | None = None) -> None:
+    """Improve the estimate and both bounds. One that `answer` holds stays until there is a better.
+
+    Raises:
+        TooLargeError: the smallest mini-buckets do not fit, and `answer` holds no estimate.
+    """
+    if query.task == "MAP":
+        raise InputError(f"method {_NAME!r} is for MAR and PR; for MAP, use 'search'")
+    query = query.within(SENSIBLE_S)
+    orders = orders or solver.orders_for(query.graph, query.budget.share(0.5), query.rng)
+    with stage("bounding", query.budget.left_s) as advance, contextlib.suppress(_OutOfTimeError):
+        _Ascent(query, answer, orders[0].variables, advance).run()
+    if answer.log_z is None:
+        short = "time" if query.budget.spent else "memory"
+        raise TooLargeError(f"the smallest mini-buckets would need more {short} than is allowed")
+
+
+class _Ascent:
+    def __init__(
+        self, query: Query, answer: Answer, order: Ints, advance: Callable[..., None]
+    ) -> None:
+        self.graph, self.budget, self.rng = query.graph, query.budget, query.rng
+        self.answer, self.order, self._advance = answer, order, advance
+        self._told_s, self._limit, self._pace = now_s(), 1.0, WORK_PER_S
+        self._draws: list[WeightedDraws] = []
+        self._anchor: Ints | None = None
+        self._beliefs: Floats | None = answer.marginals
+        self._log_z, self._method = answer.log_z, answer.method
+        self._is_propagated = answer.method == "bp"
+
+    def run(self) -> None:
+        buckets = self._plan(1.0)
+        if buckets is not None:
+            buckets = self._larger(buckets, 0.0, 1.5 * iteration_work(buckets)) or buckets
+        while buckets is not None and not self.answer.exact:
+            buckets = self._climb(buckets)
+
+    def _climb(self, buckets: Buckets) -> Buckets | None:
+        """Get what one size has to give. Gives the next, if there is room for one."""
+        work, began_s = iteration_work(buckets), now_s()
+        regions = MiniBuckets(self.graph, buckets)
+        passes = self._tighten(regions)
+        if self.answer.exact:
+            return None
+        taken_s = max(now_s() - began_s, 1e-6)
+        self._pace = passes * work / taken_s
+        self._draws.append(WeightedDraws(self.graph))
+        self._sample(regions, min(0.3 * taken_s, 0.2 * self.budget.left_s))
+        affordable = self._pace * self.budget.left_s / _ITERATIONS_AHEAD
+        larger = self._larger(buckets, _LEAST_GROWTH * work, min(_GROWTH * work, affordable))
+        lowering_s = min(0.3 * taken_s, 0.1 * self.budget.left_s)
+        self._lower(0.15 * self.budget.left_s if larger is None else lowering_s, buckets)
+        if larger is None:
+            self._sample(regions, 0.4 * self.budget.left_s)
+            if self._worth() > _BELIEFS_WORTH / 2:
+                self._sample(regions, self.budget.left_s)
+        if self._worth() < _BELIEFS_WORTH and (larger is None or not self._is_propagated):
+            self._propagate(regions)
+        return larger
+
+    def _tighten(self, regions: MiniBuckets) -> int:
+        """Lower the upper bound, with shorter steps if it rises. Gives the iterations done."""
+        bound = regions.start(regions.shares, self._watch)
+        if not (regions.buckets.shift >= 0).any():
+            answer = self.answer
+            answer.marginals, answer.log_z = regions.beliefs(self._watch), bound
+            answer.method, answer.exact, answer.lower, answer.upper = _NAME, True, bound, bound
+            return 1
+        self.answer.offer_upper(bound + regions.rounding())
+        # Many mini-buckets that all move at once overshoot.
+        step, done = min(1.0, 1.5 * math.sqrt(regions.shares.min())), 0
+        while done < _TIGHTENINGS + 2 * (step < 0.5):
+            beliefs, done = regions.beliefs(self._watch), done + 1
+            if not self._is_propagated:
+                self._believe(beliefs, bound)
+            before, bound = bound, regions.tighten(regions.shares, step, self._watch)
+            self.answer.offer_upper(bound + regions.rounding())
+            if bound > before + _LEAST_GAIN:
+                step /= 2.5
+            elif before - bound < _LEAST_GAIN and done > 1:
+                break
+        return done
+
+    def _propagate(self, regions: MiniBuckets) -> None:
+        """The mean of the later iterations is the estimate, in case they oscillate."""
+        log_z = regions.start(1.0, self._watch)
+        mean = beliefs = regions.beliefs(self._watch)
+        for done in range(1, _PROPAGATIONS + 1):
+            estimate, before = regions.propagate(_PROPAGATION_STEP, self._watch), beliefs
+            beliefs = regions.beliefs(self._watch)
+            is_settled = bool(np.abs(beliefs - before).max() < _SETTLED)
+            share = 1.0 if is_settled else min(1.0, 3 / done)
+            mean, log_z = mean + share * (beliefs - mean), log_z + share * (estimate - log_z)
+            if is_settled or done >= _ENOUGH_PROPAGATIONS or not self._is_propagated:
+                self._is_propagated = True
+                self._believe(mean, log_z)
+            if is_settled:
+                break
+
+    def _sample(self, regions: MiniBuckets, seconds: float) -> None:
+        until_s, draws = now_s() + seconds, self._draws[-1]
+        most = max(1, _STATES_AT_ONCE // self.graph.variable_count)
+        count = min(most, 64)
+        while True:
+            began_s = now_s()
+            states, scores, chances = regions.draw(count, self.rng)
+            draws.add(states, scores - chances)
+            if scores.max() > -math.inf:
+                self._offer_anchor(states[scores.argmax()])
+            self._estimate()
+            self._watch(0.0)
+            fit = int(count * (until_s - now_s()) / max(now_s() - began_s, 1e-6))
+            count = min(most, 4 * count, fit)
+            if count < 1 or (self._worth() > _AMPLE_DRAWS and not self.budget.is_limit):
+                return
+
+    def _offer_anchor(self, states: Ints) -> None:
+        score = self.graph.score(states)
+        if score > (-math.inf if self._anchor is None else self.graph.score(self._anchor)):
+            self._anchor = states.copy()
+            self._offer_lower(score)
+
+    def _lower(self, seconds: float, held: Buckets) -> None:
+        beliefs = self.answer.marginals
+        if self._anchor is not None and beliefs is not None:
+            most = max(1.0, min(self._pace, WORK_PER_S) * seconds)
+            room = self.budget.memory_bytes - memory_bytes(self.graph, held)
+            self._offer_lower(
+                cutset_bound(self.graph, self.order, self._anchor, beliefs, most, room, self._watch)
+            )
+
+    def _offer_lower(self, bound: float) -> None:
+        rounding = 1e-12 * (abs(bound) + self.graph.variable_count)
+        self.answer.lower = max(self.answer.lower, bound - rounding)
+
+    def _believe(self, beliefs: Floats, log_z: float) -> None:
+        self._beliefs, self._log_z, self._method = beliefs, log_z, _NAME
+        self._estimate()
+
+    def _worth(self) -> float:
+        return sum(draws.effective for draws in self._draws)
+
+    def _estimate(self) -> None:
+        """Pool the samples of all sizes and the beliefs, each by what it is worth."""
+        assert self._beliefs is not None
+        assert self._log_z is not None
+        marginals, log_z, method = self._beliefs, self._log_z, self._method
+        if useful := [draws for draws in self._draws if draws.effective > _BELIEFS_WORTH / 4]:
+            worths = np.array([draws.effective for draws in useful])
+            pooled = worths @ np.array([draws.marginals for draws in useful])
+            marginals = (pooled + _BELIEFS_WORTH * marginals) / (worths.sum() + _BELIEFS_WORTH)
+            log_z = float(np.average([draws.log_z for draws in useful], weights=worths))
+            method = _NAME
+        self.answer.marginals, self.answer.log_z, self.answer.method = marginals, log_z, method
+
+    def _plan(self, limit: float) -> Buckets | None:
+        buckets = plan_buckets(self.graph, self.order, limit)
+        fits = buckets and memory_bytes(self.graph, buckets) <= self.budget.memory_bytes
+        return buckets if fits else None
+
+    def _larger(self, current: Buckets, least: float, most: float) -> Buckets | None:
+        """The largest size whose iteration takes up to `most` work, if that is `least` or more.
+
+        One that splits nothing is always worth it, and so is any if memory stops the next.
+        """
+        found, limit = None, self._limit
+        while (current.shift >= 0).any() and most >= least:
+            self._watch(0.0)
+            limit *= 2
+            planned = self._plan(limit)
+            if planned is None:
+                break
+            if iteration_work(planned) > most:
+                if found and iteration_work(found) < least:
+                    return None
+                break
+            found, current, self._limit = planned, planned, limit
+        return found
+
+    def _watch(self, work: float) -> None:
+        if now_s() > self._told_s + 0.1:
+            lower, upper = self.answer.lower / math.log(10), self.answer.upper / math.log(10)
+            self._advance(now_s() - self._told_s, f"log10 Z from {lower:.6g} to {upper:.6g}")
+            self._told_s = now_s()
+        if self.budget.spent:
+            raise _OutOfTimeError
