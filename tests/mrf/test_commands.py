@@ -48,7 +48,7 @@ def test_bad_evidence_names_its_file_and_exits_2(cli, tmp_path):
     (tmp_path / "bad.evid").write_text("1 0 5")
     done = cli("infer", "tree.uai", "--evidence", "bad.evid")
     assert (done.returncode, done.stdout) == (2, "")
-    assert "bad.evid: evidence: variable 0 has no state 5" in done.stderr
+    assert "bad.evid: variable 0 has no state 5" in done.stderr
 
 
 def test_verify_exits_1_on_a_tree_past_the_tolerance(cli, tmp_path):
@@ -72,11 +72,11 @@ def test_with_loops_the_error_is_reported_and_not_judged():
 
 
 def test_a_model_too_wide_is_checked_on_a_spanning_tree_and_says_so(caplog):
-    mrf, rng = spin_glass(size=30), np.random.default_rng(0)
+    mrf, rng = spin_glass(size=50), np.random.default_rng(0)
     for scope in ([0, 1, 2], [2, 1, 3], [3, 0, 2, 1]):
         mrf.add_factor(scope, rng.random([2] * len(scope)))
     with caplog.at_level("INFO", "crabpgm"):
         outcome = verification.verify(mrf, {5: 1}, 1e-9)
     assert (outcome.checked, outcome.passed) == ("spanning-tree", True)
-    assert outcome.edges - outcome.edges_left_out == 30 + 3 - 1
+    assert outcome.edges - outcome.edges_left_out == 50 + 3 - 1
     assert "would not fit" in caplog.text

@@ -41,7 +41,7 @@ class Schedule(StrEnum):
 
 def command(
     context: typer.Context,
-    model: Annotated[Path, typer.Argument(help="A MARKOV or BAYES model, gzipped or not.")],
+    model: Annotated[Path, typer.Argument(help="A UAI, BIF, XMLBIF, NET or .fg file.")],
     task: Annotated[
         Task,
         typer.Option(
@@ -78,7 +78,7 @@ def command(
     """
     from crabpgm.mrf.choice import METHODS
     from crabpgm.mrf.inference import Inference
-    from crabpgm.mrf.io.uai import read_uai
+    from crabpgm.mrf.io.files import read_model
 
     settings = {
         "schedule": schedule.value,
@@ -96,8 +96,8 @@ def command(
     if given or method is Method.BP:
         chosen = functools.partial(_propagate, settings)
 
-    mrf = read_uai(model)
-    observed = load_evidence(evidence, sample)
+    mrf = read_model(model)
+    observed = load_evidence(evidence, sample, mrf)
     interrupted = False
     with naming(model, evidence):
         inference = Inference(mrf, task.value, observed, time_limit, seed)

@@ -18,7 +18,7 @@ CHECK_FAILED = 1
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A network, or a UAI model.")],
+    file: Annotated[Path, typer.Argument(help="A network, or a model as for infer.")],
     evidence: EvidenceOption = None,
     sample: SampleOption = None,
     tolerance: Annotated[float, typer.Option(help="The largest error allowed on a tree.")] = 1e-9,
@@ -32,21 +32,21 @@ def command(
     On a tree the two must agree, or the exit status is 1. With loops the error is only reported.
     Where exact inference would not fit, a spanning tree of the model is checked instead.
     """
-    from crabpgm.mrf.io.uai import is_uai, read_uai
+    from crabpgm.mrf.io.files import is_model, read_model
     from crabpgm.mrf.verification import verify
 
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance must be 0 or more, not {tolerance}")
-    if is_uai(file):
-        mrf = read_uai(file)
+    if is_model(file):
+        mrf = read_model(file)
     elif evidence is not None:
-        raise InputError(f"{file}: --evidence goes with a UAI model, and this is not one")
+        raise InputError(f"{file}: --evidence goes with a graphical model, and this is not one")
     else:
         from crabpgm.formats.network import load_network
         from crabpgm.planning.compatibility import compile_mrf
 
         mrf = compile_mrf(load_network(file), candidates=candidates, seed=seed)
-    observed = load_evidence(evidence, sample)
+    observed = load_evidence(evidence, sample, mrf)
     with naming(file, evidence):
         outcome = verify(mrf, observed, tolerance)
     if as_json:
