@@ -4,13 +4,13 @@ import contextlib
 import re
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.spelling import shown, warn
-from crabpgm.support.arrays import Floats
+from crabpgm.support.arrays import Bools, Floats
 
 if TYPE_CHECKING:
     import pyproj
@@ -19,6 +19,29 @@ WGS84 = "OGC:CRS84"
 _FARTHEST_M = 500e3
 _SCALE_ERROR = 0.01
 _SAME_SPOT = 2e-6
+
+
+class Box(NamedTuple):
+    """An area, edges included."""
+
+    x0: float = -np.inf
+    y0: float = -np.inf
+    x1: float = np.inf
+    y1: float = np.inf
+
+    @classmethod
+    def parse(cls, text: str) -> "Box":
+        try:
+            x0, y0, x1, y1 = map(float, text.split(","))
+        except ValueError:
+            raise InputError(f"--bbox must be four numbers, X0,Y0,X1,Y1, not {text!r}") from None
+        if not (x0 < x1 and y0 < y1):
+            raise InputError(f"--bbox must have X0 below X1 and Y0 below Y1, not {text!r}")
+        return cls(x0, y0, x1, y1)
+
+    def meets(self, low_xy: Floats, high_xy: Floats) -> Bools:
+        """Whether each of some boxes, which may be points, touches this one."""
+        return np.asarray(((high_xy >= self[:2]) & (low_xy <= self[2:])).all(axis=1))
 
 
 class Projection:

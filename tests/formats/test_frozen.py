@@ -15,7 +15,7 @@ def test_network():
     assert plain(network.vehicles) == [3, 1]
     assert plain(network.velocity_mps) == [[1.5, -2], [0, 0]]
     assert plain(network.buildings.outlines()) == [[[40, 20], [50, 20], [50, 40], [40, 40]]]
-    assert plain(network.paths) == [[1], [1], [-101.5], [30], [170], [-10]]
+    assert plain(network.paths) == [[1], [1], [-101.5], [30], [170], [-10], None, None]
     assert (network.channel.model, network.channel.seed) == ("paths", 3)
     assert network.radio.bandwidth_hz == 132 * 12 * 60e3
     assert (network.radio.beamwidths_deg, network.radio.rate) == ((7.5, 15), "shannon")

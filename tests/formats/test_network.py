@@ -101,7 +101,7 @@ def test_numpy_values_are_taken():
         (document(channel="paths"), "needs 'paths'"),
         (document(channel={"paths": [PATH | {"zone": "q"}]}), "paths[0]: zone 'q' is not in"),
         (document(channel={"paths": [PATH | {"gain_db": 100}]}), "from -1,000 to 0, not 100"),
-        (document(format=2, novelty=1), "format 2 is newer than this release knows"),
+        (document(format=3, novelty=1), "format 3 is newer than this release knows"),
         (document(format="one"), "format must be 1"),
         (document(gnbs=[]), "there is no gNB"),
         (document(gnbs={"g0": [0, 0]}), "gnbs: must be a list"),

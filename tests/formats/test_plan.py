@@ -42,7 +42,7 @@ def test_a_typed_plan_equals_a_clean_one():
     ("source", "message"),
     [
         ({"gnb": []}, "'gnbs' is missing; did you mean it by 'gnb'?"),
-        (one_gnb() | {"format": 2}, "format 2 is newer"),
+        (one_gnb() | {"format": 3}, "format 3 is newer"),
         (document(), "this is a network, not a plan"),
         ({"features": []}, "GeoJSON plans are for maps"),
         ({"gnbs": one_gnb()["gnbs"] * 2}, "gnbs[1]: duplicate id 'g0'"),

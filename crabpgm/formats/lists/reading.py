@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from crabpgm.errors import InputError
@@ -10,7 +10,7 @@ from crabpgm.formats.columns import GNBS, Layout
 from crabpgm.formats.frames import records_from_table
 from crabpgm.formats.gis.files import Source, layer_in, read_map, unpacked
 from crabpgm.formats.gis.layer import Layer
-from crabpgm.formats.headers import NoHeaderError
+from crabpgm.formats.headers import NoHeaderError, Row
 from crabpgm.formats.lists.footers import without_footer
 from crabpgm.formats.lists.layouts import with_joint_position
 from crabpgm.formats.lists.names import OPENCELLID_HEADER, OPENCELLID_ROW, with_ids
@@ -20,14 +20,20 @@ from crabpgm.formats.records import Records
 from crabpgm.formats.tables import Table, open_table
 from crabpgm.support.reading import first_bytes
 
+Sieve = Callable[[Table], Iterator[Row]]
 
-def read_list(value: object, layout: Layout, where: str) -> Records:
-    """The rows of a `Source` or of a table in memory, with their positions in two columns."""
+
+def read_list(value: object, layout: Layout, where: str, sieve: Sieve | None = None) -> Records:
+    """The rows of a `Source` or of a table in memory, with their positions in two columns.
+
+    A `sieve` thins the rows of a file as they are read, so the file may be of any length.
+    """
     if isinstance(value, Source):
         with unpacked(value) as source:
             value, where = read_map(source), str(source.path)
             if value is None:
-                table = _open(source, layout)
+                table = _open(source, layout, bounded=sieve is None)
+                table = table._replace(rows=sieve(table)) if sieve else table
                 return filled_down(with_positions(table.whole(without_footer(table))))
         value = _list_in(value, where)
     else:
@@ -52,13 +58,15 @@ def as_zones(rows: Records) -> Records:
     return with_ids(rows, "z")
 
 
-def _open(source: Source, layout: Layout) -> Table:
+def _open(source: Source, layout: Layout, *, bounded: bool) -> Table:
     first_line = first_bytes(source.path).partition(b"\n")[0].decode("latin-1").strip()
     implied = OPENCELLID_HEADER if re.fullmatch(OPENCELLID_ROW, first_line) else None
 
     def with_layout(layout: Layout) -> Table:
         path, encoding, sheet = source.path, source.encoding, source.part
-        return open_table(path, layout, encoding, sheet=sheet, implied_header=implied, bounded=True)
+        return open_table(
+            path, layout, encoding, sheet=sheet, implied_header=implied, bounded=bounded
+        )
 
     try:
         return with_layout(layout)

@@ -1,0 +1,146 @@
+"""Keeps a part of a list: the rows in an area, or those with certain values."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.geography import Box, could_be_degrees
+from crabpgm.formats.headers import Row
+from crabpgm.formats.records import Records, is_blank
+from crabpgm.formats.spelling import note, shown, squeezed, suggestion, tally
+from crabpgm.formats.tables import Table
+
+_OUTSIDE = "outside --bbox"
+
+
+class Selection:
+    """What to keep of one list, and a count of what was left out.
+
+    `only` gives, for some headers, the values to keep. `in_degrees` tells whether the box is of
+    longitude and latitude. If it is None, the list's own columns settle that.
+    """
+
+    def __init__(
+        self,
+        box: Box | None,
+        only: Mapping[str, Collection[str]] | None = None,
+        in_degrees: bool | None = None,
+    ) -> None:
+        self._box, self.in_degrees = box, in_degrees
+        self._only = {header: set(map(_value, kept)) for header, kept in (only or {}).items()}
+        self._left_out = Counter[str]()
+        self._seen: dict[str, dict[str, None]] = {header: {} for header in self._only}
+        self._first_outside = ""
+
+    def __bool__(self) -> bool:
+        return self._box is not None or bool(self._only)
+
+    def sieve(self, table: Table) -> Iterator[Row]:
+        """Drops the rows that plainly do not belong, before they take memory."""
+        tested = {h: _column(h, table.header.cells, table.where) for h in self._only}
+        axes = [table.header.found[name][0] for name in self._axes(table.header.found)]
+        placed = [at[0] for name, at in table.header.found.items() if name in ("x", "lat")]
+        outside, pending = False, None
+        for line, row in table.rows:
+            # A sector with no position of its own goes the way of the row above it.
+            inherits = bool(placed) and all(is_blank(row[at]) for at in placed)
+            if axes and not inherits:
+                outside = self._plainly_outside([row[at] for at in axes])
+            reason = (
+                _OUTSIDE if outside else self._mismatch({h: row[at] for h, at in tested.items()})
+            )
+            if not inherits:
+                pending = row if reason else None
+            if reason:
+                self._left_out[reason] += 1
+                continue
+            if pending and "azimuth" in table.header.found:
+                row = _under(pending, row, table) if inherits else row
+            yield line, row
+
+    def of(self, rows: Records) -> Records:
+        """The records that belong. Says how many did not, those that `sieve` dropped too."""
+        headers = list(rows.written)
+        tested = {h: rows.written[headers[_column(h, headers, rows.where)]] for h in self._only}
+        reasons = [
+            self._mismatch({header: cells[row] for header, cells in tested.items()})
+            for row in range(rows.count)
+        ]
+        self._left_out.update(filter(None, reasons))
+        rows = rows.only([row for row, reason in enumerate(reasons) if not reason])
+        if self._box and (axes := self._axes([name for name in rows.cells if rows.has(name)])):
+            points = rows.pairs(*axes)
+            inside = self._box.meets(points, points)
+            self._left_out[_OUTSIDE] += int((~inside).sum())
+            self._plainly_outside(points[0].tolist())
+            rows = rows.only(np.flatnonzero(inside).tolist())
+        if left_out := +self._left_out:
+            note(f"{rows.where}: left out the rows: {tally(left_out)}")
+        return rows
+
+    def why_empty(self) -> str:
+        """The end of a message, with what the list does hold."""
+        for header, seen in self._seen.items():
+            if seen and not self._only[header] & set(map(_value, seen)):
+                return f"; {shown(header)} has values such as {', '.join(map(shown, seen))}"
+        order = "WEST,SOUTH,EAST,NORTH" if self.in_degrees else "X0,Y0,X1,Y1"
+        return (
+            self._first_outside and f"; --bbox is {order}, and a row lies at {self._first_outside}"
+        )
+
+    def _axes(self, found: Collection[str]) -> tuple[str, ...]:
+        """The columns that the box applies to, if the list has them."""
+        has_degrees, has_metres = ({*names} <= {*found} for names in (("lon", "lat"), ("x", "y")))
+        if self._box is None or not (has_degrees or has_metres):
+            return ()
+        if self.in_degrees is None:
+            plausible = could_be_degrees(np.reshape(self._box, (2, 2)))
+            self.in_degrees = has_degrees and (plausible or not has_metres)
+        if self.in_degrees:
+            return ("lon", "lat") if has_degrees else ()
+        return ("x", "y") if has_metres else ()
+
+    def _plainly_outside(self, cells: Sequence[str | float]) -> bool:
+        """Only the rest of the table tells what a number such as 1.234 means, if it is metres."""
+        assert self._box is not None
+        texts = [str(cell).replace(",", ".") if self.in_degrees else str(cell) for cell in cells]
+        try:
+            x, y = map(float, texts)
+        except ValueError:
+            return False
+        if not self.in_degrees and any(text.strip()[-4:-3] == "." for text in texts):
+            return False
+        x0, y0, x1, y1 = self._box
+        outside = x < x0 or x > x1 or y < y0 or y > y1
+        if outside and not self._first_outside:
+            self._first_outside = f"{x:.9g},{y:.9g}"
+        return outside
+
+    def _mismatch(self, cells: Mapping[str, object]) -> str | None:
+        for header, cell in cells.items():
+            if len(self._seen[header]) < 6 and not is_blank(cell):
+                self._seen[header][str(cell).strip()] = None
+            if _value(cell) not in self._only[header]:
+                return f"with another {shown(header)}"
+        return None
+
+
+def _value(cell: object) -> str:
+    """A spreadsheet holds 10 as 10.0."""
+    return "" if cell is None else str(cell).strip().casefold().removesuffix(".0")
+
+
+def _column(header: str, headers: Sequence[str], where: str) -> int:
+    for same in (str.strip, squeezed):
+        if same(header) in (written := list(map(same, headers))):
+            return written.index(same(header))
+    raise InputError(f"{where}: there is no column {shown(header)}; {suggestion(header, headers)}")
+
+
+def _under(first: list[object], row: list[object], table: Table) -> list[object]:
+    """A sector, with the site's name and position from the site's first row, which was dropped."""
+    names = ("id", "site", "x", "y", "lat", "lon")
+    shared = {at[0] for name, at in table.header.found.items() if name in names}
+    return [first[at] if at in shared and is_blank(cell) else cell for at, cell in enumerate(row)]

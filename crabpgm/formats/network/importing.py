@@ -1,0 +1,183 @@
+"""Makes a network of a planner's own files, and says what it read, merged and left out."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.columns import Layout
+from crabpgm.formats.documents import collector_paused, read_settings
+from crabpgm.formats.geography import Box, Projection
+from crabpgm.formats.gis.files import Source
+from crabpgm.formats.lists.layouts import PLACES, SITES, with_headers
+from crabpgm.formats.lists.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.lists.selection import Selection
+from crabpgm.formats.network.assembly import Parts, assemble
+from crabpgm.formats.network.reading import find_source
+from crabpgm.formats.network.walls import warn_of_walled_in
+from crabpgm.formats.outlines import read_outlines
+from crabpgm.formats.records import Records
+from crabpgm.formats.spelling import note, several, shown, sort_keys, suggestion, warn
+from crabpgm.formats.trace import is_trace, zones_at
+from crabpgm.radio.network import Buildings, Network, part_of
+from crabpgm.radio.settings import ChannelSettings, RadioSettings
+from crabpgm.support.arrays import Floats
+from crabpgm.support.progress import stage
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `crabpgm import`. A file's name may end in `#SHEET` or `#LAYER`."""
+
+    gnbs: str
+    zones: str | None = None
+    buildings: str | None = None
+    crs: str | None = None
+    encoding: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """Headers by our names for them. Those of the zones start with `zones.`."""
+    only: Mapping[str, Collection[str]] = field(default_factory=dict)
+    settings: Mapping[str, str] = field(default_factory=dict)
+    box: Box | None = None
+    time: str | None = None
+    zone_size_m: float | None = None
+
+    def sources(self) -> dict[str, Source]:
+        """The files, by what they hold."""
+        names = {"gNBs": self.gnbs, "zones": self.zones, "buildings": self.buildings}
+        return {
+            holding: find_source(name, holding, self.encoding, where=f"--{holding.lower()}: ")
+            for holding, name in names.items()
+            if name is not None
+        }
+
+
+@collector_paused()
+def import_network(request: Request) -> Network:
+    sources = request.sources()
+    radio, channel = _settings(request.settings)
+    site_layout, zone_layout = _layouts(request.columns)
+    listed = sources.get("zones")
+    # Headers that the user names are those of a list.
+    trace = listed if listed and zone_layout == PLACES and is_trace(listed.path) else None
+    if request.time is not None and trace is None:
+        raise InputError("--time needs --zones to be a trace, with rows for several times")
+
+    selection = Selection(request.box, request.only)
+    sites = _rows(sources["gNBs"], site_layout, selection)
+    if selection and not sites.count:
+        raise InputError(f"{sites.where}: no site is left{selection.why_empty()}")
+    gnbs, zones = as_gnbs(sites), read_list([], PLACES, "zones")
+    if listed and not trace:
+        zones = _rows(listed, zone_layout, Selection(request.box, None, selection.in_degrees))
+    with stage("reading the buildings"):
+        outlines = read_outlines(sources.get("buildings", []), "buildings")
+    if "buildings" in sources:
+        note(f"{sources['buildings'].path}: read {_described(outlines.buildings)}")
+    parts = Parts(gnbs, as_zones(zones), outlines, radio, channel, crs=request.crs)
+    network = assemble(parts, "import", [str(source.path) for source in sources.values()])
+
+    if trace:
+        network, instant = zones_at(network, trace.path, request.time)
+        note(f"{trace.path}: read {several(len(network.zone_ids), 'vehicle')} {instant}")
+    if request.box:
+        network = _within(network, request.box, bool(selection.in_degrees))
+    if request.zone_size_m is not None:
+        network = network.grouped(request.zone_size_m)
+    warn_of_walled_in(network)
+    _warn_if_apart(network)
+    return network
+
+
+def _settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]:
+    """A name may have its section in front, as in `radio.max_beams`."""
+    sections: dict[str, dict[str, str]] = {"radio": {}, "channel": {}}
+    for key, value in given.items():
+        section, _, name = ("channel.model" if key == "channel" else key).rpartition(".")
+        of_channel = sort_keys({name: value}, ChannelSettings.model_fields, "--set")[0]
+        section = section.lower() or ("channel" if of_channel else "radio")
+        if section not in sections:
+            raise InputError(f"--set: {shown(key)} must start with radio. or channel.")
+        sections[section][name] = value
+    channel = read_settings(ChannelSettings, sections["channel"], "--set channel")
+    if channel.model == "paths":
+        raise InputError("--set: the channel 'paths' needs paths; `crabpgm raytrace` makes them")
+    return read_settings(RadioSettings, sections["radio"], "--set radio"), channel
+
+
+def _layouts(columns: Mapping[str, str]) -> tuple[Layout, Layout]:
+    layouts = {"gnbs": SITES, "zones": PLACES}
+    headers: dict[str, dict[str, str]] = {table: {} for table in layouts}
+    for key, header in columns.items():
+        table, _, name = key.lower().rpartition(".")
+        if (table := table or "gnbs") not in layouts:
+            raise InputError(f"--column: {shown(key)} must start with gnbs. or zones.")
+        names = [column.name for column in layouts[table].columns]
+        if name not in names:
+            raise InputError(f"--column: unknown name {shown(name)}; {suggestion(name, names)}")
+        headers[table][name] = header
+    return with_headers(SITES, headers["gnbs"]), with_headers(PLACES, headers["zones"])
+
+
+def _rows(source: Source, layout: Layout, selection: Selection) -> Records:
+    with stage(f"reading {source.path}"):
+        rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
+    for column in layout.columns:
+        if column.header not in (None, "?") and column.name not in rows.cells:
+            hint = suggestion(column.header, rows.written)
+            raise InputError(f"{rows.where}: there is no column {shown(column.header)}; {hint}")
+    rows = selection.of(rows) if selection else rows
+    if rows.count or not selection:
+        used = {name: header for name, header in rows.headers.items() if rows.has(name)}
+        if used.get("site") == used.get("id"):
+            used.pop("site", None)
+        read = [n if n == header else f"{n} from {shown(header)}" for n, header in used.items()]
+        note(f"{rows.where}: read {several(rows.count, 'row')}{': ' * bool(read)}{', '.join(read)}")
+    return rows
+
+
+def _described(buildings: Buildings) -> str:
+    known = 0 if buildings.height is None else int(np.isfinite(buildings.height).sum())
+    return f"{several(len(buildings), 'outline')} of buildings, {known:,} with a height"
+
+
+def _within(network: Network, box: Box, in_degrees: bool) -> Network:
+    """Without the vehicles outside the box, and the buildings that do not reach into it."""
+
+    def as_box(xy: Floats) -> Floats:
+        return Projection(network.crs).to_lon_lat(xy) if in_degrees and network.crs else xy
+
+    # What the projection rounds off must not drop a vehicle that stands on the edge.
+    points, slack = as_box(network.zone_xy), 1e-9
+    zones = np.flatnonzero(box.meets(points - slack, points + slack))
+    buildings = network.buildings
+    if len(buildings):
+        corners, starts = as_box(buildings.corners), buildings.start[:-1]
+        near = box.meets(np.minimum.reduceat(corners, starts), np.maximum.reduceat(corners, starts))
+        sizes = np.diff(buildings.start)
+        buildings = Buildings(
+            buildings.corners[np.repeat(near, sizes)],
+            np.append(0, np.cumsum(sizes[near])),
+            None if buildings.height is None else buildings.height[near],
+        )
+    gone = {
+        "zone": len(network.zone_ids) - len(zones),
+        "building": len(network.buildings) - len(buildings),
+    }
+    if any(gone.values()):
+        counts = " and ".join(several(count, noun) for noun, count in gone.items() if count)
+        note(f"left out {counts} outside --bbox")
+    kept = part_of(network, np.arange(len(network.gnb_ids)), zones)
+    return replace(kept, buildings=buildings, crs=network.crs, sources=network.sources)
+
+
+def _warn_if_apart(network: Network) -> None:
+    if len(zones := network.zone_xy):
+        sites = network.gnb_xy
+        gap_m = np.maximum(zones.min(0) - sites.max(0), sites.min(0) - zones.max(0)).max()
+        if gap_m > network.radio.range_m:
+            warn(
+                f"no vehicle is within {gap_m:,.0f} m of a gNB; are the files of one place, and "
+                "in one coordinate system?"
+            )
