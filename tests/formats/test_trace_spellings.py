@@ -59,6 +59,7 @@ def day_number(at):
 
 
 CLOCKS = ["%H:%M:%S", "%H:%M:%S.%f", "%I:%M:%S %p", "%H:%M:%SZ", "%H%M%S", "%H%M%S.00", "%M:%S.0"]
+CLOCKS += ["%H.%M.%S", "%Hh%Mm%Ss", "%H時%M分%S秒"]
 DATES = [
     *("%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+00", "%Y-%m-%d %H:%M:%S UTC", "%Y/%m/%d %H:%M:%S"),
     *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%d-%m-%Y %H:%M:%S"),
@@ -67,6 +68,7 @@ DATES = [
     *("%Y%m%dT%H%M%SZ", "%Y%m%d%H%M%S", "%Y%m%d %H:%M:%S", "%Y%m%d_%H%M%S", "%Y.%m.%d %H:%M:%S"),
     *("%Y年%m月%d日 %H:%M:%S", "%Y:%m:%d %H:%M:%S", "%Y-%m-%d %H:%M:%S,000", "%H:%M:%S %d/%m/%Y"),
     *("%Y-%m-%d %H.%M.%S", "%Y-%m-%d-%H-%M-%S", "%Y年%m月%d日 %H時%M分%S秒"),
+    *("%d.%m.%y %H:%M:%S", "%d-%b-%y %I.%M.%S.000000 %p", "%a %b %d %Y %H:%M:%S GMT+0000 (UTC)"),
     lambda at: at.astimezone(dt.timezone(dt.timedelta(hours=at.second % 3 - 5.5))).isoformat(),
     lambda at: at.timestamp(),
     lambda at: int(at.timestamp() * 1000),
@@ -99,8 +101,32 @@ def test_a_later_batch_corrects_the_reading_of_earlier_ones(tmp_path, monkeypatc
     assert_clean(read(tmp_path, "time,id,x,y", timed(spell)[::-1]))
 
 
-def test_the_date_may_have_a_column_of_its_own(tmp_path):
-    assert_clean(read(tmp_path, "Date,Time,id,x,y", timed("%d/%m/%Y\t%H:%M:%S")))
+@pytest.mark.parametrize("spell", ["%d/%m/%Y\t%H:%M:%S", "%d.%m.%y\t%H.%M.%S"])
+def test_the_date_may_have_a_column_of_its_own(tmp_path, spell):
+    start = START.replace(month=3, day=14)
+    frames = read(tmp_path, "Date,Time,id,x,y", timed(spell, start))
+    assert_clean(frames)
+    assert frames[0].time_s == start.timestamp()
+
+
+@pytest.mark.parametrize("header", ["Date", "Date/Time", "DateTimeStamp", "received_at", "UTC"])
+def test_headers_of_the_time(tmp_path, header):
+    assert_clean(read(tmp_path, f"{header},id,x,y", timed("%Y-%m-%d %H:%M:%S")))
+
+
+def test_milliseconds_of_the_day_pass_midnight(tmp_path):
+    rows = timed(lambda at: int(at.timestamp()) % 86400 * 1000)
+    assert_clean(read(tmp_path, "utc_ms,id,x,y", rows))
+
+
+@pytest.mark.parametrize("spell", ["{} s", "{}000ms", "PT{}S", "０{}．０"])
+def test_a_time_may_carry_its_unit(tmp_path, spell):
+    assert_clean(read(tmp_path, "time,id,x,y", [(spell.format(t), *r[:3]) for t, *r in reports()]))
+
+
+def test_minutes_and_seconds_are_not_taken_for_hours_in_silence(tmp_path):
+    with pytest.warns(CrabWarning, match="if it is minutes and seconds, write 0:10:00"):
+        read(tmp_path, "time,id,x,y", [(f"10:0{t}", *rest[:3]) for t, *rest in reports()])
 
 
 @pytest.mark.parametrize(
@@ -113,7 +139,8 @@ def test_a_header_gives_the_unit_of_time(tmp_path, header, per_second):
 
 
 @pytest.mark.parametrize(
-    ("per_second", "unit"), [(1000, "milliseconds, to agree"), (1 / 86400, "days, since")]
+    ("per_second", "unit"),
+    [(1000, "milliseconds, to agree"), (1 / 86400, "days"), (1 / 3600, "hours")],
 )
 def test_a_unit_that_only_the_motion_shows_is_said(tmp_path, per_second, unit):
     rows = [(t * per_second, *rest) for t, *rest in reports()]
@@ -163,6 +190,12 @@ def test_vehicles_on_their_own_clocks_meet_at_common_instants(tmp_path, order):
     assert_clean(read(tmp_path, "time,id,x,y,vx,vy", ORDERS[order](reports(OWN_CLOCKS.get))))
 
 
+def test_clocks_that_are_a_little_off_add_no_frame(tmp_path):
+    lead_s = {"a": 0, "b": 0.01, "c": -0.01}
+    rows = reports(lambda name: [t + lead_s[name] for t in SECONDS])
+    assert_clean(read(tmp_path, "time,id,x,y,vx,vy", rows))
+
+
 def test_a_vehicle_that_reports_less_often_stays_on_the_road(tmp_path):
     times = {"a": SECONDS, "b": (0, 2, 4, 5), "c": (0, 5)}
     assert_clean(read(tmp_path, "time,id,x,y,vx,vy", reports(times.get)))
@@ -192,6 +225,8 @@ def polar(per_mps, heading=compass):
         ("SOG [kn],COG", 3600 / 1852),
         ("velocity m/s,track", 1),
         ("speed_m_s,compass", 1),
+        ("km/h,Direction of travel", 3.6),
+        ("vehicle_speed_miles_per_hour,heading_deg_true", 1 / 0.44704),
         ("speed_km_h,course over ground", 3.6),
     ],
 )
@@ -199,6 +234,23 @@ def test_speed_and_heading_give_the_velocity(tmp_path, headers, per_mps):
     frames = read(tmp_path, f"time,id,x,y,{headers}", polar(per_mps))
     assert frames[0].velocity_mps is not None
     assert_clean(frames)
+
+
+def test_cells_may_carry_their_units(tmp_path):
+    rows = [
+        (*row, f"{speed:.3f} km/h", f"{heading:.2f} deg") for *row, speed, heading in polar(3.6)
+    ]
+    frames = read(tmp_path, "time,id,x,y,speed,heading", rows)
+    assert frames[0].velocity_mps is not None
+    assert_clean(frames)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "NaN", "-1"])
+def test_a_faulty_speed_is_named_and_made_up_for(tmp_path, cell):
+    rows = polar(1)
+    rows[4] = (*rows[4][:4], cell, 90)
+    with pytest.warns(CrabWarning, match="line 6: cannot read the speed .* in 1 such row "):
+        assert_clean(read(tmp_path, "time,id,x,y,speed_mps,heading", rows))
 
 
 def test_a_heading_may_have_a_degree_sign_or_be_a_point_of_the_compass(tmp_path):
@@ -225,9 +277,10 @@ def test_units_that_the_headers_leave_out_are_found_and_said(tmp_path, rows, mes
 SITES = {"gnbs": [{"id": "g", "lat": 45.06, "lon": 7.66}], "zones": []}
 
 
-def test_a_receiver_without_a_fix_is_left_out_with_a_word(tmp_path):
+@pytest.mark.parametrize("none", ["", "NaN", "NA", "null"])
+def test_a_receiver_without_a_fix_is_left_out_with_a_word(tmp_path, none):
     rows = [(t, 45.06 + t * 1e-4, 7.66) for t in range(9)]
-    rows[3:5] = (3, 0, 0), (4, "", "")
+    rows[3:5] = (3, 0, 0), (4, none, none)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         frames = read(tmp_path, "time,lat,lon", rows, load_network(SITES))

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from crabpgm.simulation.motion import TELEPORT_MPS
 from crabpgm.support.arrays import Floats, Ints
 
 LATEST_S = 1e11
+_FAST_MPS = 25
 _SPREADSHEET_1970 = 25_569
 _SPREADSHEET_DAYS = (_SPREADSHEET_1970, 80_000)
 _DIGITS = re.compile(
@@ -35,6 +37,7 @@ class _Unit(NamedTuple):
 
 
 _SECONDS = _Unit("seconds", 1, "s sec secs seconds")
+_HOURS = _Unit("hours", 3600, "h hr hours")
 _DAYS = _Unit("days", DAY_S, "d days")
 _FINER = (
     _Unit("milliseconds", 1e-3, "ms msec millis milliseconds"),
@@ -45,7 +48,7 @@ _UNITS = (
     _SECONDS,
     *_FINER,
     _Unit("minutes", 60, "min mins minutes"),
-    _Unit("hours", 3600, "h hr hours"),
+    _HOURS,
     _DAYS,
 )
 
@@ -117,9 +120,7 @@ class Clock:
     def _from_numbers(self, batch: Records, vehicle: Ints, unit: _Unit) -> Floats:
         values = batch.numbers("time")
         if unit is not _DAYS:
-            if unit is not _SECONDS:
-                return values * unit.seconds
-            return self._over_midnight(values, vehicle, DAY_S, sure=False)
+            return self._over_midnight(values * unit.seconds, vehicle, DAY_S, sure=False)
         seconds = _without_rounding(values)
         if values.max() > 1:
             return seconds - _SPREADSHEET_1970 * DAY_S * bool(values.max() >= _SPREADSHEET_1970)
@@ -183,9 +184,20 @@ class Clock:
         return self._midnights.seconds(clock_s, start_s)
 
 
+def check_minutes(first: Records, steps: Steps) -> None:
+    """`08:30` is hours and minutes, but a stopwatch means minutes and seconds by it."""
+    text = _as_text(first.column("time")[0])
+    if re.fullmatch(r"\d\d?:\d\d", text) and steps.moved.any() and steps.speed.max() < 1:
+        warn(
+            f"{first.where}: read {shown(text)} as hours and minutes, though the vehicles then "
+            f"crawl; if it is minutes and seconds, write 0:{text.zfill(5)}"
+        )
+
+
 def _is_number(cell: object) -> bool:
     if isinstance(cell, str):
-        return bool(_NUMERAL.fullmatch(cell.strip())) and not _DOTTED_DATE.search(cell)
+        text = unicodedata.normalize("NFKC", cell).strip()
+        return bool(_NUMERAL.fullmatch(text)) and not _DOTTED_DATE.search(text)
     return isinstance(cell, numbers.Real)
 
 
@@ -229,9 +241,11 @@ def _unit_of(first: Records, values: Floats, steps: Steps, speed: Floats | None)
     if (TELEPORT_MPS < pace < TELEPORT_MPS * DAY_S and interval < 0.02) or (
         as_dates and interval < 5e-4
     ):
-        if not as_dates:
-            warn(f"{where}: read the times as days, since as seconds no vehicle could be so fast")
-        return _DAYS
+        if as_dates:
+            return _DAYS
+        unit = _HOURS if pace < 3600 * _FAST_MPS else _DAYS
+        warn(f"{where}: read the times as {unit.name}, since as seconds no vehicle is so fast")
+        return unit
     if speed is not None and steps.moved.any():
         ratio = steps.ratio_of(speed)
         for unit in _FINER:
@@ -272,10 +286,8 @@ def _dates_of(batch: Records) -> list[Date]:
         try:
             if text.isdecimal() and len(text) == 5:
                 known[text] = read_date(date_text((int(text) - _SPREADSHEET_1970) * DAY_S)[:10])
-            elif (date := read_moment(text).date) is not None:
-                known[text] = date
             else:
-                raise ValueError
+                known[text] = read_moment(text).date or read_date(text)
         except ValueError:
             batch.refuse(cells.index(text), f"date must be such as 2024-12-31, not {shown(text)}")
     return [known[text] for text in cells]

@@ -10,11 +10,20 @@ from crabpgm.formats.limits import MAX_ZONES, check_count
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W_A-Z\d]+")
 _WHOSE = "(gps|gnss|unix|epoch|posix|utc|gmt|local|device|fix|event|record|recorded|sim|base|"
-_WHOSE += "simulation|global|elapsed|location|position|report|sample|log)"
+_WHOSE += "simulation|global|elapsed|location|position|report|sample|log|frame|server|message|msg)"
 _TIME_UNIT = "(in)?(s|secs?|seconds|[mμun]s|[mun]sec|(milli|micro|nano)s(econds)?|min|minutes|"
 _TIME_UNIT += "h|hours|d|days|iso|iso8601|hhmmss)"
-_TIME = "(t|ts|time|timestamp|datetime|dateandtime|timeofday|clock|epoch)"
-_SPEED_UNIT = "(in)?(ms|mps|kmh|kmph|kph|kmhr|kmperh|mph|kn|kts?|knots|fts|fps|cms)"
+_TIME = "(t|ts|(date(and)?)?time(stamp)?|timeofday|tod|clock|epoch|unix|posix|utc)"
+SPEED_UNITS = {
+    "m/s": (1.0, "ms mps mpers msec metrespersecond meterspersecond"),
+    "km/h": (1 / 3.6, "kmh kmph kph kmhr kmperh kmperhour kilometresperhour kilometersperhour"),
+    "mph": (0.44704, "mph milesperhour"),
+    "knots": (1852 / 3600, "kn kt kts knots"),
+    "ft/s": (0.3048, "fts fps"),
+    "cm/s": (0.01, "cms"),
+}
+"""Each in metres a second, and its spellings."""
+_SPEED_UNIT = f"(in)?({'|'.join('|'.join(names.split()) for _, names in SPEED_UNITS.values())})"
 _VEHICLE = "(vehicle|veh|car|taxi|cab|bus|truck|trip|track|trajectory|traj|device|unit|ue|node|"
 _VEHICLE += "agent|object|driver|tracker|asset|user|probe)"
 
@@ -32,7 +41,8 @@ def _text(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column
 class _Reports(Layout):
     @property
     def needs(self) -> list[list[str]]:
-        return [["time", "x", "y"], ["time", "lat", "lon"]]
+        """A lone column of dates is taken to hold the time of day as well."""
+        return [[when, *axes] for when in ("time", "date") for axes in (("x", "y"), ("lat", "lon"))]
 
 
 _X, _Y, _LAT, _LON = POSITION
@@ -43,9 +53,9 @@ REPORTS = _Reports(
             _text(
                 "time",
                 ("time_s", "t", "timestep_time", "timestep", "timestamp", "datetime"),
-                f"{_WHOSE}{{0,2}}{_TIME}{_WHOSE}?{_TIME_UNIT}?|seconds|milliseconds|millis|utc|"
-                "(recorded|created|measured|observed)at|(uhr)?zeit|zeitstempel|zeitpunkt|heure|"
-                "horodatage|hora|ora|tijd|время|时间|時間|時刻|日時",
+                f"{_WHOSE}{{0,2}}{_TIME}{_WHOSE}?{_TIME_UNIT}?|seconds|milliseconds|millis|"
+                "(recorded|created|measured|observed|received|reported|logged)at|(uhr)?zeit|"
+                "zeitstempel|zeitpunkt|heure|horodatage|hora|ora|tijd|время|时间|時間|時刻|日時",
             ),
             guessed=True,
         ),
@@ -68,15 +78,16 @@ REPORTS = _Reports(
         _text(
             "speed",
             _in_sumo("speed"),
-            f"(gps|ground)?(speed|spd|sog|velocity|vel|v|geschwindigkeit|vitesse|velocidad)"
-            f"(overground)?{_SPEED_UNIT}?",
+            "(gps|ground|vehicle)?(speed|spd|sog|velocity|vel|v|geschwindigkeit|tempo|vitesse|"
+            f"velocidad|velocit[aà]|snelheid|скорость|速度)(overground)?{_SPEED_UNIT}?|"
+            "kmp?h|kph|mph|mps|knots",
         ),
         _text(
             "heading",
             (*_in_sumo("angle"), "course", "bearing", "angle"),
             "(gps|true|compass|vehicle)?(heading|hdg|course|cog|bearing|azimuth|direction|dir|"
-            "angle|yaw|track|compass|orientation|kurs|richtung|cap|rumbo)(true|overground|angle)?"
-            "(deg|degrees|rad|radians)?",
+            "angle|yaw|track|compass|orientation|kurs|richtung|cap|rumbo|курс|方位)"
+            "(true|overground|oftravel|angle|compass|(from)?north|(in)?(deg(rees)?|rad(ians)?)){0,3}",
         ),
         *(_text(name, _in_sumo(name)) for name in ("type", "lane", "tag")),
     ),

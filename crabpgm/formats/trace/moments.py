@@ -19,6 +19,11 @@ _ELAPSED = re.compile(
     r"(?:(\d{1,6})(?::|\.| days?,? ))?(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII
 )
 _MINUTES = re.compile(r"([0-5]?\d):([0-5]\d[.,]\d+)", re.ASCII)
+_WITH_UNIT = re.compile(r"(?:pt)?(\d+(?:\.\d+)?) ?(m?)s(?:ec)?", re.ASCII)
+_BARE_CLOCK = re.compile(
+    r"^([01]?\d|2[0-3]) ?[.h時时시] ?([0-5]\d) ?[.m分분] ?([0-5]\d)(?!\d)[秒초]?(?! \d)"
+)
+"""Such as 08.30.00 and 08h30m00s. With a clock after it, the first would be a date."""
 _CLOCKS = tuple(
     re.compile(
         rf"{before}(\d\d?){marks[0]}([0-5]\d)(?:{marks[1]}([0-5]\d|60)(?:[.,:](\d+))?){seconds}"
@@ -115,6 +120,10 @@ def _from_text(text: str) -> Moment:
         with contextlib.suppress(ValueError):
             return _from_iso(text)
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("−", "-").split())
+    if span := _WITH_UNIT.fullmatch(text):
+        return Moment(None, float(span[1]) / (1000 if span[2] else 1))
+    if len(re.findall(r"\d+", text)) <= 4:
+        text = _BARE_CLOCK.sub(r"\1:\2:\3", text)
     text = _SIX_FIELDS.sub(r"\1-\2-\3 \4:\5:\6", text)
     # Apache's logs join the date to the time with a colon.
     text = re.sub(r"(?<=/\d{4}):", " ", text)

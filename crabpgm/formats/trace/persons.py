@@ -39,7 +39,7 @@ _LANE = re.compile(r"\S+_\d\d?")
 def is_from_sumo(batch: Records) -> bool:
     """By headers made from the tags of the XML, or by plain ones and the names of its lanes."""
     headers = {name: squeezed(header) for name, header in batch.headers.items()}
-    if headers["time"] == "timesteptime" or headers.get("heading") == "vehicleangle":
+    if headers.get("time") == "timesteptime" or headers.get("heading") == "vehicleangle":
         return True
     names = {*headers.values(), *map(squeezed, batch.extras)}
     if names >= {"time", "x", "y"}:

@@ -1,6 +1,7 @@
 """Reads a table of reports, in any order and of any length, into tracks."""
 
 import itertools
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,8 +12,8 @@ import numpy as np
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import check_near
 from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import note, shown, warn
-from crabpgm.formats.trace.clock import Clock
+from crabpgm.formats.spelling import note, several, shown, warn
+from crabpgm.formats.trace.clock import Clock, check_minutes
 from crabpgm.formats.trace.persons import Persons, is_from_sumo
 from crabpgm.formats.trace.plane import SAMPLE_POINTS, Declared, Plane, find_plane, north_deg
 from crabpgm.formats.trace.spool import REPORT, Rows, Sorted
@@ -26,6 +27,7 @@ from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
 
 _FARTHEST_M = 500e3
+_NO_VALUE = frozenset(["", "nan", "na", "n/a", "#n/a", "null", "none", r"\n", "-"])
 _FEW = 0.02
 """The share of a log's rows that may be faulty, and are left out with a warning."""
 
@@ -73,6 +75,12 @@ def read_tracks(source: Source) -> Tracks:
     tracks = lay_tracks(reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames)
     for fault, count in reader.left_out.items():
         warn(f"{source.where}: left out {count:,} of {reader.rows:,} rows: {fault}")
+    if reader.unreadable:
+        count, first = reader.unreadable
+        warn(
+            f"{first}: cannot read the speed or the heading; in {several(count, 'such row')} the "
+            "velocity is taken from the positions"
+        )
     if tracks.grid:
         notes.append(f"vehicles report at their own instants, sampled every {tracks.grid[1]:g} s")
     elif tracks.bridged:
@@ -90,6 +98,8 @@ class _Reader:
         self.numbers: dict[str, int] = {}
         self.rows = 0
         self.left_out: Counter[str] = Counter()
+        self.unreadable: tuple[int, str] | None = None
+        """How many rows have a faulty speed or heading, and where the first is."""
         self.clock: Clock | None = None
         self.velocities: Velocities | None = None
         self.from_sumo = self.lists_empty_instants = False
@@ -99,7 +109,7 @@ class _Reader:
 
     def reports(self) -> Iterator[Rows]:
         self.left_out.clear()
-        self.rows, name = 0, self._source.where
+        self.rows, self.unreadable, name = 0, None, self._source.where
         with stage(f"reading {name}") as advance:
             for batch in self._batches():
                 reports = self._reports(batch)
@@ -111,6 +121,8 @@ class _Reader:
     def _batches(self) -> Iterator[Records]:
         units: dict[str, str] | None = None
         for batch in self._source.batches():
+            if "time" not in batch.cells:
+                batch = _timed_by_date(batch)
             if units is None and batch.count and (units := _units_under_header(batch)):
                 batch = batch.only(range(1, batch.count))
             if batch.count:
@@ -135,14 +147,17 @@ class _Reader:
         if len(rows):
             if self.velocities is None:
                 self.velocities = self._learn_motion(placed, reports[rows])
-            reports["velocity_mps"][rows] = self.velocities.read(placed)
+            reports["velocity_mps"][rows] = velocity_mps = self.velocities.read(placed)
+            if unreadable := self.velocities.unreadable(placed, velocity_mps):
+                count, first = self.unreadable or (0, placed.place(unreadable[0]))
+                self.unreadable = count + len(unreadable), first
         return np.delete(reports, unplaced)
 
     def _with_vehicles(self, batch: Records) -> tuple[Ints, Ints]:
         """The rows that place a vehicle, and those that name one but have no position."""
         empty = np.array(self.persons.rows(batch) if self.from_sumo else [False] * batch.count)
         unplaced = np.zeros(batch.count, bool)
-        for row in _blanks(batch, self._axes[0]) & _blanks(batch, self._axes[1]):
+        for row in _unplaced(batch, self._axes):
             if "id" in batch.cells and is_blank(batch.cells["id"][row]):
                 empty[row] = self.lists_empty_instants = True
             else:
@@ -191,6 +206,7 @@ class _Reader:
                 f"{batch.where}: {too_fast:.0%} of the moves are faster than {TELEPORT_MPS:g} m/s; "
                 "are the times seconds, the positions metres, and each id one vehicle?"
             )
+        check_minutes(batch, steps)
         if self.from_sumo and "speed" in batch.cells and "heading" in batch.cells:
             return SUMO._replace(decimals=2 if _is_binary(batch) else None)
         network = self._source.network
@@ -226,11 +242,19 @@ def _axes_of(batch: Records, network: Network | None) -> tuple[str, str]:
     return ("lon", "lat") if in_degrees else ("x", "y")
 
 
-def _blanks(batch: Records, name: str) -> set[int]:
-    cells = batch.column(name)
-    if all(cells):
-        return set()
-    return set(itertools.compress(itertools.count(), map(is_blank, cells)))
+def _unplaced(batch: Records, axes: tuple[str, str]) -> list[int]:
+    """The rows in which both coordinates are blank, or a program's word for that."""
+    first, second = map(batch.column, axes)
+    alike = itertools.compress(itertools.count(), map(operator.eq, first, second))
+    return [row for row in alike if str(first[row]).strip().lower() in _NO_VALUE]
+
+
+def _timed_by_date(batch: Records) -> Records:
+    cells, headers = (
+        {"time" if name == "date" else name: value for name, value in columns.items()}
+        for columns in (batch.cells, batch.headers)
+    )
+    return replace(batch, cells=cells, headers=headers)
 
 
 def _is_binary(batch: Records) -> bool:

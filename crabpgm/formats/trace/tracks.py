@@ -52,6 +52,8 @@ class Tracks:
         while True:
             current = np.concatenate([current, self._driven(coming.take(time_s + reach_s))])
             current = current[_under_way(current, time_s, reach_s)]
+            if self.grid and coming.time_s == np.inf and not len(current):
+                return
             yield self._frame(time_s, current, course_mps)
             driving = (current["next_s"] < np.inf).any()
             if coming.time_s == np.inf and not driving:

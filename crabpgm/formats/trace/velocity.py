@@ -5,28 +5,22 @@ Where a header does not give the unit, or what a heading is measured from, the p
 
 import contextlib
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from crabpgm.formats.limits import MAX_SPEED_MPS
-from crabpgm.formats.records import Records
+from crabpgm.formats.records import Records, is_blank
 from crabpgm.formats.spelling import shown, warn
-from crabpgm.formats.trace.layout import unit_named
+from crabpgm.formats.trace.layout import SPEED_UNITS, unit_named
 from crabpgm.formats.trace.steps import Steps
 from crabpgm.support.arrays import Floats
 
-_UNITS = {
-    "m/s": (1.0, "ms mps"),
-    "km/h": (1 / 3.6, "kmh kmph kph kmhr kmperh"),
-    "mph": (0.44704, "mph"),
-    "knots": (1852 / 3600, "kn kt kts knots"),
-    "ft/s": (0.3048, "fts fps"),
-    "cm/s": (0.01, "cms"),
-}
 _LIKELY_UNITS = ("m/s", "km/h", "mph", "knots")
 _POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 _POINTS_DEG = {name: 22.5 * at for at, name in enumerate(_POINTS.split())}
+_WITH_UNIT = re.compile(r"[+-]?[\d.,]+(\D+)")
 _COMPONENTS = ("vx_mps", "vy_mps")
 _RADIAN_DEG = math.degrees(1)
 _FARTHEST_OFF_DEG = 30
@@ -62,21 +56,31 @@ class Velocities(NamedTuple):
         if self.unit is None:
             return np.full((batch.count, 2), np.nan)
         if self.compass is None:
-            velocity = _components(batch) * _UNITS[self.unit][0]
+            velocity = _components(batch) * SPEED_UNITS[self.unit][0]
             if (fast := (np.abs(velocity) > MAX_SPEED_MPS).any(axis=1)).any():
                 batch.refuse(int(fast.argmax()), f"the velocity is over {MAX_SPEED_MPS:,.0f} m/s")
             return velocity
         speed, heading = _readings(batch, "speed"), _readings(batch, "heading")
         if self.decimals is not None:
             speed, heading = speed.round(self.decimals), heading.round(self.decimals)
-        speed_mps = speed * _UNITS[self.unit][0]
+        speed_mps = speed * SPEED_UNITS[self.unit][0]
         # Receivers give -1 for what they do not know, and no heading at a standstill.
         speed_mps[(speed_mps < 0) | (speed_mps > MAX_SPEED_MPS)] = np.nan
         return self.compass.velocities(speed_mps, np.where(speed_mps == 0, 0, heading))
 
-    def notes(self) -> list[str]:
+    def unreadable(self, batch: Records, velocity_mps: Floats) -> list[int]:
+        """The rows that give a speed and a heading, from which `read` got no velocity."""
         if self.compass is None:
-            return [f"velocities in {self.unit}"] if self.unit not in (None, "m/s") else []
+            return []
+        speed, heading = batch.column("speed"), batch.column("heading")
+        unknown = np.flatnonzero(np.isnan(velocity_mps[:, 0])).tolist()
+        return [row for row in unknown if not (is_blank(speed[row]) or is_blank(heading[row]))]
+
+    def notes(self) -> list[str]:
+        if self.unit is None:
+            return ["velocities are taken from the positions"]
+        if self.compass is None:
+            return [f"velocities in {self.unit}"] if self.unit != "m/s" else []
         return [f"speeds in {self.unit}, headings in {self.compass.name}"]
 
 
@@ -104,9 +108,9 @@ def find_velocities(
     if not first.has("heading") or headers["heading"] == headers.get("id"):
         return Velocities()
     compass = _compass(first, steps, north_deg, in_degrees)
-    named = _unit_in(headers["speed"])
-    unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * _UNITS[unit][0])))
-    if compass is None or (not named and abs(math.log(ratio * _UNITS[unit][0])) > 0.25):
+    named = _unit_in(_suffix(first, "speed")) or _unit_in(headers["speed"])
+    unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
+    if compass is None or (not named and abs(math.log(ratio * SPEED_UNITS[unit][0])) > 0.25):
         warn(
             f"{first.where}: {shown(headers['speed'])} and {shown(headers['heading'])} do not "
             "agree with how the vehicles move, so velocities are taken from the positions"
@@ -124,7 +128,7 @@ def find_velocities(
 def _checked(
     found: Velocities, first: Records, name: str, steps: Steps, ratio: float
 ) -> Velocities:
-    ratio *= _UNITS[found.unit or "m/s"][0]
+    ratio *= SPEED_UNITS[found.unit or "m/s"][0]
     if steps.moved.sum() >= 10 and abs(math.log(ratio)) > 0.45:
         warn(
             f"{first.where}: read {shown(first.headers[name])} as {found.unit}, which is "
@@ -135,14 +139,16 @@ def _checked(
 
 def _unit_in(header: str) -> str | None:
     """The last unit is tried first, since cm/s ends like m/s."""
-    return next((unit for unit in reversed(_UNITS) if unit_named(header, _UNITS[unit][1])), None)
+    return next(
+        (unit for unit in reversed(SPEED_UNITS) if unit_named(header, SPEED_UNITS[unit][1])), None
+    )
 
 
 def _compass(first: Records, steps: Steps, north_deg: float, in_degrees: bool) -> Compass | None:
     """The likeliest convention, unless another fits the positions far better. None if none fits."""
     header = first.headers["heading"]
     scales = {"degrees": 1.0, "radians": _RADIAN_DEG}
-    if unit_named(header, "rad radians"):
+    if unit_named(header + _suffix(first, "heading"), "rad radians"):
         del scales["degrees"]
     zeros = {"true north": north_deg, "+y": 0.0}
     choices = [
@@ -174,16 +180,23 @@ def _components(batch: Records) -> Floats:
     return np.where(np.isnan(velocity).all(axis=1, keepdims=True), np.nan, np.nan_to_num(velocity))
 
 
+def _suffix(batch: Records, name: str) -> str:
+    """The unit that follows the number in a column's first cell, as in `32 km/h`."""
+    first = next((cell for cell in batch.column(name) if not is_blank(cell)), "")
+    found = _WITH_UNIT.fullmatch(str(first).strip())
+    return found[1] if found else ""
+
+
 def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
     """Numbers, with NaN for blanks, and unless `strict` for whatever else is no number."""
     cells = batch.column(name)
-    values = None
+    values, suffix = None, "" if strict else _suffix(batch, name)
     if batch.notation.is_plain:
         with contextlib.suppress(ValueError, TypeError, OverflowError):
             values = np.fromiter(map(float, cells), np.float64, batch.count)
 
     def convert(cell: object) -> float:
-        text = "" if cell is None else str(cell).strip(" °")
+        text = "" if cell is None else str(cell).strip().removesuffix(suffix).strip(" °")
         try:
             return batch.notation.number(text) if text else np.nan
         except ValueError:
