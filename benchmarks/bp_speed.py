@@ -1,6 +1,6 @@
 """Times sum-product in crabpgm beside batched NumPy, and beside PGMax where that is installed.
 
-    python benchmarks/bp_speed.py [--pgmax-python PATH] [--scaling]
+    python benchmarks/bp_speed.py [--pgmax-python PATH] [--scaling] [--potts]
 
 Each contender runs 50 parallel iterations at damping 0.5, with a table per edge, in a process of
 its own. The time is the best of several warm calls, from a built model to marginals. The memory is
@@ -172,15 +172,49 @@ def scaling():
         print(f"| {side} × {side} | {build_s:.2f} | {ms:.2f} | {1e6 * ms / len(arrays[1]):.1f} |")
 
 
+def image_model(states, reach):
+    """A 128 × 128 grid with one table: Potts at a reach of 1, and truncated-linear beyond."""
+    import crabpgm
+
+    (nodes, edges), labels = grid(128), np.arange(states)
+    table = -2.0 * np.minimum(np.abs(labels[:, None] - labels) / reach, 1)
+    unary = np.random.default_rng(0).normal(size=(nodes, states))
+    return crabpgm.PairwiseMRF.from_arrays(unary, edges, table)
+
+
+def potts(iterations=20, rounds=3):
+    """Prints how the time grows from 32 states to 256. Linear is 8 times, and quadratic 64."""
+    import crabpgm
+
+    def ms_per_iteration(mrf, mode):
+        start = time.perf_counter()
+        result = crabpgm.belief_propagation(mrf, mode=mode, max_iterations=iterations, tolerance=0)
+        _ = result.state_indices
+        return 1e3 * (time.perf_counter() - start) / iterations
+
+    print("| 128 × 128 grid | mode | 32 states, ms | 256 states, ms | ratio |")
+    print("|---|---|---|---|---|")
+    for name, reach in [("Potts", 1), ("truncated linear", 8)]:
+        models = [image_model(states, reach) for states in (32, 256)]
+        for mode in ("sum", "max"):
+            ms_per_iteration(models[0], mode)
+            times = [[ms_per_iteration(mrf, mode) for mrf in models] for _ in range(rounds)]
+            few, many = np.min(times, axis=0)
+            print(f"| {name} | {mode} | {few:.1f} | {many:.1f} | {many / few:.1f} |", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     here = sys.executable if importlib.util.find_spec("pgmax") else None
     parser.add_argument("--pgmax-python", default=here, help="a Python that has PGMax")
     parser.add_argument("--scaling", action="store_true", help="time growing grids instead")
+    parser.add_argument("--potts", action="store_true", help="time grids of many states instead")
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         measure_here(*options.measure)
+    elif options.potts:
+        potts()
     elif options.scaling:
         scaling()
     else:

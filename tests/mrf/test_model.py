@@ -158,7 +158,8 @@ def test_a_fault_is_named_and_leaves_the_model_as_it_was(mrf, action, message):
         ({"edges": [(0, 1), (0.5, 2)]}, r"edge \(0.5, 2.0\)"),
         ({"edges": [(0, 1), (2, 2)]}, r"edge \(2, 2\).*self-loop"),
         ({"edges": [0, 1]}, "edges has shape"),
-        ({"log_pairwise": np.zeros((2, 2))}, "log_pairwise has shape"),
+        ({"log_pairwise": np.zeros((2, 3))}, r"log_pairwise has shape.*\(2, 2\) for one"),
+        ({"log_pairwise": [[0, np.nan], [0, 0]]}, r"edge \(0, 1\).*nan"),
         ({"log_pairwise": [np.eye(2), [[0, np.inf], [0, 0]]]}, r"edge \(1, 2\).*inf"),
     ],
 )

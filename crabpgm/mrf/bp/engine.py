@@ -16,6 +16,7 @@ from crabpgm.mrf.bp.kernels.wiring import wire
 from crabpgm.mrf.bp.problem import Problem
 from crabpgm.mrf.bp.settings import Settings
 from crabpgm.mrf.model.tables import MILD_RANGE, Tables
+from crabpgm.mrf.model.truncated import TruncatedLinear
 from crabpgm.support.arrays import Floats, Ints
 
 Step = Callable[[], float]
@@ -73,6 +74,7 @@ class Run:
             tables=tables.logs,
             peaks=tables.peaks,
             weights=tables.weights if self.settings.mode == "sum" else None,
+            truncated=self._truncated,
             messages=self.messages,
             beliefs=self.beliefs,
             damping=float(self.settings.damping),
@@ -88,6 +90,11 @@ class Run:
     @property
     def _tables(self) -> Tables:
         return self.problem.flat.tables
+
+    @property
+    def _truncated(self) -> TruncatedLinear | None:
+        form, in_logs = self._tables.truncated, self.settings.mode == "max"
+        return form if form is None or in_logs else form.as_weights(self._tables.peaks)
 
     def _iterate(self, step: Step, last: int) -> None:
         """Go on until the messages settle, or iteration `last` is done, or the step gives up."""
@@ -124,6 +131,7 @@ class Run:
             log_unary=log_unary,
             unary=self.problem.shares(log_unary),
             weights=flat.tables.weights,
+            truncated=self._truncated,
             has_zeros=flat.tables.has_zeros,
             messages=self.messages,
             beliefs=self.beliefs,

@@ -13,6 +13,7 @@ from crabpgm.support.threads import in_parallel, thread_count
 # Work is counted in table entries. Below this much, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 2_000_000
 _GATHER_WORK_PER_VALUE = 3
+_TRUNCATED_WORK_PER_VALUE = 4
 # Threads take pieces as they come free, since tables and cores both differ.
 _PIECES_PER_THREAD = 3
 
@@ -44,7 +45,13 @@ class ParallelStep:
         self._kernels, self._wiring, self._state = kernels, wiring, state
         edges, values = len(wiring.edges), int(wiring.message_start[-1])
         work = kernels.work_per_edge * edges + kernels.work_per_value * values
-        self._send_threads = _threads_for(work + int(wiring.table_start[-1]))
+        if state.truncated is not None:
+            work += _TRUNCATED_WORK_PER_VALUE * values
+        elif edges > (tables := len(wiring.table_start) - 1):
+            work += int(wiring.table_start[-1]) * edges // tables
+        else:
+            work += int(wiring.table_start[-1])
+        self._send_threads = _threads_for(work)
         self._gather_threads = _threads_for(_GATHER_WORK_PER_VALUE * values)
         self._rooms = [scratch() for _ in range(self._send_threads)]
 

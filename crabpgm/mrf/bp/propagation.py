@@ -95,7 +95,7 @@ def belief_propagation(
         tolerance = DEFAULT_TOLERANCE.get(str(protocol), 0.0)
     settings = Settings(mode, schedule, protocol, damping, max_iterations, tolerance, callback)
     require(prune in (False, True, "batch"), "prune", "False, True or 'batch'", prune)
-    ranking = None if significance is None else pruning.checked_significance(flat, significance)
+    ranking = None if significance is None else pruning.checked_significance(mrf, significance)
     runs = _Runs(Problem(flat, evidence), settings, seed, warm_start)
 
     run, removed = runs.without(_NO_EDGES), _NO_EDGES

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import as_floats, describe
-from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.model.field import MarkovField, flat_form
+from crabpgm.mrf.model.flat import Edge, FlatModel
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
@@ -44,28 +45,39 @@ def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
     scale of the table, and infinite for a hard constraint.
     """
     spreads = np.empty(len(flat.edges))
-    tables = flat.tables
-    _fill_spreads(flat.edges, flat.state_start, log_unary, tables.start, tables.logs, spreads)
-    return spreads
+    alike = np.arange(len(flat.edges))
+    if len(flat.tables.peaks) < len(flat.edges):
+        # Edges that share a table, and have every state at both ends, are worked out once.
+        whole = np.minimum.reduceat(log_unary, flat.state_start[:-1]) > -np.inf
+        kinds = np.where(whole[flat.edges].all(axis=1), flat.table_of, -1 - alike)
+        _, firsts, alike = np.unique(kinds, return_index=True, return_inverse=True)
+    else:
+        firsts = alike
+    edges, table_start = flat.edges[firsts], flat.tables.start[flat.table_of[firsts]]
+    _fill_spreads(edges, flat.state_start, log_unary, table_start, flat.tables.logs, spreads)
+    return spreads[alike]
 
 
-def checked_significance(flat: FlatModel, given: Significance) -> Floats:
-    """A caller's significances in edge order. The ties of larger factors are given up last."""
-    count = flat.own_edge_count
+def checked_significance(mrf: MarkovField, given: Significance) -> Floats:
+    """A caller's significances in edge order. Larger factors, and the edges in them, go last."""
+    flat = flat_form(mrf)
+    count = flat.own_edge_count + len(flat.folded)
     values = as_floats(
-        _in_order(flat, given) if isinstance(given, Mapping) else given, "significance"
+        _in_order(mrf.edges, given) if isinstance(given, Mapping) else given, "significance"
     )
     if values.shape != (count,):
         raise ModelError(f"significance has shape {values.shape}, not ({count},): one per edge")
     if np.isnan(values).any():
-        edge = flat.edge_names(np.flatnonzero(np.isnan(values))[:1])[0]
+        edge = mrf.edges[int(np.isnan(values).argmax())]
         raise ModelError(f"significance: is NaN for {describe(edge)}")
-    return np.concatenate((values, np.full(len(flat.edges) - count, np.inf)))
+    if flat.folded:
+        values = values[np.array([edge not in flat.folded for edge in mrf.edges])]
+    return np.concatenate((values, np.full(len(flat.edges) - len(values), np.inf)))
 
 
-def _in_order(flat: FlatModel, given: Mapping[Any, float]) -> list[float]:
+def _in_order(edges: list[Edge], given: Mapping[Any, float]) -> list[float]:
     values = []
-    for edge in flat.edge_names(slice(flat.own_edge_count)):
+    for edge in edges:
         value = given.get(edge, given.get(edge[::-1]))
         if value is None:
             raise ModelError(f"significance: has no value for {describe(edge)}")

@@ -153,12 +153,16 @@ class _EdgeMarginals(_Lazy[Edge]):
         self._run, self._flat = run, run.problem.flat
         own = run.wiring.edges[run.wiring.edges < self._flat.own_edge_count]
         self._places = {edge: place for place, edge in enumerate(self._flat.edge_names(own))}
+        ties = set(run.wiring.edges[len(own) :].tolist())
+        self._places |= {e: -1 for e, both in self._flat.folded.items() if ties.issuperset(both)}
 
     def __getitem__(self, edge: Edge) -> Floats:
+        if edge in self._flat.folded and edge in self._places:
+            return self._folded_joint(*self._flat.folded[edge])
         if edge in self._places:
             return self._joint(self._places[edge])
         if isinstance(edge, tuple) and edge[::-1] in self._places:
-            return self._joint(self._places[edge[::-1]]).T
+            return self[edge[1], edge[0]].T
         raise KeyError(edge)
 
     def __iter__(self) -> Iterator[Edge]:
@@ -175,6 +179,15 @@ class _EdgeMarginals(_Lazy[Edge]):
             raise self._flat.impossible(self._flat.edges[edge, 0], self._run.problem.evidence)
         with np.errstate(under="ignore"):
             joint: Floats = np.exp(logs - logs.max())
+            joint /= joint.sum()
+        return joint
+
+    def _folded_joint(self, row_tie: int, column_tie: int) -> Floats:
+        """The belief of the larger factor, summed over its other variables."""
+        logs = self._run.beliefs[self._flat.span(self._flat.edges[row_tie, 0])]
+        rows, columns = (self._flat.log_table(tie) > -np.inf for tie in (row_tie, column_tie))
+        with np.errstate(under="ignore"):
+            joint: Floats = (rows.T * np.exp(logs - logs.max())) @ columns
             joint /= joint.sum()
         return joint
 

@@ -7,7 +7,7 @@ from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import LARGEST_LOG, as_floats, check_logs, describe
 from crabpgm.mrf.model.flat import FlatModel
 from crabpgm.mrf.model.tables import Tables
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.memory import require_memory
 
 
@@ -16,15 +16,16 @@ def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: Array
     unary = _checked_unary(log_unary)
     count, size = unary.shape
     ends = _checked_edges(edges, count)
-    ends, pairwise = _merge_repeats(ends, _checked_pairwise(log_pairwise, ends, size), count)
-    table_start = np.arange(len(ends) + 1, dtype=np.int64) * size**2
+    ends, pairwise, table_of = _merged(ends, _checked_pairwise(log_pairwise, ends, size), count)
+    table_start = np.arange(len(pairwise) + 1, dtype=np.int64) * size**2
     return FlatModel(
         variables=range(count),
         states=[range(size)] * count,
         state_start=np.arange(count + 1, dtype=np.int64) * size,
         log_unary=unary.flatten(),
         edges=ends,
-        tables=Tables(table_start, pairwise.ravel()),
+        tables=Tables(table_start, pairwise.ravel(), size),
+        table_of=table_of,
     )
 
 
@@ -55,10 +56,18 @@ def _checked_edges(edges: ArrayLike, count: int) -> Ints:
 
 
 def _checked_pairwise(log_pairwise: ArrayLike, ends: Ints, size: int) -> Floats:
-    pairwise = as_floats(log_pairwise, "log_pairwise")
+    """A table for each edge, or only one if they all share it."""
     shape = (len(ends), size, size)
-    if pairwise.shape != shape and (pairwise.size or len(ends)):
-        raise ModelError(f"log_pairwise has shape {pairwise.shape}, not {shape}: a table per edge")
+    if isinstance(log_pairwise, np.ndarray) and log_pairwise.shape == shape and len(ends):
+        log_pairwise = log_pairwise if log_pairwise.strides[0] else log_pairwise[0]  # A broadcast.
+    pairwise = as_floats(log_pairwise, "log_pairwise")
+    if pairwise.shape == shape[1:]:
+        pairwise = pairwise[None][: len(ends)]
+    elif pairwise.shape != shape and (pairwise.size or len(ends)):
+        raise ModelError(
+            f"log_pairwise has shape {pairwise.shape}, not {shape} for a table per edge, "
+            f"or {shape[1:]} for one that all share"
+        )
     require_memory(pairwise.nbytes, "the tables", "use fewer edges or states")
     if (bad := _first_bad(pairwise)) is not None:
         check_logs(ends[bad], pairwise[bad])
@@ -72,17 +81,29 @@ def _first_bad(logs: Floats) -> int | None:
     return int(np.argmin((logs <= LARGEST_LOG).reshape(len(logs), -1).all(axis=1)))
 
 
-def _merge_repeats(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats]:
-    """Multiply the tables of an edge that is listed more than once into the first of them."""
+def _merged(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats, Ints]:
+    """Edges, tables and each edge's table, with the repeats of an edge multiplied into it."""
+    shared = len(pairwise) < len(ends)
     rows, columns = ends.T
     keys = np.minimum(rows, columns) * count + np.maximum(rows, columns)
     ordered = np.sort(keys)
     if not (ordered[1:] == ordered[:-1]).any():
-        return ends, pairwise
+        return ends, pairwise, np.zeros(len(ends), np.int64) if shared else np.arange(len(ends))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.sort(first)
-    turned = (rows != rows[first[group]])[:, None, None]
+    turned, edge_of = rows != rows[first[group]], np.searchsorted(kept, first[group])
+    if shared:
+        return ends[kept], *_powers(pairwise[0], edge_of, turned)
     merged = np.zeros((len(kept), *pairwise.shape[1:]))
-    aligned = np.where(turned, pairwise.transpose(0, 2, 1), pairwise)
-    np.add.at(merged, np.searchsorted(kept, first[group]), aligned)
-    return ends[kept], merged
+    aligned = np.where(turned[:, None, None], pairwise.transpose(0, 2, 1), pairwise)
+    np.add.at(merged, edge_of, aligned)
+    return ends[kept], merged, np.arange(len(kept))
+
+
+def _powers(table: Floats, edge_of: Ints, turned: Bools) -> tuple[Floats, Ints]:
+    """A table for each number of times that an edge is listed each way round, and each edge's."""
+    listed = np.zeros((edge_of.max() + 1, 2), np.int64)
+    np.add.at(listed, (edge_of, turned.astype(np.int64)), 1)
+    kinds, table_of = np.unique(listed, axis=0, return_inverse=True)
+    tables = [forth * table + (back * table.T if back else 0) for forth, back in kinds.tolist()]
+    return np.array(tables), table_of.ravel()

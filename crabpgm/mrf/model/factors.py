@@ -1,6 +1,8 @@
 """A model as variables and factors by name, which is the form that can be edited."""
 
+import itertools
 import warnings
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -8,13 +10,16 @@ import numpy as np
 
 from crabpgm.errors import CrabWarning
 from crabpgm.mrf.model.checks import describe
-from crabpgm.mrf.model.flat import FlatModel, starts
+from crabpgm.mrf.model.flat import Edge, FlatModel, starts
 from crabpgm.mrf.model.tables import Tables
-from crabpgm.support.arrays import Floats
+from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
 
 FLOAT_LOG_RANGE = 700.0
 """A float holds `exp(x)` in full for `|x|` up to this."""
+
+_SMALLEST_SHARED = 64
+"""A table of fewer entries is not worth comparing with the one before."""
 
 
 class Factor(NamedTuple):
@@ -28,6 +33,15 @@ class Factor(NamedTuple):
         axes = {variable: axis for axis, variable in enumerate(self.scope)}
         return self.logs.transpose([axes[variable] for variable in scope])
 
+    def times(self, inner: Iterable["Factor"]) -> "Factor":
+        """The product with factors that have only variables of this one."""
+        logs = self.logs
+        for factor in inner:
+            lacking = [axis for axis, name in enumerate(self.scope) if name not in factor.scope]
+            aligned = factor.over([name for name in self.scope if name in factor.scope])
+            logs = np.asarray(logs + np.expand_dims(aligned, lacking))
+        return Factor(self.scope, logs)
+
 
 class FactorSet:
     """At most one factor for each set of variables. Tables are replaced, never written to."""
@@ -35,6 +49,7 @@ class FactorSet:
     def __init__(self) -> None:
         self.states: dict[Hashable, Sequence[Hashable]] = {}
         self.factors: dict[frozenset[Hashable], Factor] = {}
+        self._last_table: Floats = np.empty(0)
 
     @classmethod
     def from_flat(cls, flat: FlatModel) -> Self:
@@ -43,8 +58,9 @@ class FactorSet:
         built.states = dict(zip(flat.variables, flat.states, strict=True))
         for node, variable in enumerate(flat.variables):
             built.multiply(Factor((variable,), flat.log_unary[flat.span(node)]))
-        for edge, scope in enumerate(flat.edge_names(slice(None))):
-            built.multiply(Factor(scope, flat.log_table(edge)))
+        tables = [flat.log_table(edge) for edge in np.unique(flat.table_of, return_index=True)[1]]
+        for scope, table in zip(flat.edge_names(slice(None)), flat.table_of.tolist(), strict=True):
+            built.factors[frozenset(scope)] = Factor(scope, tables[table])
         return built
 
     def copy(self) -> Self:
@@ -54,10 +70,17 @@ class FactorSet:
         return twin
 
     def multiply(self, factor: Factor) -> None:
-        """Add a factor. One that is already on its variables keeps its place and axis order."""
+        """Add a factor. One that is already on its variables keeps its place and axis order.
+
+        Edges that come in a row with equal tables share the first one's.
+        """
         key = frozenset(factor.scope)
         if (old := self.factors.get(key)) is not None:
             factor = Factor(old.scope, np.asarray(old.logs + factor.over(old.scope)))
+        if factor.logs.size >= _SMALLEST_SHARED and len(factor.scope) == 2:
+            if not np.array_equal(factor.logs, self._last_table):
+                self._last_table = factor.logs
+            factor = Factor(factor.scope, self._last_table)
         self.factors[key] = factor
 
     def logs(self, scope: Sequence[Hashable]) -> Floats:
@@ -69,30 +92,72 @@ class FactorSet:
         """The numbers of states of some variables."""
         return tuple(len(self.states[variable]) for variable in scope)
 
+    def nests(self) -> list[tuple[Factor, list[Factor]]]:
+        """Each factor that lies in no larger one, with those on two or more variables inside it.
+
+        Message passing would take such a pair for a loop. An inner factor is listed only once.
+        """
+        outer: dict[frozenset[Hashable], list[Factor]] = {}
+        holding: dict[Hashable, list[frozenset[Hashable]]] = defaultdict(list)
+        inner = set()
+        for key in sorted((key for key in self.factors if len(key) > 1), key=len, reverse=True):
+            factor = self.factors[key]
+            around = min((holding[variable] for variable in factor.scope), key=len)
+            if (host := next(filter(key.issubset, around), None)) is not None:
+                outer.setdefault(host, []).append(factor)
+                inner.add(key)
+            elif len(key) > 2:
+                for variable in factor.scope:
+                    holding[variable].append(key)
+        return [(f, outer.get(key, [])) for key, f in self.factors.items() if key not in inner]
+
     def flatten(self) -> FlatModel:
         """The same model as flat arrays, with an auxiliary node for each larger factor."""
         nodes = {variable: node for node, variable in enumerate(self.states)}
         unaries = [self.logs([variable]) for variable in self.states]
         pairs = [factor for factor in self.factors.values() if len(factor.scope) == 2]
-        larger = [factor for factor in self.factors.values() if len(factor.scope) > 2]
+        larger = []
+        if any(len(key) > 2 for key in self.factors):
+            nests = self.nests()
+            pairs = [factor for factor, _ in nests if len(factor.scope) == 2]
+            larger = [nest for nest in nests if len(nest[0].scope) > 2]
         edges = [(nodes[row], nodes[column]) for (row, column), _ in pairs]
         tables = [factor.logs for factor in pairs]
-        _require_room(larger)
-        for factor in larger:
+        _require_room([factor for factor, _ in larger])
+        folded: dict[Edge, tuple[int, int]] = {}
+        for factor, inner in larger:
+            tie = {variable: len(edges) + axis for axis, variable in enumerate(factor.scope)}
+            for row, column in (scope for scope, _ in inner if len(scope) == 2):
+                folded[row, column] = tie[row], tie[column]
             edges += [(len(unaries), nodes[variable]) for variable in factor.scope]
-            unary, *ties = _auxiliary(factor.logs)
+            unary, *ties = _auxiliary(factor.logs, factor.times(inner).logs)
             unaries.append(unary)
             tables += ties
+        sizes = {len(unary) for unary in unaries}
+        table_of, table_start, logs = stored_once(tables)
         return FlatModel(
             variables=list(self.states),
             states=list(self.states.values()),
             state_start=starts([len(unary) for unary in unaries]),
             log_unary=_end_to_end(unaries),
             edges=np.array(edges, np.int64).reshape(-1, 2),
-            tables=Tables(starts([table.size for table in tables]), _end_to_end(tables)),
-            scopes=[factor.scope for factor in larger],
+            tables=Tables(table_start, logs, sizes.pop() if len(sizes) == 1 else 0),
+            table_of=table_of,
+            scopes=[factor.scope for factor, _ in larger],
             log_constant=float(self.logs([])),
+            folded=folded,
         )
+
+
+def stored_once(tables: Sequence[Floats]) -> tuple[Ints, Ints, Floats]:
+    """Each table's number, where each number's entries start, and the entries end to end."""
+    distinct = {id(table): table for table in tables}
+    numbers = dict(zip(distinct, itertools.count()))
+    return (
+        np.array([numbers[id(table)] for table in tables], np.int64),
+        starts([table.size for table in distinct.values()]),
+        _end_to_end(list(distinct.values())),
+    )
 
 
 def as_plain_numbers(factors: Iterable[Factor]) -> Iterator[Floats]:
@@ -123,10 +188,14 @@ def fits_floats(logs: Floats) -> bool:
     return bool(np.abs(logs[logs > -np.inf]).max(initial=0.0) <= FLOAT_LOG_RANGE)
 
 
-def _auxiliary(logs: Floats) -> Iterator[Floats]:
-    """A node whose states are a table's possible entries: its unary, then a tie to each axis."""
+def _auxiliary(logs: Floats, product: Floats) -> Iterator[Floats]:
+    """A node whose states are a table's possible entries: its unary, then a tie to each axis.
+
+    The unary comes from `product`, the table with the inner factors folded in. Their zeros leave
+    the states as they are, so that a warm start still fits when they change.
+    """
     entries = np.flatnonzero(logs > -np.inf) if logs.max() > -np.inf else np.zeros(1, np.int64)
-    yield logs.ravel()[entries]
+    yield product.ravel()[entries]
     for size, states in zip(logs.shape, np.unravel_index(entries, logs.shape), strict=True):
         yield np.where(states[:, None] == np.arange(size), 0.0, -np.inf)
 

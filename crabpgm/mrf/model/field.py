@@ -136,11 +136,11 @@ class MarkovField:
         return _can_hash(variable) and variable in self._named.states
 
     def __repr__(self) -> str:
-        flat = self._flat
-        larger = f", {len(flat.scopes)} larger factors" if flat.scopes else ""
-        return (
-            f"<PairwiseMRF: {len(flat.variables)} variables, {flat.own_edge_count} edges{larger}>"
-        )
+        sizes = [] if self._named is None else list(map(len, self._named.factors))
+        edges = len(self._flat.edges) if self._named is None else sizes.count(2)
+        count = sum(size > 2 for size in sizes)
+        larger = f", {count} larger factors" if count else ""
+        return f"<PairwiseMRF: {len(self.variables)} variables, {edges} edges{larger}>"
 
     @property
     def _flat(self) -> FlatModel:
@@ -180,6 +180,11 @@ def flat_form(mrf: MarkovField) -> FlatModel:
 def factors_of(mrf: MarkovField) -> Sequence[Factor]:
     """Every factor as it was given, with no auxiliary nodes. The tables must not be written to."""
     return list(mrf._factors.factors.values())
+
+
+def folded_factors_of(mrf: MarkovField) -> Sequence[Factor]:
+    """The factors as belief propagation sees them, with each inner one folded into a larger."""
+    return [factor.times(inner) for factor, inner in mrf._factors.nests()]
 
 
 def _can_hash(value: object) -> bool:

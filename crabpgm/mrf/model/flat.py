@@ -1,7 +1,7 @@
 """A model frozen into flat arrays, which is the form that inference works on."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,8 @@ class FlatModel:
 
     The first nodes are the user's variables. After them comes one auxiliary node for each factor
     over three or more variables, whose states are that factor's non-zero entries. Likewise the
-    user's edges come first, then those that tie each auxiliary node to its variables.
+    user's edges come first, then those that tie each auxiliary node to its variables. A factor
+    whose variables all lie in a larger one is folded into that, and has no node or edge.
     """
 
     variables: Sequence[Hashable]
@@ -34,9 +35,13 @@ class FlatModel:
     edges: Ints
     """Shape (edges, 2): the node of each table's rows, and the node of its columns."""
     tables: Tables
+    table_of: Ints
+    """Each edge's table. Edges may share one."""
     scopes: Sequence[tuple[Hashable, ...]] = ()
     """The variables of each auxiliary node's factor."""
     log_constant: float = 0.0
+    folded: Mapping[Edge, tuple[int, int]] = field(default_factory=dict)
+    """For each edge that was folded into a larger factor, that factor's ties to its two ends."""
 
     @cached_property
     def sizes(self) -> Ints:
@@ -60,7 +65,7 @@ class FlatModel:
 
     def log_table(self, edge: int) -> Floats:
         """A view of one edge's table."""
-        first, last = self.tables.start[edge : edge + 2]
+        first, last = self.tables.start[self.table_of[edge] :][:2]
         return self.tables.logs[first:last].reshape(self.sizes[self.edges[edge]])
 
     def find(self, variable: object) -> int | None:

@@ -1,11 +1,11 @@
 """A model as factors of any arity in flat arrays, with no auxiliary nodes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from crabpgm.mrf.model.factors import stored_once
 from crabpgm.mrf.model.field import MarkovField, factors_of, flat_form
 from crabpgm.mrf.model.flat import FlatModel, starts
 from crabpgm.mrf.model.tables import Tables
@@ -91,9 +91,9 @@ def graph_form(mrf: MarkovField) -> tuple[FlatModel, FactorGraph]:
     """The model as it stands: a flat model that is good for its names alone, and its factors."""
     if not isinstance(mrf, MarkovField) or mrf._named is None:
         flat = flat_form(mrf)
-        edges = np.arange(len(flat.edges) + 1)
-        scopes, tables = (2 * edges, flat.edges.ravel()), (flat.tables.start, flat.tables.logs)
-        return flat, FactorGraph(flat.state_start, flat.log_unary, *scopes, edges[:-1], *tables)
+        scopes = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
+        tables = flat.table_of, flat.tables.start, flat.tables.logs
+        return flat, FactorGraph(flat.state_start, flat.log_unary, *scopes, *tables)
     states = mrf._named.states
     nodes = {variable: node for node, variable in enumerate(states)}
     state_start = starts([len(labels) for labels in states.values()])
@@ -106,19 +106,13 @@ def graph_form(mrf: MarkovField) -> tuple[FlatModel, FactorGraph]:
             log_unary[first : first + len(factor.logs)] = factor.logs
         else:
             log_constant = float(factor.logs)
-    no_edges = np.empty((0, 2), np.int64), Tables(starts([]), np.empty(0))
+    no_edges = np.empty((0, 2), np.int64), Tables(starts([]), np.empty(0)), np.empty(0, np.int64)
     names = FlatModel(list(states), list(states.values()), state_start, log_unary, *no_edges)
     return names, FactorGraph(
         state_start,
         log_unary,
         starts([len(factor.scope) for factor in larger]),
         np.array([nodes[variable] for factor in larger for variable in factor.scope], np.int64),
-        np.arange(len(larger)),
-        starts([factor.logs.size for factor in larger]),
-        _end_to_end([factor.logs for factor in larger]),
+        *stored_once([factor.logs for factor in larger]),
         log_constant,
     )
-
-
-def _end_to_end(arrays: Sequence[Floats]) -> Floats:
-    return np.concatenate(arrays, axis=None) if arrays else np.empty(0)

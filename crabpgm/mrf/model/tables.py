@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crabpgm.mrf.model.truncated import recognise
 from crabpgm.support.arrays import Floats, Ints
 
 MILD_RANGE = 150.0
@@ -23,13 +24,15 @@ class _Weights(NamedTuple):
 class Tables:
     """Row-major tables as logs and as weights, each form made when it is first needed.
 
-    Table `e` is the slice `start[e]:start[e + 1]` of either form, and its weights are
-    `exp(logs - peaks[e])`. The `logs` given are copied.
+    Table `t` is the slice `start[t]:start[t + 1]` of either form, and its weights are
+    `exp(logs - peaks[t])`. The `logs` given are copied. `size` is the number of rows and of
+    columns that every table has, or 0.
     """
 
-    def __init__(self, start: Ints, logs: Floats) -> None:
-        self.start = start
+    def __init__(self, start: Ints, logs: Floats, size: int = 0) -> None:
+        self.start, self._size = start, size
         self.peaks = _peaks(start, logs)
+        self.truncated = recognise(logs, size)
         self._logs: Floats | None = logs
         if logs.nbytes > _ONE_FORM_BYTES and self.mild:
             # Mild weights lose nothing but rounding, so a large model need not hold both forms.
@@ -38,9 +41,9 @@ class Tables:
             self._logs = _with_slack(len(logs))
             self._logs[:] = logs
 
-    def __reduce__(self) -> tuple[type["Tables"], tuple[Ints, Floats]]:
+    def __reduce__(self) -> tuple[type["Tables"], tuple[Ints, Floats, int]]:
         """A copy has to be built afresh, or its arrays would have no slack."""
-        return Tables, (self.start, self.logs)
+        return Tables, (self.start, self.logs, self._size)
 
     @property
     def logs(self) -> Floats:

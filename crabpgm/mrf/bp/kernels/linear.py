@@ -13,8 +13,9 @@ import numpy as np
 from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.messages import NEGLIGIBLE_LOG, OLD_MESSAGE_CAP
-from crabpgm.mrf.bp.kernels.table_pass import pass_table
+from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.mrf.model.truncated import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline, lean_kernel
 from crabpgm.support.simd.float64 import (
@@ -44,6 +45,7 @@ class LinearState(NamedTuple):
     log_unary: Floats
     unary: Floats
     weights: Floats
+    truncated: TruncatedLinear | None
     has_zeros: bool
     messages: Floats
     beliefs: Floats
@@ -83,10 +85,7 @@ def send_edges(wiring: Wiring, state: LinearState, first: int, last: int, room: 
                     own,
                     load_some(state.beliefs, belief + own, size - own, 0.0) / message,
                 )
-        rows, columns = locate(wiring, 2 * edge)[2], locate(wiring, 2 * edge + 1)[2]
-        pass_table(
-            state.weights, wiring.table_start[wiring.edges[edge]], rows, columns, room, False
-        )
+        pass_edge(wiring, state.weights, state.truncated, (2 * edge, 2 * edge + 1), room, False)
         for side in range(2):
             largest = larger(_send(state, locate(wiring, 2 * edge + side), room[2 + side]), largest)
     return float(first_lane(maxima(largest, largest, largest, largest)))
@@ -134,7 +133,7 @@ def send_binary_edges(
     for edge in range(first, last):
         row, column = wiring.receiver[uint64(2 * edge)], wiring.receiver[uint64(2 * edge + 1)]
         old = load(state.messages, 4 * edge)
-        table = load(state.weights, 4 * wiring.edges[uint64(edge)])
+        table = load(state.weights, 4 * wiring.table_of[uint64(edge)])
         believed = load_pairs(state.beliefs, 2 * row, 2 * column)
         # A cavity is in proportion to each state's belief times the other state's message.
         cavities = believed * pick(_or_one(old), (1, 0, 3, 2))

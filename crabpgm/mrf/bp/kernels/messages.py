@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.bp.kernels.table_pass import pass_table
+from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.mrf.model.truncated import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float64 import (
@@ -46,8 +47,10 @@ ROOM_ROWS = 6
 """Scratch space: the four rows that `pass_table` uses, then the two cavities as logs."""
 FRESH = 2
 
+UNDERFLOW_RISK = 1e-200
+"""A sum of plain numbers below this is redone in logarithms."""
+
 _LOG_CAVITY = 4
-_UNDERFLOW_RISK = 1e-200
 
 
 class LogState(NamedTuple):
@@ -58,6 +61,8 @@ class LogState(NamedTuple):
     peaks: Floats
     weights: Floats | None
     """The tables as plain numbers for sum-product, and None for max-product."""
+    truncated: TruncatedLinear | None
+    """Their form, if they have one: as `weights` if there are any, or else as logs."""
     messages: Floats
     beliefs: Floats
     """`gather` puts each node's largest at 0."""
@@ -103,13 +108,13 @@ def compute(
         size = fill_cavity(wiring, state, message ^ 1, room[side])
         if weights is not None:
             _to_shares(room[side], room[_LOG_CAVITY + side], size)
-    edge = wiring.edges[uint64(first >> 1)]
-    start = wiring.table_start[uint64(edge)]
+    table = wiring.table_of[uint64(first >> 1)]
+    start = wiring.table_start[uint64(table)]
     rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
     if weights is None:
-        pass_table(state.tables, start, rows, columns, room, True)
+        pass_edge(wiring, state.tables, state.truncated, (first, last), room, True)
     else:
-        pass_table(weights, start, rows, columns, room, False)
+        pass_edge(wiring, weights, state.truncated, (first, last), room, False)
     for message in range(first, last + 1):
         fresh = room[FRESH + (message & 1)][: columns if message & 1 else rows]
         if weights is None:
@@ -117,7 +122,7 @@ def compute(
         else:
             cavity = room[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
             steps = (columns, 1) if message & 1 else (1, columns)
-            _to_logs(fresh, cavity, state.tables[start:], state.peaks[edge], steps)
+            _to_logs(fresh, cavity, state.tables[start:], state.peaks[table], steps)
 
 
 @lean_inline
@@ -179,11 +184,11 @@ def _to_logs(
     whole = 0.0
     for own in range(len(sums)):
         whole += sums[own]
-        if sums[own] > _UNDERFLOW_RISK:
+        if sums[own] > UNDERFLOW_RISK:
             sums[own] = math.log(sums[own])
         else:
             sums[own] = log_dot(cavity, table[own * steps[1] :], steps[0]) - peak
-    scale = math.log(whole) if whole > math.sqrt(_UNDERFLOW_RISK) else log_dot(sums, sums, 0)
+    scale = math.log(whole) if whole > math.sqrt(UNDERFLOW_RISK) else log_dot(sums, sums, 0)
     if scale > -np.inf:
         for own in range(len(sums)):
             sums[own] -= scale

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.bp.kernels.messages import LogState, fill_cavity, log_dot
+from crabpgm.mrf.bp.kernels.messages import FRESH, UNDERFLOW_RISK, LogState, fill_cavity, log_dot
+from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
-from crabpgm.support.simd.float64 import WIDTH, Quad, load, load_some, load_spaced, store
+from crabpgm.support.simd.float64 import WIDTH, Quad, load, load_some, load_spaced, splat, store
 
 
 @lean_kernel
@@ -57,7 +58,7 @@ def score(wiring: Wiring, state: LogState, chosen: Ints) -> float:
     for edge in range(len(wiring.edges)):
         row, column = wiring.receiver[2 * edge], wiring.receiver[2 * edge + 1]
         columns = wiring.state_start[column + 1] - wiring.state_start[column]
-        table = wiring.table_start[wiring.edges[edge]]
+        table = wiring.table_start[wiring.table_of[edge]]
         total += state.tables[table + chosen[row] * columns + chosen[column]]
     return total
 
@@ -79,12 +80,35 @@ def bethe_terms(wiring: Wiring, state: LogState, terms: Floats, room: Floats) ->
         degree = wiring.inbox_start[node + 1] - wiring.inbox_start[node]
         terms[node] += (1 - degree) * log_dot(state.beliefs[first:last], room[0], 0)
     for edge in range(len(wiring.edges)):
-        rows = room[0][: fill_cavity(wiring, state, 2 * edge, room[0])]
-        columns = room[1][: fill_cavity(wiring, state, 2 * edge + 1, room[1])]
-        table = state.tables[wiring.table_start[wiring.edges[edge]] :]
-        for row in range(len(rows)):
-            room[2, row] = log_dot(columns, table[row * len(columns) :], 1)
-        terms[nodes + edge] = log_dot(rows, room[2], 1)
+        terms[nodes + edge] = _edge_term(wiring, state, state.weights, edge, room)
+
+
+@lean_inline
+def _edge_term(
+    wiring: Wiring, state: LogState, weights: Floats | None, edge: int, room: Floats
+) -> float:
+    """In plain numbers if there are `weights` and the sum cannot underflow, or else in logs."""
+    table = wiring.table_of[edge]
+    if weights is not None:
+        total, shift = 0.0, state.peaks[table]
+        for side in range(2):
+            cavity = room[side][: fill_cavity(wiring, state, 2 * edge + side, room[side])]
+            top = cavity[_first_largest(cavity)]
+            for own in range(len(cavity)):
+                cavity[own] = math.exp(cavity[own] - top)
+            store(room[side], len(cavity), splat(0.0))
+            shift += top
+        pass_edge(wiring, weights, state.truncated, (2 * edge, 2 * edge), room, False)
+        for row in range(locate(wiring, 2 * edge)[2]):
+            total += room[0, row] * room[FRESH, row]
+        if total > UNDERFLOW_RISK:
+            return float(math.log(total) + shift)
+    rows = room[0][: fill_cavity(wiring, state, 2 * edge, room[0])]
+    columns = room[1][: fill_cavity(wiring, state, 2 * edge + 1, room[1])]
+    logs = state.tables[wiring.table_start[table] :]
+    for row in range(len(rows)):
+        room[FRESH, row] = log_dot(columns, logs[row * len(columns) :], 1)
+    return log_dot(rows, room[FRESH], 1)
 
 
 @lean_inline
@@ -112,7 +136,7 @@ def _heard(
     sender = uint64(wiring.receiver[uint64(message ^ 1)])
     if wiring.rank[sender] >= decided:
         return load_some(state.messages, held + own, size - own, 0.0)
-    table = wiring.table_start[uint64(wiring.edges[uint64(message >> 1)])]
+    table = wiring.table_start[uint64(wiring.table_of[uint64(message >> 1)])]
     if message & 1:
         return load(state.tables, table + chosen[sender] * size + own)
     columns = locate(wiring, message ^ 1)[2]

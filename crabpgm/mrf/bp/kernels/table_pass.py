@@ -6,7 +6,11 @@ is read past the end of a row. `Tables` leaves slack after the last one.
 """
 
 import numpy as np
+from numpy import uint64
 
+from crabpgm.mrf.bp.kernels.truncated_pass import pass_truncated
+from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.mrf.model.truncated import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float64 import (
@@ -25,6 +29,29 @@ from crabpgm.support.simd.float64 import (
 # Four rows at once hide from the processor that tables are read from end to end. It is told so
 # this many entries in advance.
 _AHEAD = 1536
+
+
+@lean_inline
+def pass_edge(
+    wiring: Wiring,
+    tables: Floats,
+    truncated: TruncatedLinear | None,
+    messages: tuple[int, int],
+    room: Floats,
+    maximise: bool,
+) -> None:
+    """At least the first and last of an edge's `messages`, which may be the same.
+
+    Where `truncated` is None, the compiler drops the code for it unseen.
+    """
+    first, last = messages
+    table = wiring.table_of[uint64(first >> 1)]
+    rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
+    if truncated is None:
+        pass_table(tables, wiring.table_start[uint64(table)], rows, columns, room, maximise)
+    else:
+        for side in range(first & 1, (last & 1) + 1):
+            pass_truncated(truncated, table, room[1 - side], room[2 + side], rows, maximise)
 
 
 @lean_inline

@@ -21,6 +21,8 @@ class Wiring(NamedTuple):
     """Where each node's values begin in unaries and beliefs."""
     edges: Ints
     """The model's number for each edge here."""
+    table_of: Ints
+    """The table of each edge here."""
     table_start: Ints
     """Where each of the model's tables begins."""
     receiver: Ints
@@ -43,6 +45,7 @@ def wire(flat: FlatModel, edges: Ints | None = None) -> tuple[Wiring, bool]:
     wiring = Wiring(
         state_start=flat.state_start,
         edges=np.arange(messages // 2, dtype=np.int64) if edges is None else edges,
+        table_of=flat.table_of if edges is None else flat.table_of[edges],
         table_start=flat.tables.start,
         receiver=receiver,
         message_start=np.zeros(messages + 1, np.int64),
