@@ -106,18 +106,20 @@ def _axis(name: str, compass: str, others: str) -> Column:
 
 def _degrees(name: str, side: str, most: float, words: tuple[str, ...], others: str) -> Column:
     units = (f"{word}_{unit}" for word in (name, *words) for unit in ("deg", "degrees", "wgs84"))
+    names, axis = "|".join([name, *words, others]), "y" if name == "lat" else "x"
     return Column(
         name,
         f"WGS 84 degrees {side}.",
         bounds=(-most, most),
         aliases=(*words, *units),
-        pattern=f"{_FILLER}({'|'.join([name, *words, others])}){_FILLER}({side}|{side[0]})?",
+        pattern=f"{axis}?{_FILLER}({names}){_FILLER}{axis}?({side}|{side[0]})?",
     )
 
 
 _FILLER = (
     "(site|cell|sector|antenna|tower|station|vehicle|gps|geo|pos|position|location|utm|"
-    "wgs|wgs84|coord|coordinates?|in|decimal|dec|dd|dms|d|deg|degrees?){0,3}"
+    "wgs|wgs84|etrs89|nad83|gda94|gda2020|epsg4326|"
+    "coord|coordinates?|in|decimal|dec|dd|dms|d|deg|degrees?){0,3}"
 )
 """Words that may stand around a coordinate's name, and do not change its meaning."""
 _PLANE = (-limits.MAX_COORDINATE_M, limits.MAX_COORDINATE_M)

@@ -1,6 +1,7 @@
 """Records from tables in memory: DataFrames, mappings of columns, and arrays of positions."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ def records_from_table(table: Any, layout: Layout, where: str) -> Records:
     It may be a DataFrame of pandas or Polars, an Arrow table, a structured array, a mapping of
     columns, a list of mappings, or rows of x, y and perhaps z.
     """
+    if isinstance(table, list | tuple) and table and all(hasattr(row, "_asdict") for row in table):
+        table = [row._asdict() for row in table]
     if isinstance(table, list | tuple) and (not table or isinstance(table[0], Mapping)):
-        return records_from_objects(table, layout, where)
+        return records_from_objects(list(map(_without_missing, table)), layout, where)
     named = _named_columns(table, layout, where)
     lists = {at: _cells(column) for at, (_, column) in enumerate(named) if _is_column(column)}
     count = max(map(len, lists.values()), default=1)
@@ -41,8 +44,26 @@ def records_from_table(table: Any, layout: Layout, where: str) -> Records:
     return records_under(header, columns, count, layout, where, lambda row: f"{where}[{row}]")
 
 
+def _without_missing(row: object) -> object:
+    if isinstance(row, Mapping) and any(map(is_missing, row.values())):
+        return {key: None if is_missing(cell) else cell for key, cell in row.items()}
+    return row
+
+
+def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
+    """pandas pairs the values of Series by their labels, and NumPy by their order."""
+    labelled = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
+    for (first, index), (second, other) in itertools.pairwise(labelled):
+        if not index.equals(other) and set(index) == set(other):
+            raise InputError(
+                f"{where}: {shown(first)} and {shown(second)} have one index in different orders; "
+                "make a DataFrame of them, or pass their values"
+            )
+
+
 def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object, Any]]:
     if isinstance(table, Mapping):
+        _check_aligned(table, where)
         return list(table.items())
     if hasattr(table, "iloc") and hasattr(table, "columns"):
         named = list(table.items())
@@ -53,6 +74,8 @@ def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object,
     names = fields or getattr(table, "column_names", None) or getattr(table, "columns", None)
     if names is not None:
         return [(name, table[name]) for name in names]
+    table = table.tolist() if isinstance(table, np.ma.MaskedArray) else table
+    table = list(table) if isinstance(table, Iterator) else table
     rows = np.array(table, object) if _is_column(table) else np.zeros(())
     if rows.shape == (0,):
         return []
@@ -88,6 +111,8 @@ def _cells(column: Any) -> list[Any]:
     cells: list[Any] = next(filter(None, makers), lambda: list(column))()
     if set(map(type, cells)) <= {int, str}:
         return cells
+    if set(map(type, cells)) == {bytes}:
+        return [cell.decode(errors="replace") for cell in cells]
     return [None if is_missing(cell) else cell for cell in cells]
 
 

@@ -44,13 +44,12 @@ class Header(NamedTuple):
 
     def lacks(self, layout: Layout) -> str:
         """The end of a message about a header that is not enough."""
-        missing = min(
-            ([n for n in names if n not in self.found] for names in layout.needs[:2]), key=len
-        )
-        for extra in self.extras:
-            if closest(extra, (missing[0], *layout[missing[0]].aliases), 0.7):
-                return f"no column {missing[0]!r}; did you mean it by {shown(extra)}?"
-        return f"no column {missing[0]!r}; the columns needed are {_needs(layout)}"
+        missing = [[n for n in names if n not in self.found] for names in layout.needs[:2]]
+        nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
+        for name, extra in itertools.product(nearest, self.extras[:100]):
+            if closest(extra, (name, *layout[name].aliases), 0.7):
+                return f"no column {name!r}; did you mean it by {shown(extra)}?"
+        return f"no column {nearest[0]!r}; the columns needed are {_needs(layout)}"
 
     def lists_units(self, row: Sequence[Any], layout: Layout) -> bool:
         """Whether this is a second header, of units that are the ones we read."""

@@ -6,6 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from itertools import chain
 
 from crabpgm.formats.spelling import shown
@@ -33,8 +34,8 @@ class Notation:
 
     def number(self, cell: object) -> float:
         """The cell's value. Raises `ValueError` with the words that follow the cell's name."""
-        if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-            with contextlib.suppress(OverflowError):
+        if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
+            with contextlib.suppress(OverflowError, ValueError):
                 return float(cell)
         elif isinstance(cell, str):
             text = self._with_point(_tidied(cell))

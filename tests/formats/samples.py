@@ -1,5 +1,7 @@
 """Small inputs, and comparisons, that the tests of the formats share."""
 
+import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,13 @@ def written(folder, name, content):
     path = folder / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
+
+
+def zipped(files):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return stream.getvalue()
 
 
 def plain(value):

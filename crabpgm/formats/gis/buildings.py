@@ -73,6 +73,11 @@ def buildings_in(layer: Layer) -> list[Building]:
     return found
 
 
+def height_of(tags: Tags) -> float:
+    """Metres, from a height or from levels, under keys in any spelling. NaN if it is not known."""
+    return _height_m({squeezed(key): value for key, value in tags.items()}, Counter())
+
+
 def _report(
     layer: Layer, kept: int, shapes: Counter[str], areas: Counter[str], heights: Counter[str]
 ) -> None:

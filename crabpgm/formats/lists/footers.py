@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import re
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from crabpgm.formats.spelling import note, several, shown, warn
 from crabpgm.formats.tables import Table
 
 _TOTAL = (
-    r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|count|min(imum)?|max(imum)?|summe|gesamt|"
+    r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?|summe|gesamt|"
     r"insgesamt|anzahl|mittelwert|totale|totaal|totaux|somme|moyenne|suma|razem|итого|всего|"
     r"合计|合計|总计|總計|計|합계"
 )
@@ -24,6 +25,7 @@ _REMARK = re.compile(
     r"\d+ (rows?|records?|sites?|cells?|sectors?|vehicles?))\b",
     re.IGNORECASE,
 )
+_SUBTOTAL = re.compile(r"(?i)^(sub[ -]?)?total\b|\b(sub[ -]?)?total:?$|zwischensumme|小计|小計")
 _COORDINATE = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
 
 
@@ -54,7 +56,19 @@ def without_footer(table: Table) -> list[Row]:
             f"{table.place(footer[0][0])}: left out a footer of {several(len(footer), 'row')}, "
             f"from {shown(_label(footer[0][1]))}"
         )
-    return rows[:end]
+    return _without_subtotals(rows[:end], table, [at, others])
+
+
+def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> list[Row]:
+    kept = [
+        (line, row)
+        for line, row in rows
+        if any(str(row[position]).strip() for at in axes for position in at)
+        or not _SUBTOTAL.search(_label(row))
+    ]
+    if len(kept) < len(rows):
+        note(f"{table.where}: left out {several(len(rows) - len(kept), 'row')} of subtotals")
+    return kept
 
 
 def _label(row: Sequence[Any]) -> str:
@@ -117,6 +131,6 @@ def _sums_up(cell: object, column: Sequence[Any]) -> bool:
     value = degrees(cell, "lon")
     values = [degrees(other, "lon") for other in column if str(other).strip()] or [0]
     decimals = len(re.sub(r"^[^.,]*.?", "", str(cell).strip()))
-    summaries = (sum(values), sum(values) / len(values), len(values), min(values), max(values), 0)
+    summaries = [f(values) for f in (sum, statistics.fmean, statistics.median, len, min, max)] + [0]
     slack = 0.51 / 10 ** min(decimals, 9)
     return any(math.isclose(value, summary, abs_tol=slack) for summary in summaries)

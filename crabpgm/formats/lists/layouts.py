@@ -11,7 +11,10 @@ AZIMUTH = (
     r"(azimuths?|azimut|azimute|azi?|bearings?|boresight|hauptstrahlrichtung|方位角|азимут)"
     rf"(sector|sec|s)?{_NUMBER}(true|fromnorth)?(in)?(deg|degrees)?"
 )
-POINTING = r"(sector|antenna|ant|cell|panel)?(direction|dir|orientation|heading)"
+POINTING = (
+    r"(sector|antenna|ant|cell|panel)?(direction|dir|orientation|heading|facing|\w*richtung|"
+    r"orientación|orientamento|richting|方向角)(deg|degrees)?"
+)
 """These may be azimuths too, or anything else."""
 PART = (
     r"(sector|sec|cell|antenna|panel)(id|no|nr|num|number|name|code|index)?|ci|cid|eci|nci|pci|"
@@ -29,10 +32,21 @@ JOINT_POSITION = Column(
         "(lat|latitude)|coord(s|inates?)?|position|location|point(2d)?)|gps|wkt|(the)?geom(etry)?"
     ),
 )
+OPPOSITE = {"lat": "south", "lon": "west"}
+
+
+def _either_way(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+    """A list may count degrees south or west, as in Longitude (W)."""
+    return tuple(
+        replace(c, pattern=f"{c.pattern}({side}|{side[0]})?") if (side := OPPOSITE.get(c.name)) else c
+        for c in columns
+    )
+
+
 SITES = replace(
     GNBS,
     columns=(
-        *GNBS.columns,
+        *_either_way(GNBS.columns),
         Column("site", "The site of a sector.", "text", aliases=SITE_NAMES, guessed=False),
         Column("azimuth", "Degrees clockwise from north.", "text", guessed=False, pattern=AZIMUTH),
     ),
@@ -40,7 +54,7 @@ SITES = replace(
     advice="keep a smaller area, as `crabpgm import --bbox` does",
     loose=True,
 )
-PLACES = replace(ZONES, loose=True)
+PLACES = replace(ZONES, columns=_either_way(ZONES.columns), loose=True)
 
 
 def with_joint_position(layout: Layout) -> Layout:

@@ -15,8 +15,8 @@ OPENCELLID_ROW = r"(GSM|UMTS|LTE|NR|CDMA|NBIOT),\d+,\d+,\d+,\d+,-?\d*,-?[\d.]+,-
 _CELL_KEY = ("mcc", "net|mnc", "area|lac|tac", "cell|cellid|cid")
 _EVIDENT = (
     r"(cell|sector|antenna|node|location|asset|pole|vehicle|car|bus|ue|user|device|point)"
-    r"(id|name|code|ref|no|nr|number)|cell|node|pole|car|ue|plate|identifier|label|title|"
-    r"ref|reference|code|nom|nombre|nome|naam|nazwa|bezeichnung|название|名称|名稱|站名|名前|이름"
+    r"(id|name|code|ref|no|nr|number)|cell|node|pole|mast|tower|car|ue|plate|identifier|label|title|"
+    r"ref|reference|code|nom|nombre|nome|naam|nazwa|bezeichnung|название|(站点|基站)?名称|名稱|站名|名前|이름"
 )
 _LIKELY = r".*(id|name|code|ref|reference|no|nr|number|nummer|号|名称|名)|(nom|nombre|id|name).*"
 

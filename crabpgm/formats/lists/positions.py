@@ -12,6 +12,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.columns import Layout
 from crabpgm.formats.geography import could_be_degrees, is_wgs84, reproject
 from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.lists.layouts import OPPOSITE
 from crabpgm.formats.measures import degrees
 from crabpgm.formats.records import Records, is_blank, records_from_objects
 from crabpgm.formats.spelling import note, shown, squeezed, tally, warn
@@ -56,12 +57,19 @@ def _joined(rows: Records, axis: str) -> Sequence[Any]:
         parts += [rows.written[header[0]] for header in (minutes, seconds) if header]
     if hemisphere and not any(re.search("[NSEW]", str(cell)) for cell in cells):
         parts.append(rows.written[hemisphere[0]])
+    elif _counts_backwards(rows.headers.get(axis, ""), OPPOSITE[axis]):
+        letter = OPPOSITE[axis][0].upper()
+        parts.append(["" if re.search("[NSEW]", str(cell)) else letter for cell in cells])
     if len(parts) == 1:
         return cells
     return [
         None if is_blank(row[0]) else " ".join(str(part) for part in row if not is_blank(part))
         for row in zip(*parts, strict=True)
     ]
+
+
+def _counts_backwards(header: str, side: str) -> bool:
+    return bool(re.search(rf"(?i:{side}|[\W_]{side[0]})\W*$|[a-z]{side[0].upper()}$", header))
 
 
 def _split(rows: Records) -> Records:

@@ -85,6 +85,8 @@ def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[
         text += f", with panels from {', '.join(map(shown, headers))}, clockwise from north"
         if without := sum(not azimuths for azimuths in panels):
             text += f" (but for {without:,} with a sector that has no azimuth)"
+    elif not rows.has("panels_deg") and not is_opencellid(rows):
+        text += ", with no fixed panels, since no column is named 'azimuth'"
     if (spread_m := max(_spreads_m(rows, groups), default=0)) >= 1:
         text += f"; sectors up to {spread_m:.0f} m apart stand at their mean"
     # Rows with ids of their own could have been meant as gNBs of their own.
