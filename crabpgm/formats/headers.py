@@ -8,7 +8,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.columns import Layout
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
 from crabpgm.formats.records import Records, match_columns, misspelt, notation_of, slip_for
-from crabpgm.formats.spelling import closest, shown
+from crabpgm.formats.spelling import closest, shown, suggestion
 
 WITHIN_LINES = 100
 _UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
@@ -46,6 +46,9 @@ class Header(NamedTuple):
         """The end of a message about a header that is not enough."""
         missing = [[n for n in names if n not in self.found] for names in layout.needs[:2]]
         nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
+        for name in itertools.chain(*missing):
+            if (header := layout[name].header) not in (None, "?"):
+                return f"no column {shown(header)}; {suggestion(header, self.cells[:30])}"
         for name, extra in itertools.product(nearest, self.extras[:100]):
             if closest(extra, (name, *layout[name].aliases), 0.7):
                 return f"no column {name!r}; did you mean it by {shown(extra)}?"

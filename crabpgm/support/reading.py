@@ -156,6 +156,13 @@ def _encoding(path: PathLike, head: bytes, declared: str | None) -> str:
     for signature, kind in _NOT_TEXT.items():
         if head.startswith(signature):
             raise InputError(f"{path}: not a text file: it is {kind}")
+    try:
+        codecs.lookup(declared or "utf-8")
+    except (LookupError, ValueError):
+        if not marked_encoding(head):
+            raise InputError(
+                f"{path}: {str(declared)[:40]!r} is not a known encoding; name one such as cp1251"
+            ) from None
     return marked_encoding(head) or declared or _code_page(path) or "utf-8"
 
 

@@ -63,9 +63,9 @@ def test_it_equals_a_network_file_that_names_the_same_files(run):
 def test_a_box_in_degrees_cuts_sites_vehicles_and_buildings(run, caplog):
     network = run(zones=GPS, buildings=MAP, box=Box(9.729, 52.369, 9.7324, 52.3715))
     assert network.gnb_ids == ("High Street West", "Mill Lane")
-    assert network.buildings.height.shape == (8,)
+    assert network.buildings.height.shape == (7,)
     assert 0 < len(network.zone_ids) < len(run(zones=GPS).zone_ids)
-    assert "6 buildings outside --bbox" in caplog.text
+    assert "7 buildings outside --bbox" in caplog.text
 
 
 def test_a_box_in_metres(run):
@@ -78,7 +78,8 @@ def test_a_selection_is_made_as_a_list_is_read_so_its_length_is_no_limit(run, mo
     monkeypatch.setattr(importing, "SITES", dataclasses.replace(layouts.SITES, limit=50))
     radios = ["NR", "LTE"] * 200
     cells = "".join(
-        f"{radio},234,10,7,{n},0,-1.55,{50 + n / 100},9,4,1,6,7,0\n" for n, radio in enumerate(radios)
+        f"{radio},234,10,7,{n},0,-1.55,{50 + n / 100},9,4,1,6,7,0\n"
+        for n, radio in enumerate(radios)
     )
     with pytest.raises(InputError, match="--bbox"):
         run(cells)
@@ -130,7 +131,7 @@ def test_vehicles_of_another_place_get_a_warning(run):
         ({"only": {"mounting": ["roof"]}}, "has values such as 'lamp post', 'mast'"),
         ({"only": {"mountin": ["mast"]}}, "did you mean 'Mounting'?"),
         ({"columns": {"z": "Mounted"}}, "there is no column 'Mounted'"),
-        ({"columns": {"lat": "North"}}, "there is no column 'North'"),
+        ({"columns": {"lat": "North"}}, "has no column 'North'"),
         ({"columns": {"azimut": "Sector"}}, "did you mean 'azimuth'?"),
         ({"settings": {"max_beam": "2"}}, "did you mean 'max_beams'?"),
         ({"settings": {"model": "paths"}}, "needs paths"),

@@ -142,7 +142,13 @@ def write_layer(path, crs="EPSG:27700", **options):
     raw, shapely = map(pytest.importorskip, ("pyogrio.raw", "shapely"))
     shapes = shapely.to_wkb([shapely.Polygon(in_system(crs))])
     raw.write(
-        str(path), shapes, [np.array([12.0])], ["height"], geometry_type="Polygon", crs=crs, **options
+        str(path),
+        shapes,
+        [np.array([12.0])],
+        ["height"],
+        geometry_type="Polygon",
+        crs=crs,
+        **options,
     )
     return path
 

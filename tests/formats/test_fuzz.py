@@ -23,6 +23,7 @@ from tests.formats import test_sumo, test_tables, test_trace
 from tests.formats.samples import FROZEN, document, plain, written
 
 ROUNDS = int(os.environ.get("CRABPGM_FUZZ_ROUNDS", "150"))
+SWOLLEN_BYTES = 50_000
 SCRAPS = [
     *(bytes([byte]) for byte in b",;\t\"'\r\n <>/&=#.-:[]{}\\\0\x81\xff"),
     *(b"nan", b"1e999", b"-1", b"1,234", b"9" * 400, b"\xef\xbb\xbf", b"\xff\xfe", b"\x1f\x8b"),
@@ -55,6 +56,13 @@ def damaged(data, draw):
         insert = draw.choice([b"", draw.choice(SCRAPS), draw.choice(SCRAPS), data[other:][:30]])
         data = data[:at] + insert + data[at + draw.choice([0, 0, 1, 1, 3, 8, 10**6]) :]
     return data
+
+
+def swollen(data, draw):
+    """A short piece many times over, which is what makes a careless pattern or loop slow."""
+    at = draw.randint(0, len(data))
+    piece = draw.choice([data[at : at + draw.choice([1, 1, 2, 9, 60])], draw.choice(SCRAPS)])
+    return data[:at] + piece * (SWOLLEN_BYTES // max(len(piece), 1)) + data[at:]
 
 
 def altered(source, draw):
@@ -114,10 +122,10 @@ def check_sumo(name):
     return check
 
 
-def fuzz(check, make, folder):
+def fuzz(check, make, folder, rounds=ROUNDS):
     """`check` reads the input, which may be refused, and returns a test that must then pass."""
     accepted = 0
-    for seed in range(ROUNDS):
+    for seed in range(rounds):
         source = make(random.Random(seed))
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -128,7 +136,7 @@ def fuzz(check, make, folder):
                 continue
             assert holds(), f"seed {seed}"
             accepted += 1
-    assert 0 < accepted < ROUNDS
+    assert 0 < accepted < rounds
 
 
 FILES = {

@@ -136,7 +136,9 @@ def test_positions_in_more_columns_or_fewer(tmp_path, content):
 CELLS_HEADER = (
     "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal\n"
 )
-CELLS = "NR,234,10,7,11,0,-1.55,53.8,900,4,1,16,17,0\nLTE,234,15,7,{},,-1.5475,53.8025,9,4,1,6,7,0\n"
+CELLS = (
+    "NR,234,10,7,11,0,-1.55,53.8,900,4,1,16,17,0\nLTE,234,15,7,{},,-1.5475,53.8025,9,4,1,6,7,0\n"
+)
 
 
 @pytest.mark.parametrize("header", [CELLS_HEADER, ""])

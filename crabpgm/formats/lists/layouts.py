@@ -38,7 +38,9 @@ OPPOSITE = {"lat": "south", "lon": "west"}
 def _either_way(columns: tuple[Column, ...]) -> tuple[Column, ...]:
     """A list may count degrees south or west, as in Longitude (W)."""
     return tuple(
-        replace(c, pattern=f"{c.pattern}({side}|{side[0]})?") if (side := OPPOSITE.get(c.name)) else c
+        replace(c, pattern=f"{c.pattern}({side}|{side[0]})?")
+        if (side := OPPOSITE.get(c.name))
+        else c
         for c in columns
     )
 
