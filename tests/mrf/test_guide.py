@@ -1,6 +1,7 @@
 """The code in the toolkit's pages, docstrings and examples runs, and says true things."""
 
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -9,8 +10,6 @@ import numpy as np
 import pytest
 
 import crabpgm
-from crabpgm.mrf import pairwise
-from crabpgm.mrf.bp import propagation
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,11 +36,28 @@ def test_the_uai_pages_model_gives_the_answers_that_it_lists(tmp_path, monkeypat
     assert crabpgm.read_uai("copy.uai.gz").edges == [(0, 1)]
 
 
-@pytest.mark.parametrize("module", [propagation, pairwise])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted
-    assert not outcome.failed
+NAMES = ["PairwiseMRF", "belief_propagation", "BPResult", "read_model", "read_evidence"]
+PUBLIC = {name: getattr(crabpgm, name) for name in [*NAMES, "read_uai", "write_uai"]} | {
+    name: method
+    for name, method in inspect.getmembers(crabpgm.PairwiseMRF, inspect.isroutine)
+    if not name.startswith("_")
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if "pgmpy" in n else n for n in PUBLIC]
+)
+def test_a_docstring_names_each_argument_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing = PUBLIC[name]
+    text, names = inspect.getdoc(thing), {"np": np, **PUBLIC}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    assert example.examples
+    assert not doctest.DocTestRunner().run(example).failed
+    if inspect.isroutine(thing):
+        signature = inspect.signature(thing)
+        assert all(f"\n    {each}: " in text for each in set(signature.parameters) - {"self"})
+        assert ("\nReturns:" in text) == (signature.return_annotation is not None)
 
 
 @pytest.mark.parametrize(

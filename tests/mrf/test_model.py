@@ -1,6 +1,7 @@
 """Building a model, and what is refused."""
 
 import copy
+import json
 import pickle
 import subprocess
 import sys
@@ -89,6 +90,23 @@ def test_a_model_from_arrays_can_be_extended_by_name():
     assert belief_propagation(mrf, mode="max").assignment == {0: 1, None: "c"}
 
 
+@pytest.mark.parametrize("number", [np.int64, np.uint8, np.array])
+def test_numpys_numbers_and_arrays_stand_for_pythons(number):
+    mrf, edge = PairwiseMRF(), np.array([0, 1])
+    for name, size in [(0, 2), (1, 3)]:
+        mrf.add_variable(number(name), number(size))
+    mrf.add_factor(edge, TABLE)
+    assert (
+        json.dumps([mrf.variables, mrf.edges, mrf.states(number(0))])
+        == "[[0, 1], [[0, 1]], [0, 1]]"
+    )
+    settings = dict.fromkeys(["damping", "tolerance", "seed", "prune"], number(0))
+    result = belief_propagation(mrf, evidence={0: number(1)}, max_iterations=number(2), **settings)
+    assert result.marginals[number(1)] == pytest.approx(TABLE[1] / 15)
+    assert result.edge_marginals[edge][1] == pytest.approx(TABLE[1] / 15)
+    assert mrf.log_score(result.state_indices) == pytest.approx(np.log(6))
+
+
 def test_models_and_results_survive_copying(mrf):
     result = belief_propagation(mrf)
     for clone in (copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))):
@@ -135,6 +153,8 @@ EDGE = r"edge \('alpha', 'b'\)"
         (lambda m: m.add_variable("c", ["x", "x"]), "variable 'c': the state 'x' is listed twice"),
         (lambda m: m.add_variable("c", 2, [1, -1]), "variable 'c': a potential must"),
         (lambda m: m.log_score({"b": 0}), "no state to variable 'alpha'"),
+        (lambda m: m.log_score([0, 3]), "'b' has no state 3.*0 to 2"),
+        (lambda m: m.log_score([0]), r"shape \(1,\), not \(2,\)"),
         (lambda m: belief_propagation(m, evidence={"z": 0}), "no variable 'z'"),
         (lambda m: belief_propagation(m, evidence={"alpha": 0}), "'alpha' has no state 0.*'off'"),
         (lambda m: belief_propagation(m, evidence={"b": -1}), "'b' has no state -1.*0 to 2"),

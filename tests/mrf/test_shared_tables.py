@@ -109,6 +109,7 @@ def test_a_shared_table_is_the_same_model_as_a_table_for_each_edge(size, repeats
     assert_same_marginals(found.marginals, expected.marginals)
     assert_same_marginals(found.edge_marginals, expected.edge_marginals)
     assert (found.log_z, found.log_score) == pytest.approx((expected.log_z, expected.log_score))
+    assert shared.log_score(found.state_indices) == pytest.approx(found.log_score)
     assert shared.log_potential(1, 0) == pytest.approx(apart.log_potential(1, 0))
     spreads = [pruning.default_significance(flat_form(m), unary.ravel()) for m in (shared, apart)]
     assert spreads[0] == pytest.approx(spreads[1])

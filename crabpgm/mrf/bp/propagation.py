@@ -22,6 +22,7 @@ from crabpgm.mrf.bp.settings import (
     Settings,
     require,
 )
+from crabpgm.mrf.model.checks import plain
 from crabpgm.mrf.model.field import flat_form
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Ints
@@ -60,6 +61,7 @@ def belief_propagation(
     array([0.375, 0.625])
 
     Args:
+        mrf: the model.
         mode: "sum" for marginals and log Z, "max" for a joint assignment.
         evidence: the observed state label of some variables. The model is not changed.
         schedule: "parallel" sends all messages at once, "sequential" sweeps in and out over the
@@ -79,7 +81,13 @@ def belief_propagation(
             the standard deviation of the edge's log table.
         callback: called after each iteration with its number, from 1 in each run, and residual.
 
+    Returns:
+        The marginals, log Z or assignment, and whether the messages settled.
+
     Raises:
+        InputError: a setting is wrong.
+        ModelError: the evidence, significance or warm start does not fit the model.
+        TooLargeError: the messages would not fit in memory.
         ImpossibleModelError: the messages show that no joint state is possible.
 
     Warns:
@@ -94,7 +102,9 @@ def belief_propagation(
     if tolerance is None:
         tolerance = DEFAULT_TOLERANCE.get(str(protocol), 0.0)
     settings = Settings(mode, schedule, protocol, damping, max_iterations, tolerance, callback)
-    require(prune in (False, True, "batch"), "prune", "False, True or 'batch'", prune)
+    prune, seed = plain(prune), plain(seed)
+    known = not isinstance(prune, np.ndarray) and prune in (False, True, "batch")
+    require(known, "prune", "False, True or 'batch'", prune)
     ranking = None if significance is None else pruning.checked_significance(mrf, significance)
     runs = _Runs(Problem(flat, evidence), settings, seed, warm_start)
 

@@ -20,6 +20,18 @@ class BPResult:
     """The outcome of `belief_propagation`. The larger parts are worked out when first read.
 
     After pruning, marginals and `log_z` are those of the model without `pruned_edges`.
+
+    >>> from crabpgm import PairwiseMRF, belief_propagation
+    >>> mrf = PairwiseMRF.from_arrays(np.log([[1, 3], [1, 1]]), [(0, 1)], np.log([[3, 1], [1, 3]]))
+    >>> result = belief_propagation(mrf)
+    >>> result.converged, result.assignment, result.marginals[1]
+    (True, {0: 1, 1: 1}, array([0.375, 0.625]))
+    >>> 16 * result.edge_marginals[0, 1]
+    array([[3., 1.],
+           [3., 9.]])
+
+    Raises:
+        InputError: `log_z` is read in max mode.
     """
 
     converged: bool
@@ -157,6 +169,8 @@ class _EdgeMarginals(_Lazy[Edge]):
         self._places |= {e: -1 for e, both in self._flat.folded.items() if ties.issuperset(both)}
 
     def __getitem__(self, edge: Edge) -> Floats:
+        if isinstance(edge, np.ndarray | list):
+            edge = tuple(edge)
         if edge in self._flat.folded and edge in self._places:
             return self._folded_joint(*self._flat.folded[edge])
         if edge in self._places:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from crabpgm.errors import InputError
+from crabpgm.mrf.model.checks import plain
 
 Mode = Literal["sum", "max"]
 Schedule = Literal["parallel", "sequential", "residual"]
@@ -32,8 +33,11 @@ class Settings:
     callback: Callback | None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, plain(value))
         for name, choices in _CHOICES.items():
-            require(getattr(self, name) in choices, name, _either(choices), getattr(self, name))
+            value = getattr(self, name)
+            require(isinstance(value, str) and value in choices, name, _either(choices), value)
         require(_within(self.damping, 0, 1), "damping", "at least 0 and below 1", self.damping)
         require(_within(self.tolerance, 0, math.inf), "tolerance", "0 or more", self.tolerance)
         iterations = self.max_iterations

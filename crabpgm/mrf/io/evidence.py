@@ -9,7 +9,7 @@ from typing import Any
 from crabpgm.errors import CrabWarning, InputError, ModelError, TooLargeError
 from crabpgm.mrf.io.tokenizer import Words, open_words, shown
 from crabpgm.mrf.io.uai import MOST_VARIABLES
-from crabpgm.mrf.model.checks import describe, unknown_state, unknown_variable
+from crabpgm.mrf.model.checks import describe, plain, unknown_state, unknown_variable
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.writing import PathLike
 
@@ -42,6 +42,7 @@ def read_evidence(
     Raises:
         InputError: the file is malformed, or names a variable or state that the model lacks.
     """
+    sample = plain(sample)
     if not isinstance(sample, Integral | None):
         raise InputError(f"sample must be a whole number, not {sample!r}")
     with open_words(path) as words:

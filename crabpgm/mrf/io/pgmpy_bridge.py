@@ -139,7 +139,9 @@ def _state_order(factor: Any, variable: Hashable, states: Sequence[Hashable]) ->
     own = _labels(factor, variable)
     clash = f"{describe([variable])}: one factor calls its states {list(states)}, and another"
     if _unnamed(own) and len(own) == len(states):
-        numbers = {key: place for place in range(len(own)) for key in (place, str(place))}
+        numbers: dict[Hashable, int] = {
+            key: place for place in range(len(own)) for key in (place, str(place))
+        }
         if any(numbers.get(label, place) != place for place, label in enumerate(states)):
             raise ModelError(
                 f"{clash} {list(own)} or nothing, so they could be matched by label or by "

@@ -5,12 +5,10 @@ number of states of each; the number of factors and each one's scope, as a size 
 then each one's table, as a size and the entries, with the scope's last variable changing fastest.
 """
 
-import contextlib
 import math
-import os
 from collections.abc import Iterable, Iterator
 
-from crabpgm.errors import InputError, TooLargeError
+from crabpgm.errors import TooLargeError
 from crabpgm.mrf.io.conditionals import warn_unless_conditional
 from crabpgm.mrf.io.tokenizer import Words, open_words, shown
 from crabpgm.mrf.model.factors import Factor, FactorSet, as_plain_numbers
@@ -31,17 +29,6 @@ LARGEST_SCOPE = 32
 _KINDS = ("MARKOV", "BAYES")
 _BYTES_PER_ITEM = 700
 _BYTES_PER_ENTRY = 32
-
-
-def is_uai(path: PathLike) -> bool:
-    """Whether a file is meant as a UAI model, by its name or else by its first word."""
-    if str(path).lower().endswith((".uai", ".uai.gz")):
-        return True
-    if not os.path.isfile(path):  # A pipe can be read only once.
-        return False
-    with contextlib.suppress(InputError), open_words(path) as words:
-        return words.word("its first word").upper() in _KINDS
-    return False
 
 
 def read_uai(path: PathLike) -> PairwiseMRF:

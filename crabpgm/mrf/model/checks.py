@@ -25,6 +25,11 @@ def plain(value: Any) -> Any:
     return value.item() if scalar else value
 
 
+def plain_name(name: Any) -> Any:
+    """`plain`, but for NumPy's dates and records, which would no longer be equal to themselves."""
+    return name if isinstance(name, np.datetime64 | np.timedelta64 | np.void) else plain(name)
+
+
 def describe(scope: Sequence[object]) -> str:
     """How messages name the place of a factor."""
     names = ", ".join(repr(plain(name)) for name in scope)

@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.bulk import flat_from_arrays
-from crabpgm.mrf.model.checks import checked_logs, checked_states, describe, unknown_variable
+from crabpgm.mrf.model.checks import (
+    checked_logs,
+    checked_states,
+    describe,
+    plain_name,
+    unknown_variable,
+)
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.model.flat import Edge, FlatModel
 from crabpgm.support.arrays import Floats
@@ -26,8 +32,22 @@ class MarkovField:
     def from_arrays(cls, log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> Self:
         """A model of variables 0..n-1 with k states each, built in bulk.
 
-        The shapes are (n, k), (e, 2) and (e, k, k), and `log_pairwise[e, a, b]` is for state `a`
-        of `edges[e, 0]`. A log of -inf rules a state out, which also pads a smaller variable.
+        >>> PairwiseMRF.from_arrays(np.zeros((3, 4)), [(0, 1), (1, 2)], 1.5 * np.eye(4))
+        <PairwiseMRF: 3 variables, 2 edges>
+
+        Args:
+            log_unary: shape (n, k). -inf rules a state out, which also pads a smaller variable.
+            edges: shape (e, 2). An edge that is listed twice gets the product of its tables.
+            log_pairwise: shape (e, k, k), or (k, k) for one table that all edges share, which is
+                kept once. A table's rows are the states of its edge's first variable.
+
+        Returns:
+            The model, which shares no memory with the arrays.
+
+        Raises:
+            ModelError: the shapes disagree, a log is NaN or +inf, or an edge is a self-loop or
+                names no variable.
+            TooLargeError: the tables would not fit in memory.
         """
         mrf = cls()
         mrf._named, mrf._frozen = None, flat_from_arrays(log_unary, edges, log_pairwise)
@@ -41,7 +61,24 @@ class MarkovField:
         *,
         log_potential: ArrayLike | None = None,
     ) -> None:
-        """Add a variable with labelled states, or with a number of states labelled 0, 1, ..."""
+        """Add a variable.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("lamp", ["off", "on"], [1, 3])
+        >>> mrf.potential("lamp")
+        array([1., 3.])
+
+        Args:
+            variable: any hashable name.
+            states: their labels, or a number of states to label 0, 1, ...
+            potential: a finite number, 0 or more, for each state. All ones by default.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: the name is taken, a label is repeated, or the potential is wrong.
+            TooLargeError: the states would not fit in memory.
+        """
+        variable = plain_name(variable)
         if not _can_hash(variable):
             raise ModelError(f"{describe([variable])}: a variable's name must be hashable")
         if variable in self._factors.states:
@@ -61,7 +98,24 @@ class MarkovField:
         *,
         log_potential: ArrayLike | None = None,
     ) -> None:
-        """Add a factor on two variables. The table's rows are the states of `first`."""
+        """Add a factor on two variables. It multiplies any that they have already.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", 2)
+        >>> mrf.add_variable("b", 3)
+        >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
+        >>> mrf.edges
+        [('a', 'b')]
+
+        Args:
+            first: the variable whose states are the table's rows.
+            second: the variable whose states are its columns.
+            potential: the table, of finite numbers, 0 or more.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: a variable is unknown, the two are the same, or the table is wrong.
+        """
         self.add_factor((first, second), potential, log_potential=log_potential)
 
     def add_factor(
@@ -71,7 +125,23 @@ class MarkovField:
         *,
         log_potential: ArrayLike | None = None,
     ) -> None:
-        """Add a factor on any number of variables, as a table with an axis for each."""
+        """Add a factor on any number of variables. It multiplies any that they have already.
+
+        >>> mrf = PairwiseMRF()
+        >>> for name in "abc":
+        ...     mrf.add_variable(name, 2)
+        >>> mrf.add_factor(["a", "b", "c"], [[[1, 0], [0, 1]], [[0, 1], [1, 0]]])  # c = a xor b
+        >>> mrf.scopes
+        [('a', 'b', 'c')]
+
+        Args:
+            variables: one for each axis of the table.
+            potential: the table, of finite numbers, 0 or more.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: a variable is unknown or repeated, or the table is wrong.
+        """
         scope = self._checked_scope(variables)
         logs = checked_logs(scope, self._factors.shape(scope), potential, log_potential)
         self._factors.multiply(Factor(scope, logs))
@@ -95,35 +165,105 @@ class MarkovField:
         return [factor.scope for factor in self._factors.factors.values()]
 
     def states(self, variable: Hashable) -> list[Hashable]:
-        """A variable's state labels, in the order that its tables and marginals use."""
+        """List a variable's states.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("die", 3)
+        >>> mrf.states("die")
+        [0, 1, 2]
+
+        Args:
+            variable: its name.
+
+        Returns:
+            The labels, in the order that its tables and marginals use.
+
+        Raises:
+            ModelError: the variable is unknown.
+        """
         if self._named is None and (node := self._flat.find(variable)) is not None:
             return list(self._flat.states[node])
-        self._checked_scope([variable])
-        return list(self._factors.states[variable])
+        return list(self._factors.states[self._checked_scope([variable])[0]])
 
     def log_potential(self, *variables: Hashable) -> Floats:
-        """A copy of the log table on a variable, an edge or a larger scope, axes as asked."""
+        """Read a table as logarithms.
+
+        >>> mrf = PairwiseMRF.from_arrays([[0, -np.inf]], [], [])
+        >>> mrf.log_potential(0)
+        array([  0., -inf])
+
+        Args:
+            variables: a variable, the ends of an edge, or those of a larger factor, in any order.
+
+        Returns:
+            A copy of the table, with its axes in that order.
+
+        Raises:
+            ModelError: a variable is unknown, or two or more have no factor.
+        """
         scope = self._checked_scope(variables)
         if len(scope) > 1 and frozenset(scope) not in self._factors.factors:
             raise ModelError(f"{describe(scope)}: is not in the model")
         return self._factors.logs(scope).copy()
 
     def potential(self, *variables: Hashable) -> Floats:
-        """The exponential of `log_potential`."""
+        """Read a table.
+
+        >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
+        >>> mrf.potential(1, 0)
+        array([[1., 3.],
+               [2., 4.]])
+
+        Args:
+            variables: as for `log_potential`.
+
+        Returns:
+            The exponential of `log_potential`, which may overflow or underflow.
+
+        Raises:
+            ModelError: a variable is unknown, or two or more have no factor.
+        """
         return np.asarray(np.exp(self.log_potential(*variables)))
 
-    def log_score(self, assignment: Mapping[Any, Hashable]) -> float:
-        """The sum of the log-potentials at a state label for every variable."""
+    def log_score(self, assignment: Mapping[Any, Hashable] | ArrayLike) -> float:
+        """Score a joint state.
+
+        >>> mrf = PairwiseMRF.from_arrays([[0, 1], [0, 2]], [(0, 1)], 4 * np.eye(2))
+        >>> mrf.log_score({0: 1, 1: 0}), mrf.log_score([1, 1])
+        (1.0, 7.0)
+
+        Args:
+            assignment: a state label for every variable. Or each one's position in its list of
+                states, in the order of `variables`, as `state_indices` and `sample` give them.
+
+        Returns:
+            The sum of the log-potentials there, which is log p + log Z.
+
+        Raises:
+            ModelError: a variable has no state, or one is unknown.
+        """
         flat = self._flat
-        chosen = {flat.variables[node]: state for node, state in flat.observed(assignment).items()}
-        for variable in flat.variables:
-            if variable not in chosen:
-                raise ModelError(f"the assignment gives no state to {describe([variable])}")
+        states = flat.positions(assignment)
+        if self._named is None:
+            rows, columns = states[flat.edges.T]
+            entries = flat.tables.start[flat.table_of] + rows * flat.common_size + columns
+            unary = flat.log_unary[flat.state_start[:-1] + states]
+            return float(unary.sum() + flat.tables.logs[entries].sum())
+        chosen = dict(zip(flat.variables, states.tolist(), strict=True))
         factors = self._factors.factors.values()
         return float(sum(logs[tuple(chosen[name] for name in scope)] for scope, logs in factors))
 
     def copy(self) -> Self:
-        """An equal model, which can be edited without changing this one."""
+        """Copy the model.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.copy().add_variable("a", 2)
+        >>> mrf.variables
+        []
+
+        Returns:
+            An equal model, which can be edited without changing this one.
+        """
         twin = type(self)()
         twin._named, twin._frozen = self._named and self._named.copy(), self._frozen
         return twin
@@ -133,6 +273,7 @@ class MarkovField:
     def __contains__(self, variable: object) -> bool:
         if self._named is None:
             return self._flat.find(variable) is not None
+        variable = plain_name(variable)
         return _can_hash(variable) and variable in self._named.states
 
     def __repr__(self) -> str:
@@ -157,7 +298,7 @@ class MarkovField:
     def _checked_scope(self, variables: Iterable[Hashable]) -> tuple[Hashable, ...]:
         if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
             raise ModelError(f"a factor's variables must be a list, not {variables!r}")
-        scope = tuple(variables)
+        scope = tuple(map(plain_name, variables))
         for variable in scope:
             if variable not in self:
                 place = describe(scope) if len(scope) > 1 else "the model"

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crabpgm.errors import ImpossibleModelError, ModelError
-from crabpgm.mrf.model.checks import impossible, position_in, unknown_state, unknown_variable
+from crabpgm.mrf.model.checks import (
+    as_floats,
+    describe,
+    impossible,
+    plain_name,
+    position_in,
+    unknown_state,
+    unknown_variable,
+)
 from crabpgm.mrf.model.tables import Tables
 from crabpgm.support.arrays import Floats, Ints
 
@@ -72,6 +80,7 @@ class FlatModel:
         """The node of a variable, if there is one."""
         if isinstance(self.variables, range):
             return position_in(self.variables, variable)
+        variable = plain_name(variable)
         return self._nodes.get(variable) if isinstance(variable, Hashable) else None
 
     def name(self, node: int) -> Hashable:
@@ -99,6 +108,27 @@ class FlatModel:
                 raise unknown_state("evidence", variable, label, self.states[node])
             positions[node] = position
         return positions
+
+    def positions(self, assignment: Evidence | ArrayLike) -> Ints:
+        """Each variable's position among its states, from a label for each or from those."""
+        count = len(self.variables)
+        if isinstance(assignment, Mapping):
+            chosen = self.observed(assignment)
+            for node in range(count):
+                if node not in chosen:
+                    raise ModelError(
+                        f"the assignment gives no state to {describe([self.name(node)])}"
+                    )
+            return np.array([chosen[node] for node in range(count)], np.int64)
+        given = as_floats(assignment, "an assignment that is not a mapping")
+        if given.shape != (count,):
+            raise ModelError(f"the assignment has shape {given.shape}, not ({count},)")
+        known = (given >= 0) & (given < self.sizes[:count]) & (given == np.floor(given))
+        if not known.all():
+            node = int(known.argmin())
+            state = np.asarray(assignment)[node]
+            raise unknown_state("the assignment", self.name(node), state, range(self.sizes[node]))
+        return given.astype(np.int64)
 
     def log_unary_given(self, evidence: Evidence | None) -> Floats:
         """`log_unary`, with every state that the evidence rules out at -inf."""

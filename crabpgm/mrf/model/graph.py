@@ -91,9 +91,9 @@ def graph_form(mrf: MarkovField) -> tuple[FlatModel, FactorGraph]:
     """The model as it stands: a flat model that is good for its names alone, and its factors."""
     if not isinstance(mrf, MarkovField) or mrf._named is None:
         flat = flat_form(mrf)
-        scopes = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
+        scope_start, ends = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
         tables = flat.table_of, flat.tables.start, flat.tables.logs
-        return flat, FactorGraph(flat.state_start, flat.log_unary, *scopes, *tables)
+        return flat, FactorGraph(flat.state_start, flat.log_unary, scope_start, ends, *tables)
     states = mrf._named.states
     nodes = {variable: node for node, variable in enumerate(states)}
     state_start = starts([len(labels) for labels in states.values()])
