@@ -7,27 +7,11 @@ agent's own zones; the neighbour reports the rest.
 from typing import NamedTuple
 
 from crabpgm.planning.incremental.candidates import CandidateTables, add_candidate, clear_candidates
-from crabpgm.planning.incremental.emission import SIGNAL, TOTAL
 from crabpgm.planning.incremental.interaction import PairWorkspace, interactions
-from crabpgm.planning.incremental.link_tables import (
-    ENTRIES,
-    ENTRY,
-    FIRST_ENTRY,
-    VEHICLES,
-    ZONE,
-    LinkTables,
-)
-from crabpgm.planning.incremental.state import (
-    State,
-    foreign_noise,
-    level_of,
-    move_to,
-    strongest_entry,
-    switch_on,
-    tally_of,
-    worth,
-)
+from crabpgm.planning.incremental.link_tables import VEHICLES, ZONE, LinkTables
+from crabpgm.planning.incremental.state import State, move_to, serve, switch_on, worth
 from crabpgm.planning.incremental.view import View, adopt, open_view
+from crabpgm.planning.incremental.view_memory import CROWD, LINK, ZONES
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.walk import walk
 from crabpgm.radio.beams import OFF
@@ -77,16 +61,18 @@ def _take_up(tables: LinkTables, state: State, view: View, known: Knowledge, pla
 
 
 @lean_inline
-def outcome_of(tables: LinkTables, state: State, zone: int) -> tuple[int, int]:
-    first = tables.zones[zone, FIRST_ENTRY]
-    last = first + tables.zones[zone, ENTRIES]
-    entry = strongest_entry(state, first, last, -1, -1)
-    if entry < 0:
-        return -1, 0
-    noise = foreign_noise(tables, state, tables.entry_link[entry], first, last, -1, -1)
-    signal = state.emission[SIGNAL, entry]
-    level = level_of(tables, signal / (noise + (state.emission[TOTAL, entry] - signal)))
-    return tally_of(tables, state, entry, zone), level
+def _report(tables: LinkTables, state: State, known: Knowledge, reports: Singles) -> None:
+    """Add each zone that the agent serves to the load for each member that does not reach it."""
+    own, zones = known.loads.shape[2], known.reaches.shape[1]
+    for zone in range(len(tables.zones)):
+        level = state.outcomes[zone, tables.servers]
+        for rank in range(tables.servers * (level > 0)):
+            tally = state.outcomes[zone, rank] - known.me * own
+            for member in range(len(reports) * (0 <= tally < own)):
+                if not known.reaches[member, zone % zones]:
+                    for column in range(3):
+                        earned = tables.zones[zone, VEHICLES] * tables.earnings[level, column]
+                        reports[member, tally, column] += earned
 
 
 @lean_kernel
@@ -104,7 +90,7 @@ def respond(
 
     `heats` are shares of what a beam is worth. `reports` is shaped as `known.loads`, and zero.
     """
-    me, own, zones = known.me, known.loads.shape[2], known.reaches.shape[1]
+    me = known.me
     for plan in range(len(moves)):
         temperature = heats[plan] * _take_up(tables, state, view, known, plan)
         if moves[plan]:
@@ -113,17 +99,11 @@ def respond(
             switch_on(tables, state, me, view.beams, view.scratch)
             for slot in range(tables.slots):
                 known.beams[me, plan, slot] = view.beams[slot]
-        for link in range(tables.gnb_start[me], tables.gnb_start[me + 1]):
-            zone = tables.links[link, ZONE]
-            if zone < 0 or state.emission[SIGNAL, tables.links[link, ENTRY]] == 0:
-                continue
-            tally, level = outcome_of(tables, state, zone)
-            if me * own <= tally < (me + 1) * own:
-                for member in range(len(reports)):
-                    if not known.reaches[member, zone % zones]:
-                        for column in range(3):
-                            earned = tables.zones[zone, VEHICLES] * tables.earnings[level, column]
-                            reports[member, plan, tally - me * own, column] += earned
+            for at in range(view.sizes[ZONES]):
+                if view.zones[CROWD, at]:
+                    link = tables.gnb_start[me] + int(view.zones[LINK, at])
+                    serve(tables, state, tables.links[link, ZONE])
+        _report(tables, state, known, reports[:, plan])
 
 
 @lean_kernel
