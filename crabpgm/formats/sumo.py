@@ -10,6 +10,7 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.columns import GNBS, Layout
+from crabpgm.formats.geography import Box
 from crabpgm.formats.markup import COMMENT, Kind, read_elements, records_of
 from crabpgm.formats.spelling import warn
 from crabpgm.formats.sumo_location import Location, trusted_projection
@@ -19,7 +20,7 @@ from crabpgm.formats.trace.files import open_trace
 from crabpgm.formats.trace.instant import read_time, time_in, time_text, with_vehicles
 from crabpgm.radio.network import Network
 from crabpgm.simulation.trace import Frame
-from crabpgm.support.arrays import Bools, Floats
+from crabpgm.support.arrays import Floats
 from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike
 
@@ -28,29 +29,6 @@ _JUNCTIONS = Layout(
     "traffic lights", (GNBS["id"], GNBS["x"], GNBS["y"]), GNBS.limit, "give a --bbox"
 )
 _SAME_TIME_S = 1e-6
-
-
-class Box(NamedTuple):
-    """An area in the road network's metres, edges included."""
-
-    x0: float = -np.inf
-    y0: float = -np.inf
-    x1: float = np.inf
-    y1: float = np.inf
-
-    @classmethod
-    def parse(cls, text: str) -> "Box":
-        try:
-            x0, y0, x1, y1 = map(float, text.split(","))
-        except ValueError:
-            raise InputError(f"--bbox must be four numbers, X0,Y0,X1,Y1, not {text!r}") from None
-        if not (x0 < x1 and y0 < y1):
-            raise InputError(f"--bbox must have X0 below X1 and Y0 below Y1, not {text!r}")
-        return cls(x0, y0, x1, y1)
-
-    def meets(self, low_xy: Floats, high_xy: Floats) -> Bools:
-        """Whether each of some boxes, which may be points, touches this one."""
-        return np.asarray(((high_xy >= self[:2]) & (low_xy <= self[2:])).all(axis=1))
 
 
 class Imported(NamedTuple):
@@ -72,8 +50,34 @@ def import_sumo(
 ) -> Imported:
     """A gNB at each traffic-light junction, and a zone for each vehicle at one time step.
 
-    XML is streamed, and that of the trace is read no further than `time_s` (by default its first
-    step). A polygon blocks if its type is one of `building_types`, or such a type and then a dot.
+    XML is streamed, and that of the trace is read no further than `time_s`.
+
+    Args:
+        net: The road network. This file and the next two may be gzipped.
+        fcd: Floating car data as XML, CSV or Parquet, or any other trace.
+        poly: Polygons, of which the buildings block.
+        time_s: The time step to take, in seconds or as hh:mm:ss. By default the first.
+        box: The area to keep, in the road network's metres.
+        building_types: A polygon blocks if its type is one of these, or that and then a dot.
+        zone_size_m: The side of the squares whose vehicles are merged into one zone.
+
+    Returns:
+        The network, the junction of each gNB, and the time that was taken. The network has a
+        `crs` only if the road network's projection agrees with its own boundaries.
+
+    Raises:
+        InputError: A file cannot be read, no traffic light is in the area, or the trace has no
+            such time step.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     net, fcd = pathlib.Path(folder, "a.net.xml"), pathlib.Path(folder, "a.csv")
+        ...     _ = net.write_text('<net><junction id="J" type="traffic_light" x="0" y="0"/></net>')
+        ...     _ = fcd.write_text("timestep_time;vehicle_id;vehicle_x;vehicle_y\\n6;bus;200;40")
+        ...     network, junctions, time_s = import_sumo(net, fcd)
+        >>> network.gnb_ids, junctions, network.zone_ids, time_s
+        (('g0',), ('J',), ('bus',), 6.0)
     """
     box = box or Box()
     wanted = None if time_s is None else read_time(time_s)

@@ -8,11 +8,11 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import Projection, check_near
-from crabpgm.formats.gis.buildings import _height_m
+from crabpgm.formats.gis.buildings import height_of
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.markup import END, Element, Kind, read_elements
 from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
-from crabpgm.formats.spelling import shown, squeezed, warn
+from crabpgm.formats.spelling import shown, warn
 from crabpgm.formats.sumo_location import Location, points_of
 from crabpgm.formats.sumo_options import is_on
 from crabpgm.radio.network import Buildings
@@ -73,7 +73,7 @@ def read_buildings(
             outline = move(outline) if move else outline
         if meets(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
             outlines.append(outline)
-            heights_m.append(_height_m(tags, Counter()))
+            heights_m.append(height_of(tags))
             corners += len(outline)
             check_count(str(path), corners, MAX_CORNERS, "corners", "give a --bbox")
     known_m = None if np.isnan(heights_m).all() else heights_m
@@ -101,7 +101,7 @@ def _polygons(path: PathLike) -> Iterator[_Polygon]:
             polygon = _Polygon(element, {"height": height} if height else {}, location)
         elif polygon and element.tag == "param":
             key, value = (element.attributes.get(name, "") for name in ("key", "value"))
-            polygon.tags.setdefault(squeezed(key), value)
+            polygon.tags.setdefault(key, value)
         elif polygon:
             yield polygon
             polygon = None

@@ -131,6 +131,7 @@ def test_what_is_missing_gets_a_warning(tmp_path, changes, options, message):
         assert import_sumo(**files(tmp_path, **changes), **options).junctions == ("a", "c", "e")
 
 
+@pytest.mark.slow
 def test_luxembourg_gives_its_published_centre(data_dir):
     folder = data_dir / "luxembourg"
     names = ("centre.net.xml.gz", "centre.fcd.xml.gz", "lust.poly.xml.gz")

@@ -1,13 +1,14 @@
 import gzip
 import pickle
 import re
+import tempfile
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from crabpgm import InputError, load_network, load_trace
-from crabpgm.formats.trace import save_trace, sources
+from crabpgm import InputError, OutputError, load_network, load_trace
+from crabpgm.formats.trace import is_trace, save_trace, sources, spool, zones_at
 from crabpgm.simulation.city import City
 from tests.formats.samples import FROZEN, document, plain, written
 
@@ -143,6 +144,7 @@ def test_faults_are_named(tmp_path, content, message):
         frames_of(tmp_path, content)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_trace(tmp_path):
     def peak_bytes(steps):
         vehicles = [(500 + number, 7) for number in range(100)]
@@ -155,6 +157,78 @@ def test_memory_does_not_grow_with_the_trace(tmp_path):
             tracemalloc.stop()
 
     assert peak_bytes(600) < 1.3 * peak_bytes(200)
+
+
+def by_vehicle(folder, vehicles, seconds):
+    rows = (f"{t},v{n},{300 + t},{n}\n" for n in range(vehicles) for t in range(seconds))
+    return written(folder, "long.csv", "time,id,x,y\n" + "".join(rows))
+
+
+@pytest.fixture
+def little_room(monkeypatch):
+    monkeypatch.setattr(sources, "BATCH_ROWS", 700)
+    monkeypatch.setattr(spool, "BLOCK_ROWS", 640)
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 1000)
+
+
+@pytest.mark.usefixtures("little_room")
+def test_a_table_that_is_sorted_on_disk_can_be_pickled(tmp_path):
+    trace = load_trace(by_vehicle(tmp_path, 30, 100))
+    ids = [f"v{n}" for n in range(30)]
+    expected = [[t, ids, [[300 + t, n] for n in range(30)], None] for t in range(100)]
+    assert len(pickle.dumps(trace)) < 2000
+    assert plain(list(trace)) == plain(list(pickle.loads(pickle.dumps(trace)))) == expected
+
+
+@pytest.mark.usefixtures("little_room")
+def test_no_room_to_sort_is_said(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
+    with pytest.raises(OutputError, match="set TMPDIR"):
+        load_trace(by_vehicle(tmp_path, 10, 10))
+
+
+@pytest.mark.slow
+def test_memory_does_not_grow_with_a_table_sorted_by_vehicle(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "BATCH_ROWS", 5000)
+    monkeypatch.setattr(spool, "BLOCK_ROWS", 5000)
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 2**18)
+
+    def peak_bytes(seconds):
+        path = by_vehicle(tmp_path, 200, seconds)
+        tracemalloc.start()
+        try:
+            assert {len(frame.ids) for frame in load_trace(path)} == {200}
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak_bytes(1000) < 1.3 * peak_bytes(300)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (FCD, True),
+        (SAME["SUMO's table"], True),
+        ("time,id,x,y\n0,a,1,200\n1,a,2,200", True),
+        ("time,id,x,y\n0,a,1,200\n0,b,2,200", False),
+        ("date,x,y\n2024-12-31,1,200\n2024-12-31,2,200", False),
+        ("time,x,y,vehicles\n0,1,200,3\n0,2,200,4", False),
+        ("id,x,y\na,1,200", False),
+    ],
+    ids=range(7),
+)
+def test_a_trace_is_told_from_a_list_of_zones(tmp_path, content, expected):
+    assert is_trace(written(tmp_path, "some", content)) == expected
+
+
+def test_zones_come_from_the_busiest_instant_or_the_one_asked_for(tmp_path):
+    path = written(tmp_path, "t.csv", "time,id,x,y\n0,a,300,0\n2,a,320,0\n2,b,0,300\n4,b,0,310")
+    sites = load_network(document())
+    assert zones_at(sites, path)[0].zone_ids == ("a", "b")
+    assert zones_at(sites, path, "0:00:01")[0].zone_xy.tolist() == [[310, 0]]
+    with pytest.raises(InputError, match="outside the trace, which ends at 4 s"):
+        zones_at(sites, path, 5)
 
 
 @pytest.mark.parametrize("later_x", [86.60254, 86.7])

@@ -49,8 +49,9 @@ def command(
     Each traffic-light junction gets a gNB, and each vehicle at one time step becomes a zone.
     """
     from crabpgm.cli.contents import contents
+    from crabpgm.formats.geography import Box
     from crabpgm.formats.network import check_network_output, save_network
-    from crabpgm.formats.sumo import Box, import_sumo
+    from crabpgm.formats.sumo import import_sumo
     from crabpgm.support.writing import check_outputs
 
     check_outputs([output], [net, fcd, poly])

@@ -132,7 +132,7 @@ class Clock:
         cells = batch.column("time")
         known: dict[Any, Moment] = {}
         for row, cell in enumerate(cells):
-            if isinstance(cell, list | dict) or cell not in known:
+            if type(cell).__hash__ is None or cell not in known:
                 try:
                     moment = self._moment(cell, batch)
                 except ValueError as error:

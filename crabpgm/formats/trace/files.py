@@ -91,8 +91,11 @@ def is_trace(path: PathLike) -> bool:
         first = next(batches())
         if {"vehicles", "count"} & {str(name).strip().lower() for name in first.extras}:
             return False
-        ids = first.cells.get("id", ())
-        return len(set(ids)) < first.count or is_from_sumo(first)
+        # With no ids it follows one vehicle, which is never in two places at once.
+        times = first.cells.get("time") or first.column("date")
+        if "id" not in first.cells:
+            return 1 < first.count < 2 * len(set(times))
+        return len(set(first.cells["id"])) < first.count or is_from_sumo(first)
     return False
 
 

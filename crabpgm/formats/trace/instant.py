@@ -40,7 +40,25 @@ def read_time(time: str | float) -> float | Moment:
 
 
 def time_in(trace: Trace, time: str | float) -> float:
-    """The trace's seconds for a number, a date and time, or the first such time of day in it."""
+    """Place a time that the user typed on a trace's own clock.
+
+    Args:
+        trace: The trace, of which at most the first frame is read.
+        time: Seconds; a date and time; or a time of day, on the day that the trace starts, or on
+            the next if it would be over 12 hours before the start.
+
+    Returns:
+        Seconds, as the frames count them. They may lie outside the trace.
+
+    Raises:
+        InputError: `time` is none of these, or its date is ambiguous.
+
+    Example:
+        >>> import crabpgm
+        >>> trace = crabpgm.load_trace({"time": ["23:59:59", "00:00:01"], "x": 200, "y": 40})
+        >>> time_in(trace, "00:00:01")
+        86401.0
+    """
     wanted = read_time(time)
     if not isinstance(wanted, Moment):
         return wanted
@@ -52,9 +70,29 @@ def time_in(trace: Trace, time: str | float) -> float:
 def zones_at(
     network: Network, path: PathLike, time: str | float | None = None
 ) -> tuple[Network, str]:
-    """The network with a zone for each vehicle at one instant, and a phrase that says which.
+    """Take a network's zones from one instant of a trace.
 
-    By default it is the busiest instant among the trace's first million samples.
+    Args:
+        network: Whose zones are replaced, and into whose plane the trace is brought.
+        path: Any file that `load_trace` reads.
+        time: As for `time_in`; it may fall between samples. By default, the busiest instant among
+            the trace's first million samples.
+
+    Returns:
+        The network with a zone for each vehicle, and a phrase that says at which instant.
+
+    Raises:
+        InputError: The trace cannot be read, or the time is outside it.
+
+    Example:
+        >>> import crabpgm, pathlib, tempfile
+        >>> sites = crabpgm.load_network({"gnbs": [{"id": "g", "x": 0, "y": 0}], "zones": []})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "bus.csv")
+        ...     _ = path.write_text("time,x,y\\n0,200,40\\n2,220,40")
+        ...     network, which = zones_at(sites, path, 1)
+        >>> network.zone_ids, network.zone_xy.tolist(), which
+        (('bus',), [[210.0, 40.0]], 'at 1 s')
     """
     trace = open_trace(os.fspath(path), network)
     with stage(f"reading {path}"):

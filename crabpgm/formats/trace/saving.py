@@ -12,7 +12,23 @@ from crabpgm.support.writing import PathLike, suffix_of, write_pieces
 
 
 def save_trace(trace: Iterable[Frame], path: PathLike) -> None:
-    """Write a trace as `.csv`, or as SUMO floating car data (`.xml`); `.gz` may follow either."""
+    """Write a trace atomically, a frame at a time.
+
+    Args:
+        trace: A trace, or any frames in order of time.
+        path: `.csv` for a table, or `.xml` for SUMO's floating car data; `.gz` may follow either.
+
+    Raises:
+        OutputError: The suffix is another, or the file cannot be written.
+
+    Example:
+        >>> import crabpgm, pathlib, tempfile
+        >>> trace = crabpgm.load_trace({"time": ["08:00:00"], "id": "bus", "x": 200, "y": 40})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_trace(trace, path := pathlib.Path(folder, "bus.csv"))
+        ...     path.read_text().split()
+        ['time,id,x,y,vx_mps,vy_mps', '28800.0,bus,200.0,40.0,,']
+    """
     check_trace_output(path)
     if suffix_of(path) == ".xml":
         write_pieces(path, _fcd_text(trace))

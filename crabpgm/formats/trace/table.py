@@ -244,9 +244,12 @@ def _axes_of(batch: Records, network: Network | None) -> tuple[str, str]:
 
 def _unplaced(batch: Records, axes: tuple[str, str]) -> list[int]:
     """The rows in which both coordinates are blank, or a program's word for that."""
-    first, second = map(batch.column, axes)
+    # A float is a value, and slow to spell.
+    first, second = (
+        ["0" if type(cell) is float else str(cell) for cell in batch.column(axis)] for axis in axes
+    )
     alike = itertools.compress(itertools.count(), map(operator.eq, first, second))
-    return [row for row in alike if str(first[row]).strip().lower() in _NO_VALUE]
+    return [row for row in alike if first[row].strip().lower() in _NO_VALUE]
 
 
 def _timed_by_date(batch: Records) -> Records:
