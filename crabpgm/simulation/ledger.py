@@ -41,6 +41,7 @@ class Ledger:
                 pruned_edges=len(inference.pruned_edges),
                 messages=inference.messages_sent,
                 message_bytes=inference.bytes_sent or BYTES_PER_VALUE * inference.values_sent,
+                busiest_gnb_bytes=inference.busiest_bytes or None,
             )
         self._periods.append(period)
         self._by_period.append(np.zeros(3))
@@ -142,6 +143,7 @@ def _service_metrics(vehicles: Table, beams: Table) -> dict[str, float | None]:
         "ever_served": ratio((vehicles["data_gbit"] > 0).sum(), count),
         "jain_index": ratio(rate.sum() ** 2, count * np.square(rate).sum()),
         "median_rate_mbps": float(np.median(rate)) if count else 0.0,
+        "over_500_mbps": ratio((rate > 500).sum(), (rate > 0).sum()),
         "service_time_s": ratio(vehicles["served_s"].sum(), count),
         "covered_per_beam": per_beam("vehicles_covered"),
         "served_per_beam": per_beam("vehicles_served"),
@@ -153,7 +155,7 @@ def _planning_metrics(periods: Sequence[Period]) -> dict[str, float | None]:
         values = [value for period in periods if (value := getattr(period, name)) is not None]
         return math.fsum(values) / len(values) if values else None
 
-    means = ("converged", "iterations", "mean_degree", "pruned_edges")
+    means = ("converged", "iterations", "mean_degree", "pruned_edges", "busiest_gnb_bytes")
     return {
         **{name: mean(name) for name in means},
         "messages": sum(period.messages for period in periods),

@@ -38,6 +38,8 @@ class Period(NamedTuple):
     pruned_edges: int | None = None
     messages: int = 0
     message_bytes: int = 0
+    busiest_gnb_bytes: int | None = None
+    """The most that one gNB sent, where the method counts by gNB."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
