@@ -5,7 +5,6 @@ import io
 import itertools
 import os
 import re
-import zipfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,12 +14,16 @@ from crabpgm.formats.columns import Layout
 from crabpgm.formats.headers import WITHIN_LINES, Header, NoHeaderError, Row, find_header
 from crabpgm.formats.limits import MAX_FILE_BYTES, MAX_SHEET_CELLS, check_count
 from crabpgm.formats.spelling import shown
+from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import first_bytes, read_bytes
 from crabpgm.support.writing import PathLike
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MAIN_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^<>]*?\br="([A-Z]{1,9})(\d{1,12})"[^<>/]*>')
+_OPEN_ELEMENT = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)([ \t\r\n/>][^<>]*)")
+_REPEATED = re.compile(rb"-repeated\s*=\s*.(\d{1,18})")
+_BYTES_PER_CELL = 64
 
 
 def is_workbook(path: PathLike) -> bool:
@@ -80,14 +83,39 @@ def _sheets(path: PathLike, wanted: str | None) -> dict[str, list[list[Any]]]:
 
 def _check_extent(path: PathLike) -> None:
     """calamine makes room for every cell up to the farthest one that is filled."""
-    member: zipfile.ZipInfo
     for member in members(path):
         if re.fullmatch(r"xl/worksheets/[^/]+", member.filename):
-            letters, rows = b"A", 0
-            for cell in _FILLED_CELL.finditer(read_member(path, member)):
-                if (len(cell[1]), cell[1]) > (len(letters), letters):
-                    letters = cell[1]
-                rows = max(rows, int(cell[2]))
-            columns = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
-            advice = f"clear the cells around {letters.decode()}{rows}"
-            check_count(str(path), rows * columns, MAX_SHEET_CELLS, "cells in a sheet", advice)
+            cells, advice = _excel_extent(read_member(path, member))
+        elif member.filename == "content.xml":
+            cells, advice = _open_extent(read_member(path, member)), "clear the farthest cells"
+        else:
+            continue
+        check_count(str(path), cells, MAX_SHEET_CELLS, "cells in a sheet", advice)
+        require_memory(_BYTES_PER_CELL * cells, f"{path}: reading it", advice)
+
+
+def _excel_extent(sheet: bytes) -> tuple[int, str]:
+    letters, rows = b"A", 0
+    for cell in _FILLED_CELL.finditer(sheet):
+        if (len(cell[1]), cell[1]) > (len(letters), letters):
+            letters = cell[1]
+        rows = max(rows, int(cell[2]))
+    columns = sum((letter - 64) * 26**at for at, letter in enumerate(letters[::-1]))
+    return rows * columns, f"clear the cells around {letters.decode()}{rows}"
+
+
+def _open_extent(content: bytes) -> int:
+    """In OpenDocument, one element may stand for any number of rows or cells."""
+    row = column = rows = columns = 0
+    for element in _OPEN_ELEMENT.finditer(content):
+        repeated = _REPEATED.search(element[2])
+        count = int(repeated[1]) if repeated else 1
+        if element[1] == b"table":
+            row = 0
+        elif element[1] == b"table-row":
+            row, column = row + count, 0
+        else:
+            column += count
+            if b"value" in element[2]:
+                rows, columns = max(rows, row), max(columns, column)
+    return rows * columns

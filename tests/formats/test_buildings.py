@@ -120,6 +120,13 @@ def test_a_relation_is_joined_from_its_ways(tmp_path):
     assert_house(load(written(tmp_path, "map.osm", text)))
 
 
+def test_a_way_counts_each_time_that_a_relation_names_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("crabpgm.formats.gis.osm.MAX_CORNERS", 50)
+    relation = '<member type="way" ref="0"/>' * 20 + '<tag k="type" v="multipolygon"/>'
+    with pytest.raises(InputError, match="limit of 50 corners"):
+        load(written(tmp_path, "map", as_xml([TAGGED], f"<relation>{relation}</relation>")))
+
+
 def test_a_height_that_is_not_known_stays_so(tmp_path):
     areas = [TAGGED, (OTHER, {"building": "yes"}), (OTHER, {"building": "yes", "levels": "2"})]
     first, unknown, by_levels = load(written(tmp_path, "map", as_overpass(areas))).height

@@ -265,6 +265,29 @@ def test_a_lone_cell_far_out_in_a_sheet_is_refused_before_room_is_made(tmp_path)
         load(tmp_path, zipped(parts), "sites.xlsx")
 
 
+def test_repeats_in_opendocument_count_only_where_they_are_filled(tmp_path):
+    def ods(last_cell):
+        cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+        rows = "".join(
+            f"<table:table-row>{''.join(map(cell.format, line.split(',')))}</table:table-row>"
+            for line in CLEAN.split()
+        )
+        rows += (
+            '<table:table-row table:number-rows-repeated="1000000"><table:table-cell '
+            f'table:number-columns-repeated="90" {last_cell}></table:table-cell></table:table-row>'
+        )
+        parts = {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest:manifest/>",
+            "content.xml": f'<table:table table:name="List">{rows}</table:table>',
+        }
+        return zipped(parts)
+
+    assert_clean(load(tmp_path, ods(""), "sites.ods"))
+    with pytest.raises(InputError, match="cells in a sheet"):
+        load(tmp_path, ods('office:value-type="float" office:value="1"'), "sites.ods")
+
+
 @pytest.mark.parametrize(
     ("encoding", "ids"),
     [

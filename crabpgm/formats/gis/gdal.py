@@ -35,13 +35,16 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
                 layer=name,
                 encoding=encoding if os.path.isdir(file) or file.lower().endswith("shp") else None,
                 force_2d=True,
+                max_features=MAX_FEATURES + 1,
                 datetime_as_string=True,
             )
             shapes = shapely.from_wkb(binary)
     except InputError:
         raise
-    except (RuntimeError, ValueError, LookupError, shapely.errors.ShapelyError) as error:
-        cause = str(error).replace(file, str(path)).partition(";")[0]
+    except UnboundLocalError:  # pyogrio's way of saying so.
+        raise InputError(f"{path}: GDAL cannot read its coordinate system") from None
+    except Exception as error:
+        cause = " ".join(str(error).replace(file, str(path)).partition(";")[0].split())[:300]
         raise InputError(f"{path}: GDAL cannot read it: {cause}") from None
     where = f"{path}, layer {shown(name)}" if len(layers) > 1 else str(path)
     crs = meta["crs"]

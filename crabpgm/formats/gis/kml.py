@@ -7,7 +7,7 @@ from xml.parsers import expat
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
-from crabpgm.formats.limits import MAX_FILE_BYTES
+from crabpgm.formats.limits import MAX_DEPTH, MAX_FILE_BYTES, check_count
 from crabpgm.formats.spelling import shown, warn
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import declared_encoding, read_text
@@ -31,14 +31,18 @@ def _parse(path: PathLike) -> ElementTree.Element:
     require_memory(400 * text.count("<"), f"{path}: reading it", "split it")
     builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
 
+    opened: list[str] = []
+
     def start(tag: str, attributes: dict[str, str]) -> None:
-        builder.start(tag.rpartition(":")[2], attributes | {"line": str(parser.CurrentLineNumber)})
+        opened.append(tag.rpartition(":")[2])
+        check_count(str(path), len(opened), MAX_DEPTH, "levels of nesting", "flatten it")
+        builder.start(opened[-1], attributes | {"line": str(parser.CurrentLineNumber)})
 
     def refuse(*_declaration: object) -> None:
         raise InputError(f"{path}: declares XML entities; remove them")
 
     parser.StartElementHandler, parser.EntityDeclHandler = start, refuse
-    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    parser.EndElementHandler = lambda _tag: builder.end(opened.pop())
     parser.CharacterDataHandler = builder.data
     try:
         parser.Parse(text, True)

@@ -72,14 +72,18 @@ def _layer(elements: Iterable[Any], where: str) -> Layer:
             if kind == "way" or (kind in ("node", "relation") and element.get("tags")):
                 # A query that recurses lists a way again, without its tags.
                 kept[kind, name].update((key, value) for key, value in element.items() if value)
-        features = []
+        features, corners = [], 0
         for (kind, name), element in kept.items():
             place = f"{where}: {kind} {name}"
             if "tags" in element:
                 feature = Feature(place, {**element["tags"], "osm_id": f"{kind}/{name}"})
                 if kind == "node" or "center" in element:
                     feature.points.append(_point(element.get("center", element)))
-                _add_outlines(feature, element, kept, nodes)
+                if (ways := _ways(element, kept)) is not None:
+                    # Relations may name one long way over and over.
+                    corners += sum(len(way.get("geometry") or way.get("nodes", ())) for way in ways)
+                    check_count(where, corners, MAX_CORNERS, "corners", "export a smaller area")
+                    _add_outlines(feature, [_line(way, nodes) for way in ways])
                 features.append(feature)
     except InputError:
         raise
@@ -97,22 +101,23 @@ def _point(element: Mapping[str, Any]) -> Point:
     return point
 
 
-def _add_outlines(
-    feature: Feature,
-    element: Mapping[str, Any],
-    kept: Mapping[tuple[str, str], Mapping[str, Any]],
-    nodes: Mapping[str, Point],
-) -> None:
+def _ways(
+    element: Mapping[str, Any], kept: Mapping[tuple[str, str], Mapping[str, Any]]
+) -> list[Mapping[str, Any]] | None:
+    """Those that draw an element's outline. None if it is of a kind that has none."""
     if element["type"] == "way":
-        lines = [_line(element, nodes)]
-    elif element["type"] == "relation" and feature.tags.get("type") in ("multipolygon", "building"):
-        lines = [
-            _line(way if way.get("geometry") else kept.get(("way", str(way.get("ref"))), {}), nodes)
-            for way in element.get("members", ())
-            if way.get("type") == "way" and way.get("role") != "part"
-        ]
-    else:
-        return
+        return [element]
+    kind = element["tags"].get("type") if element["type"] == "relation" else None
+    if kind not in ("multipolygon", "building"):
+        return None
+    return [
+        way if way.get("geometry") else kept.get(("way", str(way.get("ref"))), {})
+        for way in element.get("members", ())
+        if way.get("type") == "way" and way.get("role") != "part"
+    ]
+
+
+def _add_outlines(feature: Feature, lines: list[Line]) -> None:
     whole = [line for line in lines if line and None not in line]
     if len(whole) < max(len(lines), 1):
         feature.others.append(INCOMPLETE)

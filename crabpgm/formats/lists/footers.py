@@ -25,6 +25,7 @@ _REMARK = re.compile(
     r"\d+ (rows?|records?|sites?|cells?|sectors?|vehicles?))\b",
     re.IGNORECASE,
 )
+_MOST_TOTALS = 10
 _SUBTOTAL = re.compile(r"(?i)^(sub[ -]?)?total\b|\b(sub[ -]?)?total:?$|zwischensumme|小计|小計")
 _COORDINATE = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
 
@@ -48,7 +49,9 @@ def without_footer(table: Table) -> list[Row]:
         adjoins = number == end and rows[number][0] <= line + 1 + str(above).count("\\n")
         if _is_like_data(rows[number][1], rows[last - 1][1], table, at, adjoins):
             end = number + 1
-    while end == last > 1 and _is_total(rows, end - 1, table, at):
+    for _ in range(_MOST_TOTALS):
+        if not (end == last > 1 and _is_total(rows, end - 1, table, at)):
+            break
         end = last = end - 1
     if footer := rows[end:]:
         evident = all(_REMARK.match(_label(row)) for _, row in footer)

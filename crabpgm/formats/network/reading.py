@@ -105,7 +105,7 @@ def find_source(
     path = folder / text.replace("\\", "/")
     near = os.path.isdir(path.parent) and closest(path.name, os.listdir(path.parent))
     hint = f"; did you mean {near!r}?" if near and near != path.name else ""
-    raise InputError(f"{where}there is no file {path}{hint}")
+    raise InputError(f"{where}there is no file {str(path)[:300]}{hint}")
 
 
 class _Reader:
