@@ -52,7 +52,7 @@ def _angle(cell: str, axis: str) -> float:
     lettered = re.fullmatch(rf"([NSEWOnsewo]) ?(.*)|(.*?) ?([{ending}])", text)
     letter = (lettered[1] or lettered[4]).upper() if lettered else ""
     parts = _SEXAGESIMAL.fullmatch((lettered[2] or lettered[3] or "") if lettered else text)
-    if not parts:
+    if not parts or re.search(r"[:-] ?$", text):
         raise ValueError(f"must be a number, or degrees, minutes and seconds, not {shown(cell)}")
     if letter == "O":
         raise ValueError(f"is ambiguous: the O in {shown(cell)} is east or west; write E or W")

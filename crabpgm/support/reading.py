@@ -53,7 +53,7 @@ _WESTERN_ODDS = 0.55
 
 @contextlib.contextmanager
 def open_input(path: PathLike) -> Iterator[BinaryIO]:
-    """The file's bytes, unpacked if it is gzip or bzip2. A fault in reading becomes an `InputError`."""
+    """The file's bytes, unpacked if it is gzip or bzip2. A fault in reading is an `InputError`."""
     if "\0" in os.fspath(path):
         raise InputError(f"{path!r} is not a file name")
     try:

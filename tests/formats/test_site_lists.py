@@ -319,6 +319,7 @@ def test_code_pages_are_detected_with_a_warning_or_named(tmp_path, encoding, ids
         ("id,lat,lon\nA1,1°33'W,53°48'N\n", "latitude and longitude swapped"),
         ("id,lat,lon\nA1,53°48'N,1°33'O\n", "the O in"),
         ("id,lat,lon\nA1,53°68'N,1°33'W\n", "at most 60 minutes"),
+        ("id,lat,lon\nA1,53.8,1.55-\n", "lon must be a number"),
         ("id,lat,lon\nA1,-53°48'N,1°33'W\n", "both a minus and N"),
     ],
 )

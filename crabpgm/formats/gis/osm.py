@@ -10,7 +10,7 @@ from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.markup import Kind, read_elements
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.spelling import shown, squeezed, warn
 from crabpgm.support.writing import PathLike
 
 INCOMPLETE = "incomplete outline(s)"
@@ -65,13 +65,16 @@ def _layer(elements: Iterable[Any], where: str) -> Layer:
             check_count(where, count, MAX_CORNERS, "elements", "export a smaller area")
             if element.get("action") == "delete" or element.get("visible") in ("false", False):
                 continue
-            kind, name = element.get("type"), str(element.get("id", f"#{count}"))
-            place = f"{where}: {kind} {name}"
+            kind, name = squeezed(element.get("type")), str(element.get("id", f"#{count}"))
+            place = f"{where}: {kind} {name[:40]}"
+            if kind not in _PARENTS and (element.get("nodes") or element.get("geometry")):
+                raise InputError(f"{place}: its type must be node, way or relation")
             if kind == "node" and "lat" in element:
                 nodes[name] = _point(element)
             if kind == "way" or (kind in ("node", "relation") and element.get("tags")):
                 # A query that recurses lists a way again, without its tags.
                 kept[kind, name].update((key, value) for key, value in element.items() if value)
+                kept[kind, name]["type"] = kind
         features, corners = [], 0
         for (kind, name), element in kept.items():
             place = f"{where}: {kind} {name}"

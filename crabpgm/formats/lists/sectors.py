@@ -123,7 +123,7 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
                     f"the sectors of one site must lie within {ONE_SITE_M:g} m",
                 )
         return [ids[group[0]] for group in by_id], by_id
-    named_as_sites = rows.headers.get("id") == rows.headers.get("site", "")
+    named_as_sites = rows.has("site") and rows.headers.get("id") == rows.headers.get("site", "")
     if (rows.has("azimuth") or is_opencellid(rows)) and not named_as_sites:
         groups = _grouped(map(tuple, _metres(rows).round(1).tolist()))
         names = [_common_name([ids[row] for row in group]) for group in groups]
