@@ -1,7 +1,7 @@
 """Simulated annealing, restarted with ever longer schedules.
 
-Where there are zeros, runs alternate between two ways past them: a penalty that a hot chain can
-afford, and a wall that only an ejection chain gets round.
+Plain Gibbs draws take a zero as a penalty that a hot chain can afford. The compound moves take it
+as a wall, which they get round by moving several variables at once.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.search.gibbs import NOISE, Chain, sample, start_chain
+from crabpgm.mrf.search.gibbs import DRAW, EJECT, HOP, NOISE, Chain, sample, start_chain
 from crabpgm.mrf.search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps
 from crabpgm.mrf.search.wiring import wire
 from crabpgm.support.arrays import Floats, Ints
@@ -17,34 +17,42 @@ from crabpgm.support.clock import now_s
 from crabpgm.support.threads import in_parallel
 
 _CHAINS = 2
-_FIRST_SWEEPS, _GROWTH = 16, 1.5
+_FIRST_SWEEPS, _FIRST_HOPPING_SWEEPS, _GROWTH = 16.0, 2.0, 1.5
 _QUENCH_SWEEPS = 3
 _HOT, _COLD = (0.15, 0.8), 0.1
 """As shares of a large and of a small loss from changing one variable of a local optimum."""
 _WALL = 1e4
+_LEADERS_SHARE = 2.5
 
 
 def anneal(best: Incumbent) -> Steps:
-    graph, rng = best.graph, best.rng
-    first = graph.state_start[:-1]
-    unary = np.maximum.reduceat(graph.log_unary, first) - np.minimum.reduceat(
-        graph.log_unary, first
-    )
-    spread = float(max(best.spreads.max(initial=0.0), unary.max())) or 1.0
-    noise = rng.gumbel(size=NOISE + graph.sizes.max())
-    ways = [_Annealer(best, best.softened(spread), noise, 0.0)]
+    """The ways of moving take turns, and the one that has done best gets the most work."""
+    graph, first = best.graph, best.graph.state_start[:-1]
+    tops, bottoms = (ends.reduceat(graph.log_unary, first) for ends in (np.maximum, np.minimum))
+    spread = float(max(best.spreads.max(initial=0.0), (tops - bottoms).max())) or 1.0
+    noise = best.rng.gumbel(size=NOISE + graph.sizes.max())
+    ways, wall = [_Annealer(best, best.softened(spread), noise, 0.0, DRAW)], 0.0
     if best.has_zeros.any():
-        floors = np.repeat(best.floors, np.diff(graph.table_start))
-        logs = np.maximum(graph.logs - floors, -_WALL * spread)
-        ways.append(_Annealer(best, replace(graph, logs=logs), noise, _WALL * spread))
+        wall, floors = _WALL * spread, np.repeat(best.floors, np.diff(graph.table_start))
+        graph = replace(graph, logs=np.maximum(graph.logs - floors, -wall))
+        ways.append(_Annealer(best, graph, noise, wall, EJECT))
+    ways.append(_Annealer(best, graph, noise, wall, HOP))
     while True:
-        yield from min(ways, key=lambda way: way.work).restart()
+        way = min(ways, key=lambda way: way.used)
+        share = _LEADERS_SHARE if way is max(ways, key=lambda way: way.score) else 1.0
+        for work in way.restart():
+            way.used += work / share
+            yield work
 
 
 class _Annealer:
-    def __init__(self, best: Incumbent, graph: FactorGraph, noise: Floats, wall: float) -> None:
-        self.best, self.wiring, self.noise, self.wall = best, wire(graph), noise, wall
-        self.sweeps, self.work = float(_FIRST_SWEEPS), 0.0
+    def __init__(
+        self, best: Incumbent, graph: FactorGraph, noise: Floats, wall: float, move: int
+    ) -> None:
+        self.best, self.wiring = best, wire(graph)
+        self.noise, self.wall, self.move = noise, wall, move
+        self.sweeps = _FIRST_HOPPING_SWEEPS if move == HOP else _FIRST_SWEEPS
+        self.used, self.score = 0.0, -np.inf
         self.losses: Floats | None = None
 
     def restart(self) -> Steps:
@@ -52,10 +60,8 @@ class _Annealer:
         best, hot, cold = self.best, 0.0, 0.0
         starts = [best.states]
         if self.losses is not None:
-            starts = [
-                best.states if self.wall else best.rng.integers(best.graph.sizes)
-                for _ in range(_CHAINS)
-            ]
+            sizes = best.graph.sizes
+            starts = [starts[0] if self.wall else best.rng.integers(sizes) for _ in range(_CHAINS)]
             cold, hot = self.losses * (_COLD, np.exp(best.rng.uniform(*np.log(_HOT))))
             self.sweeps *= _GROWTH
         chains = []
@@ -63,12 +69,12 @@ class _Annealer:
             chain, work = start_chain(self.wiring, states)
             chains.append(chain)
             yield work
-        for work in self._cool(chains, hot, cold):
-            self.work += work
-            yield work
+        yield from self._cool(chains, hot, cold)
         for number, chain in enumerate(chains):
             states = chain.best if chain.gains[1] > chain.gains[0] else chain.states
-            best.propose(states, "annealing", number)
+            score = best.propose(states, "annealing", number)
+            if hot and not np.array_equal(states, starts[number]):
+                self.score = max(self.score, score)
             yield best.pass_work
         if self.losses is None:
             self.losses = self._losses(chains[0])
@@ -93,7 +99,7 @@ class _Annealer:
 
         def run(part: int, parts: int, seeds: Ints, *span: float) -> None:
             for at in range(part, len(chains), parts):
-                own = self.wiring, chains[at], self.noise, self.wall, seeds[at]
+                own = self.wiring, chains[at], self.noise, self.wall, self.move, seeds[at]
                 works[at] = sample(*own, done, done + step, *span)
 
         while quench_left > 0:

@@ -1,10 +1,11 @@
-"""The moves of annealing: Gibbs draws, and ejection chains for states that a zero bars.
+"""The moves of annealing: Gibbs draws, ejection chains past zeros, and hops between local optima.
 
 Each state's score given its neighbours, its *field*, is kept up to date, so a variable that stays
 as it is costs next to nothing. A draw is the best state after Gumbel noise: no exponentials.
 
 References:
     Glover, "Ejection chains, reference structures and alternating path methods".
+    Wales and Doye, "Global optimization by basin-hopping".
 """
 
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from crabpgm.mrf.search.wiring import Wiring
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_helper, lean_kernel
 
-NOISE = 2**15
+NOISE, _APART = 2**15, 2**12 + 3
+DRAW, EJECT, HOP = range(3)
 _LONGEST_EJECTION = 12
 _BOLD, _SKIP = 2.0, 4.0
 """In temperatures: the noise on a barred state's gain, and the loss past which it is not tried."""
@@ -30,13 +32,13 @@ class Chain(NamedTuple):
     gains: Floats
     """Since the start: now, and at `best`."""
     undo: Ints
-    """The variables of an ejection chain, and their states before it."""
+    """The variables of a compound move, their states before it, and a mark on each."""
 
 
 def start_chain(wiring: Wiring, states: Ints) -> tuple[Chain, float]:
     """A chain at some states, and the work that it took."""
     fields, entries = wiring.log_unary.copy(), wiring.table_at.copy()
-    undo = np.empty((2, _LONGEST_EJECTION), np.int64)
+    undo = np.zeros((3, len(states)), np.int64)
     chain = Chain(states.copy(), fields, entries, states.copy(), np.zeros(2), undo)
     return chain, _start(wiring, states, entries, fields)
 
@@ -63,6 +65,7 @@ def sample(
     chain: Chain,
     noise: Floats,
     wall: float,
+    move: int,
     seed: int,
     first: int,
     last: int,
@@ -71,7 +74,8 @@ def sample(
 ) -> float:
     """Visit the variables in turn, from visit `first` to `last`, cooling evenly. Gives the work.
 
-    If a zero costs a `wall` that dwarfs all else, ejection chains are tried too. Otherwise it is 0.
+    A variable that a draw leaves as it is tries the compound `move`, unless that is `DRAW`. For
+    `EJECT`, a zero must cost a `wall` that dwarfs all else.
     """
     states, fields, _, best, gains, _ = chain
     state_start, count = wiring.state_start, len(states)
@@ -86,7 +90,9 @@ def sample(
                 top, drawn = value, state
         if drawn != states[variable]:
             work += _change(wiring, chain, variable, drawn)
-        elif wall:
+        elif move == HOP:
+            work += _hop(wiring, chain, noise, (seed >> 24) & (NOISE - 1), temperature, variable)
+        elif move == EJECT:
             at = (seed >> 24) & (NOISE - 1)
             work += _eject(wiring, chain, noise, at, wall, temperature, variable)
         variable, work, temperature = variable + 1, work + 5 + size, temperature - cooling
@@ -149,7 +155,48 @@ def _eject(
                 ):
                     top, chosen, variable = value, state, other
                 work += 3
-    if gains[0] - before < -temperature * np.exp(-noise[(at + 4099) & (NOISE - 1)]):
+    return work + _settle(wiring, chain, length, before, temperature, noise[at ^ _APART])
+
+
+@lean_helper
+def _hop(
+    wiring: Wiring, chain: Chain, noise: Floats, at: int, temperature: float, variable: int
+) -> int:
+    """Force another state, and let each neighbour of a variable that moved take its best, once."""
+    state_start, _, scope_start, variables, slot_factor, _, start, incident, _, _ = wiring
+    states, fields, _, _, gains, undo = chain
+    size, before = state_start[variable + 1] - state_start[variable], gains[0]
+    undo[0, 0], undo[1, 0], undo[2, variable], length, done = variable, states[variable], 1, 1, 0
+    work = _change(wiring, chain, variable, (states[variable] + 1 + at % (size - 1)) % size)
+    while done < length:
+        for place in range(start[undo[0, done]], start[undo[0, done] + 1]):
+            factor = slot_factor[incident[place]]
+            for slot in range(scope_start[factor], scope_start[factor + 1]):
+                other = variables[slot]
+                if undo[2, other]:
+                    continue
+                begin, chosen = state_start[other], states[other]
+                top = fields[begin + chosen] + 1e-3 * temperature + 1e-9
+                for state in range(state_start[other + 1] - begin):
+                    if fields[np.uint64(begin + state)] > top:
+                        top, chosen = fields[begin + state], state
+                work += 8 + state_start[other + 1] - begin
+                if chosen != states[other]:
+                    undo[0, length], undo[1, length], undo[2, other] = other, states[other], 1
+                    work, length = work + _change(wiring, chain, other, chosen), length + 1
+        done += 1
+    for done in range(length):
+        undo[2, undo[0, done]] = 0
+    return work + _settle(wiring, chain, length, before, temperature, noise[at ^ _APART])
+
+
+@lean_helper
+def _settle(
+    wiring: Wiring, chain: Chain, length: int, before: float, temperature: float, gumbel: float
+) -> int:
+    """Keep or undo a compound move, by Metropolis's rule."""
+    gains, undo, work = chain.gains, chain.undo, 0
+    if gains[0] - before < -temperature * np.exp(-gumbel):
         for earlier in range(length - 1, -1, -1):
             work += _change(wiring, chain, undo[0, earlier], undo[1, earlier])
         gains[0] = before

@@ -26,12 +26,8 @@ class Incumbent:
     """Ranks states by the zeros that they meet and then by score, and keeps the best."""
 
     def __init__(self, query: Query, answer: Answer) -> None:
-        self.graph, self.budget, self.rng, self.answer = (
-            query.graph,
-            query.budget,
-            query.rng,
-            answer,
-        )
+        self.graph, self.budget = query.graph, query.budget
+        self.rng, self.answer = query.rng, answer
         graph, firsts = self.graph, self.graph.table_start[:-1]
         possible = np.where(graph.logs > -np.inf, graph.logs, np.inf)
         self.floors: Floats = np.minimum.reduceat(possible, firsts)
@@ -73,11 +69,12 @@ class Incumbent:
             self.states, self.score = states.copy(), score
         return score
 
-    def propose(self, states: Ints, method: str, chain: int = 0) -> None:
+    def propose(self, states: Ints, method: str, chain: int = 0) -> float:
         """Offer a state, and leave the loser for fusion, since parts of it may be better."""
         before = self.states
-        self.offer(states, method)
+        score = self.offer(states, method)
         self.proposals[method, chain] = states.copy() if self.states is before else before
+        return score
 
     def watch(self, work: float = 0.0) -> None:
         if self.budget.spent:
