@@ -6,7 +6,8 @@ import pyproj
 import pytest
 
 from crabpgm import CrabWarning, InputError, evaluate, load_network, load_plan
-from crabpgm.formats.sumo import Box, import_sumo
+from crabpgm.formats.geography import Box
+from crabpgm.formats.sumo import import_sumo
 from tests.formats.samples import plain, written
 
 UTM = "+proj=utm +zone=32 +ellps=WGS84 +datum=WGS84 +units=m +no_defs"
@@ -203,3 +204,10 @@ def test_persons_in_a_table_are_no_vehicles(tmp_path, prefix):
     assert ids("e_0") == ("car",)
     with pytest.warns(CrabWarning, match="there are persons, and no lanes"):
         assert ids("") == ("car", "bob")
+
+
+def test_a_table_that_cannot_show_its_persons_says_so(tmp_path, caplog):
+    caplog.set_level("INFO", "crabpgm")
+    fcd = "timestep_time;vehicle_id;vehicle_x;vehicle_y\n0;car;300;99\n"
+    assert import_sumo(**files(tmp_path, fcd=fcd)).network.zone_ids == ("car",)
+    assert "every id is taken for a vehicle" in caplog.text

@@ -236,6 +236,13 @@ def test_speed_and_heading_give_the_velocity(tmp_path, headers, per_mps):
     assert_clean(frames)
 
 
+@pytest.mark.parametrize(("headers", "lacking"), [("speed,way", "heading"), ("pace,cog", "speed")])
+def test_half_a_velocity_is_passed_over_with_a_note(tmp_path, caplog, headers, lacking):
+    caplog.set_level("INFO", "crabpgm")
+    assert read(tmp_path, f"time,id,x,y,{headers}", polar(1))[0].velocity_mps is None
+    assert f"with no column '{lacking}'" in caplog.text
+
+
 def test_cells_may_carry_their_units(tmp_path):
     rows = [
         (*row, f"{speed:.3f} km/h", f"{heading:.2f} deg") for *row, speed, heading in polar(3.6)

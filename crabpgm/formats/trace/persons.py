@@ -58,7 +58,7 @@ class Persons:
     """
 
     def __init__(self) -> None:
-        self._by_lane = self._in_doubt = False
+        self._by_lane = self._in_doubt = self._blind = False
         self._names: set[object] = set()
 
     def rows(self, batch: Records) -> list[bool]:
@@ -70,6 +70,7 @@ class Persons:
             if kind in _DEFAULT_TYPES or (not by_lane and _ON_FOOT.search(kind))
         }
         if not (by_lane or batch.has("tag")):
+            self._blind |= batch.has("id")
             self._in_doubt |= bool(on_foot) or "person_" in batch.headers.get("id", "")
         found = [
             kind in on_foot or tag in ("person", "container") or (by_lane and is_blank(lane))
@@ -87,3 +88,5 @@ class Persons:
                 "those of a type such as DEFAULT_PEDTYPE are left out; add sumo "
                 "--person-fcd-output FILE to keep them apart"
             )
+        elif self._blind and not self._by_lane:
+            note(f"{where}: with no lanes to tell persons by, every id is taken for a vehicle")

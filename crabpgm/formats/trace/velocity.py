@@ -12,7 +12,7 @@ import numpy as np
 
 from crabpgm.formats.limits import MAX_SPEED_MPS
 from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.spelling import note, shown, warn
 from crabpgm.formats.trace.layout import SPEED_UNITS, unit_named
 from crabpgm.formats.trace.steps import Steps
 from crabpgm.support.arrays import Floats
@@ -77,10 +77,8 @@ class Velocities(NamedTuple):
         return [row for row in unknown if not (is_blank(speed[row]) or is_blank(heading[row]))]
 
     def notes(self) -> list[str]:
-        if self.unit is None:
-            return ["velocities are taken from the positions"]
         if self.compass is None:
-            return [f"velocities in {self.unit}"] if self.unit != "m/s" else []
+            return [f"velocities in {self.unit}"] if self.unit not in (None, "m/s") else []
         return [f"speeds in {self.unit}, headings in {self.compass.name}"]
 
 
@@ -99,14 +97,17 @@ def find_velocities(
 ) -> Velocities:
     """From the first batch. `north_deg` is from +y, clockwise, to true north."""
     speed, headers = stated_speeds(first), first.headers
+    has_heading = first.has("heading") and headers["heading"] != headers.get("id")
+    if not first.has("vx_mps", "vy_mps") and has_heading == (speed is None):
+        lacking = "speed" if has_heading else "heading"
+        note(f"{first.where}: with no column '{lacking}', velocities come from the positions")
+        return Velocities()
     if speed is None:
         return Velocities()
     ratio = steps.ratio_of(speed)
     if first.has("vx_mps", "vy_mps"):
         unit = _unit_in(headers["vx_mps"]) or "m/s"
         return _checked(Velocities(unit), first, "vx_mps", steps, ratio)
-    if not first.has("heading") or headers["heading"] == headers.get("id"):
-        return Velocities()
     compass = _compass(first, steps, north_deg, in_degrees)
     named = _unit_in(_suffix(first, "speed")) or _unit_in(headers["speed"])
     unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
