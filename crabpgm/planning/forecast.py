@@ -1,24 +1,36 @@
-"""The network as it is expected to be while a plan is in force."""
+"""The network as it may be while a plan is in force: moved on, and off its stated positions."""
 
 from dataclasses import replace
 
-from crabpgm.radio.channels.select import forecast_links
+from crabpgm.radio.channels.select import displaced_links, forecast_links
+from crabpgm.radio.position_error import stratified_errors
 from crabpgm.radio.scorer import Scorer
 
 _INSTANTS = 3
+COPIES = 12
+"""How many sets of true positions stand for a position error, unless a method says otherwise."""
 
 
-def forecast(scorer: Scorer, horizon_s: float) -> list[Scorer]:
-    """The middles of equal parts of the horizon, with every zone keeping its velocity.
+def forecast(
+    scorer: Scorer, horizon_s: float, error_m: float = 0.0, seed: int = 0, copies: int = COPIES
+) -> list[Scorer]:
+    """Equally likely *instants*, over which a planner takes the mean.
 
-    With no horizon, or nothing known to move, it is the present alone.
+    They are the middles of equal parts of the horizon, with every zone keeping its velocity. With a
+    position error there are `copies` of them, each displaced. Otherwise, with no horizon or
+    nothing known to move, it is the present alone.
     """
-    network = scorer.network
-    if not horizon_s or network.velocity_mps is None or not network.velocity_mps.any():
+    network, velocity_mps = scorer.network, scorer.network.velocity_mps
+    count = copies if error_m else _INSTANTS
+    places = [network.zone_xy] * count
+    if horizon_s and velocity_mps is not None and velocity_mps.any():
+        places = [
+            network.zone_xy + velocity_mps * horizon_s * (part + 0.5) / count
+            for part in range(count)
+        ]
+    elif not error_m:
         return [scorer]
-    instants = []
-    for part in range(_INSTANTS):
-        ahead_xy = network.zone_xy + network.velocity_mps * horizon_s * (part + 0.5) / _INSTANTS
-        links = forecast_links(network, ahead_xy)
-        instants.append(Scorer(replace(network, zone_xy=ahead_xy), links))
-    return instants
+    if error_m:
+        places = list(places + stratified_errors(network.zone_ids, error_m, count, seed))
+    links_at = displaced_links if error_m else forecast_links
+    return [Scorer(replace(network, zone_xy=xy), links_at(network, xy)) for xy in places]

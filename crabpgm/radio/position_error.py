@@ -1,7 +1,8 @@
 """Zones whose true positions are their stated ones plus a Gaussian error along each axis."""
 
+import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
-_SCORING_STREAM, _PLANNING_STREAM = 2**33, 2**33 + 1
+_SCORING_STREAM = 2**33
 
 
 @dataclass(frozen=True)
@@ -58,17 +59,18 @@ def displaced(scorer: Scorer, errors_m: Floats) -> Scorer:
     return Scorer(network, displaced_links(network, network.zone_xy + errors_m))
 
 
-def stratified_errors(zones: int, error_m: float, count: int, seed: int) -> Iterator[Floats]:
-    """`count` errors for every zone, which cover its Gaussian more evenly than independent draws.
+def stratified_errors(ids: Sequence[str], error_m: float, count: int, seed: int) -> Floats:
+    """Shape (count, zones, 2): errors that cover each zone's Gaussian more evenly than draws would.
 
     They lie on a sunflower spiral, one in each ring of equal probability, at the ring's root mean
-    square radius. Each zone has the spiral turned by an angle of its own, in an order of its own.
+    square radius. Each zone has the spiral turned, and in an order, by the seed and its id alone.
     """
-    random = np.random.default_rng([seed, _PLANNING_STREAM, count])
     outside = np.linspace(1, 0, count + 1)
     moment = outside * (1 - np.log(np.maximum(outside, 1e-300)))
     radius_m = error_m * np.sqrt(-2 * count * np.diff(moment))
-    turn = random.uniform(0, 2 * math.pi, zones)
-    for ring in random.permuted(np.tile(np.arange(count), (zones, 1)), axis=1).T:
-        angle = turn + _GOLDEN_ANGLE * ring
-        yield radius_m[ring, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    texts = (f"{seed} {count} {name}".encode(errors="replace") for name in ids)
+    noise = b"".join(hashlib.shake_128(text).digest(4 * (count + 1)) for text in texts)
+    uniform = np.frombuffer(noise, "<u4").reshape(len(ids), count + 1).T / 2.0**32
+    ring = np.argsort(uniform[1:], axis=0, kind="stable")
+    angle = 2 * math.pi * uniform[0] + _GOLDEN_ANGLE * ring
+    return np.asarray(radius_m[ring, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1))

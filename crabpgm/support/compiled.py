@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from crabpgm.support.constant_fields import FoldingCompiler
 from crabpgm.support.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,6 +51,7 @@ def lean_inline(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    options["pipeline_class"] = FoldingCompiler
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     dispatcher = compiler(function)
     _compile_once_for_constants(dispatcher)

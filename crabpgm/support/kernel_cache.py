@@ -82,6 +82,7 @@ def _describe(value: Any) -> Iterator[str | FunctionType]:
         yield value.__name__
     elif isinstance(value, FunctionType | type):
         yield f"{value.__module__}.{value.__qualname__}{getattr(value, '_fields', '')}"
+        yield from map(repr, getattr(value, "CONSTANT_FIELDS", ()))
         if _is_ours(value.__module__) and not hasattr(value, "_fields"):
             # Its file may register a model or an overload for it, which no code names.
             yield _file_digest(getattr(sys.modules.get(value.__module__), "__file__", None) or "")

@@ -14,52 +14,74 @@ def wrap(degrees):
     return (degrees + 180) % 360 - 180
 
 
-def signature(side, off_normal_deg):
-    """s(N, φ) of a square array, for a path in the horizontal plane."""
-    row = np.exp(1j * np.pi * np.arange(side) * math.sin(math.radians(off_normal_deg)))
-    return np.kron(row, np.ones(side))
+def unit(azimuth_deg, elevation_deg):
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    level = math.cos(elevation)
+    return np.array([level * math.cos(azimuth), level * math.sin(azimuth), math.sin(elevation)])
 
 
-def behind(off_normal_deg):
-    return 1e-3**0.5 if abs(wrap(off_normal_deg)) > 90 + 1e-9 else 1.0
+def signature(side, normal, towards):
+    """s(N, φ, θ) of a square array. Both directions are (azimuth, elevation)."""
+    axes = unit(normal[0] + 90, 0), unit(normal[0], normal[1] + 90)
+    row, column = (np.exp(1j * np.pi * np.arange(side) * (axis @ unit(*towards))) for axis in axes)
+    return np.kron(row, column) * (1e-3**0.5 if unit(*normal) @ unit(*towards) < -1e-11 else 1.0)
+
+
+def is_blocked(network, start, end):
+    segment = shapely.LineString([start[:2], end[:2]])
+    roofs = network.buildings.height if network.radio.spatial else None
+    for index, ring in enumerate(network.buildings.outlines()):
+        if segment.intersects(shapely.LinearRing(ring)):
+            inside = shapely.get_coordinates(segment.intersection(shapely.Polygon(ring)))
+            along = segment.project(shapely.points(inside), normalized=True)
+            if roofs is None or not min(start[2] + along * (end[2] - start[2])) >= roofs[index]:
+                return True
+    return False
 
 
 def paths_of(network, gnb, zone):
     """(amplitude, departure, arrival) of each path, strongest first."""
-    start, end = network.gnb_xy[gnb], network.zone_xy[zone]
-    distance, carrier = math.dist(start, end), math.log10(network.radio.carrier_ghz)
-    if distance > network.radio.range_m:
+    spatial, carrier = network.radio.spatial, math.log10(network.radio.carrier_ghz)
+    start = np.append(network.gnb_xy[gnb], spatial * network.gnb_heights[gnb])
+    end = np.append(network.zone_xy[zone], spatial * network.zone_heights[zone])
+    if math.dist(start[:2], end[:2]) > network.radio.range_m:
         return []
     if network.paths is not None:
-        rows = [row[2:] for row in zip(*network.paths[:6], strict=True) if row[:2] == (gnb, zone)]
+        rows = [row[2:] for row in zip(*network.paths, strict=True) if row[:2] == (gnb, zone)]
         return [
-            (10 ** (gain / 20) * np.exp(1j * math.radians(phase)), departure, arrival)
-            for gain, phase, departure, arrival in sorted(rows, reverse=True)
+            (
+                10 ** (gain / 20) * np.exp(1j * math.radians(phase)),
+                (departure, spatial * departure_up),
+                (arrival, spatial * arrival_up),
+            )
+            for gain, phase, departure, arrival, departure_up, arrival_up in sorted(rows)[::-1]
         ]
+    distance = math.dist(start, end)
     loss = 32.4 + 21 * math.log10(max(distance, 10)) + 20 * carrier
-    segment = shapely.LineString([start, end])
-    if any(segment.intersects(shapely.LinearRing(ring)) for ring in network.buildings.outlines()):
+    if is_blocked(network, start, end):
         loss = max(loss, 22.4 + 35.3 * math.log10(max(distance, 10)) + 21.3 * carrier)
-    bearing = math.degrees(math.atan2(*(end - start)[::-1]))
-    return [(10 ** (-loss / 20), bearing, bearing + 180)]
+    bearing = math.degrees(math.atan2(*(end - start)[1::-1]))
+    rise = math.degrees(math.asin((end - start)[2] / distance))
+    return [(10 ** (-loss / 20), (bearing, rise), (bearing + 180, -rise))]
 
 
 class Emitter:
     def __init__(self, network, gnb, beam, beams_on):
-        self.gnb, (direction, self.width) = gnb, beam
-        panels = network.panels_deg[gnb] if network.panels_deg else ()
-        self.normal = min(panels, key=lambda panel: abs(wrap(panel - direction)), default=direction)
-        self.off_normal, self.side = direction - self.normal, round(102 / self.width)
-        self.v = signature(self.side, self.off_normal) / self.side
+        self.gnb, (self.direction, self.width) = gnb, beam
+        self.normal = aim = self.direction, getattr(beam, "elevation_deg", 0)
+        if panels := network.panels_deg[gnb] if network.panels_deg else ():
+            self.normal = min(panels, key=lambda panel: abs(wrap(panel - self.direction))), 0
+        self.side, self.coherent = round(102 / self.width), network.channel.coherent
+        self.v = signature(self.side, self.normal, aim) / self.side
         self.power_mw = 10 ** (network.radio.tx_power_dbm / 10) / beams_on
 
     def mu(self, departure):
-        return signature(self.side, departure - self.normal) * behind(departure - self.normal)
+        return signature(self.side, self.normal, departure)
 
-    def may_serve(self, bearing):
-        angles = np.radians([bearing - self.normal, self.off_normal, self.width / 2])
-        path, steered, half = np.sin(angles)
-        return behind(bearing - self.normal) == 1 and abs(path - steered) <= half + 1e-12
+    def may_serve(self, departure):
+        off_normal = wrap(np.array([departure[0], self.direction]) - self.normal[0])
+        path, steered, half = np.sin(np.radians([*off_normal, self.width / 2]))
+        return abs(off_normal[0]) <= 90 + 1e-9 and abs(path - steered) <= half + 1e-12
 
     def reference_mw(self, paths):
         return self.power_mw * sum(
@@ -67,14 +89,13 @@ class Emitter:
         )
 
     def received_mw(self, paths, side, facing):
-        channel = sum(
-            h
-            * behind(back - facing)
-            * np.outer(signature(side, back - facing), self.mu(out).conj())
+        channels = [
+            h * np.outer(signature(side, facing, back), self.mu(out).conj())
             for h, out, back in paths
-        )
-        w = signature(side, 0) / side
-        return self.power_mw * abs(w.conj() @ channel @ self.v) ** 2
+        ]
+        w = signature(side, facing, facing) / side
+        added = [sum(channels)] if self.coherent else channels
+        return self.power_mw * sum(abs(w.conj() @ channel @ self.v) ** 2 for channel in added)
 
 
 def sinrs(network, beams):

@@ -1,6 +1,7 @@
 """The worth of a plan, against worked cases and against the paper's matrices."""
 
 import json
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import given, settings
 
 from crabpgm import InfeasiblePlanError, InputError, evaluate, load_network, load_plan
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.network import Buildings, GivenPaths
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
 from tests.radio.layouts import FEATURES, aimed_beams, scatter, seeds
@@ -35,6 +36,37 @@ def test_the_published_plan_for_luxembourg(data_dir):
     metrics = evaluate(network, load_plan(data_dir / "luxembourg" / "centre.plan.json"))
     expected = {"total_rate_gbps": 410.317634, "coverage": 0.954276, "utility": 971.221670}
     assert metrics.to_dict() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "expected"),
+    [("planar", (123.629804, 0.776667, 259.606038)), ("3d", (132.001554, 0.813333, 276.786378))],
+)
+def test_the_published_plans_for_munich(data_dir, geometry, expected):
+    network = load_network(data_dir / "munich" / "network.json")
+    network = replace(
+        network,
+        radio=network.radio.model_copy(update={"geometry": geometry}),
+        channel=network.channel.model_copy(update={"coherent": False}),
+    )
+    metrics = evaluate(network, load_plan(data_dir / "munich" / f"plan-{geometry}.json"))
+    assert astuple(metrics) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("feature", ["plain", "panels comp", "paths", "powers", "3gpp"])
+@settings(max_examples=8)
+@given(seed=seeds)
+def test_three_dimensions_with_no_elevation_are_the_plane(feature, seed):
+    flat = scatter(seed, feature)
+    level = replace(
+        flat,
+        radio=flat.radio.model_copy(update={"geometry": "3d"}),
+        gnb_z=np.full(len(flat.gnb_ids), 3.0),
+        zone_z=np.full(len(flat.zone_ids), 3.0),
+        paths=flat.paths and GivenPaths(*flat.paths[:6]),
+    )
+    beams = aimed_beams(flat, seed)
+    assert evaluate(level, beams).to_dict() == pytest.approx(evaluate(flat, beams).to_dict())
 
 
 @pytest.mark.parametrize("feature", FEATURES)
@@ -93,7 +125,7 @@ def test_other_refusals():
     with pytest.raises(InputError, match="load_plan"):
         evaluate(one_gnb(), {"gnbs": []})
     with pytest.raises(InputError, match=r"'g0': beams must be \(direction, width\) pairs"):
-        evaluate(one_gnb(), {"g0": [{"direction_deg": 0, "width_deg": 5}]})
+        evaluate(one_gnb(), {"g0": [{"direction": 0, "width": 5}]})
 
 
 @given(seed=seeds)

@@ -3,8 +3,13 @@
 import importlib
 import os
 import sys
+from typing import NamedTuple
 
+import numba
 import pytest
+
+from crabpgm.support.compiled import lean_helper
+from crabpgm.support.constant_fields import FoldingCompiler
 
 FILES = {
     "kc_constants": """
@@ -88,3 +93,21 @@ def test_a_new_date_costs_nothing_and_outdated_code_is_removed(run, tmp_path):
     run()
     assert len(os.listdir(run.folder)) == len(kept)
     assert not set(os.listdir(run.folder)) & set(kept)
+
+
+class Pair(NamedTuple):
+    is_plain: bool
+    value: float
+
+
+class PlainPair(Pair):
+    CONSTANT_FIELDS = (("is_plain", True),)
+
+
+def test_a_branch_that_a_constant_field_rules_out_is_not_compiled():
+    rare = lean_helper(lambda pair: -pair.value)
+    common = numba.njit(pipeline_class=FoldingCompiler)(
+        lambda pair: pair.value if pair.is_plain else rare(pair)
+    )
+    assert (common(PlainPair(True, 2.0)), rare.signatures) == (2.0, [])
+    assert (common(Pair(False, 2.0)), common(Pair(True, 2.0))) == (-2.0, 2.0)

@@ -77,6 +77,13 @@ class LinkTables(NamedTuple):
     element_budget: int
 
 
+class SimpleTables(LinkTables):
+    """Kernels are compiled apart for these, without the code that only other networks need."""
+
+    __slots__ = ()
+    CONSTANT_FIELDS = ("is_simple", True), ("servers", 1)
+
+
 def build_link_tables(
     instants: Sequence[Scorer], fairness: float, *, simplify: bool = False
 ) -> LinkTables:
@@ -134,7 +141,7 @@ def build_link_tables(
         links[link, AIM] += codebook.per_tilt * codebook.nearest_tilt(paths.rise_deg(strongest))
     instant, panels = np.repeat(np.arange(len(instants)), each), np.radians(codebook.panels_deg)
     thresholds, earnings = _levels(instants[0])
-    return LinkTables(
+    return (SimpleTables if is_simple else LinkTables)(
         gnb_start=gnb_start.astype(np.int64),
         rays=rays,
         links=links,

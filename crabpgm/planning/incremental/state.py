@@ -259,7 +259,9 @@ def move_to(tables: LinkTables, state: State, choice: Ints, scratch: Singles) ->
     total = 0.0
     for sums in state.tallies:
         total += worth(tables, sums[SERVED], sums[RATES], sums[LOG_RATES])
-    for zone in range(len(tables.zones) * (tables.servers > 1)):
+    if tables.servers == 1:
+        return total
+    for zone in range(len(tables.zones)):
         level, credited, least = state.outcomes[zone, tables.servers], 0.0, np.inf
         for tally in state.outcomes[zone, : tables.servers * (level > 0)]:
             if tally != NOBODY:

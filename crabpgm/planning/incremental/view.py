@@ -145,8 +145,9 @@ def _shift_shared(tables: LinkTables, view: View) -> float:
 def try_beam(tables: LinkTables, view: View, gnb: int, slot: int, beam: int) -> float:
     """The utility that putting `beam` (or `OFF`) in `slot` would add."""
     zones = view.zones
-    for zone in view.lists[CHANGED, : view.sizes[CHANGED] * (tables.servers > 1)]:
-        zones[NEW_LEVEL, zone] = zones[LEVEL, zone]
+    if tables.servers > 1:
+        for zone in view.lists[CHANGED, : view.sizes[CHANGED]]:
+            zones[NEW_LEVEL, zone] = zones[LEVEL, zone]
     view.sizes[CHANGED], view.sizes[TOUCHED] = _sweep(tables, view, gnb, slot, beam), 0
     for index in range(view.sizes[CHANGED]):
         zone = view.lists[CHANGED, index]
@@ -211,6 +212,7 @@ def commit(tables: LinkTables, state: State, view: View, gnb: int) -> None:
     for row in range(view.sizes[KNOWN]):
         for column in range(3):
             state.tallies[view.lists[KNOWN, row], column] = view.tallies[row, column]
-    for link in range(tables.gnb_start[gnb], tables.gnb_start[gnb + 1] * (tables.servers > 1)):
-        if tables.links[link, ZONE] >= 0:
-            serve(tables, state, tables.links[link, ZONE])
+    if tables.servers > 1:
+        for link in range(tables.gnb_start[gnb], tables.gnb_start[gnb + 1]):
+            if tables.links[link, ZONE] >= 0:
+                serve(tables, state, tables.links[link, ZONE])

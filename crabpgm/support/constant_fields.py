@@ -1,0 +1,48 @@
+"""Lets a kind of named tuple promise the values of some fields, so that kernels compile less.
+
+A subclass lists them in `CONSTANT_FIELDS`. In a kernel that takes it as an argument, numba then
+drops every branch that those values rule out, before it compiles what the branch would call.
+"""
+
+from typing import Any
+
+from numba.core import ir
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import IRProcessing
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _FoldConstantFields(FunctionPass):  # type: ignore[misc]
+    _name = "crabpgm_fold_constant_fields"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        constants = {
+            (argument, field): value
+            for argument, kind in zip(state.func_ir.arg_names, state.args, strict=True)
+            for field, value in getattr(
+                getattr(kind, "instance_class", None), "CONSTANT_FIELDS", ()
+            )
+        }
+        for block in state.func_ir.blocks.values():
+            for line in block.find_insts(ir.Assign):
+                read = line.value
+                if isinstance(read, ir.Expr) and read.op == "getattr":
+                    field = read.value.name, read.attr
+                    line.value = (
+                        ir.Const(constants[field], line.loc) if field in constants else read
+                    )
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
+        return bool(constants)
+
+
+class FoldingCompiler(CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.add_pass_after(_FoldConstantFields, IRProcessing)
+        passes.finalize()
+        return [passes]
