@@ -1,5 +1,6 @@
 """Each gNB's states: every feasible configuration where there are few, or a varied short list."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,14 @@ class Candidates(NamedTuple):
     counts: Ints
 
 
-def list_candidates(scorer: Scorer, all_up_to: int, wanted: int, seed: int) -> Candidates:
+def list_candidates(
+    instants: Sequence[Scorer], all_up_to: int, wanted: int, seed: int
+) -> Candidates:
     """All of a gNB's configurations if there are at most `all_up_to`, or else up to `wanted`.
 
     A gNB with no vehicle in range has silence alone.
     """
-    tables = build_link_tables([scorer], fairness=0.0)
+    scorer, tables = instants[0], build_link_tables(instants, fairness=0.0)
     gnbs = len(scorer.network.gnb_ids)
     state, view = make_state(tables), make_view(tables)
     complete: dict[bytes, Ints | None] = {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.planning.candidates import Candidates, list_candidates
+from crabpgm.planning.forecast import forecast
 from crabpgm.planning.graph import Edges, find_edges
 from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
@@ -20,6 +21,8 @@ from crabpgm.planning.options import CompileOptions, parse_options
 from crabpgm.radio.network import Network
 from crabpgm.radio.pairs import PairRates
 from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.progress import stage
 
 _SMALL_CODEBOOK = 256
 _AFFORDABLE_WORK = 2e8
@@ -46,6 +49,7 @@ def compile_mrf(
     overlap: float = 0.15,
     distance_m: float = 400.0,
     chi: str | None = None,
+    position_error_m: float = 0.0,
 ) -> PairwiseMRF:
     """The MRF that the method `crab` solves.
 
@@ -71,6 +75,7 @@ def compile_mrf(
         overlap: the threshold of the criterion "coverage".
         distance_m: the threshold of the criterion "distance".
         chi: the rates in χ: "cqi", or "shannon" as in the paper. By default `network.radio.rate`.
+        position_error_m: χ is then the mean over this error in the zones' positions.
 
     Returns:
         The model, with its variables in the order of `network.gnb_ids`.
@@ -81,38 +86,50 @@ def compile_mrf(
     """
     given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
     given |= {"candidates": candidates, "seed": seed, "chi": chi}
+    given["position_error_m"] = position_error_m
     options = parse_options(ChiOptions, given, "compile_mrf")
     precheck_chi(network, options)
     return compile_network(Scorer(network), options).mrf
 
 
-def list_states(scorer: Scorer, options: ChiOptions) -> tuple[Candidates, Edges]:
-    """The MRF without its tables."""
+def list_states(scorer: Scorer, options: ChiOptions) -> tuple[Candidates, Edges, list[Scorer]]:
+    """The MRF without its tables, and the instants over which they will be the mean."""
     edges = find_edges(scorer, options)
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
     require_memory_for_chi(size_of(scorer, edges), all_up_to)
-    return list_candidates(scorer, all_up_to, wanted, options.seed), edges
+    instants = forecast(scorer, 0.0, options.position_error_m, options.seed)
+    return list_candidates(instants, all_up_to, wanted, options.seed), edges, instants
 
 
-def rates_of(scorer: Scorer, options: ChiOptions, candidates: Candidates) -> PairRates:
-    """What χ is made of."""
-    network = scorer.network
+def mean_rates(
+    instants: Sequence[Scorer], options: ChiOptions, candidates: Candidates, pairs: Ints
+) -> tuple[Floats, Floats]:
+    """What χ is made of: each gNB's rate in each state, and each pair's in each two."""
+    network, (gnbs, states, _) = instants[0].network, candidates.beams.shape
     radio = network.radio.model_copy(update={"rate": options.chi or network.radio.rate})
-    return PairRates(Scorer(replace(network, radio=radio), scorer.links), candidates.beams)
+    own, joint = np.zeros((gnbs, states)), np.zeros((len(pairs), states, states))
+    with stage("tabulating χ", len(instants)) as advance:
+        for at in instants:
+            rates = PairRates(Scorer(replace(network, radio=radio), at.links), candidates.beams)
+            own += rates.single()
+            joint += rates.joint(pairs)
+            advance()
+    joint /= len(instants)
+    return own / len(instants), joint
 
 
 def compile_network(scorer: Scorer, options: ChiOptions) -> Compiled:
-    candidates, edges = list_states(scorer, options)
-    rates, names = rates_of(scorer, options, candidates), scorer.network.gnb_ids
-    own, counts = rates.single(), candidates.counts
+    candidates, edges, instants = list_states(scorer, options)
+    own, joint = mean_rates(instants, options, candidates, edges.pairs)
+    names, counts = scorer.network.gnb_ids, candidates.counts
     alone = np.bincount(edges.pairs.ravel(), minlength=len(names)) == 0
     mrf = PairwiseMRF()
     for gnb, name in enumerate(names):
         states = list(map(scorer.codebook.configuration, candidates.beams[gnb, : counts[gnb]]))
         potential = own[gnb, : counts[gnb]] if alone[gnb] and own[gnb].any() else None
         mrf.add_variable(name, states=states, potential=potential)
-    for (g, h), table in zip(edges.pairs.tolist(), rates.joint(edges.pairs), strict=True):
+    for (g, h), table in zip(edges.pairs.tolist(), joint, strict=True):
         chi = table[: counts[g], : counts[h]]
         mrf.add_edge(names[g], names[h], chi if chi.any() else np.ones_like(chi))
     return Compiled(mrf, candidates, edges)

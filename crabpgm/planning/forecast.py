@@ -7,7 +7,7 @@ from crabpgm.radio.position_error import stratified_errors
 from crabpgm.radio.scorer import Scorer
 
 _INSTANTS = 3
-COPIES = 12
+COPIES = 8
 """How many sets of true positions stand for a position error, unless a method says otherwise."""
 
 

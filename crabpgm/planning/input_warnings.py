@@ -6,20 +6,32 @@ from collections.abc import Iterator
 import numpy as np
 
 from crabpgm.errors import CrabWarning
+from crabpgm.planning.options import Options
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.scorer import Scorer
 
 _SAME_SPOT_M = 0.01
+_BASELINES = ("dbscan", "cawbm")
+_LATE_SHARE, _LATE_S = 0.25, 0.1
 
 
-def warn_about(scorer: Scorer, method: str) -> None:
+def warn_if_late(method: str, limit_s: float | None, taken_s: float) -> None:
+    if limit_s is not None and taken_s - limit_s > max(_LATE_SHARE * limit_s, _LATE_S):
+        message = f"{method} overran the time limit of {limit_s:g} s: its first plan took longer"
+        warnings.warn(message, CrabWarning, stacklevel=3)
+
+
+def warn_about(scorer: Scorer, method: str, options: Options) -> None:
+    if options.position_error_m and method in _BASELINES:
+        message = f"{method} does not plan for position_error_m: it takes positions as stated"
+        warnings.warn(message, CrabWarning, stacklevel=3)
     for doubt in _doubts(scorer, method):
         warnings.warn(doubt, CrabWarning, stacklevel=3)
 
 
 def _doubts(scorer: Scorer, method: str) -> Iterator[str]:
     network = scorer.network
-    if network.radio.comp_gnbs > 1 and method in ("dbscan", "cawbm"):
+    if network.radio.comp_gnbs > 1 and method in _BASELINES:
         yield (
             f"{method} does not support CoMP in its search: it aims to give each zone one "
             f"server, and the plan is then scored with comp_gnbs = {network.radio.comp_gnbs}"

@@ -69,6 +69,7 @@ class SearchOptions(HorizonOptions):
     sweeps: int | None = Field(default=None, ge=1, le=10**9)
     moves: int = Field(default=40, ge=1, le=10**4)
     heat: float | None = Field(default=None, ge=0, le=100)
+    copies: int | None = Field(default=None, ge=1, le=10**4)
 
 
 Kind = TypeVar("Kind", bound=Options)

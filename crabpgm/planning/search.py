@@ -1,5 +1,6 @@
 """What `crab-plus` and `anneal` share: the objective, the cooling, and a walker over plans."""
 
+import contextlib
 import itertools
 import math
 import threading
@@ -7,25 +8,32 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from crabpgm.planning.forecast import forecast
+from crabpgm.planning.forecast import COPIES, forecast
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
 from crabpgm.planning.incremental.state import State, make_state, move_to
 from crabpgm.planning.incremental.view import View, adopt, commit, make_view, open_view
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.task import Task
+from crabpgm.planning.time_budget import affordable_copies, thinned
 from crabpgm.planning.walk import walk
 from crabpgm.radio.beams import OFF
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.compiled import lean_kernel
 from crabpgm.support.memory import how_many_fit, require_memory
+from crabpgm.support.progress import stage
 from crabpgm.support.threads import in_parallel, thread_count
 
 _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 """Temperatures, as shares of what a beam is worth. Tuned on generated cities."""
 
 _DEFAULT_SWEEPS = 120
-"""Halved over a horizon, where a sweep costs more."""
+"""Halved over a horizon or a position error, where a sweep costs more."""
+
+_FEWEST_COPIES, _MOST_COPIES = 2, 64
+
+_LINKS_PER_PIECE = 30_000
+"""A longer sweep goes in pieces, between which it can be stopped."""
 
 _SMALL_LINKS = 4000
 """A network with a fraction of these links is cheap enough for a hotter, wider search."""
@@ -40,8 +48,16 @@ class Walker:
     Each walker has its own memory and its own random stream, so threads need share nothing.
     """
 
-    def __init__(self, tables: LinkTables, start: Ints, seed: int, stream: int) -> None:
+    def __init__(
+        self,
+        tables: LinkTables,
+        start: Ints,
+        seed: int,
+        stream: int,
+        is_over: Callable[[], bool] = lambda: False,
+    ) -> None:
         self.tables, self.state, self.view = tables, make_state(tables), make_view(tables)
+        self._is_over = is_over
         self._random = np.random.default_rng([seed, stream])
         self.best, self.best_utility = start, -np.inf
         self.go_to(start)
@@ -59,7 +75,13 @@ class Walker:
 
     def sweep(self, temperature: float, moves: int) -> None:
         """Let each gNB in turn try some moves."""
-        gained = _sweep(self.tables, self.state, self.view, moves, temperature, self.key())
+        gained, key, gnbs = 0.0, self.key(), len(self.state.choice)
+        step = max(gnbs * _LINKS_PER_PIECE // max(len(self.tables.links), 1), 1)
+        for first in range(0, gnbs, step):
+            piece = first, min(first + step, gnbs)
+            gained += _sweep(self.tables, self.state, self.view, piece, moves, temperature, key)
+            if self._is_over():
+                break
         self._arrive(self.utility + gained)
 
     def take_gains(self, choice: Ints, groups: Ints) -> None:
@@ -80,10 +102,16 @@ class Walker:
 
 @lean_kernel
 def _sweep(
-    tables: LinkTables, state: State, view: View, moves: int, temperature: float, key: int
+    tables: LinkTables,
+    state: State,
+    view: View,
+    gnbs: tuple[int, int],
+    moves: int,
+    temperature: float,
+    key: int,
 ) -> float:
     gained = 0.0
-    for gnb in range(len(state.choice)):
+    for gnb in range(gnbs[0], gnbs[1]):
         open_view(tables, state, view, gnb)
         gained += walk(tables, view, gnb, moves, temperature, key + gnb)
         commit(tables, state, view, gnb)
@@ -111,8 +139,18 @@ class Search:
         self._task, self._options = task, options
         self._abandoned = threading.Event()
         self._scored: dict[bytes, float] = {}
-        self._instants = forecast(task.scorer, options.horizon_s)
-        self.tables = build_link_tables(self._instants, options.fairness)
+        self._advance: Callable[[float], None] = lambda _: None
+        self._reached = 0.0
+        self._instants = modelled = forecast(
+            task.scorer, options.horizon_s, options.position_error_m, options.seed, self._copies()
+        )
+        self.present = task.scorer
+        """The network as it stands, with the links that the search models."""
+        if options.time_limit_s is not None:
+            each_s = options.time_limit_s / len(modelled)
+            modelled = [thinned(at, each_s) for at in modelled]
+            self.present = modelled[0] if len(modelled) == 1 else thinned(task.scorer, each_s)
+        self.tables = build_link_tables(modelled, options.fairness)
         probe = Walker(self.tables, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
         began_s = now_s()
         probe.sweep(0.0, options.moves)
@@ -125,6 +163,16 @@ class Search:
         default_heat *= math.sqrt(self.smallness)
         self._heat = default_heat if options.heat is None else options.heat
 
+    def _copies(self) -> int:
+        """Displaced copies of the network: more where they are cheap, so as not to fit to them."""
+        scorer, limit_s = self._task.scorer, self._options.time_limit_s
+        if self._options.copies or not self._options.position_error_m:
+            return self._options.copies or 1
+        if limit_s is None:
+            return COPIES * int(np.clip(_SMALL_LINKS // max(len(scorer.links.zone), 1), 1, 4))
+        fit = affordable_copies(scorer, limit_s)
+        return round(np.clip(min(2 * fit, math.sqrt(COPIES * fit)), _FEWEST_COPIES, _MOST_COPIES))
+
     @property
     def _walker_bytes(self) -> float:
         return float(_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_WALKER)
@@ -135,8 +183,8 @@ class Search:
 
     def walkers(self, count: int) -> list[Walker]:
         require_memory(count * self._walker_bytes, f"{count:,} plans at once", "keep fewer")
-        seed = self._options.seed
-        return [Walker(self.tables, self._start, seed, stream) for stream in range(count)]
+        shared = self.tables, self._start, self._options.seed
+        return [Walker(*shared, stream, self.is_over) for stream in range(count)]
 
     def deadline_s(self, spare_sweeps: float) -> float | None:
         """When to stop cooling, to leave that much of the time limit, if there is one."""
@@ -165,6 +213,13 @@ class Search:
         for share in self.while_in_time(shares):
             progress = begin + share * (end - begin)
             yield self.beam_worth * (self._heat + progress * (coldest - self._heat))
+            self._advance(max(progress - self._reached, 0.0))
+            self._reached = max(progress, self._reached)
+
+    @contextlib.contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        with stage("planning", 1.0) as self._advance:
+            yield
 
     def in_turns(
         self,

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.planning.input_warnings import warn_about
+from crabpgm.planning.input_warnings import warn_about, warn_if_late
 from crabpgm.planning.options import Options, parse_options
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Context
 from crabpgm.planning.registry import METHODS, MethodLike, find_method
 from crabpgm.planning.task import shared_options
 from crabpgm.radio.beams import Codebook
+from crabpgm.radio.channels.select import require_movable
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
 from crabpgm.radio.scorer import Scorer
@@ -45,7 +46,8 @@ def solve(
         fairness: the weight of the log rates in the utility. `crab-plus` and `anneal` maximise
             the utility; the other methods only report it.
         time_limit_s: `crab-plus` and `anneal` search for this long instead of a fixed amount of
-            work. The other methods make one pass whatever the limit.
+            work, and agents stop exchanging by then. If even a first plan takes longer, it is
+            returned with a warning.
         start: a plan to improve. A planner finds it as `context.previous`.
         position_error_m: the standard deviation, along each axis, of every zone's position. The
             plan is then made for the mean over that error, which `evaluate` can report.
@@ -67,10 +69,12 @@ def solve(
         raise InputError("start must be a Plan; read a file with load_plan")
     require_network(network)
     began_s = now_s()
+    if settings.position_error_m:
+        require_movable(network)
     if found.precheck:
         found.precheck(network, settings)
     scorer = Scorer(network)
-    warn_about(scorer, found.name)
+    warn_about(scorer, found.name, settings)
     if start is not None:
         scorer.codebook.encode(start.beams)
     shared = {name: getattr(settings, name) for name in shared_options(found.options)}
@@ -78,11 +82,13 @@ def solve(
     context = Context(**shared, previous=start, _began_s=began_s, _scorer=scorer)
     answer = found.planner(network, context, **own)
     choice = _checked(answer, scorer.codebook, found.name)
+    metrics = scorer.metrics(choice, settings.fairness)
+    warn_if_late(found.name, settings.time_limit_s, now_s() - began_s)
     return replace(
         answer if isinstance(answer, Plan) else Plan(beams={}),
         beams=scorer.codebook.decode(choice),
         method=found.name,
-        metrics=scorer.metrics(choice, settings.fairness),
+        metrics=metrics,
         settings=settings.recorded(),
         crs=network.crs,
     )

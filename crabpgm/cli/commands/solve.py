@@ -158,7 +158,7 @@ def _export(network: "Network", plan: "Plan", path: Path) -> None:
 
     names = ["seed", "criteria", "combine", "overlap", "distance_m"]
     if plan.method == "crab":
-        names += ["candidates", "chi"]
+        names += ["candidates", "chi", "position_error_m"]
     shared = {name: plan.settings[name] for name in names if name in plan.settings}
     write_uai(compile_mrf(network, **shared), path)
 

@@ -89,7 +89,8 @@ def build_link_tables(
 ) -> LinkTables:
     """Lay out one network, as it stands at one or more instants.
 
-    To `simplify` is to keep each link's strongest path alone, level beams and one server.
+    To `simplify` is to keep each link's strongest path alone, level beams and one server, and to leave
+    out the coupling: such tables hold no `State`.
     """
     network, codebook = instants[0].network, instants[0].codebook
     radio, gnbs, each = network.radio, len(network.gnb_ids), len(network.zone_ids)
@@ -116,7 +117,7 @@ def build_link_tables(
     by_zone = np.argsort(zone, kind="stable")
     zone_start = starts_of(zone[by_zone], len(vehicles))
     entries = np.diff(zone_start)
-    row_start = np.append(0, np.cumsum(entries[zone[by_zone]]))
+    row_start = np.append(0, np.cumsum(entries[zone[by_zone]] * (not simplify)))
     require_memory(
         4.0 * row_start[-1],
         "the coupling between gNBs that reach the same zones",
@@ -125,7 +126,8 @@ def build_link_tables(
     coupling = np.zeros((1, row_start[-1] + LANES), np.float32)
     arrival = np.take(paths.arrival, strongest[by_zone], axis=1)
     given = zone_start, row_start, arrival, float(radio.vehicle_array), coupling[0]
-    in_parallel(_couple, *given, most=int(row_start[-1]) // 200_000)
+    if not simplify:
+        in_parallel(_couple, *given, most=int(row_start[-1]) // 200_000)
 
     links = np.full((gnb_start[-1], HEARING + 1), -1, np.int64)
     links[link, GNB], links[link, ZONE] = gnb, zone

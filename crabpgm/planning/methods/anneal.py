@@ -29,5 +29,6 @@ def anneal(task: Task, options: AnnealOptions) -> Outcome:
         for temperature in search.while_in_time([0.0] * _GREEDY_SWEEPS):
             walker.sweep(temperature, options.moves)
 
-    search.in_turns(cool, chains, until_s)
+    with search.showing_progress():
+        search.in_turns(cool, chains, until_s)
     return Outcome(search.best_of(walker.choice for walker in walkers))

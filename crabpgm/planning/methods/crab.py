@@ -10,7 +10,7 @@ from pydantic import Field
 
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.planning.candidates import Candidates
-from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, rates_of
+from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, mean_rates
 from crabpgm.planning.memory_budget import precheck_chi
 from crabpgm.planning.plan import Inference
 from crabpgm.planning.task import Outcome, Task, method, ranked
@@ -70,11 +70,11 @@ def _without_messages(
     scorer: Scorer, options: CrabOptions
 ) -> tuple[Candidates, list[Floats], Inference]:
     """Equal chances, or all on the candidate with the best rate while the others are silent."""
-    candidates, _ = list_states(scorer, options)
+    candidates, edges, instants = list_states(scorer, options)
     if options.decision == "uniform":
         probabilities = [np.full(count, 1 / count) for count in candidates.counts]
     else:
-        own = rates_of(scorer, options, candidates).single()
+        own, _ = mean_rates(instants, options, candidates, edges.pairs[:0])
         probabilities = [
             (np.arange(count) == rates[:count].argmax()).astype(np.float64)
             for rates, count in zip(own, candidates.counts, strict=True)

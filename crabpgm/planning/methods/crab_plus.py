@@ -14,7 +14,7 @@ from pydantic import Field
 
 from crabpgm.planning.coordination import Coordinator, Step
 from crabpgm.planning.graph import find_edges
-from crabpgm.planning.memory_budget import coordinators_that_fit, low_estimate, size_of
+from crabpgm.planning.memory_budget import Size, coordinators_that_fit, low_estimate
 from crabpgm.planning.options import GraphOptions, SearchOptions
 from crabpgm.planning.plan import Inference, Marginal
 from crabpgm.planning.search import Search, Walker
@@ -54,16 +54,15 @@ class CrabPlusOptions(SearchOptions, GraphOptions):
 
 
 def _precheck(network: Network, options: CrabPlusOptions) -> None:
-    if size := low_estimate(network, options):
+    if options.time_limit_s is None and (size := low_estimate(network, options)):
         coordinators_that_fit(size, options.candidates, 1)
 
 
 @method(CrabPlusOptions, central=True, starts=True, precheck=_precheck)
 def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
-    edges = find_edges(task.scorer, options)
-    size = size_of(task.scorer, edges)
-    coordinators_that_fit(size, options.candidates, 1)
     search = Search(task, options)
+    edges = find_edges(search.present, options)
+    size = Size(len(task.scorer.network.gnb_ids), len(search.tables.links), len(edges.pairs))
     degree = 2 * len(edges.pairs) / max(len(task.scorer.network.gnb_ids), 1)
     mix_s = search.sweep_s * _MIX_SWEEPS * max(degree / _USUAL_DEGREE, 1)
     until_s = search.deadline_s(_CLOSING_SWEEPS)
@@ -72,14 +71,16 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
         until_s -= mix_s
     plans, rounds = _effort(search, options, until_s)
     threads = coordinators_that_fit(size, options.candidates, min(plans, thread_count()))
-    coordinators = [Coordinator(search, edges.pairs, options.candidates) for _ in range(threads)]
+    pairs = edges.pairs if mixing else edges.pairs[:0]
+    coordinators = [Coordinator(search, pairs, options.candidates) for _ in range(threads)]
     population = _Population(search, options, search.walkers(plans), coordinators)
-    if mixing:
-        done = population.evolve(rounds, mix_s * plans / threads, until_s)
-    else:
-        population.walk(0, 1, until_s)
-        done = 0
-    choice, step = population.close(mixing)
+    with search.showing_progress():
+        if mixing:
+            done = population.evolve(rounds, mix_s * plans / threads, until_s)
+        else:
+            population.walk(0, 1, until_s)
+            done = 0
+        choice, step = population.close(mixing)
     names: dict[Hashable, str] = dict(enumerate(task.scorer.network.gnb_ids))
     traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
     inference = Inference(

@@ -39,13 +39,17 @@ def forecast_links(network: Network, ahead_xy: Floats) -> Links:
     return direct_links(network, ahead_xy)
 
 
-def displaced_links(network: Network, true_xy: Floats) -> Links:
-    """The large-scale channel if the zones are in truth at `true_xy`: new sight, new clusters."""
+def require_movable(network: Network) -> None:
     if network.channel.model == "paths":
         raise InputError(
             "the paths channel does not support position_error_m: its paths hold only where "
             "they were traced"
         )
+
+
+def displaced_links(network: Network, true_xy: Floats) -> Links:
+    """The large-scale channel if the zones are in truth at `true_xy`: new sight, new clusters."""
+    require_movable(network)
     if network.channel.model == "3gpp":
         return build_links(replace(network, zone_xy=true_xy))
     return direct_links(network, true_xy)
