@@ -23,7 +23,8 @@ from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.planning.incremental.candidates import make_candidate_tables
 from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
 from crabpgm.planning.mixtures import draw_mixtures
-from crabpgm.planning.search import Search, Walker
+from crabpgm.planning.search import Search
+from crabpgm.planning.walker import Walker
 from crabpgm.support.arrays import Ints
 
 _SHARPNESS = 10.0

@@ -3,16 +3,15 @@
 from dataclasses import replace
 
 from crabpgm.radio.channels.select import displaced_links, forecast_links
-from crabpgm.radio.position_error import stratified_errors
+from crabpgm.radio.position_error import interleaved, stratified_errors
 from crabpgm.radio.scorer import Scorer
+from crabpgm.support.threads import in_parallel
 
 _INSTANTS = 3
-COPIES = 8
-"""How many sets of true positions stand for a position error, unless a method says otherwise."""
 
 
 def forecast(
-    scorer: Scorer, horizon_s: float, error_m: float = 0.0, seed: int = 0, copies: int = COPIES
+    scorer: Scorer, horizon_s: float, error_m: float = 0.0, seed: int = 0, copies: int = 8
 ) -> list[Scorer]:
     """Equally likely *instants*, over which a planner takes the mean.
 
@@ -26,11 +25,18 @@ def forecast(
     if horizon_s and velocity_mps is not None and velocity_mps.any():
         places = [
             network.zone_xy + velocity_mps * horizon_s * (part + 0.5) / count
-            for part in range(count)
+            for part in interleaved(count)
         ]
     elif not error_m:
         return [scorer]
     if error_m:
         places = list(places + stratified_errors(network.zone_ids, error_m, count, seed))
     links_at = displaced_links if error_m else forecast_links
-    return [Scorer(replace(network, zone_xy=xy), links_at(network, xy)) for xy in places]
+    instants = [scorer] * count
+
+    def build(part: int, parts: int) -> None:
+        for index, xy in list(enumerate(places))[part::parts]:
+            instants[index] = Scorer(replace(network, zone_xy=xy), links_at(network, xy))
+
+    in_parallel(build, most=count)
+    return instants

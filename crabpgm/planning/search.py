@@ -1,4 +1,4 @@
-"""What `crab-plus` and `anneal` share: the objective, the cooling, and a walker over plans."""
+"""What `crab-plus` and `anneal` share: the objective, the cooling and the clock."""
 
 import contextlib
 import itertools
@@ -8,18 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from crabpgm.planning.forecast import COPIES, forecast
+from crabpgm.planning.forecast import forecast
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
-from crabpgm.planning.incremental.state import State, make_state, move_to
-from crabpgm.planning.incremental.view import View, adopt, commit, make_view, open_view
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.task import Task
 from crabpgm.planning.time_budget import affordable_copies, thinned
-from crabpgm.planning.walk import walk
+from crabpgm.planning.walker import Walker
 from crabpgm.radio.beams import OFF
+from crabpgm.radio.position_error import GROUP
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
-from crabpgm.support.compiled import lean_kernel
 from crabpgm.support.memory import how_many_fit, require_memory
 from crabpgm.support.progress import stage
 from crabpgm.support.threads import in_parallel, thread_count
@@ -28,104 +26,18 @@ _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 """Temperatures, as shares of what a beam is worth. Tuned on generated cities."""
 
 _DEFAULT_SWEEPS = 120
-"""Halved over a horizon or a position error, where a sweep costs more."""
+"""Half as many over a horizon, and a third under position error, where a sweep costs more."""
 
-_FEWEST_COPIES, _MOST_COPIES = 2, 64
-
-_LINKS_PER_PIECE = 30_000
-"""A longer sweep goes in pieces, between which it can be stopped."""
+_DEFAULT_COPIES, _MOST_COPIES = 16, 64
+_HOT_CHAINS, _HOT_TIME = 2, 0.5
+_COLD_SHARE, _COLD_SWEEPS = 0.12, 0.1
+"""What is left for all the copies at once: shares of the temperature, and of the sweeps."""
 
 _SMALL_LINKS = 4000
 """A network with a fraction of these links is cheap enough for a hotter, wider search."""
 
 _PROBE_STREAM = 2**32
 _BYTES_PER_LINK, _BYTES_PER_WALKER = 20, 100_000
-
-
-class Walker:
-    """A plan that changes, with its utility under the search's model, and the best it has been.
-
-    Each walker has its own memory and its own random stream, so threads need share nothing.
-    """
-
-    def __init__(
-        self,
-        tables: LinkTables,
-        start: Ints,
-        seed: int,
-        stream: int,
-        is_over: Callable[[], bool] = lambda: False,
-    ) -> None:
-        self.tables, self.state, self.view = tables, make_state(tables), make_view(tables)
-        self._is_over = is_over
-        self._random = np.random.default_rng([seed, stream])
-        self.best, self.best_utility = start, -np.inf
-        self.go_to(start)
-
-    @property
-    def choice(self) -> Ints:
-        return self.state.choice.copy()
-
-    def key(self) -> int:
-        """A fresh seed for a kernel."""
-        return int(self._random.integers(2**62))
-
-    def go_to(self, choice: Ints) -> None:
-        self._arrive(move_to(self.tables, self.state, choice, self.view.scratch))
-
-    def sweep(self, temperature: float, moves: int) -> None:
-        """Let each gNB in turn try some moves."""
-        gained, key, gnbs = 0.0, self.key(), len(self.state.choice)
-        step = max(gnbs * _LINKS_PER_PIECE // max(len(self.tables.links), 1), 1)
-        for first in range(0, gnbs, step):
-            piece = first, min(first + step, gnbs)
-            gained += _sweep(self.tables, self.state, self.view, piece, moves, temperature, key)
-            if self._is_over():
-                break
-        self._arrive(self.utility + gained)
-
-    def take_gains(self, choice: Ints, groups: Ints) -> None:
-        """Move each group of gNBs to `choice` in turn, and back again if the utility falls."""
-        before = self.choice
-        movers = np.flatnonzero((choice != before).any(axis=1))
-        movers = movers[np.argsort(groups[movers], kind="stable")]
-        for group in np.split(movers, np.flatnonzero(np.diff(groups[movers])) + 1):
-            if _move(self.tables, self.state, self.view, group, choice) < 0:
-                _move(self.tables, self.state, self.view, group, before)
-        self.go_to(self.choice)
-
-    def _arrive(self, utility: float) -> None:
-        self.utility: float = utility
-        if utility > self.best_utility:
-            self.best, self.best_utility = self.choice, utility
-
-
-@lean_kernel
-def _sweep(
-    tables: LinkTables,
-    state: State,
-    view: View,
-    gnbs: tuple[int, int],
-    moves: int,
-    temperature: float,
-    key: int,
-) -> float:
-    gained = 0.0
-    for gnb in range(gnbs[0], gnbs[1]):
-        open_view(tables, state, view, gnb)
-        gained += walk(tables, view, gnb, moves, temperature, key + gnb)
-        commit(tables, state, view, gnb)
-    return gained
-
-
-@lean_kernel
-def _move(tables: LinkTables, state: State, view: View, gnbs: Ints, choice: Ints) -> float:
-    gained = 0.0
-    for gnb in gnbs:
-        open_view(tables, state, view, gnb)
-        gained += adopt(tables, view, gnb, choice[gnb])
-        commit(tables, state, view, gnb)
-    return gained
 
 
 class Search:
@@ -151,17 +63,22 @@ class Search:
             modelled = [thinned(at, each_s) for at in modelled]
             self.present = modelled[0] if len(modelled) == 1 else thinned(task.scorer, each_s)
         self.tables = build_link_tables(modelled, options.fairness)
-        probe = Walker(self.tables, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
+        groups = [modelled[at : at + GROUP] for at in range(0, len(modelled) - GROUP + 1, GROUP)]
+        samples = [build_link_tables(one, options.fairness) for one in groups if len(groups) > 1]
+        probed = samples[0] if samples else self.tables
+        probe = Walker(probed, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
         began_s = now_s()
         probe.sweep(0.0, options.moves)
         self.sweep_s = max(now_s() - began_s, 1e-6)
         self.beam_worth = probe.utility / max(int(np.count_nonzero(probe.choice != OFF)), 1)
-        self._start = probe.choice if task.start is None else task.start
-        self.sweeps = options.sweeps or _DEFAULT_SWEEPS // min(len(self._instants), 2)
+        self._starts = [probe.choice if task.start is None else task.start]
+        self.sweeps = options.sweeps or _DEFAULT_SWEEPS // (3 if samples else min(len(modelled), 2))
         default_heat = _COLD_START_HEAT if task.start is None else _WARM_START_HEAT
-        self.smallness = int(np.clip(_SMALL_LINKS // max(len(self.tables.links), 1), 1, 4))
+        self.smallness = _smallness(len(probed.links))
         default_heat *= math.sqrt(self.smallness)
         self._heat = default_heat if options.heat is None else options.heat
+        if samples:
+            self._cool_on_samples(samples)
 
     def _copies(self) -> int:
         """Displaced copies of the network: more where they are cheap, so as not to fit to them."""
@@ -169,9 +86,38 @@ class Search:
         if self._options.copies or not self._options.position_error_m:
             return self._options.copies or 1
         if limit_s is None:
-            return COPIES * int(np.clip(_SMALL_LINKS // max(len(scorer.links.zone), 1), 1, 4))
+            return _DEFAULT_COPIES * _smallness(len(scorer.links.zone))
         fit = affordable_copies(scorer, limit_s)
-        return round(np.clip(min(2 * fit, math.sqrt(COPIES * fit)), _FEWEST_COPIES, _MOST_COPIES))
+        groups = min(fit, math.sqrt(GROUP * fit), _MOST_COPIES // GROUP)
+        return GROUP * round(groups) if groups > 1 else max(round(GROUP * groups), 1)
+
+    def _cool_on_samples(self, samples: list[LinkTables]) -> None:
+        """Do the hot part of the cooling on a few copies at a time, others in each sweep.
+
+        That costs little and cannot fit to them. What is left is short and cold, on all at once.
+        """
+        self._starts *= _HOT_CHAINS
+        until_s = self.deadline_s(0)
+        if until_s is not None:
+            until_s -= (1 - _HOT_TIME) * (until_s - now_s())
+
+        def cool(chain: int, ends_s: float | None) -> None:
+            streams, choice = itertools.count(_PROBE_STREAM + 1 + chain, 2), self._starts[chain]
+            walkers = itertools.cycle(
+                Walker(one, choice, self._options.seed, next(streams), self.is_over)
+                for one in samples
+            )
+            for temperature in self.cooling(0, 1 - _COLD_SHARE, self.sweeps, ends_s):
+                walker = next(walkers)
+                walker.go_to(self._starts[chain])
+                walker.sweep(temperature, 2 * self._options.moves)
+                self._starts[chain] = walker.choice
+
+        with self.showing_progress("planning on a few copies at a time"):
+            self.in_turns(cool, _HOT_CHAINS, until_s)
+        self._heat *= _COLD_SHARE
+        self.sweeps = math.ceil(self.sweeps * _COLD_SWEEPS)
+        self.sweep_s *= len(samples)
 
     @property
     def _walker_bytes(self) -> float:
@@ -183,8 +129,10 @@ class Search:
 
     def walkers(self, count: int) -> list[Walker]:
         require_memory(count * self._walker_bytes, f"{count:,} plans at once", "keep fewer")
-        shared = self.tables, self._start, self._options.seed
-        return [Walker(*shared, stream, self.is_over) for stream in range(count)]
+        return [
+            Walker(self.tables, start, self._options.seed, stream, self.is_over)
+            for stream, start in zip(range(count), itertools.cycle(self._starts))
+        ]
 
     def deadline_s(self, spare_sweeps: float) -> float | None:
         """When to stop cooling, to leave that much of the time limit, if there is one."""
@@ -217,8 +165,9 @@ class Search:
             self._reached = max(progress, self._reached)
 
     @contextlib.contextmanager
-    def showing_progress(self) -> Iterator[None]:
-        with stage("planning", 1.0) as self._advance:
+    def showing_progress(self, label: str = "planning") -> Iterator[None]:
+        self._reached = 0.0
+        with stage(label, 1.0) as self._advance:
             yield
 
     def in_turns(
@@ -252,6 +201,10 @@ class Search:
         if (key := choice.tobytes()) not in self._scored:
             self._scored[key] = sum(at.metrics(choice, fairness).utility for at in self._instants)
         return round(self._scored[key], 9)
+
+
+def _smallness(links: int) -> int:
+    return int(np.clip(_SMALL_LINKS // max(links, 1), 1, 4))
 
 
 def _shares(sweeps: int) -> Iterator[float]:

@@ -14,7 +14,8 @@ from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
 
-_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+GROUP = 4
+_QUARTERS, _GOLDEN_RATIO = np.array([0, 2, 1, 3]), (1 + math.sqrt(5)) / 2
 _SCORING_STREAM = 2**33
 
 
@@ -59,18 +60,25 @@ def displaced(scorer: Scorer, errors_m: Floats) -> Scorer:
     return Scorer(network, displaced_links(network, network.zone_xy + errors_m))
 
 
+def interleaved(count: int) -> Ints:
+    """The numbers below `count`, in an order in which each run of `GROUP` spans them evenly."""
+    return np.argsort(np.argsort(np.arange(count) % GROUP, kind="stable"))
+
+
 def stratified_errors(ids: Sequence[str], error_m: float, count: int, seed: int) -> Floats:
     """Shape (count, zones, 2): errors that cover each zone's Gaussian more evenly than draws would.
 
-    They lie on a sunflower spiral, one in each ring of equal probability, at the ring's root mean
-    square radius. Each zone has the spiral turned, and in an order, by the seed and its id alone.
+    There is one in each ring of equal probability, at the ring's root mean square radius. Each run
+    of `GROUP` has near rings and far ones, a quarter turn apart, and so is a fair sample by itself.
+    Where a zone's errors start, in ring and in angle, depends on the seed and its id alone.
     """
     outside = np.linspace(1, 0, count + 1)
     moment = outside * (1 - np.log(np.maximum(outside, 1e-300)))
     radius_m = error_m * np.sqrt(-2 * count * np.diff(moment))
-    texts = (f"{seed} {count} {name}".encode(errors="replace") for name in ids)
-    noise = b"".join(hashlib.shake_128(text).digest(4 * (count + 1)) for text in texts)
-    uniform = np.frombuffer(noise, "<u4").reshape(len(ids), count + 1).T / 2.0**32
-    ring = np.argsort(uniform[1:], axis=0, kind="stable")
-    angle = 2 * math.pi * uniform[0] + _GOLDEN_ANGLE * ring
+    texts = (f"{seed} {name}".encode(errors="replace") for name in ids)
+    digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
+    first_ring, turn = np.frombuffer(digests, "<u4").reshape(-1, 2).T
+    ring = (interleaved(count)[:, None] + first_ring) % count
+    group, member = np.divmod(np.arange(count)[:, None], GROUP)
+    angle = math.tau * (turn / 2.0**32 + (_QUARTERS[member] + _GOLDEN_RATIO * group) / GROUP)
     return np.asarray(radius_m[ring, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1))

@@ -13,7 +13,7 @@ from crabpgm.planning.incremental.candidates import make_candidate_tables
 from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
 from crabpgm.planning.incremental.link_tables import build_link_tables
 from crabpgm.planning.mixtures import draw_mixtures
-from crabpgm.planning.search import Walker
+from crabpgm.planning.walker import Walker
 from crabpgm.radio.scorer import Scorer
 from tests.radio.layouts import aimed_beams, scatter, seeds
 

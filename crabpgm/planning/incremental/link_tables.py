@@ -89,8 +89,8 @@ def build_link_tables(
 ) -> LinkTables:
     """Lay out one network, as it stands at one or more instants.
 
-    To `simplify` is to keep each link's strongest path alone, level beams and one server, and to leave
-    out the coupling: such tables hold no `State`.
+    To `simplify` is to keep each link's strongest path alone, level beams and one server, and to
+    leave out the coupling: such tables hold no `State`.
     """
     network, codebook = instants[0].network, instants[0].codebook
     radio, gnbs, each = network.radio, len(network.gnb_ids), len(network.zone_ids)

@@ -17,8 +17,9 @@ from crabpgm.planning.graph import find_edges
 from crabpgm.planning.memory_budget import Size, coordinators_that_fit, low_estimate
 from crabpgm.planning.options import GraphOptions, SearchOptions
 from crabpgm.planning.plan import Inference, Marginal
-from crabpgm.planning.search import Search, Walker
+from crabpgm.planning.search import Search
 from crabpgm.planning.task import Outcome, Task, method, ranked
+from crabpgm.planning.walker import Walker
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
