@@ -9,11 +9,29 @@ import sys
 
 import numpy as np
 
+from crabpgm import Beam, Plan
 from crabpgm.radio.network import Network
 from crabpgm.simulation.city import City
 from crabpgm.simulation.trace import Frame, Trace
 
 TOWN = City(seed=3, size=3, vehicles=50)
+EAST, NORTH = (Beam(0, 10),), (Beam(90, 10),)
+
+
+def fixed(beams):
+    """A plan for `one_mast`."""
+    return Plan(beams={"g": tuple(beams)})
+
+
+def spy(beams):
+    """A planner for `one_mast`, and the list of the networks and contexts that it is given."""
+    calls = []
+
+    def planner(network, context):
+        calls.append((network, context))
+        return {"g": beams}
+
+    return planner, calls
 
 
 def frame(time_s, velocity=None, **places):

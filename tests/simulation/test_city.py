@@ -79,6 +79,7 @@ def test_bad_options_are_named(options):
         generate_city(**options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_example_and_a_trace(cli, tmp_path):
     done = cli("generate", "-o", "city.json", "--trace", "t.csv.gz", "--duration", 2)
     assert done.stdout.startswith("city.json: 25 gNBs, 490 vehicles")
@@ -98,6 +99,7 @@ def test_the_command_writes_the_example_and_a_trace(cli, tmp_path):
         (["--duration", 5], "name its file with --trace"),
     ],
 )
+@pytest.mark.slow
 def test_the_command_writes_nothing_if_an_option_is_bad(cli, tmp_path, options, message):
     done = cli("generate", "-o", "city.json", *options)
     assert (done.returncode, list(tmp_path.iterdir())) == (2, [])

@@ -34,6 +34,7 @@ def simulation():
 
 
 @pytest.mark.usefixtures("inputs")
+@pytest.mark.slow
 def test_the_command_writes_everything_and_ids_stay_text(cli, tmp_path):
     done = cli(*COMMAND, "--channel", "3gpp", "--duration", 2, "--seed", 5, "-o", "new/out")
     assert done.returncode == 0, done.stderr
@@ -76,6 +77,7 @@ def test_the_command_writes_everything_and_ids_stay_text(cli, tmp_path):
         (["-o", ".", "--trace", "vehicles.csv"], "is an input"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_comes_before_the_work_and_leaves_no_trace(cli, tmp_path, arguments, message):
     shutil.copy(tmp_path / "town.csv", tmp_path / "vehicles.csv")
     before = contents(tmp_path)
@@ -88,6 +90,7 @@ def test_a_refusal_comes_before_the_work_and_leaves_no_trace(cli, tmp_path, argu
 
 @pytest.mark.usefixtures("inputs")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_leaves_earlier_results_intact(tmp_path):
     (tmp_path / "out" / "plans" / "cawbm").mkdir(parents=True)
     for name in ("summary.json", "plans/cawbm/0.json"):
@@ -103,6 +106,7 @@ def test_ctrl_c_leaves_earlier_results_intact(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_earlier_results_intact(simulation, tmp_path, monkeypatch):
     (tmp_path / "summary.json").write_text("earlier")
 
@@ -117,6 +121,7 @@ def test_a_full_disk_leaves_earlier_results_intact(simulation, tmp_path, monkeyp
     assert contents(tmp_path) == {"summary.json": b"earlier"}
 
 
+@pytest.mark.slow
 def test_a_rerun_removes_its_own_stale_files_and_no_others(simulation, tmp_path):
     stale = ["plans/crab/0.json", "plans/cawbm/7.json", "figures/coverage.png"]
     foreign = ["notes.txt", "plans/mine.json", "plans/cawbm/best.json", "figures/mine.png"]
@@ -157,6 +162,7 @@ def test_ctrl_c_among_the_renames_does_not_mix_two_runs(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error", "ignore::crabpgm.CrabWarning")
 @pytest.mark.parametrize("methods", ["cawbm", "crab,cawbm"])
+@pytest.mark.slow
 def test_a_report_can_be_drawn_of_nothing(methods, tmp_path):
     empty = crabpgm.simulate(one_mast(), trace_of(frame(0)), methods=methods, step_s=1)
     report.save_simulation(empty, tmp_path)

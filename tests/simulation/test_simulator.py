@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 
 import crabpgm
-from crabpgm import Beam, CrabWarning, InputError, Plan, evaluate, simulate
+from crabpgm import CrabWarning, InputError, Plan, evaluate, simulate
 from crabpgm.planning.registry import METHODS
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation import controller
 from crabpgm.simulation.results import TIMINGS
-from tests.simulation.scenes import TOWN, frame, one_mast, still, trace_of
+from tests.simulation.scenes import EAST, NORTH, TOWN, frame, one_mast, still, trace_of
 
 TOP_RATE_GBPS = 5.5547 * 0.38016
-EAST, NORTH = (Beam(0, 10),), (Beam(90, 10),)
 QUICK = {"step_s": 0.05, "duration_s": 2}
 
 
@@ -56,6 +55,7 @@ def settled(result):
 )
 @pytest.mark.parametrize(("memory_s", "after_a_change"), [(1e-4, 1e-6), (0.1, 0.01)])
 @pytest.mark.filterwarnings("ignore:.*does not support CoMP")
+@pytest.mark.slow
 def test_still_vehicles_get_what_evaluate_gives(town, change, memory_s, after_a_change):
     network = replace(town, **change)
     settings = {"step_s": 0.1, "memory_s": memory_s, "options": {"decision": "most-probable"}}
@@ -124,6 +124,7 @@ def test_crab_draws_from_its_marginals_at_every_step(planner):
     assert results["crab-plus"].vehicles["served_s"] == pytest.approx([0, 1])
 
 
+@pytest.mark.slow
 def test_planners_are_given_the_present_and_their_own_last_plan(planner):
     calls = planner(plan := Plan(beams={}))
     trace = trace_of(frame(0, a=(0, 9)), frame(1, a=(10, 9)), frame(2, a=(99, 9)))
@@ -143,6 +144,7 @@ def test_a_plan_between_samples_is_not_given_the_course_to_the_next(planner):
 
 
 @pytest.mark.parametrize("with_velocities", [True, False])
+@pytest.mark.slow
 def test_plans_depend_neither_on_the_future_nor_on_the_fading(town, with_velocities):
     frames = [f if with_velocities else f._replace(velocity_mps=None) for f in TOWN.trace(3)]
     other_future = [*frames[:2], frames[2]._replace(xy=frames[2].xy + 15)]
@@ -157,6 +159,7 @@ def test_plans_depend_neither_on_the_future_nor_on_the_fading(town, with_velocit
         assert first.metrics["data_gbit"] != second.metrics["data_gbit"]
 
 
+@pytest.mark.slow
 def test_a_methods_result_depends_on_the_seed_and_not_on_company_or_cores(town, monkeypatch):
     def run(methods, seed=0):
         return simulate(
@@ -171,6 +174,7 @@ def test_a_methods_result_depends_on_the_seed_and_not_on_company_or_cores(town, 
     assert settled(run("dbscan", seed=1)["dbscan"]) != settled(together["dbscan"])
 
 
+@pytest.mark.slow
 def test_the_order_of_vehicles_in_later_samples_does_not_matter(town):
     first, *later = TOWN.trace(3)
     turned = [
@@ -191,6 +195,7 @@ def test_planners_see_zones_and_vehicles_are_scored_where_they_are(planner):
     assert result.vehicles["served_s"] == pytest.approx([1, 0])
 
 
+@pytest.mark.slow
 def test_messages_are_those_of_the_plans(town):
     result = simulate(town, TOWN.trace(2), methods="crab", **QUICK).methods["crab"]
     runs = [plan.inference for plan in result.plans]
@@ -211,6 +216,7 @@ def test_options_reach_the_methods_that_have_them(planner):
 @pytest.mark.parametrize(
     ("places", "message"), [({}, "has no vehicle"), ({"a": (1e6, 0)}, "share coordinates")]
 )
+@pytest.mark.slow
 def test_with_nobody_to_serve_every_method_delivers_nothing(town, channel, places, message):
     given = {"methods": METHODS, "channel": channel, "zone_size_m": 10, "step_s": 1}
     with pytest.warns(CrabWarning, match=message) as caught:

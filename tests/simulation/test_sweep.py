@@ -1,9 +1,5 @@
-"""Sweeps: the grid, the intervals, resuming, and Dask on processes started here, on loopback."""
+"""Sweeps: the grid, the intervals, traffic draws, paired comparisons and resuming."""
 
-import contextlib
-import os
-import signal
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -13,22 +9,17 @@ from scipy import stats
 import crabpgm
 from crabpgm import InputError
 from crabpgm.formats.sweep import RunFiles
-from crabpgm.formats.trace import save_trace
 from crabpgm.radio.network import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation import fingerprints
 from crabpgm.simulation import sweep as sweeping
-from crabpgm.simulation.estimates import estimate
-from crabpgm.simulation.grid import Point, lay_grid
+from crabpgm.simulation.draws import stretches, warn_if_alike
+from crabpgm.simulation.estimates import choose_pairs, compare, estimate
+from crabpgm.simulation.grid import Point, lay_grid, on_each_draw
 from crabpgm.simulation.outcome import Outcome
 from crabpgm.simulation.settings import parse_settings
-from tests.simulation.scenes import TOWN, read_csv, started, trace_of
-
-COMMAND = (
-    *("sweep", "town.json", "--trace=town.csv", "--channel=3gpp", "--step=0.1"),
-    *("--methods=crab,cawbm", "--overlaps=0.1,0.9", "--distances=200", "--seeds=0-2"),
-)
-RUNS = 12
+from tests.simulation.scenes import TOWN, frame, read_csv, trace_of
+from tests.simulation.sweeps import RUNS, serial_home
 
 
 def test_thresholds_cross_only_with_the_criteria_and_methods_that_use_them():
@@ -125,42 +116,9 @@ def test_any_change_that_could_alter_a_result_repeats_every_run(simulated, monke
     assert simulated() == 2
 
 
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    """A folder with the inputs, and the results of a serial sweep in `serial`."""
-    folder = tmp_path_factory.mktemp("sweep")
-    crabpgm.save_network(TOWN.network(), folder / "town.json")
-    save_trace(TOWN.trace(2), folder / "town.csv")
-    with started(folder, "crabpgm", *COMMAND, "--workers=0", "-oserial") as sweep:
-        finish(sweep)
-    return folder
-
-
-def finish(process, status=0):
-    _, said = process.communicate(timeout=600)
-    assert process.returncode == status, said
-    assert "Traceback" not in said
-    return said
-
-
-def wait_until(condition, sweep):
-    deadline = time.monotonic() + 300
-    while not (found := condition()):
-        assert sweep.poll() is None, sweep.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return found
-
-
-def kept(folder):
-    return len(list(folder.glob("runs/*.json")))
-
-
-def tables(folder):
-    return [(folder / name).read_text() for name in ("sweep.csv", "runs.csv", "sweep.json")]
-
-
-def test_the_table_holds_the_means_of_plain_simulations(home):
+@pytest.mark.slow
+def test_the_table_holds_the_means_of_plain_simulations(tmp_path):
+    home = serial_home(tmp_path)
     network, trace = crabpgm.load_network(home / "town.json"), crabpgm.load_trace(home / "town.csv")
     given = {"methods": "crab", "channel": "3gpp", "step_s": 0.1, "options": {"overlap": 0.9}}
     results = [crabpgm.simulate(network, trace, seed=seed, **given) for seed in range(3)]
@@ -172,49 +130,57 @@ def test_the_table_holds_the_means_of_plain_simulations(home):
     assert len(list((home / "serial" / "figures").glob("*.png"))) == 2
 
 
-@pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs POSIX signals")
-def test_a_sweep_on_local_workers_resumes_after_ctrl_c_and_after_a_kill(home):
-    pytest.importorskip("distributed")
-    folder = home / "resumed"
-    with started(home, "crabpgm", *COMMAND, "--workers=2", "-oresumed") as sweep:
-        wait_until(lambda: kept(folder), sweep)
-        os.killpg(sweep.pid, signal.SIGINT)
-        finish(sweep, status=130)
-    stopped_at = kept(folder)
-    with started(home, "crabpgm", *COMMAND, "--workers=0", "-oresumed") as sweep:
-        wait_until(lambda: kept(folder) > stopped_at, sweep)
-    killed_at = kept(folder)
-    assert [path.name for path in folder.iterdir()] == ["runs"]
-    with started(home, "crabpgm", *COMMAND, "--workers=0", "-oresumed") as sweep:
-        assert f"Reusing {killed_at} of {RUNS} runs" in finish(sweep)
-    assert killed_at < RUNS
-    assert tables(folder) == tables(home / "serial")
+def test_a_varied_option_reaches_only_the_methods_that_have_it():
+    vary = {"cawbm.min_snr_db": ["40", "55"], "period_s": [1, 2]}
+    runs = lay_grid(parse_settings("cawbm,dbscan"), [0], vary=vary)
+    found = [(r.settings.options.get("min_snr_db"), r.settings.period_s) for r in runs]
+    assert found == [("40", 1), ("40", 2), ("55", 1), ("55", 2), (None, 1), (None, 2)]
+    pairs = choose_pairs(runs, against="dbscan")
+    assert len(pairs) == 4
+    assert all(point.varied[-1] == baseline.varied[-1] for point, baseline in pairs)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_serial_results(home):
-    distributed = pytest.importorskip("distributed")
-    loopback = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
-    with contextlib.ExitStack() as stack:
+def test_gains_are_paired_by_draw_and_seeds_of_one_draw_are_one_sample():
+    runs = on_each_draw(lay_grid(parse_settings("crab,cawbm"), [0, 1]), [None] * 4)
+    coverage = {"crab": [0.31, 0.52, 0.71, 0.94], "cawbm": [0.3, 0.5, 0.7, 0.9]}
+    outcomes = [Outcome({"coverage": coverage[run.point.method][run.draw]}) for run in runs]
+    (found,) = compare(runs, outcomes, choose_pairs(runs)).values()
+    expected = stats.ttest_rel(*coverage.values()).confidence_interval()
+    assert found["coverage_gain"] == pytest.approx((4, 0.02, *expected))
+    assert len({run.settings.seed for run in runs}) == 8
 
-        def start(*module):
-            return stack.enter_context(started(home, *module))
 
-        start("distributed.cli.dask_scheduler", *loopback, "--port=0", "--scheduler-file=dask.json")
-        options = (*loopback, "--scheduler-file=dask.json", "--no-nanny", "--nthreads=1")
-        workers = {
-            name: start("distributed.cli.dask_worker", *options, f"--name={name}") for name in "ab"
-        }
-        watcher = stack.enter_context(distributed.Client(scheduler_file=home / "dask.json"))
-        watcher.wait_for_workers(2, timeout=300)
-        sweep = start("crabpgm", *COMMAND, f"--scheduler={watcher.scheduler.address}", "-odask")
+def test_stretches_lie_far_apart_and_must_fit():
+    trace = trace_of(*(frame(600 + t, a=(t, 0)) for t in range(12)))
+    settings = parse_settings("cawbm", duration_s=2)
+    assert stretches(trace, settings, 3) == [600, 605, 610]
+    with pytest.raises(InputError, match="do not hold 7 separate stretches"):
+        stretches(trace, settings, 7)
 
-        def busy():
-            names = watcher.scheduler_info()["workers"]
-            return [names[at]["name"] for at, tasks in watcher.processing().items() if tasks]
 
-        wait_until(lambda: kept(home / "dask") >= 1, sweep)
-        workers[wait_until(busy, sweep)[0]].kill()
-        assert kept(home / "dask") < RUNS
-        finish(sweep)
-        assert len(watcher.nthreads()) == 1
-    assert tables(home / "dask") == tables(home / "serial")
+@pytest.mark.filterwarnings("error")
+def test_draws_with_the_same_vehicles_in_the_same_places_are_not_independent():
+    first, second = TOWN.trace(2)
+    warn_if_alike([[first], list(TOWN.trace(1, draw=1))])
+    with pytest.warns(crabpgm.CrabWarning, match="not independent"):
+        warn_if_alike([[first], [second]])
+
+
+@pytest.mark.slow
+def test_one_command_compares_curves_on_generated_draws(cli, tmp_path):
+    cli("generate", "-oc.json", "--size=3", "--trace=t.csv", "--duration=1", "--draws=3")
+    traces = [f"t-{draw}.csv" for draw in range(3)]
+    options = "--methods=cawbm,dbscan", "--vary=cawbm.min_snr_db=40,55", "--step=1", "--workers=0"
+    done = cli("sweep", "c.json", "--trace", *traces, *options, "-oout")
+    assert done.returncode == 0, done.stderr
+    runs = read_csv(tmp_path / "out" / "runs.csv")
+    ours, theirs = (
+        np.array([float(row["data_gbit"]) for row in runs if row["setting"] == setting])
+        for setting in ("min_snr_db=55", "")
+    )
+    assert len(set(theirs)) == 3
+    gains = {(r["setting"], r["metric"]): r for r in read_csv(tmp_path / "out" / "gains.csv")}
+    row = gains["min_snr_db=55", "data_gain"]
+    expected = stats.ttest_1samp(ours / theirs - 1, 0).confidence_interval()
+    assert (float(row["ci_low"]), float(row["ci_high"])) == pytest.approx(expected)
+    assert (tmp_path / "out" / "figures" / "data-against-coverage.png").exists()
