@@ -14,6 +14,7 @@ from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
     from crabpgm.simulation.settings import Settings
+    from crabpgm.simulation.trace import Trace
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -40,7 +41,8 @@ class Scenario:
         str | None, _option("MODEL", "direct or 3gpp.  [default: the network's]")
     ] = None
     start: Annotated[
-        float | None, _option("T", "The trace's time to start at.  [default: first]")
+        str | None,
+        _option("T", "When to start: the trace's seconds, or 08:15:10.  [default: first]"),
     ] = None
     duration: Annotated[
         float | None, _option("S", "Seconds to simulate.  [default: to the end]")
@@ -97,7 +99,6 @@ class Scenario:
             read_plan=load_plan,
             seed=seed,
             channel=self.channel,
-            start_s=self.start,
             duration_s=self.duration,
             period_s=self.period,
             step_s=self.step,
@@ -112,6 +113,17 @@ class Scenario:
             time_limit_s=self.time_limit,
             options=options | planner_options(self.option),
         )
+
+    def timed(self, settings: "Settings", trace: "Trace") -> "Settings":
+        """With the start, which is read on the trace's own clock."""
+        from crabpgm.formats.trace import time_in
+
+        if self.start is None:
+            return settings
+        try:
+            return settings.changed(start_s=time_in(trace, self.start))
+        except InputError as error:
+            raise InputError(f"--start: {error}") from None
 
 
 def with_scenario(command: Callable[..., None]) -> Callable[..., None]:

@@ -74,6 +74,8 @@ def test_the_command_writes_everything_and_ids_stay_text(cli, tmp_path):
         (["-o", "out", "--images", "bmp"], "png, svg, pdf"),
         (["-o", "out", "--option", "overlap"], "NAME=VALUE"),
         (["-o", "out/deep", "--start", "99"], "ends at 3"),
+        (["-o", "out", "--start", "0:01:39"], "ends at 3"),
+        (["-o", "out", "--start", "soon"], "--start"),
         (["-o", ".", "--trace", "vehicles.csv"], "is an input"),
     ],
 )

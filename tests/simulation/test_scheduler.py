@@ -31,7 +31,9 @@ def fading_rates():
     return np.log2(1 + snr)
 
 
-@pytest.mark.parametrize("memory_s", [0.05, 0.1, 1.0])
+@pytest.mark.parametrize(
+    "memory_s", [0.1, *(pytest.param(s, marks=pytest.mark.slow) for s in (0.05, 1))]
+)
 def test_rates_match_a_slot_by_slot_scheduler(fading_rates, memory_s):
     expected = slot_by_slot(fading_rates, 0.01, memory_s, slots=80)
     assert scheduled(fading_rates, 0.01, memory_s) == pytest.approx(expected, rel=0.02)

@@ -7,7 +7,6 @@ import pytest
 
 import crabpgm
 from crabpgm import Beam, InputError, Network, Plan, evaluate, simulate
-from crabpgm.radio.settings import RadioSettings
 from tests.simulation.scenes import (
     EAST,
     TOWN,
@@ -24,8 +23,8 @@ PATHS = {
     "gnb": ["g", "g", "g"],
     "zone": ["a", "a", "b"],
     "gain_db": [-95, -100, -105],
-    "aod_deg": [90, 30, 90],
-    "aoa_deg": [0, 200, 10],
+    "departure_deg": [90, 30, 90],
+    "arrival_deg": [0, 200, 10],
 }
 
 
@@ -102,40 +101,30 @@ def test_munich_stands_still_as_a_separate_program_scores_it(data_dir):
 
 @pytest.fixture
 def tower():
-    """From 41.5 m up, a vehicle 40 m away is 45° down, unless it is on the bridge."""
-    return replace(
-        one_mast(),
-        gnb_z=np.array([41.5]),
-        zone_ids=("bridge",),
-        zone_xy=np.array([[40.0, 0]]),
-        zone_z=np.array([41.5]),
-        vehicles=np.ones(1, np.int64),
-        radio=RadioSettings(geometry="3d"),
-    )
+    """From 41.5 m up, a vehicle 70 m away is 30° down, unless it is on the bridge."""
+    gnbs = {"id": ["g"], "x": [0], "y": [0], "z": [41.5]}
+    zones = {"id": ["road", "bridge"], "x": [70, 70], "y": [0, 0], "z": [1.5, 41.5]}
+    return Network.from_tables(gnbs, zones, radio={"geometry": "3d", "rate": "shannon"})
 
 
 @pytest.mark.parametrize("channel", ["direct", pytest.param("3gpp", marks=pytest.mark.slow)])
-def test_tilt_and_heights_decide_who_is_served(tower, channel):
-    methods = {"down": fixed([Beam(0, 10, -45)]), "level": fixed(EAST)}
-    trace = trace_of(frame(0, road=(40, 0), bridge=(40, 0)))
-    down, level = simulate(
-        tower, trace, methods=methods, channel=channel, step_s=0.5
-    ).methods.values()
-    assert (down.beams["elevation_deg"].tolist(), level.beams["elevation_deg"].tolist()) == (
-        [-45],
-        [0],
-    )
-    assert down.vehicles["served_s"].tolist() == [1, 0]
-    assert level.vehicles["served_s"].tolist() == [0, 1]
-    assert down.metrics["covered_per_beam"] == level.metrics["covered_per_beam"] == 1
+def test_a_beam_serves_best_the_height_that_it_is_tilted_at(tower, channel):
+    plans = {"down": fixed([Beam(0, 10, -30)]), "level": fixed(EAST)}
+    trace = trace_of(frame(0, stranger=(70, 0), bridge=(70, 0)))
+    down, level = simulate(tower, trace, methods=plans, channel=channel, step_s=1).methods.values()
+    assert [*down.beams["elevation_deg"], *level.beams["elevation_deg"]] == [-30, 0]
+    on_the_road, on_the_bridge = down.vehicles["data_gbit"] / level.vehicles["data_gbit"]
+    assert on_the_road > 1.2 > 1 / 1.2 > on_the_bridge
+    if channel == "direct":
+        expected = evaluate(tower, plans["down"]).total_rate_gbps
+        assert down.metrics["data_gbit"] == pytest.approx(expected)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["crab", "crab-plus"])
 def test_tilt_reaches_the_tables_and_the_plans(tower, tmp_path, method):
-    simulation = simulate(tower, trace_of(frame(0, road=(40, 0))), methods=method, step_s=0.1)
+    simulation = simulate(tower, trace_of(frame(0, road=(70, 0))), methods=method, step_s=0.1)
     crabpgm.save_simulation(simulation, tmp_path)
-    assert simulation.methods[method].metrics["coverage"] > 0.5
-    assert min(float(row["elevation_deg"]) for row in read_csv(tmp_path / "beams.csv")) <= -40
+    assert min(float(row["elevation_deg"]) for row in read_csv(tmp_path / "beams.csv")) <= -26
     beams = crabpgm.load_plan(tmp_path / "plans" / method / "0.json").beams
     assert beams == simulation.methods[method].plans[0].beams

@@ -36,6 +36,7 @@ def command(
     settings = scenario.settings(methods, seed)
     network = load_network(network_file)
     traffic = load_trace(trace, network=network)
+    settings = scenario.timed(settings, traffic)
 
     # matplotlib is slow to load, and a bad input should not wait for it.
     from crabpgm.plots.charts import check_image_format

@@ -118,7 +118,11 @@ def command(
     pairs = choose_pairs(runs, against)
     network = load_network(network_file)
     traces = [load_trace(file, network=network) for file in files]
-    drawn = [(each, start_s) for each in traces for start_s in stretches(each, base, draws)]
+    drawn = [
+        (each, start_s)
+        for each in traces
+        for start_s in stretches(each, scenario.timed(base, each), draws)
+    ]
     runs = on_each_draw(runs, [start_s for _, start_s in drawn])
 
     # matplotlib is slow to load, and a bad input should not wait for it.
