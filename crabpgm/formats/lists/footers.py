@@ -15,9 +15,9 @@ from crabpgm.formats.spelling import note, several, shown, warn
 from crabpgm.formats.tables import Table
 
 _TOTAL = (
-    r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?|summe|gesamt|"
-    r"insgesamt|anzahl|mittelwert|totale|totaal|totaux|somme|moyenne|suma|razem|итого|всего|"
-    r"合计|合計|总计|總計|計|합계"
+    r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?|summe|"
+    r"gesamt|insgesamt|anzahl|mittelwert|totale|totaal|totaux|somme|moyenne|suma|razem|"
+    r"итого|всего|合计|合計|总计|總計|計|합계"
 )
 _REMARK = re.compile(
     rf"[*©(\[=_]|--|({_TOTAL}|notes?|nb|sources?|exported|generated|created|printed|prepared|"
