@@ -47,6 +47,7 @@ def test_the_town_is_read_and_told(cli, tmp_path):
     assert len(network.zone_ids) > 5
 
 
+@pytest.mark.slow
 def test_an_input_is_not_written_over(cli, tmp_path):
     sites = written(tmp_path, "sites.json", (CASES / "points.geojson").read_bytes())
     done = cli("import", "--gnbs", "sites.json#layer", "-o", "sites.json")

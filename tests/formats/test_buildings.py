@@ -138,7 +138,14 @@ def in_system(crs):
     return [list(to_crs.transform(*point)) for point in HOUSE]
 
 
-@pytest.mark.parametrize("crs", ["EPSG:27700", "EPSG:4277", "EPSG:4230", "EPSG:3857", "EPSG:3035"])
+@pytest.mark.parametrize(
+    "crs",
+    [
+        "EPSG:27700",
+        "EPSG:3857",
+        *(pytest.param(f"EPSG:{code}", marks=pytest.mark.slow) for code in (4277, 4230, 3035)),
+    ],
+)
 def test_a_declared_system_is_converted(crs):
     declared = {"type": "name", "properties": {"name": f"urn:ogc:def:crs:{crs.replace(':', '::')}"}}
     features = [feature(in_system(crs), {"HEIGHT": 12})]

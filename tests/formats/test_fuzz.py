@@ -153,7 +153,12 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("name", FILES)
+QUICK = ("commas.csv", "plan.csv", "trace.csv")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FILES]
+)
 def test_damaged_files(tmp_path, name):
     check, content = FILES[name]
     data = content.encode() if isinstance(content, str) else content
@@ -169,5 +174,6 @@ def test_damaged_files(tmp_path, name):
     ],
     ids=["network", "geographic", "plan"],
 )
+@pytest.mark.slow
 def test_wrong_values(tmp_path, check, source):
     fuzz(check, lambda draw: altered(source, draw), tmp_path)

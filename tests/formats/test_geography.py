@@ -46,6 +46,7 @@ def test_distances_and_directions_are_true(home):
     assert (errors_m < 1e-4 * np.hypot(*offsets.T)).all()
 
 
+@pytest.mark.slow
 def test_a_city_in_degrees_scores_as_it_does_in_metres(tmp_path):
     ring = [moved(*corner) for corner in [*SQUARE, SQUARE[0]]]
     path = written(tmp_path, "b.geojson", json.dumps(collection(feature("Polygon", [ring]))))

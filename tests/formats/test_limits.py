@@ -22,6 +22,7 @@ def no_parsing(monkeypatch):
     monkeypatch.setattr(tables.Table, "records", fail)
 
 
+@pytest.mark.slow
 def test_a_large_real_network_loads(tmp_path):
     gnbs = [{"id": n, "x": n, "y": 0} for n in range(5_000)]
     zones = written(tmp_path, "z.csv", "id,x,y\n" + "".join(f"{n},{n},9\n" for n in range(200_000)))

@@ -195,7 +195,7 @@ def test_a_misnamed_file_suggests_its_neighbour(tmp_path):
 def test_the_encoding_of_tables_can_be_named(tmp_path):
     sites = written(tmp_path, "sites.csv", "id;x;y\nВокзал;0;0\n".encode("cp1251"))
     assert load_network(document(gnbs=sites, encoding="cp1251")).gnb_ids == ("Вокзал",)
-    with pytest.raises(InputError, match="not readable as klingon"):
+    with pytest.raises(InputError, match="'klingon' is not a known encoding"):
         load_network(document(gnbs=sites, encoding="klingon"))
 
 

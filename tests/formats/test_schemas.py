@@ -10,6 +10,7 @@ from tests.formats.samples import FROZEN, document
 
 
 @pytest.mark.parametrize("kind", ["network", "plan"])
+@pytest.mark.slow
 def test_the_published_schema_is_the_one_that_the_code_gives(cli, kind):
     schema = json.loads(cli("schema", kind).stdout)
     jsonschema.Draft202012Validator.check_schema(schema)
@@ -32,6 +33,7 @@ def test_good_files_are_valid(schema, path):
     )
 
 
+@pytest.mark.slow
 def test_a_solved_plan_is_valid_and_opens_whole(tmp_path):
     network = load_network(ROOT / "examples" / "spreadsheets" / "network.json")
     plan = solve(network, method="crab")

@@ -110,6 +110,7 @@ NAMES = st.text("=+-@'\",;\n #1aé<$", min_size=1).filter(lambda name: name == n
 
 
 @given(st.lists(st.tuples(NAMES, st.floats(-1e8, 1e8)), max_size=8))
+@pytest.mark.slow
 def test_written_tables_read_back_unchanged(tmp_path, rows):
     write_table(tmp_path / "t.csv", ["id", "x", "y"], [[name, x, 0] for name, x in rows])
     table = read_table(tmp_path / "t.csv", ZONES)
