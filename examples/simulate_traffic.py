@@ -1,22 +1,12 @@
 """Compare two methods on the moving traffic of a generated city, and write a report."""
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import crabpgm
 
-with tempfile.TemporaryDirectory() as scratch:
-    city, traffic = Path(scratch, "city.json"), Path(scratch, "traffic.csv")
-    generate = ["generate", "--size", "4", "-o", city, "--trace", traffic]
-    subprocess.run([sys.executable, "-m", "crabpgm", *generate], check=True, capture_output=True)
-
-    network = crabpgm.load_network(city)
-    trace = crabpgm.load_trace(traffic, network=network)
-    simulation = crabpgm.simulate(
-        network, trace, methods=["crab-plus", "dbscan"], channel="3gpp", duration_s=3
-    )
+network, trace = crabpgm.generate_city(size=4), crabpgm.generate_traffic(3, size=4)
+simulation = crabpgm.simulate(network, trace, methods=["crab-plus", "dbscan"], channel="3gpp")
 
 for method, result in simulation.methods.items():
     data_gbit, coverage = result.metrics["data_gbit"], result.metrics["coverage"]

@@ -59,6 +59,8 @@ class Controller:
         with warnings.catch_warnings():
             # Roads are empty now and then. The simulator warns if they always are.
             warnings.filterwarnings("ignore", ".*every gNB stays silent", CrabWarning)
+            # Here the error is a fact of the scenario, and not a request that goes unmet.
+            warnings.filterwarnings("ignore", ".*does not plan for position_error_m", CrabWarning)
             plan = solve(present, self._method, **options)
         taken_s = time.perf_counter() - began_s
         self._plan, self._elapsed_s, self._redraw_at_s = plan, 0.0, 0.0

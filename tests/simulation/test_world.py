@@ -42,6 +42,16 @@ def test_planners_see_displaced_vehicles_which_are_served_where_they_are():
     assert results["told"].metrics["coverage"] == 1
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_baseline_meets_the_error_without_a_warning():
+    town = TOWN.network()
+    exact, noisy = (
+        simulate(town, still(town, 1), methods="cawbm", position_error_m=error_m, step_s=1)
+        for error_m in (0, 10)
+    )
+    assert noisy.methods["cawbm"].metrics["coverage"] < exact.methods["cawbm"].metrics["coverage"]
+
+
 @pytest.mark.slow
 def test_a_plan_for_position_error_serves_more_than_one_that_trusts_the_positions():
     town = TOWN.network()
