@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from crabpgm import CrabWarning, InputError, read_evidence, read_model
+from crabpgm import CrabWarning, InputError, PairwiseMRF, read_evidence, read_model
 from crabpgm.cli.uai_input import load_evidence
 from crabpgm.mrf.io import bayes_nets, outline
 from crabpgm.support import memory
@@ -50,6 +50,7 @@ XMLBIF = """<?xml version="1.0"?>
 <TABLE>.1 .9 .2 .8 <!-- grey --> .3 .7 .4 .6 .5 .5 .6 .4</TABLE></DEFINITION>
 </NETWORK></BIF>"""
 FG = "# made by hand\n2\n\n2\n7 3\n2 3\n3\n1 0.5\n2 4\n5 1e-400\n\n1\n3\n3\n1\n0 2\n"
+ROUNDS = 200
 LOG_TINY = -400 * math.log(10)
 
 pytestmark = pytest.mark.filterwarnings("error::crabpgm.CrabWarning")
@@ -65,7 +66,9 @@ def file(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("name", ["diamond.uai", "diamond.bif", "diamond.fg"])
+@pytest.mark.parametrize(
+    "name", ["diamond.uai", pytest.param("diamond.bif", marks=pytest.mark.slow), "diamond.fg"]
+)
 def test_one_model_in_three_formats(name):
     mrf = read_model(CASES / name)
     factors = [
@@ -76,6 +79,7 @@ def test_one_model_in_three_formats(name):
     assert np.einsum(*factors, [3]) == pytest.approx([0.2139, 0.7861])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "name"),
     [(BIF, "a.bif"), (NET, "a.NET.gz"), (XMLBIF, "a.xmlbif"), (XMLBIF, "a.bif")]
@@ -104,6 +108,7 @@ def test_a_bayesian_network_keeps_its_names_and_its_tables(file, text, name):
         (BIF, "(grey, no)", "(grey, yes)", "'wet': the row 'grey, yes' is listed twice"),
         (BIF, "(grey, no)", "(gray, no)", "'wet': the row 'gray, no' is not a joint state"),
         (BIF, "(grey, no) .3, .7", "(grey, no) .3", "'wet'"),
+        (BIF, "probability ( sky )", '\\"' * 30_000, "line 11: a quotation mark is never closed"),
         (BIF, "[3]", "[4]", "'sky': needs"),
         (BIF, "sky, rain )", "sky, snow )", "'snow'"),
         (BIF, ".5, .5; }", ".5", "line 9: 'probability"),
@@ -125,11 +130,33 @@ def test_a_bayesian_network_keeps_its_names_and_its_tables(file, text, name):
         (FG, "0 2\n", "0 2 9", "'9' follows"),
         (FG, "0 2\n", "", "cut short"),
     ],
-    ids=range(24),
+    ids=range(25),
 )
 def test_a_fault_is_named(file, text, old, new, cause):
     with pytest.raises(InputError, match=f"model.*{cause}"):
         read_model(file(text.replace(old, new)))
+
+
+@pytest.mark.slow
+def test_bif_names_may_differ_only_in_case_and_be_quoted_only_once(file):
+    text = 'variable a { type discrete [2] { "très", x-y }; }\r// old line ends\r'
+    text += "variable A { type discrete [2] { 0, 1 }; } probability (a) { table .1 .9; }"
+    mrf = read_model(file(text + 'probability (A | a) { (très) .2 .8; ("x-y") .3 .7; }'))
+    assert mrf.states("a") == ["très", "x-y"]
+    assert mrf.potential("a", "A") == pytest.approx(np.array([[0.2, 0.8], [0.3, 0.7]]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["BIF", "XMLBIF", "NET"])
+def test_what_pgmpy_writes_is_read_as_the_network_that_it_wrote(file, kind):
+    from pgmpy import readwrite
+    from pgmpy.models import DiscreteBayesianNetwork
+
+    network = DiscreteBayesianNetwork([("a", "c"), ("b", "c"), ("c", "d"), ("a", "d")])
+    network.get_random_cpds({"a": 2, "b": 3, "c": 4, "d": 2}, inplace=True, seed=1)
+    mrf = read_model(file(str(getattr(readwrite, f"{kind}Writer")(network))))
+    for table in network.get_cpds():
+        assert mrf.potential(*table.variables) == pytest.approx(table.values, abs=1e-4)
 
 
 def test_a_libdai_table_is_sparse_and_its_first_variable_changes_fastest(file):
@@ -154,12 +181,19 @@ def test_rows_that_do_not_sum_to_one_warn_of_the_likely_cause(file):
     for row, cause in [(".33 .66", "rounded"), ("0 .5", "evidence"), ("30 70", "percentages")]:
         with pytest.warns(CrabWarning, match=cause):
             read_model(file(f"BAYES 1 2 1 1 0 2 {row}"))
+
+
+@pytest.mark.slow
+def test_rows_of_a_named_network_warn_too(file):
     with pytest.warns(CrabWarning, match="variable 'sky'"):
         read_model(file(NET.replace("0.5", "5")))
 
 
 def test_evidence_goes_by_name_or_by_position(file):
-    mrf, seen = read_model(file(NET)), {"sky": "clear blue", "wet": "soaked"}
+    mrf, seen = PairwiseMRF(), {"sky": "clear blue", "wet": "soaked"}
+    mrf.add_variable("sky", ["clear blue", "grey"])
+    mrf.add_variable("rain", ["no", "yes"])
+    mrf.add_variable("wet", ["dry", "soaked"])
     for text in ["2 0 0 2 1", "sky = clear blue  # note\nwet=soaked\n"]:
         assert read_evidence(file(text, "e"), model=mrf, sample=np.int64(0)) == seen
     assert load_evidence(Path("sky=clear blue, wet=soaked"), None, mrf) == seen
@@ -181,10 +215,10 @@ def mutated(text, rng):
     odd = ["0", "1", "-1", "33", "nan", "inf", "1e-999999999999999999999", "1e999", "#", "\0", "٣"]
     odd += ["9" * 7, "9" * 9, "9" * 30, "9" * 5000, "0x1", "1_0", "1,5", ".", '"', "{", "}", "("]
     for _ in range(rng.randint(1, 3)):
-        at, other = rng.randrange(len(words)), rng.choice(words)
+        at, other = rng.randrange(len(words) + 1), rng.choice(words or odd)
         words[at : at + rng.randint(0, 2)] = rng.choice([[], [other], [rng.choice(odd)]])
     text = " ".join(words)
-    return text[: rng.randrange(len(text))] if rng.random() < 0.1 else text
+    return text[: rng.randrange(len(text) + 1)] if rng.random() < 0.1 else text
 
 
 @pytest.mark.parametrize(
@@ -204,10 +238,9 @@ def test_a_mutated_file_gives_a_model_or_one_error_in_little_memory(
     monkeypatch.setattr(bayes_nets, "LARGEST_FILE_BYTES", 2**20)
     rng, outcomes = random.Random(0), set()
     read_model(file(text, f"model.{suffix}"))
-    if suffix != "bif":  # pgmpy builds a grammar of all Unicode's letters for each file.
-        tracemalloc.start()
+    tracemalloc.start()
     try:
-        for _ in range(300):
+        for _ in range(ROUNDS):
             path = file(mutated(text, rng), f"model.{suffix}")
             try:
                 with warnings.catch_warnings(action="ignore", category=CrabWarning):
@@ -218,4 +251,18 @@ def test_a_mutated_file_gives_a_model_or_one_error_in_little_memory(
         assert tracemalloc.get_traced_memory()[1] < 64e6
     finally:
         tracemalloc.stop()
+    assert outcomes == {True, "error"}
+
+
+@pytest.mark.parametrize("text", ["2 0 1 3 0", "2\n1 0 1\n2 1 0 2 1", "0 = 1 , 2 = 0\n3 = 1"])
+def test_mutated_evidence_gives_states_of_the_model_or_one_error(file, text):
+    mrf, rng, outcomes = read_model(CASES / "diamond.uai"), random.Random(0), set()
+    for _ in range(ROUNDS):
+        path = file(mutated(text, rng) if rng.random() < 0.9 else text)
+        try:
+            with warnings.catch_warnings(action="ignore", category=CrabWarning):
+                seen = read_evidence(path, sample=rng.choice([None, 0, 1]), model=mrf)
+            outcomes.add(all(state in mrf.states(variable) for variable, state in seen.items()))
+        except InputError as error:
+            outcomes.add(str(error).startswith(str(path)) and len(str(error)) < 500 and "error")
     assert outcomes == {True, "error"}

@@ -1,6 +1,9 @@
 """One table for many edges, and the linear-time messages of Potts and truncated-linear ones."""
 
+import os
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -133,3 +136,17 @@ def test_a_shared_table_is_kept_once_however_it_is_given():
     assert stored == {(table.size, table.size)}
     assert peak < len(edges) * table.nbytes / 4
     assert all(flat_form(mrf).tables.truncated for mrf in models)
+
+
+@pytest.mark.slow
+def test_other_models_do_not_wait_for_these_kernels_to_compile(tmp_path):
+    code = """
+import numpy as np, crabpgm
+from crabpgm.mrf.bp.kernels.table_pass import pass_table, pass_truncated
+edges = [(0, 1), (1, 2), (2, 0)]
+mrf = crabpgm.PairwiseMRF.from_arrays(np.eye(3, 64), edges, np.zeros((3, 64, 64)))
+crabpgm.belief_propagation(mrf, mode="max")
+assert pass_table.signatures and not pass_truncated.signatures
+"""
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=cold, check=True)

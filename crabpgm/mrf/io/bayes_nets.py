@@ -6,6 +6,7 @@ text is checked and put in that layout before they see it.
 """
 
 import contextlib
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -32,7 +33,6 @@ def read_bif(path: PathLike) -> PairwiseMRF:
         (kind, head, _PROPERTY.sub("", body)) for kind, head, body in tidied.blocks(_BIF_BLOCK)
     ]
     with _reading(path, "BIF"):
-        text = []
         for head, body in [block[1:] for block in blocks if block[0] == "variable"]:
             listed = _BIF_STATES.search(body)
             states = _split(listed[2]) if listed else []
@@ -40,19 +40,47 @@ def read_bif(path: PathLike) -> PairwiseMRF:
                 cause = "needs `type discrete [ n ] { ... };` with n states"
                 raise InputError(f"{tidied.place(head)}: {cause}")
             tidied.declare(head, states)
-            text.append(f"variable {head} {{\n{listed[0]}\n}}\n")
+        text, numbers = [], tidied.stand_ins()
+        for word, states in tidied.states.items():
+            positions = ", ".join(map(str, range(len(states))))
+            kind = f"type discrete [ {len(states)} ] {{ {positions} }};"
+            text.append(f"variable {numbers[word]} {{\n{kind}\n}}\n")
         for head, body in [block[1:] for block in blocks if block[0] == "probability"]:
             child, _, parents = head.strip("() ").partition("|")
             scope = _split(child) if not parents else [child.strip(), *_split(parents)]
             child, *given = tidied.family(scope)
-            family = f"{child} | {', '.join(given)}" if given else child
+            parents = ", ".join(map(numbers.__getitem__, given))
+            family = f"{numbers[child]} | {parents}" if given else numbers[child]
             text.append(f"probability ( {family} ) {{\n{_bif_rows(tidied, child, body)}\n}}\n")
         tidied.require_complete()
-        return tidied.model(_readers().BIFReader(string="".join(text)).variable_cpds)
+        tables = _bif_reader()(string="".join(text)).variable_cpds
+        return tidied.model({name: tables[number] for name, number in numbers.items()})
+
+
+@functools.cache
+def _bif_reader() -> Any:
+    """pgmpy's, with grammars that are built once and take a table's numbers all at a time."""
+    import pyparsing
+
+    base = _readers().BIFReader
+    variables = base.get_variable_grammar(None)
+    family = pyparsing.Regex(r"probability \( .* \)").set_parse_action(
+        lambda found: re.findall(r"v\d+", found[0])
+    )
+    table = pyparsing.Regex("table [^;]*").set_parse_action(lambda found: found[0].split()[1:])
+
+    class Reader(base):  # type: ignore[misc, valid-type]
+        def get_variable_grammar(self) -> Any:
+            return variables
+
+        def get_probability_grammar(self) -> Any:
+            return family, table
+
+    return Reader
 
 
 def _bif_rows(tidied: TidiedText, child: str, body: str) -> str:
-    """A table's statements, with any row that is left to `default` written out."""
+    """A table as one statement, with any row that is left to `default` written out."""
     parents, size = tidied.parents[child], len(tidied.states[child])
     rows: dict[tuple[str, ...], str] = {}
     default = None
@@ -74,8 +102,8 @@ def _bif_rows(tidied: TidiedText, child: str, body: str) -> str:
         if (entries := rows.get(row, default)) is None:
             missing = ", ".join(map(tidied.name, row))
             raise InputError(f"{tidied.place(child)}: its table has no row for ({missing})")
-        lines.append(f"({', '.join(row)}) {entries};" if row else f"table {entries};")
-    return "\n".join(lines)
+        lines.append(entries.split())
+    return f"table {' '.join(itertools.chain(*zip(*lines, strict=True)))};"
 
 
 def read_net(path: PathLike) -> PairwiseMRF:
@@ -85,8 +113,7 @@ def read_net(path: PathLike) -> PairwiseMRF:
     with _reading(path, "NET"):
         for head, body in [block[1:] for block in blocks if block[0].endswith("node")]:
             tidied.declare(head, _net_field(tidied, head, "states", body).split())
-        numbers = {name: f"v{number}" for number, name in enumerate(tidied.states)}
-        text = []
+        text, numbers = [], tidied.stand_ins()
         for head, body in [block[1:] for block in blocks if block[0] == "potential"]:
             child, *given = tidied.family(re.findall(r"[^\s()|]+", head))
             data = tidied.entries(

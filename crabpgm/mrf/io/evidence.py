@@ -67,11 +67,11 @@ def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[
         state: Hashable = label
         if model is not None:
             if name not in variables:
-                raise unknown_variable(source, name, variables.values())
+                raise unknown_variable(source, name[:100], variables.values())
             variable = variables[name]
             states = _by_spelling(model.states(variable))
             if label not in states:
-                raise unknown_state(source, variable, label, model.states(variable))
+                raise unknown_state(source, variable, label[:100], model.states(variable))
             state = states[label]
         if evidence.setdefault(variable, state) != state:
             both = f"both {evidence[variable]!r} and {state!r}"

@@ -12,7 +12,7 @@ from crabpgm.support.reading import marked_encoding, open_input
 from crabpgm.support.writing import PathLike
 
 _READERS = {"uai": read_uai, "fg": read_fg, "bif": read_bif, "xmlbif": read_xmlbif, "net": read_net}
-_COMMENTS = re.compile(r"(#|%|//).*|/\*(?s:.*?)(\*/|\Z)")
+_COMMENTS = re.compile(r"(#|%|//)[^\r\n]*|/\*(?s:.*?)(\*/|\Z)")
 _OPENINGS = {
     "uai": r"(?i)(MARKOV|BAYES)\b",
     "fg": r"\d+\s+\d+\s",

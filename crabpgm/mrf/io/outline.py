@@ -19,7 +19,7 @@ from crabpgm.support.reading import read_text
 from crabpgm.support.writing import PathLike
 
 LARGEST_FILE_BYTES = 2**28
-QUOTED_OR_COMMENT = r'"((?:[^"\\]|\\.)*+)"|/\*(?s:.*?)(?:\*/|\Z)|//.*'
+QUOTED_OR_COMMENT = r'"((?:[^"\\]|\\.)*+)("?)|/\*(?s:.*?)(?:\*/|\Z)|//.*'
 
 _BYTES_PER_ENTRY = 500
 
@@ -108,8 +108,12 @@ class TidiedText(Outline):
 
     def __init__(self, path: PathLike, quoted_or_comment: str) -> None:
         super().__init__(path)
-        text = re.sub(quoted_or_comment, self._plain, read_text(path, LARGEST_FILE_BYTES))
-        self._text = text.rstrip()
+        text = re.sub(r"\r\n?", "\n", read_text(path, LARGEST_FILE_BYTES))
+        self._text = re.sub(quoted_or_comment, self._plain, text).rstrip()
+
+    def stand_ins(self) -> dict[str, str]:
+        """A word for each variable that pgmpy cannot take for another, as it would `a` for `A`."""
+        return {word: f"v{number}" for number, word in enumerate(self.states)}
 
     def blocks(self, pattern: re.Pattern[str]) -> Iterator[tuple[str, ...]]:
         """The keyword, head and body of each block, each on one line."""
@@ -130,7 +134,10 @@ class TidiedText(Outline):
         lines = "\n" * found[0].count("\n")
         if found[1] is None:
             return f" {lines}"
-        if re.fullmatch(r"[A-Za-z_]\w*", found[1], re.ASCII):
+        if not found[2]:
+            line = 1 + found.string.count("\n", 0, found.start())
+            raise InputError(f"{self._path}, line {line}: a quotation mark is never closed")
+        if re.fullmatch(r"[^\s,;(){}\[\]|=\\]+", found[1]):
             return f" {found[1]} "
         word = f"_quoted_{found[1].encode().hex()}"
         self._names[word] = re.sub(r"\\(.)", r"\1", found[1])
