@@ -6,19 +6,22 @@ much. Where they are not, it is that of belief propagation between the same mini
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from crabpgm.errors import InputError, TooLargeError
-from crabpgm.mrf.bounds.cutset import cutset_bound
+from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.bounds.minibuckets import MiniBuckets, iteration_work, memory_bytes
-from crabpgm.mrf.bounds.sampling import WeightedDraws
+from crabpgm.mrf.bounds.sampling import WeightedDraws, shrunk
 from crabpgm.mrf.exact import solver
 from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
 from crabpgm.mrf.exact.ordering import Order
 from crabpgm.mrf.method import Answer, Query
+from crabpgm.mrf.search.anytime import search
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
@@ -37,6 +40,9 @@ _BELIEFS_WORTH = 20.0
 """Beliefs count as this many exact draws."""
 _AMPLE_DRAWS = 2e5
 _STATES_AT_ONCE = 2**20
+_FEWEST_STEPS, _STEPS_WANTED, _AMPLE_STEPS, _LEAST_STEP_PER_SLOT = 5, 200, 1000, 100
+_CAUTION = 1.5
+"""Two chains that began alike differ by less than their error."""
 
 
 class _OutOfTimeError(Exception):
@@ -60,16 +66,29 @@ def minibucket(query: Query, answer: Answer, orders: list[Order] | None = None) 
         raise TooLargeError(f"the smallest mini-buckets would need more {short} than is allowed")
 
 
+def _possible_state(query: Query) -> Ints | None:
+    """Search for ever longer, since any state will do."""
+    for share in (0.05, 0.2, 1.0):
+        found = Answer(query.graph)
+        search(replace(query.share(share), task="MAP"), found)
+        if found.lower > -math.inf:
+            return found.states
+    return None
+
+
 class _Ascent:
     def __init__(
         self, query: Query, answer: Answer, order: Ints, advance: Callable[..., None]
     ) -> None:
-        self.graph, self.budget, self.rng = query.graph, query.budget, query.rng
+        self.query, self.graph, self.budget, self.rng = query, query.graph, query.budget, query.rng
         self.answer, self.order, self._advance = answer, order, advance
         self._told_s, self._limit, self._pace = now_s(), 1.0, WORK_PER_S
         self._draws: list[WeightedDraws] = []
         self._anchor: Ints | None = None
+        """The best possible joint state so far. `_other` is the one that it displaced."""
+        self._other: Ints | None = None
         self._beliefs: Floats | None = answer.marginals
+        self._bound_beliefs: Floats = np.empty(0)
         self._log_z, self._method = answer.log_z, answer.method
         self._is_propagated = answer.method == "bp"
 
@@ -93,18 +112,24 @@ class _Ascent:
         self._sample(regions, min(0.3 * taken_s, 0.2 * self.budget.left_s))
         affordable = self._pace * self.budget.left_s / _ITERATIONS_AHEAD
         larger = self._larger(buckets, _LEAST_GROWTH * work, min(_GROWTH * work, affordable))
-        lowering_s = min(0.3 * taken_s, 0.1 * self.budget.left_s)
-        self._lower(0.15 * self.budget.left_s if larger is None else lowering_s, buckets)
-        if larger is None:
-            self._sample(regions, 0.4 * self.budget.left_s)
-            if self._worth() > _BELIEFS_WORTH / 2:
-                self._sample(regions, self.budget.left_s)
-        if self._worth() < _BELIEFS_WORTH and (larger is None or not self._is_propagated):
-            self._propagate(regions)
-        return larger
+        if larger is not None:
+            if self._worth() < _BELIEFS_WORTH and not self._is_propagated:
+                self._propagate(regions, 0.15 * self.budget.left_s)
+            self._lower(min(0.3 * taken_s, 0.1 * self.budget.left_s), buckets)
+            return larger
+        self._sample(regions, 0.1 * self.budget.left_s)
+        if self._worth() > _BELIEFS_WORTH / 2:
+            self._lower(0.1 * self.budget.left_s, buckets)
+            self._sample(regions, self.budget.left_s)
+            return None
+        self._propagate(regions, 0.4 * self.budget.left_s)
+        del regions
+        self._walk()
+        return None
 
     def _tighten(self, regions: MiniBuckets) -> int:
         """Lower the upper bound, with shorter steps if it rises. Gives the iterations done."""
+        until_s = now_s() + 0.3 * self.budget.left_s
         bound = regions.start(regions.shares, self._watch)
         if not (regions.buckets.shift >= 0).any():
             answer = self.answer
@@ -116,8 +141,11 @@ class _Ascent:
         step, done = min(1.0, 1.5 * math.sqrt(regions.shares.min())), 0
         while done < _TIGHTENINGS + 2 * (step < 0.5):
             beliefs, done = regions.beliefs(self._watch), done + 1
+            self._bound_beliefs = beliefs
             if not self._is_propagated:
                 self._believe(beliefs, bound)
+            if now_s() > until_s:
+                break
             before, bound = bound, regions.tighten(regions.shares, step, self._watch)
             self.answer.offer_upper(bound + regions.rounding())
             if bound > before + _LEAST_GAIN:
@@ -126,9 +154,12 @@ class _Ascent:
                 break
         return done
 
-    def _propagate(self, regions: MiniBuckets) -> None:
-        """The mean of the later iterations is the estimate, in case they oscillate."""
-        log_z = regions.start(1.0, self._watch)
+    def _propagate(self, regions: MiniBuckets, seconds: float) -> None:
+        """The mean of the later iterations is the estimate, in case they oscillate.
+
+        It tends to be too sure, and the beliefs of the bound too unsure, so the two are averaged.
+        """
+        until_s, log_z = now_s() + seconds, regions.start(1.0, self._watch)
         mean = beliefs = regions.beliefs(self._watch)
         for done in range(1, _PROPAGATIONS + 1):
             estimate, before = regions.propagate(_PROPAGATION_STEP, self._watch), beliefs
@@ -138,8 +169,8 @@ class _Ascent:
             mean, log_z = mean + share * (beliefs - mean), log_z + share * (estimate - log_z)
             if is_settled or done >= _ENOUGH_PROPAGATIONS or not self._is_propagated:
                 self._is_propagated = True
-                self._believe(mean, log_z)
-            if is_settled:
+                self._believe((mean + self._bound_beliefs) / 2, log_z)
+            if is_settled or now_s() > until_s:
                 break
 
     def _sample(self, regions: MiniBuckets, seconds: float) -> None:
@@ -159,20 +190,44 @@ class _Ascent:
             if count < 1 or (self._worth() > _AMPLE_DRAWS and not self.budget.is_limit):
                 return
 
+    def _lower(self, seconds: float, held: Buckets) -> None:
+        if self._anchor is not None and self.answer.marginals is not None:
+            chain = BlockedGibbs(self.graph, self._anchor, self.rng, self._watch)
+            room = self.budget.memory_bytes - memory_bytes(self.graph, held)
+            self._offer_lower(chain.lower_bound(self.answer.marginals, self._pace * seconds, room))
+
+    def _walk(self) -> None:
+        """Spend the rest on blocked Gibbs sampling, which needs a possible state to start from."""
+        starts = [states for states in (self._anchor, self._other) if states is not None]
+        searching = self.query.share(0.6)
+        while len(starts) < 2 and (found := _possible_state(searching)) is not None:
+            starts.append(found)
+            self._offer_anchor(found)
+        if not starts:
+            return
+        assert self._beliefs is not None
+        room, beliefs = self.budget.memory_bytes, self._beliefs
+        chains = [BlockedGibbs(self.graph, states, self.rng, self._watch) for states in (starts * 2)[:2]]
+        least = _LEAST_STEP_PER_SLOT * (len(self.graph.scope_variables) + 2000)
+        entries = max(least, WORK_PER_S * self.budget.left_s / _STEPS_WANTED)
+        lowering_at_s = now_s() + 0.7 * self.budget.left_s
+        for done in itertools.count(1) if self.budget.is_limit else range(1, _AMPLE_STEPS):
+            for chain in chains:
+                self._offer_lower(chain.step(self._beliefs, entries, room))
+            one, other = (chain.marginals(beliefs) for chain in chains)
+            if done >= _FEWEST_STEPS:
+                variance = _CAUTION * float(np.square(one - other).sum()) / 4
+                self._beliefs = shrunk((one + other) / 2, variance, beliefs)
+                self._estimate()
+            if now_s() > lowering_at_s:
+                lowering_at_s, most = math.inf, 0.3 * WORK_PER_S * self.budget.left_s
+                self._offer_lower(chains[0].lower_bound(self._beliefs, most, room))
+
     def _offer_anchor(self, states: Ints) -> None:
         score = self.graph.score(states)
         if score > (-math.inf if self._anchor is None else self.graph.score(self._anchor)):
-            self._anchor = states.copy()
+            self._anchor, self._other = states.copy(), self._anchor
             self._offer_lower(score)
-
-    def _lower(self, seconds: float, held: Buckets) -> None:
-        beliefs = self.answer.marginals
-        if self._anchor is not None and beliefs is not None:
-            most = max(1.0, min(self._pace, WORK_PER_S) * seconds)
-            room = self.budget.memory_bytes - memory_bytes(self.graph, held)
-            self._offer_lower(
-                cutset_bound(self.graph, self.order, self._anchor, beliefs, most, room, self._watch)
-            )
 
     def _offer_lower(self, bound: float) -> None:
         rounding = 1e-12 * (abs(bound) + self.graph.variable_count)
@@ -192,8 +247,9 @@ class _Ascent:
         marginals, log_z, method = self._beliefs, self._log_z, self._method
         if useful := [draws for draws in self._draws if draws.effective > _BELIEFS_WORTH / 4]:
             worths = np.array([draws.effective for draws in useful])
-            pooled = worths @ np.array([draws.marginals for draws in useful])
-            marginals = (pooled + _BELIEFS_WORTH * marginals) / (worths.sum() + _BELIEFS_WORTH)
+            pooled = np.average([draws.marginals for draws in useful], axis=0, weights=worths)
+            variance = max(pooled @ (1 - pooled), marginals @ (1 - marginals)) / worths.sum()
+            marginals = shrunk(pooled, variance, marginals)
             log_z = float(np.average([draws.log_z for draws in useful], weights=worths))
             method = _NAME
         self.answer.marginals, self.answer.log_z, self.answer.method = marginals, log_z, method

@@ -1,6 +1,10 @@
-"""A true lower bound on log Z: the exact sum over all joint states that agree on a cutset.
+"""Fixes a cutset, which leaves a model that elimination can afford, and solves that exactly.
+
+Its log Z is a true lower bound on the whole one. Drawing from it, with another cutset each time,
+is blocked Gibbs sampling, and the mean of its marginals is an estimate (Rao-Blackwellisation).
 
 References:
+    Jensen, Kjærulff and Kong, "Blocking Gibbs sampling in very large probabilistic expert systems".
     Bidyuk and Dechter, "On finding minimal w-cutset".
 """
 
@@ -8,71 +12,92 @@ import math
 
 import numpy as np
 
-from crabpgm.mrf.conditioning import condition
-from crabpgm.mrf.exact.buckets import Buckets, bucket_entries, plan_buckets
-from crabpgm.mrf.exact.elimination import Elimination
+from crabpgm.mrf.conditioning import Conditioned, condition
+from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.elimination import Elimination, Goal
+from crabpgm.mrf.exact.greedy import min_fill
 from crabpgm.mrf.exact.workspace import Watch
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
-_COUNTABLE = 1e30
-_CAREFUL_ROUNDS = 40
-_LEAST_LOSS = 0.02
-_PLANNING_WORK = 200
+_LEAST_LOSS, _LOSS_SPREAD, _ORDER_SPREAD = 0.2, 0.4, 0.1
+_ORDERING_WORK, _ORDERING_WORK_PER_SLOT = 2e7, 400
+_TRIES = 8
 
 
-def cutset_bound(
-    graph: FactorGraph,
-    order: Ints,
-    anchor: Ints,
-    beliefs: Floats,
-    most: float,
-    memory_bytes: float,
-    watch: Watch,
-) -> float:
-    """Fix variables as in `anchor`, a possible joint state, until the rest can be eliminated.
+class BlockedGibbs:
+    """A chain from a possible joint state."""
 
-    Those go first that spare the most work for the least probability, going by `beliefs`. The
-    rest may take `most` entries. Gives its log Z.
-    """
-    chosen = graph.state_start[:-1] + anchor
-    loss = _LEAST_LOSS - np.log(np.maximum(beliefs[chosen], 1e-9))
-    is_fixed, rounds = np.zeros(graph.variable_count, np.bool_), 0
-    while True:
-        allowed = np.repeat(~is_fixed, graph.sizes)
-        allowed[chosen] = True
-        rest = condition(graph, allowed)
-        if not len(rest.free):
-            return rest.graph.log_constant
-        own_order = np.searchsorted(rest.free, order[np.isin(order, rest.free)])
-        watch(_PLANNING_WORK * len(graph.scope_variables))
-        buckets = plan_buckets(rest.graph, own_order, most=_COUNTABLE)
-        if buckets is None:
-            is_fixed[rest.free[_split_variables(rest.graph, own_order, most)]] = True
-            continue
-        excess = float(bucket_entries(buckets).sum()) / most
-        if excess <= 1:
-            run = Elimination(rest.graph, buckets, "PR", memory_bytes)
+    def __init__(
+        self, graph: FactorGraph, states: Ints, rng: np.random.Generator, watch: Watch
+    ) -> None:
+        self._graph, self._states, self._rng, self._watch = graph, states, rng, watch
+        self._spread = graph.variable_count / 8
+        """The entries of all buckets over those of the largest, as last seen."""
+        self._weights, self._sums = np.zeros((2, len(graph.log_unary)))
+        self.steps = 0
+
+    def step(self, beliefs: Floats, entries: float, memory_bytes: float) -> float:
+        """Draw all but a cutset anew, with about so many `entries`. Gives a lower bound on log Z.
+
+        The cutset prefers variables that `beliefs` are sure of. It must not depend on the state.
+        """
+        graph = self._graph
+        entropy = -np.add.reduceat(beliefs * np.log(beliefs + 1e-300), graph.state_start[:-1])
+        block = self._block(entropy, _LOSS_SPREAD, "MAR", entries, memory_bytes)
+        if block is None:
+            return -math.inf
+        rest, run, is_drawn = block
+        bound = run.forward(self._watch)
+        self._states = rest.whole_states(run.draw(1, self._rng, self._watch)[0])
+        marginals = rest.whole_marginals(run.marginals(self._watch))
+        # Later steps count for more, as the chain forgets where it began.
+        self.steps += 1
+        weights = math.sqrt(self.steps) * np.repeat(is_drawn, graph.sizes)
+        self._weights += weights
+        self._sums += weights * marginals
+        return bound
+
+    def marginals(self, beliefs: Floats) -> Floats:
+        """The estimate, with `beliefs` for a variable that has always been in the cutset."""
+        return np.divide(self._sums, self._weights, out=beliefs.copy(), where=self._weights > 0)
+
+    def lower_bound(self, beliefs: Floats, entries: float, memory_bytes: float) -> float:
+        """From the cutset that loses least probability at the present state, going by `beliefs`."""
+        loss = -np.log(np.maximum(beliefs[self._graph.state_start[:-1] + self._states], 1e-9))
+        block = self._block(loss, 0.0, "PR", entries, memory_bytes)
+        return -math.inf if block is None else block[1].forward(self._watch)
+
+    def _block(
+        self, loss: Floats, spread: float, goal: Goal, entries: float, memory_bytes: float
+    ) -> tuple[Conditioned, Elimination, Floats] | None:
+        """The model given a cutset, its elimination, and 1 for each variable outside the cutset."""
+        graph = self._graph
+        count, sizes = graph.variable_count, graph.sizes.astype(np.float64)
+        noise = np.exp([[spread], [_ORDER_SPREAD]] * self._rng.standard_normal((2, count)))
+        loss = (_LEAST_LOSS + loss) / np.log(sizes) * noise[0]
+        most_work = _ORDERING_WORK + _ORDERING_WORK_PER_SLOT * len(graph.scope_variables)
+        entries = min(entries, memory_bytes / 8)
+        for left in range(_TRIES, 0, -1):
+            limit = max(entries / self._spread, 1.0)
+            order, total, _ = min_fill(graph, sizes, noise[1], math.inf, most_work, limit, loss)
+            self._watch(0.0)
+            is_whole = len(order) == count
+            self._spread = max(total / limit, 1.0) if is_whole else 8 * self._spread
+            if not is_whole or (total > 2 * entries and limit > 1):
+                continue
+            if total < entries / 4 and left > _TRIES / 2 and order.min() < 0:
+                continue
+            is_drawn = np.zeros(count, np.bool_)
+            is_drawn[order[order >= 0]] = True
+            allowed = np.repeat(is_drawn, graph.sizes)
+            allowed[graph.state_start[:-1] + self._states] = True
+            rest = condition(graph, allowed)
+            own_order = np.searchsorted(rest.free, order[np.isin(order, rest.free)])
+            if not len(own_order) or not (buckets := plan_buckets(rest.graph, own_order)):
+                return None
+            run = Elimination(rest.graph, buckets, goal, memory_bytes)
             if run.memory_bytes <= memory_bytes:
-                return run.forward(watch)
-        gain = _work_with(buckets) * (1 - 1 / buckets.sizes) / loss[rest.free]
-        rounds += 1
-        count = max(1, int(math.log2(max(excess, 1)) / 8)) << max(0, rounds - _CAREFUL_ROUNDS) // 2
-        is_fixed[rest.free[np.argsort(-gain)[:count]]] = True
-
-
-def _work_with(buckets: Buckets) -> Floats:
-    """For each variable, the entries of the products that it is in."""
-    entries, first = bucket_entries(buckets), buckets.message[0]
-    each = np.repeat(entries, np.diff(buckets.scope_start[first:]))
-    work = np.bincount(buckets.scopes[buckets.scope_start[first] :], each, len(buckets.sizes))
-    total: Floats = work + np.bincount(buckets.variable, entries, len(buckets.sizes))
-    return total
-
-
-def _split_variables(graph: FactorGraph, order: Ints, most: float) -> Ints:
-    """Those that mini-buckets would split, which is a cutset however wide the model is."""
-    buckets = plan_buckets(graph, order, most / graph.variable_count)
-    if buckets is None or not (buckets.shift >= 0).any():
-        return order
-    return buckets.variable[buckets.shift >= 0]
+                return rest, run, is_drawn * 1.0
+            entries /= 4
+        return None

@@ -8,6 +8,15 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
 
+def shrunk(sampled: Floats, variance: float, beliefs: Floats) -> Floats:
+    """Move from beliefs towards a sampled estimate, as far as chance cannot explain the gap.
+
+    `variance` is the estimate's, summed over all states. This is James and Stein's rule.
+    """
+    gap = float(np.square(sampled - beliefs).sum())
+    return sampled + variance / gap * (beliefs - sampled) if gap > variance else beliefs
+
+
 class WeightedDraws:
     """Running sums of the weights, as shares of the largest so far."""
 

@@ -5,6 +5,8 @@ References:
     Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices".
 """
 
+import math
+
 import numpy as np
 
 from crabpgm.mrf.model.graph import FactorGraph
@@ -16,11 +18,19 @@ _TIE_BREAK = 1e-3
 
 
 def min_fill(
-    graph: FactorGraph, weights: Floats, noise: Floats, most: float, most_work: float
+    graph: FactorGraph,
+    weights: Floats,
+    noise: Floats,
+    most: float,
+    most_work: float,
+    limit: float = math.inf,
+    loss: Floats | None = None,
 ) -> tuple[Ints, float, int]:
     """Always eliminate the variable that newly joins the fewest pairs, by weight, times its noise.
 
     It gives up once the buckets have over `most` entries, or the work passes `most_work`.
+    Rather than make a bucket of over `limit` entries, it takes one of its variables out of the
+    graph: that with the most neighbours for its `loss`. Those stand in the order as `~variable`.
 
     Returns:
         The order as far as it got, the entries of its buckets, and the work done.
@@ -36,6 +46,8 @@ def min_fill(
         noise,
         float(most),
         int(most_work),
+        float(limit),
+        noise if loss is None else loss,
         pool,
         np.zeros((7, count), np.int64),
         np.zeros((2, count)),
@@ -88,6 +100,8 @@ def _min_fill(
     noise: Floats,
     most: float,
     most_work: int,
+    limit: float,
+    loss: Floats,
     pool: Ints,
     whole: Ints,
     real: Floats,
@@ -106,6 +120,7 @@ def _min_fill(
         start[node], room[node], winners[leaves + node] = node * _FIRST_ROOM, _FIRST_ROOM, node
         stale[node], is_stale[node] = node, 1
     used, stale_count, stamp, work, total, gone = count * _FIRST_ROOM, count, 0, 0, 0.0, -1
+    is_cut = False
     for turn in range(-factors, count):
         if turn < 0:
             members = scope_start[factors + turn + 1] - scope_start[factors + turn]
@@ -123,17 +138,22 @@ def _min_fill(
                     game >>= 1
             work += 16 * stale_count
             gone, entries = winners[1], float(sizes[winners[1]])
-            order[turn], members, keys[gone] = gone, degree[gone], np.inf
+            for slot in range(start[gone], start[gone] + degree[gone]):
+                entries *= sizes[pool[slot]]
+            is_cut = entries > limit and degree[gone] > 0
+            for slot in range(start[gone], start[gone] + degree[gone] * is_cut):
+                if degree[pool[slot]] * loss[gone] > degree[gone] * loss[pool[slot]]:
+                    gone = pool[slot]
+            order[turn], members, keys[gone] = ~gone if is_cut else gone, degree[gone], np.inf
             stale[0], is_stale[gone], stale_count = gone, -1, 1
             for place in range(members):
                 clique[place] = pool[start[gone] + place]
-                entries *= sizes[clique[place]]
-            total += entries
+            total += 0.0 if is_cut else entries
         if total > most or work > most_work:
             return max(turn, 0), total, work
 
         for place in range(members - 1):
-            if turn >= 0 and fill[gone] < 0.5:
+            if turn >= 0 and (is_cut or fill[gone] < 0.5):
                 break
             first, stamp = clique[place], stamp + 1
             for slot in range(start[first], start[first] + degree[first]):
@@ -166,10 +186,16 @@ def _min_fill(
                     fill[node] += weights[other] * (around[node] - common)
                     around[node] += weights[other]
 
+        stamp += 1
+        for place in range(members * is_cut):
+            mark[clique[place]] = stamp
         for place in range(members if turn >= 0 else 0):
             node = clique[place]
+            common = 0.0 if is_cut else around[gone] - weights[node]
+            for slot in range(start[node], start[node] + degree[node] * is_cut):
+                common += weights[pool[slot]] if mark[pool[slot]] == stamp else 0.0
             around[node] -= weights[gone]
-            fill[node] -= weights[gone] * (around[node] - around[gone] + weights[node])
+            fill[node] -= weights[gone] * (around[node] - common)
             degree[node] -= 1
             last = slot = start[node] + degree[node]
             while pool[slot] != gone:

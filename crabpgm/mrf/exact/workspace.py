@@ -89,8 +89,11 @@ class Workspace:
 
     def probabilities(self) -> Floats:
         """The variables' marginals after a backward pass, laid out like `log_unary`."""
-        totals = np.add.reduceat(self.marginals, self.graph.state_start[:-1])
-        return self.marginals / np.repeat(totals, self.graph.sizes)
+        sizes = self.graph.sizes
+        totals = np.repeat(np.add.reduceat(self.marginals, self.graph.state_start[:-1]), sizes)
+        # Under weights near zero, rounding can take all of a variable's belief.
+        is_sound = (totals > 0) & (totals < np.inf)
+        return np.divide(self.marginals, totals, out=np.repeat(1 / sizes, sizes), where=is_sound)
 
     def run(self, sequence: Ints, mode: int, watch: Watch) -> None:
         """Do some buckets in turn: small ones many to a call, and large ones in pieces."""

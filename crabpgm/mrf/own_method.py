@@ -1,0 +1,104 @@
+"""Runs a user's own method of inference, and checks what it gives. Nothing it says is proved."""
+
+import math
+import numbers
+import pkgutil
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crabpgm.errors import CrabError, InputError, ModelError
+from crabpgm.mrf.method import Answer, Method, Query, Task
+from crabpgm.mrf.model.checks import describe
+from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a user's method is asked."""
+
+    task: Task
+    evidence: Mapping[Any, Hashable]
+    time_limit_s: float | None
+    seed: int
+
+
+OwnMethod = Callable[[PairwiseMRF, Context], object]
+
+_WANTED = {
+    "MAR": ("marginals", Mapping, "each variable's probabilities in a mapping"),
+    "PR": ("log_z", numbers.Real, "log Z as a number"),
+    "MAP": ("assignment", Mapping, "each variable's state in a mapping"),
+}
+
+
+def own_method(given: OwnMethod | str, names: FlatModel) -> Method:
+    """A function, or its name as `package.module:function`, behind our interface."""
+    name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
+
+    def method(query: Query, answer: Answer) -> None:
+        limit_s = query.budget.left_s if query.budget.is_limit else None
+        seed = int(query.rng.integers(2**31))
+        context = Context(query.task, dict(query.evidence or {}), limit_s, seed)
+        function = _named(given) if isinstance(given, str) else given
+        reply = function(query.mrf, context)
+        attribute, kind, words = _WANTED[query.task]
+        found: Any = getattr(reply, attribute, reply)
+        if not isinstance(found, kind):
+            raise InputError(f"method {name}: return {words}, not a {type(reply).__name__}")
+        try:
+            if query.task == "MAP":
+                answer.offer_states(_states(found, query, names), name)
+            elif query.task == "MAR":
+                answer.marginals = _marginals(found, query, names)
+                answer.log_z = float(getattr(reply, "log_z", math.nan))
+            else:
+                answer.log_z = float(found)
+        except ModelError as error:
+            raise InputError(f"method {name}: {error}") from None
+        answer.method = name
+
+    return method
+
+
+def _named(reference: str) -> OwnMethod:
+    """A method that was given by name fails in one line."""
+
+    def call(mrf: PairwiseMRF, context: Context) -> object:
+        try:
+            return pkgutil.resolve_name(reference)(mrf, context)
+        except (CrabError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(f"method {reference}: {type(error).__name__}: {error}") from error
+
+    return call
+
+
+def _states(assignment: Mapping[Any, Hashable], query: Query, names: FlatModel) -> Ints:
+    positions = names.observed({**(query.evidence or {}), **assignment})
+    for node, variable in enumerate(names.variables):
+        if node not in positions:
+            raise ModelError(f"gave no state for {describe([variable])}")
+        if not query.conditioned.allowed[names.span(node)][positions[node]]:
+            raise ModelError(f"gave {describe([variable])} a state that is impossible")
+    return query.conditioned.own_states(np.array([positions[node] for node in sorted(positions)]))
+
+
+def _marginals(marginals: Mapping[Any, Any], query: Query, names: FlatModel) -> Floats:
+    """Each is cut down to the states that are possible, and made to sum to 1."""
+    rows = []
+    for node in query.conditioned.free.tolist():
+        variable, allowed = names.variables[node], query.conditioned.allowed[names.span(node)]
+        try:
+            row = np.asarray(marginals[variable], np.float64).reshape(len(allowed))[allowed]
+        except (KeyError, TypeError, ValueError):
+            row = np.zeros(1)
+        if not (row.min() >= 0 and 0 < row.sum() < math.inf):
+            raise ModelError(f"gave no {len(allowed)} probabilities for {describe([variable])}")
+        rows.append(row / row.sum())
+    return np.concatenate(rows)
