@@ -17,6 +17,7 @@ from crabpgm.mrf.exact import solver
 from crabpgm.mrf.method import Answer, Budget, Method, Query, Task, usable_bytes
 from crabpgm.mrf.model.checks import impossible
 from crabpgm.mrf.model.graph import graph_form
+from crabpgm.mrf.own_method import OwnMethod, own_method
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.mrf.result import InferenceResult
 from crabpgm.support.arrays import Ints
@@ -28,7 +29,7 @@ def infer(
     mrf: PairwiseMRF,
     task: Task = "MAR",
     evidence: Mapping[Any, Hashable] | None = None,
-    method: str = "auto",
+    method: str | OwnMethod = "auto",
     time_limit_s: float | None = None,
     seed: int | np.random.Generator = 0,
 ) -> InferenceResult:
@@ -52,6 +53,9 @@ def infer(
         method: "exact" eliminates on a junction tree, and "bp" is belief propagation. For as long
             as they are allowed, "minibucket" improves an estimate and its bounds, and "search" a
             joint state. "auto" is "exact" where that fits the time and the free memory.
+            Your own is a function `(mrf, context)`, or its name as "package.module:function".
+            The context has `task`, `evidence`, `time_limit_s` and `seed`. It returns a mapping of
+            marginals, log Z, or a mapping of states; or a result that has those.
         time_limit_s: compiling aside. With none, "auto" gives elimination up to 40 seconds,
             and an estimate 8.
         seed: for the order of elimination, and for methods that draw at random.
@@ -69,10 +73,8 @@ def infer(
         CrabWarning: no possible joint state was found, so `assignment` has probability zero.
         ConvergenceWarning: the answer is of belief propagation, and that did not settle.
     """
-    known = isinstance(method, str) and method in METHODS
-    require(known, "method", "one of " + ", ".join(map(repr, METHODS)), method)
     inference = Inference(mrf, task, evidence, time_limit_s, seed)
-    inference.run(METHODS[method])
+    inference.run(inference.method(method))
     return inference.result()
 
 
@@ -152,6 +154,14 @@ class Inference:
         chosen: Any = task.upper()
         self.query = Query(chosen, mrf, evidence, conditioned, budget, rng)
         self._answer = Answer(conditioned.graph)
+
+    def method(self, given: str | OwnMethod) -> Method:
+        """One of ours by its name, or a user's."""
+        if callable(given) or (isinstance(given, str) and ":" in given):
+            return own_method(given, self._names)
+        choices = f"one of {', '.join(METHODS)}, or your own as package.module:function"
+        require(isinstance(given, str) and given in METHODS, "method", choices, given)
+        return METHODS[given]
 
     def run(self, method: Method) -> None:
         graph, answer = self.query.graph, self._answer

@@ -14,7 +14,7 @@ from crabpgm.mrf.bp import pruning
 from crabpgm.mrf.bp.kernels.wiring import wire
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.mrf.inference import infer
-from crabpgm.mrf.model.field import factors_of, flat_form
+from crabpgm.mrf.model.field import flat_form, folded_factors_of
 from crabpgm.mrf.model.flat import Evidence
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.mrf.reference.marginals import exact_marginals
@@ -100,7 +100,7 @@ def _spanning_forest(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[Pairw
     forest = PairwiseMRF()
     for variable, labels in zip(flat.variables, flat.states, strict=True):
         forest.add_variable(variable, labels)
-    for scope, logs in factors_of(mrf):
+    for scope, logs in folded_factors_of(mrf):
         if scope not in gone:
             axes = tuple(axis for axis, name in enumerate(scope) if name in detached[scope])
             rest = [name for name in scope if name not in detached[scope]]

@@ -2,15 +2,20 @@
 
 import json
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
-from crabpgm import write_uai
+from crabpgm import InputError, TooLargeError, write_uai
+from crabpgm.cli.app import app
 from crabpgm.mrf import verification
+from crabpgm.mrf.bounds.sampling import WeightedDraws
 from tests.mrf.models import random_spec, spin_glass
 
 EXAMPLE_NETWORK = Path(__file__).parents[2] / "examples" / "network.json"
+CASES = Path(__file__).parent / "cases"
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +23,13 @@ def files(tmp_path):
     (tmp_path / "tree.uai").write_text("MARKOV 2 2 3 2 1 0 2 0 1 2 1 3 6 1 2 3 4 5 6")
     (tmp_path / "first.evid").write_text("1 0 0")
     write_uai(spin_glass(), tmp_path / "glass.uai")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a command in this process, which spares the start of another."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)))
 
 
 @pytest.mark.parametrize(
@@ -28,13 +40,14 @@ def files(tmp_path):
         ("pr", ["--evidence", "first.evid"], [np.log10(6)]),
     ],
 )
-def test_infer_prints_the_competitions_format(cli, task, more, expected):
-    done = cli("infer", "tree.uai", "--task", task, *more)
+def test_infer_prints_the_competitions_format(run, task, more, expected):
+    done = run("infer", "tree.uai", "--task", task, *more)
     heading, numbers = done.stdout.splitlines()
-    assert (done.returncode, heading) == (0, task.upper())
+    assert (done.exit_code, heading) == (0, task.upper())
     assert [float(word) for word in numbers.split()] == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_infer_says_when_it_does_not_converge_and_when_it_pruned(cli):
     done = cli("infer", "glass.uai", "--method", "bp")
     assert (done.returncode, done.stdout[:6]) == (0, "MAR\n8 ")
@@ -51,13 +64,14 @@ def test_bad_evidence_names_its_file_and_exits_2(cli, tmp_path):
     assert "bad.evid: variable 0 has no state 5" in done.stderr
 
 
-def test_verify_exits_1_on_a_tree_past_the_tolerance(cli, tmp_path):
+def test_verify_exits_1_on_a_tree_past_the_tolerance(run, tmp_path):
     write_uai(random_spec(3, larger=True).build(), tmp_path / "unnamed")
-    done = cli("verify", "unnamed", "--tolerance", "1e-300")
-    assert done.returncode == 1
+    done = run("verify", "unnamed", "--tolerance", "1e-300")
+    assert done.exit_code == 1
     assert "FAILED" in done.stdout
 
 
+@pytest.mark.slow
 def test_verify_checks_a_network(cli):
     done = cli("verify", EXAMPLE_NETWORK, "--json")
     outcome = json.loads(done.stdout)
@@ -78,5 +92,59 @@ def test_a_model_too_wide_is_checked_on_a_spanning_tree_and_says_so(caplog):
     with caplog.at_level("INFO", "crabpgm"):
         outcome = verification.verify(mrf, {5: 1}, 1e-9)
     assert (outcome.checked, outcome.passed) == ("spanning-tree", True)
-    assert outcome.edges - outcome.edges_left_out == 50 + 3 - 1
+    assert (
+        outcome.edges - outcome.edges_left_out == 50
+    )  # With the node of the one factor that holds the others.
     assert "would not fit" in caplog.text
+
+
+def test_past_pgmpys_reach_the_reference_is_our_junction_tree(monkeypatch):
+    mrf = spin_glass(1, strength=0.3)
+    by_pgmpy = verification.verify(mrf, None, 1e-9)
+    monkeypatch.setattr(verification, "exact_marginals", Mock(side_effect=TooLargeError))
+    ours = verification.verify(mrf, None, 1e-9)
+    assert (by_pgmpy.reference, ours.reference, ours.checked) == ("pgmpy", "junction-tree", "loopy")
+    assert ours.max_abs_error == pytest.approx(by_pgmpy.max_abs_error)
+
+
+def test_infer_says_that_it_is_exact_and_prints_json(run):
+    done = run("infer", CASES / "square.uai", "--task", "MAP", "--json")
+    document, best = json.loads(done.stdout), pytest.approx(np.log10(400_000))
+    assert "method exact: the answer is exact" in done.stderr
+    assert document == {
+        "task": "MAP",
+        "method": "exact",
+        "exact": True,
+        "lower_bound": best,
+        "upper_bound": best,
+        "assignment": [0, 0, 0, 0],
+        "log10_score": best,
+    }
+
+
+def test_an_option_of_bps_selects_it_even_at_its_default(run):
+    done = run("infer", CASES / "square.uai", "--damping", "0.5", "--json")
+    document = json.loads(done.stdout)
+    assert (document["method"], document["exact"], document["upper_bound"]) == ("bp", False, None)
+    assert "not proved exact" in done.stderr
+    clash = run("infer", "tree.uai", "--method", "exact", "--prune").exception
+    assert "--prune is for --method bp" in str(clash)
+
+
+def test_a_users_method_is_named_as_module_and_function(run, tmp_path, monkeypatch):
+    (tmp_path / "guesses.py").write_text("def zero(mrf, context):\n    return 0.0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert run("infer", "tree.uai", "--task", "PR", "--method", "guesses:zero").stdout == "PR\n0\n"
+    missing = run("infer", "tree.uai", "--method", "guesses:one").exception
+    assert isinstance(missing, InputError)
+    assert "method guesses:one: AttributeError" in str(missing)
+
+
+def test_ctrl_c_prints_the_best_so_far(run, tmp_path, monkeypatch):
+    write_uai(spin_glass(size=50), tmp_path / "wide.uai")
+    monkeypatch.setattr(WeightedDraws, "add", Mock(side_effect=KeyboardInterrupt))
+    done = run("infer", "wide.uai", "--json")
+    document = json.loads(done.stdout)
+    assert (done.exit_code, len(document["marginals"])) == (130, 50)
+    assert document["log10_z"] <= document["upper_bound"]
+    assert "interrupted; the best so far: method minibucket" in done.stderr

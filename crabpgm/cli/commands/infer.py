@@ -25,14 +25,6 @@ class Task(StrEnum):
     PR = "PR"
 
 
-class Method(StrEnum):
-    AUTO = "auto"
-    EXACT = "exact"
-    MINIBUCKET = "minibucket"
-    SEARCH = "search"
-    BP = "bp"
-
-
 class Schedule(StrEnum):
     PARALLEL = "parallel"
     SEQUENTIAL = "sequential"
@@ -53,9 +45,13 @@ def command(
     evidence: EvidenceOption = None,
     sample: SampleOption = None,
     method: Annotated[
-        Method | None,
-        typer.Option(help="[default: auto, or bp if one of its options is given]"),
-    ] = None,
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="auto, exact, minibucket, search, bp, or your own as package.module:function. "
+            "An option of bp's selects bp.",
+        ),
+    ] = "auto",
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Reading and compiling aside.")
     ] = None,
@@ -76,7 +72,6 @@ def command(
     Prints the answer in the result format of the UAI competitions, and on standard error the
     method and how far to trust it. Ctrl-C prints the best so far.
     """
-    from crabpgm.mrf.choice import METHODS
     from crabpgm.mrf.inference import Inference
     from crabpgm.mrf.io.files import read_model
 
@@ -88,19 +83,19 @@ def command(
         "prune": "batch" if prune else False,
     }
     given = [name for name in settings if _was_given(context, name)]
-    if given and method not in (None, Method.AUTO, Method.BP):
+    if given and method not in ("auto", "bp"):
         raise InputError(f"--{given[0].replace('_', '-')} is for --method bp, not {method}")
     if time_limit is not None and not 0 < time_limit < math.inf:
         raise InputError(f"--time-limit must be above 0 and finite, not {time_limit}")
-    chosen = METHODS[method or Method.AUTO]
-    if given or method is Method.BP:
-        chosen = functools.partial(_propagate, settings)
 
     mrf = read_model(model)
     observed = load_evidence(evidence, sample, mrf)
     interrupted = False
     with naming(model, evidence):
         inference = Inference(mrf, task.value, observed, time_limit, seed)
+        chosen = inference.method(method)
+        if given or method == "bp":
+            chosen = functools.partial(_propagate, settings)
         try:
             inference.run(chosen)
         except KeyboardInterrupt:

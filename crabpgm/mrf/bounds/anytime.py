@@ -207,7 +207,9 @@ class _Ascent:
             return
         assert self._beliefs is not None
         room, beliefs = self.budget.memory_bytes, self._beliefs
-        chains = [BlockedGibbs(self.graph, states, self.rng, self._watch) for states in (starts * 2)[:2]]
+        chains = [
+            BlockedGibbs(self.graph, states, self.rng, self._watch) for states in (starts * 2)[:2]
+        ]
         least = _LEAST_STEP_PER_SLOT * (len(self.graph.scope_variables) + 2000)
         entries = max(least, WORK_PER_S * self.budget.left_s / _STEPS_WANTED)
         lowering_at_s = now_s() + 0.7 * self.budget.left_s

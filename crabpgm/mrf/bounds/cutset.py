@@ -34,6 +34,7 @@ class BlockedGibbs:
         self._graph, self._states, self._rng, self._watch = graph, states, rng, watch
         self._spread = graph.variable_count / 8
         """The entries of all buckets over those of the largest, as last seen."""
+        self._bytes_per_entry = 4.0
         self._weights, self._sums = np.zeros((2, len(graph.log_unary)))
         self.steps = 0
 
@@ -77,8 +78,8 @@ class BlockedGibbs:
         noise = np.exp([[spread], [_ORDER_SPREAD]] * self._rng.standard_normal((2, count)))
         loss = (_LEAST_LOSS + loss) / np.log(sizes) * noise[0]
         most_work = _ORDERING_WORK + _ORDERING_WORK_PER_SLOT * len(graph.scope_variables)
-        entries = min(entries, memory_bytes / 8)
         for left in range(_TRIES, 0, -1):
+            entries = min(entries, memory_bytes / self._bytes_per_entry)
             limit = max(entries / self._spread, 1.0)
             order, total, _ = min_fill(graph, sizes, noise[1], math.inf, most_work, limit, loss)
             self._watch(0.0)
@@ -86,7 +87,8 @@ class BlockedGibbs:
             self._spread = max(total / limit, 1.0) if is_whole else 8 * self._spread
             if not is_whole or (total > 2 * entries and limit > 1):
                 continue
-            if total < entries / 4 and left > _TRIES / 2 and order.min() < 0:
+            may_grow = left > _TRIES / 2 and (goal == "PR" or not self.steps)
+            if may_grow and total < entries / 4 and order.min() < 0:
                 continue
             is_drawn = np.zeros(count, np.bool_)
             is_drawn[order[order >= 0]] = True
@@ -99,5 +101,5 @@ class BlockedGibbs:
             run = Elimination(rest.graph, buckets, goal, memory_bytes)
             if run.memory_bytes <= memory_bytes:
                 return rest, run, is_drawn * 1.0
-            entries /= 4
+            self._bytes_per_entry = 2 * max(run.memory_bytes / total, self._bytes_per_entry)
         return None

@@ -37,7 +37,7 @@ def min_fill(
     """
     count = graph.variable_count
     order, leaves = np.empty(count, np.int64), 1 << count.bit_length()
-    pool = np.empty(int(min(2.0 * count**2, most_work / 2)) + _FIRST_ROOM * count, np.int32)
+    pool = np.empty(int(min(4.0 * count**2, most_work / 2)) + _FIRST_ROOM * count, np.int32)
     done, entries, work = _min_fill(
         graph.scope_start,
         graph.scope_variables,

@@ -1,0 +1,187 @@
+"""Estimates and bounds, where elimination is denied the memory or the time."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from crabpgm import infer
+from crabpgm.mrf import choice, method
+from crabpgm.mrf.bounds import anytime
+from crabpgm.mrf.bounds.cutset import BlockedGibbs
+from crabpgm.mrf.bounds.minibuckets import MiniBuckets
+from crabpgm.mrf.bounds.sampling import WeightedDraws, shrunk
+from crabpgm.mrf.exact import ordering, solver
+from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
+from crabpgm.mrf.exact.greedy import min_fill
+from crabpgm.mrf.inference import Inference
+from tests.mrf.models import possible_evidence, random_spec, seeds, spin_glass
+from tests.mrf.test_infer import grid, loopy
+
+ROUNDING = 1e-9
+
+
+def unwatched(work):
+    """Lets the work go on."""
+
+
+def graph_of(mrf):
+    return Inference(mrf, "MAR", None, None, 0).query.graph
+
+
+def flat_marginals(mrf):
+    return np.concatenate(list(infer(mrf).marginals.values()))
+
+
+def tick(patch, seconds):
+    """A clock that moves on at each reading, so that a run is the same on any machine."""
+    readings = itertools.count()
+    for module in ("inference", "search.anytime", "search.bounding", "propagating"):
+        patch.setattr(
+            f"crabpgm.mrf.{module}.now_s", lambda: seconds * next(readings), raising=False
+        )
+    for module in (method, anytime, solver, ordering):
+        patch.setattr(module, "now_s", lambda: seconds * next(readings))
+
+
+def starved(mrf, memory_bytes, evidence=None, readings=400, seed=0):
+    with pytest.MonkeyPatch.context() as patch:
+        tick(patch, 1 / readings)
+        patch.setattr(anytime, "_STATES_AT_ONCE", 4096)
+        inference = Inference(mrf, "MAR", evidence, 1.0, seed)
+        budget = replace(inference.query.budget, memory_bytes=memory_bytes)
+        inference.query = replace(inference.query, budget=budget)
+        inference.run(choice.auto)
+    return inference.result()
+
+
+@settings(max_examples=60)
+@given(loopy, st.sampled_from([1, 8, 40]), seeds)
+def test_mini_buckets_of_any_size_bound_log_z_at_every_iteration(spec, limit, seed):
+    graph = graph_of(spec.build())
+    if graph.variable_count:
+        order = np.random.default_rng(seed).permutation(graph.variable_count)
+        regions = MiniBuckets(graph, plan_buckets(graph, order, limit))
+        bounds = [regions.start(regions.shares, unwatched)]
+        for step in (0.5, 1.0, 2.0):
+            regions.beliefs(unwatched)
+            bounds.append(regions.tighten(regions.shares, step, unwatched))
+        assert min(bounds) + regions.rounding() >= spec.log_z() - 1e-11
+
+
+@settings(max_examples=60)
+@given(loopy, st.sampled_from([1, 30, 300]), seeds)
+def test_a_cutset_of_any_size_bounds_log_z_from_below(spec, entries, seed):
+    graph, rng = graph_of(spec.build()), np.random.default_rng(seed)
+    if graph.variable_count:
+        states = solver.samples(graph, 1, method.Budget.unhurried(1e8), rng)[0]
+        chain, even = (
+            BlockedGibbs(graph, states, rng, unwatched),
+            1 / graph.sizes.repeat(graph.sizes),
+        )
+        bounds = [chain.lower_bound(even, entries, 1e8), chain.step(even, entries, 1e8)]
+        assert max(bounds) <= spec.log_z() + ROUNDING
+        assert all(bound >= graph.score(states) - ROUNDING for bound in bounds if bound > -math.inf)
+
+
+@pytest.mark.filterwarnings("ignore::crabpgm.ConvergenceWarning")
+@settings(max_examples=25)
+@given(loopy, st.floats(3, 5.3), seeds)
+def test_the_bounds_hold_at_any_memory_allowance(spec, log10_bytes, seed):
+    evidence = possible_evidence(spec, seed)
+    found = starved(spec.build(), 10**log10_bytes, evidence, 150, seed)
+    assert found.lower_bound - ROUNDING <= spec.log_z(evidence) <= found.upper_bound + ROUNDING
+    assert not found.exact or found.log_z == pytest.approx(spec.log_z(evidence), abs=1e-5)
+    assert [row.sum() for row in found.marginals.values()] == pytest.approx([1] * len(spec.states))
+
+
+@pytest.mark.filterwarnings("ignore::crabpgm.ConvergenceWarning")
+def test_more_memory_gives_closer_bounds_and_both_beat_belief_propagation():
+    mrf = spin_glass(size=18, strength=0.5)
+    truth, exact = infer(mrf), flat_marginals(mrf)
+    plain = infer(mrf, method="bp")
+    errors, gaps = [], []
+    for found in (starved(mrf, 2e5), starved(mrf, 8e5), plain):
+        assert not found.exact
+        assert found.lower_bound < truth.log_z < found.upper_bound
+        errors.append(np.abs(np.concatenate(list(found.marginals.values())) - exact).mean())
+        gaps.append(found.upper_bound - found.lower_bound)
+    assert gaps[1] < gaps[0] < gaps[2] == math.inf
+    assert max(errors[:2]) < errors[2] / 2
+
+
+def test_tightening_lowers_the_bound():
+    graph = graph_of(grid(8))
+    regions = MiniBuckets(graph, plan_buckets(graph, np.arange(64), 16))
+    first = last = regions.start(regions.shares, unwatched)
+    for _ in range(5):
+        regions.beliefs(unwatched)
+        last = regions.tighten(regions.shares, 0.7, unwatched)
+    truth = infer(grid(8)).log_z
+    assert 0 < last - truth < 0.8 * (first - truth)
+
+
+def test_weighted_draws_correct_a_poor_proposal():
+    mrf = spin_glass(strength=0.5)
+    graph = graph_of(mrf)
+    regions, draws = MiniBuckets(graph, plan_buckets(graph, np.arange(8), 4)), WeightedDraws(graph)
+    regions.start(regions.shares, unwatched)
+    states, scores, chances = regions.draw(50_000, np.random.default_rng(0))
+    draws.add(states, scores - chances)
+    assert draws.log_z == pytest.approx(infer(mrf).log_z, abs=0.03)
+    assert draws.marginals == pytest.approx(flat_marginals(mrf), abs=0.02)
+
+
+def test_blocked_gibbs_tends_to_the_true_marginals():
+    mrf = random_spec(5, loops=15, sizes=(2, 3)).build()
+    graph = graph_of(mrf)
+    even, states = 1 / graph.sizes.repeat(graph.sizes), np.zeros(graph.variable_count, np.int64)
+    chain = BlockedGibbs(graph, states, np.random.default_rng(0), unwatched)
+    assert max(chain.step(even, 40, 1e8) for _ in range(400)) < infer(mrf).log_z - 0.05
+    assert chain.marginals(even) == pytest.approx(flat_marginals(mrf), abs=0.05)
+
+
+@given(loopy, st.sampled_from([4.0, 20.0, math.inf]))
+def test_min_fill_counts_the_entries_of_its_order_and_keeps_to_a_limit(spec, limit):
+    graph = graph_of(spec.build())
+    if count := graph.variable_count:
+        order, entries, _ = min_fill(graph, graph.sizes * 1.0, np.ones(count), 1e9, 1e9, limit)
+        cut, kept = ~order[order < 0], order[order >= 0]
+        assert sorted([*cut, *kept]) == list(range(count))
+        buckets = plan_buckets(graph, np.concatenate((kept, cut)))
+        sizes = graph.sizes.copy()
+        sizes[cut] = 1
+        scopes = np.split(buckets.scopes, buckets.scope_start[1:-1])
+        own = [
+            sizes[v] * sizes[scopes[m]].prod() for v, m in zip(kept, buckets.message, strict=False)
+        ]
+        assert sum(own) == entries <= bucket_entries(buckets).sum()
+        assert max(own) <= max(limit, graph.sizes.max())
+
+
+def test_min_fill_has_room_for_a_complete_graph():
+    order, entries, _ = min_fill(graph_of(spin_glass(size=18)), *np.ones((2, 18)), 1e9, 1e9)
+    assert (len(order), entries) == (18, 2**19 - 2)
+
+
+def test_samples_displace_beliefs_only_beyond_their_noise():
+    sampled, beliefs = np.array([0.7, 0.3]), np.array([0.5, 0.5])
+    assert shrunk(sampled, 0.1, beliefs) is beliefs
+    assert shrunk(sampled, 0.02, beliefs) == pytest.approx([0.65, 0.35])
+
+
+def test_with_no_useful_draws_the_estimate_is_walked_to(monkeypatch):
+    monkeypatch.setattr(WeightedDraws, "effective", 0.0)
+    mrf = spin_glass(size=18, strength=0.5)
+    walked = starved(mrf, 2e5, readings=3000)
+    monkeypatch.setattr(anytime._Ascent, "_walk", lambda self: None)
+    errors = [
+        np.abs(np.concatenate(list(found.marginals.values())) - flat_marginals(mrf)).mean()
+        for found in (walked, starved(mrf, 2e5, readings=3000))
+    ]
+    assert errors[0] < errors[1]
+    assert -math.inf < walked.lower_bound < infer(mrf).log_z
