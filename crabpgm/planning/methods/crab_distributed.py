@@ -20,16 +20,16 @@ from crabpgm.planning.agents.sites import Site
 from crabpgm.planning.task import Outcome, Task, method
 from crabpgm.support.arrays import Floats, Ints, Singles
 
-_OPENING_SHARE = 0.3
-"""This much of the run, at its start, has no rounds: the plans are too far apart to mix."""
+_OPENING_SHARE = 0.5
+"""This much of the run, at its start, has no rounds: a hot walk undoes what a round gains."""
 
 _WALKS_BETWEEN, _CLOSING_WALKS = 3, 2
 
 
 class CrabDistributedOptions(AgentOptions):
-    moves: int = Field(default=200, ge=1, le=10**5)
-    heat: float = Field(default=0.04, ge=0, le=100)
-    plans: int = Field(default=4, ge=2, le=64)
+    moves: int = Field(default=300, ge=1, le=10**5)
+    heat: float = Field(default=0.05, ge=0, le=100)
+    plans: int = Field(default=3, ge=2, le=64)
     iterations: int = Field(default=2, ge=0, le=1000)
     damping: float = Field(default=0.3, ge=0, lt=1)
 
