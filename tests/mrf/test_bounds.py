@@ -142,7 +142,7 @@ def test_blocked_gibbs_tends_to_the_true_marginals():
     even, states = 1 / graph.sizes.repeat(graph.sizes), np.zeros(graph.variable_count, np.int64)
     chain = BlockedGibbs(graph, states, np.random.default_rng(0), unwatched)
     assert max(chain.step(even, 40, 1e8) for _ in range(400)) < infer(mrf).log_z - 0.05
-    assert chain.marginals(even) == pytest.approx(flat_marginals(mrf), abs=0.05)
+    assert chain.estimates(even).mean(axis=0) == pytest.approx(flat_marginals(mrf), abs=0.05)
 
 
 @given(loopy, st.sampled_from([4.0, 20.0, math.inf]))
@@ -174,14 +174,13 @@ def test_samples_displace_beliefs_only_beyond_their_noise():
     assert shrunk(sampled, 0.02, beliefs) == pytest.approx([0.65, 0.35])
 
 
-def test_with_no_useful_draws_the_estimate_is_walked_to(monkeypatch):
+def test_with_no_useful_draws_gibbs_sampling_mends_wrong_beliefs(monkeypatch):
+    mrf = spin_glass(size=18, strength=0.1)
     monkeypatch.setattr(WeightedDraws, "effective", 0.0)
-    mrf = spin_glass(size=18, strength=0.5)
-    walked = starved(mrf, 2e5, readings=3000)
-    monkeypatch.setattr(anytime._Ascent, "_walk", lambda self: None)
-    errors = [
-        np.abs(np.concatenate(list(found.marginals.values())) - flat_marginals(mrf)).mean()
-        for found in (walked, starved(mrf, 2e5, readings=3000))
-    ]
-    assert errors[0] < errors[1]
+    monkeypatch.setattr(MiniBuckets, "beliefs", lambda *_: np.tile([0.9, 0.1], 18))
+    monkeypatch.setattr(MiniBuckets, "tighten", lambda *_: math.inf)
+    monkeypatch.setattr(MiniBuckets, "propagate", lambda *_: 0.0)
+    walked = starved(mrf, 2e5, readings=2000)
+    found = np.concatenate(list(walked.marginals.values()))
+    assert found == pytest.approx(flat_marginals(mrf), abs=0.06)
     assert -math.inf < walked.lower_bound < infer(mrf).log_z

@@ -40,8 +40,8 @@ _BELIEFS_WORTH = 20.0
 """Beliefs count as this many exact draws."""
 _AMPLE_DRAWS = 2e5
 _STATES_AT_ONCE = 2**20
-_FEWEST_STEPS, _STEPS_WANTED, _AMPLE_STEPS, _LEAST_STEP_PER_SLOT = 5, 200, 1000, 100
-_CAUTION = 1.5
+_FEWEST_STEPS, _STEPS_WANTED, _AMPLE_STEPS, _LEAST_STEP_PER_SLOT = 8, 200, 1000, 100
+_CAUTION = 2.0
 """Two chains that began alike differ by less than their error."""
 
 
@@ -216,10 +216,11 @@ class _Ascent:
         for done in itertools.count(1) if self.budget.is_limit else range(1, _AMPLE_STEPS):
             for chain in chains:
                 self._offer_lower(chain.step(self._beliefs, entries, room))
-            one, other = (chain.marginals(beliefs) for chain in chains)
             if done >= _FEWEST_STEPS:
-                variance = _CAUTION * float(np.square(one - other).sum()) / 4
-                self._beliefs = shrunk((one + other) / 2, variance, beliefs)
+                halves = np.array([chain.estimates(beliefs) for chain in chains])
+                between, among = halves.mean(axis=1).var(axis=0), halves.var(axis=(0, 1)) / 3
+                variance = _CAUTION * float(max(between.sum(), among.sum()))
+                self._beliefs = shrunk(halves.mean(axis=(0, 1)), variance, beliefs)
                 self._estimate()
             if now_s() > lowering_at_s:
                 lowering_at_s, most = math.inf, 0.3 * WORK_PER_S * self.budget.left_s

@@ -23,6 +23,7 @@ from crabpgm.support.arrays import Floats, Ints
 _LEAST_LOSS, _LOSS_SPREAD, _ORDER_SPREAD = 0.2, 0.4, 0.1
 _ORDERING_WORK, _ORDERING_WORK_PER_SLOT = 2e7, 400
 _TRIES = 8
+_RUN_GROWTH = 1.4
 
 
 class BlockedGibbs:
@@ -35,7 +36,8 @@ class BlockedGibbs:
         self._spread = graph.variable_count / 8
         """The entries of all buckets over those of the largest, as last seen."""
         self._bytes_per_entry = 4.0
-        self._weights, self._sums = np.zeros((2, len(graph.log_unary)))
+        self._tallies = np.zeros((2, 2, len(graph.log_unary)))
+        """Weighted sums of marginals, and their weights, in two halves of the steps."""
         self.steps = 0
 
     def step(self, beliefs: Floats, entries: float, memory_bytes: float) -> float:
@@ -55,13 +57,14 @@ class BlockedGibbs:
         # Later steps count for more, as the chain forgets where it began.
         self.steps += 1
         weights = math.sqrt(self.steps) * np.repeat(is_drawn, graph.sizes)
-        self._weights += weights
-        self._sums += weights * marginals
+        # The steps go to the halves by turns, in runs that grow, so the two are nearly independent.
+        self._tallies[int(math.log(self.steps, _RUN_GROWTH)) % 2] += weights * marginals, weights
         return bound
 
-    def marginals(self, beliefs: Floats) -> Floats:
-        """The estimate, with `beliefs` for a variable that has always been in the cutset."""
-        return np.divide(self._sums, self._weights, out=beliefs.copy(), where=self._weights > 0)
+    def estimates(self, beliefs: Floats) -> Floats:
+        """Marginals from each half of the steps, with `beliefs` where nothing was drawn."""
+        sums, weights = self._tallies[:, 0], self._tallies[:, 1]
+        return np.divide(sums, weights, out=np.stack((beliefs, beliefs)), where=weights > 0)
 
     def lower_bound(self, beliefs: Floats, entries: float, memory_bytes: float) -> float:
         """From the cutset that loses least probability at the present state, going by `beliefs`."""
