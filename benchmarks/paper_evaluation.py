@@ -1,118 +1,203 @@
-"""The paper's evaluation over several seeds, as the tables of docs/evaluation.md.
+"""The tables and pictures of docs/evaluation.md.
 
-python benchmarks/paper_evaluation.py [NETWORK TRACE] [--seeds N] [--duration S]
+python benchmarks/paper_evaluation.py [NETWORK TRACE TRACE...] [--duration S] [-o DIR]
 
-Without files it runs on a generated city.
+Each trace is a traffic draw. Without files it runs on a generated city with five. Finished runs are
+kept in DIR, so the same command resumes.
 """
 
 import argparse
-import sys
-import time
-
-import numpy as np
-import psutil
+from pathlib import Path
 
 import crabpgm
-from crabpgm.simulation.city import City
-from crabpgm.simulation.estimates import estimate
+from crabpgm.formats.sweep import RunFiles, shown
+from crabpgm.plots.saving import save_figure
+from crabpgm.plots.tradeoff import data_against_coverage
+from crabpgm.simulation.cluster import OnDask
+from crabpgm.simulation.estimates import choose_pairs, compare, estimates
+from crabpgm.simulation.grid import lay_grid, on_each_draw
+from crabpgm.simulation.settings import parse_settings
+from crabpgm.simulation.sweep import serially, sweep
 
-METRICS = {
-    "data_gbit": ("data, Gbit", 1, 0),
-    "coverage": ("coverage, %", 100, 1),
-    "ever_served": ("ever served, %", 100, 1),
-    "median_rate_mbps": ("median rate, Mb/s", 1, 0),
-    "jain_index": ("Jain's index", 1, 2),
-    "covered_per_beam": ("vehicles covered per beam", 1, 1),
-    "served_per_beam": ("vehicles served per beam", 1, 1),
-    "service_time_s": ("service time, s", 1, 1),
-    "iterations": ("iterations per plan", 1, 0),
-    "message_bytes": ("messages in all, MB", 1e-6, 1),
-    "planning_s": ("median time per plan, s", 1, 2),
+COLUMNS = {
+    "data_gbit": ("data, Gbit", ",.0f", 1),
+    "coverage": ("coverage, %", ".1f", 100),
+    "ever_served": ("ever served, %", ".1f", 100),
+    "median_rate_mbps": ("median rate, Mb/s", ".0f", 1),
+    "jain_index": ("Jain's index", ".2f", 1),
+    "over_500_mbps": ("served vehicles over 500 Mb/s, %", ".0f", 100),
+    "covered_per_beam": ("covered per beam", ".1f", 1),
+    "served_per_beam": ("served per beam", ".1f", 1),
+    "service_time_s": ("service time, s", ".2f", 1),
+    "mean_degree": ("mean degree", ".1f", 1),
+    "iterations": ("iterations per plan", ".1f", 1),
+    "message_bytes": ("messages in all, MB", ".1f", 1e-6),
+    "data_gain": ("data gain, %", "+.1f", 100),
+    "coverage_gain": ("coverage gain, points", "+.1f", 100),
+    "mean_gnb_gain": ("mean gain of a gNB, %", "+.0f", 100),
+    "median_gnb_gain": ("median gain of a gNB, %", "+.0f", 100),
+    "gnbs_gaining": ("gNBs that gain, %", ".0f", 100),
+    "gnbs_gaining_half": ("that gain half or more, %", ".0f", 100),
+    "gnbs_doubling": ("that double, %", ".0f", 100),
 }
+MAIN = "data_gbit", "coverage"
+GAINS = "data_gain", "coverage_gain"
+BY_GNB = "mean_gnb_gain", "median_gnb_gain", "gnbs_gaining", "gnbs_gaining_half", "gnbs_doubling"
+OVERHEAD = "iterations", "message_bytes"
+CAWBM_FOR_DATA = {"cawbm-55": ("cawbm", {"min_snr_db": 55})}
+HURRIED_AGENTS = {name: (name, {"exchanges": 20}) for name in ("crab-distributed", "dsa")}
 
 
-def rows_of(simulation, method):
-    """One seed's figures for one method: by title, the value and its decimals."""
-    result = simulation.methods[method]
-    rows = {
-        title: (None if result.metrics[name] is None else scale * result.metrics[name], digits)
-        for name, (title, scale, digits) in METRICS.items()
+class Study:
+    """One sweep, whose tables are printed as Markdown."""
+
+    def __init__(self, bench, methods, *, stretch=1, axes=None, **settings):
+        """`methods` maps a name to a method, or to a method and its options."""
+        pairs = {n: (m, {}) if isinstance(m, str) else m for n, m in methods.items()}
+        options = {f"{n}.{key}": v for n, (_, own) in pairs.items() for key, v in own.items()}
+        settings = {"channel": "direct", "step_s": 0.05} | settings
+        named = {name: method for name, (method, _) in pairs.items()}
+        base = parse_settings(
+            named, options=options, duration_s=stretch * bench.duration, **settings
+        )
+        self.runs = on_each_draw(lay_grid(base, [0], **axes or {}), [None] * len(bench.traces))
+        executor = OnDask(workers=bench.workers) if bench.workers else serially
+        store = RunFiles(bench.output / "runs")
+        self.outcomes = sweep(bench.network, bench.traces, self.runs, store, executor)
+        self.means = estimates(self.runs, self.outcomes)
+
+    def table(self, columns, against=None):
+        """A row for each point. Gains are on the method `against`."""
+        pairs = choose_pairs(self.runs, against) if against else []
+        gains = {pair[0]: g for pair, g in compare(self.runs, self.outcomes, pairs).items()}
+        print(f"\n| {f'against `{against}`' if against else ''} |", end="")
+        print("".join(f" {COLUMNS[name][0]} |" for name in columns))
+        print("|---|" + "---:|" * len(columns))
+        for point, found in self.means.items():
+            found = found | gains.get(point, {})
+            cells = (shown(found.get(name), *COLUMNS[name][1:]) for name in columns)
+            graph = point.graph if "mean_degree" in columns else ""
+            name = " ".join(filter(None, [f"`{point.method}`", graph, point.setting]))
+            print(f"| {name} | {' | '.join(cells)} |".replace("± +", "± "), flush=True)
+
+
+def plain(*methods):
+    return {method: method for method in methods}
+
+
+def headline(bench):
+    methods = plain("crab", "crab-plus", "crab-distributed", "dsa", "dbscan", "cawbm")
+    study = Study(bench, methods | CAWBM_FOR_DATA)
+    study.table([*MAIN, "median_rate_mbps", "jain_index", *OVERHEAD])
+    for baseline in ("cawbm", "cawbm-55", "crab-plus", "dsa"):
+        study.table(GAINS, baseline)
+
+
+def paper(bench):
+    methods = plain("crab", "crab-plus", "dbscan", "cawbm") | CAWBM_FOR_DATA
+    study = Study(bench, methods, channel="3gpp", step_s=0.01)
+    study.table([*MAIN, "ever_served", "median_rate_mbps", "jain_index", *OVERHEAD])
+    study.table(["over_500_mbps", "covered_per_beam", "served_per_beam", "service_time_s"])
+    for baseline in ("dbscan", "cawbm", "cawbm-55"):
+        study.table([*GAINS, *BY_GNB], baseline)
+
+
+def curves(bench):
+    vary = {
+        "crab.candidates": [4, 12, 32],
+        "crab-plus.fairness": [0, 0.01, 0.1, 1],
+        "crab-distributed.fairness": [0, 0.01, 0.1, 1],
+        "dsa.fairness": [0, 0.01, 0.1, 1],
+        "dbscan.min_snr_db": [25, 35, 45, 50, 55, 65],
+        "cawbm.min_snr_db": [30, 40, 45, 50, 55, 60, 70],
     }
-    rates = result.vehicles["rate_mbps"]
-    rows["served vehicles over 500 Mb/s, %"] = 100 * np.mean(rates[rates > 0] > 500), 0
-    for baseline in ("dbscan", "cawbm"):
-        other = simulation.methods[baseline]
-        data, base = result.gnbs["data_gbit"], other.gnbs["data_gbit"]
-        used = (data > 0) | (base > 0)
-        against = {
-            f"data over `{baseline}`, %": data.sum() / base.sum() - 1,
-            f"gNBs that gain on `{baseline}`, %": np.mean((data > base)[used]),
-            f"gNBs that double `{baseline}`, %": np.mean((data > 2 * base)[used]),
-        }
-        ours = method.startswith("crab")
-        rows |= {title: (100 * share if ours else None, 0) for title, share in against.items()}
-    return rows
+    methods = plain(*(key.partition(".")[0] for key in vary))
+    study = Study(bench, methods | HURRIED_AGENTS, axes={"vary": vary})
+    study.table(MAIN)
+    save_figure(data_against_coverage(study.means), bench.output / "data-against-coverage.png")
 
 
-def cell(samples):
-    values, digits = [value for value, _ in samples], samples[0][1]
-    if None in values:
-        return ""
-    found = estimate(values)
-    margin = f" ± {found.margin:.{digits}f}" if round(found.margin, digits) else ""
-    return f"{found.mean:,.{digits}f}{margin}"
+def controls(bench):
+    methods = {
+        "crab": "crab",
+        "uniform": ("crab", {"decision": "uniform"}),
+        "own-best": ("crab", {"decision": "own-best"}),
+        "most-probable": ("crab", {"decision": "most-probable"}),
+        "undamped": ("crab", {"damping": 0}),
+        "shannon": ("crab", {"chi": "shannon"}),
+    }
+    study = Study(bench, methods)
+    study.table([*MAIN, *GAINS, *OVERHEAD], "crab")
+    study.table(GAINS, "uniform")
+    study.table(GAINS, "own-best")
+    Study(bench, plain("crab-plus", "anneal")).table([*MAIN, *GAINS, *OVERHEAD], "anneal")
 
 
-def print_table(simulations):
-    methods = list(simulations[0].methods)
-    rows = {method: [rows_of(each, method) for each in simulations] for method in methods}
-    print("| | " + " | ".join(f"`{method}`" for method in methods) + " |")
-    print("|---|" + "---:|" * len(methods))
-    for title in rows[methods[0]][0]:
-        cells = (cell([seed[title] for seed in rows[method]]) for method in methods)
-        print(f"| {title} | " + " | ".join(cells) + " |")
+def agents(bench):
+    Study(bench, HURRIED_AGENTS).table([*MAIN, *GAINS, "message_bytes"], "dsa")
 
 
-def peak_gb():
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset / 1e9
-    import resource
+def redraw(bench):
+    study = Study(bench, plain("crab"), step_s=0.01, axes={"vary": {"redraw_s": [0.01, 0.1, 1]}})
+    study.table([*MAIN, "ever_served", "median_rate_mbps", "jain_index"])
 
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e9
+
+def advantages(bench):
+    """Twice as long, since the first period has no plan to start from."""
+    methods = {
+        "crab-plus": "crab-plus",
+        "no-warm-start": ("crab-plus", {"warm_start": False}),
+        "no-forecast": ("crab-plus", {"forecast": False}),
+        "neither": ("crab-plus", {"forecast": False, "warm_start": False}),
+        "cawbm": "cawbm",
+    }
+    study = Study(bench, methods, stretch=2)
+    study.table([*MAIN, *GAINS], "cawbm")
+    study.table(GAINS, "crab-plus")
+
+
+def position_error(bench):
+    methods = {
+        "exact": "crab-plus",
+        "told": ("crab-plus", {"position_error_m": 1}),
+        "not-told": ("crab-plus", {"position_error_m": 1, "plan_for_error": False}),
+        "cawbm": ("cawbm", {"position_error_m": 1}),
+    }
+    Study(bench, methods).table([*MAIN, *GAINS], "not-told")
+
+
+def connectivity(bench):
+    axes = {"overlaps": [0.02, 0.15, 0.5], "distances_m": [150, 400, 700]}
+    study = Study(bench, plain("crab"), stretch=0.5, axes=axes)
+    study.table(["mean_degree", "data_gbit", *GAINS[:1], "iterations"], "crab")
+
+
+STUDIES = (
+    *(headline, curves, paper, controls, agents, redraw),
+    *(advantages, position_error, connectivity),
+)
 
 
 def main():
+    studies = {study.__name__: study for study in STUDIES}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", nargs="*", metavar="NETWORK TRACE")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--duration", type=float, default=10)
-    parser.add_argument("--channels", nargs="+", default=["3gpp", "direct"])
-    arguments = parser.parse_args()
-    if len(arguments.files) == 2:
-        network = crabpgm.load_network(arguments.files[0])
-        trace = crabpgm.load_trace(arguments.files[1], network=network)
-    elif arguments.files:
-        parser.error("give both a network and a trace, or neither")
+    parser.add_argument("--duration", type=float, default=2)
+    parser.add_argument("--studies", nargs="+", choices=studies, default=studies)
+    parser.add_argument("--workers", type=int, default=0, help="Dask workers; 0 runs serially")
+    parser.add_argument("--output", "-o", type=Path, default=Path("evaluation"))
+    bench = parser.parse_args()
+    if len(bench.files) == 1:
+        parser.error("give a network and its traces, or no file")
+    if bench.files:
+        bench.network = crabpgm.load_network(bench.files[0])
+        bench.traces = [crabpgm.load_trace(file, network=bench.network) for file in bench.files[1:]]
     else:
-        network, trace = City().network(), City().trace(arguments.duration)
-
-    for channel in arguments.channels:
-        began_s = time.perf_counter()
-        simulations = [
-            crabpgm.simulate(
-                network, trace, channel=channel, duration_s=arguments.duration, seed=seed
-            )
-            for seed in range(arguments.seeds)
-        ]
-        each_s = (time.perf_counter() - began_s) / arguments.seeds
-        print(f"\n## The `{channel}` channel\n")
-        print_table(simulations)
-        print(
-            f"\nVehicles are in range of a gNB {simulations[0].in_range:.1%} of the time. "
-            f"A seed takes {each_s:.0f} s, and the process at most {peak_gb():.2f} GB.",
-            flush=True,
-        )
+        bench.network = crabpgm.generate_city()
+        bench.traces = [crabpgm.generate_traffic(2 * bench.duration, draw=n) for n in range(5)]
+    for name in bench.studies:
+        print(f"\n## {name}", flush=True)
+        studies[name](bench)
 
 
 if __name__ == "__main__":
