@@ -50,7 +50,7 @@ def feature_of(place: str, properties: Mapping[Any, Any], geometry: object) -> F
 
 
 def _read_geopandas(frame: Any, where: str) -> Layer:
-    rows = [{}] * len(frame)
+    rows: list[dict[Any, Any]] = [{}] * len(frame)
     if hasattr(frame, "columns"):
         index = [name for name in frame.index.names if name and name not in frame.columns]
         table = frame.drop(columns=frame.geometry.name).reset_index(index)

@@ -152,7 +152,8 @@ def _metres(rows: Records) -> Floats:
     if rows.has("x", "y") and not rows.has("lat", "lon"):
         return rows.pairs("x", "y")
     lon, lat = rows.pairs("lon", "lat").T
-    return _DEGREE_M * np.column_stack([(lon - lon[0]) * np.cos(np.radians(lat[0])), lat])
+    east = (lon - lon[0]) * np.cos(np.radians(lat[0]))
+    return np.column_stack([_DEGREE_M * east, _DEGREE_M * lat])
 
 
 def _spreads_m(rows: Records, groups: Groups) -> list[float]:
