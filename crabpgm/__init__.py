@@ -45,6 +45,7 @@ _EXPORTS = {
     "radio.beams": ["Beam"],
     "radio.network": ["Network"],
     "radio.rates": ["Metrics"],
+    "raytracing.importers": ["with_deepmimo_paths", "with_sionna_paths"],
     "simulation.city": ["generate_city", "generate_traffic"],
     "simulation.results": ["Simulation"],
     "simulation.simulator": ["simulate"],
@@ -92,6 +93,8 @@ __all__ = [
     "save_simulation",
     "simulate",
     "solve",
+    "with_deepmimo_paths",
+    "with_sionna_paths",
     "write_uai",
 ]
 
@@ -131,6 +134,7 @@ if TYPE_CHECKING:
     from crabpgm.radio.beams import Beam
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
+    from crabpgm.raytracing.importers import with_deepmimo_paths, with_sionna_paths
     from crabpgm.simulation.city import generate_city, generate_traffic
     from crabpgm.simulation.results import Simulation
     from crabpgm.simulation.simulator import simulate

@@ -1,0 +1,1 @@
+"""Paths from a ray tracer: importers, and tracing with Sionna RT."""

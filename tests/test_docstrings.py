@@ -1,0 +1,40 @@
+"""Every public function says what it takes, returns and raises, and its example runs."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+
+import crabpgm
+
+
+def public_functions():
+    for name in crabpgm.__all__:
+        value = getattr(crabpgm, name)
+        if inspect.isfunction(value):
+            yield pytest.param(value, id=name)
+        elif inspect.isclass(value):
+            for member, method in inspect.getmembers(value, inspect.ismethod):
+                if member.startswith("from_"):
+                    yield pytest.param(method, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize("function", public_functions())
+def test_it_is_documented(function):
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    sections = ["Args:", "Raises:", ">>> "]
+    sections += [] if signature.return_annotation in (None, "None") else ["Returns:"]
+    assert [section for section in sections if section not in text] == []
+    described = text.partition("Args:")[2].partition("Raises:")[0]
+    assert [name for name in signature.parameters if not re.search(rf"\b{name}\b", described)] == []
+
+
+@pytest.mark.parametrize("name", crabpgm.__all__)
+def test_its_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    value = getattr(crabpgm, name)
+    assert value.__name__ == name
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for example in doctest.DocTestFinder().find(value):
+        assert runner.run(example).failed == 0
