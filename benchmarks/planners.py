@@ -37,12 +37,18 @@ def heading(title, *columns):
     row(*["---"] * len(columns))
 
 
-def timed(network, method, **options):
-    """Seconds, utility, rate and coverage. The buildings are new, as in a freshly loaded file."""
+def timed_plan(network, method="crab-plus", **options):
+    """The buildings are new, as in a freshly loaded file."""
     fresh = replace(network, buildings=replace(network.buildings))
     began = time.perf_counter()
-    metrics = crabpgm.solve(fresh, method, **options).metrics
-    return time.perf_counter() - began, metrics.utility, metrics.total_rate_gbps, metrics.coverage
+    plan = crabpgm.solve(fresh, method, **options)
+    return time.perf_counter() - began, plan
+
+
+def timed(network, method, **options):
+    """Seconds, utility, rate and coverage."""
+    seconds, plan = timed_plan(network, method, **options)
+    return seconds, plan.metrics.utility, plan.metrics.total_rate_gbps, plan.metrics.coverage
 
 
 def quality(name, network, seeds, limits):

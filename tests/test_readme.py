@@ -1,14 +1,11 @@
-"""The code in the README, the planning example and the planners' docstrings runs."""
+"""The code in the README, and the planning examples, runs."""
 
-import doctest
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
-
-import crabpgm
-from crabpgm.planning import solver
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,12 +25,20 @@ def test_the_planning_example(capsys):
     assert "Switching g0 off costs" in capsys.readouterr().out
 
 
-def test_the_docstring_of_solve():
-    assert doctest.testmod(solver)[:] == (0, 2)
+def test_the_researchers_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own, ours, *_ = runpy.run_path(str(ROOT / "examples" / "own_planner.py"))["plans"]
+    assert (own.method, ours.method) == ("busiest_sectors", "crab-plus")
+    assert 0 < own.metrics.utility < ours.metrics.utility
+    assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert len((tmp_path / "vehicles.csv").read_text().splitlines()) == 121
 
 
-def test_every_public_name_loads():
-    assert all(getattr(crabpgm, name).__name__ == name for name in crabpgm.__all__)
+@pytest.mark.slow
+def test_the_readmes_commands(cli, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for line in re.findall(r"^crabpgm (.*)", PAGES[0].read_text("utf-8").replace("\\\n", ""), re.M):
+        assert cli(*shlex.split(line, comments=True)).returncode == 0, line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

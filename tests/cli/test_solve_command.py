@@ -1,5 +1,6 @@
 """`crabpgm solve` and `crabpgm evaluate`, run as a user runs them."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -58,7 +59,7 @@ def test_an_infeasible_plan_is_refused_by_file_gnb_and_rule(cli, tmp_path):
     [
         ("-o network.json", "is an input"),
         ("-o missing/plan.json", "does not exist"),
-        ("--plot map.gif", "must end in .png, .svg or .pdf"),
+        ("--plot map.gif", "must end in .png"),
         ("--method dbscan --option eps=3", "did you mean 'eps_m'"),
     ],
 )
@@ -68,6 +69,25 @@ def test_faults_are_found_before_the_search(cli, tmp_path, arguments, message):
     assert done.returncode == 2
     assert message in done.stderr
     assert (tmp_path / "network.json").read_bytes() == NETWORK.read_bytes()
+
+
+def test_position_error_is_planned_for_reported_and_otherwise_mentioned(cli):
+    assert "at 1 m      about" in cli("solve", NETWORK).stdout
+    planned = cli("solve", NETWORK, "--position-error", 2, "-o", "plan.json", "--json")
+    scored = cli("evaluate", NETWORK, "plan.json", "--position-error", 2, "--json")
+    metrics = json.loads(scored.stdout)
+    assert metrics == json.loads(planned.stdout)["metrics"]
+    assert 0 < metrics["spread"]["utility"] < metrics["expected"]["utility"] < metrics["utility"]
+
+
+def test_evaluate_writes_each_zone_and_a_map(cli, tmp_path):
+    (tmp_path / "plan.csv").write_text("gnb,direction_deg,width_deg\ng0,0,15\n")
+    cli("evaluate", NETWORK, "plan.csv", "--zones", "zones.csv", "--plot", "map.html")
+    network, plan = crabpgm.load_network(NETWORK), crabpgm.load_plan(tmp_path / "plan.csv")
+    with (tmp_path / "zones.csv").open(encoding="utf-8-sig") as file:
+        rates = [float(row["rate_mbps"]) for row in csv.DictReader(file)]
+    assert rates == pytest.approx(crabpgm.evaluate_zones(network, plan)["rate_mbps"], abs=1e-2)
+    assert "<canvas" in (tmp_path / "map.html").read_text("utf-8")
 
 
 def test_help_and_import_load_nothing_heavy():

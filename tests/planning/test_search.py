@@ -15,7 +15,7 @@ from crabpgm.planning.incremental.link_tables import build_link_tables
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.walker import Walker
 from crabpgm.radio.scorer import Scorer
-from tests.radio.layouts import aimed_beams, scatter, seeds
+from tests.radio.layouts import aimed_beams, scatter, searched, seeds
 
 
 def walker_on(instants, seed, stream=0):
@@ -24,7 +24,8 @@ def walker_on(instants, seed, stream=0):
 
 
 @pytest.mark.parametrize(
-    "feature", ["plain", "panels", "comp", "paths", "powers", "3gpp", "3d", "3d paths comp panels"]
+    "feature",
+    searched("plain", "panels", "comp", "paths", "powers", "3gpp", "3d", "3d paths comp panels"),
 )
 @pytest.mark.parametrize("gnbs", [3, 20])
 @settings(max_examples=8)
@@ -86,7 +87,7 @@ def test_mixtures_trade_like_beams_whatever_their_slots():
     assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
 
 
-@pytest.mark.parametrize("feature", ["plain", "3d powers comp"])
+@pytest.mark.parametrize("feature", searched("plain", "3d powers comp"))
 @settings(max_examples=8)
 @given(seed=seeds)
 def test_each_group_moves_only_if_the_true_utility_does_not_fall(feature, seed):

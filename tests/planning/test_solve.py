@@ -9,11 +9,15 @@ from hypothesis import given, settings
 
 import crabpgm
 from crabpgm import CrabWarning, InputError, TooLargeError, evaluate, generate_city, solve
+from crabpgm.planning.coordination import Coordinator
+from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.registry import METHODS
-from crabpgm.radio.settings import ChannelSettings
-from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, seeds
+from crabpgm.planning.search import Search
+from crabpgm.planning.task import Task
+from crabpgm.radio.scorer import Scorer
+from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, searched, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*does not support CoMP")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(does not support CoMP|overran)")
 
 SEARCHES = ("crab-plus", "anneal")
 CITY = generate_city(size=5, seed=4)
@@ -29,7 +33,7 @@ def network_of(gnbs, zones, **radio):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("feature", [*FEATURES, "3gpp"])
+@pytest.mark.parametrize("feature", searched(*FEATURES, "3gpp"))
 @settings(max_examples=4)
 @given(seed=seeds)
 def test_every_plan_is_feasible_and_worth_what_it_says(method, feature, seed):
@@ -37,8 +41,6 @@ def test_every_plan_is_feasible_and_worth_what_it_says(method, feature, seed):
     radio = {"max_beams": int(rng.integers(1, 8)), "gnb_array": int(rng.choice([20, 30, 64]))}
     radio["direction_step_deg"] = float(rng.choice([0.5, 1, 7]))
     network = scatter(seed, feature, gnbs=4, zones=30, **radio)
-    if feature == "3gpp":
-        network = replace(network, channel=ChannelSettings(model="3gpp"))
     plan = solve(network, method, seed=seed, fairness=0.3)
     assert evaluate(network, crabpgm.load_plan(plan.to_dict()), fairness=0.3) == plan.metrics
     assert plan.metrics.coverage > 0
@@ -89,6 +91,7 @@ def test_no_beam_is_left_on_for_nothing(method, seed):
     assert sum(map(len, plan.beams.values())) == 1
 
 
+@pytest.mark.slow
 def test_under_comp_the_search_does_better_than_ignoring_it():
     with_comp = replace(CITY, radio=CITY.radio.model_copy(update={"comp_gnbs": 2}))
     assert solve(with_comp).metrics.utility > 1.05 * evaluate(with_comp, solve(CITY)).utility
@@ -98,6 +101,34 @@ def test_under_comp_the_search_does_better_than_ignoring_it():
 def test_crab_plus_finds_the_optimum_of_a_small_network(seed):
     network = scatter(seed, span_m=200, **TINY_CODEBOOK)
     assert solve(network).metrics.utility == pytest.approx(best_utility(network))
+
+
+def test_crab_plus_adopts_max_products_answer():
+    """Each gNB has the other's vehicle, and neither can take its own back alone."""
+    network = network_of([(0, 0), (300, 0)], [(20, 60), (280, 60)], max_beams=1, tx_power_dbm=0)
+    crossed = {"g0": [(12, 5)], "g1": [(168, 5)]}
+    straight = {"g0": [(72, 5)], "g1": [(108, 5)]}
+    scorer = Scorer(network)
+    start, partner = (scorer.codebook.encode(beams) for beams in (crossed, straight))
+    search = Search(Task(scorer, start, 0.0), SearchOptions())
+
+    def mixed(pairs):
+        [walker] = search.walkers(1)
+        Coordinator(search, np.array(pairs, np.int64).reshape(-1, 2), 2).mix(walker, partner)
+        return walker.utility
+
+    alone = max(evaluate(network, crossed | {g: straight[g]}).utility for g in crossed)
+    assert alone < evaluate(network, crossed).utility < evaluate(network, straight).utility
+    assert mixed([]) == pytest.approx(evaluate(network, crossed).utility)
+    assert mixed([(0, 1)]) == pytest.approx(evaluate(network, straight).utility)
+
+
+def test_crab_plus_gains_from_its_edges():
+    def mean(**options):
+        plans = (solve(CITY, seed=seed, sweeps=12, rounds=6, **options) for seed in range(8))
+        return np.mean([plan.metrics.utility for plan in plans])
+
+    assert mean() > 1.002 * mean(overlap=1.0)
 
 
 def test_crab_draws_from_the_marginals_of_the_compiled_model():
@@ -134,7 +165,7 @@ def test_fairness_trades_rate_for_coverage():
 
 
 @pytest.mark.parametrize("method", SEARCHES)
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", searched(*FEATURES))
 def test_a_search_never_returns_less_than_its_start(method, feature):
     network = scatter(1, feature, gnbs=8, zones=80)
     start = solve(network, sweeps=400)
@@ -207,8 +238,8 @@ def test_a_path_in_place_of_a_network_is_refused(function):
 
 
 def test_what_a_search_does_not_support_is_named():
-    with pytest.warns(CrabWarning, match="crab-plus does not support CoMP in its search"):
-        solve(scatter(0, "comp"))
+    with pytest.warns(CrabWarning, match="cawbm does not support CoMP in its search"):
+        solve(scatter(0, "comp"), "cawbm")
     moving = replace(scatter(0, "paths"), velocity_mps=np.ones((14, 2)))
     with pytest.raises(InputError, match="paths channel does not support a horizon"):
         solve(moving, horizon_s=1)
@@ -228,3 +259,28 @@ def test_quality_on_luxembourg(data_dir):
     assert solve(network, fairness=0).metrics.total_rate_gbps >= 427
     assert published.inference.converged
     assert published.metrics.total_rate_gbps >= 250
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("geometry", "least"), [("planar", 256), ("3d", 273)])
+def test_quality_on_munich(data_dir, geometry, least):
+    network = crabpgm.load_network(data_dir / "munich" / "network.json")
+    network = replace(
+        network,
+        radio=network.radio.model_copy(update={"geometry": geometry}),
+        channel=network.channel.model_copy(update={"coherent": False}),
+    )
+    assert solve(network).metrics.utility >= least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_in_three_dimensions_beams_tilt_and_the_tilt_is_stored(method, tmp_path):
+    network = scatter(3, "3d", span_m=120)
+    plan = solve(network, method)
+    level = {name: [tuple(beam) for beam in beams] for name, beams in plan.beams.items()}
+    assert plan.metrics.utility > evaluate(network, level).utility
+    for name in ("plan.json", "plan.csv"):
+        crabpgm.save_plan(plan, tmp_path / name)
+        assert evaluate(network, crabpgm.load_plan(tmp_path / name)) == plan.metrics
+    assert plan.to_dict()["format"] == 2

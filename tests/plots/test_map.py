@@ -20,7 +20,9 @@ def test_every_beam_and_edge_is_drawn_and_pruned_edges_stand_apart():
     shapes = [len(each.get_paths()) for each in drawn if isinstance(each, PolyCollection)]
     assert lines == [4, 6]
     assert shapes == [sum(map(len, plan.beams.values())), len(network.buildings)]
-    assert "pruned edge (6)" in [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert "pruned edge (6)" in [
+        text.get_text() for text in figure.axes[0].get_legend().get_texts()
+    ]
 
 
 @pytest.mark.parametrize(("name", "mark"), [("m.svg", b"<svg"), ("m.PDF", b"%PDF")])

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 from crabpgm import Beam, Network, evaluate
@@ -14,6 +15,12 @@ from crabpgm.radio.settings import ChannelSettings, RadioSettings
 FEATURES = ("plain", "shannon", "panels", "comp", "paths", "powers", "3d", "3d paths comp panels")
 TINY_CODEBOOK = {"max_beams": 1, "beamwidths_deg": [30], "direction_step_deg": 30}
 seeds = st.integers(0, 2**32)
+
+
+def searched(*features):
+    """As parameters. Slow where the search must be compiled again, for networks not simple."""
+    simple = ("plain", "shannon", "panels")
+    return [one if one in simple else pytest.param(one, marks=pytest.mark.slow) for one in features]
 
 
 def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
