@@ -12,7 +12,12 @@ import numpy as np
 
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_kernel
+
+TILE = 512
+"""About how many entries, along a message's last variables, are made at once."""
+LINE = 8
+"""The entries in a line of the cache. Tables that are not tiny begin at a multiple of it."""
 
 _TOO_DEAR, _OUT_OF_ROOM = -1, -2
 _MOST_SCOPE_ENTRIES = 2**27
@@ -21,8 +26,9 @@ _MOST_SCOPE_ENTRIES = 2**27
 class Buckets(NamedTuple):
     """Buckets in the order of elimination. Several in a row on one variable are mini-buckets.
 
-    Tables go by number: each variable's unary, each factor, then those that the buckets make. The
-    variables of a table that a bucket makes stand in the order of their elimination.
+    Tables go by number: each variable's unary, each factor, then those that the buckets make. A
+    message's first variable is the next to be eliminated. It ends as its largest input does, for as
+    long as it can, and otherwise with the variables that will stay longest.
     """
 
     variable: Ints
@@ -128,7 +134,12 @@ def _plan(
         first_bucket = bucket
         while waiting:
             begin = end = scope_start[tables]
-            product, left, seen_in[variable] = float(sizes[variable]), 0, bucket
+            product, left, seen_in[variable], largest = (
+                float(sizes[variable]),
+                0,
+                bucket,
+                members[0],
+            )
             for place in range(waiting):
                 table, grown = members[place], product
                 if end + 2 * (scope_start[table + 1] - scope_start[table]) > len(scopes):
@@ -140,6 +151,7 @@ def _plan(
                     left += 1
                     continue
                 product, inputs[used] = grown, table
+                largest = table if entries[table] > entries[largest] else largest
                 used += 1
                 for slot in range(scope_start[table], scope_start[table + 1]):
                     other = scopes[slot]
@@ -155,6 +167,7 @@ def _plan(
                             scopes[before], scopes[before - 1] = scopes[before - 1], other
                             before -= 1
                         end += 1
+            _end_alike(scope_start, scopes, sizes, rank, largest, begin, end)
             total += product
             if total > most:
                 return _TOO_DEAR
@@ -180,3 +193,33 @@ def _plan(
                 tables += 1
                 scope_start[tables] = end + 1
     return bucket
+
+
+@lean_helper
+def _end_alike(
+    scope_start: Ints, scopes: Ints, sizes: Ints, rank: Ints, table: int, begin: int, end: int
+) -> None:
+    """Move the variables of a table's tile to the end of a scope, unless one is about to go.
+
+    If one is, those of a line of the cache stay within the new tile, so that lines are read whole.
+    """
+    first = last = line = scope_start[table + 1]
+    tile, room, is_kept = 1, TILE, begin < end
+    while is_kept and first > scope_start[table] and tile * sizes[scopes[first - 1]] <= TILE:
+        is_kept = rank[scopes[first - 1]] > rank[scopes[begin]]
+        if is_kept and tile < LINE:
+            line, room = first - 1, room // sizes[scopes[first - 1]]
+        first, tile = first - 1, tile * sizes[scopes[first - 1]]
+    if not is_kept:
+        first = line
+        while end > begin:
+            size = sizes[scopes[end - 1]]
+            for slot in range(line, last):
+                size = 1 if scopes[slot] == scopes[end - 1] else size
+            if size > room:
+                break
+            end, room = end - 1, room // size
+    for slot in range(first, last):
+        for place in range(begin, end - 1):
+            if scopes[place] == scopes[slot]:
+                scopes[place], scopes[place + 1] = scopes[place + 1], scopes[place]

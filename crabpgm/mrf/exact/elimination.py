@@ -20,7 +20,7 @@ from crabpgm.support.arrays import Floats, Ints
 Goal = Literal["PR", "MAR", "MAP", "samples"]
 
 # Past this, doing the forward pass twice is quicker than having the system clear fresh memory.
-_AMPLE_BYTES = 2e9
+_AMPLE_BYTES = 1e9
 _DRAWN_AT_ONCE = 2**22
 
 

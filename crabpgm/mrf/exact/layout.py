@@ -13,12 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.exact.buckets import Buckets
+from crabpgm.mrf.exact.buckets import LINE, Buckets
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_kernel
-
-LINE = 8
-"""Tables that are not tiny begin at a multiple of this, which is a line of the cache."""
 
 
 class Layout(NamedTuple):

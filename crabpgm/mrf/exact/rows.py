@@ -1,7 +1,8 @@
 """The innermost loops of table arithmetic, each over one row of a tile.
 
-All rows lie in one array, the arena, and are named by where they begin. Unsigned positions spare
-the test for a negative index, which would keep the loops from being vectorised.
+All rows lie in one array, the arena, and are named by where they begin. Loops go four entries at a
+time and then one by one, which is quicker to compile and to run than what the compiler makes of a
+plain loop. Unsigned positions spare the test for a negative index.
 """
 
 import math
@@ -12,10 +13,20 @@ import numpy as np
 
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import inline, lean_helper
+from crabpgm.support.simd.float64 import (
+    first_lane,
+    larger,
+    load,
+    maxima,
+    splat,
+    store,
+    sums,
+    where_above,
+)
 
 at: Any = np.uint64
 
-_LOWEST = -sys.float_info.max
+_LOWEST, _TINY = -sys.float_info.max, sys.float_info.min
 _LEAST_POWER, _GREATEST_POWER = -700.0, 300.0
 _ROUNDER = 1.5 * 2.0**52
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -53,68 +64,110 @@ def _log(value: float) -> float:
 
 @lean_helper
 def fill(arena: Floats, out: int, length: int, value: float) -> None:
-    for j in range(at(length)):
-        arena[at(out) + j] = value
+    for j in range(0, length & -4, 4):
+        store(arena, out + j, splat(value))
+    for j in range(length & -4, length):
+        arena[at(out + j)] = value
 
 
 @lean_helper
 def multiply(
-    arena: Floats, out: int, row: int, table: int, length: int, index: Any, plain: bool
+    arena: Floats,
+    out: int,
+    row: int,
+    table: int,
+    length: int,
+    indices: Any,
+    order: int,
+    plain: bool,
 ) -> None:
-    """`out = row × table[index]`, or + for logs. An empty index stands for 0, 1, 2, ..."""
-    if len(index) and plain:
+    """`out = row × table[index]`, or + for logs. The index ends at `order`; at 0 there is none."""
+    index = at(order - length)
+    if order and plain:
         for j in range(at(length)):
-            arena[at(out) + j] = arena[at(row) + j] * arena[at(table) + index[j]]
-    elif len(index):
+            arena[at(out) + j] = arena[at(row) + j] * arena[at(table) + indices[index + j]]
+    elif order:
         for j in range(at(length)):
-            arena[at(out) + j] = arena[at(row) + j] + arena[at(table) + index[j]]
-    elif plain:
-        for j in range(at(length)):
-            arena[at(out) + j] = arena[at(row) + j] * arena[at(table) + j]
+            arena[at(out) + j] = arena[at(row) + j] + arena[at(table) + indices[index + j]]
     else:
-        for j in range(at(length)):
-            arena[at(out) + j] = arena[at(row) + j] + arena[at(table) + j]
+        for k in range(0, length & -4, 4):
+            left, right = load(arena, row + k), load(arena, table + k)
+            store(arena, out + k, left * right if plain else left + right)
+        for k in range(length & -4, length):
+            one, other = arena[at(row + k)], arena[at(table + k)]
+            arena[at(out + k)] = one * other if plain else one + other
 
 
 @lean_helper
-def add_scaled(arena: Floats, out: int, row: int, length: int, scale: float) -> None:
-    """`out += scale × row`."""
-    for j in range(at(length)):
-        arena[at(out) + j] += scale * arena[at(row) + j]
+def add_product(
+    arena: Floats, out: int, base: int, row: int, other: int, length: int, scale: float
+) -> None:
+    """`out = base + scale × row × other`."""
+    for j in range(0, length & -4, 4):
+        product = splat(scale) * load(arena, row + j) * load(arena, other + j)
+        store(arena, out + j, load(arena, base + j) + product)
+    for j in range(length & -4, length):
+        product = scale * arena[at(row + j)] * arena[at(other + j)]
+        arena[at(out + j)] = arena[at(base + j)] + product
 
 
 @lean_helper
-def scatter(arena: Floats, table: int, row: int, length: int, index: Any) -> None:
-    """`table[index] += row`, with repeats."""
-    if len(index):
-        for j in range(at(length)):
-            arena[at(table) + index[j]] += arena[at(row) + j]
+def weigh(
+    arena: Floats,
+    out: int,
+    summed: int,
+    base: int,
+    row: int,
+    other: int,
+    ratio: int,
+    length: int,
+    scale: float,
+) -> float:
+    """`out = scale × row × other × ratio`, and `summed = base + out`. Gives the sum of `out`."""
+    lanes = splat(0.0)
+    for j in range(0, length & -4, 4):
+        product = splat(scale) * load(arena, row + j) * load(arena, other + j)
+        product = product * load(arena, ratio + j)
+        store(arena, summed + j, load(arena, base + j) + product)
+        store(arena, out + j, product)
+        lanes = lanes + product
+    total = first_lane(sums(lanes, lanes, lanes, lanes))
+    for j in range(length & -4, length):
+        product = scale * arena[at(row + j)] * arena[at(other + j)] * arena[at(ratio + j)]
+        arena[at(summed + j)], arena[at(out + j)] = arena[at(base + j)] + product, product
+        total += product
+    return float(total)
+
+
+@lean_helper
+def scatter(arena: Floats, table: int, row: int, length: int, indices: Any, order: int) -> None:
+    """`table[index] += row`, with repeats, in the order that begins at `indices[order]`."""
+    if order:
+        for turn in range(at(order), at(order + length)):
+            j = indices[turn]
+            arena[at(table) + indices[at(order - length) + j]] += arena[at(row) + j]
     else:
-        add_scaled(arena, table, row, length, 1.0)
+        for k in range(0, length & -4, 4):
+            store(arena, table + k, load(arena, table + k) + load(arena, row + k))
+        for k in range(length & -4, length):
+            arena[at(table + k)] += arena[at(row + k)]
 
 
 @lean_helper
-def total(arena: Floats, row: int, length: int) -> float:
-    """The sum of a row."""
-    first = second = third = fourth = 0.0
-    place, end = at(row), at(row + length)
-    while place + at(4) <= end:
-        first, second = first + arena[place], second + arena[place + at(1)]
-        third, fourth = third + arena[place + at(2)], fourth + arena[place + at(3)]
-        place += at(4)
-    while place < end:
-        first, place = first + arena[place], place + at(1)
-    return (first + second) + (third + fourth)
-
-
-@lean_helper
-def track_extremes(arena: Floats, highs: int, lows: int, row: int, length: int) -> None:
-    """Keep each column's greatest value, and its least that is above zero."""
-    for j in range(at(length)):
-        value, high, low = arena[at(row) + j], arena[at(highs) + j], arena[at(lows) + j]
-        arena[at(highs) + j] = value if value > high else high
-        value = value if value > 0.0 else low
-        arena[at(lows) + j] = value if value < low else low
+def extremes(arena: Floats, row: int, length: int, high: float, low: float) -> tuple[float, float]:
+    """The greatest of a row and `high`, and the least above zero of the row and `low`."""
+    zero, none = splat(0.0), splat(-np.inf)
+    highs, lows = splat(high), splat(-low)
+    for j in range(0, length & -4, 4):
+        values = load(arena, row + j)
+        highs = larger(values, highs)
+        lows = larger(where_above(values, zero, zero - values, none), lows)
+    high = first_lane(maxima(highs, highs, highs, highs))
+    low = -first_lane(maxima(lows, lows, lows, lows))
+    for j in range(length & -4, length):
+        value = arena[at(row + j)]
+        high, low = value if value > high else high, value if 0.0 < value < low else low
+    return high, low
 
 
 @lean_helper
@@ -122,9 +175,22 @@ def keep_and_maximise(
     arena: Floats, out: int, kept: int, row: int, length: int, offset: float
 ) -> None:
     """`kept = row + offset`, and `out = max(out, kept)`."""
-    for j in range(at(length)):
-        value, high = arena[at(row) + j] + offset, arena[at(out) + j]
-        arena[at(kept) + j], arena[at(out) + j] = value, value if value > high else high
+    for j in range(0, length & -4, 4):
+        values = load(arena, row + j) + splat(offset)
+        store(arena, kept + j, values)
+        store(arena, out + j, larger(values, load(arena, out + j)))
+    for j in range(length & -4, length):
+        value, high = arena[at(row + j)] + offset, arena[at(out + j)]
+        arena[at(kept + j)], arena[at(out + j)] = value, value if value > high else high
+
+
+@lean_helper
+def divide(arena: Floats, out: int, row: int, by: int, length: int) -> None:
+    """`out = row / by`, with 0 / 0 = 0."""
+    for j in range(0, length & -4, 4):
+        store(arena, out + j, load(arena, row + j) / larger(load(arena, by + j), splat(_TINY)))
+    for j in range(length & -4, length):
+        arena[at(out + j)] = arena[at(row + j)] / (arena[at(by + j)] or 1.0)
 
 
 @lean_helper
@@ -144,20 +210,3 @@ def add_log(arena: Floats, out: int, row: int, length: int, weight: float) -> No
     for j in range(at(length)):
         value = arena[at(row) + j]
         arena[at(out) + j] += weight * _log(value if value > 1.0 else 1.0)
-
-
-@lean_helper
-def divide(arena: Floats, out: int, row: int, by: int, length: int) -> None:
-    """`out = row / by`, with 0 / 0 = 0."""
-    for j in range(at(length)):
-        below = arena[at(by) + j]
-        arena[at(out) + j] = arena[at(row) + j] / (below if below > 0.0 else 1.0)
-
-
-@lean_helper
-def multiply_scaled(
-    arena: Floats, out: int, row: int, other: int, length: int, scale: float
-) -> None:
-    """`out = scale × row × other`."""
-    for j in range(at(length)):
-        arena[at(out) + j] = scale * arena[at(row) + j] * arena[at(other) + j]

@@ -9,6 +9,9 @@ the product is made one row at a time: one tile, at one state of the bucket's va
 - *constant* if it has no variable of the tile: it is one number per row;
 - *inner* if it has no others: all those are multiplied together once, for all tiles;
 - *mixed* otherwise: it is read for each row, through an index that serves all tiles.
+
+The largest mixed input that ends as the message does needs no index. It *leads*: it is read, and
+its marginal written, in the same loop that makes the row. Planning sees to it that most have one.
 """
 
 from typing import Any, NamedTuple
@@ -16,21 +19,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.mrf.exact import rows
-from crabpgm.mrf.exact.buckets import Buckets
+from crabpgm.mrf.exact.buckets import TILE, Buckets
 from crabpgm.mrf.exact.rows import at, fill, multiply, scatter
+from crabpgm.mrf.exact.strides import (
+    CONSTANT,
+    ENTRIES,
+    INNER,
+    KIND,
+    MARGINAL,
+    MIXED,
+    OFFSET,
+    ORDER_AT,
+    RECORD,
+    STEP,
+    VALUE,
+    describe,
+)
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.compiled import lean_kernel
 
 FORWARD, BACKWARD, BACKWARD_TO_SHIFT = range(3)
 
-TILE, SHORTEST_TILE = 512, 16
+SHORTEST_TILE = 16
 SCRATCH_ROWS = 5
 """A thread needs this many rows, and two for each state of the bucket's variable."""
 
-_CONSTANT, _INNER, _MIXED = range(3)
-# An input's record holds these, then its stride along each variable of the message.
-_KIND, _OFFSET, _STEP, _INDEX_AT, _INDEX_END, _MARGINAL, _VALUE = range(7)
-RECORD = 7
 _SAFE_RANGE = 1e-290
 
 
@@ -95,13 +108,8 @@ def run(
             tile *= sizes[scopes[first_axis + outer]]
         tiles = int(entries[message]) // tile
         first_tile, last_tile = tiles * piece // pieces, tiles * (piece + 1) // pieces
-        spare, belief, ratio, highs = (
-            rows_at,
-            rows_at + tile,
-            rows_at + 2 * tile,
-            rows_at + 3 * tile,
-        )
-        lows, inner = rows_at + 4 * tile, rows_at + SCRATCH_ROWS * tile
+        spare, belief, ratio = rows_at, rows_at + tile, rows_at + 2 * tile
+        zeros, ones, inner = rows_at + 3 * tile, rows_at + 4 * tile, rows_at + SCRATCH_ROWS * tile
         held = inner + states * tile
 
         # The first record is an odometer over the outer variables, and the inputs' follow.
@@ -109,30 +117,30 @@ def run(
         end = width * (1 + input_start[bucket + 1] - input_start[bucket])
         for place in range(end):
             records[place] = 0
-        axis_of[variables[bucket]] = _STEP
+        axis_of[variables[bucket]] = STEP
         for axis in range(axes - 1, -1, -1):
             axis_of[scopes[first_axis + axis]] = RECORD + axis
             if axis < outer:
                 size = sizes[scopes[first_axis + axis]]
                 records[axis], rest = rest % size, rest // size
-        scale, span, indexed, wants_inner, wants_total = unit, 1.0, 0, False, False
+        scale, span, indexed, wants_inner = unit, 1.0, 0, False
+        lead, lead_entries, high, low = 0, 0, -np.inf, np.inf
         for record in range(width, end, width):
             table = inputs[input_start[bucket] + record // width - 1]
             stride = 1
             for slot in range(scope_start[table + 1] - 1, scope_start[table] - 1, -1):
                 records[record + axis_of[scopes[slot]]] = stride
                 stride *= sizes[scopes[slot]]
-            indexed = _describe(records, record, indices, indexed, scopes, first_axis, sizes,
-                                outer, axes)  # fmt: skip
             wanted = mode == BACKWARD or (mode == BACKWARD_TO_SHIFT and table == shifts[bucket])
-            marginal = records[record + _MARGINAL] = marginal_at[table] if wanted else -1
-            records[record + _VALUE], step = value_at[table], records[record + _STEP]
+            marginal = records[record + MARGINAL] = marginal_at[table] if wanted else -1
+            indexed = describe(records, record, indices, indexed, scopes, first_axis, sizes, outer,
+                               axes, marginal >= 0)  # fmt: skip
+            records[record + VALUE], records[record + ENTRIES] = value_at[table], stride
+            is_in_step = records[record + KIND] == MIXED and not records[record + ORDER_AT]
+            if is_in_step and stride > lead_entries:
+                lead, lead_entries = record, stride
             if marginal >= 0:
-                wants_inner |= records[record + _KIND] == _INNER
-                wants_total |= records[record + _KIND] == _CONSTANT
-                for block in range(0, 0 if piece else stride, step * states):
-                    begin = marginal + block + first_state * step
-                    fill(arena, begin, (last_state - first_state) * step, 0.0)
+                wants_inner |= records[record + KIND] == INNER
             if plain:
                 span *= min(least[table], 1.0) / max(peak[table], 1.0)
                 scale /= peak[table] if peak[table] > 0.0 else 1.0
@@ -141,128 +149,104 @@ def run(
         if span < _SAFE_RANGE:
             return False
 
+        for record in range(width, width if piece else end, width):
+            marginal, step = records[record + MARGINAL], records[record + STEP]
+            if marginal >= 0 and record != lead:
+                for block in range(marginal, marginal + records[record + ENTRIES], step * states):
+                    fill(arena, block + first_state * step, (last_state - first_state) * step, 0.0)
         for state in range(first_state, last_state):
             fill(arena, inner + state * tile, tile, scale)
             for record in range(width, end, width):
-                if records[record + _KIND] == _INNER:
-                    row, table = inner + state * tile, records[record + _VALUE]
-                    index = indices[records[record + _INDEX_AT] : records[record + _INDEX_END]]
-                    table += state * records[record + _STEP]
-                    multiply(arena, row, row, table, tile, index, plain)
-        if mode == FORWARD:
-            fill(arena, highs, tile, -np.inf)
-            fill(arena, lows, tile, np.inf)
-        elif wants_inner:
+                if records[record + KIND] == INNER:
+                    row, table = inner + state * tile, records[record + VALUE]
+                    table += state * records[record + STEP]
+                    multiply(
+                        arena, row, row, table, tile, indices, records[record + ORDER_AT], plain
+                    )
+        fill(arena, zeros, tile, 0.0)
+        fill(arena, ones, tile, 1.0)
+        if mode != FORWARD:
             fill(arena, held, states * tile, 0.0)
 
         for number in range(first_tile, last_tile):
             out, given = value_at[message] + number * tile, marginal_at[message] + number * tile
-            if mode == FORWARD:
-                fill(arena, out, tile, 0.0 if plain else -np.inf)
-            elif plain:
-                rows.divide(arena, ratio, given, out, tile)
+            is_first_visit = True
+            if mode != FORWARD:
+                for axis in range(outer if lead else 0):
+                    is_first_visit &= records[axis] == 0 or records[lead + RECORD + axis] != 0
+                if plain:
+                    rows.divide(arena, ratio, given, out, tile)
+            elif not plain:
+                fill(arena, out, tile, -np.inf)
             for state in range(first_state, last_state):
-                row, constant, other = inner + state * tile, unit, spare
+                row, constant, other, last = inner + state * tile, unit, spare, ones
+                summed = base = held + state * tile
                 for record in range(width, end, width):
-                    if records[record + _KIND] == _CONSTANT:
-                        place = records[record + _OFFSET] + state * records[record + _STEP]
-                        value = arena[at(records[record + _VALUE] + place)]
+                    if records[record + KIND] == INNER:
+                        continue
+                    place = records[record + OFFSET] + state * records[record + STEP]
+                    if record == lead and records[record + MARGINAL] >= 0:
+                        summed = records[record + MARGINAL] + place
+                        base = zeros if is_first_visit else summed
+                    place += records[record + VALUE]
+                    if records[record + KIND] == CONSTANT:
+                        value = arena[at(place)]
                         constant = constant * value if plain else constant + value
-                if plain and constant == 0.0:
-                    continue
-                for record in range(width, end, width):
-                    if records[record + _KIND] == _MIXED:
-                        place = records[record + _OFFSET] + state * records[record + _STEP]
-                        index = indices[records[record + _INDEX_AT] : records[record + _INDEX_END]]
-                        multiply(arena, other, row, records[record + _VALUE] + place, tile, index,
-                                 plain)  # fmt: skip
+                    elif record == lead and plain:
+                        last = place
+                    elif constant != 0.0 or not plain:
+                        order = records[record + ORDER_AT]
+                        multiply(arena, other, row, place, tile, indices, order, plain)
                         row, other = other, spare + belief - other
                 if mode == FORWARD:
-                    if plain:
-                        rows.add_scaled(arena, out, row, tile, constant)
-                    else:
-                        rows.keep_and_maximise(arena, out, held + state * tile, row, tile, constant)
+                    if not plain:
+                        rows.keep_and_maximise(arena, out, summed, row, tile, constant)
+                    elif constant != 0.0 or not state:
+                        base = out if state else zeros
+                        rows.add_product(arena, out, base, row, last, tile, constant)
                     continue
 
-                if plain:
-                    rows.multiply_scaled(arena, other, row, ratio, tile, constant)
-                else:
+                if plain and constant == 0.0:
+                    fill(arena, summed, tile if base == zeros else 0, 0.0)
+                    continue
+                if not plain:
                     fill(arena, ratio, tile, 0.0)
                     rows.add_exp(arena, ratio, row, out, tile, constant, 1.0 / weight)
-                    rows.multiply_scaled(arena, other, ratio, given, tile, 1.0)
-                if wants_inner:
-                    rows.add_scaled(arena, held + state * tile, other, tile, 1.0)
-                total = rows.total(arena, other, tile) if wants_total else 0.0
+                    row, last, constant = ones, given, 1.0
+                # With no lead's marginal to add to, the row goes to that of the inner inputs.
+                total = rows.weigh(arena, other, summed, base, row, last, ratio, tile, constant)
+                if wants_inner and summed != held + state * tile:
+                    scatter(arena, held + state * tile, other, tile, indices, 0)
                 for record in range(width, end, width):
-                    if records[record + _MARGINAL] >= 0 and records[record + _KIND] != _INNER:
-                        place = records[record + _OFFSET] + state * records[record + _STEP]
-                        place += records[record + _MARGINAL]
-                        index = indices[records[record + _INDEX_AT] : records[record + _INDEX_END]]
-                        if records[record + _KIND] == _CONSTANT:
+                    if records[record + MARGINAL] >= 0 and records[record + KIND] != INNER:
+                        place = records[record + OFFSET] + state * records[record + STEP]
+                        place += records[record + MARGINAL]
+                        if records[record + KIND] == CONSTANT:
                             arena[at(place)] += total
-                        else:
-                            scatter(arena, place, other, tile, index)
+                        elif record != lead:
+                            scatter(arena, place, other, tile, indices, records[record + ORDER_AT])
             if mode == FORWARD:
                 if not plain and weight > 0.0:
                     fill(arena, ratio, tile, 0.0)
                     for row in range(held, held + states * tile, tile):
                         rows.add_exp(arena, ratio, row, out, tile, 0.0, 1.0 / weight)
                     rows.add_log(arena, out, ratio, tile, weight)
-                rows.track_extremes(arena, highs, lows, out, tile)
+                high, low = rows.extremes(arena, out, tile, high, low)
             for axis in range(outer - 1, -1, -1):
                 size = sizes[scopes[first_axis + axis]]
                 move = 1 if records[axis] + 1 < size else 1 - size
                 records[axis] += move
                 for record in range(width, end, width):
-                    records[record + _OFFSET] += move * records[record + RECORD + axis]
+                    records[record + OFFSET] += move * records[record + RECORD + axis]
                 if move > 0:
                     break
 
         if mode == FORWARD:
-            high, low = -np.inf, np.inf
-            for place in range(tile):
-                high, low = max(high, arena[at(highs + place)]), min(low, arena[at(lows + place)])
             peak[message], least[message] = extremes[0], extremes[1] = high, low
         for record in range(width, end if wants_inner else 0, width):
-            if records[record + _MARGINAL] >= 0 and records[record + _KIND] == _INNER:
-                index = indices[records[record + _INDEX_AT] : records[record + _INDEX_END]]
+            if records[record + MARGINAL] >= 0 and records[record + KIND] == INNER:
+                order = records[record + ORDER_AT]
                 for state in range(first_state, last_state):
-                    place = records[record + _MARGINAL] + state * records[record + _STEP]
-                    scatter(arena, place, held + state * tile, tile, index)
+                    place = records[record + MARGINAL] + state * records[record + STEP]
+                    scatter(arena, place, held + state * tile, tile, indices, order)
     return True
-
-
-@lean_helper
-def _describe(
-    records: Ints,
-    record: int,
-    indices: Any,
-    indexed: int,
-    scopes: Ints,
-    first_axis: int,
-    sizes: Ints,
-    outer: int,
-    axes: int,
-) -> int:
-    """From an input's strides, work out its kind, offset and index. Gives where indices end."""
-    strides, has_outer, has_inner, in_step, tile = record + RECORD, False, False, True, 1
-    for axis in range(axes - 1, -1, -1):
-        stride = records[strides + axis]
-        if axis < outer:
-            has_outer |= stride != 0
-            records[record + _OFFSET] += stride * records[axis]
-        else:
-            has_inner |= stride != 0
-            in_step &= stride == tile
-            tile *= sizes[scopes[first_axis + axis]]
-    records[record + _KIND] = (_MIXED if has_outer else _INNER) if has_inner else _CONSTANT
-    if in_step or not has_inner:
-        return indexed
-    indices[indexed], length = 0, 1
-    for axis in range(axes - 1, outer - 1, -1):
-        size, stride = sizes[scopes[first_axis + axis]], records[strides + axis]
-        for place in range(at(indexed), at(indexed + length * (size - 1))):
-            indices[place + at(length)] = indices[place] + stride
-        length *= size
-    records[record + _INDEX_AT], records[record + _INDEX_END] = indexed, indexed + tile
-    return indexed + tile

@@ -7,9 +7,9 @@ import numpy as np
 
 from crabpgm.mrf.conditioning import NoPossibleStateError
 from crabpgm.mrf.exact import tiles
-from crabpgm.mrf.exact.buckets import Buckets, bucket_entries
+from crabpgm.mrf.exact.buckets import LINE, TILE, Buckets, bucket_entries
 from crabpgm.mrf.exact.drawing import draw
-from crabpgm.mrf.exact.layout import LINE
+from crabpgm.mrf.exact.strides import RECORD
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.threads import in_parallel, thread_count
@@ -202,16 +202,16 @@ class Workspace:
 
 def _scratch_lengths(buckets: Buckets) -> tuple[int, int, int]:
     """Enough rows, records and indices for any of the buckets."""
-    longest = max(tiles.TILE, tiles.SHORTEST_TILE * int(buckets.sizes.max(initial=1)))
+    longest = max(TILE, tiles.SHORTEST_TILE * int(buckets.sizes.max(initial=1)))
     tile = np.minimum(buckets.entries[buckets.message], longest)
     inputs = np.diff(buckets.input_start)
     axes = buckets.scope_start[buckets.message + 1] - buckets.scope_start[buckets.message]
     rows = tile * (tiles.SCRATCH_ROWS + 2 * buckets.sizes[buckets.variable])
-    records = (inputs + 1) * (tiles.RECORD + axes)
+    records = (inputs + 1) * (RECORD + axes)
     return (
         _aligned(int(rows.max(initial=0)) + LINE),
         int(records.max(initial=0)) + LINE,
-        int((inputs * tile).max(initial=0)),
+        int((2 * inputs * tile).max(initial=0)),
     )
 
 
