@@ -13,11 +13,11 @@ mrf.add_edge("weather", "road", [[0.98, 0.02], [0.5, 0.5], [0.1, 0.9]])
 mrf.add_edge("road", "traffic", [[0.8, 0.15, 0.05], [0.2, 0.4, 0.4]])
 
 evidence = {"traffic": "jammed"}
-result = crabpgm.belief_propagation(mrf, evidence=evidence)
+result = crabpgm.infer(mrf, evidence=evidence)
 print(f"A jam has probability {math.exp(result.log_z):.3f}. Given one:")
 for variable in ("weather", "road"):
     shares = zip(mrf.states(variable), result.marginals[variable], strict=True)
     print(f"  {variable}: " + ", ".join(f"{state} {share:.3f}" for state, share in shares))
 
-best = crabpgm.belief_propagation(mrf, mode="max", evidence=evidence)
+best = crabpgm.infer(mrf, "MAP", evidence=evidence)
 print(f"The likeliest explanation is {best.assignment}")

@@ -43,6 +43,7 @@ def test_a_round_trip_through_networkx_changes_nothing(seed, scale):
     assert_equals_brute_force(PairwiseMRF.from_networkx(spec.build().to_networkx()), spec)
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_a_round_trip_through_pgmpy_changes_nothing(seed, factor_graph):
     spec = random_spec(seed, scale=20.0, zeros=0.2, larger=True)
@@ -116,6 +117,7 @@ def test_tables_that_floats_cannot_hold_are_rescaled_with_a_warning():
         assert mrf.to_pgmpy().factors[0].values == pytest.approx(np.exp([-1, 1]))
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([1.0, 690.0]), st.sampled_from([0.0, 0.4]))
 def test_exact_marginals_equal_brute_force_with_loops(seed, scale, zeros):
     spec = random_spec(seed, loops=4, scale=scale, zeros=zeros, larger=True)
@@ -124,6 +126,7 @@ def test_exact_marginals_equal_brute_force_with_loops(seed, scale, zeros):
     assert_same_marginals(exact_marginals(spec.build(), evidence=evidence), expected)
 
 
+@pytest.mark.slow
 def test_exact_marginals_on_a_long_ring_follow_its_transfer_matrix():
     length, coupling = 1200, 3.0
     ring = ising(
@@ -141,6 +144,7 @@ def test_exact_marginals_see_a_contradiction_around_a_loop():
         exact_marginals(PairwiseMRF.from_arrays(np.zeros((3, 2)), [(0, 1), (1, 2), (2, 0)], differ))
 
 
+@pytest.mark.slow
 def test_exact_inference_that_cannot_fit_is_refused():
     edges = grid_edges(40)
     with pytest.raises(TooLargeError, match="would not fit"):

@@ -28,6 +28,7 @@ def test_marginals_and_log_z_equal_brute_force_at_any_damping(spec, seed, schedu
     assert result.log_z == pytest.approx(spec.log_z(evidence), abs=1e-9)
 
 
+@pytest.mark.slow
 @given(forests, seeds)
 def test_marginals_equal_pgmpy(spec, seed):
     mrf, evidence = spec.build(), possible_evidence(spec, seed)
@@ -65,6 +66,7 @@ def test_a_chain_of_ties_is_decoded_consistently():
     assert result.log_score == 9
 
 
+@pytest.mark.slow
 @given(forests)
 def test_in_sum_mode_the_score_is_that_of_each_variables_likeliest_state(spec):
     result = belief_propagation(spec.build())
@@ -72,6 +74,7 @@ def test_in_sum_mode_the_score_is_that_of_each_variables_likeliest_state(spec):
     assert result.log_score == pytest.approx(spec.score(result.assignment))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["standard", "paper"])
 def test_evidence_crosses_a_chain_of_any_depth(protocol):
     length, flip = 20_000, 1e-5

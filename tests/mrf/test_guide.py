@@ -19,6 +19,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::crabpgm.CrabWarning")
 def test_the_guides_own_assertions_hold():
     code = "\n".join(blocks("toolkit.md", "python"))
@@ -26,7 +27,8 @@ def test_the_guides_own_assertions_hold():
     exec(compile(code, "toolkit.md", "exec"), {})
 
 
-def test_the_uai_pages_model_gives_the_answers_that_it_lists(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_models_on_the_page_of_files_are_read(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("model.uai").write_text(blocks("uai.md", "uai")[0])
     Path("model.uai.evid").write_text("0")
@@ -34,6 +36,8 @@ def test_the_uai_pages_model_gives_the_answers_that_it_lists(tmp_path, monkeypat
     exec(blocks("uai.md", "python")[0], names)
     assert names["result"].log_z / np.log(10) == pytest.approx(1.707, abs=1e-3)
     assert crabpgm.read_uai("copy.uai.gz").edges == [(0, 1)]
+    Path("model.fg").write_text(blocks("uai.md", "fg")[0])
+    assert crabpgm.read_model("model.fg").potential(7, 3).tolist() == [[0, 0, 2], [0.5, 0, 0]]
 
 
 NAMES = ["PairwiseMRF", "belief_propagation", "BPResult", "read_model", "read_evidence"]
@@ -60,6 +64,7 @@ def test_a_docstring_names_each_argument_and_its_example_runs(name, tmp_path, mo
         assert ("\nReturns:" in text) == (signature.return_annotation is not None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "expected"),
     [

@@ -29,6 +29,8 @@ from tests.mrf.models import (
 
 WAYS = [{}, {"schedule": "sequential"}, {"schedule": "residual"}, {"protocol": "paper"}]
 ways, modes = st.sampled_from(WAYS), st.sampled_from(["sum", "max"])
+# Each further way compiles kernels of its own.
+EACH_WAY = [*WAYS[:2], *(pytest.param(way, marks=pytest.mark.slow) for way in WAYS[2:])]
 TRIANGLE = [(0, 1), (1, 2), (2, 0)]
 
 
@@ -78,6 +80,7 @@ def test_a_grid_from_arrays_follows_the_textbook(size, mode):
     assert_same_marginals(result.marginals, expected, 1e-12)
 
 
+@pytest.mark.slow
 @given(seeds, ways)
 def test_every_schedule_reaches_the_one_fixed_point_of_a_weak_model(seed, way):
     spec = random_spec(seed, loops=3, scale=0.4)
@@ -101,6 +104,7 @@ def test_log_z_is_the_bethe_free_energy_of_consistent_marginals(seed):
     assert result.log_z == pytest.approx(total, abs=1e-9)
 
 
+@pytest.mark.slow
 @given(seeds, ways, modes, st.sampled_from([1.0, 60.0, 690.0]), st.sampled_from([0.0, 0.5]))
 def test_marginals_are_finite_sum_to_one_and_keep_what_is_possible(seed, way, mode, scale, zeros):
     spec = random_spec(seed, loops=4, scale=scale, zeros=zeros, larger=True)
@@ -115,6 +119,7 @@ def test_marginals_are_finite_sum_to_one_and_keep_what_is_possible(seed, way, mo
         assert (result.marginals[name][spec.marginal(name) > 0.1] > 0).all()
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(0, 3))
 def test_rescaling_relabelling_and_reordering_change_nothing(seed, loops):
     spec, rng = random_spec(seed, loops=loops, scale=0.7), np.random.default_rng(seed)
@@ -132,6 +137,7 @@ def test_rescaling_relabelling_and_reordering_change_nothing(seed, loops):
     assert after.log_z - shifts.sum() == pytest.approx(before.log_z, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("strength", [5.0, 600.0])
@@ -144,7 +150,7 @@ def test_a_hub_whose_thousand_neighbours_cancel_keeps_its_own_potential(way, siz
     assert result.marginals[0][:2] == pytest.approx([0.25, 0.75], abs=1e-8)
 
 
-@pytest.mark.parametrize("way", WAYS[:3])
+@pytest.mark.parametrize("way", EACH_WAY[:3])
 def test_damping_does_not_hide_extreme_potentials(way):
     mrf = ising([0, 0, 0], TRIANGLE, [0.1, 0.1, 0.1])
     mrf.add_factor([0], [1e300, 1e-300])
@@ -160,7 +166,7 @@ def test_a_loop_of_hard_constraints_converges(mode):
     assert belief_propagation(mrf, mode=mode).assignment == {0: 1, 1: 1, 2: 1}
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", EACH_WAY)
 @pytest.mark.parametrize("mode", ["sum", "max"])
 @pytest.mark.parametrize("edges", [TRIANGLE, TRIANGLE[:2]])
 def test_a_contradiction_is_a_named_error(way, mode, edges):
@@ -201,6 +207,7 @@ def test_zero_tolerance_runs_every_iteration_and_the_callback_sees_each(edges):
     assert (result.messages_sent, result.values_sent) == (600 * len(edges), 1200 * len(edges))
 
 
+@pytest.mark.slow
 @given(seeds, ways, modes)
 def test_a_warm_start_resumes_at_the_fixed_point(seed, way, mode):
     mrf = random_spec(seed, loops=2, scale=0.4).build()

@@ -57,6 +57,7 @@ def test_repeated_edges_in_arrays_multiply_too():
     assert mrf.log_potential(0, 1) == pytest.approx(tables[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 1500])
 def test_arrays_are_copied_whatever_their_size_and_layout(size):
     rng = np.random.default_rng(0)
@@ -207,6 +208,7 @@ def test_max_product_has_no_log_z(mrf):
         _ = belief_propagation(mrf, mode="max").log_z
 
 
+@pytest.mark.slow
 def test_the_toolkit_loads_no_other_library_until_it_is_needed():
     code = (
         "import sys\nfrom crabpgm import BPResult, exact_marginals, read_uai; print(*sys.modules)"

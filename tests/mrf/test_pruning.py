@@ -29,6 +29,7 @@ def reverse_delete(mrf, significance):
     return removed
 
 
+@pytest.mark.slow
 @given(
     seeds,
     st.sampled_from([True, "batch"]),

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.uai_accuracy import mean_hellinger, published, published_marginals
+from benchmarks.inference import mean_hellinger, published, published_marginals
 from crabpgm import (
     ConvergenceWarning,
     CrabError,
@@ -201,6 +201,7 @@ def damaged(draw, text):
     return " ".join(parts)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::crabpgm.CrabWarning")
 @settings(max_examples=300)
 @given(content=damaged(MODEL) | damaged("1 2 0 1 3 1") | st.binary(max_size=30))
@@ -217,6 +218,7 @@ def load(data_dir, name):
     return path, read_uai(path), read_evidence(f"{path}.evid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "plain_bp"),
     [
@@ -232,6 +234,7 @@ def test_marginals_are_as_close_to_the_published_ones_as_plain_bp(data_dir, name
     assert round(distance, 4) <= plain_bp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Promedus_24", "Grids_12"])
 def test_exact_marginals_are_the_published_ones(data_dir, name):
     path, mrf, evidence = load(data_dir, name)
@@ -239,6 +242,7 @@ def test_exact_marginals_are_the_published_ones(data_dir, name):
     assert_same_marginals(exact_marginals(mrf, evidence=evidence), expected, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DBN_14", "Segmentation_12", "Promedus_24"])
 def test_log_z_is_near_the_published_one(data_dir, name):
     path, mrf, evidence = load(data_dir, name)
@@ -246,6 +250,7 @@ def test_log_z_is_near_the_published_one(data_dir, name):
     assert log10_z == pytest.approx(published(path, "PR")[0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_hard_grid_converges_only_with_pruning(data_dir):
     _, mrf, _ = load(data_dir, "Grids_12")
     with pytest.warns(ConvergenceWarning):
