@@ -22,7 +22,7 @@ def warn_of_walled_in(network: Network) -> None:
         inside = np.flatnonzero(walled_in(network.buildings, xy, z if spatial else None))
         if len(inside):
             names = ", ".join(shown(ids[at]) for at in inside[:3]) + ", ..." * (len(inside) > 3)
-            warn(f"walls enclose {several(len(inside), noun)} ({names}), and block them; {remedy}")
+            warn(f"walls enclose {several(len(inside), noun)} ({names}); {remedy}")
 
 
 def walled_in(buildings: Buildings, xy: Floats, z: Floats | None) -> Bools:
