@@ -61,6 +61,7 @@ def test_lights_become_gnbs_and_only_buildings_block(tmp_path):
     assert len(import_sumo(**files(tmp_path), building_types=["parking"]).network.buildings) == 1
 
 
+@pytest.mark.slow
 def test_the_command_cuts_a_box_at_a_time_into_zones(tmp_path, cli):
     options = [f"--{name}={path.name}" for name, path in files(tmp_path).items()]
     options += ["--time=0.3", "--bbox=-10,0,500,100", "--zone-size=50"]

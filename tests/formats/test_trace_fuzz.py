@@ -79,7 +79,7 @@ FILES = {
         'shape="1,1 50,1 50,50"><param key="building:levels" value="3"/></poly></add>'.encode(),
     ),
 }
-QUICK = ("trace-own-clocks.csv", "gps.csv", "ride.gpx", "plain.fcd.csv")
+QUICK = ("trace-own-clocks.csv", "gps.csv", "ride.gpx")
 
 
 @pytest.mark.parametrize("change", [damaged, misfilled])

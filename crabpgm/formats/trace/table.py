@@ -253,10 +253,8 @@ def _unplaced(batch: Records, axes: tuple[str, str]) -> list[int]:
 
 
 def _timed_by_date(batch: Records) -> Records:
-    cells, headers = (
-        {"time" if name == "date" else name: value for name, value in columns.items()}
-        for columns in (batch.cells, batch.headers)
-    )
+    cells, headers = dict(batch.cells), dict(batch.headers)
+    cells["time"], headers["time"] = cells.pop("date"), headers.pop("date")
     return replace(batch, cells=cells, headers=headers)
 
 
