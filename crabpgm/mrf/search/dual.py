@@ -22,7 +22,7 @@ from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_helper, lean_kernel
 
 _MAX_PRODUCT_PASSES, _PASSES_AT_ONCE = 30, 10
-_STALLED = 1e-4
+_STALLED = 1e-3
 """Of the gap to the best state: a fall of the bound that is not worth more passes."""
 _ROUNDING = 1e-14
 _LEAST_SHIFT = -1e12
