@@ -2,19 +2,23 @@
 
 import functools
 import itertools
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import crabpgm
+from crabpgm.cli.app import app
+from crabpgm.mrf import method
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
 from crabpgm.mrf.method import Answer, Budget, Query
 from crabpgm.mrf.model.flat import starts
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.search import anytime, dual
+from crabpgm.mrf.search import annealing, anytime, dual, gibbs
 from crabpgm.mrf.search.annealing import anneal
 from crabpgm.mrf.search.anytime import search
 from crabpgm.mrf.search.backtracking import satisfy
@@ -22,6 +26,7 @@ from crabpgm.mrf.search.bounding import tighten
 from crabpgm.mrf.search.dual import descend, max_product
 from crabpgm.mrf.search.incumbent import Incumbent
 from crabpgm.mrf.search.neighbourhoods import improve
+from crabpgm.support.progress import stages
 
 
 def graph_of(unaries, factors):
@@ -176,6 +181,48 @@ def test_fusion_takes_the_better_half_of_each_state():
     assert alone(improve, graph, 40, halves).states.all()
 
 
+def without(move, monkeypatch):
+    """Annealing takes plain draws in place of a compound move."""
+    monkeypatch.setattr(annealing, move, gibbs.DRAW)
+
+
+def test_hops_open_the_best_warehouses(monkeypatch):
+    rng, count = np.random.default_rng(0), 14
+    opening, serving = rng.uniform(30, 50, count), rng.uniform(2, 20, (40, count))
+    unless_open = np.zeros((count, 2, count))
+    unless_open[range(count), 0, range(count)] = -np.inf
+    factors = [((h, count + s), unless_open[h]) for h in range(count) for s in range(40)]
+    graph = graph_of([*(-opening[:, None] * [0, 1]), *-serving], factors)
+    opened = np.array(list(itertools.product([False, True], repeat=count)))
+    top = -min(opening @ each + serving[:, each].min(axis=1).sum() for each in opened[1:])
+    assert alone(anneal, graph, 200).lower == pytest.approx(top)
+    without("HOP", monkeypatch)
+    assert alone(anneal, graph, 200).lower < top - 1
+
+
+def test_ejection_chains_solve_an_assignment_problem(monkeypatch):
+    """Each change of one variable meets a zero. SciPy has the answer."""
+    from scipy.optimize import linear_sum_assignment
+
+    rng = np.random.default_rng(0)
+    worth = rng.random((14, 14)) + 3 * rng.random(14)
+    graph = replace(all_different(14, 14), log_unary=worth.ravel())
+    top = worth[linear_sum_assignment(worth, maximize=True)].sum()
+    without("HOP", monkeypatch)
+    assert alone(anneal, graph, 200).lower == pytest.approx(top)
+    without("EJECT", monkeypatch)
+    assert alone(anneal, graph, 200).lower < top - 0.01
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_the_bounds_hold_at_any_scale(scale):
+    for graph, top in possible_graphs()[::2]:
+        scaled = replace(graph, logs=scale * graph.logs, log_unary=scale * graph.log_unary)
+        for part in (descend, tighten):
+            answer = alone(part, scaled, 30)
+            assert answer.lower / scale - 1e-9 <= top <= answer.upper / scale + 1e-9
+
+
 def test_backtracking_solves_a_hard_sudoku():
     clues = "800000000003600000070090200050007000000045700000100030001000068008500010090000400"
     places = [(cell // 9, cell % 9, (cell // 27, cell % 9 // 3)) for cell in range(81)]
@@ -209,6 +256,79 @@ def test_with_no_time_there_is_still_a_state_and_a_bound():
     search(query, answer)
     assert answer.lower == query.graph.score(answer.states)
     assert answer.lower <= brute_force(query.graph) < answer.upper < np.inf
+
+
+def crowded(count, states, clash):
+    """More variables than states, and a factor that sets each pair apart."""
+    mrf = crabpgm.PairwiseMRF()
+    for variable in range(count):
+        mrf.add_variable(variable, states)
+    for pair in itertools.combinations(range(count), 2):
+        mrf.add_edge(*pair, np.where(np.eye(states), clash, 1.0))
+    return mrf
+
+
+@pytest.fixture
+def ticks(monkeypatch):
+    """A clock that gains 10 ms each time that a budget reads it. Lists the progress at each."""
+    seen = []
+
+    def now_s():
+        seen.append([(stage.label, stage.done) for stage in stages()])
+        return len(seen) / 100
+
+    for module in ("method", "inference", "search.annealing", "search.bounding"):
+        monkeypatch.setattr(f"crabpgm.mrf.{module}.now_s", now_s)
+    return seen
+
+
+def test_it_shows_progress_and_ends_at_the_limit(ticks):
+    result = crabpgm.infer(crowded(30, 5, 0.1), "MAP", method="search", time_limit_s=3)
+    assert 300 <= len(ticks) < 310
+    assert result.log_score == pytest.approx(5 * 15 * np.log(0.1))
+    assert not result.exact
+    label, done = next(each[0] for each in reversed(ticks) if each)
+    assert label.startswith("Searching: log10 score -75, at most")
+    assert 2.8 < done <= 3
+
+
+def test_a_state_of_probability_zero_comes_with_a_warning(ticks):
+    with pytest.warns(crabpgm.CrabWarning, match="probability zero"):
+        result = crabpgm.infer(crowded(16, 15, 0.0), "MAP", method="search", time_limit_s=0.5)
+    assert result.log_score == -np.inf
+    assert not result.exact
+
+
+def test_every_part_takes_its_turn(monkeypatch):
+    heard, offer = set(), Incumbent.offer
+
+    def listen(best, states, method):
+        heard.add(method)
+        return offer(best, states, method)
+
+    monkeypatch.setattr(Incumbent, "offer", listen)
+    with pytest.raises(NoPossibleStateError):
+        search(*asked(all_different(7, 6), memory=1.0))
+    search(*asked(spin_glass(8)))
+    assert heard >= {"annealing", "dual", "max-product", "mini-buckets", "neighbourhoods"}
+
+
+def test_ctrl_c_prints_the_best_so_far(tmp_path, monkeypatch):
+    mrf, looks = crowded(30, 5, 0.1), itertools.count()
+    crabpgm.write_uai(mrf, tmp_path / "model.uai")
+
+    def spent(budget):
+        if next(looks) == 100:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(method.Budget, "spent", property(spent))
+    arguments = ["--task", "MAP", "--method", "search", "--json"]
+    done = CliRunner().invoke(app, ["infer", str(tmp_path / "model.uai"), *arguments])
+    found = json.loads(done.stdout)
+    assert (done.exit_code, found["exact"]) == (130, False)
+    assert "interrupted" in done.stderr
+    assert found["log10_score"] == pytest.approx(-75)
+    assert mrf.log_score(dict(enumerate(found["assignment"]))) == pytest.approx(-75 * np.log(10))
 
 
 @pytest.mark.slow

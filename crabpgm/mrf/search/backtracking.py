@@ -26,7 +26,7 @@ def satisfy(best: Incumbent) -> Steps:
     graph, most_failures = best.graph, _FIRST_FAILURES
     wiring, hard = wire(graph), best.has_zeros[graph.table_of]
     count, first = graph.variable_count, graph.state_start[:-1]
-    weights = np.bincount(graph.scope_variables, hard[graph.slot_factor] * 1.0, count)
+    weights = np.bincount(graph.scope_variables, hard[graph.slot_factor], count).astype(float)
     node_work = (
         3 * len(graph.log_unary)
         + graph.factor_count

@@ -14,13 +14,15 @@ from crabpgm.support.clock import now_s
 
 _FIRST_LIMIT, _GROWTH = 256.0, 16.0
 _ITERATIONS, _COOLING, _FIRST_TEMPERATURE = 8, 0.6, 1.0
-_WORK_PER_ENTRY, _WORK_PER_S = 3.0, 5e8
+_WORK_PER_ENTRY = 3.0
 _ORDERING_WORK = 3e7
 
 
 def tighten(best: Incumbent) -> Steps:
     graph, budget, answer = best.graph, best.budget, best.answer
     yield 20 * best.pass_work  # The cheaper parts go first.
+    if not best.affords(40 * best.pass_work):
+        return
     orders = find_orders(graph, best.rng, now_s() + 0.03 * budget.left_s, _ORDERING_WORK)
     yield _ORDERING_WORK
     limit, entries = _FIRST_LIMIT, 0.0
@@ -28,7 +30,7 @@ def tighten(best: Incumbent) -> Steps:
         yield 5 * best.pass_work
         limit, work = limit * _GROWTH, _WORK_PER_ENTRY * iteration_work(buckets)
         is_split = buckets.shift.max() >= 0
-        too_long = work * (2 if is_split else 0.2) > _WORK_PER_S * budget.left_s / 3
+        too_long = not best.affords(work * (6 if is_split else 0.6))
         if too_long or memory_bytes(graph, buckets) > budget.memory_bytes / 2:
             return
         if is_split and buckets.entries.sum() < 1.5 * entries:
@@ -39,7 +41,7 @@ def tighten(best: Incumbent) -> Steps:
             weights = tables.shares * max(_FIRST_TEMPERATURE * gap / graph.variable_count, 1e-6)
             tables.start(weights, best.watch)
             for _ in range(_ITERATIONS):
-                if work > _WORK_PER_S * budget.left_s / 4:
+                if not best.affords(4 * work):
                     break
                 tables.beliefs(best.watch)
                 weights = weights * _COOLING

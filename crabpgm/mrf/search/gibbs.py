@@ -19,6 +19,8 @@ from crabpgm.support.compiled import lean_helper, lean_kernel
 NOISE, _APART = 2**15, 2**12 + 3
 DRAW, EJECT, HOP = range(3)
 _LONGEST_EJECTION = 12
+_MOST_WORK = 2e7
+"""A call that meets variables of very many neighbours gives up compound moves, to end soon."""
 _BOLD, _SKIP = 2.0, 4.0
 """In temperatures: the noise on a barred state's gain, and the loss past which it is not tried."""
 
@@ -90,9 +92,9 @@ def sample(
                 top, drawn = value, state
         if drawn != states[variable]:
             work += _change(wiring, chain, variable, drawn)
-        elif move == HOP:
+        elif move == HOP and work < _MOST_WORK:
             work += _hop(wiring, chain, noise, (seed >> 24) & (NOISE - 1), temperature, variable)
-        elif move == EJECT:
+        elif move == EJECT and work < _MOST_WORK:
             at = (seed >> 24) & (NOISE - 1)
             work += _eject(wiring, chain, noise, at, wall, temperature, variable)
         variable, work, temperature = variable + 1, work + 5 + size, temperature - cooling
@@ -122,13 +124,13 @@ def _eject(
     state_start, _, scope_start, variables, slot_factor, stride, start, incident, _, logs = wiring
     states, fields, entries, _, gains, undo = chain
     begin, size = state_start[variable], state_start[variable + 1] - state_start[variable]
-    top, chosen, work = -_SKIP * temperature, -1, 10 + 4 * size
+    top, chosen, work = -np.inf, -1, 10 + 4 * size
     for state in range(size):
         gain = fields[begin + state] - fields[begin + states[variable]]
-        zeros = np.rint(-gain / wall)
-        value = gain + zeros * wall + temperature * (_BOLD * noise[at + state] - zeros)
-        if zeros > 0 and value > top:
-            top, chosen = value, state
+        zeros, luck = np.rint(-gain / wall), noise[at + state]
+        promise = gain + zeros * wall + temperature * (_BOLD * luck - zeros + _SKIP)
+        if zeros > 0 and promise > 0 and luck - zeros > top:
+            top, chosen = luck - zeros, state
     before, length, mended = gains[0], 0, 0
     while chosen >= 0 and length < _LONGEST_EJECTION:
         undo[0, length], undo[1, length], length = variable, states[variable], length + 1
@@ -155,7 +157,7 @@ def _eject(
                 ):
                     top, chosen, variable = value, state, other
                 work += 3
-    return work + _settle(wiring, chain, length, before, temperature, noise[at ^ _APART])
+    return int(work) + _settle(wiring, chain, length, before, temperature, noise[at ^ _APART])
 
 
 @lean_helper

@@ -11,8 +11,9 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
 Steps = Iterator[float]
-"""A part of the search. It pauses often, and yields its work: about a nanosecond to the unit."""
+"""A part of the search. It pauses often, and yields its work: in units of `WORK_PER_S`."""
 
+WORK_PER_S = 5e8
 STEP_WORK = 5e6
 CALL_WORK = 3e4
 """What a few calls from Python cost, however small the model."""
@@ -75,6 +76,10 @@ class Incumbent:
         score = self.offer(states, method)
         self.proposals[method, chain] = states.copy() if self.states is before else before
         return score
+
+    def affords(self, work: float) -> bool:
+        """Whether there is time for work that cannot pause."""
+        return work < WORK_PER_S * self.budget.left_s
 
     def watch(self, work: float = 0.0) -> None:
         if self.budget.spent:

@@ -35,7 +35,7 @@ def improve(best: Incumbent) -> Steps:
     """Polish each proposal and fuse it with the best state. Between those, move from the best."""
     moves, failures = _Moves(best), 0
     kinds = itertools.cycle(moves.kinds)
-    while True:
+    while best.affords(moves.overhead):
         before = best.score
         if best.proposals:
             other = best.proposals.pop(next(iter(best.proposals)))
@@ -44,7 +44,7 @@ def improve(best: Incumbent) -> Steps:
                 other = yield from moves.make(next(kinds), other, 0)
                 score, last = best.offer(other, "neighbourhoods"), score
                 misses += score <= last
-            if (other != kept).any():
+            if (other != kept).any() and best.affords(moves.overhead):
                 best.offer((yield from moves.fuse(kept, other)), "neighbourhoods")
         # Each level costs twice as much as the one below, and comes half as often.
         turn = failures // _FAILURES_PER_LEVEL + 1
@@ -56,6 +56,8 @@ def improve(best: Incumbent) -> Steps:
 class _Moves:
     def __init__(self, best: Incumbent) -> None:
         self.best, self.wiring = best, wire(best.relaxed)
+        self.overhead = 8 * best.pass_work + 2.0 * len(best.graph.log_unary)
+        """Of cutting a neighbourhood out of the model, however small it is."""
         self.kinds = ["all"] + ["likely", "expansion"] * bool(best.graph.sizes.max() > 5)
         self.cell = dict.fromkeys(self.kinds, _FIRST_CELL) | {"fusion": 10 * _FIRST_CELL}
 
@@ -116,6 +118,8 @@ class _Moves:
         if graph is not best.relaxed and graph.score(states) == -np.inf:
             graph = best.relaxed
         while True:
+            if not best.affords(self.overhead):
+                return states
             size = self.cell[kind] * 1.1**level
             free = self._cells(choices, int(size), _MOST_FREE, most) > 0
             mask = allowed & np.repeat(free, graph.sizes)
@@ -123,11 +127,12 @@ class _Moves:
             part = condition(graph, mask)
             sub, left = part.graph, part.graph.variable_count
             noise = np.exp(0.1 * best.rng.standard_normal(left))
-            order, entries, work = min_fill(sub, sub.sizes * 1.0, noise, most, _MOST_ORDERING_WORK)
-            yield 8 * best.pass_work + 5.0 * (work + len(sub.logs)) + 2.0 * len(mask)
+            sizes = sub.sizes.astype(float)
+            order, entries, work = min_fill(sub, sizes, noise, most, _MOST_ORDERING_WORK)
+            yield self.overhead + 5.0 * (work + len(sub.logs))
             if len(order) == left:
                 break
-            self.cell[kind] = max(0.8 * min(self.cell[kind], np.count_nonzero(free)), 1.0)
+            self.cell[kind] = max(0.8 * min(self.cell[kind], int(free.sum())), 1.0)
             if size < 2:
                 return states
         if entries < most / 3:
