@@ -35,7 +35,6 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
                 layer=name,
                 encoding=encoding if os.path.isdir(file) or file.lower().endswith("shp") else None,
                 force_2d=True,
-                max_features=MAX_FEATURES + 1,
                 datetime_as_string=True,
             )
             shapes = shapely.from_wkb(binary)
