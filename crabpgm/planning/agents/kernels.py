@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from crabpgm.planning.incremental.candidates import CandidateTables, add_candidate, clear_candidates
 from crabpgm.planning.incremental.interaction import PairWorkspace, interactions
-from crabpgm.planning.incremental.link_tables import VEHICLES, ZONE, LinkTables
-from crabpgm.planning.incremental.state import State, move_to, serve, switch_on, worth
+from crabpgm.planning.incremental.link_tables import RATES, SERVED, VEHICLES, ZONE, LinkTables
+from crabpgm.planning.incremental.state import NOBODY, State, move_to, serve, switch_on, worth
 from crabpgm.planning.incremental.view import View, adopt, open_view
 from crabpgm.planning.incremental.view_memory import CROWD, LINK, ZONES
 from crabpgm.planning.mixtures import draw_mixtures
@@ -62,17 +62,25 @@ def _take_up(tables: LinkTables, state: State, view: View, known: Knowledge, pla
 
 @lean_inline
 def _report(tables: LinkTables, state: State, known: Knowledge, reports: Singles) -> None:
-    """Add each zone that the agent serves to the load for each member that does not reach it."""
+    """Add each zone that the agent serves to the load for each member that does not reach it.
+
+    Under CoMP a zone's rate is set by its busiest server, so only that one reports the rate.
+    """
     own, zones = known.loads.shape[2], known.reaches.shape[1]
     for zone in range(len(tables.zones)):
         level = state.outcomes[zone, tables.servers]
         for rank in range(tables.servers * (level > 0)):
             tally = state.outcomes[zone, rank] - known.me * own
-            for member in range(len(reports) * (0 <= tally < own)):
+            if not 0 <= tally < own:
+                continue
+            crowd, is_busiest = state.tallies[state.outcomes[zone, rank], SERVED], True
+            for other in state.outcomes[zone, : tables.servers]:
+                is_busiest &= other == NOBODY or state.tallies[other, SERVED] <= crowd
+            for member in range(len(reports)):
                 if not known.reaches[member, zone % zones]:
                     for column in range(3):
                         earned = tables.zones[zone, VEHICLES] * tables.earnings[level, column]
-                        reports[member, tally, column] += earned
+                        reports[member, tally, column] += earned * (is_busiest or column != RATES)
 
 
 @lean_kernel

@@ -16,6 +16,7 @@ class AgentOptions(HorizonOptions):
     loss: float = Field(default=0.0, ge=0, le=1)
     delay: int = Field(default=0, ge=0, le=10**6)
     down: tuple[str, ...] = ()
+    copies: int = Field(default=8, ge=1, le=10**4)
     moves: int = Field(ge=1, le=10**5)
     heat: float = Field(ge=0, le=100)
     activation: float = Field(default=0.9, gt=0, le=1)

@@ -1,6 +1,6 @@
 """Runs the agents in step, and reads off the beams that they end with. It decides nothing."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from crabpgm.planning.forecast import forecast
 from crabpgm.planning.plan import Inference
 from crabpgm.planning.task import Outcome, Task
 from crabpgm.support.arrays import Ints
+from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
 from crabpgm.support.threads import in_parallel
 
@@ -21,10 +22,15 @@ Kind = TypeVar("Kind", bound=AgentOptions)
 
 
 def run(
-    task: Task, options: Kind, make: Callable[[Site, Kind, Ints | None], Agent], rounds: int = 0
+    task: Task,
+    options: Kind,
+    make: Callable[[Site, Kind, Ints | None], Agent],
+    rounds: Sequence[int] = (),
 ) -> Outcome:
+    """`rounds` are the steps in which one begins. They are only counted."""
     names, down = task.scorer.network.gnb_ids, set(options.down)
-    sites = sites_of(forecast(task.scorer, options.horizon_s))
+    uncertain = options.position_error_m, options.seed, options.copies
+    sites = sites_of(forecast(task.scorer, options.horizon_s, *uncertain))
     agents = {
         gnb: make(site, options, None if task.start is None else task.start[gnb].copy())
         for gnb, site in enumerate(sites)
@@ -33,25 +39,26 @@ def run(
     backhaul = Backhaul(names, options.seed, options.loss, options.delay)
     outboxes = step_all(agents, {})
     before = choice = _held(agents, task)
+    done = 0
     with stage("Exchanging messages", options.exchanges) as advance:
-        for exchange in range(options.exchanges):
+        for exchange in _exchanges(task, options):
             for gnb, outbox in outboxes.items():
                 backhaul.post(gnb, outbox)
             outboxes = step_all(agents, backhaul.deliver(exchange))
-            before, choice = choice, _held(agents, task)
+            before, choice, done = choice, _held(agents, task), done + 1
             advance()
     total = backhaul.sent.sum(axis=0).tolist()
     busiest = int(backhaul.sent[:, BYTES].argmax()) if total[BYTES] else None
     most = [0, 0, 0] if busiest is None else backhaul.sent[busiest].tolist()
     inference = Inference(
-        converged=np.array_equal(before, choice),
-        iterations=options.exchanges,
+        converged=done > 0 and np.array_equal(before, choice),
+        iterations=done,
         edges=tuple(
             (site.name, names[other])
             for site in sites
             for other in site.neighbours[site.neighbours > site.address].tolist()
         ),
-        rounds=rounds,
+        rounds=sum(step < done for step in rounds),
         messages_sent=total[MESSAGES],
         values_sent=total[VALUES],
         bytes_sent=total[BYTES],
@@ -60,6 +67,16 @@ def run(
         busiest_bytes=most[BYTES],
     )
     return Outcome(choice, inference=inference)
+
+
+def _exchanges(task: Task, options: AgentOptions) -> Iterator[int]:
+    """A time limit cuts the run short from outside, once an exchange is unlikely to fit."""
+    limit_s, longest_s = options.time_limit_s or np.inf, 0.0
+    for exchange in range(options.exchanges):
+        if (began_s := now_s()) + longest_s > task.began_s + limit_s:
+            return
+        yield exchange
+        longest_s = max(longest_s, now_s() - began_s)
 
 
 def step_all(

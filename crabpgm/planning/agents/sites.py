@@ -12,7 +12,7 @@ from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Bools, Ints
 from crabpgm.support.memory import require_memory
 
-_BYTES_PER_KNOWN_LINK, _BYTES_PER_COUPLING = 250, 4
+_BYTES_PER_KNOWN_LINK, _BYTES_PER_KNOWN_PATH, _BYTES_PER_COUPLING = 250, 60, 4
 
 
 class Site(NamedTuple):
@@ -47,7 +47,7 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
     reach = sparse.csr_array((np.ones(kept.sum(), np.bool_), (gnb[kept], zone[kept])), shape)
     reach.sum_duplicates()
     heard = reach.T.tocsr()
-    _require_memory(np.diff(heard.indptr), len(instants))
+    _require_memory(instants)
     sites = []
     for address in range(shape[0]):
         zones = reach.indices[reach.indptr[address] : reach.indptr[address + 1]].astype(np.int64)
@@ -78,11 +78,20 @@ def _own_links(scorer: Scorer, gnb: int) -> Links:
     return pick(scorer.links, own[scorer.network.vehicles[scorer.links.zone[own]] > 0])
 
 
-def _require_memory(gnbs_heard: Ints, instants: int) -> None:
-    """Each gNB that a zone hears keeps all the zone's links, and the coupling of each two."""
-    heard = gnbs_heard.astype(np.float64)
+def _require_memory(instants: Sequence[Scorer]) -> None:
+    """Each gNB that a zone hears keeps all its links and paths, and how each is heard from each."""
+    size = 0.0
+    for at in instants:
+        heard = np.bincount(at.links.zone).astype(np.float64)
+        paths = np.bincount(at.links.zone, np.diff(at.links.path_start))
+        one_copy = heard * (_BYTES_PER_KNOWN_LINK + _BYTES_PER_COUPLING * heard)
+        if at.links.spatial or at.network.radio.comp_gnbs > 1 or (paths > heard).any():
+            one_copy += paths * _BYTES_PER_KNOWN_PATH
+            one_copy += 2 * _BYTES_PER_COUPLING * heard * (heard + paths)
+        size += float(heard @ one_copy)
+    fewer = ", or ask for fewer copies" if len(instants) > 3 else ""
     require_memory(
-        instants * float((heard**2 * (_BYTES_PER_KNOWN_LINK + _BYTES_PER_COUPLING * heard)).sum()),
+        size,
         "every gNB's copy of its neighbours' links",
-        "lower radio.range_m, or group the vehicles into zones",
+        f"lower radio.range_m, or group the vehicles into zones{fewer}",
     )

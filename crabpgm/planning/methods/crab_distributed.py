@@ -36,7 +36,7 @@ class CrabDistributedOptions(AgentOptions):
 
 @method(CrabDistributedOptions, central=False, starts=True, precheck=check_down)
 def crab_distributed(task: Task, options: CrabDistributedOptions) -> Outcome:
-    return run(task, options, MaxProductAgent, len(timetable(options)))
+    return run(task, options, MaxProductAgent, timetable(options))
 
 
 def timetable(options: CrabDistributedOptions) -> range:
