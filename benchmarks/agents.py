@@ -1,13 +1,14 @@
-"""What the methods without a centre reach, what they send, and what `crab`'s messages add.
+"""What the methods without a centre reach, and what they send.
 
     python benchmarks/agents.py [PART]... [--network FILE] [--large FILE] [--seeds N] [--plot FILE]
 
-The parts are quality, faults, backhaul, scaling and crab. Without `--network` it uses a generated
+The parts are quality, faults, backhaul, scaling and models. Without `--network` it uses a generated
 city, and without `--large`, which only scaling reads, one of four times the area. Times are those
 of `crabpgm.solve` with kernels compiled.
 """
 
 import argparse
+import functools
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -25,9 +26,10 @@ from crabpgm.radio.network import part_of
 from crabpgm.radio.scorer import Scorer
 
 AGENTS = {"crab-distributed": (MaxProductAgent, CrabDistributedOptions), "dsa": (Agent, DsaOptions)}
-EXCHANGES = (0, 1, 2, 5, 10, 20, 50, 100, 200)
+EXCHANGES = (0, 1, 2, 5, 10, 20, 50, 100)
 
 
+@functools.cache
 def utilities(network, seeds, method, **options):
     plans = (crabpgm.solve(network, method, seed=seed, **options) for seed in range(seeds))
     return np.array([plan.metrics.utility for plan in plans])
@@ -52,7 +54,7 @@ def quality(network, arguments):
         row(method, spread(values))
     for label, method, options in (
         ("crab-distributed, no max-product", "crab-distributed", {"iterations": 0}),
-        ("dsa, four times the moves", "dsa", {"moves": 4 * DsaOptions().moves}),
+        ("dsa, three times the moves", "dsa", {"moves": 3 * DsaOptions().moves}),
     ):
         row(label, spread(utilities(network, seeds, method, **options)))
     if arguments.plot:
@@ -87,7 +89,7 @@ def draw(curves, lines, path):
 def faults(network, arguments):
     seeds, gnbs = arguments.seeds, len(network.gnb_ids)
     heading("100 exchanges: utility, and its change", "backhaul", *AGENTS)
-    perfect = {method: utilities(network, seeds, method) for method in AGENTS}
+    perfect = {method: utilities(network, seeds, method, exchanges=100) for method in AGENTS}
 
     def against(values, reference):
         return f"{spread(values)} ({np.mean(values) / np.mean(reference) - 1:+.1%})"
@@ -166,29 +168,39 @@ def scaling(network, arguments):
         row(gnbs, f"{degree:.1f}", *shares, f"{busiest:,.0f}", *worth)
 
 
-def crab(network, arguments):
-    columns = "Gb/s", "utility", "iterations", "pruned edges", "messages", "MB"
-    heading("crab, means over seeds", "options", *columns)
-    decisions = [{"decision": name} for name in ("most-probable", "uniform", "own-best")]
-    for options in ({}, {"damping": 0}, {"chi": "shannon"}, *decisions):
-        seeds = range(4 * arguments.seeds)
-        plans = [crabpgm.solve(network, "crab", seed=seed, **options) for seed in seeds]
-        scores = [(plan.metrics.total_rate_gbps, plan.metrics.utility) for plan in plans]
-        counts = [
-            (run.iterations, len(run.pruned_edges), run.messages_sent, run.bytes_sent / 1e6)
-            for run in (plan.inference for plan in plans)
-        ]
-        means = (f"{mean:,.1f}" for mean in np.mean(counts, axis=0))
-        row(options or "defaults", *map(spread, np.transpose(scores)), *means)
+def models(network, arguments):
+    """With `--network` on given paths, the channel stays and there is no position error."""
+    heading(f"Utility at {arguments.exchanges} exchanges", "model", *AGENTS, "crab-plus", "MB sent")
+
+    def changed(part, **values):
+        return replace(network, **{part: getattr(network, part).model_copy(update=values)})
+
+    cases = [("as given", network, 0), ("3d", changed("radio", geometry="3d"), 0)]
+    cases.append(("comp_gnbs 2", changed("radio", comp_gnbs=2), 0))
+    if network.paths is None:
+        cases += [("3gpp", changed("channel", model="3gpp"), 0), ("1 m of error", network, 1)]
+    for label, case, error_m in cases:
+        cells, sent = [], []
+        for method in (*AGENTS, "crab-plus"):
+            options = {"exchanges": arguments.exchanges} if method in AGENTS else {}
+            plans = [
+                crabpgm.solve(case, method, seed=seed, position_error_m=error_m, **options)
+                for seed in range(arguments.seeds)
+            ]
+            scores = (crabpgm.evaluate(case, plan, position_error_m=error_m) for plan in plans)
+            cells.append(spread([score.expected.utility for score in scores]))
+            sent.append(f"{plans[0].inference.bytes_sent / 1e6:.1f}")
+        row(label, *cells, " and ".join(sent[:2]))
 
 
 def main():
-    parts = {part.__name__: part for part in (quality, faults, backhaul, scaling, crab)}
+    parts = {part.__name__: part for part in (quality, faults, backhaul, scaling, models)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--network", type=Path)
     parser.add_argument("--large", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--exchanges", type=int, default=20, help="for the part models")
     parser.add_argument("--plot", type=Path, help="draw utility against exchanges")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

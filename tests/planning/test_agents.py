@@ -1,6 +1,7 @@
 """The methods without a centre: what an agent knows, how far news travels, and what is counted."""
 
 import gc
+import itertools
 import types
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pytest
 
 import crabpgm
 from crabpgm import Beam, InputError, Network, Plan, evaluate, solve
+from crabpgm.planning.agents import protocol
 from crabpgm.planning.agents.agent import Agent
 from crabpgm.planning.agents.backhaul import Backhaul
 from crabpgm.planning.agents.messages import Message
@@ -24,11 +26,13 @@ from crabpgm.planning.methods.crab_distributed import (
 from crabpgm.planning.methods.dsa import DsaOptions
 from crabpgm.radio.network import part_of
 from crabpgm.radio.scorer import Scorer
-from crabpgm.radio.settings import RadioSettings
+from crabpgm.radio.settings import ChannelSettings, RadioSettings
+from crabpgm.support.clock import now_s
 from tests.radio.layouts import FEATURES, scatter
 
 KINDS = {"dsa": (Agent, DsaOptions), "crab-distributed": (MaxProductAgent, CrabDistributedOptions)}
 both = pytest.mark.parametrize("method", KINDS)
+slow = pytest.mark.slow
 EAST, WEST = (Beam(0, 10),), (Beam(180, 10),)
 
 
@@ -117,8 +121,11 @@ def test_news_travels_one_hop_in_one_exchange(method, exchanges):
 
 
 @both
-def test_a_town_listed_first_and_far_away_changes_nothing(method):
-    town = road(3)
+@pytest.mark.parametrize(
+    ("model", "error_m"), [("direct", 0), ("direct", 2), pytest.param("3gpp", 2, marks=slow)]
+)
+def test_a_town_listed_first_and_far_away_changes_nothing(method, model, error_m):
+    town = replace(road(3), channel=ChannelSettings(model=model))
     two = replace(
         town,
         gnb_ids=["far0", "far1", "far2", *town.gnb_ids],
@@ -127,7 +134,8 @@ def test_a_town_listed_first_and_far_away_changes_nothing(method):
         zone_xy=np.vstack([town.zone_xy + 5000, town.zone_xy]),
         vehicles=np.r_[9 * town.vehicles, town.vehicles],
     )
-    alone, beside = (solve(one, method, exchanges=15, loss=0.2, delay=1) for one in (town, two))
+    options = {"exchanges": 15, "loss": 0.2, "delay": 1, "position_error_m": error_m, "copies": 3}
+    alone, beside = (solve(one, method, **options) for one in (town, two))
     assert alone.beams.items() <= beside.beams.items()
 
 
@@ -142,6 +150,55 @@ def test_the_beams_are_feasible_after_every_exchange(method, feature):
         for gnb, outbox in outboxes.items():
             backhaul.post(gnb, outbox)
         outboxes = step_all(agents, backhaul.deliver(now))
+
+
+@pytest.mark.parametrize("feature", [one for one in FEATURES if "comp" not in one])
+def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
+    network = scatter(3, feature, gnbs=5, zones=40, span_m=500, gnb_array=30)
+    codebook, agents = Scorer(network).codebook, agents_on(network, "dsa", activation=1e-9)
+    outboxes = step_all(agents, {})
+    for _ in range(2):  # One for the surveys and the beams, and one for the loads.
+        outboxes = exchange(agents, outboxes)
+    reception = Scorer(network).receive(np.array([agent.beams for agent in agents.values()]))
+    served = reception.efficiency > 0
+    loads = np.bincount(reception.serving[served, 0], network.vehicles[served], 5 * codebook.slots)
+    for agent in agents.values():
+        around = agent._around
+        known = around.scorer[1].tallies[:, 0].reshape(len(around.members), -1)
+        assert known.tolist() == loads.reshape(5, -1)[list(around.members)].tolist()
+    assert any(agent._around.known.loads.any() for agent in agents.values())
+
+
+@slow
+@both
+@pytest.mark.parametrize("feature", [*FEATURES, "3gpp"])
+def test_they_come_near_the_central_plan_under_every_model(method, feature):
+    network = scatter(4, feature, gnbs=4, zones=30, gnb_array=30)
+    assert solve(network, method).metrics.utility > 0.96 * solve(network).metrics.utility
+
+
+@both
+def test_they_tilt_beams_at_vehicles_below_the_mast(method):
+    network = replace(line([0], [(25, 0)], geometry="3d", rate="shannon"), gnb_z=[12.0])
+    (beam,) = solve(network, method, exchanges=2).beams["gnb0"]
+    assert beam.elevation_deg == pytest.approx(np.degrees(np.arctan2(1.5 - 12, 25)), abs=3)
+
+
+@both
+def test_a_plan_made_for_position_error_holds_up_better(method):
+    network = road(3)
+    plans = (solve(network, method, exchanges=10, position_error_m=one) for one in (0, 2))
+    exact, wary = (evaluate(network, plan, position_error_m=2, draws=40) for plan in plans)
+    assert wary.expected.utility > 1.03 * exact.expected.utility
+
+
+@both
+def test_a_time_limit_cuts_the_exchanges_short(method, monkeypatch):
+    began_s, ticks = now_s(), itertools.count()
+    monkeypatch.setattr(protocol, "now_s", lambda: began_s + 100 * next(ticks))
+    plan = solve(road(3), method, time_limit_s=1050)
+    assert (plan.inference.iterations, plan.inference.messages_sent) == (5, 5 * 4)
+    assert plan.inference.rounds == 0 < plan.metrics.coverage
 
 
 @both
@@ -280,7 +337,7 @@ def test_which_no_gnb_would_do_alone():
     assert solve(network, "dsa", heat=0, start=west).beams == west.beams
 
 
-@pytest.mark.slow
+@slow
 def test_the_centre_comes_near_the_best_plan(data_dir):
     network = crabpgm.load_network(data_dir / "luxembourg" / "centre.json")
 
