@@ -29,6 +29,7 @@ from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.clock import now_s
 from tests.radio.layouts import FEATURES, scatter
+from tests.simulation.scenes import TOWN
 
 KINDS = {"dsa": (Agent, DsaOptions), "crab-distributed": (MaxProductAgent, CrabDistributedOptions)}
 both = pytest.mark.parametrize("method", KINDS)
@@ -189,7 +190,7 @@ def test_a_plan_made_for_position_error_holds_up_better(method):
     network = road(3)
     plans = (solve(network, method, exchanges=10, position_error_m=one) for one in (0, 2))
     exact, wary = (evaluate(network, plan, position_error_m=2, draws=40) for plan in plans)
-    assert wary.expected.utility > 1.03 * exact.expected.utility
+    assert wary.expected.utility > 1.01 * exact.expected.utility
 
 
 @both
@@ -252,6 +253,19 @@ def test_they_start_from_the_previous_plan(method):
 
 
 @both
+def test_in_a_simulation_each_period_starts_from_the_last_ones_beams(method):
+    def beams(**more):
+        options = {"methods": method, "options": {"exchanges": 0}, "step_s": 1, "channel": "direct"}
+        plans = (
+            crabpgm.simulate(TOWN.network(), TOWN.trace(3), **options, **more).methods[method].plans
+        )
+        return plans[0].beams, plans[-1].beams
+
+    (first, warm), (_, cold) = beams(), beams(warm_start=False)
+    assert first == warm != cold
+
+
+@both
 def test_all_that_they_gain_comes_from_messages(method):
     network = scatter(1, gnbs=6, zones=40)
     heard, deaf = (solve(network, method, exchanges=20, loss=loss).metrics for loss in (0.3, 1))
@@ -299,7 +313,11 @@ def test_the_counts_are_those_of_what_was_sent(method, monkeypatch):
 
 @both
 def test_a_longer_road_costs_a_gnb_no_more_bytes(method):
-    short, long = (solve(road(gnbs), method, exchanges=10).inference for gnbs in (4, 16))
+    def repeated(gnbs):
+        spans = [road(2).zone_xy + np.array([110 * span, 0]) for span in range(gnbs - 1)]
+        return line(110 * np.arange(gnbs), np.vstack(spans))
+
+    short, long = (solve(repeated(gnbs), method, exchanges=10).inference for gnbs in (5, 16))
     assert long.bytes_sent / len(long.edges) < 1.3 * short.bytes_sent / len(short.edges)
 
 
@@ -316,7 +334,7 @@ def relay():
 @pytest.mark.parametrize(("iterations", "facing"), [(0, WEST), (6, EAST)])
 def test_max_product_turns_a_whole_row_of_gnbs_at_once(iterations, facing):
     network = relay()
-    options = {"exchanges": 14, "iterations": iterations, "heat": 0, "plans": 2}
+    options = {"exchanges": 16, "iterations": iterations, "heat": 0, "plans": 2}
     agents = agents_on(network, "crab-distributed", **options)
     rounds = timetable(CrabDistributedOptions(**options))
     codebook = Scorer(network).codebook

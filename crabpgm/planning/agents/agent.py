@@ -18,6 +18,9 @@ _COLD_SHARE = 0.1
 _LAST_ACTIVATION = 0.5
 """The chance of moving falls to this share of what it was at first."""
 
+_RECOVERY = 20
+"""With beams to start from, a run of fewer exchanges is cooler: it could not win back a loss."""
+
 _LONGEST_WAIT = 3
 """With beams to start from, an agent waits this many exchanges at most to hear every neighbour."""
 
@@ -66,7 +69,8 @@ class Agent:
             return np.full(plans, options.moves), np.zeros(plans)
         progress = (self._now - 1) / options.exchanges
         chance = options.activation * (1 - (1 - _LAST_ACTIVATION) * progress)
-        heats = np.full(plans, options.heat * max(1 - progress / (1 - _COLD_SHARE), 0.0))
+        heat = options.heat * (min(options.exchanges / _RECOVERY, 1) if self._is_warm else 1)
+        heats = np.full(plans, heat * max(1 - progress / (1 - _COLD_SHARE), 0.0))
         return options.moves * (self._random.random(plans) < chance), heats
 
     def _is_waiting(self) -> bool:
