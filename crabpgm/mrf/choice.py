@@ -7,6 +7,7 @@ from dataclasses import replace
 from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
 from crabpgm.mrf.bounds.anytime import SENSIBLE_S, WORK_PER_S, minibucket
 from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact.enumeration import enumerate_states, is_tiny
 from crabpgm.mrf.exact.ordering import Order
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.propagating import propagate
@@ -15,7 +16,7 @@ from crabpgm.mrf.search import anytime
 _EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
 """With no limit given. Search often proves a state best sooner than a long elimination would."""
 _RISKY_SHARE, _RISKY_S, _INSURANCE_SHARE = 0.3, 3.0, 0.1
-_WORK_PER_FACTOR, _ITERATIONS_WANTED = 15_000, 30
+_WORK_PER_FACTOR, _ITERATIONS_WANTED, _PLANNING_S_PER_SLOT = 1500, 30, 4e-7
 
 
 def auto(query: Query, answer: Answer) -> None:
@@ -23,7 +24,13 @@ def auto(query: Query, answer: Answer) -> None:
 
     A long elimination may be given up or interrupted, so a brief estimate goes before it.
     """
+    if is_tiny(query):
+        enumerate_states(query, answer)
+        return
     trial = query.within(_EXACT_S[query.task])
+    if _planning_s(query) > 0.5 * trial.budget.left_s + 0.01:
+        _estimate(query.within(SENSIBLE_S), answer, None)
+        return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
     orders = solver.orders_for(query.graph, ordering, query.rng)
     with contextlib.suppress(TooLargeError):
@@ -51,7 +58,7 @@ def search(query: Query, answer: Answer) -> None:
     anytime.search(query.within(SENSIBLE_S), answer)
 
 
-def _estimate(query: Query, answer: Answer, orders: list[Order]) -> None:
+def _estimate(query: Query, answer: Answer, orders: list[Order] | None) -> None:
     """On a model so large that mini-buckets get few iterations, belief propagation goes first."""
     if query.task == "MAP":
         anytime.search(query, answer)
@@ -59,12 +66,22 @@ def _estimate(query: Query, answer: Answer, orders: list[Order]) -> None:
     graph = query.graph
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
     work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count
-    if _ITERATIONS_WANTED * work > WORK_PER_S * query.budget.left_s > 0 and entries > 1e5:
+    if _planning_s(query) > 0.2 * query.budget.left_s + 0.01:
+        _propagate_briefly(query, answer)
+        if answer.exact or _planning_s(query) > 0.4 * query.budget.left_s:
+            return
+    elif _ITERATIONS_WANTED * work > WORK_PER_S * query.budget.left_s > 0 and entries > 1e5:
         _propagate_briefly(query.share(0.6), answer)
     try:
-        minibucket(query, answer, orders)
+        if not answer.exact:
+            minibucket(query, answer, orders)
     except TooLargeError:
         _propagate_briefly(query, answer)
+
+
+def _planning_s(query: Query) -> float:
+    """About how long it takes to order the variables and plan, which cannot be cut short."""
+    return _PLANNING_S_PER_SLOT * (query.graph.variable_count + len(query.graph.scope_variables))
 
 
 def _propagate_briefly(query: Query, answer: Answer) -> None:

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from crabpgm import infer
+from crabpgm import PairwiseMRF, infer
 from crabpgm.mrf import choice, method
 from crabpgm.mrf.bounds import anytime
 from crabpgm.mrf.bounds.cutset import BlockedGibbs
@@ -51,6 +51,7 @@ def tick(patch, seconds):
 def starved(mrf, memory_bytes, evidence=None, readings=400, seed=0):
     with pytest.MonkeyPatch.context() as patch:
         tick(patch, 1 / readings)
+        patch.setattr(choice, "is_tiny", lambda _: False)
         patch.setattr(anytime, "_STATES_AT_ONCE", 4096)
         inference = Inference(mrf, "MAR", evidence, 1.0, seed)
         budget = replace(inference.query.budget, memory_bytes=memory_bytes)
@@ -123,6 +124,22 @@ def test_tightening_lowers_the_bound():
         last = regions.tighten(regions.shares, 0.7, unwatched)
     truth = infer(grid(8)).log_z
     assert 0 < last - truth < 0.8 * (first - truth)
+
+
+@pytest.mark.parametrize("threaded_work", [0, 2**18])
+def test_propagation_between_the_least_mini_buckets_is_belief_propagation(
+    monkeypatch, threaded_work
+):
+    monkeypatch.setattr("crabpgm.mrf.bounds.minibuckets._THREADED_WORK", threaded_work)
+    rng, edges = np.random.default_rng(0), [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]
+    mrf = PairwiseMRF.from_arrays(rng.normal(size=(4, 3)), edges, rng.normal(0, 0.7, (6, 3, 3)))
+    graph, plain = graph_of(mrf), infer(mrf, method="bp")
+    regions = MiniBuckets(graph, plan_buckets(graph, np.arange(4), 1))
+    regions.start(1.0, unwatched)
+    for _ in range(100):
+        beliefs, log_z = regions.beliefs(unwatched), regions.propagate(0.7, unwatched)
+    assert beliefs == pytest.approx(np.concatenate(list(plain.marginals.values())), abs=1e-6)
+    assert log_z == pytest.approx(plain.log_z, abs=1e-6)
 
 
 def test_weighted_draws_correct_a_poor_proposal():

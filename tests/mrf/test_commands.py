@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from crabpgm import InputError, TooLargeError, write_uai
+from crabpgm import InputError, TooLargeError, read_uai, write_uai
 from crabpgm.cli.app import app
 from crabpgm.mrf import verification
 from crabpgm.mrf.bounds.sampling import WeightedDraws
@@ -111,13 +111,14 @@ def test_infer_says_that_it_is_exact_and_prints_json(run):
     done = run("infer", CASES / "square.uai", "--task", "MAP", "--json")
     document, best = json.loads(done.stdout), pytest.approx(np.log10(400_000))
     assert "method exact: the answer is exact" in done.stderr
+    states = dict(enumerate(document.pop("assignment")))
+    assert read_uai(CASES / "square.uai").log_score(states) == pytest.approx(np.log(400_000))
     assert document == {
         "task": "MAP",
         "method": "exact",
         "exact": True,
         "lower_bound": best,
         "upper_bound": best,
-        "assignment": [0, 0, 0, 0],
         "log10_score": best,
     }
 

@@ -54,6 +54,11 @@ def test_the_best_state_of_a_small_loop(name, weight):
     assert math.exp(mrf.log_score(found.assignment)) == pytest.approx(weight)
 
 
+def test_a_tiny_model_needs_no_kernel(monkeypatch):
+    monkeypatch.delattr(solver, "orders_for")
+    assert infer(spin_glass()).exact
+
+
 def test_a_factor_inside_another():
     found = infer(crabpgm.read_uai(CASES / "nested.uai"))
     assert (found.marginals[0][0], math.exp(found.log_z)) == pytest.approx((0.902913, 206), 1e-6)
@@ -66,14 +71,14 @@ def test_the_diamond_in_each_format(suffix):
 
 
 @settings(max_examples=150)
-@given(loopy, seeds)
-def test_every_task_equals_brute_force(spec, seed):
+@given(loopy, seeds, st.sampled_from(["exact", "auto"]))
+def test_every_task_equals_brute_force(spec, seed, method):
     mrf, evidence = spec.build(), possible_evidence(spec, seed)
     expected = {name: spec.marginal(name, evidence=evidence) for name in spec.states}
     names = list(spec.states)
     scope = [names[place] for place in np.random.default_rng(seed).permutation(len(names))[:3]]
     for task in ("MAR", "PR"):
-        found = infer(mrf, task, evidence, seed=seed)
+        found = infer(mrf, task, evidence, method, seed=seed)
         assert (found.method, found.exact) == ("exact", True)
         assert found.lower_bound == found.log_z == found.upper_bound
         assert found.log_z == pytest.approx(spec.log_z(evidence), abs=1e-9)
@@ -81,7 +86,7 @@ def test_every_task_equals_brute_force(spec, seed):
     np.testing.assert_allclose(
         found.joint(scope), spec.marginal(*scope, evidence=evidence), atol=1e-9
     )
-    best = infer(mrf, "MAP", evidence, "exact")
+    best = infer(mrf, "MAP", evidence, method)
     assert best.exact
     assert evidence.items() <= best.assignment.items()
     top = pytest.approx(spec.joint(evidence).max(), abs=1e-9)

@@ -13,10 +13,9 @@ References:
     Mateescu, Kask, Gogate and Dechter, "Join-graph propagation algorithms".
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from crabpgm.mrf.bounds.matching import match
 from crabpgm.mrf.exact.buckets import Buckets
 from crabpgm.mrf.exact.layout import padded
 from crabpgm.mrf.exact.tiles import BACKWARD, BACKWARD_TO_SHIFT, FORWARD
@@ -24,8 +23,7 @@ from crabpgm.mrf.exact.workspace import Watch, Workspace, own_entries, work_of
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
-_LEAST_BELIEF, _LEAST_LOG_MESSAGE = 1e-30, -30.0
-_MATCH_OVERHEAD = 30_000
+_THREADED_WORK, _BATCH_WORK = 2**18, 2**21
 _ROUNDING = 1e-13
 
 
@@ -39,8 +37,7 @@ def memory_bytes(graph: FactorGraph, buckets: Buckets) -> float:
 def iteration_work(buckets: Buckets) -> float:
     """What one iteration tells its watch."""
     work, is_split = work_of(buckets), buckets.shift >= 0
-    splits = len(np.unique(buckets.variable[is_split]))
-    return float(2 * work.sum() + work[is_split].sum() + splits * _MATCH_OVERHEAD)
+    return float(2 * work.sum() + work[is_split].sum())
 
 
 class MiniBuckets:
@@ -56,8 +53,7 @@ class MiniBuckets:
         self._all = np.arange(len(buckets.variable))
         firsts = np.flatnonzero(np.diff(buckets.variable, prepend=-1))
         counts = np.diff(firsts, append=len(self._all))
-        self._splits = np.column_stack((firsts, firsts + counts))[counts > 1]
-        self._split_sizes = graph.sizes[buckets.variable[self._splits[:, 0]]]
+        self._batches = _batches(firsts[counts > 1], (firsts + counts)[counts > 1], self.space.work)
         self.shares = np.repeat(1.0 / counts, counts)
         """Weights that sum to 1 for each variable."""
 
@@ -83,47 +79,30 @@ class MiniBuckets:
 
     def tighten(self, weights: Floats, step: float, watch: Watch) -> float:
         """Move each belief towards their weighted geometric mean. Gives the new bound."""
-        for shifts, beliefs, old in self._splits_in_turn(weights, watch):
-            logs = np.log(np.maximum(beliefs, _LEAST_BELIEF))
-            shifts += step * old[:, None] * (old @ logs / old.sum() - logs)
-            shifts[-1] = -shifts[:-1].sum(axis=0)
+        self._match(weights, step, True, watch)
         return self.space.log_total()
 
     def propagate(self, step: float, watch: Watch) -> float:
         """Tell each mini-bucket what the others say. Gives the join graph's estimate of log Z."""
-        overcount = 0.0
-        splits = self._splits_in_turn(np.ones(len(self._all)), watch)
-        for (shifts, beliefs, _), size in zip(splits, self._split_sizes.tolist(), strict=True):
-            shifts = shifts.reshape(len(shifts), size, -1)
-            own = np.log(np.maximum(beliefs.reshape(shifts.shape).sum(axis=2), _LEAST_BELIEF))
-            old = shifts[:, :, 0]
-            told = (own - old).sum(axis=0) - (own - old)
-            told = np.maximum(told - told.max(axis=1, keepdims=True), _LEAST_LOG_MESSAGE)
-            shifts[:] = (old + step * (told - old))[:, :, None]
-            others = len(shifts) - 1
-            overcount += others * np.logaddexp.reduce(shifts[:, :, 0].sum(axis=0) / others)
+        overcount = self._match(np.ones(len(self._all)), step, False, watch)
         return self.space.log_total() - overcount
 
-    def _splits_in_turn(
-        self, weights: Floats, watch: Watch
-    ) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Go forward with new weights, pausing before each variable that is split.
-
-        Yields its mini-buckets' shifts, to be changed in place, their beliefs, and old weights.
-        """
-        store, done = self.space.store, 0
-        for first, last in self._splits.tolist():
-            store.weight[done:first] = weights[done:first]
-            self.space.run(self._all[done:first], FORWARD, watch)
-            self.space.run(self._all[first:last], BACKWARD_TO_SHIFT, watch)
-            beliefs = self._shift_rows(store.marginal_at, first, last)
-            totals = beliefs.sum(axis=1, keepdims=True)
-            beliefs = beliefs / totals if totals.min() > 0 else np.ones_like(beliefs)
-            yield self._shift_rows(store.value_at, first, last), beliefs, store.weight[first:last]
-            watch(_MATCH_OVERHEAD)
-            done = first
-        store.weight[done:] = weights[done:]
-        self.space.run(self._all[done:], FORWARD, watch)
+    def _match(self, weights: Floats, step: float, is_bound: bool, watch: Watch) -> float:
+        """Go forward with new weights, changing the shifts of each variable before it goes."""
+        space, overcount = self.space, 0.0
+        for splits, work in self._batches:
+            done, first, last = splits[0]
+            if not work:
+                space.store.weight[done:first] = weights[done:first]
+                space.run(self._all[done:first], FORWARD, watch)
+                space.run(self._all[first:last], BACKWARD_TO_SHIFT, watch)
+            tables = self.buckets, space.store, space.scratch[0], self._all
+            overcount += match(*tables, splits, weights, float(step), is_bound, not work)
+            watch(work)
+        done = self._batches[-1][0][-1, 1] if self._batches else 0
+        space.store.weight[done:] = weights[done:]
+        space.run(self._all[done:], FORWARD, watch)
+        return overcount
 
     def rounding(self) -> float:
         """More than the total can have lost to rounding."""
@@ -135,9 +114,15 @@ class MiniBuckets:
         states = np.zeros((count, self.space.graph.variable_count), np.int64)
         return states, *self.space.draw(self._all[::-1], states, rng)
 
-    def _shift_rows(self, places: Ints, first: int, last: int) -> Floats:
-        """A view with a row for each mini-bucket of a variable, whose shifts lie side by side."""
-        table = self.buckets.shift[first]
-        begin, step = places[table], places[table + 1] - places[table]
-        rows = self.space.store.arena[begin : begin + step * (last - first)].reshape(-1, step)
-        return rows[:, : int(self.buckets.entries[table])]
+
+def _batches(firsts: Ints, lasts: Ints, work: Floats) -> list[tuple[Ints, float]]:
+    """Splits for `match`, many to a call, with their work. At 0 it is one that needs threads."""
+    if not len(firsts):
+        return []
+    splits = np.column_stack((np.append(0, firsts[:-1]), firsts, lasts))
+    before = np.append(0.0, np.cumsum(work))
+    own = before[lasts] - before[splits[:, 0]]
+    large, rounds = own > _THREADED_WORK, np.cumsum(own) // _BATCH_WORK
+    cuts = np.flatnonzero(large[1:] | large[:-1] | (rounds[1:] > rounds[:-1])) + 1
+    works = np.add.reduceat(own * ~large, np.append(0, cuts))
+    return list(zip(np.split(splits, cuts), works.tolist(), strict=True))

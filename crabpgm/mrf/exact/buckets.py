@@ -150,6 +150,8 @@ def _plan(
                     members[left] = table
                     left += 1
                     continue
+                if grown > most:
+                    return _TOO_DEAR
                 product, inputs[used] = grown, table
                 largest = table if entries[table] > entries[largest] else largest
                 used += 1

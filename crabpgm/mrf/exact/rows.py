@@ -50,7 +50,7 @@ def _exp(power: float) -> float:
 
 
 @inline
-def _log(value: float) -> float:
+def log_from_one(value: float) -> float:
     """Likewise, for a value of 1 or more."""
     bits = np.float64(value).view(np.int64)
     exponent = np.int64(at(bits - _ROOT_HALF_BITS) >> at(52))
@@ -209,4 +209,4 @@ def add_log(arena: Floats, out: int, row: int, length: int, weight: float) -> No
     """`out += weight × log(row)`. Where `row` is under 1, `out` must be -inf."""
     for j in range(at(length)):
         value = arena[at(row) + j]
-        arena[at(out) + j] += weight * _log(value if value > 1.0 else 1.0)
+        arena[at(out) + j] += weight * log_from_one(value if value > 1.0 else 1.0)

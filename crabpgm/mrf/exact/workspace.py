@@ -55,7 +55,7 @@ class Workspace:
         self.free_at = rows_at + threads * rows
         arena = np.empty(self.free_at + int(entries) + LINE)
         arena = arena[-arena.ctypes.data // 8 % LINE :]
-        self._scratch = [
+        self.scratch = [
             tiles.Scratch(
                 rows_at + thread * rows,
                 np.empty(records, np.int64),
@@ -161,22 +161,22 @@ class Workspace:
 
         def forward(part: int, parts: int, turn: int) -> None:
             self._call(part, one, mode, turn * parts + part, rounds * parts, 0, 1)
-            highs.append(self._scratch[part].extremes[0])
-            lows.append(self._scratch[part].extremes[1])
+            highs.append(self.scratch[part].extremes[0])
+            lows.append(self.scratch[part].extremes[1])
 
         def backward(part: int, parts: int, turn: int) -> None:
             self._call(part, one, mode, turn, rounds, part, parts)
 
         for turn in range(rounds):
             in_parallel(
-                forward if mode == tiles.FORWARD else backward, turn, most=len(self._scratch)
+                forward if mode == tiles.FORWARD else backward, turn, most=len(self.scratch)
             )
             watch(work / rounds)
         if highs:
             self.store.peak[message], self.store.least[message] = max(highs), min(lows)
 
     def _call(self, thread: int, sequence: Ints, mode: int, *share: int) -> None:
-        if not tiles.run(self.buckets, self.store, self._scratch[thread], sequence, mode, *share):
+        if not tiles.run(self.buckets, self.store, self.scratch[thread], sequence, mode, *share):
             raise RangeError
 
     def _load_model(self) -> float:
