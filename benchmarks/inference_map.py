@@ -29,14 +29,15 @@ def log10_score(mrf, states) -> float:
 
 
 def run_toulbar2(model: str, seconds: int, vns: int | None) -> tuple[list[int] | None, bool]:
-    """Its best state, and whether it ended before its limit, which is its proof."""
+    """Its best state, and whether branch and bound has proved it."""
     import pytoulbar2
 
     solver = pytoulbar2.CFN(resolution=7, vns=vns)
     solver.Read(model)
-    began = time.process_time()
     found = solver.Solve(timeLimit=seconds)
-    return found and list(found[0]), time.process_time() - began < 0.95 * seconds
+    if not found:
+        return None, False
+    return list(found[0]), vns is None and solver.GetDDualBound() >= found[1]
 
 
 def toulbar2(mrf, model: Path, seconds: float, vns: int | None) -> str:
