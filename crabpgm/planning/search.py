@@ -28,7 +28,7 @@ _COLD_START_HEAT, _WARM_START_HEAT, _FINAL_HEAT = 0.1, 0.06, 0.002
 _DEFAULT_SWEEPS = 120
 """Half as many over a horizon, and a third under position error, where a sweep costs more."""
 
-_DEFAULT_COPIES, _MOST_COPIES = 16, 64
+_DEFAULT_GROUPS, _MOST_GROUPS = 4, 16
 _HOT_CHAINS, _HOT_TIME = 2, 0.5
 _COLD_SHARE, _COLD_SWEEPS = 0.12, 0.1
 """What is left for all the copies at once: shares of the temperature, and of the sweeps."""
@@ -81,14 +81,15 @@ class Search:
             self._cool_on_samples(samples)
 
     def _copies(self) -> int:
-        """Displaced copies of the network: more where they are cheap, so as not to fit to them."""
+        """Displaced copies of the network: more where they are cheap, or the error is wide."""
         scorer, limit_s = self._task.scorer, self._options.time_limit_s
         if self._options.copies or not self._options.position_error_m:
             return self._options.copies or 1
         if limit_s is None:
-            return _DEFAULT_COPIES * _smallness(len(scorer.links.zone))
+            wide = math.sqrt(np.clip(self._options.position_error_m, 1, 4))
+            return GROUP * round(_DEFAULT_GROUPS * max(wide, _smallness(len(scorer.links.zone))))
         fit = affordable_copies(scorer, limit_s)
-        groups = min(fit, math.sqrt(GROUP * fit), _MOST_COPIES // GROUP)
+        groups = min(fit, math.sqrt(GROUP * fit), _MOST_GROUPS)
         return GROUP * round(groups) if groups > 1 else max(round(GROUP * groups), 1)
 
     def _cool_on_samples(self, samples: list[LinkTables]) -> None:
