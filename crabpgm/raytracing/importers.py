@@ -13,6 +13,7 @@ from crabpgm.support.arrays import Bools, Floats
 
 _DEEPMIMO_ARRAYS = ("power", "phase", "aod_az", "aoa_az", "aod_el", "aoa_el")
 _SAME_PLACE_M = 1.0
+_SAME_DB, _SAME_S, _SAME_RAD = 0.5, 1e-10, 0.005
 
 
 def with_sionna_paths(network: Network, paths: Any) -> Network:
@@ -72,12 +73,24 @@ def sionna_paths(paths: Any, carrier_hz: float) -> GivenPaths:
     found = (delay_s >= 0) & (np.abs(amplitude) > 0)  # Padding has a delay of −1.
     amplitude = amplitude[found] * np.exp(-2j * np.pi * carrier_hz * delay_s[found])
     angles = paths.phi_t, paths.phi_r, paths.theta_t, paths.theta_r
-    return _from_zenith(
+    listed = _from_zenith(
         found,
         20 * np.log10(np.abs(amplitude)),
         np.degrees(np.angle(amplitude)),
         *(np.degrees(first_antennas(angle)[found]) for angle in angles),
     )
+    return _without_repeats(listed, delay_s[found])
+
+
+def _without_repeats(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
+    """Sionna can list one reflection once for each triangle of a wall that is not quite flat."""
+    from scipy.spatial import KDTree
+
+    angles = np.radians(paths[4:])
+    apart = [2 * paths.gnb, 2 * paths.zone, paths.gain_db / _SAME_DB, delay_s / _SAME_S]
+    places = np.vstack([*apart, np.cos(angles) / _SAME_RAD, np.sin(angles) / _SAME_RAD]).T
+    repeats = KDTree(places).query_pairs(1.0, np.inf, output_type="ndarray")[:, 1]
+    return GivenPaths._make(np.delete(column, repeats) for column in paths)
 
 
 def with_deepmimo_paths(network: Network, datasets: Any) -> Network:

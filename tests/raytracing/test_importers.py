@@ -57,3 +57,11 @@ def test_sionnas_delay_goes_into_the_phase():
             Network.from_tables([[0, 0]], [[5, 0]]),
             SimpleNamespace(a=(one, one), tau=one, **angles),
         )
+
+
+def test_a_reflection_that_sionna_repeats_is_taken_once():
+    one = np.ones((2, 1, 3))
+    angles = {"phi_t": one * [0, -3e-4, 0.1], "phi_r": one, "theta_t": one, "theta_r": one}
+    traced = with_sionna_paths(NETWORK, SimpleNamespace(a=(one, one), tau=1e-7 * one, **angles))
+    assert traced.paths.zone.tolist() == [0, 0, 1, 1]
+    assert np.radians(traced.paths.departure_deg) == pytest.approx([0, 0.1, 0, 0.1])
