@@ -20,7 +20,7 @@ def public_functions():
                     yield pytest.param(method, id=f"{name}.{member}")
 
 
-@pytest.mark.parametrize("function", public_functions())
+@pytest.mark.parametrize("function", list(public_functions()))
 def test_it_is_documented(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
     sections = ["Args:", "Raises:", ">>> "]

@@ -121,7 +121,7 @@ def _from_document(document: object, where: str) -> Plan:
     ids = gnbs.unique_ids()
     plan = Plan(beams=dict(zip(ids, _configurations(gnbs), strict=True)))
 
-    under_error = isinstance(entries.get("metrics"), Mapping) and "expected" in entries["metrics"]
+    under_error = isinstance(metrics := entries.get("metrics"), Mapping) and "expected" in metrics
     kinds = {
         "method": str,
         "crs": str,

@@ -60,7 +60,7 @@ def plan_schema() -> Schema:
         crs=_text("The network's projection, if it has one."),
         directions_from=_text("What direction_deg is measured from, in words."),
         gnbs=_list_of(columns.PLANNED_GNBS, beams=beams, marginals=marginals),
-        metrics=_of_type(Metrics),
+        metrics=_metrics(),
         inference=_of_type(Inference),
     )
 
@@ -73,6 +73,14 @@ def _document(title: str, version: int, required: list[str], **properties: Schem
         "required": required,
         "properties": {"format": {"enum": list(range(1, version + 1))}, **properties},
     }
+
+
+def _metrics() -> Schema:
+    """A plan made for a position error has the further keys."""
+    nominal = _of_type(Metrics)
+    further = {"position_error_m": {"type": "number"}, "draws": {"type": "integer"}}
+    further |= {"expected": nominal, "spread": nominal}
+    return nominal | {"properties": nominal["properties"] | further}
 
 
 def _of_type(kind: type) -> Schema:

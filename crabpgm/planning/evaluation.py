@@ -82,8 +82,10 @@ def evaluate(
     options = parse_options(_Options, given, "evaluate")
     if not options.position_error_m:
         nominal = scorer.metrics(choice, fairness)
-        still = {"expected": nominal, "spread": Metrics(0.0, 0.0, 0.0)}
-        return MetricsUnderError(**vars(nominal), position_error_m=0.0, draws=1, **still)
+        still = Metrics(0.0, 0.0, 0.0)
+        return MetricsUnderError(
+            **vars(nominal), position_error_m=0.0, draws=1, expected=nominal, spread=still
+        )
     affordable = _LINKS_TO_DRAW // max(len(scorer.links.amplitude), 1)
     count = options.draws or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
     return metrics_under_error(

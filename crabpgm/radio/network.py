@@ -76,6 +76,10 @@ class GivenPaths(NamedTuple):
     departure_elevation_deg: Floats | None = None
     arrival_elevation_deg: Floats | None = None
 
+    def take(self, rows: Ints) -> "GivenPaths":
+        """Some of the paths, in that order."""
+        return GivenPaths._make(None if column is None else column[rows] for column in self)
+
     def checked(self, gnbs: int, zones: int) -> "GivenPaths":
         """With every column an array, for a network of this size."""
         paths, ends = range(np.size(self.gnb)), {"gnb": gnbs, "zone": zones}

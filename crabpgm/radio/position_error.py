@@ -46,7 +46,7 @@ def metrics_under_error(
             row[:] = astuple(moved.metrics(choice, fairness))
             advance()
     return MetricsUnderError(
-        *astuple(scorer.metrics(choice, fairness)),
+        **vars(scorer.metrics(choice, fairness)),
         position_error_m=error_m,
         draws=draws,
         expected=Metrics(*scores.mean(axis=0).tolist()),

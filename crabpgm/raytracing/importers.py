@@ -86,11 +86,11 @@ def _without_repeats(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
     """Sionna can list one reflection once for each triangle of a wall that is not quite flat."""
     from scipy.spatial import KDTree
 
-    angles = np.radians(paths[4:])
+    angles = np.radians(np.array(paths[4:]))
     apart = [2 * paths.gnb, 2 * paths.zone, paths.gain_db / _SAME_DB, delay_s / _SAME_S]
     places = np.vstack([*apart, np.cos(angles) / _SAME_RAD, np.sin(angles) / _SAME_RAD]).T
     repeats = KDTree(places).query_pairs(1.0, np.inf, output_type="ndarray")[:, 1]
-    return GivenPaths._make(np.delete(column, repeats) for column in paths)
+    return paths.take(np.delete(np.arange(len(places)), repeats))
 
 
 def with_deepmimo_paths(network: Network, datasets: Any) -> Network:

@@ -96,11 +96,11 @@ def _place(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:
 
 def _strongest(paths: GivenPaths, most: int) -> GivenPaths:
     """Those of one gNB, by zone and strongest first, without digits that mean nothing."""
-    paths = GivenPaths._make(column.round(_DECIMALS) for column in paths)
+    paths = GivenPaths._make(np.asarray(column).round(_DECIMALS) for column in paths)
     paths = paths._replace(
         departure_deg=paths.departure_deg % 360, arrival_deg=paths.arrival_deg % 360
     )
     order = np.lexsort((paths.departure_deg, -paths.gain_db, paths.zone))
     first, gain_db = np.searchsorted(paths.zone[order], paths.zone[order]), paths.gain_db[order]
     kept = (np.arange(len(order)) - first < most) & (gain_db > gain_db[first] - _DEPTH_DB)
-    return GivenPaths._make(column[order[kept]] for column in paths)
+    return paths.take(order[kept])

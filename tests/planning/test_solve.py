@@ -105,7 +105,7 @@ def test_crab_plus_finds_the_optimum_of_a_small_network(seed):
 
 def test_crab_plus_adopts_max_products_answer():
     """Each gNB has the other's vehicle, and neither can take its own back alone."""
-    network = network_of([(0, 0), (300, 0)], [(20, 60), (280, 60)], max_beams=1, tx_power_dbm=0)
+    network = network_of([(0, 0), (300, 0)], [(20, 60), (280, 60)], max_beams=1, tx_power_dbm=12)
     crossed = {"g0": [(12, 5)], "g1": [(168, 5)]}
     straight = {"g0": [(72, 5)], "g1": [(108, 5)]}
     scorer = Scorer(network)

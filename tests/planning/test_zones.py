@@ -24,7 +24,7 @@ def test_the_rows_follow_from_the_papers_matrices(feature):
 
 
 def test_every_reason_for_no_service():
-    gnbs = {"id": ["near", "behind", "far"], "x": [0, -5, -80], "y": [0, 0, 0]}
+    gnbs = {"id": ["near", "behind", "far"], "x": [0, -5, -50], "y": [0, 0, 0]}
     places = {"drowned": (100, 0), "served": (0, 50), "outside every beam": (-50, -50)}
     places |= {"blocked": (0, -200), "out of range": (900, 0)}
     wall = [(-90, -100), (30, -100), (30, -110), (-90, -110)]
