@@ -1,9 +1,13 @@
-"""Every public function says what it takes, returns and raises, and its example runs."""
+"""Every public function says what it takes, returns and raises, and its example runs.
+
+An example may take `np` and the public names for granted.
+"""
 
 import doctest
 import inspect
 import re
 
+import numpy as np
 import pytest
 
 import crabpgm
@@ -35,6 +39,7 @@ def test_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     value = getattr(crabpgm, name)
     assert value.__name__ == name
+    names = {"np": np} | {public: getattr(crabpgm, public) for public in crabpgm.__all__}
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for example in doctest.DocTestFinder().find(value):
+    for example in doctest.DocTestFinder().find(value, extraglobs=names):
         assert runner.run(example).failed == 0

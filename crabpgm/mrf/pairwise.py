@@ -76,7 +76,6 @@ class PairwiseMRF(MarkovField):
     def to_networkx(self) -> Any:
         """Export the model to networkx.
 
-        >>> import numpy as np
         >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
         >>> mrf.to_networkx().edges[0, 1]["potential"]
         array([[1., 2.],
