@@ -4,14 +4,19 @@ import contextlib
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
 from crabpgm.mrf.bounds.anytime import SENSIBLE_S, WORK_PER_S, minibucket
 from crabpgm.mrf.exact import solver
 from crabpgm.mrf.exact.enumeration import enumerate_states, is_tiny
 from crabpgm.mrf.exact.ordering import Order
 from crabpgm.mrf.method import Answer, Method, Query
+from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.propagating import propagate
 from crabpgm.mrf.search import anytime
+from crabpgm.mrf.search.incumbent import best_states
+from crabpgm.support.arrays import Floats
 
 _EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
 """With no limit given. Search often proves a state best sooner than a long elimination would."""
@@ -87,6 +92,17 @@ def _planning_s(query: Query) -> float:
 def _propagate_briefly(query: Query, answer: Answer) -> None:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         propagate(replace(query, budget=replace(query.budget, is_limit=True)), answer)
+    if not answer.exact and answer.marginals is not None:
+        _bound_roughly(query.graph, answer.marginals, answer)
+
+
+def _bound_roughly(graph: FactorGraph, beliefs: Floats, answer: Answer) -> None:
+    """From the likeliest states below, and from each table's largest entry above."""
+    peaks = np.maximum.reduceat(graph.logs, graph.table_start[:-1])[graph.table_of]
+    sums = np.logaddexp.reduceat(graph.log_unary, graph.state_start[:-1])
+    rounding = 1e-12 * (np.abs(peaks).sum() + np.abs(sums).sum() + abs(graph.log_constant))
+    answer.offer_upper(graph.log_constant + peaks.sum() + sums.sum() + rounding)
+    answer.lower = max(answer.lower, graph.score(best_states(graph, beliefs)) - rounding)
 
 
 METHODS: dict[str, Method] = {

@@ -54,7 +54,8 @@ class Conditioned:
         """A state of `whole` as one of `graph`. A state that was removed becomes a near one."""
         first = self.graph.state_start[:-1]
         places = np.searchsorted(self.kept, self.whole.state_start[self.free] + states[self.free])
-        return np.minimum(places - first, self.graph.sizes - 1)
+        own: Ints = np.minimum(places - first, self.graph.sizes - 1)
+        return own
 
     def whole_marginals(self, marginals: Floats) -> Floats:
         """Probabilities of the states of `graph` as those of the states of `whole`."""

@@ -96,6 +96,7 @@ def test_the_bounds_hold_at_any_memory_allowance(spec, log10_bytes, seed):
     evidence = possible_evidence(spec, seed)
     found = starved(spec.build(), 10**log10_bytes, evidence, 150, seed)
     assert found.lower_bound - ROUNDING <= spec.log_z(evidence) <= found.upper_bound + ROUNDING
+    assert found.upper_bound < math.inf
     assert not found.exact or found.log_z == pytest.approx(spec.log_z(evidence), abs=1e-5)
     assert [row.sum() for row in found.marginals.values()] == pytest.approx([1] * len(spec.states))
 

@@ -32,7 +32,7 @@ WORK_PER_S = 1e8
 
 _NAME = "minibucket"
 _GROWTH, _LEAST_GROWTH = 12.0, 2.0
-_TIGHTENINGS, _LEAST_GAIN = 6, 0.02
+_TIGHTENINGS, _LEAST_GAIN, _LOWERINGS = 6, 0.02, 6
 _PROPAGATIONS, _ENOUGH_PROPAGATIONS, _PROPAGATION_STEP, _SETTLED = 30, 6, 0.7, 1e-4
 _ITERATIONS_AHEAD = 14
 """A size is taken on only if this many of its iterations fit in the time that is left."""
@@ -176,7 +176,7 @@ class _Ascent:
     def _sample(self, regions: MiniBuckets, seconds: float) -> None:
         until_s, draws = now_s() + seconds, self._draws[-1]
         most = max(1, _STATES_AT_ONCE // self.graph.variable_count)
-        count = min(most, 64)
+        count = min(most, 64, max(1, _STATES_AT_ONCE // (2 * len(self.graph.log_unary))))
         while True:
             began_s = now_s()
             states, scores, chances = regions.draw(count, self.rng)
@@ -194,7 +194,13 @@ class _Ascent:
         if self._anchor is not None and self.answer.marginals is not None:
             chain = BlockedGibbs(self.graph, self._anchor, self.rng, self._watch)
             room = self.budget.memory_bytes - memory_bytes(self.graph, held)
-            self._offer_lower(chain.lower_bound(self.answer.marginals, self._pace * seconds, room))
+            until_s, entries = now_s() + seconds / 5, self._pace * seconds / 4
+            # Where zeros abound, the cutset rules out much more, and the rest is soon done.
+            for _ in range(_LOWERINGS):
+                self._offer_lower(chain.lower_bound(self.answer.marginals, entries, room))
+                entries *= 4
+                if now_s() > until_s:
+                    break
 
     def _walk(self) -> None:
         """Spend the rest on blocked Gibbs sampling, which needs a possible state to start from."""
@@ -267,8 +273,8 @@ class _Ascent:
 
         One that splits nothing is always worth it, and so is any if memory stops the next.
         """
-        found, limit = None, self._limit
-        while (current.shift >= 0).any() and most >= least:
+        found, limit, until_s = None, self._limit, now_s() + 0.15 * self.budget.left_s
+        while (current.shift >= 0).any() and most >= least and now_s() < until_s:
             self._watch(0.0)
             limit *= 2
             planned = self._plan(limit)

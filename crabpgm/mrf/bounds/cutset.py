@@ -18,7 +18,7 @@ from crabpgm.mrf.exact.elimination import Elimination, Goal
 from crabpgm.mrf.exact.greedy import min_fill
 from crabpgm.mrf.exact.workspace import Watch
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 
 _LEAST_LOSS, _LOSS_SPREAD, _ORDER_SPREAD = 0.2, 0.4, 0.1
 _ORDERING_WORK, _ORDERING_WORK_PER_SLOT = 2e7, 400
@@ -74,11 +74,11 @@ class BlockedGibbs:
 
     def _block(
         self, loss: Floats, spread: float, goal: Goal, entries: float, memory_bytes: float
-    ) -> tuple[Conditioned, Elimination, Floats] | None:
-        """The model given a cutset, its elimination, and 1 for each variable outside the cutset."""
+    ) -> tuple[Conditioned, Elimination, Bools] | None:
+        """The model given a cutset, its elimination, and which variables are outside the cutset."""
         graph = self._graph
         count, sizes = graph.variable_count, graph.sizes.astype(np.float64)
-        noise = np.exp([[spread], [_ORDER_SPREAD]] * self._rng.standard_normal((2, count)))
+        noise = self._rng.lognormal(0.0, [[spread], [_ORDER_SPREAD]], (2, count))
         loss = (_LEAST_LOSS + loss) / np.log(sizes) * noise[0]
         most_work = _ORDERING_WORK + _ORDERING_WORK_PER_SLOT * len(graph.scope_variables)
         for left in range(_TRIES, 0, -1):
@@ -103,6 +103,6 @@ class BlockedGibbs:
                 return None
             run = Elimination(rest.graph, buckets, goal, memory_bytes)
             if run.memory_bytes <= memory_bytes:
-                return rest, run, is_drawn * 1.0
+                return rest, run, is_drawn
             self._bytes_per_entry = 2 * max(run.memory_bytes / total, self._bytes_per_entry)
         return None

@@ -92,7 +92,7 @@ class Elimination:
         space.store.weight[:] = self.goal != "MAP"
         if layout.marginal_at is not None:
             space.place_marginals(messages, layout.marginal_at)
-            space.place_marginals(tables, layout.entries + self._factor_start[:-1])
+            space.place_marginals(tables, layout.entries + self._factor_start[:-1].astype(float))
         for segment in layout.segments:
             space.run(segment, FORWARD, watch)
         return space.log_total()

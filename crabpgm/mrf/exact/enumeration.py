@@ -20,7 +20,7 @@ def is_tiny(query: Query) -> bool:
 def enumerate_states(query: Query, answer: Answer) -> None:
     """Answer from the score of every joint state."""
     graph = query.graph
-    states = np.indices(graph.sizes, sparse=True)
+    states = np.indices(graph.sizes.tolist(), sparse=True)
     scores = np.full(graph.sizes, graph.log_constant)
     for first, own in zip(graph.state_start, states, strict=False):
         scores += graph.log_unary[first + own]

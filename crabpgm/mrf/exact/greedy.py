@@ -6,11 +6,12 @@ References:
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.compiled import lean_kernel
 
 _FIRST_ROOM = 8
@@ -74,7 +75,7 @@ def _sweep(
     incident_start: Ints,
     incident: Ints,
     starts: Ints,
-    seen: Ints,
+    seen: Bools,
     order: Ints,
 ) -> None:
     head = tail = 0
@@ -102,7 +103,7 @@ def _min_fill(
     most_work: int,
     limit: float,
     loss: Floats,
-    pool: Ints,
+    pool: Any,
     whole: Ints,
     real: Floats,
     keys: Floats,

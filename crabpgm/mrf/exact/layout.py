@@ -49,8 +49,8 @@ def lay_out(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> L
     _stack(
         parent, lengths, np.ones(count + 1, np.int64), np.zeros((2, count + 1)), turn, odd, stacked
     )
-    odd, stacked = odd[:count] > 0, stacked[:count]
-    stacked[odd] += (stacked + lengths)[~odd].max(initial=0.0)
+    is_odd, stacked = odd[:count] > 0, stacked[:count]
+    stacked[is_odd] += (stacked + lengths)[~is_odd].max(initial=0.0)
     stacks = float((stacked + lengths).max(initial=0.0))
     sequence = np.empty(count, np.int64)
     sequence[turn] = np.arange(count)

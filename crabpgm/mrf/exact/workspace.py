@@ -93,7 +93,9 @@ class Workspace:
         totals = np.repeat(np.add.reduceat(self.marginals, self.graph.state_start[:-1]), sizes)
         # Under weights near zero, rounding can take all of a variable's belief.
         is_sound = (totals > 0) & (totals < np.inf)
-        return np.divide(self.marginals, totals, out=np.repeat(1 / sizes, sizes), where=is_sound)
+        shares: Floats = np.repeat(1 / sizes, sizes)
+        np.divide(self.marginals, totals, out=shares, where=is_sound)
+        return shares
 
     def run(self, sequence: Ints, mode: int, watch: Watch) -> None:
         """Do some buckets in turn: small ones many to a call, and large ones in pieces."""
