@@ -97,9 +97,10 @@ def by_pyagrum(mrf, evidence):
     return solve
 
 
-def least_seconds(contender, model: Path) -> tuple[float, float]:
+def least_seconds(contender, model: Path, ready=lambda: None) -> tuple[float, float]:
     """The best of up to five runs, reading and compiling aside, and the mean Hellinger distance."""
     solve, times = contender(*load(model)), []
+    ready()
     while len(times) < 5 and sum(times) < 2 + 3 * (contender is by_crabpgm):
         began_s = now_s()
         rows = solve()
@@ -110,7 +111,7 @@ def least_seconds(contender, model: Path) -> tuple[float, float]:
 def report_seconds(contender, model: Path, sender) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (PEER_BYTES, PEER_BYTES))
     try:
-        sender.send(least_seconds(contender, model))
+        sender.send(least_seconds(contender, model, lambda: sender.send(None)))
     except Exception:
         sender.send(None)
 
@@ -123,7 +124,8 @@ def peer_seconds(contender, model: Path, patience_s: float) -> tuple[float, str]
     process.start()
     sender.close()
     try:
-        if not receiver.poll(patience_s + 5):
+        receiver.recv()
+        if not receiver.poll(patience_s):
             return patience_s, f"over {patience_s:g}"
         seconds, distance = receiver.recv()
     except (EOFError, TypeError):
