@@ -7,10 +7,12 @@ kept in DIR, so the same command resumes.
 """
 
 import argparse
+import copy
 from pathlib import Path
 
 import crabpgm
 from crabpgm.formats.sweep import RunFiles, shown
+from crabpgm.plots.connectivity import data_against_degree
 from crabpgm.plots.saving import save_figure
 from crabpgm.plots.tradeoff import data_against_coverage
 from crabpgm.simulation.cluster import OnDask
@@ -18,6 +20,7 @@ from crabpgm.simulation.estimates import choose_pairs, compare, estimates
 from crabpgm.simulation.grid import lay_grid, on_each_draw
 from crabpgm.simulation.settings import parse_settings
 from crabpgm.simulation.sweep import serially, sweep
+from crabpgm.simulation.trace import Trace
 
 COLUMNS = {
     "data_gbit": ("data, Gbit", ",.0f", 1),
@@ -133,6 +136,16 @@ def controls(bench):
     Study(bench, plain("crab-plus", "anneal")).table([*MAIN, *GAINS, *OVERHEAD], "anneal")
 
 
+def snapshot(bench):
+    """The vehicles stand still for a second, so data in Gbit is a rate in Gb/s."""
+    firsts = [next(iter(trace))._replace(velocity_mps=None) for trace in bench.traces]
+    still = copy.copy(bench)
+    still.traces, still.duration = [Trace.from_frames([first]) for first in firsts], 1
+    controls = {name: ("crab", {"decision": name}) for name in ("uniform", "own-best")}
+    study = Study(still, plain("crab", "cawbm") | CAWBM_FOR_DATA | controls)
+    study.table([*MAIN, *GAINS], "crab")
+
+
 def agents(bench):
     Study(bench, HURRIED_AGENTS).table([*MAIN, *GAINS, "message_bytes"], "dsa")
 
@@ -170,10 +183,11 @@ def connectivity(bench):
     axes = {"overlaps": [0.02, 0.15, 0.5], "distances_m": [150, 400, 700]}
     study = Study(bench, plain("crab"), stretch=0.5, axes=axes)
     study.table(["mean_degree", "data_gbit", *GAINS[:1], "iterations"], "crab")
+    save_figure(data_against_degree(study.means), bench.output / "data-against-degree.png")
 
 
 STUDIES = (
-    *(headline, curves, paper, controls, agents, redraw),
+    *(headline, curves, paper, controls, snapshot, agents, redraw),
     *(advantages, position_error, connectivity),
 )
 

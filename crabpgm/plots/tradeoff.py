@@ -1,7 +1,10 @@
 """A sweep's curves of rate against coverage, one for each method."""
 
+import itertools
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
@@ -11,6 +14,8 @@ from crabpgm.simulation.grid import Point
 
 _STEM = "data-against-coverage"
 _MOST_LABELS = 40
+_NEAR = 0.03
+"""As a share of an axis."""
 
 FIGURE_NAME = image_names([_STEM])
 
@@ -30,6 +35,7 @@ def data_against_coverage(estimates: Estimates) -> Figure:
     curves: dict[Point, list[Point]] = {}
     for point in estimates:
         curves.setdefault(point._replace(varied=point.varied[:-1]), []).append(point)
+    labelled = []
     for curve, points in curves.items():
         x, y = ([estimates[point][name] for point in points] for name in ("coverage", "data_gbit"))
         places = [100 * each.mean for each in x], [each.mean for each in y]
@@ -41,14 +47,15 @@ def data_against_coverage(estimates: Estimates) -> Figure:
         margins = [each.margin for each in y], [100 * each.margin for each in x]
         axes.errorbar(*places, *margins, marker=look.marker, elinewidth=0.6, **style)
         if last and len(estimates) <= _MOST_LABELS:
-            for point, *place in zip(points, *places, strict=True):
-                axes.annotate(
-                    literal(str(point.varied[-1][1])),
-                    (place[0], place[1]),
-                    xytext=(4, 5),
-                    textcoords="offset points",
-                    fontsize=8,
-                    color=look.colour,
-                )
+            values = [str(point.varied[-1][1]) for point in points]
+            labelled.append((np.column_stack(places), values, look.colour))
+    span = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    for places_xy, values, colour in labelled:
+        # Markers that all but coincide share one label.
+        first = (np.abs(places_xy[:, None] - places_xy) < _NEAR * span).all(axis=2).argmax(axis=1)
+        for marker in np.unique(first):
+            text = literal(", ".join(itertools.compress(values, first == marker)))
+            offset: dict[str, Any] = {"xytext": (4, 5), "textcoords": "offset points"}
+            axes.annotate(text, tuple(places_xy[marker]), fontsize=8, color=colour, **offset)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     return figure
