@@ -53,12 +53,13 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_itemcollected(item):
     # Most of a first run is compiling. Two processes share it if each has its own kernels to make.
-    for item in items:
-        plans = item.path.parent.name in ("cli", "planning", "plots", "simulation", "tests")
-        item.add_marker(pytest.mark.xdist_group("planning" if plans else "toolkit"))
+    plans = item.path.parent.name in ("cli", "planning", "plots", "simulation", "tests")
+    item.add_marker(pytest.mark.xdist_group("planning" if plans else "toolkit"))
+
+
+def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         slow = [item for item in items if item.get_closest_marker("slow")]
         config.hook.pytest_deselected(items=slow)

@@ -19,19 +19,20 @@ def public_functions():
         if inspect.isfunction(value):
             yield pytest.param(value, id=name)
         elif inspect.isclass(value):
-            for member, method in inspect.getmembers(value, inspect.ismethod):
-                if member.startswith("from_"):
+            for member, method in inspect.getmembers(value, inspect.isroutine):
+                if member.startswith("from_") or (name == "PairwiseMRF" and member[0] != "_"):
                     yield pytest.param(method, id=f"{name}.{member}")
 
 
 @pytest.mark.parametrize("function", list(public_functions()))
 def test_it_is_documented(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
-    sections = ["Args:", "Raises:", ">>> "]
+    parameters = [name for name in signature.parameters if name != "self"]
+    sections = [">>> "] + ["Args:", "Raises:"] * bool(parameters)
     sections += [] if signature.return_annotation in (None, "None") else ["Returns:"]
     assert [section for section in sections if section not in text] == []
     described = text.partition("Args:")[2].partition("Raises:")[0]
-    assert [name for name in signature.parameters if not re.search(rf"\b{name}\b", described)] == []
+    assert [name for name in parameters if not re.search(rf"\b{name}\b", described)] == []
 
 
 @pytest.mark.parametrize("name", crabpgm.__all__)

@@ -1,7 +1,5 @@
-"""The code in the toolkit's pages, docstrings and examples runs, and says true things."""
+"""The code in the toolkit's pages and examples runs, and says true things."""
 
-import doctest
-import inspect
 import re
 import runpy
 from pathlib import Path
@@ -21,10 +19,11 @@ def blocks(page, language):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::crabpgm.CrabWarning")
-def test_the_guides_own_assertions_hold():
-    code = "\n".join(blocks("toolkit.md", "python"))
+@pytest.mark.parametrize("page", ["toolkit.md", "inference.md"])
+def test_the_guides_own_assertions_hold(page):
+    code = "\n".join(blocks(page, "python"))
     assert "assert" in code
-    exec(compile(code, "toolkit.md", "exec"), {})
+    exec(compile(code, page, "exec"), {})
 
 
 @pytest.mark.slow
@@ -38,30 +37,6 @@ def test_the_models_on_the_page_of_files_are_read(tmp_path, monkeypatch):
     assert crabpgm.read_uai("copy.uai.gz").edges == [(0, 1)]
     Path("model.fg").write_text(blocks("uai.md", "fg")[0])
     assert crabpgm.read_model("model.fg").potential(7, 3).tolist() == [[0, 0, 2], [0.5, 0, 0]]
-
-
-NAMES = ["PairwiseMRF", "belief_propagation", "BPResult", "read_model", "read_evidence"]
-PUBLIC = {name: getattr(crabpgm, name) for name in [*NAMES, "read_uai", "write_uai"]} | {
-    name: method
-    for name, method in inspect.getmembers(crabpgm.PairwiseMRF, inspect.isroutine)
-    if not name.startswith("_")
-}
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if "pgmpy" in n else n for n in PUBLIC]
-)
-def test_a_docstring_names_each_argument_and_its_example_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    thing = PUBLIC[name]
-    text, names = inspect.getdoc(thing), {"np": np, **PUBLIC}
-    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
-    assert example.examples
-    assert not doctest.DocTestRunner().run(example).failed
-    if inspect.isroutine(thing):
-        signature = inspect.signature(thing)
-        assert all(f"\n    {each}: " in text for each in set(signature.parameters) - {"self"})
-        assert ("\nReturns:" in text) == (signature.return_annotation is not None)
 
 
 @pytest.mark.slow

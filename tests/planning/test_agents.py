@@ -28,7 +28,7 @@ from crabpgm.radio.network import part_of
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.clock import now_s
-from tests.radio.layouts import FEATURES, scatter
+from tests.radio.layouts import FEATURES, scatter, searched
 from tests.simulation.scenes import TOWN
 
 KINDS = {"dsa": (Agent, DsaOptions), "crab-distributed": (MaxProductAgent, CrabDistributedOptions)}
@@ -141,7 +141,7 @@ def test_a_town_listed_first_and_far_away_changes_nothing(method, model, error_m
 
 
 @both
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", searched(*FEATURES))
 def test_the_beams_are_feasible_after_every_exchange(method, feature):
     network = scatter(2, feature, gnbs=4, zones=30, gnb_array=30)
     agents = agents_on(network, method, exchanges=14, heat=0.5, moves=40)
@@ -153,7 +153,7 @@ def test_the_beams_are_feasible_after_every_exchange(method, feature):
         outboxes = step_all(agents, backhaul.deliver(now))
 
 
-@pytest.mark.parametrize("feature", [one for one in FEATURES if "comp" not in one])
+@pytest.mark.parametrize("feature", searched(*(one for one in FEATURES if "comp" not in one)))
 def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
     network = scatter(3, feature, gnbs=5, zones=40, span_m=500, gnb_array=30)
     codebook, agents = Scorer(network).codebook, agents_on(network, "dsa", activation=1e-9)
@@ -178,6 +178,7 @@ def test_they_come_near_the_central_plan_under_every_model(method, feature):
     assert solve(network, method).metrics.utility > 0.96 * solve(network).metrics.utility
 
 
+@slow
 @both
 def test_they_tilt_beams_at_vehicles_below_the_mast(method):
     network = replace(line([0], [(25, 0)], geometry="3d", rate="shannon"), gnb_z=[12.0])

@@ -1,0 +1,73 @@
+"""The published log Z of `linkage_15` lies under our lower bound. Plain NumPy shows which is right.
+
+Potentials are not negative, so the sum over any subset of the joint states is at most Z. Our code
+only picks the subset here. The file is read, and the sum is taken, without it.
+"""
+
+import itertools
+import math
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from benchmarks.inference import load, published
+from crabpgm import infer
+from crabpgm.mrf.bounds.cutset import BlockedGibbs
+from crabpgm.mrf.inference import Inference
+
+
+def factors_within(path, allowed):
+    """Scopes and tables, cut down to the allowed states. A variable with one state is dropped."""
+    words = iter(path.read_text().split()[1:])
+
+    def counted(kind):
+        return [kind(word) for word in itertools.islice(words, int(next(words)))]
+
+    sizes = counted(int)
+    states = [np.flatnonzero(own) for own in np.split(allowed, np.cumsum(sizes)[:-1])]
+    for scope in [counted(int) for _ in range(int(next(words)))]:
+        table = np.reshape(counted(float), [sizes[node] for node in scope])
+        table = table[np.ix_(*(states[node] for node in scope))]
+        yield [node for node in scope if len(states[node]) > 1], table.squeeze()
+
+
+def log10_sum(factors):
+    """Variable elimination, always of the variable that adds the fewest edges."""
+    graph, total = nx.Graph(), 0.0
+    for scope, _ in factors:
+        graph.update(itertools.combinations(scope, 2), scope)
+    while graph:
+        node = min(graph, key=lambda one: nx.complement(graph.subgraph(graph[one])).size())
+        axes = [*graph[node], node]
+        product = np.ones([1] * len(axes))
+        for scope, table in (factor for factor in factors if node in factor[0]):
+            spread = table.reshape(*table.shape, *[1] * (len(axes) - len(scope)))
+            product = product * np.moveaxis(spread, range(len(scope)), [*map(axes.index, scope)])
+        message = product.sum(axis=-1)
+        total += math.log10(message.max())
+        factors = [factor for factor in factors if node not in factor[0]]
+        factors.append((axes[:-1], message / message.max()))
+        graph.add_edges_from(itertools.combinations(axes[:-1], 2))
+        graph.remove_node(node)
+    return total + sum(math.log10(table) for _, table in factors)
+
+
+@pytest.mark.slow
+def test_a_part_of_the_sum_already_passes_the_published_whole(data_dir):
+    path = data_dir / "uai" / "mar" / "linkage_15.uai"
+    mrf, evidence = load(path)
+    query = Inference(mrf, "MAR", evidence, None, 0).query
+    graph, whole, found = query.graph, query.conditioned, infer(mrf, evidence=evidence)
+    beliefs = np.concatenate(list(found.marginals.values()))[whole.kept]
+    best = whole.own_states(infer(mrf, "MAP", evidence).state_indices)
+    chain = BlockedGibbs(graph, best, query.rng, lambda work: None)
+    loss = -np.log(np.maximum(beliefs[graph.state_start[:-1] + best], 1e-9))
+    rest, run, _ = chain._block(loss, 0.0, "PR", 2e7, 1e9)
+    allowed = whole.allowed.copy()
+    allowed[whole.kept] = rest.allowed
+
+    part = log10_sum(list(factors_within(path, allowed)))
+    print(part)
+    assert part == pytest.approx(run.forward(lambda work: None) / math.log(10))
+    assert published(path, "PR")[0] < part < found.upper_bound / math.log(10)
