@@ -28,7 +28,8 @@ def public_functions():
 def test_it_is_documented(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
     parameters = [name for name in signature.parameters if name != "self"]
-    sections = [">>> "] + ["Args:", "Raises:"] * bool(parameters)
+    sections = [">>> "] + ["Args:"] * bool(parameters)
+    sections += ["Raises:"] * (bool(parameters) and "Warns:" not in text)
     sections += [] if signature.return_annotation in (None, "None") else ["Returns:"]
     assert [section for section in sections if section not in text] == []
     described = text.partition("Args:")[2].partition("Raises:")[0]

@@ -11,7 +11,7 @@ from crabpgm.radio.rates import Metrics
 PLAN_FORMAT = 2
 """The newest. A plan with no tilted beam is written as format 1."""
 
-_COUNTED_BY_AGENTS = ("bytes_sent", "busiest_gnb", "busiest_messages", "busiest_bytes")
+_SENT_BY_GNBS = ("bytes_sent", "busiest_gnb", "busiest_messages", "busiest_bytes")
 
 Marginal = tuple[tuple[float, Configuration], ...]
 """One gNB's configurations, each after its probability, likeliest first."""
@@ -30,7 +30,7 @@ class Inference:
     messages_sent: int = 0
     values_sent: int = 0
     bytes_sent: int = 0
-    """All that was sent, where the messages were really encoded. Otherwise 0."""
+    """All that gNBs sent to each other. It is 0 for a central method."""
     busiest_gnb: str | None = None
     """The gNB that sent the most bytes."""
     busiest_messages: int = 0
@@ -38,7 +38,7 @@ class Inference:
 
     def to_dict(self) -> dict[str, Any]:
         lists = {name: list(map(list, getattr(self, name))) for name in ("pruned_edges", "edges")}
-        unset = [name for name in _COUNTED_BY_AGENTS if not getattr(self, name)]
+        unset = [name for name in _SENT_BY_GNBS if not getattr(self, name)]
         return {name: value for name, value in (vars(self) | lists).items() if name not in unset}
 
 

@@ -12,7 +12,7 @@ from crabpgm.planning.forecast import forecast
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.task import Task
-from crabpgm.planning.time_budget import affordable_copies, thinned
+from crabpgm.planning.time_budget import affordable_copies, searching_s, thinned
 from crabpgm.planning.walker import Walker
 from crabpgm.radio.beams import OFF
 from crabpgm.radio.position_error import GROUP
@@ -58,7 +58,9 @@ class Search:
         )
         self.present = task.scorer
         """The network as it stands, with the links that the search models."""
+        self._ends_s: float | None = None
         if options.time_limit_s is not None:
+            self._ends_s = task.began_s + searching_s(modelled, options.time_limit_s)
             each_s = options.time_limit_s / len(modelled)
             modelled = [thinned(at, each_s) for at in modelled]
             self.present = modelled[0] if len(modelled) == 1 else thinned(task.scorer, each_s)
@@ -137,10 +139,7 @@ class Search:
 
     def deadline_s(self, spare_sweeps: float) -> float | None:
         """When to stop cooling, to leave that much of the time limit, if there is one."""
-        limit_s = self._options.time_limit_s
-        if limit_s is None:
-            return None
-        return self._task.began_s + limit_s - spare_sweeps * self.sweep_s
+        return None if self._ends_s is None else self._ends_s - spare_sweeps * self.sweep_s
 
     def is_over(self) -> bool:
         """Whether the run was interrupted, or has used up its time."""

@@ -5,6 +5,7 @@ sweeps would fit, a zone keeps only its strongest links, and hears the rest as a
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +16,15 @@ _S_PER_LINK, _S_PER_FURTHER_PATH, _S_PER_MEETING = 4e-7, 2e-7, 1e-9
 """A sweep's cost on an ordinary core. Only the size of the model follows from it."""
 
 _WANTED_SWEEPS, _FEWEST_LINKS = 100, 12
+
+_S_PER_SCORED_PATH, _CLOSING_SCORES, _MOST_CLOSING_SHARE = 7e-8, 4, 0.25
+
+
+def searching_s(instants: Sequence[Scorer], limit_s: float) -> float:
+    """The limit, less what it will take to score the last few plans by the full model."""
+    paths = sum(len(at.links.amplitude) for at in instants)
+    closing_s = _CLOSING_SCORES * _S_PER_SCORED_PATH * paths
+    return limit_s - min(closing_s, _MOST_CLOSING_SHARE * limit_s)
 
 
 def affordable_copies(scorer: Scorer, limit_s: float) -> float:

@@ -1,16 +1,19 @@
 """The paper's protocol, against a node-by-node simulation of its description."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from crabpgm import ConvergenceWarning, belief_propagation
+from crabpgm.mrf.bp.result import run_behind
 from tests.mrf.models import assert_same_marginals, random_spec, seeds, spin_glass
 
 
 def simulate(mrf, seed, damping):
-    """The marginals, iterations and messages sent."""
+    """The marginals, iterations, and messages sent by each variable."""
     rng, last = np.random.default_rng(seed), {}
     for first, second in mrf.edges:
         for sender, receiver in ((second, first), (first, second)):
@@ -21,7 +24,7 @@ def simulate(mrf, seed, damping):
         heard = [values for (i, j), values in last.items() if j == node and i != without]
         return np.prod([mrf.potential(node), *heard], axis=0)
 
-    sent, iterations, changed = len(last), 0, True
+    sent, iterations, changed = Counter(sender for sender, _ in last), 0, True
     while changed:
         fresh = {(i, j): belief(i, without=j) @ mrf.potential(i, j) for i, j in last}
         fresh = {pair: values / values.sum() for pair, values in fresh.items()}
@@ -31,7 +34,7 @@ def simulate(mrf, seed, damping):
             if np.abs(values - last[pair]).max() > 1e-5 * least:
                 changed[pair] = damping * last[pair] + (1 - damping) * values
         last |= changed
-        sent, iterations = sent + len(changed), iterations + 1
+        sent, iterations = sent + Counter(sender for sender, _ in changed), iterations + 1
     return {v: belief(v) / belief(v).sum() for v in mrf.variables}, iterations, sent
 
 
@@ -40,7 +43,9 @@ def test_the_run_is_the_one_that_the_paper_describes(seed, loops, damping):
     mrf = random_spec(seed, loops=loops, scale=0.5).build()
     marginals, iterations, sent = simulate(mrf, seed, damping)
     result = belief_propagation(mrf, protocol="paper", seed=seed, damping=damping)
-    assert (result.converged, result.iterations, result.messages_sent) == (True, iterations, sent)
+    assert (result.converged, result.iterations) == (True, iterations)
+    assert result.messages_sent == sent.total()
+    assert run_behind(result).problem.sent_by[:, 0].tolist() == [sent[v] for v in mrf.variables]
     assert_same_marginals(result.marginals, marginals, 1e-12)
 
 

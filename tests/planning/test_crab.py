@@ -73,3 +73,11 @@ def test_chi_can_be_on_shannon_rates_while_the_network_has_cqi():
 def test_the_iterations_of_every_run_are_counted():
     inference = solve(scatter(0, gnbs=5, zones=40, span_m=500), "crab", max_iterations=2).inference
     assert inference.iterations > 2 * len(inference.pruned_edges) > 0
+
+
+def test_the_hub_of_a_star_is_its_busiest_gnb():
+    gnbs = {"id": ["west", "hub", "east"], "x": [-150, 0, 150], "y": [0, 0, 0]}
+    network = crabpgm.Network.from_tables(gnbs, [(-75, 9), (75, 9)], radio={"range_m": 100})
+    run = solve(network, "crab", candidates=2).inference
+    assert (run.busiest_gnb, run.busiest_bytes) == ("hub", 8 * 2 * run.busiest_messages)
+    assert run.messages_sent / 3 < run.busiest_messages < run.messages_sent

@@ -173,10 +173,9 @@ class Run:
 
         def step() -> float:
             self._gather()
-            sent = np.zeros(2, np.int64)
+            sent = np.zeros(len(self.wiring.receiver), np.int64)
             residual = kernel(self.wiring, self.state, tolerance, pending, marks, sent, self._room)
-            self.problem.messages_sent += int(sent[0])
-            self.problem.values_sent += int(sent[1])
+            self._count(sent)
             return self._checked(residual)
 
         return step
@@ -201,8 +200,20 @@ class Run:
         return residual
 
     def _count_all_sent(self) -> None:
-        self.problem.messages_sent += len(self.wiring.receiver)
-        self.problem.values_sent += self.value_count
+        if self.settings.protocol == "paper":
+            self._count(np.ones(len(self.wiring.receiver), np.int64))
+        else:
+            self.problem.messages_sent += len(self.wiring.receiver)
+            self.problem.values_sent += self.value_count
+
+    def _count(self, sent: Ints) -> None:
+        """`sent` is how often each message went."""
+        values = sent * np.diff(self.wiring.message_start)
+        self.problem.messages_sent += int(sent.sum())
+        self.problem.values_sent += int(values.sum())
+        if self.settings.protocol == "paper":
+            senders = self.wiring.receiver.reshape(-1, 2)[:, ::-1].ravel()
+            np.add.at(self.problem.sent_by, senders, np.column_stack([sent, values]))
 
     def _keep_best_assignment(self) -> None:
         """Max-product on loops may pass a good assignment and move on, so each one is scored."""

@@ -27,6 +27,8 @@ class Problem:
         self.log_unary = flat.log_unary_given(evidence)
         self.wiring, self.is_forest = wire(flat)
         self.iterations = self.messages_sent = self.values_sent = 0
+        self.sent_by = np.zeros((len(flat.sizes), 2), np.int64)
+        """Each node's messages and values. Only the paper's protocol keeps this count."""
         self.best_states: Ints | None = None
         self.best_score = -math.inf
         values = int(self.wiring.message_start[-1])

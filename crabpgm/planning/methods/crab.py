@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from crabpgm.mrf.bp.propagation import belief_propagation
+from crabpgm.mrf.bp.result import run_behind
 from crabpgm.planning.candidates import Candidates
 from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, mean_rates
 from crabpgm.planning.memory_budget import precheck_chi
@@ -54,6 +55,8 @@ def _by_messages(
         prune=True,
         significance=edges.significance,
     )
+    sent_by = zip(scorer.network.gnb_ids, run_behind(result).problem.sent_by.tolist(), strict=True)
+    busiest, (messages, values) = max(sent_by, key=lambda gnb: gnb[1][1], default=(None, (0, 0)))
     inference = Inference(
         converged=result.converged,
         iterations=result.total_iterations,
@@ -62,6 +65,9 @@ def _by_messages(
         messages_sent=result.messages_sent,
         values_sent=result.values_sent,
         bytes_sent=_BYTES_PER_VALUE * result.values_sent,
+        busiest_gnb=busiest if values else None,
+        busiest_messages=messages,
+        busiest_bytes=_BYTES_PER_VALUE * values,
     )
     return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
 

@@ -76,7 +76,7 @@ def send_largest_first(
     """Residual schedule: as many sends as there are messages, always of the most changed one.
 
     `urgency` is a tournament tree: the messages' distances fill its second half, and entry `i`
-    is the larger of entries `2i` and `2i + 1`. `traffic` counts messages and values.
+    is the larger of entries `2i` and `2i + 1`. `traffic` counts each message's sends.
     """
     count = len(wiring.receiver)
     for message in range(count):
@@ -186,5 +186,4 @@ def _send_pending(
     wiring: Wiring, state: LogState, message: int, pending: Floats, traffic: Ints
 ) -> None:
     send(wiring, state, message, pending[wiring.message_start[message] :])
-    traffic[0] += 1
-    traffic[1] += wiring.message_start[message + 1] - wiring.message_start[message]
+    traffic[message] += 1
