@@ -190,7 +190,7 @@ def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[i
     letters = list(map(squeezed, keys))
     bare = list(map(_without_unit, keys))
     found: dict[str, list[int]] = {}
-    ours = set()
+    ours: set[int] = set()
 
     def take(column: Column, names: list[str], spellings: list[str]) -> None:
         ours.update(at for at, name in enumerate(names) if name in spellings)

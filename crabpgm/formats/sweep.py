@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.documents import read_json, write_json
@@ -40,7 +41,7 @@ class RunFiles:
 
     def load(self, key: str) -> Outcome | None:
         try:
-            document = read_json(self._folder / f"{key}.json")
+            document: Any = read_json(self._folder / f"{key}.json")
         except InputError:
             return None
         match document:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ def data_against_degree(estimates: Estimates) -> Figure:
             marker = found["mean_degree"].mean, found["data_gbit"]
             curves.setdefault(point._replace(overlap=None, distance_m=None), []).append(marker)
         else:
-            line = looks[point.method].line | {"label": _label(point)}
+            line: dict[str, Any] = looks[point.method].line | {"label": _label(point)}
             axes.axhline(found["data_gbit"].mean, **line)
     _draw(axes, curves, estimates)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)

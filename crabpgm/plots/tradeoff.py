@@ -43,7 +43,8 @@ def data_against_coverage(estimates: Estimates) -> Figure:
         graphs = {other.graph for other in curves if other.method == curve.method}
         words = [curve.method, curve.graph * (len(graphs) > 1), curve.setting]
         words += [f"by {key.rpartition('.')[2]}" for key, _ in last]
-        style = look.line | {"label": literal(", ".join(filter(None, words))), "lw": 1.2}
+        label = literal(", ".join(filter(None, words)))
+        style: dict[str, Any] = look.line | {"label": label, "lw": 1.2}
         margins = [each.margin for each in y], [100 * each.margin for each in x]
         axes.errorbar(*places, *margins, marker=look.marker, elinewidth=0.6, **style)
         if last and len(estimates) <= _MOST_LABELS:

@@ -25,7 +25,7 @@ class Beam(_Pair):
     """
 
     elevation_deg: float = 0.0
-    __match_args__ = ("direction_deg", "width_deg", "elevation_deg")  # type: ignore[assignment]
+    __match_args__ = ("direction_deg", "width_deg", "elevation_deg")
 
     def __new__(cls, direction_deg: float, width_deg: float, elevation_deg: float = 0.0) -> Self:
         beam = tuple.__new__(cls, (direction_deg, width_deg))

@@ -102,7 +102,9 @@ class Dispatcher:
         questions = {"crabpgm": _VERSION} | {name: f"{name}:__name__" for name in self._modules}
         for what, name in questions.items():
             asked = [worker for worker, fault in lacks.items() if fault is None]
-            answers = asked and self._client.run(
+            if not asked:
+                break
+            answers = self._client.run(
                 pkgutil.resolve_name, name, workers=asked, on_error="return"
             )
             for worker in asked:

@@ -51,7 +51,7 @@ class Standing:
         picked, start = spans(self._start[zone], self._start[zone + 1])
         picked = self._order[picked]
         columns: list[Any] = [None if each is None else each[picked] for each in self._paths]
-        paths = self._paths._make(columns)
+        paths = type(self._paths)(*columns)
         return replace(
             whole,
             zone_ids=ids,

@@ -99,7 +99,7 @@ class Neighbourhood:
     def _links_at(self, instant: int) -> Links:
         parts = [one.links[instant] for one in self.surveys if one is not None]
         counts = [0 if one is None else len(one.links[instant].zone) for one in self.surveys]
-        joined = {
+        joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
             for name, value in parts[0]._asdict().items()
             if isinstance(value, np.ndarray)
