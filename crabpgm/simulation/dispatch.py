@@ -104,9 +104,7 @@ class Dispatcher:
             asked = [worker for worker, fault in lacks.items() if fault is None]
             if not asked:
                 break
-            answers = self._client.run(
-                pkgutil.resolve_name, name, workers=asked, on_error="return"
-            )
+            answers = self._client.run(pkgutil.resolve_name, name, workers=asked, on_error="return")
             for worker in asked:
                 answer = answers.get(worker, OSError())
                 if isinstance(answer, OSError) and not answer.filename:
