@@ -23,6 +23,7 @@ def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text)
 
 
+Down = Annotated[list[str] | None, option("ID,ID", "Agents that neither emit nor answer.")]
 MapFile = Annotated[
     Path | None, option("FILE", "Draw a map: .html to explore, or .png, .svg or .pdf.")
 ]
@@ -33,7 +34,10 @@ ZonesFile = Annotated[
 
 def check_views(zones: Path | None, plot: Path | None) -> None:
     """Refuse a wrong suffix before any work."""
-    if zones is not None and zones.suffix.lower() not in ("", ".csv"):
+    if zones is not None and Path(zones.name.lower().removesuffix(".gz")).suffix not in (
+        "",
+        ".csv",
+    ):
         raise OutputError(f"{zones}: --zones writes a table; its name must end in .csv")
     if plot is not None and plot.suffix.lower() not in (".html", ".htm", ".png", ".svg", ".pdf"):
         raise InputError(f"{plot}: a plot's name must end in .png, .svg or .pdf, or in .html")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.cli.planning import Fairness
+from crabpgm.cli.planning import Down, Fairness
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class Scenario:
         float | None, _option("P", "The chance that one of their messages is lost.")
     ] = None
     delay: Annotated[int | None, _option("N", "The most exchanges by which one is late.")] = None
-    down: Annotated[str | None, _option("ID,ID", "gNBs that neither emit nor answer them.")] = None
+    down: Down = None
     option: Annotated[
         list[str] | None,
         _option(
@@ -92,7 +92,8 @@ class Scenario:
         from crabpgm.formats.plan import load_plan
         from crabpgm.simulation.settings import parse_settings
 
-        agents = {name: getattr(self, name) for name in ("exchanges", "loss", "delay", "down")}
+        agents = {name: getattr(self, name) for name in ("exchanges", "loss", "delay")}
+        agents["down"] = ",".join(self.down) if self.down else None
         options = {name: str(value) for name, value in agents.items() if value is not None}
         return parse_settings(
             methods,

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from crabpgm.mrf.pairwise import PairwiseMRF
 
 EvidenceOption = Annotated[
-    Path | None,
+    list[str] | None,
     typer.Option(
         "--evidence",
         metavar="FILE|NAME=STATE,...",
-        help="Observed states: by name, or a file of names or in either UAI layout.",
+        help="Observed states: by name, or a file of names or in either UAI layout. Repeatable.",
     ),
 ]
 SampleOption = Annotated[
@@ -28,23 +28,29 @@ SampleOption = Annotated[
 
 
 def load_evidence(
-    path: Path | None, sample: int | None, mrf: "PairwiseMRF | None" = None
+    given: list[str] | None, sample: int | None, mrf: "PairwiseMRF"
 ) -> dict[Any, Any]:
     """The evidence that the options give, which may be none, in the model's own names."""
     from crabpgm.mrf.io.evidence import evidence_by_name, read_evidence
 
-    if path is not None and ("=" not in str(path) or os.path.exists(path)):
-        return read_evidence(path, sample=sample, model=mrf)
-    if sample is not None:
+    files = [item for item in given or () if "=" not in item or os.path.exists(item)]
+    if sample is not None and not files:
         raise InputError("--sample chooses from an evidence file; give one with --evidence")
-    return {} if path is None else evidence_by_name(path.as_posix(), "--evidence", mrf)
+    named = "\n".join(item for item in given or () if item not in files)
+    evidence = evidence_by_name(named, "--evidence", mrf) if named else {}
+    for file in files:
+        for variable, state in read_evidence(file, sample=sample, model=mrf).items():
+            if evidence.setdefault(variable, state) != state:
+                both = f"both {evidence[variable]!r} and {state!r}"
+                raise InputError(f"{file}: variable {variable!r} is observed as {both}")
+    return evidence
 
 
 @contextlib.contextmanager
-def naming(model: Path, evidence: Path | None) -> Iterator[None]:
+def naming(model: Path, evidence: list[str] | None) -> Iterator[None]:
     """Put the files' names in front of a fault that only shows during inference."""
     try:
         yield
     except ModelError as error:
-        files = f"{model} with {evidence}" if evidence else model
+        files = f"{model} with {', '.join(evidence)}" if evidence else model
         raise type(error)(f"{files}: {error}") from None

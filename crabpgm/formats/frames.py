@@ -51,12 +51,12 @@ def _without_missing(row: object) -> object:
 
 
 def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
-    """pandas pairs the values of Series by their labels, and NumPy by their order."""
-    labelled = [(name, c.index) for name, c in columns.items() if hasattr(c, "iloc")]
-    for (first, index), (second, other) in itertools.pairwise(labelled):
-        if not index.equals(other) and set(index) == set(other):
+    """pandas pairs the values of Series and mappings by their labels, and NumPy by their order."""
+    labelled = [(n, list(c.keys())) for n, c in columns.items() if hasattr(c, "keys")]
+    for (first, index), (second, other) in itertools.combinations(labelled, 2):
+        if len(index) == len(other) and index != other and not set(index).isdisjoint(other):
             raise InputError(
-                f"{where}: {shown(first)} and {shown(second)} have one index in different orders; "
+                f"{where}: {shown(first)} and {shown(second)} have labels in different orders; "
                 "make a DataFrame of them, or pass their values"
             )
 

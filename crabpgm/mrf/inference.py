@@ -153,12 +153,14 @@ class Inference:
         self._free, rng = conditioned.free, np.random.default_rng(seed)
         chosen: Any = task.upper()
         self.query = Query(chosen, mrf, evidence, conditioned, budget, rng)
-        self._answer = Answer(conditioned.graph)
+        self._answer, self._seed = Answer(conditioned.graph), seed
 
     def method(self, given: str | OwnMethod) -> Method:
         """One of ours by its name, or a user's."""
         if callable(given) or (isinstance(given, str) and ":" in given):
-            return own_method(given, self._names)
+            seed = self._seed
+            drawn = seed.integers(2**31) if isinstance(seed, np.random.Generator) else seed
+            return own_method(given, self._names, int(drawn))
         choices = f"one of {', '.join(METHODS)}, or your own as package.module:function"
         require(isinstance(given, str) and given in METHODS, "method", choices, given)
         return METHODS[given]

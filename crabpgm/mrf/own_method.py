@@ -36,13 +36,12 @@ _WANTED = {
 }
 
 
-def own_method(given: OwnMethod | str, names: FlatModel) -> Method:
+def own_method(given: OwnMethod | str, names: FlatModel, seed: int) -> Method:
     """A function, or its name as `package.module:function`, behind our interface."""
     name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
     def method(query: Query, answer: Answer) -> None:
         limit_s = query.budget.left_s if query.budget.is_limit else None
-        seed = int(query.rng.integers(2**31))
         context = Context(query.task, dict(query.evidence or {}), limit_s, seed)
         function = _named(given) if isinstance(given, str) else given
         reply = function(query.mrf, context)

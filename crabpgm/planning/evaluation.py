@@ -77,6 +77,8 @@ def evaluate(
     fairness, choice = check_fairness(fairness), choice_of(network, plan)
     scorer = Scorer(network)
     if position_error_m is None:
+        if draws is not None:
+            raise InputError("draws are of the position error; give that too")
         return scorer.metrics(choice, fairness)
     given = {"position_error_m": position_error_m, "draws": draws, "seed": seed}
     options = parse_options(_Options, given, "evaluate")

@@ -77,7 +77,8 @@ Kind = TypeVar("Kind", bound=Options)
 
 def parse_options(kind: type[Kind], given: Mapping[str, Any], owner: str) -> Kind:
     """Raises `InputError` for a wrong value, or for an option that `owner` does not have."""
-    for name in given.keys() - kind.model_fields.keys():
+    takes_any = kind.model_config["extra"] == "allow"
+    for name in () if takes_any else given.keys() - kind.model_fields.keys():
         close = difflib.get_close_matches(name, kind.model_fields, 1, 0.75)
         hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(kind.model_fields)}"
         raise InputError(f"{owner} has no option {name!r}; {hint}")

@@ -9,9 +9,9 @@ import pkgutil
 import traceback
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import create_model
+from pydantic import ConfigDict, Field, create_model
 
 from crabpgm.errors import CrabError, InputError
 from crabpgm.planning import methods
@@ -26,7 +26,14 @@ MethodLike = str | Planner | Plan | Method
 METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(methods.__path__))
 """Our own: one for each file in `methods/`."""
 
-_SIMPLE_TYPES = {kind.__name__: kind for kind in (bool, int, float, str)}
+_FLOAT = Annotated[float, Field(allow_inf_nan=True)]
+_SIMPLE_TYPES: dict[str, Any] = {"bool": bool, "int": int, "float": _FLOAT, "str": str}
+
+
+class _AnyOptions(HorizonOptions):
+    """For a planner that takes `**options`."""
+
+    model_config = ConfigDict(extra="allow")
 
 
 def find_method(given: MethodLike, name: str | None = None) -> Method:
@@ -75,21 +82,25 @@ def _users(function: Planner, name: str | None = None) -> Method:
         if key not in taken and one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY):
             if key in HorizonOptions.model_fields or key in ("start", "previous"):
                 raise InputError(f"planner {name} cannot have an option {key!r}; see its context")
+            if hasattr(HorizonOptions, key):
+                raise InputError(f"planner {name}: the name {key!r} is taken; rename that argument")
             if not key.startswith("_"):
                 fields[key] = _type_of(one), ... if one.default is one.empty else one.default
-    options = create_model(name, __base__=HorizonOptions, **fields) if fields else HorizonOptions
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in signature.parameters.values())
+    base = _AnyOptions if takes_any else HorizonOptions
+    options = create_model(name, __base__=base, **fields) if fields else base
     return Method(name, function, options, starts=True)
 
 
 def _type_of(parameter: inspect.Parameter) -> Any:
     """What text from a command line is read as: by the annotation, or else by the default."""
     annotation = getattr(parameter.annotation, "__name__", str(parameter.annotation))
+    annotation = annotation.removesuffix(" | None")
     if annotation in _SIMPLE_TYPES:
-        kind = _SIMPLE_TYPES[annotation]
-        return kind | None if parameter.default is None else kind
+        return _SIMPLE_TYPES[annotation] | None
     if type(parameter.default) is int:
-        return int | float
-    return _SIMPLE_TYPES.get(type(parameter.default).__name__, Any)
+        return int | _FLOAT | None
+    return _SIMPLE_TYPES.get(type(parameter.default).__name__, Any) | None
 
 
 def _imported(reference: str) -> Method:

@@ -1,5 +1,6 @@
 """One entry point for every planning method."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -80,7 +81,8 @@ def solve(
     shared = {name: getattr(settings, name) for name in shared_options(found.options)}
     own = {name: getattr(settings, name) for name in given.keys() - shared.keys()}
     context = Context(**shared, previous=start, _began_s=began_s, _scorer=scorer)
-    answer = found.planner(network, context, **own)
+    is_ours = found.central is not None
+    answer = found.planner(network if is_ours else copy.deepcopy(network), context, **own)
     choice = _checked(answer, scorer.codebook, found.name)
     metrics = scorer.metrics(choice, settings.fairness)
     warn_if_late(found.name, settings.time_limit_s, now_s() - began_s)

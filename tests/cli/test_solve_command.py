@@ -46,6 +46,13 @@ def test_grouping_never_loses_a_better_start(cli):
     assert json.loads(again.stdout)["metrics"] == start["metrics"]
 
 
+def test_every_gnb_named_down_is_silent_even_against_a_better_start(cli):
+    cli("solve", NETWORK, "-o", "start.json")
+    given = "--method dsa --exchanges 1 --down g0 --down g1,g2 --start start.json --zone-size 60"
+    plan = crabpgm.load_plan(json.loads(cli("solve", NETWORK, *given.split(), "--json").stdout))
+    assert [name for name, beams in plan.beams.items() if not beams] == ["g0", "g1", "g2"]
+
+
 def test_an_infeasible_plan_is_refused_by_file_gnb_and_rule(cli, tmp_path):
     beams = [{"direction_deg": direction, "width_deg": 10} for direction in (0, 5)]
     (tmp_path / "bad.json").write_text(json.dumps({"gnbs": [{"id": "g3", "beams": beams}]}))

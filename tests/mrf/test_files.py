@@ -196,8 +196,9 @@ def test_evidence_goes_by_name_or_by_position(file):
     mrf.add_variable("wet", ["dry", "soaked"])
     for text in ["2 0 0 2 1", "sky = clear blue  # note\nwet=soaked\n"]:
         assert read_evidence(file(text, "e"), model=mrf, sample=np.int64(0)) == seen
-    assert load_evidence(Path("sky=clear blue, wet=soaked"), None, mrf) == seen
-    assert load_evidence(Path("7=1"), None, read_model(file(FG))) == {7: 1}
+    assert load_evidence(["sky=clear blue, wet=soaked"], None, mrf) == seen
+    assert load_evidence(["sky=clear blue", "wet=soaked"], None, mrf) == seen
+    assert load_evidence(["7=1"], None, read_model(file(FG))) == {7: 1}
     for text, cause in [
         ("skyy=grey", "did you mean 'sky'"),
         ("wet=damp", "its states are 'dry', 'soaked'"),

@@ -17,6 +17,10 @@ from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.inference import Inference
 
 
+def unwatched(work):
+    pass
+
+
 def factors_within(path, allowed):
     """Scopes and tables, cut down to the allowed states. A variable with one state is dropped."""
     words = iter(path.read_text().split()[1:])
@@ -37,8 +41,12 @@ def log10_sum(factors):
     graph, total = nx.Graph(), 0.0
     for scope, _ in factors:
         graph.update(itertools.combinations(scope, 2), scope)
+
+    def fill(node):
+        return sum(v not in graph[u] for u, v in itertools.combinations(graph[node], 2))
+
     while graph:
-        node = min(graph, key=lambda one: nx.complement(graph.subgraph(graph[one])).size())
+        node = min(graph, key=fill)
         axes = [*graph[node], node]
         product = np.ones([1] * len(axes))
         for scope, table in (factor for factor in factors if node in factor[0]):
@@ -58,16 +66,20 @@ def test_a_part_of_the_sum_already_passes_the_published_whole(data_dir):
     path = data_dir / "uai" / "mar" / "linkage_15.uai"
     mrf, evidence = load(path)
     query = Inference(mrf, "MAR", evidence, None, 0).query
-    graph, whole, found = query.graph, query.conditioned, infer(mrf, evidence=evidence)
+    graph, whole = query.graph, query.conditioned
+    found = infer(mrf, evidence=evidence, time_limit_s=5)
     beliefs = np.concatenate(list(found.marginals.values()))[whole.kept]
-    best = whole.own_states(infer(mrf, "MAP", evidence).state_indices)
-    chain = BlockedGibbs(graph, best, query.rng, lambda work: None)
-    loss = -np.log(np.maximum(beliefs[graph.state_start[:-1] + best], 1e-9))
-    rest, run, _ = chain._block(loss, 0.0, "PR", 2e7, 1e9)
+    start = whole.own_states(infer(mrf, "MAP", evidence, time_limit_s=5).state_indices)
+    chain, blocks = BlockedGibbs(graph, start, query.rng, unwatched), []
+    for _ in range(60):
+        chain.step(beliefs, 3e6, 1e9)
+        loss = -np.log(np.maximum(beliefs[graph.state_start[:-1] + chain._states], 1e-9))
+        if block := chain._block(loss, 0.0, "PR", 3e7, 1e9):
+            blocks.append((block[1].forward(unwatched) / math.log(10), block[0]))
+    ours, rest = max(blocks, key=lambda block: block[0])
     allowed = whole.allowed.copy()
     allowed[whole.kept] = rest.allowed
 
     part = log10_sum(list(factors_within(path, allowed)))
-    print(part)
-    assert part == pytest.approx(run.forward(lambda work: None) / math.log(10))
+    assert part == pytest.approx(ours)
     assert published(path, "PR")[0] < part < found.upper_bound / math.log(10)

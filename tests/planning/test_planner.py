@@ -110,3 +110,25 @@ def test_a_planner_by_name_fails_in_one_line(module, reference, message):
     module("NUMBER = 1\ndef broken(network, context):\n    return 1 / 0\n")
     with pytest.raises(InputError, match=message):
         solve(CITY, reference)
+
+
+def test_a_planner_cannot_change_the_callers_network():
+    def careless(network, context):
+        network.zone_xy[:] += 5
+        return {}
+
+    network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
+    solve(network, careless)
+    assert network.zone_xy.tolist() == [[50, 0]]
+
+
+def test_a_planners_options_may_be_infinite_none_or_unlisted():
+    def planner(network, context, reach=1.0, scale=2, count: int | None = None, **others):
+        seen.append((reach, scale, count, others))
+        return {}
+
+    seen, network = [], crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
+    solve(network, planner, reach=float("inf"), scale=None, count="3", colour="red")
+    assert seen == [(float("inf"), None, 3, {"colour": "red"})]
+    with pytest.raises(crabpgm.InputError, match="'copy' is taken"):
+        solve(network, lambda network, context, copy=1: {})

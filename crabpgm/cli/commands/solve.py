@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crabpgm.cli.planning import (
+    Down,
     Fairness,
     MapFile,
     NetworkFile,
@@ -31,6 +32,8 @@ _METHODS = (
     "crab-plus; without a centre, crab-distributed or crab; a baseline: dsa, dbscan, cawbm or "
     "anneal; or your own, as package.module:function."
 )
+_NEVER_WORSE = ("crab-plus", "anneal")
+"""Than the plan that they start from."""
 _USUAL_ERROR_M, _LINKS_TO_GLANCE_AT, _MOST_GLANCES = 1.0, 30_000, 8
 
 
@@ -40,7 +43,7 @@ def command(
     fairness: Fairness = 0.1,
     seed: Annotated[int, option("N", "The same seed gives the same plan.")] = 0,
     time_limit: Annotated[
-        float | None, option("S", "Search for this many seconds (crab-plus and anneal).")
+        float | None, option("S", "Search for this many seconds; agents stop by then.")
     ] = None,
     position_error: Annotated[
         float | None, option("M", "Plan for this error in positions, along each axis.")
@@ -77,7 +80,7 @@ def command(
     ] = None,
     loss: Annotated[float | None, option("P", "The chance that a message is lost.")] = None,
     delay: Annotated[int | None, option("N", "The most exchanges by which one is late.")] = None,
-    down: Annotated[str | None, option("ID,ID", "gNBs that neither emit nor answer.")] = None,
+    down: Down = None,
     other: Annotated[
         list[str] | None,
         option("NAME=VALUE", "Any other option, such as decision=most-probable.", "--option"),
@@ -96,7 +99,12 @@ def command(
 
     flags = {"criteria": criteria, "overlap": overlap, "distance_m": distance}
     flags |= {"candidates": candidates, "horizon_s": horizon, "time_limit_s": time_limit}
-    flags |= {"exchanges": exchanges, "loss": loss, "delay": delay, "down": down}
+    flags |= {
+        "exchanges": exchanges,
+        "loss": loss,
+        "delay": delay,
+        "down": ",".join(down) if down else None,
+    }
     flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     options |= {"seed": seed, "fairness": fairness} | planner_options(other)
@@ -113,7 +121,7 @@ def command(
     with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
         plan = solve(planned, method, start=first, **options)
     if zone_size is not None:
-        plan = _rescored(plan, first, network, zone_size)
+        plan = _rescored(plan, first if method in _NEVER_WORSE else None, network, zone_size)
     taken_s = time.perf_counter() - began_s
     fairness = plan.settings["fairness"]
     if error_m := plan.settings.get("position_error_m"):
