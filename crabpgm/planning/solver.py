@@ -80,9 +80,10 @@ def solve(
         scorer.codebook.encode(start.beams)
     shared = {name: getattr(settings, name) for name in shared_options(found.options)}
     own = {name: getattr(settings, name) for name in given.keys() - shared.keys()}
-    context = Context(**shared, previous=start, _began_s=began_s, _scorer=scorer)
-    is_ours = found.central is not None
-    answer = found.planner(network if is_ours else copy.deepcopy(network), context, **own)
+    # A user's planner gets copies: what it changes must not reach the caller, or its rivals.
+    seen, previous = copy.deepcopy((network, start)) if found.central is None else (network, start)
+    context = Context(**shared, previous=previous, _began_s=began_s, _scorer=scorer)
+    answer = found.planner(seen, context, **own)
     choice = _checked(answer, scorer.codebook, found.name)
     metrics = scorer.metrics(choice, settings.fairness)
     warn_if_late(found.name, settings.time_limit_s, now_s() - began_s)

@@ -21,7 +21,7 @@ class Beam(_Pair):
     Args:
         direction_deg: where it points, counter-clockwise from +x.
         width_deg: its half-power width.
-        elevation_deg: its tilt, positive above the horizon. Needs `radio.geometry` "3d".
+        elevation_deg: its tilt, positive above the horizon. It counts in three dimensions.
     """
 
     elevation_deg: float = 0.0

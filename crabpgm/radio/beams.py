@@ -4,13 +4,14 @@ import difflib
 import itertools
 import math
 import reprlib
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import InfeasiblePlanError, InputError, TooLargeError
+from crabpgm.errors import CrabWarning, InfeasiblePlanError, InputError, TooLargeError
 from crabpgm.radio.beam import Beam as Beam
 from crabpgm.radio.beam import Configuration as Configuration
 from crabpgm.radio.network import Network, require_network
@@ -112,6 +113,8 @@ class Codebook:
                     f"gNB {name!r} is not in the network{_hint(name, position)}"
                 )
             configuration = _read_beams(name, given)
+            if not self._network.radio.spatial:
+                configuration = _levelled(configuration)
             if fault := self.fault(position[name], configuration):
                 raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
             choice[position[name], : len(configuration)] = list(map(self.number, configuration))
@@ -159,11 +162,6 @@ class Codebook:
                 f"(direction_step_deg is {self.step_deg:g})"
             )
         if not np.abs(self.elevations_deg - beam.elevation_deg).min() <= 1e-6:
-            if not self._network.radio.spatial:
-                return (
-                    f"a beam has elevation {beam.elevation_deg:g}°, and tilt needs "
-                    'radio.geometry "3d"; this network is "planar"'
-                )
             tilts = ", ".join(f"{tilt:g}" for tilt in self.elevations_deg)
             return (
                 f"elevation {beam.elevation_deg:g}° is not in the codebook "
@@ -189,6 +187,15 @@ def _hint(name: object, ids: Iterable[str]) -> str:
     if found:
         return f"; did you mean {by_text[found[0]]!r}?"
     return "" if isinstance(name, str) else "; beams go by id, as in network.gnb_ids"
+
+
+def _levelled(configuration: Configuration) -> Configuration:
+    """Format 1 ignored a beam's `elevation_deg`, so in the plane it is no fault."""
+    if not any(beam.elevation_deg for beam in configuration):
+        return configuration
+    message = 'the beams\' tilt is ignored, since radio.geometry is "planar" and not "3d"'
+    warnings.warn(message, CrabWarning, stacklevel=1)
+    return tuple(Beam(*beam) for beam in configuration)
 
 
 def _read_beams(gnb: str, given: Any) -> Configuration:

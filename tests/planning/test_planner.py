@@ -112,14 +112,16 @@ def test_a_planner_by_name_fails_in_one_line(module, reference, message):
         solve(CITY, reference)
 
 
-def test_a_planner_cannot_change_the_callers_network():
+def test_a_planner_cannot_change_the_callers_network_or_plan():
     def careless(network, context):
         network.zone_xy[:] += 5
+        context.previous.beams.clear()
         return {}
 
     network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
-    solve(network, careless)
-    assert network.zone_xy.tolist() == [[50, 0]]
+    start = crabpgm.Plan(beams={"g0": (crabpgm.Beam(0, 5),)})
+    solve(network, careless, start=start)
+    assert (network.zone_xy.tolist(), list(start.beams)) == ([[50, 0]], ["g0"])
 
 
 def test_a_planners_options_may_be_infinite_none_or_unlisted():

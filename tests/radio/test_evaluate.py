@@ -9,6 +9,7 @@ import pytest
 import shapely
 from hypothesis import given, settings
 
+import crabpgm
 from crabpgm import InfeasiblePlanError, InputError, evaluate, load_network, load_plan
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.network import Buildings, GivenPaths
@@ -152,3 +153,10 @@ def test_grouping_puts_a_zone_at_the_centre_of_its_vehicles():
     assert grouped.zone_xy.tolist() == [[-3, 1], [102, 3]]
     with pytest.raises(InputError, match="paths channel does not support grouping"):
         scatter(0, "paths").grouped(10)
+
+
+def test_in_the_plane_tilt_is_ignored_with_a_warning():
+    network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
+    with pytest.warns(crabpgm.CrabWarning, match="tilt is ignored"):
+        tilted = evaluate(network, {"g0": [crabpgm.Beam(0, 5, -20)]})
+    assert tilted == evaluate(network, {"g0": [(0, 5)]})

@@ -70,7 +70,7 @@ def command(
     """Solve a model: exactly wherever that fits, and otherwise with bounds.
 
     Prints the answer in the result format of the UAI competitions, and on standard error the
-    method and how far to trust it. Ctrl-C prints the best so far.
+    method and how far to trust it. Ctrl-C in an anytime run prints the best so far.
     """
     from crabpgm.mrf.inference import Inference
     from crabpgm.mrf.io.files import read_model
