@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
 from crabpgm.plots.saving import save_figure
 from crabpgm.simulation.estimates import Estimates
 from crabpgm.simulation.grid import Point
+from crabpgm.support.arrays import Floats
 
 _STEM = "data-against-coverage"
 _MOST_LABELS = 40
@@ -35,7 +38,8 @@ def data_against_coverage(estimates: Estimates) -> Figure:
     curves: dict[Point, list[Point]] = {}
     for point in estimates:
         curves.setdefault(point._replace(varied=point.varied[:-1]), []).append(point)
-    labelled = []
+    marked: list[tuple[float, float]] = []
+    values: list[tuple[str, str]] = []
     for curve, points in curves.items():
         x, y = ([estimates[point][name] for point in points] for name in ("coverage", "data_gbit"))
         places = [100 * each.mean for each in x], [each.mean for each in y]
@@ -47,16 +51,28 @@ def data_against_coverage(estimates: Estimates) -> Figure:
         style: dict[str, Any] = look.line | {"label": label, "lw": 1.2}
         margins = [each.margin for each in y], [100 * each.margin for each in x]
         axes.errorbar(*places, *margins, marker=look.marker, elinewidth=0.6, **style)
-        if last and len(estimates) <= _MOST_LABELS:
-            values = [str(point.varied[-1][1]) for point in points]
-            labelled.append((np.column_stack(places), values, look.colour))
-    span = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
-    for places_xy, values, colour in labelled:
-        # Markers that all but coincide share one label.
-        first = (np.abs(places_xy[:, None] - places_xy) < _NEAR * span).all(axis=2).argmax(axis=1)
-        for marker in np.unique(first):
-            text = literal(", ".join(itertools.compress(values, first == marker)))
-            offset: dict[str, Any] = {"xytext": (4, 5), "textcoords": "offset points"}
-            axes.annotate(text, tuple(places_xy[marker]), fontsize=8, color=colour, **offset)
+        if last:
+            marked += zip(*places, strict=True)
+            values += [(label, str(point.varied[-1][1])) for point in points]
+    if 0 < len(values) <= _MOST_LABELS:
+        _label_markers(axes, np.array(marked), values)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     return figure
+
+
+def _label_markers(axes: Axes, places: Floats, values: list[tuple[str, str]]) -> None:
+    """Each value comes after its curve's name. Markers that all but coincide share one label."""
+    span = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    near = (np.abs(places[:, None] - places) < _NEAR * span).all(axis=2)
+    alike = np.array([[a[0] == b[0] or a[1] == b[1] for b in values] for a in values])
+    first = (near & alike).argmax(axis=1)
+    for marker in np.unique(first):
+        texts = dict.fromkeys(value for _, value in itertools.compress(values, first == marker))
+        axes.annotate(
+            literal(", ".join(texts)),
+            tuple(places[first == marker].max(axis=0)),
+            xytext=(5, 6),
+            textcoords="offset points",
+            fontsize=8,
+            path_effects=[withStroke(linewidth=3, foreground="white")],
+        )
