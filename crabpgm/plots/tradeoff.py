@@ -71,7 +71,8 @@ def _label_markers(axes: Axes, places: Floats, values: list[tuple[str, str]]) ->
         axes.annotate(
             literal(", ".join(texts)),
             tuple(places[first == marker].max(axis=0)),
-            xytext=(5, 6),
+            xytext=(0, 8),
+            ha="center",
             textcoords="offset points",
             fontsize=8,
             path_effects=[withStroke(linewidth=3, foreground="white")],
