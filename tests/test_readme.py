@@ -37,7 +37,8 @@ def test_the_researchers_example(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_readmes_commands(cli, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    for line in re.findall(r"^crabpgm (.*)", PAGES[0].read_text("utf-8").replace("\\\n", ""), re.M):
+    shell = "".join(re.findall(r"```sh\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL))
+    for line in re.findall(r"^crabpgm (.*)", shell.replace("\\\n", ""), re.MULTILINE):
         assert cli(*shlex.split(line, comments=True)).returncode == 0, line
 
 
