@@ -23,10 +23,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def data_dir():
-    """The third-party data (luxembourg/, uai/), which is not part of the repository."""
+    """The third-party data (luxembourg/, munich/, uai/), which is not part of the repository."""
     folder = Path(os.environ.get("CRABPGM_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("needs the Luxembourg and UAI data: set CRABPGM_DATA to their folder")
+        pytest.skip("needs the Luxembourg, Munich and UAI data: set CRABPGM_DATA to their folder")
     return folder
 
 
@@ -55,8 +55,12 @@ def pytest_addoption(parser):
 
 def pytest_itemcollected(item):
     # Most of a first run is compiling. Two processes share it if each has its own kernels to make.
-    plans = item.path.parent.name in ("cli", "planning", "plots", "simulation", "tests")
-    item.add_marker(pytest.mark.xdist_group("planning" if plans else "toolkit"))
+    group = item.path.parent.name
+    if item.path.name == "test_agents.py":
+        group = "agents"
+    elif group in ("cli", "planning", "tests"):
+        group = "planning"
+    item.add_marker(pytest.mark.xdist_group(group))
 
 
 def pytest_collection_modifyitems(config, items):

@@ -22,6 +22,7 @@ def test_a_written_plan_scores_as_it_says(cli, tmp_path):
     assert json.loads(scored.stdout) == plan["metrics"]
 
 
+@pytest.mark.slow
 def test_crab_with_options_a_map_and_its_model(cli, tmp_path):
     options = "--method crab --criteria distance,los --distance 300 --candidates 5"
     done = cli("solve", NETWORK, *options.split(), "--plot", "map.png", "--export-mrf", "crab.uai")
@@ -34,18 +35,21 @@ def test_crab_with_options_a_map_and_its_model(cli, tmp_path):
     assert found == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_plan_for_grouped_vehicles_is_scored_on_the_real_ones(cli):
     plan = json.loads(cli("solve", NETWORK, "--zone-size", 20, "--json").stdout)
     metrics = crabpgm.evaluate(crabpgm.load_network(NETWORK), crabpgm.load_plan(plan))
     assert plan["metrics"] == metrics.to_dict()
 
 
+@pytest.mark.slow
 def test_grouping_never_loses_a_better_start(cli):
     start = json.loads(cli("solve", NETWORK, "-o", "start.json", "--json").stdout)
     again = cli("solve", NETWORK, "--start", "start.json", "--zone-size", 60, "--json")
     assert json.loads(again.stdout)["metrics"] == start["metrics"]
 
 
+@pytest.mark.slow
 def test_every_gnb_named_down_is_silent_even_against_a_better_start(cli):
     cli("solve", NETWORK, "-o", "start.json")
     given = "--method dsa --exchanges 1 --down g0 --down g1,g2 --start start.json --zone-size 60"
@@ -78,6 +82,7 @@ def test_faults_are_found_before_the_search(cli, tmp_path, arguments, message):
     assert (tmp_path / "network.json").read_bytes() == NETWORK.read_bytes()
 
 
+@pytest.mark.slow
 def test_position_error_is_planned_for_reported_and_otherwise_mentioned(cli):
     assert "at 1 m      about" in cli("solve", NETWORK).stdout
     planned = cli("solve", NETWORK, "--position-error", 2, "-o", "plan.json", "--json")

@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import jsonschema
 import pytest
@@ -98,11 +96,8 @@ def test_what_may_be_meant_as_a_height_is_not_passed_over_in_silence(changes):
         load_network(document(radio=SPACE, **changes))
 
 
-def test_munich_loads_whole(tmp_path):
-    folder = Path(os.environ.get("CRABPGM_DATA", "absent"), "munich")
-    if not folder.is_dir():
-        pytest.skip("CRABPGM_DATA names no folder that holds munich")
-    network = load_network(folder / "network.json")
+def test_munich_loads_whole(tmp_path, data_dir):
+    network = load_network(data_dir / "munich" / "network.json")
     assert (set(network.gnb_z), set(network.zone_z)) == ({10}, {1.5})
     assert len(network.paths.arrival_elevation_deg) == 8916
     assert (network.buildings.height > 0).all()

@@ -3,9 +3,7 @@
 import functools
 import itertools
 import json
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -342,10 +340,8 @@ def test_ctrl_c_prints_the_best_so_far(tmp_path, monkeypatch):
         ("map/wcsp_15.uai.gz", -76.001),
     ],
 )
-def test_competition_models(name, known):
-    path = Path(os.environ.get("CRABPGM_DATA", "")) / "uai" / name
-    if not path.exists():
-        pytest.skip("set CRABPGM_DATA to a folder that holds uai/")
+def test_competition_models(name, known, data_dir):
+    path = data_dir / "uai" / name
     result = crabpgm.infer(crabpgm.read_uai(path), "MAP", method="search")
     assert result.log_score / np.log(10) >= known - 0.002 * abs(known)
     assert result.upper_bound / np.log(10) >= known

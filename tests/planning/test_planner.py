@@ -8,7 +8,8 @@ import pytest
 
 import crabpgm
 from crabpgm import Beam, InfeasiblePlanError, InputError, Plan, evaluate, generate_city, solve
-from crabpgm.planning.registry import METHODS, find_method
+from crabpgm.planning.registry import find_method
+from tests.planning.methods import EVERY_METHOD
 
 CITY = generate_city(size=3)
 
@@ -55,7 +56,7 @@ def test_any_callable_and_any_pairs_will_do():
         assert (plan.beams, plan.metrics) == (expected.beams, expected.metrics)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", EVERY_METHOD)
 def test_our_methods_are_planners(name):
     planner = find_method(name).planner
     assert isinstance(planner, crabpgm.Planner)

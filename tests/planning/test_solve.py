@@ -15,6 +15,7 @@ from crabpgm.planning.registry import METHODS
 from crabpgm.planning.search import Search
 from crabpgm.planning.task import Task
 from crabpgm.radio.scorer import Scorer
+from tests.planning.methods import EVERY_METHOD
 from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, searched, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(does not support CoMP|overran)")
@@ -32,7 +33,7 @@ def network_of(gnbs, zones, **radio):
     return crabpgm.load_network(document)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 @pytest.mark.parametrize("feature", searched(*FEATURES, "3gpp"))
 @settings(max_examples=4)
 @given(seed=seeds)
@@ -51,7 +52,7 @@ def test_every_plan_is_feasible_and_worth_what_it_says(method, feature, seed):
             evaluate(network, {name: beams})
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_a_seed_gives_one_plan_at_any_thread_count(method, monkeypatch):
     plans = []
     for threads in "123":
@@ -60,7 +61,7 @@ def test_a_seed_gives_one_plan_at_any_thread_count(method, monkeypatch):
     assert plans[0] == plans[1] == plans[2]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 @pytest.mark.parametrize(
     ("gnbs", "zones", "doubt", "coverage"),
     [
@@ -77,7 +78,7 @@ def test_odd_networks_get_a_plan_and_a_warning(method, gnbs, zones, doubt, cover
     assert any(plan.beams.values()) == bool(coverage)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_a_lone_gnb_serves_and_an_idle_one_is_silent(method):
     with warnings.catch_warnings(action="error"):
         plan = solve(network_of([(0, 0), (9000, 0)], [(100, 0)]), method)
@@ -97,7 +98,9 @@ def test_under_comp_the_search_does_better_than_ignoring_it():
     assert solve(with_comp).metrics.utility > 1.05 * evaluate(with_comp, solve(CITY)).utility
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))]
+)
 def test_crab_plus_finds_the_optimum_of_a_small_network(seed):
     network = scatter(seed, span_m=200, **TINY_CODEBOOK)
     assert solve(network).metrics.utility == pytest.approx(best_utility(network))
@@ -152,6 +155,7 @@ def test_crab_prunes_the_least_significant_edges_until_it_converges():
     assert significance == sorted(significance)
 
 
+@pytest.mark.slow
 def test_the_methods_rank_as_documented():
     utility = {method: solve(CITY, method).metrics.utility for method in METHODS}
     assert utility["crab-plus"] > 1.2 * max(utility["crab"], utility["dbscan"], utility["cawbm"])
@@ -274,7 +278,7 @@ def test_quality_on_munich(data_dir, geometry, least):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_in_three_dimensions_beams_tilt_and_the_tilt_is_stored(method, tmp_path):
     network = scatter(3, "3d", span_m=120)
     plan = solve(network, method)
