@@ -74,6 +74,7 @@ def test_mini_buckets_of_any_size_bound_log_z_at_every_iteration(spec, limit, se
         assert min(bounds) + regions.rounding() >= spec.log_z() - 1e-11
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(loopy, st.sampled_from([1, 30, 300]), seeds)
 def test_a_cutset_of_any_size_bounds_log_z_from_below(spec, entries, seed):

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 import crabpgm
 from crabpgm import InputError, TooLargeError, compile_mrf, evaluate, interaction_graph
 from crabpgm.radio.settings import ChannelSettings
-from tests.radio.layouts import FEATURES, TINY_CODEBOOK, configurations, scatter, seeds
+from tests.radio.layouts import FEATURES, TINY_CODEBOOK, configurations, scatter, searched, seeds
 
 
 def criteria_of(network, g, h):
@@ -61,7 +61,7 @@ def test_significance_is_the_overlap_or_else_the_inverse_distance():
         interaction_graph(network, criteria="nearness")
 
 
-@pytest.mark.parametrize("feature", [*FEATURES, "3gpp"])
+@pytest.mark.parametrize("feature", searched(*FEATURES, "3gpp"))
 @settings(max_examples=4)
 @given(seed=seeds)
 def test_chi_is_the_rate_of_the_pair_with_all_others_silent(feature, seed):
