@@ -1,8 +1,9 @@
-"""Prints the oldest version that pyproject.toml allows of each dependency, for pip to install.
+"""Prints the oldest version that pyproject.toml allows of each dependency, as pip's constraints.
 
 Arguments name extras to include.
 """
 
+import re
 import sys
 import tomllib
 from pathlib import Path
@@ -12,4 +13,4 @@ extras = [line for extra in sys.argv[1:] for line in project["optional-dependenc
 for requirement in [*project["dependencies"], *extras]:
     if ">=" not in requirement:
         sys.exit(f"{requirement} declares no floor")
-    print(requirement.replace(">=", "=="))
+    print(re.sub(r"(\[.*\])?>=", "==", requirement))
