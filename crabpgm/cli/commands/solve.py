@@ -99,12 +99,8 @@ def command(
 
     flags = {"criteria": criteria, "overlap": overlap, "distance_m": distance}
     flags |= {"candidates": candidates, "horizon_s": horizon, "time_limit_s": time_limit}
-    flags |= {
-        "exchanges": exchanges,
-        "loss": loss,
-        "delay": delay,
-        "down": ",".join(down) if down else None,
-    }
+    flags |= {"exchanges": exchanges, "loss": loss, "delay": delay}
+    flags["down"] = ",".join(down) if down else None
     flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     options |= {"seed": seed, "fairness": fairness} | planner_options(other)
