@@ -12,6 +12,8 @@ import pytest
 
 import crabpgm
 
+RAISE_NOTHING = ("copy", "to_pgmpy")
+
 
 def public_functions():
     for name in crabpgm.__all__:
@@ -29,11 +31,26 @@ def test_it_is_documented(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
     parameters = [name for name in signature.parameters if name != "self"]
     sections = [">>> "] + ["Args:"] * bool(parameters)
-    sections += ["Raises:"] * (bool(parameters) and "Warns:" not in text)
+    sections += ["Raises:"] * (function.__name__ not in RAISE_NOTHING)
     sections += [] if signature.return_annotation in (None, "None") else ["Returns:"]
     assert [section for section in sections if section not in text] == []
     described = text.partition("Args:")[2].partition("Raises:")[0]
     assert [name for name in parameters if not re.search(rf"\b{name}\b", described)] == []
+
+
+@pytest.mark.parametrize(
+    "function",
+    [one for one in public_functions() if one.values[0].__module__.startswith("crabpgm.mrf")],
+)
+def test_the_toolkit_gives_each_argument_a_line_of_its_own(function):
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    assert all(f"\n    {each}: " in text for each in set(signature.parameters) - {"self"})
+    assert ("\nReturns:" in text) == (signature.return_annotation is not None)
+
+
+@pytest.mark.parametrize("name", ["PairwiseMRF", "BPResult"])
+def test_the_toolkits_classes_have_an_example(name):
+    assert ">>> " in inspect.getdoc(getattr(crabpgm, name))
 
 
 @pytest.mark.parametrize("name", crabpgm.__all__)
