@@ -15,10 +15,11 @@ from pathlib import Path
 
 import numpy as np
 from planners import heading, row
+from real_street import changed
 
 import crabpgm
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import BYTES, Backhaul
+from crabpgm.planning.agents.backhaul import Backhaul
 from crabpgm.planning.agents.sites import sites_of
 from crabpgm.planning.methods.crab_distributed import CrabDistributedOptions, MaxProductAgent
 from crabpgm.planning.methods.dsa import DsaOptions
@@ -119,7 +120,8 @@ def watch(network, method, exchanges):
     seconds, sent, worth = np.zeros((exchanges + 1, len(agents))), [], []
     for now in range(exchanges + 1):
         inboxes = backhaul.deliver(now - 1)
-        sent.append(backhaul.sent[:, BYTES].copy())
+        _, _, sizes = backhaul.sent.T
+        sent.append(sizes.copy())
         for gnb, agent in enumerate(agents):
             began = time.thread_time()
             outbox = agent.step(inboxes.get(gnb, ()))
@@ -171,14 +173,13 @@ def scaling(network, arguments):
 def models(network, arguments):
     """With `--network` on given paths, the channel stays and there is no position error."""
     heading(f"Utility at {arguments.exchanges} exchanges", "model", *AGENTS, "crab-plus", "MB sent")
-
-    def changed(part, **values):
-        return replace(network, **{part: getattr(network, part).model_copy(update=values)})
-
-    cases = [("as given", network, 0), ("3d", changed("radio", geometry="3d"), 0)]
-    cases.append(("comp_gnbs 2", changed("radio", comp_gnbs=2), 0))
+    cases = [("as given", network, 0), ("3d", changed(network, "radio", geometry="3d"), 0)]
+    cases.append(("comp_gnbs 2", changed(network, "radio", comp_gnbs=2), 0))
     if network.paths is None:
-        cases += [("3gpp", changed("channel", model="3gpp"), 0), ("1 m of error", network, 1)]
+        cases += [
+            ("3gpp", changed(network, "channel", model="3gpp"), 0),
+            ("1 m of error", network, 1),
+        ]
     for label, case, error_m in cases:
         cells, sent = [], []
         for method in (*AGENTS, "crab-plus"):

@@ -34,8 +34,9 @@ ZonesFile = Annotated[
 
 def check_views(zones: Path | None, plot: Path | None) -> None:
     """Refuse a wrong suffix before any work."""
-    unzipped = zones and Path(zones.name.lower().removesuffix(".gz"))
-    if unzipped and unzipped.suffix not in ("", ".csv"):
+    from crabpgm.support.writing import suffix_of
+
+    if zones is not None and suffix_of(zones) not in ("", ".csv"):
         raise OutputError(f"{zones}: --zones writes a table; its name must end in .csv")
     if plot is not None and plot.suffix.lower() not in (".html", ".htm", ".png", ".svg", ".pdf"):
         raise InputError(f"{plot}: a plot's name must end in .png, .svg or .pdf, or in .html")

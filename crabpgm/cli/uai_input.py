@@ -31,7 +31,7 @@ def load_evidence(
     given: list[str] | None, sample: int | None, mrf: "PairwiseMRF"
 ) -> dict[Any, Any]:
     """The evidence that the options give, which may be none, in the model's own names."""
-    from crabpgm.mrf.io.evidence import evidence_by_name, read_evidence
+    from crabpgm.mrf.io.evidence import evidence_by_name, observe, read_evidence
 
     files = [item for item in given or () if "=" not in item or os.path.exists(item)]
     if sample is not None and not files:
@@ -40,9 +40,7 @@ def load_evidence(
     evidence = evidence_by_name(named, "--evidence", mrf) if named else {}
     for file in files:
         for variable, state in read_evidence(file, sample=sample, model=mrf).items():
-            if evidence.setdefault(variable, state) != state:
-                both = f"both {evidence[variable]!r} and {state!r}"
-                raise InputError(f"{file}: variable {variable!r} is observed as {both}")
+            observe(evidence, variable, state, file)
     return evidence
 
 

@@ -169,8 +169,8 @@ class Inference:
         graph, answer = self.query.graph, self._answer
         if not graph.variable_count:
             answer.states, answer.marginals = np.empty(0, np.int64), np.empty(0)
-            answer.log_z = answer.lower = answer.upper = graph.log_constant
-            answer.method, answer.exact = "exact", True
+            answer.log_z = graph.log_constant
+            answer.prove(graph.log_constant, "exact")
             return
         with self.naming_the_impossible():
             try:

@@ -118,6 +118,10 @@ class Answer:
             self.offer_upper(self.upper)
         return score
 
+    def prove(self, value: float, method: str) -> None:
+        """Record the exact log Z, or for MAP the best score, on which both bounds close."""
+        self.method, self.exact, self.lower, self.upper = method, True, value, value
+
     def offer_upper(self, bound: float) -> None:
         """Keep a proved upper bound if it is the least. One that a joint state meets proves it.
 

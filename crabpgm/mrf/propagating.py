@@ -78,4 +78,4 @@ def _record(result: BPResult, query: Query, answer: Answer) -> None:
         shares /= np.repeat(np.add.reduceat(shares, graph.state_start[:-1]), graph.sizes)
     answer.method, answer.marginals, answer.log_z = "bp", shares, result.log_z
     if proved:
-        answer.exact, answer.lower, answer.upper = True, result.log_z, result.log_z
+        answer.prove(result.log_z, "bp")

@@ -1,15 +1,19 @@
 """A plan: each gNB's beams, what they are worth, and how they were found."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from crabpgm.radio.beams import Beam, Configuration
 from crabpgm.radio.rates import Metrics
+from crabpgm.support.arrays import Ints
 
 PLAN_FORMAT = 2
 """The newest. A plan with no tilted beam is written as format 1."""
+
+BYTES_PER_VALUE = 8
+"""For messages that are not encoded. The paper gives no encoding, so no header is counted."""
 
 _SENT_BY_GNBS = ("bytes_sent", "busiest_gnb", "busiest_messages", "busiest_bytes")
 
@@ -40,6 +44,16 @@ class Inference:
         lists = {name: list(map(list, getattr(self, name))) for name in ("pruned_edges", "edges")}
         unset = [name for name in _SENT_BY_GNBS if not getattr(self, name)]
         return {name: value for name, value in (vars(self) | lists).items() if name not in unset}
+
+
+def traffic(names: Sequence[str], sent: Ints) -> dict[str, Any]:
+    """The counts of an `Inference`, from a row for each gNB: its messages, values and bytes."""
+    messages, values, sizes = sent.T.tolist()
+    counts = {"messages_sent": sum(messages), "values_sent": sum(values), "bytes_sent": sum(sizes)}
+    if most := max(sizes, default=0):
+        gnb = sizes.index(most)
+        counts.update(busiest_gnb=names[gnb], busiest_messages=messages[gnb], busiest_bytes=most)
+    return counts
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -5,16 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crabpgm.planning.plan import Plan
+from crabpgm.planning.plan import BYTES_PER_VALUE, Plan
 from crabpgm.radio.beams import OFF, Codebook
 from crabpgm.radio.network import Network
 from crabpgm.simulation.accumulators import Numbering, Squares, added
 from crabpgm.simulation.results import MethodResult, Period, Table
 from crabpgm.simulation.step import Step
 from crabpgm.support.arrays import Floats
-
-BYTES_PER_VALUE = 8
-"""Where a method does not count its bytes: a double for each value, and no header."""
 
 
 class Ledger:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -49,9 +48,7 @@ class Standing:
         """The network with a zone for each vehicle, which has the paths of the one it stands at."""
         whole = self._network
         picked, start = spans(self._start[zone], self._start[zone + 1])
-        picked = self._order[picked]
-        columns: list[Any] = [None if each is None else each[picked] for each in self._paths]
-        paths = type(self._paths)(*columns)
+        paths = self._paths.take(self._order[picked])
         return replace(
             whole,
             zone_ids=ids,

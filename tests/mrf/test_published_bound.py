@@ -15,10 +15,7 @@ from benchmarks.inference import load, published
 from crabpgm import infer
 from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.inference import Inference
-
-
-def unwatched(work):
-    pass
+from tests.mrf.test_bounds import unwatched
 
 
 def factors_within(path, allowed):

@@ -134,7 +134,7 @@ class _Ascent:
         if not (regions.buckets.shift >= 0).any():
             answer = self.answer
             answer.marginals, answer.log_z = regions.beliefs(self._watch), bound
-            answer.method, answer.exact, answer.lower, answer.upper = _NAME, True, bound, bound
+            answer.prove(bound, _NAME)
             return 1
         self.answer.offer_upper(bound + regions.rounding())
         # Many mini-buckets that all move at once overshoot.

@@ -134,12 +134,8 @@ def _plan(
         first_bucket = bucket
         while waiting:
             begin = end = scope_start[tables]
-            product, left, seen_in[variable], largest = (
-                float(sizes[variable]),
-                0,
-                bucket,
-                members[0],
-            )
+            product, left, largest = float(sizes[variable]), 0, members[0]
+            seen_in[variable] = bucket
             for place in range(waiting):
                 table, grown = members[place], product
                 if end + 2 * (scope_start[table + 1] - scope_start[table]) > len(scopes):

@@ -36,4 +36,4 @@ def enumerate_states(query: Query, answer: Answer) -> None:
             rows = [np.einsum(shares, axes, [axis]) / shares.sum() for axis in axes]
         answer.marginals = np.concatenate(rows)
         answer.log_z = total = total + math.log(shares.sum())
-    answer.method, answer.exact, answer.lower, answer.upper = "exact", True, total, total
+    answer.prove(total, "exact")

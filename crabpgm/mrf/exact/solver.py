@@ -81,7 +81,7 @@ def eliminate(run: Elimination, budget: Budget, answer: Answer) -> None:
         answer.states, total = states, run.graph.score(states)
     else:
         answer.log_z, answer.marginals = total, marginals
-    answer.method, answer.exact, answer.lower, answer.upper = "exact", True, total, total
+    answer.prove(total, "exact")
 
 
 def solved(graph: FactorGraph, goal: Goal, budget: Budget, rng: np.random.Generator) -> Answer:

@@ -73,10 +73,15 @@ def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[
             if label not in states:
                 raise unknown_state(source, variable, label[:100], model.states(variable))
             state = states[label]
-        if evidence.setdefault(variable, state) != state:
-            both = f"both {evidence[variable]!r} and {state!r}"
-            raise InputError(f"{source}: {describe([variable])} is observed as {both}")
+        observe(evidence, variable, state, source)
     return evidence
+
+
+def observe(evidence: dict[Any, Any], variable: Hashable, state: Hashable, source: str) -> None:
+    """Add an observation, which must agree with any that is there."""
+    if evidence.setdefault(variable, state) != state:
+        both = f"both {evidence[variable]!r} and {state!r}"
+        raise InputError(f"{source}: {describe([variable])} is observed as {both}")
 
 
 def _by_spelling(names: Iterable[Hashable]) -> dict[str, Hashable]:

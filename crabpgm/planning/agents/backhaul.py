@@ -8,8 +8,6 @@ import numpy as np
 
 from crabpgm.planning.agents.messages import Message
 
-MESSAGES, VALUES, BYTES = range(3)
-
 
 def stream(seed: int, name: str, purpose: str) -> np.random.Generator:
     """Random numbers that depend on a gNB's id, and not on where it stands in the file."""
@@ -27,7 +25,7 @@ class Backhaul:
             lambda: defaultdict(list)
         )
         self.sent = np.zeros((len(names), 3), np.int64)
-        """By sender: `MESSAGES`, `VALUES` and `BYTES`, lost ones included."""
+        """By sender: messages, values and bytes, lost ones included."""
 
     def post(self, sender: int, outbox: Mapping[int, Message]) -> None:
         """Send one gNB's messages, which are given by receiver."""

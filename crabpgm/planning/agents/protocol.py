@@ -6,12 +6,12 @@ from typing import TypeVar
 import numpy as np
 
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import BYTES, MESSAGES, VALUES, Backhaul
+from crabpgm.planning.agents.backhaul import Backhaul
 from crabpgm.planning.agents.messages import Message
 from crabpgm.planning.agents.options import AgentOptions
 from crabpgm.planning.agents.sites import Site, sites_of
 from crabpgm.planning.forecast import forecast
-from crabpgm.planning.plan import Inference
+from crabpgm.planning.plan import Inference, traffic
 from crabpgm.planning.task import Outcome, Task
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
@@ -47,9 +47,6 @@ def run(
             outboxes = step_all(agents, backhaul.deliver(exchange))
             before, choice, done = choice, _held(agents, task), done + 1
             advance()
-    total = backhaul.sent.sum(axis=0).tolist()
-    busiest = int(backhaul.sent[:, BYTES].argmax()) if total[BYTES] else None
-    most = [0, 0, 0] if busiest is None else backhaul.sent[busiest].tolist()
     inference = Inference(
         converged=done > 0 and np.array_equal(before, choice),
         iterations=done,
@@ -59,12 +56,7 @@ def run(
             for other in site.neighbours[site.neighbours > site.address].tolist()
         ),
         rounds=sum(step < done for step in rounds),
-        messages_sent=total[MESSAGES],
-        values_sent=total[VALUES],
-        bytes_sent=total[BYTES],
-        busiest_gnb=None if busiest is None else names[busiest],
-        busiest_messages=most[MESSAGES],
-        busiest_bytes=most[BYTES],
+        **traffic(names, backhaul.sent),
     )
     return Outcome(choice, inference=inference)
 

@@ -13,13 +13,10 @@ from crabpgm.mrf.bp.result import run_behind
 from crabpgm.planning.candidates import Candidates
 from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, mean_rates
 from crabpgm.planning.memory_budget import precheck_chi
-from crabpgm.planning.plan import Inference
+from crabpgm.planning.plan import BYTES_PER_VALUE, Inference, traffic
 from crabpgm.planning.task import Outcome, Task, method, ranked
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats
-
-_BYTES_PER_VALUE = 8
-"""The paper gives no encoding, so no header is counted."""
 
 
 class CrabOptions(ChiOptions):
@@ -55,19 +52,14 @@ def _by_messages(
         prune=True,
         significance=edges.significance,
     )
-    sent_by = zip(scorer.network.gnb_ids, run_behind(result).problem.sent_by.tolist(), strict=True)
-    busiest, (messages, values) = max(sent_by, key=lambda gnb: gnb[1][1], default=(None, (0, 0)))
+    messages, values = run_behind(result).problem.sent_by.T
+    sent = np.column_stack([messages, values, BYTES_PER_VALUE * values])
     inference = Inference(
         converged=result.converged,
         iterations=result.total_iterations,
         pruned_edges=tuple((str(g), str(h)) for g, h in result.pruned_edges),
         edges=edges.named(scorer.network),
-        messages_sent=result.messages_sent,
-        values_sent=result.values_sent,
-        bytes_sent=_BYTES_PER_VALUE * result.values_sent,
-        busiest_gnb=busiest if values else None,
-        busiest_messages=messages,
-        busiest_bytes=_BYTES_PER_VALUE * values,
+        **traffic(scorer.network.gnb_ids, sent),
     )
     return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
 
