@@ -85,10 +85,12 @@ class Dispatcher:
             self._lacks |= self._ask(newcomers)
         known = [worker for worker in threads if worker in self._lacks]
         able = {worker: threads[worker] for worker in known if not self._lacks[worker]}
-        faults = [f"the Dask worker at {w} {self._lacks[w]}" for w in known if self._lacks.get(w)]
-        if faults and not able and not self._deaths.total() and not self._running:
-            more = f" (and {len(faults) - 1} more cannot run the sweep)" * (len(faults) > 1)
-            raise InputError(f"{faults[0]}{more}; install the same on every worker")
+        if known and not able and not self._deaths.total() and not self._running:
+            one_for_each = {self._lacks[worker]: worker for worker in reversed(known)}
+            faults = "; ".join(f"the Dask worker at {w} {lack}" for lack, w in one_for_each.items())
+            others = len(known) - len(one_for_each)
+            more = f" (and {others} more cannot run the sweep)" * (others > 0)
+            raise InputError(f"{faults}{more}; install the same on every worker")
         for worker in newcomers:
             if fault := self._lacks.get(worker):
                 warnings.warn(

@@ -86,7 +86,9 @@ def test_a_worker_is_named_with_what_it_lacks_and_others_do_its_share(home, clus
     (bare,) = cluster.watcher.nthreads()
     assert f"worker at {bare} cannot import crabpgm" in refusal(home, *COMMAND, address)
     cluster.worker("able")
-    assert "cannot import deadly" in refusal(home, *DEADLY_SWEEP, address)
+    said = refusal(home, *DEADLY_SWEEP, address)
+    assert "cannot import deadly" in said
+    assert f"worker at {bare} cannot import crabpgm" in said
     with started(home, "crabpgm", *COMMAND, address, "-omixed") as sweep:
         assert f"worker at {bare} cannot import crabpgm" in finish(sweep)
     assert tables(home / "mixed") == tables(home / "serial")
