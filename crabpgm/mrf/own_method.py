@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import CrabError, InputError, ModelError
+from crabpgm.errors import InputError, ModelError
 from crabpgm.mrf.method import Answer, Method, Query, Task
 from crabpgm.mrf.model.checks import describe
 from crabpgm.mrf.model.flat import FlatModel
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.users_code import blaming
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,11 @@ def own_method(given: OwnMethod | str, names: FlatModel, seed: int) -> Method:
     def method(query: Query, answer: Answer) -> None:
         limit_s = query.budget.left_s if query.budget.is_limit else None
         context = Context(query.task, dict(query.evidence or {}), limit_s, seed)
-        function = _named(given) if isinstance(given, str) else given
-        reply = function(query.mrf, context)
+        if isinstance(given, str):
+            with blaming("method", given):
+                reply = pkgutil.resolve_name(given)(query.mrf, context)
+        else:
+            reply = given(query.mrf, context)
         attribute, kind, words = _WANTED[query.task]
         found: Any = getattr(reply, attribute, reply)
         if not isinstance(found, kind):
@@ -62,20 +66,6 @@ def own_method(given: OwnMethod | str, names: FlatModel, seed: int) -> Method:
         answer.method = name
 
     return method
-
-
-def _named(reference: str) -> OwnMethod:
-    """A method that was given by name fails in one line."""
-
-    def call(mrf: PairwiseMRF, context: Context) -> object:
-        try:
-            return pkgutil.resolve_name(reference)(mrf, context)
-        except (CrabError, MemoryError):
-            raise
-        except Exception as error:
-            raise InputError(f"method {reference}: {type(error).__name__}: {error}") from error
-
-    return call
 
 
 def _states(assignment: Mapping[Any, Hashable], query: Query, names: FlatModel) -> Ints:

@@ -1,25 +1,23 @@
 """Finds the method that a caller means: one of ours, a function, its name, or a stored plan."""
 
-import contextlib
 import difflib
 import functools
 import importlib
 import inspect
 import pkgutil
-import traceback
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, create_model
 
-from crabpgm.errors import CrabError, InputError
+from crabpgm.errors import InputError
 from crabpgm.planning import methods
 from crabpgm.planning.options import HorizonOptions
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Context, Planner
 from crabpgm.planning.task import Method
 from crabpgm.radio.network import Network
+from crabpgm.support.users_code import blaming
 
 MethodLike = str | Planner | Plan | Method
 
@@ -109,7 +107,7 @@ def _imported(reference: str) -> Method:
         ".py"
     ):
         raise InputError(f"method {reference!r}: name a planner as package.module:function")
-    with _blaming(reference):
+    with blaming("planner", reference):
         found: Any = importlib.import_module(module)
     for attribute in path.split("."):
         if not hasattr(found, attribute):
@@ -123,23 +121,5 @@ def _imported(reference: str) -> Method:
 
 
 def _call(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
-    with _blaming(reference):
+    with blaming("planner", reference):
         return function(*arguments, **options)
-
-
-@contextlib.contextmanager
-def _blaming(reference: str) -> Iterator[None]:
-    """A planner that was given by name fails in one line, which says where in its own code."""
-    try:
-        yield
-    except (CrabError, MemoryError):
-        raise
-    except Exception as error:
-        package = reference.partition(":")[0].partition(".")[0]
-        places = [
-            f" at {frame.f_code.co_filename}, line {line}"
-            for frame, line in traceback.walk_tb(error.__traceback__)
-            if frame.f_globals.get("__name__", "").partition(".")[0] == package
-        ]
-        cause = f"{type(error).__name__}{''.join(places[-1:])}: {error}"
-        raise InputError(f"planner {reference}: {cause}") from error

@@ -141,6 +141,15 @@ def test_a_users_method_is_named_as_module_and_function(run, tmp_path, monkeypat
     assert "method guesses:one: AttributeError" in str(missing)
 
 
+def test_a_users_method_that_fails_is_told_the_line(run, tmp_path, monkeypatch):
+    source = tmp_path / "faulty.py"
+    source.write_text("def guess(mrf, context):\n    return 1 / 0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    error = run("infer", "tree.uai", "--method", "faulty:guess").exception
+    assert isinstance(error, InputError)
+    assert f"method faulty:guess: ZeroDivisionError at {source}, line 2" in str(error)
+
+
 def test_ctrl_c_prints_the_best_so_far(run, tmp_path, monkeypatch):
     write_uai(spin_glass(size=50), tmp_path / "wide.uai")
     monkeypatch.setattr(WeightedDraws, "add", Mock(side_effect=KeyboardInterrupt))
