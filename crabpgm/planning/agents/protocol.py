@@ -76,10 +76,10 @@ def step_all(
 ) -> dict[int, dict[int, Message]]:
     """Every agent's next messages. The agents share nothing, so any thread may run any of them."""
     outboxes: dict[int, dict[int, Message]] = {gnb: {} for gnb in agents}
-    waiting = list(agents)
+    waiting = iter(agents)  # Steps differ in cost, so a thread takes the next when it is free.
 
     def work(part: int, parts: int) -> None:
-        for gnb in waiting[part::parts]:
+        for gnb in waiting:
             outboxes[gnb] = agents[gnb].step(inboxes.get(gnb, ()))
 
     in_parallel(work, most=len(agents))
