@@ -25,7 +25,7 @@ FCD = """<?xml version="1.0" encoding="UTF-8"?>
 FRAMES = [[59.5, ["é", "b.0"], [[100, 20.5], [300, -4]], [[3, 0], [0, -2]]], [60, [], [], []]]
 SAME = {
     "plain": FCD,
-    "gzip": gzip.compress(FCD.encode()),
+    "gzip": gzip.compress(FCD.encode(), mtime=0),
     "utf-16 under an old declaration": FCD.encode("utf-16"),
     "declared code page": FCD.replace("UTF-8", "ISO-8859-1").encode("latin-1"),
     "mark and blank line": f"\ufeff\n{FCD}",
@@ -123,7 +123,7 @@ def test_a_slow_vehicle_near_the_origin_is_in_metres(tmp_path, track):
     ("content", "message"),
     [
         (FCD[:-40], "the file is cut short"),
-        (gzip.compress(FCD.encode())[:-20], "damaged or cut short"),
+        (gzip.compress(FCD.encode(), mtime=0)[:-20], "damaged or cut short"),
         (FCD.replace("60.00", "59"), "line 8: time 59 follows time 59.5"),
         (FCD.replace("b.0", "é"), "line 6: duplicate id 'é'"),
         (FCD.replace('x="300.00"', ""), "line 6: x is missing"),

@@ -127,7 +127,7 @@ def test_a_fault_is_named_with_its_line(file, old, new, message, piece, monkeypa
 
 
 def test_a_file_cut_anywhere_is_refused(file):
-    parts, zipped = MODEL.split(), gzip.compress(MODEL.encode())
+    parts, zipped = MODEL.split(), gzip.compress(MODEL.encode(), mtime=0)
     cuts = [" ".join(parts[:n]) for n in range(1, len(parts))]
     for content in cuts + [zipped[:n] for n in range(2, len(zipped))]:
         with pytest.raises(InputError, match="cut short"):

@@ -44,7 +44,7 @@ def test_other_bytes_are_windows_text_with_one_warning(read, data):
     ("data", "message"),
     [
         (None, "cannot read: no such file"),
-        (gzip.compress(TEXT.encode())[:-6], "damaged or cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-6], "damaged or cut short"),
         (TEXT.encode("utf-16")[:-1], "not readable as utf-16"),
         (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
     ],
