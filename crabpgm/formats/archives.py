@@ -8,8 +8,9 @@ import zlib
 from collections.abc import Iterator, Sequence
 
 from crabpgm.errors import InputError
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_FILE_BYTES, MAX_MEMBERS, check_count
-from crabpgm.formats.spelling import shown, squeezed, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.reading import open_input
 from crabpgm.support.writing import PathLike
 
@@ -24,12 +25,12 @@ def choose_part(
     where: str, names: Sequence[str], kind: str, holding: str = "", wanted: str | None = None
 ) -> str:
     """The `wanted` part, or the only one, or the only one named for what it is `holding`."""
-    listed = ", ".join(map(shown, names[:12])) + ", ..." * (len(names) > 12)
+    listed = ", ".join(map(quoted, names[:12])) + ", ..." * (len(names) > 12)
     if wanted is not None:
-        for same in (str, squeezed, _stem):
+        for same in (str, normalised_key, _stem):
             if found := [name for name in names if same(name) == same(wanted)]:
                 return found[0]
-        raise InputError(f"{where}: there is no {kind} {shown(wanted)}, only {listed}")
+        raise InputError(f"{where}: there is no {kind} {quoted(wanted)}, only {listed}")
     if len(names) == 1:
         return names[0]
     usual = [name for name in names if re.fullmatch(_USUAL_NAMES.get(holding, "-"), _stem(name))]
@@ -38,12 +39,12 @@ def choose_part(
             f"{where}: the {holding} could be in any {kind} of {listed}; "
             f"name one after the file, as in {where}#{names[0]}"
         )
-    warn(f"{where}: of {listed}, read the {kind} {shown(usual[0])}; for another, add #NAME")
+    warn(f"{where}: of {listed}, read the {kind} {quoted(usual[0])}; for another, add #NAME")
     return usual[0]
 
 
 def _stem(name: str) -> str:
-    return squeezed(re.sub(r".*/|\.\w+$", "", name))
+    return normalised_key(re.sub(r".*/|\.\w+$", "", name))
 
 
 def members(path: PathLike) -> list[zipfile.ZipInfo]:

@@ -12,10 +12,11 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from crabpgm.errors import InputError
+from crabpgm.formats.keys import did_you_mean, is_note, split_known_keys
 from crabpgm.formats.limits import MAX_BRACKETS, MAX_DEPTH, MAX_FILE_BYTES, check_count
-from crabpgm.formats.numerals import Notation
-from crabpgm.formats.records import first_repeat, split_list
-from crabpgm.formats.spelling import is_note, shown, sort_keys, suggestion
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import NumberFormat, split_list
+from crabpgm.formats.tables.records import first_repeat
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import read_text
 from crabpgm.support.writing import PathLike, write_pieces
@@ -70,7 +71,7 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
 def check_format(value: object, newest: int, where: str) -> None:
     """Refuse a `format` that this release does not know."""
     try:
-        version = Notation().number(value)
+        version = NumberFormat().number(value)
     except ValueError:
         version = 0.0
     if version > newest:
@@ -80,16 +81,16 @@ def check_format(value: object, newest: int, where: str) -> None:
         )
     if version < 1 or not version.is_integer():
         known = " or ".join(map(str, range(1, newest + 1)))
-        raise InputError(f"{where}: format must be {known}, not {shown(value)}")
+        raise InputError(f"{where}: format must be {known}, not {quoted(value)}")
 
 
 def read_settings(model: type[Settings], value: object, where: str) -> Settings:
     """Settings from a JSON object, in which every key must be known."""
-    given, unknown = sort_keys(value, model.model_fields, where, keep_nulls=True)
+    given, unknown = split_known_keys(value, model.model_fields, where, keep_nulls=True)
     for key in unknown:
         if not is_note(key):
-            hint = suggestion(key, model.model_fields)
-            raise InputError(f"{where}: unknown setting {shown(key)}; {hint}")
+            hint = did_you_mean(key, model.model_fields)
+            raise InputError(f"{where}: unknown setting {quoted(key)}; {hint}")
     for name, entry in given.items():
         try:
             given[name] = _like(model.model_fields[name].default, entry)
@@ -110,7 +111,7 @@ def first_fault(error: ValidationError, where: str) -> str:
     if fault["type"] == "missing":
         return f"{where} is missing"
     rule = re.sub(r"^\w+ should| after validation.*|, got .*", "", fault["msg"])
-    return f"{where} must{rule}, not {shown(fault['input'])}"
+    return f"{where} must{rule}, not {quoted(fault['input'])}"
 
 
 def _like(default: object, entry: object) -> object:
@@ -124,7 +125,7 @@ def _like(default: object, entry: object) -> object:
         return tuple(_like(default[0], item) for item in split_list(entry))
     if type(entry) is int:
         return entry
-    number = Notation().number(entry)
+    number = NumberFormat().number(entry)
     if math.isnan(number):
         raise ValueError("must be a finite number, not NaN")
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
@@ -169,7 +170,9 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     pairs = [(key, value) for key, value in pairs if key == "name" or not is_note(key)]
     if repeat := first_repeat([key for key, _ in pairs]):
         (key, first), (_, second) = (pairs[at] for at in repeat)
-        raise InputError(f"{shown(key)} is given twice, as {shown(first)} and as {shown(second)}")
+        raise InputError(
+            f"{quoted(key)} is given twice, as {quoted(first)} and as {quoted(second)}"
+        )
     return entries
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.arrays import Bools, Floats
 
 if TYPE_CHECKING:
@@ -55,13 +55,13 @@ class Projection:
         axes = self._plane.axis_info[:2]
         if not self._plane.is_projected or any(axis.unit_name != "metre" for axis in axes):
             raise InputError(
-                f"{where}: {shown(crs)} is not a projection in metres; "
+                f"{where}: {quoted(crs)} is not a projection in metres; "
                 "leave crs out, and give positions as lat and lon"
             )
         try:
             self._forward = pyproj.Transformer.from_crs(WGS84, self._plane, always_xy=True)
         except pyproj.exceptions.ProjError:
-            raise InputError(f"{where}: PROJ cannot convert positions to {shown(crs)}") from None
+            raise InputError(f"{where}: PROJ cannot convert positions to {quoted(crs)}") from None
 
     @classmethod
     def around(cls, lon_lat: Floats) -> "Projection":
@@ -89,7 +89,7 @@ class Projection:
         for length_m in self._measure(np.array([xy, xy]), np.eye(2))[1]:
             if not abs(length_m - 1) <= _SCALE_ERROR:
                 raise InputError(
-                    f"{where}: {shown(self.crs)} distorts distances here: one of its metres is "
+                    f"{where}: {quoted(self.crs)} distorts distances here: one of its metres is "
                     f"{length_m:.2f} m; use a local projection, or lat and lon without crs"
                 )
 
@@ -111,7 +111,7 @@ class Projection:
         moved = Projection(text.replace(" +no_defs", "").replace(" +type=crs", ""))
         back = moved.to_plane(self.to_lon_lat((probe_xy - offset_m)[None]))
         if not np.allclose(back, probe_xy, rtol=0, atol=0.01):
-            raise InputError(f"PROJ cannot add an offset to {shown(self.crs)}")
+            raise InputError(f"PROJ cannot add an offset to {quoted(self.crs)}")
         return moved
 
     def _measure(self, xy: Floats, steps: Floats) -> tuple[Floats, Floats]:
@@ -130,7 +130,7 @@ def parse_crs(crs: str, where: str) -> "pyproj.CRS":
         return pyproj.CRS(crs)
     except (pyproj.exceptions.CRSError, ValueError):
         raise InputError(
-            f"{where}: PROJ does not know {shown(crs)}; give a code such as 'EPSG:32632'"
+            f"{where}: PROJ does not know {quoted(crs)}; give a code such as 'EPSG:32632'"
         ) from None
 
 
@@ -153,10 +153,10 @@ def reproject(points: Floats, crs: str, where: str) -> Floats:
             )
             break
     else:
-        raise InputError(f"{where}: PROJ cannot convert from {shown(source.name)}")
+        raise InputError(f"{where}: PROJ cannot convert from {quoted(source.name)}")
     if rough and not re.match("WGS ?(19)?84|GRS ?(19)?80", getattr(source.ellipsoid, "name", "")):
         warn(
-            f"{where}: PROJ knows no shift from the datum of {shown(source.name)} to WGS 84, so "
+            f"{where}: PROJ knows no shift from the datum of {quoted(source.name)} to WGS 84, so "
             "positions may be off by 100 m or more"
         )
     return np.column_stack(transformer.transform(*points.T.tolist()))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from xml.parsers import expat
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Layout
 from crabpgm.formats.limits import MAX_DEPTH, check_count
-from crabpgm.formats.records import Records
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.records import Records
 from crabpgm.support.reading import open_input, peek, read_blocks
 from crabpgm.support.writing import PathLike
 
@@ -104,7 +104,7 @@ class _Listener:
         if ":" in tag:
             tag = tag.partition(":")[2]
         if self.depth == 1 and tag not in self.kind.roots:
-            raise InputError(f"{self.where}: not {self.kind.name}: its root is {shown(tag)}")
+            raise InputError(f"{self.where}: not {self.kind.name}: its root is {quoted(tag)}")
         if self.depth > MAX_DEPTH:
             check_count(self.where, self.depth, MAX_DEPTH, "levels of nesting", "close the tags")
         if tag in self.tags:
@@ -148,7 +148,7 @@ class _Listener:
         raise InputError(f"{self.where}: declares XML entities, which are not read; remove them")
 
 
-def records_of(elements: Sequence[Element], layout: Layout, path: PathLike) -> Records:
+def records_of(elements: Sequence[Element], layout: TableLayout, path: PathLike) -> Records:
     """The attributes of some elements, as the columns of a layout."""
     cells = {
         column.name: [element.attributes.get(column.name) for element in elements]

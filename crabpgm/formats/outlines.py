@@ -16,8 +16,8 @@ from crabpgm.formats.gis.geojson import is_geojson, read_geojson
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.gis.shape_tables import layer_in_csv, layer_in_frame
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
-from crabpgm.formats.numerals import Notation
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import NumberFormat
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 
@@ -61,7 +61,7 @@ def read_outlines(value: object, where: str) -> Outlines:
     if isinstance(value, Layer):
         return _from_layer(value)
     if not isinstance(value, Iterable) or isinstance(value, str | bytes):
-        raise InputError(f"{where}: must be a list of outlines, or GeoJSON, not {shown(value)}")
+        raise InputError(f"{where}: must be a list of outlines, or GeoJSON, not {quoted(value)}")
     items = value.tolist() if isinstance(value, np.ndarray) and value.ndim else list(value)
     if set(map(type, items)) - {list} and any(map(is_geojson, items)):
         shapes = [i if is_geojson(i) else {"type": "Polygon", "coordinates": [i]} for i in items]
@@ -91,7 +91,7 @@ def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -
         if not isinstance(ring, list | tuple | np.ndarray) or len(ring) < 3:
             raise InputError(
                 f"{place(number)}: an outline must be a list of at least 3 points, "
-                f"[[x, y], ...], not {shown(ring)}"
+                f"[[x, y], ...], not {quoted(ring)}"
             )
     sizes = np.fromiter(map(len, rings), np.int64, len(rings))
     check_count(where, int(sizes.sum()), MAX_CORNERS, "corners", "keep those near the gNBs")
@@ -118,15 +118,15 @@ def _plain_corners(rings: Sequence[Any]) -> Floats | None:
 def _typed_corners(rings: Sequence[Any], place: Callable[[int], str]) -> Iterator[list[float]]:
     """Corners one by one: numbers may be in quotes, and a height is dropped."""
     points = (point for ring in rings for point in ring if isinstance(point, list))
-    notation = Notation(points)
+    notation = NumberFormat(points)
     for number, ring in enumerate(rings):
         for point in ring:
             try:
                 if not isinstance(point, list | tuple | np.ndarray) or not 2 <= len(point) <= 4:
-                    raise ValueError(f"must be [x, y], not {shown(point)}")
+                    raise ValueError(f"must be [x, y], not {quoted(point)}")
                 xy = [notation.number(value) for value in point[:2]]
                 if not all(abs(value) <= MAX_COORDINATE_M for value in xy):
-                    raise ValueError(f"must be finite and within ±1e8, not {shown(point)}")
+                    raise ValueError(f"must be finite and within ±1e8, not {quoted(point)}")
             except ValueError as error:
                 raise InputError(f"{place(number)}: a corner {error}") from None
             yield xy

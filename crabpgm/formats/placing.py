@@ -7,9 +7,9 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import Projection, check_near, could_be_degrees, evidently_degrees
+from crabpgm.formats.messages import warn
 from crabpgm.formats.outlines import Outlines
-from crabpgm.formats.records import Records
-from crabpgm.formats.spelling import warn
+from crabpgm.formats.tables.records import Records
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Floats
 

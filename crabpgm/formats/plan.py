@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from crabpgm.errors import InputError, OutputError
-from crabpgm.formats.columns import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, Layout
 from crabpgm.formats.documents import (
     check_format,
     collector_paused,
@@ -19,11 +18,14 @@ from crabpgm.formats.documents import (
     read_json,
     write_json,
 )
+from crabpgm.formats.keys import closest_key, split_known_keys
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.network import has_beams
 from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
-from crabpgm.formats.records import Records, is_blank, records_from_objects
-from crabpgm.formats.spelling import closest, shown, sort_keys, warn
-from crabpgm.formats.tables import read_table
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.files import read_table
+from crabpgm.formats.tables.layouts import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, TableLayout
+from crabpgm.formats.tables.records import Records, records_from_objects
 from crabpgm.planning.plan import PLAN_FORMAT, Inference, Marginal, Plan
 from crabpgm.radio.beams import Beam, Configuration
 from crabpgm.radio.network import Network
@@ -108,14 +110,16 @@ def _from_table(rows: Records) -> Plan:
 
 
 def _from_document(document: object, where: str) -> Plan:
-    entries, unknown = sort_keys(document, _KEYS, where)
+    entries, unknown = split_known_keys(document, _KEYS, where)
     check_format(entries.get("format", PLAN_FORMAT), PLAN_FORMAT, where)
     if "features" in unknown and "gnbs" not in entries:
         raise InputError(f"{where}: GeoJSON plans are for maps; read the .json or .csv plan")
     if "zones" in unknown and not has_beams(entries.get("gnbs")):
         raise InputError(f"{where}: this is a network, not a plan")
     if "gnbs" not in entries:
-        slips = [f"; did you mean it by {shown(key)}?" for key in unknown if closest(key, ["gnbs"])]
+        slips = [
+            f"; did you mean it by {quoted(key)}?" for key in unknown if closest_key(key, ["gnbs"])
+        ]
         raise InputError(f"{where}: 'gnbs' is missing{''.join(slips[:1])}")
     gnbs = records_from_objects(_null_as_silent(entries["gnbs"]), PLANNED_GNBS, f"{where}: gnbs")
     ids = gnbs.unique_ids()
@@ -154,7 +158,9 @@ def _null_as_silent(gnbs: object) -> object:
 
 def _typed(kind: Any, value: object, where: str) -> Any:
     if dataclasses.is_dataclass(kind):
-        value = sort_keys(value, (field.name for field in dataclasses.fields(kind)), where)[0]
+        value = split_known_keys(value, (field.name for field in dataclasses.fields(kind)), where)[
+            0
+        ]
     try:
         part = TypeAdapter(kind).validate_python(value)
         json.dumps(part, allow_nan=False, default=dataclasses.asdict)
@@ -186,13 +192,13 @@ def _beams(records: Records) -> list[Beam]:
 
 
 def _nested(
-    owners: Records, name: str, layout: Layout, convert: Callable[[Records], list[Item]]
+    owners: Records, name: str, layout: TableLayout, convert: Callable[[Records], list[Item]]
 ) -> list[tuple[Item, ...]]:
     """Convert the lists in one column all at once, and hand each owner its share."""
     lists = owners.column(name)
     for row, cell in enumerate(lists):
         if not isinstance(cell, list | tuple):
-            fault = "is missing" if cell is None else f"must be a list, [...], not {shown(cell)}"
+            fault = "is missing" if cell is None else f"must be a list, [...], not {quoted(cell)}"
             owners.refuse(row, f"{name} {fault}")
     starts = [0, *itertools.accumulate(map(len, lists))]
 

@@ -7,8 +7,8 @@ import numpy as np
 from crabpgm.errors import InputError
 from crabpgm.formats.documents import write_json
 from crabpgm.formats.geography import Projection
-from crabpgm.formats.spelling import warn
-from crabpgm.formats.tables import write_table
+from crabpgm.formats.messages import warn
+from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan, is_tilted
 from crabpgm.planning.zones import evaluate_zones
 from crabpgm.radio.network import Network

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from crabpgm.errors import InputError
 from crabpgm.formats.plan import save_plan
-from crabpgm.formats.tables import write_table
+from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.registry import METHODS
 from crabpgm.simulation.results import Simulation

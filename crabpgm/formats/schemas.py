@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from crabpgm.formats import columns
-from crabpgm.formats.columns import Column, Layout
+from crabpgm.formats.keys import NOTE_KEYS, NOTE_MARKS
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_ID_LENGTH, MAX_PANELS
 from crabpgm.formats.network import NETWORK_FORMAT
-from crabpgm.formats.spelling import NOTE_KEYS, NOTE_MARKS
+from crabpgm.formats.tables import layouts
+from crabpgm.formats.tables.layouts import Column, TableLayout
 from crabpgm.planning.plan import PLAN_FORMAT, Inference
 from crabpgm.radio.rates import Metrics
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -28,7 +28,7 @@ _NOTES: Schema = {
 
 def network_schema() -> Schema:
     channel = _of_type(ChannelSettings) | _NOTES
-    channel["properties"]["paths"] = _or_file(_list_of(columns.PATHS), "table")
+    channel["properties"]["paths"] = _or_file(_list_of(layouts.PATHS), "table")
     coordinate = _number((-MAX_COORDINATE_M, MAX_COORDINATE_M))
     corner = {"type": "array", "items": coordinate, "minItems": 2, "maxItems": 3}
     outlines = {"type": "array", "items": {"type": "array", "items": corner, "minItems": 3}}
@@ -42,15 +42,15 @@ def network_schema() -> Schema:
         encoding=_text("The encoding of the tables named here, if they do not mark one."),
         radio=_of_type(RadioSettings) | _NOTES,
         channel=channel,
-        gnbs=_or_file(_list_of(columns.GNBS) | {"minItems": 1}, "table or map"),
-        zones=_or_file(_list_of(columns.ZONES), "table or map"),
+        gnbs=_or_file(_list_of(layouts.GNBS) | {"minItems": 1}, "table or map"),
+        zones=_or_file(_list_of(layouts.ZONES), "table or map"),
         buildings=buildings,
     )
 
 
 def plan_schema() -> Schema:
-    beams = _list_of(columns.BEAMS)
-    marginals = _list_of(columns.MARGINALS, beams=beams)
+    beams = _list_of(layouts.BEAMS)
+    marginals = _list_of(layouts.MARGINALS, beams=beams)
     return _document(
         "crabpgm plan",
         PLAN_FORMAT,
@@ -59,7 +59,7 @@ def plan_schema() -> Schema:
         settings={"type": "object", "description": "The options that the method ran with."},
         crs=_text("The network's projection, if it has one."),
         directions_from=_text("What direction_deg is measured from, in words."),
-        gnbs=_list_of(columns.PLANNED_GNBS, beams=beams, marginals=marginals),
+        gnbs=_list_of(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
         metrics=_metrics(),
         inference=_of_type(Inference),
     )
@@ -92,7 +92,7 @@ def _of_type(kind: type) -> Schema:
     return schema
 
 
-def _list_of(layout: Layout, **lists: Schema) -> Schema:
+def _list_of(layout: TableLayout, **lists: Schema) -> Schema:
     properties = {
         column.name: {"description": column.description} | (lists.get(column.name) or _cell(column))
         for column in layout.columns

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import GNBS, Layout
 from crabpgm.formats.geography import Box
 from crabpgm.formats.markup import COMMENT, Kind, read_elements, records_of
-from crabpgm.formats.spelling import warn
+from crabpgm.formats.messages import warn
 from crabpgm.formats.sumo_location import Location, trusted_projection
 from crabpgm.formats.sumo_options import noted_options
 from crabpgm.formats.sumo_polygons import Roads, read_buildings
-from crabpgm.formats.trace.files import open_trace
-from crabpgm.formats.trace.instant import read_time, time_in, time_text, with_vehicles
+from crabpgm.formats.tables.layouts import GNBS, TableLayout
+from crabpgm.formats.trace.loading import open_trace
+from crabpgm.formats.trace.snapshots import parse_user_time, time_in, time_text, with_vehicles
 from crabpgm.radio.network import Network
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
@@ -25,7 +25,7 @@ from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike
 
 _ROADS = Kind("a SUMO road network (.net.xml)", ("net",))
-_JUNCTIONS = Layout(
+_JUNCTIONS = TableLayout(
     "traffic lights", (GNBS["id"], GNBS["x"], GNBS["y"]), GNBS.limit, "give a --bbox"
 )
 _SAME_TIME_S = 1e-6
@@ -80,7 +80,7 @@ def import_sumo(
         (('g0',), ('J',), ('bus',), 6.0)
     """
     box = box or Box()
-    wanted = None if time_s is None else read_time(time_s)
+    wanted = None if time_s is None else parse_user_time(time_s)
     with stage(f"reading {net}"):
         junctions, gnb_xy, location = _read_net(net, box)
     options = noted_options(read_elements(net, _ROADS, {COMMENT, *_ROADS.roots}))

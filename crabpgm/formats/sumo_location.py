@@ -12,7 +12,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.geography import WGS84, Projection, parse_crs
 from crabpgm.formats.limits import MAX_COORDINATE_M
 from crabpgm.formats.markup import Element
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
@@ -138,7 +138,7 @@ def _moved(crs: str, offset_m: Floats) -> Projection:
         terms |= {"+proj": "tmerc", "+lon_0": str(meridian), "+k": "0.9996", "+x_0": "500000"}
         terms["+y_0"] = str(10_000_000 * south)
     if "+x_0" not in terms or "+y_0" not in terms:
-        raise InputError(f"PROJ cannot add an offset to {shown(crs)}")
+        raise InputError(f"PROJ cannot add an offset to {quoted(crs)}")
     for name, extra_m in zip(("+x_0", "+y_0"), offset_m, strict=True):
         terms[name] = f"{float(terms[name]) + extra_m:.3f}"
     return Projection(" ".join(f"{name}={value}".rstrip("=") for name, value in terms.items()))
@@ -176,5 +176,5 @@ def points_of(element: Element, name: str, path: PathLike, default: str = "") ->
         if (np.abs(points) <= MAX_COORDINATE_M).all():
             return points
     raise InputError(
-        f"{path}, line {element.line}: {name} must be points such as 10.5,20, not {shown(text)}"
+        f"{path}, line {element.line}: {name} must be points such as 10.5,20, not {quoted(text)}"
     )

@@ -11,8 +11,8 @@ from crabpgm.formats.geography import Projection, check_near
 from crabpgm.formats.gis.buildings import height_of
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.markup import END, Element, Kind, read_elements
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
-from crabpgm.formats.spelling import shown, warn
 from crabpgm.formats.sumo_location import Location, points_of
 from crabpgm.formats.sumo_options import is_on
 from crabpgm.radio.network import Buildings
@@ -79,7 +79,7 @@ def read_buildings(
     known_m = None if np.isnan(heights_m).all() else heights_m
     buildings = drop_closing_corners(Buildings.from_outlines(outlines, known_m))
     if not found:
-        others = ", ".join(shown(kind) for kind, _ in seen.most_common(5)) or "none"
+        others = ", ".join(quoted(kind) for kind, _ in seen.most_common(5)) or "none"
         warn(f"{path}: no polygon is a building (types found: {others}); see --building-type")
     elif not outlines:
         warn(f"{path}: none of its {found} buildings lies in --bbox")

@@ -9,7 +9,7 @@ from typing import Any
 from crabpgm.errors import InputError, OutputError
 from crabpgm.formats.documents import read_json, write_json
 from crabpgm.formats.results import tidy
-from crabpgm.formats.tables import write_table
+from crabpgm.formats.tables.files import write_table
 from crabpgm.simulation.estimates import Comparisons, Estimate, Estimates
 from crabpgm.simulation.grid import Point, Run
 from crabpgm.simulation.outcome import Outcome

@@ -7,8 +7,9 @@ from dataclasses import replace
 import pytest
 
 from crabpgm import TooLargeError, load_network, load_plan, load_trace, save_network
-from crabpgm.formats import documents, limits, tables
+from crabpgm.formats import documents, limits
 from crabpgm.formats.network import saving as network_format
+from crabpgm.formats.tables.files import Table
 from crabpgm.support import memory
 from tests.formats.samples import FROZEN, document, plain, written
 
@@ -19,7 +20,7 @@ def no_parsing(monkeypatch):
         pytest.fail("parsed a file that is past a limit")
 
     monkeypatch.setattr(documents.json, "loads", fail)
-    monkeypatch.setattr(tables.Table, "records", fail)
+    monkeypatch.setattr(Table, "records", fail)
 
 
 @pytest.mark.slow

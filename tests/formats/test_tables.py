@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crabpgm import CrabWarning, InputError, load_network
-from crabpgm.formats.columns import ZONES
-from crabpgm.formats.tables import read_table, write_table
+from crabpgm.formats.tables.files import read_table, write_table
+from crabpgm.formats.tables.layouts import ZONES
 from tests.formats.samples import document, plain, written
 
 CLEAN = "id,x,y,vehicles\nCafé,1200.5,-20.25,3\n7,80,1.125,1\n"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from crabpgm import InputError, OutputError, load_network, load_trace
-from crabpgm.formats.trace import is_trace, save_trace, sources, spool, zones_at
+from crabpgm.formats.trace import external_sort, is_trace, loading, save_trace, zones_at
 from crabpgm.simulation.city import City
 from tests.formats.samples import FROZEN, document, plain, written
 
@@ -75,7 +75,7 @@ def test_saved_traces_come_back(tmp_path, name):
 
 
 def test_frames_that_straddle_batches_are_joined(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 2)
+    monkeypatch.setattr(loading, "BATCH_ROWS", 2)
     rows = [f"{time},{name},{time},500\n" for time in (0, 1) for name in "abc"]
     frames = frames_of(tmp_path, "time,id,x,y\n" + "".join(rows))
     assert frames == [[time, list("abc"), [[time, 500]] * 3, None] for time in (0, 1)]
@@ -166,9 +166,9 @@ def by_vehicle(folder, vehicles, seconds):
 
 @pytest.fixture
 def little_room(monkeypatch):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 700)
-    monkeypatch.setattr(spool, "BLOCK_ROWS", 640)
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(loading, "BATCH_ROWS", 700)
+    monkeypatch.setattr(external_sort, "BLOCK_ROWS", 640)
+    monkeypatch.setattr(external_sort, "IN_MEMORY_BYTES", 1000)
 
 
 @pytest.mark.usefixtures("little_room")
@@ -189,9 +189,9 @@ def test_no_room_to_sort_is_said(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_a_table_sorted_by_vehicle(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 5000)
-    monkeypatch.setattr(spool, "BLOCK_ROWS", 5000)
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 2**18)
+    monkeypatch.setattr(loading, "BATCH_ROWS", 5000)
+    monkeypatch.setattr(external_sort, "BLOCK_ROWS", 5000)
+    monkeypatch.setattr(external_sort, "IN_MEMORY_BYTES", 2**18)
 
     def peak_bytes(seconds):
         path = by_vehicle(tmp_path, 200, seconds)

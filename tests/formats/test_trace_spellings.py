@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from crabpgm import CrabWarning, InputError, load_network, load_trace
-from crabpgm.formats.trace import sources
+from crabpgm.formats.trace import loading
 from tests.formats.samples import written
 
 CARS = {"a": (-340, 330, 9, 2), "b": (350, -225, -11, 0), "c": (220, 490, 3, -8)}
@@ -97,7 +97,7 @@ def test_a_clock_passes_midnight_in_any_order_of_rows(tmp_path, spell, order):
 
 @pytest.mark.parametrize("spell", ["%H:%M:%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%Y %H:%M:%S"])
 def test_a_later_batch_corrects_the_reading_of_earlier_ones(tmp_path, monkeypatch, spell):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 4)
+    monkeypatch.setattr(loading, "BATCH_ROWS", 4)
     assert_clean(read(tmp_path, "time,id,x,y", timed(spell)[::-1]))
 
 

@@ -108,7 +108,7 @@ def _pairs(flag: str, form: str, assignments: list[str] | None) -> Iterator[tupl
 @contextlib.contextmanager
 def _notes_as_results() -> Iterator[None]:
     """The readers' notes are what this command has to say, so they go to standard output."""
-    from crabpgm.formats.spelling import NOTES
+    from crabpgm.formats.messages import NOTES
 
     def divert(record: logging.LogRecord) -> bool:
         say(record.getMessage())

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from crabpgm.errors import InputError
 from crabpgm.formats.gis.layer import Feature, Layer
 from crabpgm.formats.gis.osm import INCOMPLETE
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_HEIGHT_M
-from crabpgm.formats.measures import metres
-from crabpgm.formats.spelling import note, several, squeezed, tally, warn
+from crabpgm.formats.messages import counted, format_counts, note, warn
+from crabpgm.formats.tables.cells import parse_height
 
 LEVEL_M = 3.0
 
@@ -55,7 +56,7 @@ class Building(NamedTuple):
 
 def buildings_in(layer: Layer) -> list[Building]:
     """The features that block. Says what was left out."""
-    tagged = [{squeezed(k): v for k, v in feature.tags.items()} for feature in layer.features]
+    tagged = [{normalised_key(k): v for k, v in feature.tags.items()} for feature in layer.features]
     marked = layer.is_osm or any(_word(tags, "building") not in ("", *_NO) for tags in tagged)
     found, shapes, areas, heights = [], Counter[str](), Counter[str](), Counter[str]()
     for feature, tags in zip(layer.features, tagged, strict=True):
@@ -75,7 +76,7 @@ def buildings_in(layer: Layer) -> list[Building]:
 
 def height_of(tags: Tags) -> float:
     """Metres, from a height or from levels, under keys in any spelling. NaN if it is not known."""
-    return _height_m({squeezed(key): value for key, value in tags.items()}, Counter())
+    return _height_m({normalised_key(key): value for key, value in tags.items()}, Counter())
 
 
 def _report(
@@ -84,7 +85,7 @@ def _report(
     where = layer.where
     if INCOMPLETE in shapes:
         fault = (
-            f"{where}: {several(shapes.pop(INCOMPLETE), 'building')} without all the nodes or ways "
+            f"{where}: {counted(shapes.pop(INCOMPLETE), 'building')} without all the nodes or ways "
             "of a closed outline; end an Overpass query with `out geom;`"
         )
         if not kept:
@@ -92,24 +93,24 @@ def _report(
         warn(fault)
     if shapes and not kept and not areas:
         raise InputError(
-            f"{where}: holds no polygon, only {tally(shapes)}; export building outlines"
+            f"{where}: holds no polygon, only {format_counts(shapes)}; export building outlines"
         )
     if shapes:
-        warn(f"{where}: only polygons block; skipped {tally(shapes)}")
+        warn(f"{where}: only polygons block; skipped {format_counts(shapes)}")
     if doubtful := areas.pop(_BY_LAYER, 0):
         warn(
-            f"{where}: took {several(doubtful, 'building')} {_BY_LAYER} to be underground; "
+            f"{where}: took {counted(doubtful, 'building')} {_BY_LAYER} to be underground; "
             "one that is not needs a height or building:levels"
         )
     if areas:
-        note(f"{where}: left out what does not block: {tally(dict(areas.most_common()))}")
+        note(f"{where}: left out what does not block: {format_counts(dict(areas.most_common()))}")
     if layer.features and not kept:
         warn(f"{where}: holds no building above the ground, so nothing blocks")
     if heights["levels"]:
-        count = several(heights["levels"], "building")
+        count = counted(heights["levels"], "building")
         note(f"{where}: took {LEVEL_M:g} m a level for the height of {count}")
     if heights["unreadable"]:
-        count = several(heights["unreadable"], "building")
+        count = counted(heights["unreadable"], "building")
         note(f"{where}: found no usable height for {count}; one with none blocks at any height")
 
 
@@ -200,7 +201,8 @@ def _number(tags: Tags, key: str) -> float:
 
 def _largest(value: object, key: str) -> float:
     return max(
-        metres(part, key) for part in (value.split(";") if isinstance(value, str) else [value])
+        parse_height(part, key)
+        for part in (value.split(";") if isinstance(value, str) else [value])
     )
 
 

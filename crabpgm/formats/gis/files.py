@@ -18,7 +18,7 @@ from crabpgm.formats.gis.kml import read_kml
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.gis.osm import read_osm_xml, read_overpass
 from crabpgm.formats.limits import MAX_FILE_BYTES
-from crabpgm.formats.workbooks import is_workbook
+from crabpgm.formats.tables.workbooks import is_workbook
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import first_bytes, marked_encoding, read_blocks, read_text
 from crabpgm.support.writing import PathLike

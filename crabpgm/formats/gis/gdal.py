@@ -10,7 +10,7 @@ from crabpgm.formats.archives import choose_part
 from crabpgm.formats.gis.geojson import feature_of
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.limits import MAX_FEATURES, check_count
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.extras import require
 from crabpgm.support.writing import PathLike
 
@@ -45,7 +45,7 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
     except Exception as error:
         cause = " ".join(str(error).replace(file, str(path)).partition(";")[0].split())[:300]
         raise InputError(f"{path}: GDAL cannot read it: {cause}") from None
-    where = f"{path}, layer {shown(name)}" if len(layers) > 1 else str(path)
+    where = f"{path}, layer {quoted(name)}" if len(layers) > 1 else str(path)
     crs = meta["crs"]
     if not crs or "undefined" in crs[:60].lower():
         warn(

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.frames import is_missing
 from crabpgm.formats.gis.layer import Feature, Layer
-from crabpgm.formats.records import is_blank
-from crabpgm.formats.spelling import shown, sort_keys, squeezed
+from crabpgm.formats.keys import normalised_key, split_known_keys
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import is_blank, is_missing
 
 _MEMBERS = ("type", "features", "geometry", "geometries", "coordinates", "properties", "id")
 _HSTORE = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
@@ -16,7 +16,7 @@ _HSTORE = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
 def is_geojson(value: object) -> bool:
     if isinstance(value, Mapping):
-        keys = set(map(squeezed, value))
+        keys = set(map(normalised_key, value))
         return "type" in keys and bool(keys & {"features", "geometry", "geometries", "coordinates"})
     return hasattr(type(value), "__geo_interface__")
 
@@ -64,10 +64,10 @@ def _read_geopandas(frame: Any, where: str) -> Layer:
 
 def _named_crs(document: object, where: str) -> str | None:
     """The `crs` member of GeoJSON before RFC 7946, which GIS programs still write."""
-    member = sort_keys(document, ["crs"], where)[0].get("crs")
+    member = split_known_keys(document, ["crs"], where)[0].get("crs")
     for key in ("properties", "name", "code"):
         if isinstance(member, Mapping):
-            member = sort_keys(member, [key], where)[0].get(key, member)
+            member = split_known_keys(member, [key], where)[0].get(key, member)
     if type(member) is int:
         return f"EPSG:{member}"
     if not isinstance(member, str | None):
@@ -76,8 +76,8 @@ def _named_crs(document: object, where: str) -> str | None:
 
 
 def _features(node: object, where: str) -> Iterator[Feature]:
-    members, _ = sort_keys(node, _MEMBERS, where)
-    kind = squeezed(members.get("type"))
+    members, _ = split_known_keys(node, _MEMBERS, where)
+    kind = normalised_key(members.get("type"))
     if kind == "featurecollection":
         for number, child in enumerate(_items(members.get("features"), "features", where)):
             yield from _features(child, f"{where}: features[{number}]")
@@ -103,15 +103,15 @@ def _tags(properties: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _add_shape(feature: Feature, shape: object) -> None:
     where = feature.place
-    members, _ = sort_keys(getattr(shape, "__geo_interface__", shape), _MEMBERS, where)
-    kind = squeezed(members.get("type"))
+    members, _ = split_known_keys(getattr(shape, "__geo_interface__", shape), _MEMBERS, where)
+    kind = normalised_key(members.get("type"))
     if kind == "geometrycollection":
         for child in _items(members.get("geometries"), "geometries", where):
             _add_shape(feature, child)
         return
     single = kind.removeprefix("multi")
     if single not in ("point", "linestring", "linearring", "polygon"):
-        raise InputError(f"{where}: not GeoJSON: its type is {shown(members.get('type'))}")
+        raise InputError(f"{where}: not GeoJSON: its type is {quoted(members.get('type'))}")
     coordinates = _items(members.get("coordinates"), "coordinates", where)
     parts = [coordinates] if kind == single else coordinates
     if single == "polygon":
@@ -129,5 +129,5 @@ def _add_shape(feature: Feature, shape: object) -> None:
 
 def _items(value: object, name: str, where: str) -> Sequence[Any]:
     if not isinstance(value, list | tuple):
-        raise InputError(f"{where}: {name} must be a list, not {shown(value)}")
+        raise InputError(f"{where}: {name} must be a list, not {quoted(value)}")
     return value

@@ -8,7 +8,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
 from crabpgm.formats.limits import MAX_DEPTH, MAX_FILE_BYTES, check_count
-from crabpgm.formats.spelling import shown, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import declared_encoding, read_text
 from crabpgm.support.writing import PathLike
@@ -84,5 +84,5 @@ def _points(text: str, place: str) -> list[list[float]]:
         except ValueError:
             points.append([])
         if len(points[-1]) not in (2, 3):
-            raise InputError(f"{place}: coordinates must be lon,lat, not {shown(written)}")
+            raise InputError(f"{place}: coordinates must be lon,lat, not {quoted(written)}")
     return points

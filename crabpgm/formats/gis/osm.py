@@ -8,9 +8,10 @@ from typing import Any
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.markup import Kind, read_elements
-from crabpgm.formats.spelling import shown, squeezed, warn
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.support.writing import PathLike
 
 INCOMPLETE = "incomplete outline(s)"
@@ -30,7 +31,7 @@ def read_osm_xml(path: PathLike) -> Layer:
 
 def read_overpass(reply: Mapping[str, Any], where: str) -> Layer:
     if reply.get("remark"):
-        warn(f"{where}: the reply may be incomplete; the server says {shown(reply['remark'])}")
+        warn(f"{where}: the reply may be incomplete; the server says {quoted(reply['remark'])}")
     return _layer(reply["elements"], where)
 
 
@@ -65,7 +66,7 @@ def _layer(elements: Iterable[Any], where: str) -> Layer:
             check_count(where, count, MAX_CORNERS, "elements", "export a smaller area")
             if element.get("action") == "delete" or element.get("visible") in ("false", False):
                 continue
-            kind, name = squeezed(element.get("type")), str(element.get("id", f"#{count}"))
+            kind, name = normalised_key(element.get("type")), str(element.get("id", f"#{count}"))
             place = f"{where}: {kind} {name[:40]}"
             if kind not in _PARENTS and (element.get("nodes") or element.get("geometry")):
                 raise InputError(f"{place}: its type must be node, way or relation")

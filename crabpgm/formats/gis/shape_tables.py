@@ -3,19 +3,20 @@
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Column, Layout
-from crabpgm.formats.frames import records_from_table
 from crabpgm.formats.gis.files import Source
 from crabpgm.formats.gis.gdal import layer_of_columns
 from crabpgm.formats.gis.layer import Layer
-from crabpgm.formats.headers import NoHeaderError
 from crabpgm.formats.limits import MAX_FEATURES
-from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import shown
-from crabpgm.formats.tables import open_table
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.dataframes import records_from_table
+from crabpgm.formats.tables.files import open_table
+from crabpgm.formats.tables.headers import NoHeaderError
+from crabpgm.formats.tables.layouts import Column, TableLayout
+from crabpgm.formats.tables.records import Records
 from crabpgm.support.extras import require
 
-_SHAPES = Layout(
+_SHAPES = TableLayout(
     "buildings",
     (
         Column(
@@ -54,6 +55,6 @@ def _layer(rows: Records) -> Layer:
         try:
             return shapely.from_wkt(cell)
         except (shapely.errors.ShapelyError, NotImplementedError, ValueError):
-            raise ValueError(f"must be a shape in WKT, not {shown(cell)}") from None
+            raise ValueError(f"must be a shape in WKT, not {quoted(cell)}") from None
 
     return layer_of_columns(rows.where, rows.written, rows.converted("position", shape), None)

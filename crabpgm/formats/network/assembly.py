@@ -8,11 +8,12 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import Projection
+from crabpgm.formats.keys import closest_key, normalised_key
 from crabpgm.formats.limits import MAX_PANELS, check_count
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.outlines import Outlines
 from crabpgm.formats.placing import Placed, place
-from crabpgm.formats.records import Records
-from crabpgm.formats.spelling import closest, shown, squeezed, warn
+from crabpgm.formats.tables.records import Records
 from crabpgm.radio.network import GivenPaths, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats, Ints
@@ -74,17 +75,19 @@ def _vertical(records: Records, name: str, in_space: bool) -> Floats | None:
 def _warn_of_unused_notes(gnbs: Records, zones: Records, in_space: bool) -> None:
     """Some notes look as if they were meant to have an effect."""
     for key in zones.extras:
-        if squeezed(key) in _COUNTS and not zones.has("vehicles"):
-            warn(f"{zones.where}: {shown(key)} is only a note; name it 'vehicles' to have it count")
+        if normalised_key(key) in _COUNTS and not zones.has("vehicles"):
+            warn(
+                f"{zones.where}: {quoted(key)} is only a note; name it 'vehicles' to have it count"
+            )
     for key in gnbs.extras:
-        if name := closest(key, RadioSettings.model_fields, 0.9):
-            warn(f"{gnbs.where}: {shown(key)} on a gNB is only a note; radio.{name} is for all")
+        if name := closest_key(key, RadioSettings.model_fields, 0.9):
+            warn(f"{gnbs.where}: {quoted(key)} on a gNB is only a note; radio.{name} is for all")
     for table in (gnbs, zones) if in_space else ():
         for key in table.extras:
-            like_height = squeezed(key) in _ABOVE_SEA or closest(key, ["height"], 0.6)
+            like_height = normalised_key(key) in _ABOVE_SEA or closest_key(key, ["height"], 0.6)
             if like_height and not table.has("z"):
                 warn(
-                    f"{table.where}: {shown(key)} is only a note; "
+                    f"{table.where}: {quoted(key)} is only a note; "
                     "if it is metres above the ground, name it 'z'"
                 )
 
@@ -123,9 +126,9 @@ def _paths(
             tilted |= set() if values is None else {name}
     level = [name for name in _ELEVATIONS if name not in tilted]
     for key in batch.extras if in_space and level else ():
-        if re.search(_LIKE_ELEVATION, squeezed(key)):
+        if re.search(_LIKE_ELEVATION, normalised_key(key)):
             warn(
-                f"{batch.where}: {shown(key)} is only a note; for paths that are not level, give "
+                f"{batch.where}: {quoted(key)} is only a note; for paths that are not level, give "
                 f"{' and '.join(level)}, above the horizon"
             )
     return GivenPaths(**{n: np.concatenate(part) for n, part in parts.items() if n not in level})
@@ -136,5 +139,5 @@ def _positions(paths: Records, name: str, position: Mapping[str, int]) -> Ints:
     found = np.array([position.get(text, -1) for text in ids], np.int64)
     if (found < 0).any():
         row = int(found.argmin())
-        paths.refuse(row, f"{name} {shown(ids[row])} is not in the network")
+        paths.refuse(row, f"{name} {quoted(ids[row])} is not in the network")
     return found

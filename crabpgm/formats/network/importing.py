@@ -6,19 +6,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Layout
 from crabpgm.formats.documents import collector_paused, read_settings
 from crabpgm.formats.geography import Box, Projection
 from crabpgm.formats.gis.files import Source
-from crabpgm.formats.lists.layouts import PLACES, SITES, with_headers
-from crabpgm.formats.lists.reading import as_gnbs, as_zones, read_list
-from crabpgm.formats.lists.selection import Selection
+from crabpgm.formats.keys import did_you_mean, split_known_keys
+from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.network.assembly import Parts, assemble
 from crabpgm.formats.network.reading import find_source
 from crabpgm.formats.network.walls import warn_of_walled_in
 from crabpgm.formats.outlines import read_outlines
-from crabpgm.formats.records import Records
-from crabpgm.formats.spelling import note, several, shown, sort_keys, suggestion, warn
+from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST, with_headers
+from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.sites.selection import Selection
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace import is_trace, zones_at
 from crabpgm.radio.network import Buildings, Network, part_of
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -60,7 +61,7 @@ def import_network(request: Request) -> Network:
     site_layout, zone_layout = _layouts(request.columns)
     listed = sources.get("zones")
     # Headers that the user names are those of a list.
-    trace = listed if listed and zone_layout == PLACES and is_trace(listed.path) else None
+    trace = listed if listed and zone_layout == ZONE_LIST and is_trace(listed.path) else None
     if request.time is not None and trace is None:
         raise InputError("--time needs --zones to be a trace, with rows for several times")
 
@@ -68,7 +69,7 @@ def import_network(request: Request) -> Network:
     sites = _rows(sources["gNBs"], site_layout, selection)
     if selection and not sites.count:
         raise InputError(f"{sites.where}: no site is left{selection.why_empty()}")
-    gnbs, zones = as_gnbs(sites), read_list([], PLACES, "zones")
+    gnbs, zones = as_gnbs(sites), read_list([], ZONE_LIST, "zones")
     if listed and not trace:
         zones = _rows(listed, zone_layout, Selection(request.box, None, selection.in_degrees))
     with stage("reading the buildings"):
@@ -80,7 +81,7 @@ def import_network(request: Request) -> Network:
 
     if trace:
         network, instant = zones_at(network, trace.path, request.time)
-        note(f"{trace.path}: read {several(len(network.zone_ids), 'vehicle')} {instant}")
+        note(f"{trace.path}: read {counted(len(network.zone_ids), 'vehicle')} {instant}")
     if request.box:
         network = _within(network, request.box, bool(selection.in_degrees))
     if request.zone_size_m is not None:
@@ -95,10 +96,10 @@ def _settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]
     sections: dict[str, dict[str, str]] = {"radio": {}, "channel": {}}
     for key, value in given.items():
         section, _, name = ("channel.model" if key == "channel" else key).rpartition(".")
-        of_channel = sort_keys({name: value}, ChannelSettings.model_fields, "--set")[0]
+        of_channel = split_known_keys({name: value}, ChannelSettings.model_fields, "--set")[0]
         section = section.lower() or ("channel" if of_channel else "radio")
         if section not in sections:
-            raise InputError(f"--set: {shown(key)} must start with radio. or channel.")
+            raise InputError(f"--set: {quoted(key)} must start with radio. or channel.")
         sections[section][name] = value
     channel = read_settings(ChannelSettings, sections["channel"], "--set channel")
     if channel.model == "paths":
@@ -106,40 +107,40 @@ def _settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]
     return read_settings(RadioSettings, sections["radio"], "--set radio"), channel
 
 
-def _layouts(columns: Mapping[str, str]) -> tuple[Layout, Layout]:
-    layouts = {"gnbs": SITES, "zones": PLACES}
+def _layouts(columns: Mapping[str, str]) -> tuple[TableLayout, TableLayout]:
+    layouts = {"gnbs": SITE_LIST, "zones": ZONE_LIST}
     headers: dict[str, dict[str, str]] = {table: {} for table in layouts}
     for key, header in columns.items():
         table, _, name = key.lower().rpartition(".")
         if (table := table or "gnbs") not in layouts:
-            raise InputError(f"--column: {shown(key)} must start with gnbs. or zones.")
+            raise InputError(f"--column: {quoted(key)} must start with gnbs. or zones.")
         names = [column.name for column in layouts[table].columns]
         if name not in names:
-            raise InputError(f"--column: unknown name {shown(name)}; {suggestion(name, names)}")
+            raise InputError(f"--column: unknown name {quoted(name)}; {did_you_mean(name, names)}")
         headers[table][name] = header
-    return with_headers(SITES, headers["gnbs"]), with_headers(PLACES, headers["zones"])
+    return with_headers(SITE_LIST, headers["gnbs"]), with_headers(ZONE_LIST, headers["zones"])
 
 
-def _rows(source: Source, layout: Layout, selection: Selection) -> Records:
+def _rows(source: Source, layout: TableLayout, selection: Selection) -> Records:
     with stage(f"reading {source.path}"):
         rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
     for column in layout.columns:
         if column.header not in (None, "?") and column.name not in rows.cells:
-            hint = suggestion(column.header, rows.written)
-            raise InputError(f"{rows.where}: there is no column {shown(column.header)}; {hint}")
+            hint = did_you_mean(column.header, rows.written)
+            raise InputError(f"{rows.where}: there is no column {quoted(column.header)}; {hint}")
     rows = selection.of(rows) if selection else rows
     if rows.count or not selection:
         used = {name: header for name, header in rows.headers.items() if rows.has(name)}
         if used.get("site") == used.get("id"):
             used.pop("site", None)
-        read = [n if n == header else f"{n} from {shown(header)}" for n, header in used.items()]
-        note(f"{rows.where}: read {several(rows.count, 'row')}{': ' * bool(read)}{', '.join(read)}")
+        read = [n if n == header else f"{n} from {quoted(header)}" for n, header in used.items()]
+        note(f"{rows.where}: read {counted(rows.count, 'row')}{': ' * bool(read)}{', '.join(read)}")
     return rows
 
 
 def _described(buildings: Buildings) -> str:
     known = 0 if buildings.height is None else int(np.isfinite(buildings.height).sum())
-    return f"{several(len(buildings), 'outline')} of buildings, {known:,} with a height"
+    return f"{counted(len(buildings), 'outline')} of buildings, {known:,} with a height"
 
 
 def _within(network: Network, box: Box, in_degrees: bool) -> Network:
@@ -166,7 +167,7 @@ def _within(network: Network, box: Box, in_degrees: bool) -> Network:
         "building": len(network.buildings) - len(buildings),
     }
     if any(gone.values()):
-        counts = " and ".join(several(count, noun) for noun, count in gone.items() if count)
+        counts = " and ".join(counted(count, noun) for noun, count in gone.items() if count)
         note(f"left out {counts} outside --bbox")
     kept = part_of(network, np.arange(len(network.gnb_ids)), zones)
     return replace(kept, buildings=buildings, crs=network.crs, sources=network.sources)

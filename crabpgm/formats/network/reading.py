@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import GNBS, PATHS, ZONES, Layout
 from crabpgm.formats.documents import check_format, collector_paused, read_json, read_settings
-from crabpgm.formats.frames import records_from_table
 from crabpgm.formats.gis.files import Source
 from crabpgm.formats.gis.geojson import is_geojson
-from crabpgm.formats.lists.layouts import PLACES, SITES
-from crabpgm.formats.lists.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.keys import closest_key, is_note, split_known_keys
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.network.assembly import Parts, assemble
 from crabpgm.formats.network.saving import NETWORK_FORMAT
 from crabpgm.formats.outlines import read_outlines
-from crabpgm.formats.records import Records, records_from_objects
-from crabpgm.formats.spelling import closest, is_note, shown, sort_keys, warn
-from crabpgm.formats.tables import read_batches
+from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST
+from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.tables.dataframes import records_from_table
+from crabpgm.formats.tables.files import read_batches
+from crabpgm.formats.tables.layouts import GNBS, PATHS, ZONES, TableLayout
+from crabpgm.formats.tables.records import Records, records_from_objects
 from crabpgm.radio.network import Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.progress import stage
@@ -103,7 +104,7 @@ def find_source(
             if os.path.isfile(path):
                 return Source(path, holding, part or None, encoding)
     path = folder / text.replace("\\", "/")
-    near = os.path.isdir(path.parent) and closest(path.name, os.listdir(path.parent))
+    near = os.path.isdir(path.parent) and closest_key(path.name, os.listdir(path.parent))
     hint = f"; did you mean {near!r}?" if near and near != path.name else ""
     raise InputError(f"{where}there is no file {str(path)[:300]}{hint}")
 
@@ -116,7 +117,7 @@ class _Reader:
     ) -> None:
         self._where, self._sources, self._as_lists = where, sources, as_lists
         self._folder = Path(sources[0]).parent if sources else Path()
-        self._entries, unknown = sort_keys(document, _KEYS, where)
+        self._entries, unknown = split_known_keys(document, _KEYS, where)
         check_format(self._entries.get("format", NETWORK_FORMAT), NETWORK_FORMAT, where)
         if "zones" not in self._entries and has_beams(self._entries.get("gnbs")):
             raise InputError(f"{where}: this is a plan, not a network")
@@ -144,7 +145,7 @@ class _Reader:
     def _text(self, key: str) -> str | None:
         value = self._entries.get(key)
         if value is not None and not isinstance(value, str | int):
-            raise InputError(f"{self._where}: {key} must be text, not {shown(value)}")
+            raise InputError(f"{self._where}: {key} must be text, not {quoted(value)}")
         return None if value is None else str(value).strip() or None
 
     def _entry(self, key: str, holding: str) -> object:
@@ -157,23 +158,23 @@ class _Reader:
         self._sources.append(str(source.path))
         return source
 
-    def _list(self, key: str, layout: Layout) -> Records:
+    def _list(self, key: str, layout: TableLayout) -> Records:
         """The objects that stand in a network file are taken as they are."""
         value, where = self._entry(key, layout.plural), f"{self._where}: {key}"
         in_json = isinstance(value, list | tuple | Mapping | int | float) and not is_geojson(value)
         if in_json and not self._as_lists:
             return records_from_objects(value, layout, where)
         if layout is GNBS:
-            return as_gnbs(read_list(value, SITES, where))
-        return as_zones(read_list(value, PLACES, where))
+            return as_gnbs(read_list(value, SITE_LIST, where))
+        return as_zones(read_list(value, ZONE_LIST, where))
 
     def _channel(self) -> tuple[ChannelSettings, object]:
         where, value = f"{self._where}: channel", self._entries.get("channel", {})
         entries: Any = {"model": value} if isinstance(value, str) else value
-        known, others = sort_keys(entries, ["paths"], where)
+        known, others = split_known_keys(entries, ["paths"], where)
         for key in others:
-            if closest(key, ["paths"]) and not is_note(key):
-                raise InputError(f"{where}: unknown setting {shown(key)}; did you mean 'paths'?")
+            if closest_key(key, ["paths"]) and not is_note(key):
+                raise InputError(f"{where}: unknown setting {quoted(key)}; did you mean 'paths'?")
         channel = read_settings(ChannelSettings, {key: entries[key] for key in others}, where)
         if known and "model" not in channel.model_fields_set:
             channel = channel.model_copy(update={"model": "paths"})
@@ -200,13 +201,13 @@ def has_beams(gnbs: object) -> bool:
 def _check_unknown(key: object, where: str) -> None:
     if is_note(key):
         return
-    if name := closest(key, _KEYS, 0.7):
-        raise InputError(f"{where}: unknown key {shown(key)}; did you mean {name!r}?")
+    if name := closest_key(key, _KEYS, 0.7):
+        raise InputError(f"{where}: unknown key {quoted(key)}; did you mean {name!r}?")
     sections = {
         "radio": [*RadioSettings.model_fields],
         "channel": [*ChannelSettings.model_fields, "paths"],
     }
     for section, names in sections.items():
-        if name := closest(key, names):
-            raise InputError(f"{where}: {shown(key)} belongs inside {section!r}, as {name!r}")
-    warn(f"{where}: ignored the key {shown(key)}; a network's keys are {', '.join(_KEYS)}")
+        if name := closest_key(key, names):
+            raise InputError(f"{where}: {quoted(key)} belongs inside {section!r}, as {name!r}")
+    warn(f"{where}: ignored the key {quoted(key)}; a network's keys are {', '.join(_KEYS)}")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import OutputError
-from crabpgm.formats.columns import ZONES
 from crabpgm.formats.documents import write_json
-from crabpgm.formats.tables import write_table
+from crabpgm.formats.tables.files import write_table
+from crabpgm.formats.tables.layouts import ZONES
 from crabpgm.radio.network import Buildings, Network, require_network
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crabpgm.formats.spelling import several, shown, warn
+from crabpgm.formats.messages import counted, quoted, warn
 from crabpgm.radio.network import Buildings, Network
 from crabpgm.support.arrays import Bools, Floats
 
@@ -21,8 +21,8 @@ def warn_of_walled_in(network: Network) -> None:
     for noun, ids, xy, z, remedy in groups:
         inside = np.flatnonzero(walled_in(network.buildings, xy, z if spatial else None))
         if len(inside):
-            names = ", ".join(shown(ids[at]) for at in inside[:3]) + ", ..." * (len(inside) > 3)
-            warn(f"walls enclose {several(len(inside), noun)} ({names}); {remedy}")
+            names = ", ".join(quoted(ids[at]) for at in inside[:3]) + ", ..." * (len(inside) > 3)
+            warn(f"walls enclose {counted(len(inside), noun)} ({names}); {remedy}")
 
 
 def walled_in(buildings: Buildings, xy: Floats, z: Floats | None) -> Bools:

@@ -1,24 +1,35 @@
-"""Streams SUMO's floating car data."""
+"""Reads SUMO's floating car data (FCD): streams its XML, and recognises its tables.
+
+The format is described at https://sumo.dlr.de/docs/Simulation/Output/FCDOutput.html.
+"""
 
 import contextlib
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import check_near, could_be_degrees
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.markup import COMMENT, END, Element, Kind, read_elements, records_of
-from crabpgm.formats.numerals import Notation
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import note, quoted, warn
 from crabpgm.formats.sumo_options import is_on, noted_options
-from crabpgm.formats.trace.clock import LATEST_S
-from crabpgm.formats.trace.layout import FCD_VEHICLES, check_crowd
-from crabpgm.formats.trace.moments import read_moment
-from crabpgm.formats.trace.plane import SAMPLE_POINTS, Declared, Plane, find_plane
-from crabpgm.formats.trace.velocity import Compass
+from crabpgm.formats.tables.cells import NumberFormat, is_blank
+from crabpgm.formats.tables.records import Records
+from crabpgm.formats.trace.coordinates import (
+    SAMPLE_POINTS,
+    CoordinateTransform,
+    DeclaredCoordinates,
+    detect_transform,
+)
+from crabpgm.formats.trace.layouts import FCD_VEHICLES, check_frame_size
+from crabpgm.formats.trace.times import LATEST_S
+from crabpgm.formats.trace.timestamps import parse_timestamp
+from crabpgm.formats.trace.velocity import HeadingConvention
 from crabpgm.radio.network import Network
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
@@ -26,18 +37,47 @@ from crabpgm.support.arrays import Floats
 FCD = Kind("SUMO floating car data (written by --fcd-output), or GPX", ("fcd-export",))
 _SAMPLE_FRAMES = 100_000
 
+_DEFAULT_TYPES = ("DEFAULT_PEDTYPE", "DEFAULT_CONTAINERTYPE")
+_ATTRIBUTES = frozenset(
+    [
+        "time",
+        "id",
+        "x",
+        "y",
+        "z",
+        "angle",
+        "type",
+        "speed",
+        "pos",
+        "poslat",
+        "lane",
+        "edge",
+        "slope",
+        "signals",
+        "acceleration",
+        "accelerationlat",
+        "distance",
+        "odometer",
+        "speedlat",
+        "vehicle",
+        "tag",
+    ]
+)
+_ON_FOOT = re.compile(r"(?:^|_)(?:ped|pedestrian|person)(?:_|$)")
+_LANE = re.compile(r"\S+_\d\d?")
+
 
 def open_fcd(
     path: str, network: Network | None, offset_m: Floats | None, skim_before_s: float
 ) -> Callable[[], Iterator[Frame]]:
     """What starts a pass. The steps before `skim_before_s` come out empty, and far sooner."""
     options = noted_options(read_elements(path, FCD, {COMMENT, *FCD.roots}))
-    declared: Declared = "unshifted" if is_on(options.get("fcd-output.utm")) else None
+    declared: DeclaredCoordinates = "unshifted" if is_on(options.get("fcd-output.utm")) else None
     if is_on(options.get("fcd-output.geo")):
         declared = "degrees"
-    plane = find_plane(path, _first_points(path), declared, network, offset_m)
+    plane = detect_transform(path, _first_points(path), declared, network, offset_m)
     read = functools.partial(_frames, path, skim_before_s)
-    if network is None or plane == Plane():
+    if network is None or plane == CoordinateTransform():
         return read
     read = functools.partial(_placed, read, path, plane, network.gnb_xy[0])
     next(read(), None)
@@ -56,7 +96,7 @@ def _first_points(path: str) -> Floats:
 
 
 def _placed(
-    read: Callable[[], Iterator[Frame]], path: str, plane: Plane, centre_xy: Floats
+    read: Callable[[], Iterator[Frame]], path: str, plane: CoordinateTransform, centre_xy: Floats
 ) -> Iterator[Frame]:
     for frame in read():
         xy = plane.metres(frame.xy)
@@ -65,7 +105,7 @@ def _placed(
 
 
 def _vehicle_place(path: str, frame: Frame, row: int) -> str:
-    return f"{path}: vehicle {shown(frame.ids[row])} at time {frame.time_s:.12g}"
+    return f"{path}: vehicle {quoted(frame.ids[row])} at time {frame.time_s:.12g}"
 
 
 def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
@@ -80,7 +120,7 @@ def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
         if element.tag == "vehicle" and vehicles is not None:
             vehicles.append(element)
             if len(vehicles) > FCD_VEHICLES.limit:
-                check_crowd(f"{path}, line {element.line}", len(vehicles))
+                check_frame_size(f"{path}, line {element.line}", len(vehicles))
         elif element.tag == "timestep" and vehicles is None:
             time_s, vehicles = _time_after(time_s, element, path), []
         elif element.tag == END + "timestep" and vehicles is not None:
@@ -94,14 +134,14 @@ def _time_s(step: Element) -> float:
     """NaN if it is neither seconds, nor SUMO's `[days:]hh:mm:ss`, nor a date and time."""
     text = step.attributes.get("time", "")
     with contextlib.suppress(ValueError):
-        return read_moment(text).seconds() if ":" in text else Notation().number(text)
+        return parse_timestamp(text).seconds() if ":" in text else NumberFormat().number(text)
     return math.nan
 
 
 def _time_after(previous_s: float, step: Element, path: str) -> float:
     time_s, at = _time_s(step), f"{path}, line {step.line}"
     if not abs(time_s) <= LATEST_S:
-        text = shown(step.attributes.get("time", ""))
+        text = quoted(step.attributes.get("time", ""))
         raise InputError(f"{at}: time must be seconds or hh:mm:ss, not {text}")
     if time_s <= previous_s:
         raise InputError(
@@ -114,5 +154,63 @@ def _frame(time_s: float, vehicles: list[Element], path: str) -> Frame:
     records = records_of(vehicles, FCD_VEHICLES, path)
     velocity_mps = None
     if all(all(records.column(name)) for name in ("speed", "angle")):
-        velocity_mps = Compass().velocities(records.numbers("speed"), records.numbers("angle"))
+        velocity_mps = HeadingConvention().velocities(
+            records.numbers("speed"), records.numbers("angle")
+        )
     return Frame(time_s, records.unique_ids(), records.pairs("x", "y"), velocity_mps)
+
+
+def is_from_sumo(batch: Records) -> bool:
+    """By headers made from the tags of the XML, or by plain ones and the names of its lanes."""
+    headers = {name: normalised_key(header) for name, header in batch.headers.items()}
+    if headers.get("time") == "timesteptime" or headers.get("heading") == "vehicleangle":
+        return True
+    names = {*headers.values(), *map(normalised_key, batch.extras)}
+    if names >= {"time", "x", "y"}:
+        if len(names & {"angle", "pos", "lane", "edge", "slope"}) > 2:
+            return True
+        lanes = {str(lane) for lane in batch.cells.get("lane", ()) if not is_blank(lane)}
+        if lanes and all(map(_LANE.fullmatch, lanes)) and names <= _ATTRIBUTES:
+            return True
+    return any(str(kind).startswith("DEFAULT_") for kind in batch.cells.get("type", ())[:100])
+
+
+class PersonFilter:
+    """Finds their rows, a batch at a time. A person is on no lane.
+
+    Nor is a vehicle of the mesoscopic model: where no row has a lane, the type's name decides.
+    """
+
+    def __init__(self) -> None:
+        self._by_lane = self._in_doubt = self._blind = False
+        self._names: set[object] = set()
+
+    def rows(self, batch: Records) -> list[bool]:
+        kinds = list(map(str, batch.column("type")))
+        by_lane = self._by_lane = self._by_lane or batch.has("lane")
+        on_foot = {
+            kind
+            for kind in set(kinds)
+            if kind in _DEFAULT_TYPES or (not by_lane and _ON_FOOT.search(kind))
+        }
+        if not (by_lane or batch.has("tag")):
+            self._blind |= batch.has("id")
+            self._in_doubt |= bool(on_foot) or "person_" in batch.headers.get("id", "")
+        found = [
+            kind in on_foot or tag in ("person", "container") or (by_lane and is_blank(lane))
+            for kind, tag, lane in zip(kinds, *map(batch.column, ("tag", "lane")), strict=True)
+        ]
+        self._names.update(map(str, itertools.compress(batch.column("id"), found)))
+        return found
+
+    def explain(self, where: str) -> None:
+        if count := len(self._names - {"", "None"}):
+            note(f"{where}: left out {count:,} of its ids, as persons or containers")
+        if self._in_doubt:
+            warn(
+                f"{where}: there are persons, and no lanes to tell them from vehicles, so only "
+                "those of a type such as DEFAULT_PEDTYPE are left out; add sumo "
+                "--person-fcd-output FILE to keep them apart"
+            )
+        elif self._blind and not self._by_lane:
+            note(f"{where}: with no lanes to tell persons by, every id is taken for a vehicle")

@@ -6,7 +6,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from crabpgm.errors import OutputError
-from crabpgm.formats.tables import write_table
+from crabpgm.formats.tables.files import write_table
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.writing import PathLike, suffix_of, write_pieces
 

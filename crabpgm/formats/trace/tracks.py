@@ -1,4 +1,4 @@
-"""Makes frames of reports that come at any instants: each vehicle drives from one to its next."""
+"""Resamples position reports into frames, interpolating linearly along each vehicle's track."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crabpgm.formats.trace.layout import check_crowd
-from crabpgm.formats.trace.spool import REPORT, Rows, Sorted, Spool
+from crabpgm.formats.trace.external_sort import REPORT, ExternalSort, ReportArray, Spool
+from crabpgm.formats.trace.layouts import check_frame_size
 from crabpgm.simulation.motion import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -22,7 +22,7 @@ _SHORT_GAP_S, _LONG_GAP_S = 10.0, 900.0
 _ROUND_STEPS_S = np.array([0.01, 0.02, 0.04, 0.05, 0.1, 0.2, 0.25, 0.5, 1])
 _SLACK_S = 5e-7
 
-OnRepeats = Callable[[Rows, float], None]
+OnRepeats = Callable[[ReportArray, float], None]
 """Takes reports that put a vehicle in a second place at one time, and their share of the rows."""
 
 
@@ -45,7 +45,7 @@ class Tracks:
 
     def frames(self) -> Iterator[Frame]:
         reach_s = _SLACK_S + (self.grid[1] / 2 if self.grid else 0)
-        coming = _Queue(self.legs)
+        coming = _LegQueue(self.legs)
         current = np.zeros(0, _LEG)
         course_mps = np.zeros((len(self.names), 2))
         time_s = self._first_from(coming.time_s, reach_s)
@@ -73,18 +73,18 @@ class Tracks:
         origin_s, step_s = self.grid
         return round(origin_s + math.ceil((time_s - reach_s - origin_s) / step_s) * step_s, 6)
 
-    def _driven(self, legs: Rows) -> Rows:
+    def _driven(self, legs: ReportArray) -> ReportArray:
         """Without the way to the next report, where the vehicle leaves the road before it."""
         legs = legs[legs["vehicle"] >= 0]
         silent = legs["next_s"] - legs["time_s"] > self.patience_s[legs["vehicle"]]
         legs["next_s"][silent | (np.hypot(*legs["course_mps"].T) > TELEPORT_MPS)] = np.inf
         return legs
 
-    def _frame(self, time_s: float, current: Rows, course_mps: Floats) -> Frame:
+    def _frame(self, time_s: float, current: ReportArray, course_mps: Floats) -> Frame:
         """`course_mps` holds each vehicle's course at the frame before, and is updated."""
         first = np.unique(current["vehicle"], return_index=True)[1]
         legs = current[first if self.grid else np.sort(first)]
-        check_crowd(f"time {time_s:.15g}", len(legs))
+        check_frame_size(f"time {time_s:.15g}", len(legs))
         vehicle, given = legs["vehicle"], legs["velocity_mps"]
         velocity_mps = np.where(np.isnan(given), course_mps[vehicle], given)
         onward = (legs["next_s"] < np.inf)[:, None]
@@ -94,14 +94,14 @@ class Tracks:
         return Frame(time_s, ids, xy, velocity_mps if self.has_velocities else None)
 
 
-def _under_way(legs: Rows, time_s: float, reach_s: float) -> Bools:
+def _under_way(legs: ReportArray, time_s: float, reach_s: float) -> Bools:
     """A leg lasts until the next one, and a last report until the instant nearest to it."""
     last = legs["next_s"] == np.inf
     ends_s = np.where(last, legs["time_s"] + reach_s - 2 * _SLACK_S * (reach_s > _SLACK_S), 0)
     return np.asarray(np.where(last, ends_s >= time_s, legs["next_s"] > time_s + _SLACK_S))
 
 
-class _Queue:
+class _LegQueue:
     """The legs of a spool, in order of time."""
 
     def __init__(self, legs: Spool) -> None:
@@ -116,7 +116,7 @@ class _Queue:
     def time_s(self) -> float:
         return float(self._times_s[self._at]) if len(self._block) else np.inf
 
-    def take(self, until_s: float) -> Rows:
+    def take(self, until_s: float) -> ReportArray:
         parts = [self._block[:0]]
         while self.time_s <= until_s:
             start, self._at = self._at, int(np.searchsorted(self._times_s, until_s, "right"))
@@ -126,11 +126,11 @@ class _Queue:
         return parts[1] if len(parts) == 2 else np.concatenate(parts)
 
 
-def lay_tracks(
-    reports: Sorted, names: Sequence[str], on_repeats: OnRepeats, *, whole_frames: bool
+def build_tracks(
+    reports: ExternalSort, names: Sequence[str], on_repeats: OnRepeats, *, whole_frames: bool
 ) -> Tracks:
     """With `whole_frames`, a vehicle that an instant does not list is off the road at it."""
-    survey, spool = _Survey(len(names)), Spool(_LEG)
+    survey, spool = _LegBuilder(len(names)), Spool(_LEG)
     with stage("sorting the trace", reports.count) as advance:
         for block in reports.latest_first():
             spool.append(survey.legs_of(_without_repeats(block, on_repeats)))
@@ -147,7 +147,7 @@ def lay_tracks(
     return Tracks(spool, names, patience_s, interval_s, grid, survey.has_velocities, survey.skips)
 
 
-def _without_repeats(block: Rows, on_repeats: OnRepeats) -> Rows:
+def _without_repeats(block: ReportArray, on_repeats: OnRepeats) -> ReportArray:
     """Keeps the first of a vehicle's reports for one time."""
     before, after = _pairs(block["vehicle"])
     again = block["time_s"][before] == block["time_s"][after]
@@ -165,7 +165,7 @@ def _pairs(vehicle: Ints) -> tuple[Ints, Ints]:
     return order[:-1][same], order[1:][same]
 
 
-class _Survey:
+class _LegBuilder:
     """Goes back through time, joins each report to the next, and sees how often they come."""
 
     def __init__(self, vehicles: int) -> None:
@@ -177,7 +177,7 @@ class _Survey:
         self.skips = 0
         self.start_together = self.has_velocities = False
 
-    def legs_of(self, block: Rows) -> Rows:
+    def legs_of(self, block: ReportArray) -> ReportArray:
         time_s, vehicle, xy = block["time_s"], block["vehicle"], block["xy"]
         next_s, next_xy = self._next_s[vehicle], self._next_xy[vehicle]
         before, after = _pairs(vehicle)
@@ -191,7 +191,7 @@ class _Survey:
         self._count(legs)
         return legs
 
-    def _count(self, legs: Rows) -> None:
+    def _count(self, legs: ReportArray) -> None:
         instants_s, at = np.unique(legs["time_s"], return_inverse=True)
         following_s = np.append(instants_s[1:], self.earliest_s)
         self.closest_s = min(self.closest_s, (following_s - instants_s).min())

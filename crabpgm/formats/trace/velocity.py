@@ -1,6 +1,7 @@
-"""Reads a table's velocities: two components, or a speed and a heading.
+"""Reads the velocities of a trace: two components, or a speed and a heading.
 
-Where a header does not give the unit, or what a heading is measured from, the positions do.
+Where a header does not give the unit, or the direction from which headings are measured, they are
+inferred from how the positions change.
 """
 
 import contextlib
@@ -11,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.formats.limits import MAX_SPEED_MPS
-from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import note, shown, warn
-from crabpgm.formats.trace.layout import SPEED_UNITS, unit_named
-from crabpgm.formats.trace.steps import Steps
-from crabpgm.support.arrays import Floats
+from crabpgm.formats.messages import note, quoted, warn
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.records import Records
+from crabpgm.formats.trace.layouts import SPEED_UNITS, unit_named
+from crabpgm.support.arrays import Bools, Floats, Ints
+
+_LEAST_MOVE_M = 0.2
 
 _LIKELY_UNITS = ("m/s", "km/h", "mph", "knots")
 _POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
@@ -26,7 +29,44 @@ _RADIAN_DEG = math.degrees(1)
 _FARTHEST_OFF_DEG = 30
 
 
-class Compass(NamedTuple):
+class Displacements(NamedTuple):
+    """From each row to the next of the same vehicle."""
+
+    start: Ints
+    end: Ints
+    interval: Floats
+    shift_m: Floats
+
+    @classmethod
+    def of(cls, time: Floats, vehicle: Ints, xy: Floats) -> "Displacements":
+        order = np.lexsort((time, vehicle))
+        start, end = order[:-1], order[1:]
+        kept = (vehicle[start] == vehicle[end]) & (vehicle[start] >= 0)
+        kept &= time[end] - time[start] > 1e-12
+        start, end = start[kept], end[kept]
+        return cls(start, end, time[end] - time[start], xy[end] - xy[start])
+
+    @property
+    def moved(self) -> Bools:
+        return np.asarray(np.hypot(*self.shift_m.T) >= _LEAST_MOVE_M)
+
+    @property
+    def speed(self) -> Floats:
+        """Metres in a unit of time."""
+        return np.asarray(np.hypot(*self.shift_m.T) / self.interval)
+
+    def mean_of(self, values: Floats) -> Floats:
+        """Over the two ends of each step on which a vehicle moved."""
+        return np.asarray((values[self.start] + values[self.end])[self.moved] / 2)
+
+    def ratio_of(self, speed: Floats) -> float:
+        """The usual ratio of a column of speeds to those that the positions show, or NaN."""
+        ratios = self.mean_of(speed) / self.speed[self.moved]
+        ratios = ratios[ratios > 0]
+        return float(np.median(ratios)) if len(ratios) else np.nan
+
+
+class HeadingConvention(NamedTuple):
     """Turns a heading into degrees clockwise from +y."""
 
     name: str = "degrees clockwise from +y"
@@ -41,12 +81,12 @@ class Compass(NamedTuple):
         return (speed_mps[:, None] * self.directions(heading)).round(3) + 0.0
 
 
-class Velocities(NamedTuple):
+class VelocityFormat(NamedTuple):
     """How one table gives them."""
 
     unit: str | None = None
     """None where it does not."""
-    compass: Compass | None = None
+    compass: HeadingConvention | None = None
     """None for two components."""
     decimals: int | None = None
     """To which speeds and headings are rounded first."""
@@ -82,7 +122,7 @@ class Velocities(NamedTuple):
         return [f"speeds in {self.unit}, headings in {self.compass.name}"]
 
 
-SUMO = Velocities("m/s", Compass())
+SUMO = VelocityFormat("m/s", HeadingConvention())
 
 
 def stated_speeds(batch: Records) -> Floats | None:
@@ -92,47 +132,47 @@ def stated_speeds(batch: Records) -> Floats | None:
     return _readings(batch, "speed") if batch.has("speed") else None
 
 
-def find_velocities(
-    first: Records, steps: Steps, north_deg: float, *, in_degrees: bool
-) -> Velocities:
+def detect_velocity_format(
+    first: Records, steps: Displacements, north_deg: float, *, in_degrees: bool
+) -> VelocityFormat:
     """From the first batch. `north_deg` is from +y, clockwise, to true north."""
     speed, headers = stated_speeds(first), first.headers
     has_heading = first.has("heading") and headers["heading"] != headers.get("id")
     if not first.has("vx_mps", "vy_mps") and has_heading == (speed is None):
         lacking = "speed" if has_heading else "heading"
         note(f"{first.where}: with no column '{lacking}', velocities come from the positions")
-        return Velocities()
+        return VelocityFormat()
     if speed is None:
-        return Velocities()
+        return VelocityFormat()
     ratio = steps.ratio_of(speed)
     if first.has("vx_mps", "vy_mps"):
         unit = _unit_in(headers["vx_mps"]) or "m/s"
-        return _checked(Velocities(unit), first, "vx_mps", steps, ratio)
+        return _checked(VelocityFormat(unit), first, "vx_mps", steps, ratio)
     compass = _compass(first, steps, north_deg, in_degrees)
     named = _unit_in(_suffix(first, "speed")) or _unit_in(headers["speed"])
     unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
     if compass is None or (not named and abs(math.log(ratio * SPEED_UNITS[unit][0])) > 0.25):
         warn(
-            f"{first.where}: {shown(headers['speed'])} and {shown(headers['heading'])} do not "
+            f"{first.where}: {quoted(headers['speed'])} and {quoted(headers['heading'])} do not "
             "agree with how the vehicles move, so velocities are taken from the positions"
         )
-        return Velocities()
+        return VelocityFormat()
     if not named and (unit != "m/s" or math.isnan(ratio)) and (speed > 0).any():
         why = "with nothing to check it by" if math.isnan(ratio) else "to agree with the positions"
         warn(
-            f"{first.where}: read {shown(headers['speed'])} as {unit}, {why}; to settle it, name "
+            f"{first.where}: read {quoted(headers['speed'])} as {unit}, {why}; to settle it, name "
             "the column speed_mps, speed_kmh, speed_mph or speed_knots"
         )
-    return _checked(Velocities(unit, compass), first, "speed", steps, ratio)
+    return _checked(VelocityFormat(unit, compass), first, "speed", steps, ratio)
 
 
 def _checked(
-    found: Velocities, first: Records, name: str, steps: Steps, ratio: float
-) -> Velocities:
+    found: VelocityFormat, first: Records, name: str, steps: Displacements, ratio: float
+) -> VelocityFormat:
     ratio *= SPEED_UNITS[found.unit or "m/s"][0]
     if steps.moved.sum() >= 10 and abs(math.log(ratio)) > 0.45:
         warn(
-            f"{first.where}: read {shown(first.headers[name])} as {found.unit}, which is "
+            f"{first.where}: read {quoted(first.headers[name])} as {found.unit}, which is "
             f"{ratio:.2g} times as fast as the vehicles move; check the units, those of time too"
         )
     return found
@@ -145,7 +185,9 @@ def _unit_in(header: str) -> str | None:
     )
 
 
-def _compass(first: Records, steps: Steps, north_deg: float, in_degrees: bool) -> Compass | None:
+def _compass(
+    first: Records, steps: Displacements, north_deg: float, in_degrees: bool
+) -> HeadingConvention | None:
     """The likeliest convention, unless another fits the positions far better. None if none fits."""
     header = first.headers["heading"]
     scales = {"degrees": 1.0, "radians": _RADIAN_DEG}
@@ -153,11 +195,13 @@ def _compass(first: Records, steps: Steps, north_deg: float, in_degrees: bool) -
         del scales["degrees"]
     zeros = {"true north": north_deg, "+y": 0.0}
     choices = [
-        Compass(f"{unit} clockwise from {zero}", scale, zeros[zero])
+        HeadingConvention(f"{unit} clockwise from {zero}", scale, zeros[zero])
         for unit, scale in scales.items()
         for zero in (zeros if in_degrees or "true" in header.lower() else reversed(zeros))
     ]
-    choices += [Compass(f"{u} counter-clockwise from +x", -s, 90) for u, s in scales.items()]
+    choices += [
+        HeadingConvention(f"{u} counter-clockwise from +x", -s, 90) for u, s in scales.items()
+    ]
     heading, moved_m = _readings(first, "heading"), steps.shift_m[steps.moved]
     errors_deg = []
     for compass in choices:
@@ -171,7 +215,7 @@ def _compass(first: Records, steps: Steps, north_deg: float, in_degrees: bool) -
     if errors_deg[best] > _FARTHEST_OFF_DEG:
         return None
     if errors_deg[0] > 10:
-        warn(f"{first.where}: read {shown(header)} as {choices[best].name}, as the vehicles move")
+        warn(f"{first.where}: read {quoted(header)} as {choices[best].name}, as the vehicles move")
     return choices[best]
 
 

@@ -1,4 +1,4 @@
-"""What each kind of record holds. The readers and the JSON Schemas both work from these lists."""
+"""Declares the columns of each kind of table, for both the readers and the JSON Schemas."""
 
 import functools
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from crabpgm.formats import limits
-from crabpgm.formats.spelling import squeezed
+from crabpgm.formats.keys import normalised_key
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Column:
     @functools.cached_property
     def spellings(self) -> list[str]:
         names = (self.name, *self.aliases) if self.header is None else (self.header,)
-        return [squeezed(name) or name for name in names]
+        return [normalised_key(name) or name for name in names]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A kind of record: its columns, and how many records there may be."""
 
     plural: str
@@ -171,7 +171,7 @@ _BEAM = (
 )
 _BEAMS = Column("beams", "The beams emitted at once.", "list", required=True)
 
-GNBS = Layout(
+GNBS = TableLayout(
     "gNBs",
     (
         _GNB_ID,
@@ -181,7 +181,7 @@ GNBS = Layout(
     ),
     limits.MAX_GNBS,
 )
-ZONES = Layout(
+ZONES = TableLayout(
     "zones",
     (
         _id("The zone's name.", "zone", "zone_id", "vehicle_id", "name"),
@@ -199,7 +199,7 @@ ZONES = Layout(
     limits.MAX_ZONES,
     "merge nearby vehicles into zones, or split the area into several networks",
 )
-PATHS = Layout(
+PATHS = TableLayout(
     "paths",
     (
         _id("The id of a gNB.", "gnb_id", name="gnb"),
@@ -214,7 +214,7 @@ PATHS = Layout(
     limits.MAX_PATHS,
     "keep only the strongest paths of each link",
 )
-PLANNED_GNBS = Layout(
+PLANNED_GNBS = TableLayout(
     "gNBs",
     (
         _GNB_ID,
@@ -223,11 +223,11 @@ PLANNED_GNBS = Layout(
     ),
     limits.MAX_GNBS,
 )
-MARGINALS = Layout(
+MARGINALS = TableLayout(
     "configurations",
     (Column("probability", "The belief in it.", bounds=(0, 1 + 1e-6), required=True), _BEAMS),
     2_000_000,
     "leave the marginals out",
 )
-BEAMS = Layout("beams", _BEAM, 8_000_000, "leave the marginals out")
-BEAM_ROWS = Layout("beams", (_GNB_ID, *_BEAM), 64 * limits.MAX_GNBS)
+BEAMS = TableLayout("beams", _BEAM, 8_000_000, "leave the marginals out")
+BEAM_ROWS = TableLayout("beams", (_GNB_ID, *_BEAM), 64 * limits.MAX_GNBS)

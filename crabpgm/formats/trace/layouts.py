@@ -1,12 +1,12 @@
-"""The columns of a trace, under the names that loggers, fleets and SUMO give them."""
+"""Declares the columns of a trace, under the names that loggers, fleets and SUMO give them."""
 
 import re
 import sys
 import unicodedata
 from dataclasses import replace
 
-from crabpgm.formats.columns import POSITION, VELOCITY, Column, Layout
 from crabpgm.formats.limits import MAX_ZONES, check_count
+from crabpgm.formats.tables.layouts import POSITION, VELOCITY, Column, TableLayout
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W_A-Z\d]+")
 _WHOSE = "(gps|gnss|unix|epoch|posix|utc|gmt|local|device|fix|event|record|recorded|sim|base|"
@@ -38,7 +38,7 @@ def _text(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column
     return Column(name, "", "text", (-1e20, 1e20), aliases=aliases, guessed=False, pattern=pattern)
 
 
-class _Reports(Layout):
+class _TraceLayout(TableLayout):
     @property
     def needs(self) -> list[list[str]]:
         """A lone column of dates is taken to hold the time of day as well."""
@@ -46,7 +46,7 @@ class _Reports(Layout):
 
 
 _X, _Y, _LAT, _LON = POSITION
-REPORTS = _Reports(
+REPORTS = _TraceLayout(
     "rows",
     (
         replace(
@@ -93,7 +93,7 @@ REPORTS = _Reports(
     ),
     sys.maxsize,
 )
-FCD_VEHICLES = Layout(
+FCD_VEHICLES = TableLayout(
     "vehicles at one time",
     (
         Column("id", "", "id"),
@@ -107,7 +107,7 @@ FCD_VEHICLES = Layout(
 )
 
 
-def check_crowd(where: str, count: int) -> None:
+def check_frame_size(where: str, count: int) -> None:
     """Refuse more vehicles at one time than a network may have zones."""
     check_count(where, count, MAX_ZONES, FCD_VEHICLES.plural, FCD_VEHICLES.advice)
 

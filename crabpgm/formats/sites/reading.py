@@ -1,4 +1,4 @@
-"""Reads a list of gNBs or zones from a table, a map or an object in memory."""
+"""Reads a list of gNBs or zones from a table, a GIS layer or an object in memory."""
 
 import contextlib
 import re
@@ -6,24 +6,26 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import GNBS, Layout
-from crabpgm.formats.frames import records_from_table
 from crabpgm.formats.gis.files import Source, layer_in, read_map, unpacked
 from crabpgm.formats.gis.layer import Layer
-from crabpgm.formats.headers import NoHeaderError, Row
-from crabpgm.formats.lists.footers import without_footer
-from crabpgm.formats.lists.layouts import with_joint_position
-from crabpgm.formats.lists.names import OPENCELLID_HEADER, OPENCELLID_ROW, with_ids
-from crabpgm.formats.lists.positions import records_of_points, with_positions
-from crabpgm.formats.lists.sectors import filled_down, merged_sites
-from crabpgm.formats.records import Records
-from crabpgm.formats.tables import Table, open_table
+from crabpgm.formats.sites.footers import without_footer
+from crabpgm.formats.sites.ids import OPENCELLID_HEADER, OPENCELLID_ROW, with_ids
+from crabpgm.formats.sites.layouts import with_joint_position
+from crabpgm.formats.sites.positions import records_of_points, with_positions
+from crabpgm.formats.sites.sectors import filled_down, merged_sites
+from crabpgm.formats.tables.dataframes import records_from_table
+from crabpgm.formats.tables.files import Table, open_table
+from crabpgm.formats.tables.headers import NoHeaderError, Row
+from crabpgm.formats.tables.layouts import GNBS, TableLayout
+from crabpgm.formats.tables.records import Records
 from crabpgm.support.reading import first_bytes
 
-Sieve = Callable[[Table], Iterator[Row]]
+RowFilter = Callable[[Table], Iterator[Row]]
 
 
-def read_list(value: object, layout: Layout, where: str, sieve: Sieve | None = None) -> Records:
+def read_list(
+    value: object, layout: TableLayout, where: str, sieve: RowFilter | None = None
+) -> Records:
     """The rows of a `Source` or of a table in memory, with their positions in two columns.
 
     A `sieve` thins the rows of a file as they are read, so the file may be of any length.
@@ -58,11 +60,11 @@ def as_zones(rows: Records) -> Records:
     return with_ids(rows, "z")
 
 
-def _open(source: Source, layout: Layout, *, bounded: bool) -> Table:
+def _open(source: Source, layout: TableLayout, *, bounded: bool) -> Table:
     first_line = first_bytes(source.path).partition(b"\n")[0].decode("latin-1").strip()
     implied = OPENCELLID_HEADER if re.fullmatch(OPENCELLID_ROW, first_line) else None
 
-    def with_layout(layout: Layout) -> Table:
+    def with_layout(layout: TableLayout) -> Table:
         path, encoding, sheet = source.path, source.encoding, source.part
         return open_table(
             path, layout, encoding, sheet=sheet, implied_header=implied, bounded=bounded

@@ -1,4 +1,4 @@
-"""Takes totals and notes off the end of a table."""
+"""Removes totals, subtotals and notes from a site list."""
 
 import contextlib
 import itertools
@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.headers import Row
-from crabpgm.formats.measures import degrees
-from crabpgm.formats.spelling import note, several, shown, warn
-from crabpgm.formats.tables import Table
+from crabpgm.formats.messages import counted, note, quoted, warn
+from crabpgm.formats.tables.cells import parse_degrees
+from crabpgm.formats.tables.files import Table
+from crabpgm.formats.tables.headers import Row
 
 _TOTAL = (
     r"(grand ?|sub[ -]?)?totals?|sum|average|avg|mean|median|count|min(imum)?|max(imum)?|summe|"
@@ -56,8 +56,8 @@ def without_footer(table: Table) -> list[Row]:
     if footer := rows[end:]:
         evident = all(_REMARK.match(_label(row)) for _, row in footer)
         (note if evident else warn)(
-            f"{table.place(footer[0][0])}: left out a footer of {several(len(footer), 'row')}, "
-            f"from {shown(_label(footer[0][1]))}"
+            f"{table.place(footer[0][0])}: left out a footer of {counted(len(footer), 'row')}, "
+            f"from {quoted(_label(footer[0][1]))}"
         )
     return _without_subtotals(rows[:end], table, [at, others])
 
@@ -70,7 +70,7 @@ def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> 
         or not _SUBTOTAL.search(_label(row))
     ]
     if len(kept) < len(rows):
-        note(f"{table.where}: left out {several(len(rows) - len(kept), 'row')} of subtotals")
+        note(f"{table.where}: left out {counted(len(rows) - len(kept), 'row')} of subtotals")
     return kept
 
 
@@ -124,15 +124,15 @@ def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int])
             return True
     if re.fullmatch(r"((grand ?)?totals?|sum|summe|gesamt):?", label, re.IGNORECASE):
         raise InputError(
-            f"{table.place(line)}: {shown(label)} looks like a row of totals, but its position "
+            f"{table.place(line)}: {quoted(label)} looks like a row of totals, but its position "
             "is not the sum of the others; delete it, or rename the id"
         )
     return False
 
 
 def _sums_up(cell: object, column: Sequence[Any]) -> bool:
-    value = degrees(cell, "lon")
-    values = [degrees(other, "lon") for other in column if str(other).strip()] or [0]
+    value = parse_degrees(cell, "lon")
+    values = [parse_degrees(other, "lon") for other in column if str(other).strip()] or [0]
     decimals = len(re.sub(r"^[^.,]*.?", "", str(cell).strip()))
     summaries = [f(values) for f in (sum, statistics.fmean, statistics.median, len, min, max)] + [0]
     slack = 0.51 / 10 ** min(decimals, 9)

@@ -1,4 +1,4 @@
-"""Reads a table of reports, in any order and of any length, into tracks."""
+"""Converts a table of position reports, in any order and of any length, into tracks."""
 
 import itertools
 import operator
@@ -11,15 +11,27 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import check_near
-from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import note, several, shown, warn
-from crabpgm.formats.trace.clock import Clock, check_minutes
-from crabpgm.formats.trace.persons import Persons, is_from_sumo
-from crabpgm.formats.trace.plane import SAMPLE_POINTS, Declared, Plane, find_plane, north_deg
-from crabpgm.formats.trace.spool import REPORT, Rows, Sorted
-from crabpgm.formats.trace.steps import Steps
-from crabpgm.formats.trace.tracks import Tracks, lay_tracks
-from crabpgm.formats.trace.velocity import SUMO, Velocities, find_velocities, stated_speeds
+from crabpgm.formats.messages import counted, note, quoted, warn
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.records import Records
+from crabpgm.formats.trace.coordinates import (
+    SAMPLE_POINTS,
+    CoordinateTransform,
+    DeclaredCoordinates,
+    detect_transform,
+    north_deg,
+)
+from crabpgm.formats.trace.external_sort import REPORT, ExternalSort, ReportArray
+from crabpgm.formats.trace.fcd import PersonFilter, is_from_sumo
+from crabpgm.formats.trace.times import TimeParser, check_minutes
+from crabpgm.formats.trace.tracks import Tracks, build_tracks
+from crabpgm.formats.trace.velocity import (
+    SUMO,
+    Displacements,
+    VelocityFormat,
+    detect_velocity_format,
+    stated_speeds,
+)
 from crabpgm.radio.network import Network
 from crabpgm.simulation.motion import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
@@ -32,7 +44,7 @@ _FEW = 0.02
 """The share of a log's rows that may be faulty, and are left out with a warning."""
 
 
-class Source(NamedTuple):
+class TraceSource(NamedTuple):
     """A table, and the network that its positions are to fit."""
 
     where: str
@@ -44,10 +56,10 @@ class Source(NamedTuple):
 
 
 @dataclass(eq=False)
-class LongTable:
+class SpooledTracks:
     """Starts passes over tracks in a temporary file. Once pickled, it reads its source again."""
 
-    source: Source
+    source: TraceSource
     tracks: Tracks | None = None
 
     def __call__(self) -> Iterator[Frame]:
@@ -55,30 +67,32 @@ class LongTable:
         return self.tracks.frames()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LongTable, (self.source,)
+        return SpooledTracks, (self.source,)
 
 
-def read_tracks(source: Source) -> Tracks:
+def read_tracks(source: TraceSource) -> Tracks:
     """Reads the whole table, and says how."""
-    reader = _Reader(source)
-    reports = Sorted(reader.reports(), source.where)
+    reader = _ReportReader(source)
+    reports = ExternalSort(reader.reports(), source.where)
     if reader.clock is None:
         raise InputError(f"{source.where}: the trace has no time step")
     if reader.left_out and not reader.numbers:
         raise InputError(f"{source.where}: no row has a position")
     if reader.clock.is_stale:
         reader.clock.rewind()
-        reports = Sorted(reader.reports(), source.where)
-    notes = reader.clock.explain() + (reader.velocities or Velocities()).notes()
+        reports = ExternalSort(reader.reports(), source.where)
+    notes = reader.clock.explain() + (reader.velocities or VelocityFormat()).notes()
     reader.persons.explain(source.where)
     whole_frames = reader.from_sumo or reader.lists_empty_instants
-    tracks = lay_tracks(reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames)
+    tracks = build_tracks(
+        reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames
+    )
     for fault, count in reader.left_out.items():
         warn(f"{source.where}: left out {count:,} of {reader.rows:,} rows: {fault}")
     if reader.unreadable:
         count, first = reader.unreadable
         warn(
-            f"{first}: cannot read the speed or the heading; in {several(count, 'such row')} the "
+            f"{first}: cannot read the speed or the heading; in {counted(count, 'such row')} the "
             "velocity is taken from the positions"
         )
     if tracks.grid:
@@ -90,24 +104,24 @@ def read_tracks(source: Source) -> Tracks:
     return tracks
 
 
-class _Reader:
+class _ReportReader:
     """Turns batches into reports. The first with a vehicle in it shows how all are written."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TraceSource) -> None:
         self._source = source
         self.numbers: dict[str, int] = {}
         self.rows = 0
         self.left_out: Counter[str] = Counter()
         self.unreadable: tuple[int, str] | None = None
         """How many rows have a faulty speed or heading, and where the first is."""
-        self.clock: Clock | None = None
-        self.velocities: Velocities | None = None
+        self.clock: TimeParser | None = None
+        self.velocities: VelocityFormat | None = None
         self.from_sumo = self.lists_empty_instants = False
-        self.persons = Persons()
-        self._plane: Plane | None = None
+        self.persons = PersonFilter()
+        self._plane: CoordinateTransform | None = None
         self._axes = ("x", "y")
 
-    def reports(self) -> Iterator[Rows]:
+    def reports(self) -> Iterator[ReportArray]:
         self.left_out.clear()
         self.rows, self.unreadable, name = 0, None, self._source.where
         with stage(f"reading {name}") as advance:
@@ -128,7 +142,7 @@ class _Reader:
             if batch.count:
                 yield replace(batch, headers={**batch.headers, **(units or {})})
 
-    def _reports(self, batch: Records) -> Rows:
+    def _reports(self, batch: Records) -> ReportArray:
         if self.clock is None:
             self.from_sumo, self._axes = is_from_sumo(batch), _axes_of(batch, self._source.network)
         reports = np.zeros(batch.count, REPORT)
@@ -142,7 +156,7 @@ class _Reader:
             unplaced = np.append(unplaced, rows[self._astray(placed, reports["xy"][rows])])
             reports["vehicle"][unplaced], reports["xy"][unplaced] = -1, 0
         vehicle, xy = reports["vehicle"], reports["xy"]
-        self.clock = self.clock or Clock(batch, vehicle, xy, stated_speeds(batch))
+        self.clock = self.clock or TimeParser(batch, vehicle, xy, stated_speeds(batch))
         reports["time_s"] = self.clock.seconds(batch, vehicle)
         if len(rows):
             if self.velocities is None:
@@ -169,9 +183,9 @@ class _Reader:
         points = batch.pairs(*self._axes)
         if self._plane is None and len(points):
             where, _, _, network, offset_m = self._source
-            declared: Declared = "degrees" if self._axes == ("lon", "lat") else None
+            declared: DeclaredCoordinates = "degrees" if self._axes == ("lon", "lat") else None
             sample = points[:: 1 + len(points) // SAMPLE_POINTS]
-            self._plane = find_plane(where, sample, declared, network, offset_m)
+            self._plane = detect_transform(where, sample, declared, network, offset_m)
         if self._plane is None or not len(points):
             return points
         if self.from_sumo and not self._plane.from_degrees and _is_binary(batch):
@@ -197,8 +211,8 @@ class _Reader:
             self.numbers.setdefault(name, len(self.numbers))
         return np.fromiter(map(self.numbers.__getitem__, names), np.int64, len(names))
 
-    def _learn_motion(self, batch: Records, reports: Rows) -> Velocities:
-        steps = Steps.of(reports["time_s"], reports["vehicle"], reports["xy"])
+    def _learn_motion(self, batch: Records, reports: ReportArray) -> VelocityFormat:
+        steps = Displacements.of(reports["time_s"], reports["vehicle"], reports["xy"])
         if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
             if "id" not in batch.cells:
                 raise InputError(_no_ids(batch))
@@ -212,13 +226,13 @@ class _Reader:
         network = self._source.network
         north = north_deg(network.crs, network.gnb_xy[0]) if network and network.crs else 0.0
         in_degrees = self._plane is not None and self._plane.from_degrees
-        return find_velocities(batch, steps, north, in_degrees=in_degrees)
+        return detect_velocity_format(batch, steps, north, in_degrees=in_degrees)
 
     def _leave_out(self, count: int, fault: str) -> None:
         if count:
             self.left_out[fault] += count
 
-    def on_repeats(self, repeats: Rows, share: float) -> None:
+    def on_repeats(self, repeats: ReportArray, share: float) -> None:
         if share <= _FEW:
             self._leave_out(len(repeats), "each puts its vehicle in a second place at one time")
             return
@@ -229,7 +243,7 @@ class _Reader:
                     raise InputError(_no_ids(batch))
                 batch.refuse(
                     row,
-                    f"duplicate id {shown(name)} at time {str(batch.cells['time'][row]).strip()}, "
+                    f"duplicate id {quoted(name)} at time {str(batch.cells['time'][row]).strip()}, "
                     "in another place; has a spreadsheet rounded the times?",
                 )
             row -= batch.count
@@ -274,7 +288,7 @@ def _units_under_header(first: Records) -> dict[str, str]:
 
 
 def _no_ids(batch: Records) -> str:
-    others = f" (the others are {shown(list(batch.extras))})" if batch.extras else ""
+    others = f" (the others are {quoted(list(batch.extras))})" if batch.extras else ""
     return (
         f"{batch.where}: the rows are not those of one vehicle, and there is no column 'id' to "
         f"tell them apart{others}"

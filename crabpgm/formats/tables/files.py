@@ -1,4 +1,4 @@
-"""Reads tables as spreadsheets save them, and writes CSV files that a spreadsheet opens safely."""
+"""Reads tables from delimited text and workbooks, and writes CSV files (RFC 4180)."""
 
 import contextlib
 import csv
@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError, TooLargeError
-from crabpgm.formats.columns import Layout
-from crabpgm.formats.headers import WITHIN_LINES, Header, Row, find_header, records_under
 from crabpgm.formats.limits import MAX_FILE_BYTES, check_count
-from crabpgm.formats.numerals import doubtful_point
-from crabpgm.formats.records import Records
-from crabpgm.formats.spelling import warn
-from crabpgm.formats.workbooks import is_workbook, open_sheet
+from crabpgm.formats.messages import warn
+from crabpgm.formats.tables.cells import ambiguous_decimal
+from crabpgm.formats.tables.headers import HEADER_SEARCH_LINES, Header, Row, find_header
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.records import Records, records_under
+from crabpgm.formats.tables.workbooks import is_workbook, open_sheet
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import open_input, read_lines
 from crabpgm.support.writing import PathLike, write_pieces
@@ -57,7 +57,7 @@ class Table(NamedTuple):
     """A CSV file or a sheet whose header has been found."""
 
     where: str
-    layout: Layout
+    layout: TableLayout
     header: Header
     rows: Iterator[Row]
     """Those that hold something. Each is as wide as the header, unless it has too many cells."""
@@ -94,7 +94,7 @@ class Table(NamedTuple):
         self.layout.check_count(self.where, records.count)
         # Where semicolons are the custom, so is a point between thousands.
         cells = (cell for name in ("x", "y", "vehicles") for cell in records.cells.get(name, ()))
-        if records.notation.semicolons and (text := doubtful_point(cells)):
+        if records.notation.semicolons and (text := ambiguous_decimal(cells)):
             warn(
                 f"{records.where}: read {text!r} with a decimal point; if it means "
                 f"{text.replace('.', '')}, save the table without thousands separators"
@@ -104,7 +104,7 @@ class Table(NamedTuple):
 
 def open_table(
     path: PathLike,
-    layout: Layout,
+    layout: TableLayout,
     encoding: str | None = None,
     *,
     sheet: str | None = None,
@@ -129,7 +129,7 @@ def open_table(
     return Table(where, layout, header, rows)
 
 
-def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> Records:
+def read_table(path: PathLike, layout: TableLayout, encoding: str | None = None) -> Records:
     """A whole table, of at most `layout.limit` rows."""
     table = open_table(path, layout, encoding, bounded=True)
     return table.whole(table.rows)
@@ -137,7 +137,7 @@ def read_table(path: PathLike, layout: Layout, encoding: str | None = None) -> R
 
 def read_batches(
     path: PathLike,
-    layout: Layout,
+    layout: TableLayout,
     size: int,
     encoding: str | None = None,
     *,
@@ -155,7 +155,7 @@ def read_batches(
             return
 
 
-def _check_size(path: PathLike, layout: Layout, header: Header) -> None:
+def _check_size(path: PathLike, layout: TableLayout, header: Header) -> None:
     """Counting the lines that hold a digit is far quicker than reading them as rows."""
     size = rows = 0
     with open_input(path) as stream:
@@ -172,9 +172,9 @@ def _check_size(path: PathLike, layout: Layout, header: Header) -> None:
 
 def _readings(lines: Iterator[str]) -> Iterator[tuple[int, str, list[str]]]:
     """The first lines that hold something, each as every separator would split it."""
-    first_lines = enumerate(itertools.islice(lines, 100 * WITHIN_LINES), 1)
+    first_lines = enumerate(itertools.islice(lines, 100 * HEADER_SEARCH_LINES), 1)
     filled = ((number, line) for number, line in first_lines if line.strip())
-    for number, line in itertools.islice(filled, WITHIN_LINES):
+    for number, line in itertools.islice(filled, HEADER_SEARCH_LINES):
         for separator in _SEPARATORS:
             with contextlib.suppress(csv.Error):
                 reader = csv.reader([line], delimiter=separator, skipinitialspace=True)

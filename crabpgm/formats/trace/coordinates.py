@@ -1,4 +1,4 @@
-"""Finds what a trace's positions are, and brings them into the network's plane."""
+"""Detects the coordinate system of a trace, and converts its positions to the network's metres."""
 
 import contextlib
 import functools
@@ -14,11 +14,11 @@ from crabpgm.formats.geography import (
     evidently_degrees,
     share_finer_than,
 )
-from crabpgm.formats.spelling import warn
+from crabpgm.formats.messages import warn
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats
 
-Declared = Literal["degrees", "unshifted"] | None
+DeclaredCoordinates = Literal["degrees", "unshifted"] | None
 """What a file says of its positions. SUMO's are unshifted under --fcd-output.utm."""
 
 SAMPLE_POINTS = 500
@@ -29,7 +29,7 @@ _projection = functools.lru_cache(maxsize=8)(Projection)
 
 
 @dataclass(frozen=True)
-class Plane:
+class CoordinateTransform:
     """The way from a file's positions to the network's metres."""
 
     crs: str | None = None
@@ -51,9 +51,13 @@ class Plane:
         return (points + self.offset_m).round(3) if any(self.offset_m) else points
 
 
-def find_plane(
-    where: str, points: Floats, declared: Declared, network: Network | None, offset_m: Floats | None
-) -> Plane:
+def detect_transform(
+    where: str,
+    points: Floats,
+    declared: DeclaredCoordinates,
+    network: Network | None,
+    offset_m: Floats | None,
+) -> CoordinateTransform:
     """Judge by some of the positions. `offset_m` is that of SUMO's road network, if we have it."""
     if declared == "degrees" or (declared is None and _are_degrees(points, network)):
         if network is None or network.crs is None:
@@ -62,14 +66,14 @@ def find_plane(
                 "projection (crs) to turn them into metres; give the trace in metres "
                 "(in SUMO, without --fcd-output.geo), or the network in lat and lon"
             )
-        return Plane(network.crs)
+        return CoordinateTransform(network.crs)
     if network is None or not len(points):
-        return Plane()
-    shifted = None if offset_m is None else Plane(offset_m=(offset_m[0], offset_m[1]))
+        return CoordinateTransform()
+    shifted = None if offset_m is None else CoordinateTransform(offset_m=(offset_m[0], offset_m[1]))
     if declared and shifted:
         return shifted
     if _distance_m(points, network) <= _TOWN_M:
-        return Plane()
+        return CoordinateTransform()
     for name, plane in [("unshifted", shifted)] if shifted else _zones_around(network):
         if _distance_m(plane.metres(points), network) <= _TOWN_M:
             if not declared:
@@ -80,7 +84,7 @@ def find_plane(
             f"{where}: the positions are unshifted (--fcd-output.utm), and the network does not "
             "say how SUMO shifted it; write the trace without that option"
         )
-    return Plane()
+    return CoordinateTransform()
 
 
 def _distance_m(xy: Floats, network: Network) -> float:
@@ -89,7 +93,7 @@ def _distance_m(xy: Floats, network: Network) -> float:
     return float(np.nan_to_num(np.hypot(*(xy - xy.clip(low, high)).T), nan=np.inf).min())
 
 
-def _zones_around(network: Network) -> list[tuple[str, Plane]]:
+def _zones_around(network: Network) -> list[tuple[str, CoordinateTransform]]:
     """The projections that netconvert chooses by itself: UTM, and Gauss-Krüger for --proj.dhdn."""
     if network.crs is None:
         return []
@@ -101,13 +105,13 @@ def _zones_around(network: Network) -> list[tuple[str, Plane]]:
         for zone in (own, own % 60 + 1, (own - 2) % 60 + 1):
             for south in ("", " +south")[: 1 + (lat < 0)]:
                 utm = f"+proj=utm +zone={zone}{south} +datum=WGS84"
-                zones.append((f"UTM zone {zone}", Plane(network.crs, utm)))
+                zones.append((f"UTM zone {zone}", CoordinateTransform(network.crs, utm)))
     terms = dict(term.partition("=")[::2] for term in network.crs.split())
     if terms.get("+lon_0") in ("3", "6", "9", "12", "15") and terms.get("+k") == "1":
         with contextlib.suppress(KeyError, ValueError):
             easting_m = int(terms["+lon_0"]) // 3 * 1e6 + 5e5
             offset_m = float(terms["+x_0"]) - easting_m, float(terms["+y_0"])
-            zones.append(("Gauss-Krüger", Plane(offset_m=offset_m)))
+            zones.append(("Gauss-Krüger", CoordinateTransform(offset_m=offset_m)))
     return zones
 
 

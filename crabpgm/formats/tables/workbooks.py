@@ -10,10 +10,16 @@ from typing import Any
 
 from crabpgm.errors import InputError
 from crabpgm.formats.archives import choose_part, members, read_member
-from crabpgm.formats.columns import Layout
-from crabpgm.formats.headers import WITHIN_LINES, Header, NoHeaderError, Row, find_header
 from crabpgm.formats.limits import MAX_FILE_BYTES, MAX_SHEET_CELLS, check_count
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.headers import (
+    HEADER_SEARCH_LINES,
+    Header,
+    NoHeaderError,
+    Row,
+    find_header,
+)
+from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import first_bytes, read_bytes
 from crabpgm.support.writing import PathLike
@@ -35,16 +41,18 @@ def is_workbook(path: PathLike) -> bool:
 
 
 def open_sheet(
-    path: PathLike, layout: Layout, sheet: str | None = None
+    path: PathLike, layout: TableLayout, sheet: str | None = None
 ) -> tuple[str, Header, Iterator[Row]]:
     """The sheet so named, or the one that has the layout's columns: its place, header and rows."""
     tables, faults = {}, []
     for name, rows in _sheets(path, sheet).items():
-        where = f"{path}, sheet {shown(name)}"
+        where = f"{path}, sheet {quoted(name)}"
         filled = ((n, row) for n, row in enumerate(rows, 1) if any(str(c).strip() for c in row))
         readings = ((n, "", list(map(str, row))) for n, row in filled)
         try:
-            header = find_header(where, itertools.islice(readings, WITHIN_LINES), layout, "row")
+            header = find_header(
+                where, itertools.islice(readings, HEADER_SEARCH_LINES), layout, "row"
+            )
             tables[name] = where, header, enumerate(rows[header.line :], header.line + 1)
         except NoHeaderError as fault:
             faults += [fault] if rows else []

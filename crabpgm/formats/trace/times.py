@@ -1,4 +1,8 @@
-"""Turns a table's column of times into seconds."""
+"""Converts the time column of a trace to seconds.
+
+This settles what a single cell cannot: the unit of a number, the order of day and month, and where
+the clock passes midnight.
+"""
 
 import numbers
 import re
@@ -9,14 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import shown, warn
-from crabpgm.formats.trace.calendar import Dates, Midnights
-from crabpgm.formats.trace.layout import unit_named
-from crabpgm.formats.trace.moments import DAY_S, Date, Moment, date_text, read_date, read_moment
-from crabpgm.formats.trace.steps import Steps
+from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.messages import quoted, warn
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.records import Records
+from crabpgm.formats.trace.layouts import unit_named
+from crabpgm.formats.trace.timestamps import (
+    DAY_S,
+    ORDERS,
+    Timestamp,
+    WrittenDate,
+    date_text,
+    parse_date,
+    parse_timestamp,
+)
+from crabpgm.formats.trace.velocity import Displacements
 from crabpgm.simulation.motion import TELEPORT_MPS
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 
 LATEST_S = 1e11
 _FAST_MPS = 25
@@ -29,31 +42,36 @@ _NUMERAL = re.compile(r"[+\-−–]?(?:[\d.,'’\s]+(?:e[+-]?\d+)?|nan|inf)", re
 _DOTTED_DATE = re.compile(r"\. ?\d\d?\.")
 _SIX_DIGITS = re.compile(r"([01]?\d|2[0-3])([0-5]\d)([0-5]\d)(?:[.,](\d+))?")
 
+_SPELLINGS = {"dmy": "ddmmyy", "mdy": "mmddyy", "ymd": "yymmdd"}
+_BINS = 1440
+_LATE_S = 60
+"""A log in order of arrival is still in order of time if no report is later than this."""
 
-class _Unit(NamedTuple):
+
+class _TimeUnit(NamedTuple):
     name: str
     seconds: float
     spellings: str
 
 
-_SECONDS = _Unit("seconds", 1, "s sec secs seconds")
-_HOURS = _Unit("hours", 3600, "h hr hours")
-_DAYS = _Unit("days", DAY_S, "d days")
+_SECONDS = _TimeUnit("seconds", 1, "s sec secs seconds")
+_HOURS = _TimeUnit("hours", 3600, "h hr hours")
+_DAYS = _TimeUnit("days", DAY_S, "d days")
 _FINER = (
-    _Unit("milliseconds", 1e-3, "ms msec millis milliseconds"),
-    _Unit("microseconds", 1e-6, "us μs usec micros microseconds"),
-    _Unit("nanoseconds", 1e-9, "ns nsec nanos nanoseconds"),
+    _TimeUnit("milliseconds", 1e-3, "ms msec millis milliseconds"),
+    _TimeUnit("microseconds", 1e-6, "us μs usec micros microseconds"),
+    _TimeUnit("nanoseconds", 1e-9, "ns nsec nanos nanoseconds"),
 )
 _UNITS = (
     _SECONDS,
     *_FINER,
-    _Unit("minutes", 60, "min mins minutes"),
+    _TimeUnit("minutes", 60, "min mins minutes"),
     _HOURS,
     _DAYS,
 )
 
 
-class Clock:
+class TimeParser:
     """Learns from the first batch how times are written, and from all of them what dates mean.
 
     A later batch may show that earlier ones were misread: then `is_stale`, and after `rewind`
@@ -62,19 +80,19 @@ class Clock:
 
     def __init__(self, first: Records, vehicle: Ints, xy: Floats, speed: Floats | None) -> None:
         self._where, header = first.where, first.headers["time"]
-        self._dates = Dates(f"{header} {first.headers.get('date', '')}")
+        self._dates = DateOrder(f"{header} {first.headers.get('date', '')}")
         self._zones: set[str | None] = set()
-        self._midnights: Midnights | None = None
+        self._midnights: MidnightRollover | None = None
         self._readings: set[object] = set()
         self._settled = False
-        self._unit: _Unit | None = None
+        self._unit: _TimeUnit | None = None
         self._six_digits = False
         cells = first.column("time")
         if all(map(_is_number, cells[:: 1 + len(cells) // 1000])) and not _DIGITS.fullmatch(
             _as_text(cells[0])
         ):
             values = first.numbers("time")
-            steps = Steps.of(values, vehicle, xy)
+            steps = Displacements.of(values, vehicle, xy)
             self._six_digits = _is_hhmmss(first, values, steps)
             if not self._six_digits:
                 self._unit = _unit_of(first, values, steps, speed)
@@ -87,7 +105,7 @@ class Clock:
             seconds = self._from_numbers(batch, vehicle, self._unit)
         if (beyond := np.abs(seconds) > LATEST_S).any():
             row = int(beyond.argmax())
-            batch.refuse(row, f"time {shown(batch.column('time')[row])} is out of range")
+            batch.refuse(row, f"time {quoted(batch.column('time')[row])} is out of range")
         return seconds.round(6)
 
     @property
@@ -105,7 +123,7 @@ class Clock:
             names = sorted(zone.upper() for zone in self._zones - {None, "utc"} if zone)
             if names:
                 raise InputError(
-                    f"{self._where}: times are in several zones, and {shown(names[0])} is not one "
+                    f"{self._where}: times are in several zones, and {quoted(names[0])} is not one "
                     "that we know; give each an offset, such as +01:00"
                 )
             warn(f"{self._where}: some times name a zone; those that do not were read as UTC")
@@ -117,7 +135,7 @@ class Clock:
             notes += ["the clock passes midnight"] * (self._midnights.reading() != -np.inf)
         return notes
 
-    def _from_numbers(self, batch: Records, vehicle: Ints, unit: _Unit) -> Floats:
+    def _from_numbers(self, batch: Records, vehicle: Ints, unit: _TimeUnit) -> Floats:
         values = batch.numbers("time")
         if unit is not _DAYS:
             return self._over_midnight(values * unit.seconds, vehicle, DAY_S, sure=False)
@@ -130,7 +148,7 @@ class Clock:
 
     def _from_moments(self, batch: Records, vehicle: Ints) -> Floats:
         cells = batch.column("time")
-        known: dict[Any, Moment] = {}
+        known: dict[Any, Timestamp] = {}
         for row, cell in enumerate(cells):
             if type(cell).__hash__ is None or cell not in known:
                 try:
@@ -147,27 +165,27 @@ class Clock:
             return clock_s + self._days_s(batch, dates)
         if any(dates) or self._dates.seen:
             row = dates.index(None) if None in dates else 0
-            batch.refuse(row, f"time {shown(cells[row])}: give a date in every row, or in none")
+            batch.refuse(row, f"time {quoted(cells[row])}: give a date in every row, or in none")
         if self._zones != {None}:
             clock_s %= DAY_S
         return self._over_midnight(clock_s, vehicle, max(turns_s), sure=True)
 
-    def _moment(self, cell: object, batch: Records) -> Moment:
+    def _moment(self, cell: object, batch: Records) -> Timestamp:
         if is_blank(cell):
             raise ValueError("is missing")
         if not _is_number(cell):
-            return read_moment(cell)
+            return parse_timestamp(cell)
         text = _as_text(cell)
         if self._six_digits:
             if digits := _SIX_DIGITS.fullmatch(_padded(text)):
-                return read_moment("{}:{}:{}.{}".format(*digits.groups("0")))
-            raise ValueError(f"must be hhmmss, as in the rows above it, not {shown(cell)}")
+                return parse_timestamp("{}:{}:{}.{}".format(*digits.groups("0")))
+            raise ValueError(f"must be hhmmss, as in the rows above it, not {quoted(cell)}")
         if digits := _DIGITS.fullmatch(text):
-            return read_moment("{} {}:{}:{}.{}{}0".format(*digits.groups("")))
+            return parse_timestamp("{} {}:{}:{}.{}{}0".format(*digits.groups("")))
         seconds = batch.notation.number(cell)
-        return Moment(None, seconds) if np.isfinite(seconds) else read_moment(cell)
+        return Timestamp(None, seconds) if np.isfinite(seconds) else parse_timestamp(cell)
 
-    def _days_s(self, batch: Records, dates: Sequence[Date]) -> Floats:
+    def _days_s(self, batch: Records, dates: Sequence[WrittenDate]) -> Floats:
         for date in dict.fromkeys(dates):
             try:
                 self._dates.add(date)
@@ -177,19 +195,19 @@ class Clock:
         return DAY_S * np.array([date.days[order] for date in dates], np.float64)
 
     def _over_midnight(self, clock_s: Floats, vehicle: Ints, turn_s: int, *, sure: bool) -> Floats:
-        self._midnights = self._midnights or Midnights(turn_s, surely_a_clock=sure)
+        self._midnights = self._midnights or MidnightRollover(turn_s, surely_a_clock=sure)
         if not self._settled:
             self._midnights.add(clock_s, vehicle)
         self._readings.add(start_s := self._midnights.reading())
         return self._midnights.seconds(clock_s, start_s)
 
 
-def check_minutes(first: Records, steps: Steps) -> None:
+def check_minutes(first: Records, steps: Displacements) -> None:
     """`08:30` is hours and minutes, but a stopwatch means minutes and seconds by it."""
     text = _as_text(first.column("time")[0])
     if re.fullmatch(r"\d\d?:\d\d", text) and steps.moved.any() and steps.speed.max() < 1:
         warn(
-            f"{first.where}: read {shown(text)} as hours and minutes, though the vehicles then "
+            f"{first.where}: read {quoted(text)} as hours and minutes, though the vehicles then "
             f"crawl; if it is minutes and seconds, write 0:{text.zfill(5)}"
         )
 
@@ -210,7 +228,7 @@ def _padded(text: str) -> str:
     return "0" * (6 - len(re.split("[.,]", text)[0])) + text
 
 
-def _is_hhmmss(first: Records, values: Floats, steps: Steps) -> bool:
+def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
     """As GPS receivers write the time of day. Read as seconds, each minute would take 100."""
     if not ((values >= 0) & (values < 240_000) & (values % 100 < 60) & (values % 1e4 < 6e3)).all():
         return False
@@ -226,7 +244,9 @@ def _is_hhmmss(first: Records, values: Floats, steps: Steps) -> bool:
     return bool(np.median(steps.interval[next_minute]) in (usual + 40, usual + 4040))
 
 
-def _unit_of(first: Records, values: Floats, steps: Steps, speed: Floats | None) -> _Unit:
+def _unit_of(
+    first: Records, values: Floats, steps: Displacements, speed: Floats | None
+) -> _TimeUnit:
     """By the header, then by the size of the numbers, then by how the vehicles move."""
     where, header = first.where, first.headers["time"]
     for unit in _UNITS:
@@ -279,15 +299,135 @@ def _has_date_column(first: Records) -> bool:
     return first.has("date") and first.headers["date"] != first.headers["time"]
 
 
-def _dates_of(batch: Records) -> list[Date]:
+def _dates_of(batch: Records) -> list[WrittenDate]:
     cells = list(map(_as_text, batch.column("date")))
     known = {}
     for text in dict.fromkeys(cells):
         try:
             if text.isdecimal() and len(text) == 5:
-                known[text] = read_date(date_text((int(text) - _SPREADSHEET_1970) * DAY_S)[:10])
+                known[text] = parse_date(date_text((int(text) - _SPREADSHEET_1970) * DAY_S)[:10])
             else:
-                known[text] = read_moment(text).date or read_date(text)
+                known[text] = parse_timestamp(text).date or parse_date(text)
         except ValueError:
-            batch.refuse(cells.index(text), f"date must be such as 2024-12-31, not {shown(text)}")
+            batch.refuse(cells.index(text), f"date must be such as 2024-12-31, not {quoted(text)}")
     return [known[text] for text in cells]
+
+
+class DateOrder:
+    """The dates of a trace. They are read in the order that puts them closest together."""
+
+    def __init__(self, header: str) -> None:
+        self.seen: set[WrittenDate] = set()
+        named = [order for order in ORDERS if _SPELLINGS[order] in normalised_key(header)]
+        self._possible = [ORDERS.index(order) for order in named[:1] or ORDERS]
+
+    def add(self, date: WrittenDate) -> None:
+        """Raises `ValueError` if it does not go with those before it."""
+        self._possible = [order for order in self._possible if date.days[order] is not None]
+        if not self._possible:
+            raise ValueError(
+                f"has the date {quoted(date.text)}, whose day and month are not in the order of "
+                "those above it; write all as 2024-12-31"
+            )
+        self.seen.add(date)
+
+    def reading(self) -> int:
+        """The best of `ORDERS` so far."""
+        return min(self._possible, key=lambda order: np.ptp(self._days(order)))
+
+    def explain(self, where: str) -> None:
+        """Say so if another order was possible, and refuse if it would change the intervals."""
+        best = self.reading()
+        rivals = [order for order in self._possible if self._days(order) != self._days(best)]
+        if not rivals:
+            return
+        date = min(date for date in self.seen if date.days[best] != date.days[rivals[0]])
+        if "." in date.text and ORDERS[best] == "dmy":
+            return
+        taken, other = (
+            date_text(DAY_S * (date.days[order] or 0))[:10] for order in (best, rivals[0])
+        )
+        advice = "write dates as 2024-12-31, or head the column 'time (dd/mm/yyyy)' or the like"
+        if (np.diff(sorted(self._days(best))) > 7).any():
+            raise InputError(
+                f"{where}: the date {quoted(date.text)} is ambiguous: it could be {taken} or "
+                f"{other}; {advice}"
+            )
+        why = "which puts the trace's days in a row"
+        if len(set(self._days(best))) == 1:
+            why = "which changes no interval"
+        warn(f"{where}: read the date {quoted(date.text)} as {taken}, not {other}, {why}; {advice}")
+
+    def _days(self, order: int) -> list[int]:
+        return [date.days[order] or 0 for date in self.seen]
+
+
+class MidnightRollover:
+    """Times of day with no date.
+
+    While the rows are in order of time, a clock that falls back by over half a turn has passed
+    midnight. In any other order, the trace starts after the longest stretch with no row in it.
+    """
+
+    def __init__(self, turn_s: int, *, surely_a_clock: bool) -> None:
+        self._turn_s, self._sure = turn_s, surely_a_clock
+        self._used = np.zeros(_BINS, bool)
+        self._last: tuple[Floats, Ints] = np.zeros(0), np.zeros(0, np.int64)
+        self._in_order, self._elapsed, self._fell, self._one_fell = True, False, False, False
+        self._changes = self._vehicles = 0
+        self.rewind()
+
+    def rewind(self) -> None:
+        self._before_s: Floats = np.zeros(0)
+
+    def add(self, clock_s: Floats, vehicle: Ints) -> None:
+        self._elapsed |= bool(((clock_s < 0) | (clock_s > self._turn_s)).any())
+        self._used[(clock_s % self._turn_s * _BINS / self._turn_s).astype(int) % _BINS] = True
+        clock_s, vehicle = np.append(self._last[0], clock_s), np.append(self._last[1], vehicle)
+        self._last = clock_s[-1:], vehicle[-1:]
+        step_s, same = np.diff(clock_s), np.diff(vehicle) == 0
+        fell = self._falls(step_s)
+        self._in_order &= bool((fell | (step_s >= -_LATE_S) & ~self._rises(step_s)).all())
+        self._fell |= bool(fell.any())
+        self._one_fell |= bool((fell & same).any())
+        self._changes += int((~same).sum())
+        self._vehicles = max(self._vehicles, int(vehicle.max(initial=0)) + 1)
+
+    def reading(self) -> float | None:
+        """The time of day before which a row is of the second day; none to go by their order."""
+        if self._elapsed or not self._used.any():
+            return -np.inf
+        by_vehicle = 0 < self._changes < self._vehicles
+        if self._fell and self._in_order and not by_vehicle:
+            return None
+        used = np.flatnonzero(self._used)
+        gaps, over_midnight = np.diff(used, prepend=used[0]), used[0] + _BINS - used[-1]
+        evident = gaps.max() > _BINS / 2 and over_midnight <= (60 if self._sure else 2)
+        if gaps.max() > over_midnight and (evident or (self._sure and self._one_fell)):
+            return float(used[gaps.argmax()] - 0.5) * self._turn_s / _BINS
+        return -np.inf
+
+    def seconds(self, clock_s: Floats, start_s: float | None) -> Floats:
+        """Since the first midnight, under a `reading`."""
+        if start_s is not None:
+            return clock_s + self._turn_s * (clock_s < start_s)
+        before_s = self._before_s if len(self._before_s) else clock_s[:1]
+        turns = before_s // self._turn_s
+        steps_s = np.diff(clock_s, prepend=before_s - turns * self._turn_s)
+        seconds = clock_s + self._turn_s * (turns + np.cumsum(self._falls(steps_s)))
+        self._before_s = seconds[-1:] if len(seconds) else self._before_s
+        return np.asarray(seconds)
+
+    def explain(self, where: str) -> None:
+        if self._sure and self._one_fell and not self._elapsed and self.reading() == -np.inf:
+            warn(
+                f"{where}: the times have no date, and the rows are not in order of time, so all "
+                "were read as one day; if the trace passes midnight, add dates or sort it"
+            )
+
+    def _falls(self, step_s: Floats) -> Bools:
+        return step_s < (-self._turn_s / 2 if self._sure else _LATE_S - self._turn_s)
+
+    def _rises(self, step_s: Floats) -> Bools:
+        """Back over midnight, as where the next vehicle's rows begin."""
+        return step_s > self._turn_s * 23 / 24

@@ -1,4 +1,4 @@
-"""One instant of a trace: which one the user means, and its vehicles as a network's zones."""
+"""Takes the vehicles at one instant of a trace as the zones of a network."""
 
 import contextlib
 import itertools
@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.spelling import shown, warn
-from crabpgm.formats.trace.files import open_trace
-from crabpgm.formats.trace.moments import DAY_S, Moment, date_text, read_moment
+from crabpgm.formats.messages import quoted, warn
+from crabpgm.formats.trace.loading import open_trace
+from crabpgm.formats.trace.timestamps import DAY_S, Timestamp, date_text, parse_timestamp
 from crabpgm.radio.network import Network
 from crabpgm.simulation.motion import Playback
 from crabpgm.simulation.trace import Frame, Trace
@@ -24,18 +24,18 @@ _FIRST_DATE_S = 3e8
 _MOST_SAMPLES = 1_000_000
 
 
-def read_time(time: str | float) -> float | Moment:
+def parse_user_time(time: str | float) -> float | Timestamp:
     """A time that the user typed: seconds, or a time of day with no date."""
     with contextlib.suppress(ValueError):
         if math.isfinite(float(time)):
             return float(time)
     try:
-        moment = read_moment(time)
+        moment = parse_timestamp(time)
         return moment.seconds() if moment.date else moment
     except ValueError:
         raise InputError(
             "the time must be a number of seconds, 08:30:00 or '2024-12-31 08:30:00', "
-            f"not {shown(time)}"
+            f"not {quoted(time)}"
         ) from None
 
 
@@ -59,8 +59,8 @@ def time_in(trace: Trace, time: str | float) -> float:
         >>> time_in(trace, "00:00:01")
         86401.0
     """
-    wanted = read_time(time)
-    if not isinstance(wanted, Moment):
+    wanted = parse_user_time(time)
+    if not isinstance(wanted, Timestamp):
         return wanted
     first_s = next(iter(trace)).time_s
     time_s = wanted.clock_s + DAY_S * (first_s // DAY_S) * (first_s > _FIRST_DATE_S)

@@ -1,4 +1,7 @@
-"""Reads one date or time of day, as people and their programs spell it."""
+"""Parses one date or time of day, in the spellings that people and programs use.
+
+dateutil is not used, because it silently misreads some of the spellings in the tests.
+"""
 
 import contextlib
 import datetime
@@ -7,7 +10,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import quoted
 
 DAY_S = 86_400
 ORDERS = ("dmy", "mdy", "ymd")
@@ -74,7 +77,7 @@ _MONTHS = (
 )
 
 
-class Date(NamedTuple):
+class WrittenDate(NamedTuple):
     """A date as written."""
 
     text: str
@@ -82,8 +85,8 @@ class Date(NamedTuple):
     """Days since 1970 under each of `ORDERS`; none where that gives no date."""
 
 
-class Moment(NamedTuple):
-    date: Date | None
+class Timestamp(NamedTuple):
+    date: WrittenDate | None
     clock_s: float
     """Since midnight, and in UTC if a zone was named. Without a date it may be past a day."""
     zone: str | None = None
@@ -97,31 +100,31 @@ class Moment(NamedTuple):
         return DAY_S * (day or 0) + self.clock_s
 
 
-def read_moment(cell: object) -> Moment:
+def parse_timestamp(cell: object) -> Timestamp:
     """A date, a time of day, or both. Raises `ValueError` with the words that follow a name."""
     if isinstance(cell, datetime.timedelta):
-        return Moment(None, cell.total_seconds())
+        return Timestamp(None, cell.total_seconds())
     if isinstance(cell, datetime.date | datetime.time):
         cell = cell.isoformat()
     if isinstance(cell, str) and len(cell) <= _LONGEST:
         with contextlib.suppress(ValueError, OverflowError):
             return _from_text(cell.strip().removeprefix("'"))
-    raise ValueError(f"must be seconds, hh:mm:ss, or a date and time, not {shown(cell)}")
+    raise ValueError(f"must be seconds, hh:mm:ss, or a date and time, not {quoted(cell)}")
 
 
-def _from_text(text: str) -> Moment:
+def _from_text(text: str) -> Timestamp:
     if elapsed := _ELAPSED.fullmatch(text):
         days, hours, minutes, rest = (float(p.replace(",", ".")) for p in elapsed.groups("0"))
-        return Moment(None, ((days * 24 + hours) * 60 + minutes) * 60 + rest)
+        return Timestamp(None, ((days * 24 + hours) * 60 + minutes) * 60 + rest)
     if short := _MINUTES.fullmatch(text):
         # What Excel saves of a time with fractions of a second.
-        return Moment(None, int(short[1]) * 60 + float(short[2].replace(",", ".")), turn_s=3600)
+        return Timestamp(None, int(short[1]) * 60 + float(short[2].replace(",", ".")), turn_s=3600)
     if text[4:5] == "-" and text[13:14] == ":":
         with contextlib.suppress(ValueError):
             return _from_iso(text)
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("−", "-").split())
     if span := _WITH_UNIT.fullmatch(text):
-        return Moment(None, float(span[1]) / (1000 if span[2] else 1))
+        return Timestamp(None, float(span[1]) / (1000 if span[2] else 1))
     if len(re.findall(r"\d+", text)) <= 4:
         text = _BARE_CLOCK.sub(r"\1:\2:\3", text)
     text = _SIX_FIELDS.sub(r"\1-\2-\3 \4:\5:\6", text)
@@ -129,7 +132,7 @@ def _from_text(text: str) -> Moment:
     text = re.sub(r"(?<=/\d{4}):", " ", text)
     clock = next(filter(None, (pattern.search(text) for pattern in _CLOCKS)), None)
     if clock is None:
-        return Moment(read_date(text), 0)
+        return Timestamp(parse_date(text), 0)
     before, after = text[: clock.start()], _BRACKETS.sub("", text[clock.end() :])
     half = clock[5]
     for word, meaning in _CJK_HALVES.items():
@@ -137,15 +140,15 @@ def _from_text(text: str) -> Moment:
             before, half = before.replace(word, ""), meaning
     offset_s, zone, after = _zone(after)
     date = f"{before.removesuffix('t')} {after}".strip(" ,_-@")
-    return Moment(read_date(date) if date else None, _clock_s(clock, half) - offset_s, zone)
+    return Timestamp(parse_date(date) if date else None, _clock_s(clock, half) - offset_s, zone)
 
 
-def _from_iso(text: str) -> Moment:
+def _from_iso(text: str) -> Timestamp:
     at = datetime.datetime.fromisoformat(text)
     clock_s = (at.hour * 60 + at.minute) * 60 + at.second + at.microsecond / 1e6
     if (offset := at.utcoffset()) is None:
-        return Moment(read_date(text[:10]), clock_s)
-    return Moment(read_date(text[:10]), clock_s - offset.total_seconds(), "utc")
+        return Timestamp(parse_date(text[:10]), clock_s)
+    return Timestamp(parse_date(text[:10]), clock_s - offset.total_seconds(), "utc")
 
 
 def _clock_s(clock: re.Match[str], half: str | None) -> float:
@@ -169,7 +172,7 @@ def _zone(text: str) -> tuple[int, str | None, str]:
 
 
 @functools.lru_cache(maxsize=1024)
-def read_date(text: str) -> Date:
+def parse_date(text: str) -> WrittenDate:
     """Raises `ValueError` if no order of its parts gives a date."""
     plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     parts = re.findall("[0-9]+", plain)
@@ -187,7 +190,7 @@ def read_date(text: str) -> Date:
     days = tuple(_day_number(dict(zip(order or each, parts, strict=True))) for each in ORDERS)
     if days == (None,) * len(ORDERS):
         raise ValueError
-    return Date(text, days)
+    return WrittenDate(text, days)
 
 
 def _month(word: str) -> int | None:

@@ -1,20 +1,68 @@
-"""Finds the header of a table among its first rows, and makes records of the rows under it."""
+"""Finds the header row of a table, and matches its cells to the columns of a layout."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Layout
+from crabpgm.formats.keys import closest_key, did_you_mean, normalised_key
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
-from crabpgm.formats.records import Records, match_columns, misspelt, notation_of, slip_for
-from crabpgm.formats.spelling import closest, shown, suggestion
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.layouts import Column, TableLayout
 
-WITHIN_LINES = 100
+_COORDINATES = ("x", "y", "lat", "lon")
+_UNIT = re.compile(r"[(\[].*", re.DOTALL)
+
+HEADER_SEARCH_LINES = 100
 _UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
 
 Row = tuple[int, list[Any]]
 """A row's cells, after the number of its line."""
+
+
+def match_columns(
+    keys: Sequence[Any], layout: TableLayout
+) -> tuple[dict[str, list[int]], list[Any]]:
+    """For each column that is there, the positions of its keys; and the keys that are not ours."""
+    letters = list(map(normalised_key, keys))
+    bare = list(map(key_without_unit, keys))
+    found: dict[str, list[int]] = {}
+    ours: set[int] = set()
+
+    def take(column: Column, names: list[str], spellings: list[str]) -> None:
+        ours.update(at for at, name in enumerate(names) if name in spellings)
+        if spellings:
+            found[column.name] = [at for at, name in enumerate(names) if name == spellings[0]]
+
+    readings = [(c, bare if c.kind == "text" and not c.header else letters) for c in layout.columns]
+    for column, names in readings:
+        take(column, names, [name for name in column.spellings if name in names])
+    placed = {"x", "y"} <= set(found) or {"lat", "lon"} <= set(found)
+    for column, names in readings:
+        settled = column.name in found or (placed and column.name in _COORDINATES)
+        if column.pattern and column.header is None and not settled:
+            take(column, names, [name for name in names if re.fullmatch(column.pattern, name)][:1])
+    return found, [key for at, key in enumerate(keys) if at not in ours]
+
+
+def key_without_unit(key: object) -> str:
+    return normalised_key(_UNIT.sub("", str(key)))
+
+
+def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> str | None:
+    """The column that a stray key was probably meant for. A much longer key is a note."""
+    spare = _COORDINATES if layout.is_met_by(found) else ()
+    names = (
+        column.name
+        for column in layout.columns
+        if column.guessed and column.header is None and column.name not in spare
+    )
+    return closest_key(key, (name for name in names if len(normalised_key(key)) <= len(name) + 3))
+
+
+def typo_message(what: str, key: object, name: str) -> str:
+    return f"unknown {what} {quoted(key)}; did you mean {name!r}? (If it is a note, rename it.)"
 
 
 class NoHeaderError(InputError):
@@ -30,38 +78,43 @@ class Header(NamedTuple):
     extras: list[str]
 
     @classmethod
-    def of(cls, cells: list[str], layout: Layout, line: int = 0, separator: str = "") -> "Header":
+    def of(
+        cls, cells: list[str], layout: TableLayout, line: int = 0, separator: str = ""
+    ) -> "Header":
         return cls(line, separator, cells, *match_columns(cells[:MAX_COLUMNS], layout))
 
-    def check(self, where: str, layout: Layout) -> None:
+    def check(self, where: str, layout: TableLayout) -> None:
         check_count(where, len(self.cells), MAX_COLUMNS, "columns", "remove some")
         for name, positions in self.found.items():
             if len(positions) > 1 and layout[name].guessed:
                 raise InputError(f"{where}: there are two columns for {name!r}; rename one")
         for extra in self.extras:
-            if (meant := slip_for(extra, layout, self.found)) and meant not in self.found:
-                raise InputError(f"{where}: {misspelt('column', extra, meant)}")
+            if (meant := likely_typo_of(extra, layout, self.found)) and meant not in self.found:
+                raise InputError(f"{where}: {typo_message('column', extra, meant)}")
 
-    def lacks(self, layout: Layout) -> str:
+    def lacks(self, layout: TableLayout) -> str:
         """The end of a message about a header that is not enough."""
         missing = [[n for n in names if n not in self.found] for names in layout.needs[:2]]
         nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
         for name in itertools.chain(*missing):
             if (header := layout[name].header) not in (None, "?"):
-                return f"no column {shown(header)}; {suggestion(header, self.cells[:30])}"
+                return f"no column {quoted(header)}; {did_you_mean(header, self.cells[:30])}"
         for name, extra in itertools.product(nearest, self.extras[:100]):
-            if closest(extra, (name, *layout[name].aliases), 0.7):
-                return f"no column {name!r}; did you mean it by {shown(extra)}?"
+            if closest_key(extra, (name, *layout[name].aliases), 0.7):
+                return f"no column {name!r}; did you mean it by {quoted(extra)}?"
         return f"no column {nearest[0]!r}; the columns needed are {_needs(layout)}"
 
-    def lists_units(self, row: Sequence[Any], layout: Layout) -> bool:
+    def lists_units(self, row: Sequence[Any], layout: TableLayout) -> bool:
         """Whether this is a second header, of units that are the ones we read."""
         cells = (row[at[0]] for name, at in self.found.items() if layout[name].kind != "height")
         return all(str(cell).strip(" ()[]-").lower() in ("", *_UNITS) for cell in cells)
 
 
 def find_header(
-    where: str, readings: Iterable[tuple[int, str, list[str]]], layout: Layout, unit: str = "line"
+    where: str,
+    readings: Iterable[tuple[int, str, list[str]]],
+    layout: TableLayout,
+    unit: str = "line",
 ) -> Header:
     """The first row to name the needed columns. Above it is a title.
 
@@ -92,36 +145,12 @@ def find_header(
     raise NoHeaderError(f"{where}, {unit} {best.line}: the header has {best.lacks(layout)}")
 
 
-def _with_upper_tier(header: Header, above: list[str], layout: Layout) -> Header:
+def _with_upper_tier(header: Header, above: list[str], layout: TableLayout) -> Header:
     """In a header of two rows, a column that is not divided has its name in the upper one."""
     pairs = zip(header.cells, itertools.chain(above, itertools.repeat("")), strict=False)
     cells = [cell if cell.strip() else upper for cell, upper in pairs]
     return Header.of(cells, layout, header.line, header.separator)
 
 
-def _needs(layout: Layout) -> str:
+def _needs(layout: TableLayout) -> str:
     return " or ".join(", ".join(names) for names in layout.needs[:2])
-
-
-def records_under(
-    header: Header,
-    columns: Sequence[Sequence[Any]] | dict[int, list[Any]],
-    count: int,
-    layout: Layout,
-    where: str,
-    place: Callable[[int], str],
-) -> Records:
-    """Records from the columns of a table, by their positions in its header."""
-    cells = {name: columns[at[0]] for name, at in header.found.items()}
-    named = reversed(list(enumerate(header.cells))) if layout.loose else ()
-    return Records(
-        layout,
-        where,
-        count,
-        cells,
-        place,
-        notation_of(cells, layout, semicolons=header.separator == ";"),
-        tuple(header.extras),
-        {name: header.cells[at[0]].strip() for name, at in header.found.items()},
-        dict(reversed([(name.strip(), columns[at]) for at, name in named])),
-    )

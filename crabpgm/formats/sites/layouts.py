@@ -1,9 +1,9 @@
-"""The columns that a list may have beyond those of a network file."""
+"""Declares the columns that a site list may have beyond those of a network file."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
-from crabpgm.formats.columns import GNBS, SITE_NAMES, ZONES, Column, Layout
+from crabpgm.formats.tables.layouts import GNBS, SITE_NAMES, ZONES, Column, TableLayout
 
 _NUMBER = r"(\d|[abc]|alpha|beta|gamma)?"
 AZIMUTH = (
@@ -45,7 +45,7 @@ def _either_way(columns: tuple[Column, ...]) -> tuple[Column, ...]:
     )
 
 
-SITES = replace(
+SITE_LIST = replace(
     GNBS,
     columns=(
         *_either_way(GNBS.columns),
@@ -56,14 +56,14 @@ SITES = replace(
     advice="keep a smaller area, as `crabpgm import --bbox` does",
     loose=True,
 )
-PLACES = replace(ZONES, columns=_either_way(ZONES.columns), loose=True)
+ZONE_LIST = replace(ZONES, columns=_either_way(ZONES.columns), loose=True)
 
 
-def with_joint_position(layout: Layout) -> Layout:
+def with_joint_position(layout: TableLayout) -> TableLayout:
     return replace(layout, columns=(*layout.columns, JOINT_POSITION))
 
 
-def with_headers(layout: Layout, headers: Mapping[str, str]) -> Layout:
+def with_headers(layout: TableLayout, headers: Mapping[str, str]) -> TableLayout:
     """The layout in which some columns have the headers that the user names, and no others."""
     unwanted = ("x", "y") if "lat" in headers else ("lat", "lon") if "x" in headers else ()
     columns = (

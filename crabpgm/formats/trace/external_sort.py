@@ -1,4 +1,4 @@
-"""Sorts any number of a table's rows by time, in bounded memory, through temporary files."""
+"""Sorts any number of position reports by time in bounded memory, by an external merge sort."""
 
 import io
 import tempfile
@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crabpgm.errors import OutputError
-from crabpgm.formats.trace.layout import check_crowd
+from crabpgm.formats.trace.layouts import check_frame_size
 
-Rows = NDArray[np.void]
+ReportArray = NDArray[np.void]
 REPORT = np.dtype(
     [
         ("time_s", "f8"),
@@ -45,7 +45,7 @@ class Spool:
     def on_disk(self) -> bool:
         return not isinstance(self._file, io.BytesIO)
 
-    def append(self, rows: Rows) -> None:
+    def append(self, rows: ReportArray) -> None:
         size = self._starts[-1] * self._dtype.itemsize
         try:
             if isinstance(self._file, io.BytesIO) and size + rows.nbytes > IN_MEMORY_BYTES:
@@ -62,7 +62,7 @@ class Spool:
             ) from None
         self._starts.append(self._starts[-1] + len(rows))
 
-    def read(self, block: int, start: int = 0, stop: int | None = None) -> Rows:
+    def read(self, block: int, start: int = 0, stop: int | None = None) -> ReportArray:
         rows = range(self._starts[block], self._starts[block + 1])[start:stop]
         with self._lock:
             self._file.seek(rows.start * self._dtype.itemsize)
@@ -83,10 +83,10 @@ def _discard(file: IO[bytes]) -> None:
         pass
 
 
-class Sorted:
+class ExternalSort:
     """Reports in any order go in, a batch at a time. Each batch is sorted and put away."""
 
-    def __init__(self, batches: Iterable[Rows], where: str) -> None:
+    def __init__(self, batches: Iterable[ReportArray], where: str) -> None:
         self._runs, self._where = Spool(REPORT), where
         self._marks_s: list[NDArray[np.float64]] = []
         self.count = 0
@@ -96,18 +96,18 @@ class Sorted:
             self._marks_s.append(run["time_s"][::_STRIDE].copy())
             self.count += len(run)
 
-    def latest_first(self) -> Iterator[Rows]:
+    def latest_first(self) -> Iterator[ReportArray]:
         """Blocks of whole instants. Each is in order of time, and then of the table's rows."""
         marks_s = np.sort(np.concatenate(self._marks_s))
         crowd = np.unique(marks_s, return_counts=True)[1].max(initial=0) - len(self._runs)
-        check_crowd(self._where, int(crowd) * _STRIDE)
+        check_frame_size(self._where, int(crowd) * _STRIDE)
         edges_s = np.unique([-np.inf, *marks_s[:: max(1, BLOCK_ROWS // _STRIDE)], np.inf])
         for begin_s, end_s in zip(edges_s[-2::-1], edges_s[:0:-1], strict=True):
             parts = [self._between(run, begin_s, end_s) for run in range(len(self._runs))]
             if len(block := np.concatenate(parts)):
                 yield block[np.argsort(block["time_s"], kind="stable")]
 
-    def _between(self, run: int, begin_s: float, end_s: float) -> Rows:
+    def _between(self, run: int, begin_s: float, end_s: float) -> ReportArray:
         first, last = np.searchsorted(self._marks_s[run], [begin_s, end_s]) * _STRIDE
         rows = self._runs.read(run, max(0, first - _STRIDE), last)
         return rows[slice(*np.searchsorted(rows["time_s"], [begin_s, end_s]))]

@@ -1,4 +1,4 @@
-"""Gathers a list's positions into two columns, from several, from one, or from a map's points."""
+"""Gathers positions into two columns, from several columns, from one, or from a GIS layer."""
 
 import re
 from collections import Counter
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Layout
 from crabpgm.formats.geography import could_be_degrees, is_wgs84, reproject
 from crabpgm.formats.gis.layer import Feature, Layer
-from crabpgm.formats.lists.layouts import OPPOSITE
-from crabpgm.formats.measures import degrees
-from crabpgm.formats.records import Records, is_blank, records_from_objects
-from crabpgm.formats.spelling import note, shown, squeezed, tally, warn
+from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.messages import format_counts, note, quoted, warn
+from crabpgm.formats.sites.layouts import OPPOSITE
+from crabpgm.formats.tables.cells import is_blank, parse_degrees
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.records import Records, records_from_objects
 
 _AXES = {"lat": "(lat|latitude)", "lon": "(lon|long|lng|longitude)"}
 _PARTS = ("(m|mm|mins?|minutes?)", "(s|ss|secs?|seconds?)")
@@ -74,7 +75,7 @@ def _counts_backwards(header: str, side: str) -> bool:
 
 def _split(rows: Records) -> Records:
     header = rows.headers["position"]
-    order = re.search("lat|lon|lng", squeezed(header))
+    order = re.search("lat|lon|lng", normalised_key(header))
     assumed = False
 
     def lon_lat(cell: object) -> Sequence[object]:
@@ -87,23 +88,23 @@ def _split(rows: Records) -> Records:
         pair = next(filter(None, (form.fullmatch(text.strip("()[] ")) for form in _PAIRS)), None)
         if not pair or not all(re.search(r"\d", half) for half in pair.groups()):
             raise ValueError(
-                f"under {shown(header)} must be a latitude and a longitude, not {shown(cell)}"
+                f"under {quoted(header)} must be a latitude and a longitude, not {quoted(cell)}"
             )
         if lettered := re.search("[NSEW]", pair[1]):
             return pair.groups()[:: 1 if lettered[0] in "EW" else -1]
         if order:
             return pair.groups()[:: -1 if order[0] == "lat" else 1]
-        assumed |= abs(degrees(pair[2], "lon")) <= 90
+        assumed |= abs(parse_degrees(pair[2], "lon")) <= 90
         return pair.groups()[::-1]
 
     pairs = rows.converted("position", lon_lat)
     if assumed:
-        warn(f"{rows.where}: read {shown(header)} as latitude, longitude; if not, name it lon_lat")
+        warn(f"{rows.where}: read {quoted(header)} as latitude, longitude; if not, name it lon_lat")
     split = rows.with_cells(lon=[pair[0] for pair in pairs], lat=[pair[1] for pair in pairs])
     return replace(split, headers={**rows.headers, "lat": header, "lon": header})
 
 
-def records_of_points(layer: Layer, layout: Layout) -> Records:
+def records_of_points(layer: Layer, layout: TableLayout) -> Records:
     """A record for each feature with a point, of its properties and that point."""
     features = _point_features(layer)
     tags = [feature.tags for feature in features]
@@ -118,7 +119,7 @@ def records_of_points(layer: Layer, layout: Layout) -> Records:
         if len(feature.points) > 1:
             rows.refuse(row, f"has {len(feature.points)} points; make a feature of each")
         if not isinstance(point := feature.points[0], list | tuple) or len(point) < 2:
-            rows.refuse(row, f"a point must be [x, y], not {shown(point)}")
+            rows.refuse(row, f"a point must be [x, y], not {quoted(point)}")
     x, y = ([feature.points[0][axis] for feature in features] for axis in (0, 1))
     points = rows.with_cells(x=x, y=y).pairs("x", "y")
     if layer.crs and not is_wgs84(layer.crs, layer.where):
@@ -140,10 +141,10 @@ def _point_features(layer: Layer) -> list[Feature]:
         if not feature.points
     )
     if others and not features:
-        raise InputError(f"{layer.where}: holds no point, only {tally(others)}")
+        raise InputError(f"{layer.where}: holds no point, only {format_counts(others)}")
     if others:
         (note if layer.is_osm else warn)(
-            f"{layer.where}: read the points; left out {tally(others)}"
+            f"{layer.where}: read the points; left out {format_counts(others)}"
         )
     if layer.is_osm:
         masts = [f for f in features if any(map(_is_mast, f.tags.items()))]

@@ -1,4 +1,4 @@
-"""Keeps a part of a list: the rows in an area, or those with certain values."""
+"""Filters the rows of a site list by area (`--bbox`) and by value (`--only`)."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -7,10 +7,12 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.geography import Box, could_be_degrees
-from crabpgm.formats.headers import Row
-from crabpgm.formats.records import Records, is_blank
-from crabpgm.formats.spelling import note, shown, squeezed, suggestion, tally
-from crabpgm.formats.tables import Table
+from crabpgm.formats.keys import did_you_mean, normalised_key
+from crabpgm.formats.messages import format_counts, note, quoted
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.files import Table
+from crabpgm.formats.tables.headers import Row
+from crabpgm.formats.tables.records import Records
 
 _OUTSIDE = "outside --bbox"
 
@@ -77,14 +79,14 @@ class Selection:
             self._plainly_outside(points[0].tolist())
             rows = rows.only(np.flatnonzero(inside).tolist())
         if left_out := +self._left_out:
-            note(f"{rows.where}: left out the rows: {tally(left_out)}")
+            note(f"{rows.where}: left out the rows: {format_counts(left_out)}")
         return rows
 
     def why_empty(self) -> str:
         """The end of a message, with what the list does hold."""
         for header, seen in self._seen.items():
             if seen and not self._only[header] & set(map(_value, seen)):
-                return f"; {shown(header)} has values such as {', '.join(map(shown, seen))}"
+                return f"; {quoted(header)} has values such as {', '.join(map(quoted, seen))}"
         order = "WEST,SOUTH,EAST,NORTH" if self.in_degrees else "X0,Y0,X1,Y1"
         return (
             self._first_outside and f"; --bbox is {order}, and a row lies at {self._first_outside}"
@@ -123,7 +125,7 @@ class Selection:
             if len(self._seen[header]) < 6 and not is_blank(cell):
                 self._seen[header][str(cell).strip()] = None
             if _value(cell) not in self._only[header]:
-                return f"with another {shown(header)}"
+                return f"with another {quoted(header)}"
         return None
 
 
@@ -133,10 +135,12 @@ def _value(cell: object) -> str:
 
 
 def _column(header: str, headers: Sequence[str], where: str) -> int:
-    for same in (str.strip, squeezed):
+    for same in (str.strip, normalised_key):
         if same(header) in (written := list(map(same, headers))):
             return written.index(same(header))
-    raise InputError(f"{where}: there is no column {shown(header)}; {suggestion(header, headers)}")
+    raise InputError(
+        f"{where}: there is no column {quoted(header)}; {did_you_mean(header, headers)}"
+    )
 
 
 def _under(first: list[object], row: list[object], table: Table) -> list[object]:

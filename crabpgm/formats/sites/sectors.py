@@ -9,14 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.lists.layouts import AZIMUTH, PART, POINTING
-from crabpgm.formats.lists.names import is_opencellid
-from crabpgm.formats.numerals import Notation
-from crabpgm.formats.records import Records, first_repeat, is_blank, split_list
-from crabpgm.formats.spelling import note, several, shown, squeezed, warn
+from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.messages import counted, note, quoted, warn
+from crabpgm.formats.sites.ids import is_opencellid
+from crabpgm.formats.sites.layouts import AZIMUTH, PART, POINTING
+from crabpgm.formats.tables.cells import NumberFormat, is_blank, split_list
+from crabpgm.formats.tables.records import Records, first_repeat
 from crabpgm.support.arrays import Floats
 
-ONE_SITE_M = 50.0
+MAX_SECTOR_SPREAD_M = 50.0
 """Sectors may hang on different corners of a roof."""
 
 _DEGREE_M = 111_200.0
@@ -63,8 +64,8 @@ def merged_sites(rows: Records) -> Records:
             else:
                 if rows.has("azimuth"):
                     warn(
-                        f"{rows.where}: {shown(headers[0])} is only a note, since no site has two; "
-                        "for fixed panels, add a column 'sector', or give panels_deg"
+                        f"{rows.where}: {quoted(headers[0])} is only a note, since no site has "
+                        "two; for fixed panels, add a column 'sector', or give panels_deg"
                     )
                 azimuths = [()] * rows.count
         return rows.with_cells(azimuth=azimuths)
@@ -80,9 +81,9 @@ def merged_sites(rows: Records) -> Records:
 
 
 def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[object]) -> None:
-    text = f"{rows.where}: {several(rows.count, 'row')} became {several(len(groups), 'gNB')}"
+    text = f"{rows.where}: {counted(rows.count, 'row')} became {counted(len(groups), 'gNB')}"
     if headers:
-        text += f", with panels from {', '.join(map(shown, headers))}, clockwise from north"
+        text += f", with panels from {', '.join(map(quoted, headers))}, clockwise from north"
         if without := sum(not azimuths for azimuths in panels):
             text += f" (but for {without:,} with a sector that has no azimuth)"
     elif not rows.has("panels_deg") and not is_opencellid(rows):
@@ -112,15 +113,16 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
     if directed and rows.has("site") and not any(map(is_blank, rows.cells["site"])):
         sites = rows.ids("site")
         groups = _grouped(sites)
-        if len(groups) < rows.count and max(_spreads_m(rows, groups)) <= ONE_SITE_M:
+        if len(groups) < rows.count and max(_spreads_m(rows, groups)) <= MAX_SECTOR_SPREAD_M:
             return [sites[group[0]] for group in groups], groups
     if len(by_id) < rows.count and (directed or rows.written_as(PART)):
         for group, spread_m in zip(by_id, _spreads_m(rows, by_id), strict=True):
-            if spread_m > ONE_SITE_M:
+            if spread_m > MAX_SECTOR_SPREAD_M:
                 rows.refuse(
                     group[-1],
-                    f"duplicate id {shown(ids[group[0]])}, whose rows lie {spread_m:,.0f} m apart; "
-                    f"the sectors of one site must lie within {ONE_SITE_M:g} m",
+                    f"duplicate id {quoted(ids[group[0]])}, whose rows lie {spread_m:,.0f} m "
+                    "apart; the sectors of one site must lie within "
+                    f"{MAX_SECTOR_SPREAD_M:g} m",
                 )
         return [ids[group[0]] for group in by_id], by_id
     named_as_sites = rows.has("site") and rows.headers.get("id") == rows.headers.get("site", "")
@@ -187,7 +189,7 @@ def _azimuths(rows: Records, headers: list[str]) -> list[tuple[float, ...]]:
     found: list[tuple[float, ...]] = [()] * rows.count
     for header in headers:
         if re.search(r"(?i)\b(rad|radians?|gon|mils?|mag|magnetic)\b", header):
-            raise InputError(f"{rows.where}: give {shown(header)} in degrees from true north")
+            raise InputError(f"{rows.where}: give {quoted(header)} in degrees from true north")
         column = replace(rows, cells={"azimuth": rows.written[header]})
         more = column.converted("azimuth", _compass)
         found = [(*before, *after) for before, after in zip(found, more, strict=True)]
@@ -196,15 +198,17 @@ def _azimuths(rows: Records, headers: list[str]) -> list[tuple[float, ...]]:
 
 def _compass(cell: object) -> tuple[float, ...]:
     """120, SE, or for a whole site, 0/120/240."""
-    if is_blank(cell) or squeezed(cell) in _OMNI:
+    if is_blank(cell) or normalised_key(cell) in _OMNI:
         return ()
     if isinstance(cell, str):
         cell = re.sub(r"(?i)\s*(°\s*T?|deg(rees)?)", "", cell).replace("/", " ")
         cell = re.sub(r"^\s*(\d+),(\d\d?)\s*$", r"\1.\2", cell)
     azimuths = [
-        22.5 * _WINDS.index(squeezed(item)) if squeezed(item) in _WINDS else Notation().number(item)
+        22.5 * _WINDS.index(normalised_key(item))
+        if normalised_key(item) in _WINDS
+        else NumberFormat().number(item)
         for item in split_list(cell)
     ]
     if not all(-180 <= azimuth <= 360 for azimuth in azimuths):
-        raise ValueError(f"must be from 0 to 360, not {shown(cell)}")
+        raise ValueError(f"must be from 0 to 360, not {quoted(cell)}")
     return tuple(azimuth % 360 for azimuth in azimuths)

@@ -1,10 +1,11 @@
-"""Finds the ids of a list that has no column of ours for them."""
+"""Chooses the ids of a site list that has no column named `id`."""
 
 from collections import Counter
 from dataclasses import replace
 
-from crabpgm.formats.records import Records, first_repeat, is_blank
-from crabpgm.formats.spelling import note, shown, tally, warn
+from crabpgm.formats.messages import format_counts, note, quoted, warn
+from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.records import Records, first_repeat
 
 OPENCELLID_HEADER = (
     "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
@@ -42,7 +43,7 @@ def with_ids(rows: Records, prefix: str) -> Records:
             cells = rows.written[header]
             if tell is note or not first_repeat(list(map(str, cells))):
                 if header != "feature_id":
-                    tell(f"{rows.where}: took the ids from {shown(header)}")
+                    tell(f"{rows.where}: took the ids from {quoted(header)}")
                 return replace(rows.with_cells(id=cells), headers={**rows.headers, "id": header})
     if "id" in rows.cells and len(rows.written) <= len(rows.headers):
         return rows  # The column is there and empty, which is a fault.
@@ -62,7 +63,7 @@ def _with_cell_ids(rows: Records) -> Records:
     ids = parts[-1]
     if first_repeat(ids):
         ids = list(map("-".join, zip(*parts, strict=True)))
-    radios = f" ({tally(Counter(parts[0]))})" if rows.written_as("radio") else ""
+    radios = f" ({format_counts(Counter(parts[0]))})" if rows.written_as("radio") else ""
     note(
         f"{rows.where}: cells as OpenCelliD lists them{radios}; their positions are estimates "
         "from where phones heard them"

@@ -1,44 +1,54 @@
-"""Records from a JSON list or from a table, checked and converted a column at a time."""
+"""Holds the rows of any table or JSON list, and validates and converts them a column at a time."""
 
 import contextlib
 import itertools
 import math
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Column, Layout
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_COLUMNS, MAX_ID_LENGTH, check_count
-from crabpgm.formats.measures import HEMISPHERES, degrees, metres, says_feet
-from crabpgm.formats.numerals import Notation
-from crabpgm.formats.spelling import closest, shown, squeezed
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import (
+    HEMISPHERES,
+    NumberFormat,
+    as_id,
+    is_blank,
+    parse_degrees,
+    parse_height,
+    says_feet,
+    split_list,
+)
+from crabpgm.formats.tables.headers import (
+    Header,
+    key_without_unit,
+    likely_typo_of,
+    match_columns,
+    typo_message,
+)
+from crabpgm.formats.tables.layouts import Column, TableLayout
 from crabpgm.support.arrays import Floats
 
 Value = TypeVar("Value")
-
-_NUMBERS = (int, float, np.integer, np.floating)
-_COORDINATES = ("x", "y", "lat", "lon")
-_UNIT = re.compile(r"[(\[].*", re.DOTALL)
-_BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
 class Records:
     """The cells of the columns that were found, still as they were written."""
 
-    layout: Layout
+    layout: TableLayout
     where: str
     """The file, and the list within it."""
     count: int
     cells: Mapping[str, Sequence[Any]]
     place: Callable[[int], str]
     """Where a record stands, for a message."""
-    notation: Notation = field(default_factory=Notation)
+    notation: NumberFormat = field(default_factory=NumberFormat)
     extras: tuple[object, ...] = ()
     """The keys or headers that are not ours."""
     headers: Mapping[str, str] = field(default_factory=dict)
@@ -68,7 +78,10 @@ class Records:
         return [
             header
             for header in self.written
-            if any(re.fullmatch(pattern, letters(header)) for letters in (squeezed, _without_unit))
+            if any(
+                re.fullmatch(pattern, letters(header))
+                for letters in (normalised_key, key_without_unit)
+            )
         ]
 
     def with_cells(self, **cells: Sequence[Any]) -> "Records":
@@ -94,7 +107,9 @@ class Records:
         names = self.ids()
         if repeat := first_repeat(names):
             first = self.place(repeat[0]).removeprefix(self.where).lstrip(", ")
-            self.refuse(repeat[1], f"duplicate id {shown(names[repeat[0]])}, first used at {first}")
+            self.refuse(
+                repeat[1], f"duplicate id {quoted(names[repeat[0]])}, first used at {first}"
+            )
         return tuple(names)
 
     def numbers(self, name: str) -> Floats:
@@ -140,9 +155,9 @@ class Records:
             return column.default
         low, high = column.bounds
         if column.name in HEMISPHERES:
-            value = degrees(cell, column.name)
+            value = parse_degrees(cell, column.name)
         elif column.kind == "height":
-            value = metres(cell, self.headers.get(column.name, ""))
+            value = parse_height(cell, self.headers.get(column.name, ""))
         else:
             value = self.notation.number(cell)
         if not math.isfinite(value):
@@ -157,27 +172,27 @@ class Records:
 
 
 def records_from_objects(
-    items: object, layout: Layout, where: str, place: Callable[[int], str] | None = None
+    items: object, layout: TableLayout, where: str, place: Callable[[int], str] | None = None
 ) -> Records:
     """The records of a JSON list of objects. Keys that are not ours are notes."""
     if not isinstance(items, list | tuple):
-        raise InputError(f"{where}: must be a list, [...], not {shown(items)}")
+        raise InputError(f"{where}: must be a list, [...], not {quoted(items)}")
     layout.check_count(where, len(items))
     place = place or (lambda row: f"{where}[{row}]")
     if set(map(type, items)) - {dict}:
         for row, item in enumerate(items):
             if not isinstance(item, Mapping):
-                raise InputError(f"{place(row)}: must be an object, {{...}}, not {shown(item)}")
+                raise InputError(f"{place(row)}: must be an object, {{...}}, not {quoted(item)}")
     keys = list(dict.fromkeys(itertools.chain.from_iterable(items)))
     check_count(where, len(keys), MAX_COLUMNS, "different keys", "remove some notes")
     found, extras = match_columns(keys, layout)
     cells = {name: _gather(items, [keys[k] for k in at], place) for name, at in found.items()}
     for key in extras:
-        if (name := slip_for(key, layout, found)) and not (layout.loose and name in found):
+        if (name := likely_typo_of(key, layout, found)) and not (layout.loose and name in found):
             for row, item in enumerate(items):
                 if key in item and (name not in cells or cells[name][row] is None):
-                    raise InputError(f"{place(row)}: {misspelt('key', key, name)}")
-    notation = notation_of(cells, layout)
+                    raise InputError(f"{place(row)}: {typo_message('key', key, name)}")
+    notation = number_format_of(cells, layout)
     headers = {name: str(keys[at[0]]) for name, at in found.items()}
     written = {str(key): [item.get(key) for item in items] for key in keys if layout.loose}
     return Records(
@@ -185,57 +200,11 @@ def records_from_objects(
     )
 
 
-def match_columns(keys: Sequence[Any], layout: Layout) -> tuple[dict[str, list[int]], list[Any]]:
-    """For each column that is there, the positions of its keys; and the keys that are not ours."""
-    letters = list(map(squeezed, keys))
-    bare = list(map(_without_unit, keys))
-    found: dict[str, list[int]] = {}
-    ours: set[int] = set()
-
-    def take(column: Column, names: list[str], spellings: list[str]) -> None:
-        ours.update(at for at, name in enumerate(names) if name in spellings)
-        if spellings:
-            found[column.name] = [at for at, name in enumerate(names) if name == spellings[0]]
-
-    readings = [(c, bare if c.kind == "text" and not c.header else letters) for c in layout.columns]
-    for column, names in readings:
-        take(column, names, [name for name in column.spellings if name in names])
-    placed = {"x", "y"} <= set(found) or {"lat", "lon"} <= set(found)
-    for column, names in readings:
-        settled = column.name in found or (placed and column.name in _COORDINATES)
-        if column.pattern and column.header is None and not settled:
-            take(column, names, [name for name in names if re.fullmatch(column.pattern, name)][:1])
-    return found, [key for at, key in enumerate(keys) if at not in ours]
-
-
-def _without_unit(key: object) -> str:
-    return squeezed(_UNIT.sub("", str(key)))
-
-
-def slip_for(key: object, layout: Layout, found: Collection[str]) -> str | None:
-    """The column that a stray key was probably meant for. A much longer key is a note."""
-    spare = _COORDINATES if layout.is_met_by(found) else ()
-    names = (
-        column.name
-        for column in layout.columns
-        if column.guessed and column.header is None and column.name not in spare
-    )
-    return closest(key, (name for name in names if len(squeezed(key)) <= len(name) + 3))
-
-
-def notation_of(
-    cells: Mapping[str, Sequence[Any]], layout: Layout, *, semicolons: bool = False
-) -> Notation:
+def number_format_of(
+    cells: Mapping[str, Sequence[Any]], layout: TableLayout, *, semicolons: bool = False
+) -> NumberFormat:
     numeric = (name for name in cells if layout[name].kind in ("number", "whole"))
-    return Notation((cells[name] for name in numeric), semicolons=semicolons)
-
-
-def misspelt(what: str, key: object, name: str) -> str:
-    return f"unknown {what} {shown(key)}; did you mean {name!r}? (If it is a note, rename it.)"
-
-
-def is_blank(cell: object) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
+    return NumberFormat((cells[name] for name in numeric), semicolons=semicolons)
 
 
 def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
@@ -248,22 +217,6 @@ def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def split_list(cell: object) -> Iterable[object]:
-    """The items of a list, of text that lists numbers, or of a lone number."""
-    if isinstance(cell, list | tuple | np.ndarray):
-        return list(cell)
-    if not isinstance(cell, str):
-        return [] if cell is None else [cell]
-    text = cell.strip()
-    if re.fullmatch(r"[+-]?\d+,\d+", text):
-        raise ValueError(
-            f"is ambiguous: {text!r} could be one number or two; "
-            "write decimals with a point, and put a space between numbers"
-        )
-    spaced = re.search(r"[;|\s]", text)
-    return re.sub(r"[;|\[\]]|,\s" if spaced else r"[,\[\]]", " ", text).split()
-
-
 def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) -> list[Any]:
     """One column, from objects that may each spell its key their own way."""
     cells = [item.get(keys[0]) for item in items]
@@ -271,7 +224,7 @@ def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) 
         for row, item in enumerate(items):
             if key in item:
                 if cells[row] is not None:
-                    raise InputError(f"{place(row)}: {shown(key)} is given twice")
+                    raise InputError(f"{place(row)}: {quoted(key)} is given twice")
                 cells[row] = item[key]
     return cells
 
@@ -282,13 +235,25 @@ def _all_allowed(values: Floats, column: Column) -> bool:
     return inside and (column.kind != "whole" or not (values % 1).any())
 
 
-def as_id(cell: object) -> str:
-    if is_blank(cell):
-        raise ValueError("is missing")
-    if isinstance(cell, _NUMBERS) and not isinstance(cell, bool) and -1e40 < cell < 1e40:
-        return str(math.floor(cell)) if cell % 1 == 0 else str(cell)
-    if not isinstance(cell, str) or _BROKEN_TEXT.search(cell):
-        raise ValueError(f"must be text or a number, not {shown(cell)}")
-    if len(cell) > MAX_ID_LENGTH:
-        raise ValueError(f"is longer than the limit of {MAX_ID_LENGTH:,} characters")
-    return unicodedata.normalize("NFC", cell.strip().replace("\xa0", " "))
+def records_under(
+    header: Header,
+    columns: Sequence[Sequence[Any]] | dict[int, list[Any]],
+    count: int,
+    layout: TableLayout,
+    where: str,
+    place: Callable[[int], str],
+) -> Records:
+    """Records from the columns of a table, by their positions in its header."""
+    cells = {name: columns[at[0]] for name, at in header.found.items()}
+    named = reversed(list(enumerate(header.cells))) if layout.loose else ()
+    return Records(
+        layout,
+        where,
+        count,
+        cells,
+        place,
+        number_format_of(cells, layout, semicolons=header.separator == ";"),
+        tuple(header.extras),
+        {name: header.cells[at[0]].strip() for name, at in header.found.items()},
+        dict(reversed([(name.strip(), columns[at]) for at, name in named])),
+    )

@@ -1,4 +1,4 @@
-"""Records from tables in memory: DataFrames, mappings of columns, and arrays of positions."""
+"""Reads tables that are in memory: DataFrames, mappings of columns, and arrays of positions."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.columns import Layout
-from crabpgm.formats.headers import Header, records_under
-from crabpgm.formats.records import Records, match_columns, records_from_objects
-from crabpgm.formats.spelling import shown
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import is_missing
+from crabpgm.formats.tables.headers import Header, match_columns
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.records import Records, records_from_objects, records_under
 
 
-def records_from_table(table: Any, layout: Layout, where: str) -> Records:
+def records_from_table(table: Any, layout: TableLayout, where: str) -> Records:
     """The records of a table in memory. NaN and its kin are empty cells.
 
     It may be a DataFrame of pandas or Polars, an Arrow table, a structured array, a mapping of
@@ -31,8 +32,8 @@ def records_from_table(table: Any, layout: Layout, where: str) -> Records:
         if len(cells) != count:
             longest = next(named[other][0] for other in lists if len(lists[other]) == count)
             raise InputError(
-                f"{where}: the columns differ in length: {shown(named[at][0])} has "
-                f"{len(cells):,} values, and {shown(longest)} has {count:,}"
+                f"{where}: the columns differ in length: {quoted(named[at][0])} has "
+                f"{len(cells):,} values, and {quoted(longest)} has {count:,}"
             )
     header = Header.of([str(name) for name, _ in named], layout)
     if not layout.is_met_by(header.found):
@@ -56,12 +57,12 @@ def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
     for (first, index), (second, other) in itertools.combinations(labelled, 2):
         if len(index) == len(other) and index != other and not set(index).isdisjoint(other):
             raise InputError(
-                f"{where}: {shown(first)} and {shown(second)} have labels in different orders; "
+                f"{where}: {quoted(first)} and {quoted(second)} have labels in different orders; "
                 "make a DataFrame of them, or pass their values"
             )
 
 
-def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object, Any]]:
+def _named_columns(table: Any, layout: TableLayout, where: str) -> list[tuple[object, Any]]:
     if isinstance(table, Mapping):
         _check_aligned(table, where)
         return list(table.items())
@@ -80,7 +81,7 @@ def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object,
     if rows.shape == (0,):
         return []
     if rows.ndim != 2 or rows.shape[1] not in (2, 3):
-        given = f"an array of shape {rows.shape}" if rows.ndim else shown(table)
+        given = f"an array of shape {rows.shape}" if rows.ndim else quoted(table)
         raise InputError(
             f"{where}: must be a DataFrame, a mapping of columns, or an array of shape (n, 2), "
             f"not {given}"
@@ -88,7 +89,9 @@ def _named_columns(table: Any, layout: Layout, where: str) -> list[tuple[object,
     return list(zip("xyz", rows.T, strict=False))
 
 
-def _index_columns(index: Any, names: list[object], layout: Layout) -> list[tuple[object, Any]]:
+def _index_columns(
+    index: Any, names: list[object], layout: TableLayout
+) -> list[tuple[object, Any]]:
     """A named index is a column like any other. Labels of the user's own are ids, if none is."""
     if any(index.names):
         return [(n, index.get_level_values(n)) for n in index.names if n and n not in names]
@@ -114,10 +117,3 @@ def _cells(column: Any) -> list[Any]:
     if set(map(type, cells)) == {bytes}:
         return [cell.decode(errors="replace") for cell in cells]
     return [None if is_missing(cell) else cell for cell in cells]
-
-
-def is_missing(cell: object) -> bool:
-    """Whether this is NaN, or the NA or NaT of pandas."""
-    if isinstance(cell, float | np.floating):
-        return bool(cell != cell)
-    return type(cell).__name__ in ("NAType", "NaTType")

@@ -1,0 +1,40 @@
+"""Helpers that word and send the readers' warnings, notes and error messages."""
+
+import logging
+import reprlib
+import warnings
+from collections.abc import Mapping
+
+from crabpgm.errors import CrabWarning
+
+NOTES = logging.getLogger("crabpgm.formats")
+
+
+def warn(message: str) -> None:
+    """Tell the user of something in a file that was passed over."""
+    warnings.warn(message, CrabWarning, stacklevel=3)
+
+
+def note(message: str) -> None:
+    """Say what was merged or left out by a rule. What is a guess gets a warning instead."""
+    NOTES.info(message)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def format_counts(counts: Mapping[str, int]) -> str:
+    """For example: 3 point(s), 1 open line(s)."""
+    return ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+
+
+def quoted(value: object) -> str:
+    """A value from a file, quoted and short enough for a message."""
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, int) and abs(value) > 10**40:
+        return "a number of over 40 digits"
+    short = reprlib.Repr()
+    short.maxstring, short.maxlevel, short.maxlist, short.maxdict = 60, 2, 4, 3
+    return short.repr(value)

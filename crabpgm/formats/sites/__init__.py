@@ -1,0 +1,1 @@
+"""Turns third-party lists of sites and vehicles into gNBs and zones."""

@@ -1,0 +1,1 @@
+"""Reads tables from any container, finds their columns, and converts their cells."""
