@@ -20,9 +20,9 @@ from pathlib import Path
 import numpy as np
 
 import crabpgm
-from crabpgm.mrf.choice import auto
-from crabpgm.mrf.inference import Inference
-from crabpgm.mrf.model.field import factors_of
+from crabpgm.mrf.inference import InferenceCall
+from crabpgm.mrf.method_selection import auto
+from crabpgm.mrf.pairwise import factors_of
 from crabpgm.support.clock import now_s
 
 LOG_10 = math.log(10)
@@ -169,7 +169,7 @@ def print_bounds(folder: Path, seconds: float = 10.0) -> None:
     for model in (path for path in instances(folder) if path.stem in starved | {TOO_WIDE}):
         (mrf, evidence), runs, is_starved = load(model), [], model.stem in starved
         for seed in (0, 1):
-            inference = Inference(mrf, "MAR", evidence, 2.0 if is_starved else seconds, seed)
+            inference = InferenceCall(mrf, "MAR", evidence, 2.0 if is_starved else seconds, seed)
             if is_starved:
                 budget = replace(inference.query.budget, memory_bytes=2e6)
                 inference.query = replace(inference.query, budget=budget)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crabpgm.mrf.model.flat import starts
+from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.compiled import lean_kernel
@@ -100,7 +100,7 @@ def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
         graph.table_start[graph.table_of],
         graph.logs,
         start,
-        graph.slot_factor[slots],
+        graph.axis_factor[slots],
         has_zeros,
         has_zeros.copy(),
         np.flatnonzero(has_zeros),
@@ -118,7 +118,7 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
     """Tables that lose no state stay as they are, and so stay shared."""
     is_free = counts > 1
     of_free = np.repeat(is_free, whole.sizes)
-    state_start, number = starts(counts[is_free]), np.cumsum(is_free) - 1
+    state_start, number = start_offsets(counts[is_free]), np.cumsum(is_free) - 1
     log_unary = whole.log_unary[allowed & of_free]
     log_constant = whole.log_constant + float(whole.log_unary[allowed & ~of_free].sum())
 
@@ -129,16 +129,19 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
     # Those that stay factors come first, then those that become unaries, then the constants.
     groups = [np.flatnonzero(is_cut & kind) for kind in (arity > 1, arity == 1, arity == 0)]
     cut = np.concatenate(groups)
-    cut_start = starts(entries[cut])
+    cut_start = start_offsets(entries[cut])
     require_memory(16.0 * cut_start[-1], "the tables given the evidence", "use a smaller model")
     logs = np.empty(cut_start[-1])
     if len(cut):
         tables = whole.table_start[whole.table_of], whole.logs
         digits = np.zeros(len(variables), np.int64)
-        left = starts(counts), np.flatnonzero(allowed) - np.repeat(whole.state_start[:-1], counts)
+        left = (
+            start_offsets(counts),
+            np.flatnonzero(allowed) - np.repeat(whole.state_start[:-1], counts),
+        )
         _cut(whole.sizes, whole.scope_start, variables, *tables, *left, cut, digits, logs)
     unaries_at, constants_at = cut_start[np.cumsum([len(group) for group in groups[:2]])]
-    lone = number[variables[is_free[variables] & (arity == 1)[whole.slot_factor]]]
+    lone = number[variables[is_free[variables] & (arity == 1)[whole.axis_factor]]]
     places = _ranges(state_start[lone], entries[groups[1]])
     log_unary += np.bincount(places, logs[unaries_at:constants_at], len(log_unary))
 
@@ -150,10 +153,10 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
     return FactorGraph(
         state_start,
         log_unary,
-        starts(arity[arity > 1]),
-        number[variables[is_free[variables] & (arity > 1)[whole.slot_factor]]],
+        start_offsets(arity[arity > 1]),
+        number[variables[is_free[variables] & (arity > 1)[whole.axis_factor]]],
         table_of[arity > 1],
-        starts(np.concatenate((lengths[used], entries[groups[0]]))),
+        start_offsets(np.concatenate((lengths[used], entries[groups[0]]))),
         np.concatenate((whole.logs[np.repeat(used, lengths)], logs[:unaries_at])),
         log_constant + float(logs[constants_at:].sum()),
     )
@@ -161,7 +164,7 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
 
 def _ranges(firsts: Ints, lengths: Ints) -> Ints:
     """`range(first, first + length)` for each pair, end to end."""
-    ends = starts(lengths)
+    ends = start_offsets(lengths)
     return np.repeat(firsts - ends[:-1], lengths) + np.arange(ends[-1])
 
 

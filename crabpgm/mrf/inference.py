@@ -11,15 +11,14 @@ import numpy as np
 
 from crabpgm.errors import CrabWarning, ImpossibleModelError, TooLargeError
 from crabpgm.mrf.bp.settings import require
-from crabpgm.mrf.choice import METHODS
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
-from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.method import Answer, Budget, Method, Query, Task, usable_bytes
-from crabpgm.mrf.model.checks import impossible
-from crabpgm.mrf.model.graph import graph_form
-from crabpgm.mrf.own_method import OwnMethod, own_method
-from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.method_selection import METHODS
+from crabpgm.mrf.model.checks import impossible_error
+from crabpgm.mrf.pairwise import PairwiseMRF, graph_form
 from crabpgm.mrf.result import InferenceResult
+from crabpgm.mrf.user_method import UserMethod, wrap_user_method
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.memory import require_memory
@@ -29,7 +28,7 @@ def infer(
     mrf: PairwiseMRF,
     task: Task = "MAR",
     evidence: Mapping[Any, Hashable] | None = None,
-    method: str | OwnMethod = "auto",
+    method: str | UserMethod = "auto",
     time_limit_s: float | None = None,
     seed: int | np.random.Generator = 0,
 ) -> InferenceResult:
@@ -73,7 +72,7 @@ def infer(
         CrabWarning: no possible joint state was found, so `assignment` has probability zero.
         ConvergenceWarning: the answer is of belief propagation, and that did not settle.
     """
-    inference = Inference(mrf, task, evidence, time_limit_s, seed)
+    inference = InferenceCall(mrf, task, evidence, time_limit_s, seed)
     inference.run(inference.method(method))
     return inference.result()
 
@@ -110,7 +109,7 @@ def sample(
         TooLargeError: exact inference, or the samples, would not fit in memory.
     """
     require(_is_count(count), "count", "a whole number, 0 or more", count)
-    inference = Inference(mrf, "MAR", evidence, None, seed)
+    inference = InferenceCall(mrf, "MAR", evidence, None, seed)
     query, count = inference.query, int(count)
     needed = 32 * count * query.conditioned.whole.variable_count
     require_memory(needed, f"{count} samples", "draw fewer at a time")
@@ -118,11 +117,11 @@ def sample(
         return query.conditioned.whole_states(np.empty((count, 0), np.int64))
     with inference.naming_the_impossible():
         return query.conditioned.whole_states(
-            solver.samples(query.graph, count, query.budget, query.rng)
+            junction_tree.draw_samples(query.graph, count, query.budget, query.rng)
         )
 
 
-class Inference:
+class InferenceCall:
     """One call of `infer`, in steps, so that the best so far can be read after Ctrl-C."""
 
     def __init__(
@@ -155,12 +154,12 @@ class Inference:
         self.query = Query(chosen, mrf, evidence, conditioned, budget, rng)
         self._answer, self._seed = Answer(conditioned.graph), seed
 
-    def method(self, given: str | OwnMethod) -> Method:
+    def method(self, given: str | UserMethod) -> Method:
         """One of ours by its name, or a user's."""
         if callable(given) or (isinstance(given, str) and ":" in given):
             seed = self._seed
             drawn = seed.integers(2**31) if isinstance(seed, np.random.Generator) else seed
-            return own_method(given, self._names, int(drawn))
+            return wrap_user_method(given, self._names, int(drawn))
         choices = f"one of {', '.join(METHODS)}, or your own as package.module:function"
         require(isinstance(given, str) and given in METHODS, "method", choices, given)
         return METHODS[given]
@@ -176,7 +175,7 @@ class Inference:
             try:
                 method(self.query, answer)
             except TooLargeError as error:
-                if method is not solver.exact:
+                if method is not junction_tree.exact:
                     raise
                 raise TooLargeError(
                     f"{error}; method 'auto' gives an estimate with bounds"
@@ -200,7 +199,7 @@ class Inference:
         except NoPossibleStateError as error:
             if error.variable is not None:
                 variable = self._names.variables[self._free[error.variable]]
-                raise impossible([variable], self._evidence) from None
+                raise impossible_error([variable], self._evidence) from None
             raise ImpossibleModelError(
                 "the evidence is impossible: every joint state that agrees has probability zero"
                 if self._evidence

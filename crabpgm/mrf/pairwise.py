@@ -1,12 +1,27 @@
-"""The public model: a Markov field, with its bridges to other libraries."""
+"""The model that users build."""
 
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from crabpgm.mrf.model.factors import FactorSet
-from crabpgm.mrf.model.field import MarkovField
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crabpgm.errors import ModelError
+from crabpgm.mrf.model.bulk import flat_from_arrays
+from crabpgm.mrf.model.checks import (
+    checked_logs,
+    checked_states,
+    describe,
+    to_python_name,
+    unknown_variable_error,
+)
+from crabpgm.mrf.model.factors import Factor, FactorSet, pack_distinct_tables
+from crabpgm.mrf.model.flat import Edge, FlatModel, VariableIndex, start_offsets
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.support.arrays import Floats
 
 
-class PairwiseMRF(MarkovField):
+class PairwiseMRF:
     """A Markov random field over discrete variables: p(x) ∝ Π φ_i(x_i) · Π ψ_ij(x_i, x_j).
 
     Any hashable value can name a variable or a state. Potentials are copied in, and need not be
@@ -19,6 +34,253 @@ class PairwiseMRF(MarkovField):
     >>> mrf
     <PairwiseMRF: 2 variables, 1 edges>
     """
+
+    def __init__(self) -> None:
+        # At least one of the two forms is present, and the other is made from it on demand.
+        self._named: FactorSet | None = FactorSet()
+        self._frozen: FlatModel | None = None
+
+    @classmethod
+    def from_arrays(cls, log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> Self:
+        """A model of variables 0..n-1 with k states each, built in bulk.
+
+        >>> PairwiseMRF.from_arrays(np.zeros((3, 4)), [(0, 1), (1, 2)], 1.5 * np.eye(4))
+        <PairwiseMRF: 3 variables, 2 edges>
+
+        Args:
+            log_unary: shape (n, k). -inf rules a state out, which also pads a smaller variable.
+            edges: shape (e, 2). An edge that is listed twice gets the product of its tables.
+            log_pairwise: shape (e, k, k), or (k, k) for one table that all edges share, which is
+                kept once. A table's rows are the states of its edge's first variable.
+
+        Returns:
+            The model, which shares no memory with the arrays.
+
+        Raises:
+            ModelError: the shapes disagree, a log is NaN or +inf, or an edge is a self-loop or
+                names no variable.
+            TooLargeError: the tables would not fit in memory.
+        """
+        mrf = cls()
+        mrf._named, mrf._frozen = None, flat_from_arrays(log_unary, edges, log_pairwise)
+        return mrf
+
+    def add_variable(
+        self,
+        variable: Hashable,
+        states: int | Iterable[Hashable],
+        potential: ArrayLike | None = None,
+        *,
+        log_potential: ArrayLike | None = None,
+    ) -> None:
+        """Add a variable.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("lamp", ["off", "on"], [1, 3])
+        >>> mrf.potential("lamp")
+        array([1., 3.])
+
+        Args:
+            variable: any hashable name.
+            states: their labels, or a number of states to label 0, 1, ...
+            potential: a finite number, 0 or more, for each state. All ones by default.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: the name is taken, a label is repeated, or the potential is wrong.
+            TooLargeError: the states would not fit in memory.
+        """
+        variable = to_python_name(variable)
+        if not _can_hash(variable):
+            raise ModelError(f"{describe([variable])}: a variable's name must be hashable")
+        if variable in self._factors.states:
+            raise ModelError(f"{describe([variable])}: is in the model already")
+        labels = checked_states(variable, states)
+        if potential is not None or log_potential is not None:
+            logs = checked_logs([variable], (len(labels),), potential, log_potential)
+            self._factors.multiply(Factor((variable,), logs))
+        self._factors.states[variable] = labels
+        self._frozen = None
+
+    def add_edge(
+        self,
+        first: Hashable,
+        second: Hashable,
+        potential: ArrayLike | None = None,
+        *,
+        log_potential: ArrayLike | None = None,
+    ) -> None:
+        """Add a factor on two variables. It multiplies any that they have already.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", 2)
+        >>> mrf.add_variable("b", 3)
+        >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
+        >>> mrf.edges
+        [('a', 'b')]
+
+        Args:
+            first: the variable whose states are the table's rows.
+            second: the variable whose states are its columns.
+            potential: the table, of finite numbers, 0 or more.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: a variable is unknown, the two are the same, or the table is wrong.
+        """
+        self.add_factor((first, second), potential, log_potential=log_potential)
+
+    def add_factor(
+        self,
+        variables: Iterable[Hashable],
+        potential: ArrayLike | None = None,
+        *,
+        log_potential: ArrayLike | None = None,
+    ) -> None:
+        """Add a factor on any number of variables. It multiplies any that they have already.
+
+        >>> mrf = PairwiseMRF()
+        >>> for name in "abc":
+        ...     mrf.add_variable(name, 2)
+        >>> mrf.add_factor(["a", "b", "c"], [[[1, 0], [0, 1]], [[0, 1], [1, 0]]])  # c = a xor b
+        >>> mrf.scopes
+        [('a', 'b', 'c')]
+
+        Args:
+            variables: one for each axis of the table.
+            potential: the table, of finite numbers, 0 or more.
+            log_potential: its logarithms instead, where -inf is a zero.
+
+        Raises:
+            ModelError: a variable is unknown or repeated, or the table is wrong.
+        """
+        scope = self._checked_scope(variables)
+        logs = checked_logs(scope, self._factors.shape(scope), potential, log_potential)
+        self._factors.multiply(Factor(scope, logs))
+        self._frozen = None
+
+    @property
+    def variables(self) -> list[Hashable]:
+        """The variables, in the order they were added."""
+        return list(self._flat.variables if self._named is None else self._named.states)
+
+    @property
+    def edges(self) -> list[Edge]:
+        """The pairs of variables that have a factor, in the order they were added."""
+        if self._named is None:
+            return self._flat.edge_names(slice(None))
+        return [(scope[0], scope[1]) for scope in self.scopes if len(scope) == 2]
+
+    @property
+    def scopes(self) -> list[tuple[Hashable, ...]]:
+        """The variables of every factor, whatever its size."""
+        return [factor.scope for factor in self._factors.factors.values()]
+
+    def states(self, variable: Hashable) -> list[Hashable]:
+        """List a variable's states.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("die", 3)
+        >>> mrf.states("die")
+        [0, 1, 2]
+
+        Args:
+            variable: its name.
+
+        Returns:
+            The labels, in the order that its tables and marginals use.
+
+        Raises:
+            ModelError: the variable is unknown.
+        """
+        if self._named is None and (node := self._flat.find(variable)) is not None:
+            return list(self._flat.states[node])
+        return list(self._factors.states[self._checked_scope([variable])[0]])
+
+    def log_potential(self, *variables: Hashable) -> Floats:
+        """Read a table as logarithms.
+
+        >>> mrf = PairwiseMRF.from_arrays([[0, -np.inf]], [], [])
+        >>> mrf.log_potential(0)
+        array([  0., -inf])
+
+        Args:
+            variables: a variable, the ends of an edge, or those of a larger factor, in any order.
+
+        Returns:
+            A copy of the table, with its axes in that order.
+
+        Raises:
+            ModelError: a variable is unknown, or two or more have no factor.
+        """
+        scope = self._checked_scope(variables)
+        if len(scope) > 1 and frozenset(scope) not in self._factors.factors:
+            raise ModelError(f"{describe(scope)}: is not in the model")
+        return self._factors.logs(scope).copy()
+
+    def potential(self, *variables: Hashable) -> Floats:
+        """Read a table.
+
+        >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
+        >>> mrf.potential(1, 0)
+        array([[1., 3.],
+               [2., 4.]])
+
+        Args:
+            variables: as for `log_potential`.
+
+        Returns:
+            The exponential of `log_potential`, which may overflow or underflow.
+
+        Raises:
+            ModelError: a variable is unknown, or two or more have no factor.
+        """
+        return np.asarray(np.exp(self.log_potential(*variables)))
+
+    def log_score(self, assignment: Mapping[Any, Hashable] | ArrayLike) -> float:
+        """Score a joint state.
+
+        >>> mrf = PairwiseMRF.from_arrays([[0, 1], [0, 2]], [(0, 1)], 4 * np.eye(2))
+        >>> mrf.log_score({0: 1, 1: 0}), mrf.log_score([1, 1])
+        (1.0, 7.0)
+
+        Args:
+            assignment: a state label for every variable. Or each one's position in its list of
+                states, in the order of `variables`, as `state_indices` and `sample` give them.
+
+        Returns:
+            The sum of the log-potentials there, which is log p + log Z.
+
+        Raises:
+            ModelError: a variable has no state, or one is unknown.
+        """
+        flat = self._flat
+        states = flat.positions(assignment)
+        if self._named is None:
+            rows, columns = states[flat.edges.T]
+            entries = flat.tables.start[flat.table_of] + rows * flat.common_size + columns
+            unary = flat.log_unary[flat.state_start[:-1] + states]
+            return float(unary.sum() + flat.tables.logs[entries].sum())
+        chosen = dict(zip(flat.variables, states.tolist(), strict=True))
+        factors = self._factors.factors.values()
+        return float(sum(logs[tuple(chosen[name] for name in scope)] for scope, logs in factors))
+
+    def copy(self) -> Self:
+        """Copy the model.
+
+        >>> mrf = PairwiseMRF()
+        >>> mrf.copy().add_variable("a", 2)
+        >>> mrf.variables
+        []
+
+        Returns:
+            An equal model, which can be edited without changing this one.
+        """
+        twin = type(self)()
+        twin._named, twin._frozen = self._named and self._named.copy(), self._frozen
+        return twin
+
+    __copy__ = copy
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
@@ -112,9 +374,104 @@ class PairwiseMRF(MarkovField):
 
         return as_pgmpy(self, factor_graph)
 
+    def __contains__(self, variable: object) -> bool:
+        if self._named is None:
+            return self._flat.find(variable) is not None
+        variable = to_python_name(variable)
+        return _can_hash(variable) and variable in self._named.states
+
+    def __repr__(self) -> str:
+        sizes = [] if self._named is None else list(map(len, self._named.factors))
+        edges = len(self._flat.edges) if self._named is None else sizes.count(2)
+        count = sum(size > 2 for size in sizes)
+        larger = f", {count} larger factors" if count else ""
+        return f"<PairwiseMRF: {len(self.variables)} variables, {edges} edges{larger}>"
+
+    @property
+    def _flat(self) -> FlatModel:
+        if self._frozen is None:
+            self._frozen = self._factors.flatten()
+        return self._frozen
+
+    @property
+    def _factors(self) -> FactorSet:
+        if self._named is None:
+            self._named = FactorSet.from_flat(self._flat)
+        return self._named
+
+    def _checked_scope(self, variables: Iterable[Hashable]) -> tuple[Hashable, ...]:
+        if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
+            raise ModelError(f"a factor's variables must be a list, not {variables!r}")
+        scope = tuple(map(to_python_name, variables))
+        for variable in scope:
+            if variable not in self:
+                place = describe(scope) if len(scope) > 1 else "the model"
+                raise unknown_variable_error(place, variable, self.variables)
+        if len(set(scope)) < len(scope):
+            raise ModelError(f"{describe(scope)}: joins a variable to itself (a self-loop)")
+        return scope
+
+
+def flat_form(mrf: PairwiseMRF) -> FlatModel:
+    """The model as it stands now, for inference. Later edits do not reach it."""
+    if not isinstance(mrf, PairwiseMRF):
+        raise ModelError(
+            f"expected a PairwiseMRF, not a {type(mrf).__name__}; "
+            "see PairwiseMRF.from_networkx and PairwiseMRF.from_pgmpy"
+        )
+    return mrf._flat
+
+
+def graph_form(mrf: PairwiseMRF) -> tuple[VariableIndex, FactorGraph]:
+    """The model as it stands: a flat model that is good for its names alone, and its factors."""
+    if not isinstance(mrf, PairwiseMRF) or mrf._named is None:
+        flat = flat_form(mrf)
+        scope_start, ends = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
+        tables = flat.table_of, flat.tables.start, flat.tables.logs
+        return flat, FactorGraph(flat.state_start, flat.log_unary, scope_start, ends, *tables)
+    states = mrf._named.states
+    nodes = {variable: node for node, variable in enumerate(states)}
+    state_start = start_offsets([len(labels) for labels in states.values()])
+    log_unary, log_constant, larger = np.zeros(state_start[-1]), 0.0, []
+    for factor in factors_of(mrf):
+        if len(factor.scope) > 1:
+            larger.append(factor)
+        elif factor.scope:
+            first = state_start[nodes[factor.scope[0]]]
+            log_unary[first : first + len(factor.logs)] = factor.logs
+        else:
+            log_constant = float(factor.logs)
+    names = VariableIndex(list(states), list(states.values()), state_start)
+    return names, FactorGraph(
+        state_start,
+        log_unary,
+        start_offsets([len(factor.scope) for factor in larger]),
+        np.array([nodes[variable] for factor in larger for variable in factor.scope], np.int64),
+        *pack_distinct_tables([factor.logs for factor in larger]),
+        log_constant,
+    )
+
 
 def from_factors(factors: FactorSet) -> PairwiseMRF:
     """A model that takes over factors which have been checked already."""
     mrf = PairwiseMRF()
     mrf._named = factors
     return mrf
+
+
+def factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:
+    """Every factor as it was given, with no auxiliary nodes. The tables must not be written to."""
+    return list(mrf._factors.factors.values())
+
+
+def folded_factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:
+    """The factors as belief propagation sees them, with each inner one folded into a larger."""
+    return [factor.times(inner) for factor, inner in mrf._factors.nests()]
+
+
+def _can_hash(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

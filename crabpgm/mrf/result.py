@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError, ModelError
-from crabpgm.mrf.bp.result import _Marginals
 from crabpgm.mrf.conditioning import Conditioned
-from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact import junction_tree
+from crabpgm.mrf.marginals import Marginals
 from crabpgm.mrf.method import Answer, Budget, Task, usable_bytes
-from crabpgm.mrf.model.checks import describe, unknown_variable
-from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.model.checks import describe, unknown_variable_error
+from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
 
@@ -32,7 +32,7 @@ class InferenceResult:
     """Likewise, or inf."""
 
     def __init__(
-        self, task: Task, names: FlatModel, conditioned: Conditioned, answer: Answer
+        self, task: Task, names: VariableIndex, conditioned: Conditioned, answer: Answer
     ) -> None:
         self.task, self.method, self.exact = task, answer.method, answer.exact
         self.lower_bound, self.upper_bound = float(answer.lower), float(answer.upper)
@@ -45,9 +45,11 @@ class InferenceResult:
         found = self._answer.marginals
         if found is None:
             budget, rng = Budget.unhurried(usable_bytes()), np.random.default_rng(0)
-            found = solver.solved(self._conditioned.graph, "MAR", budget, rng).marginals
+            found = junction_tree.solve_exactly(
+                self._conditioned.graph, "MAR", budget, rng
+            ).marginals
         assert found is not None
-        return _Marginals(self._names, self._conditioned.whole_marginals(found))
+        return Marginals(self._names, self._conditioned.whole_marginals(found))
 
     @property
     def log_z(self) -> float:
@@ -115,7 +117,7 @@ class InferenceResult:
         free = [node for node, states in zip(nodes, left, strict=True) if len(states) > 1]
         if len(free) > 1:
             own = np.searchsorted(conditioned.free, free).tolist()
-            shares = solver.joint(conditioned.graph, usable_bytes(), own)
+            shares = junction_tree.joint_marginal(conditioned.graph, usable_bytes(), own)
         elif free:
             shares = self.marginals[self._names.variables[free[0]]][left[nodes.index(free[0])]]
         else:
@@ -143,7 +145,7 @@ class InferenceResult:
         for variable in variables:
             node = self._names.find(variable)
             if node is None:
-                raise unknown_variable("joint", variable, self._names.variables)
+                raise unknown_variable_error("joint", variable, self._names.variables)
             if node in nodes:
                 raise ModelError(f"joint: {describe([variable])} is listed twice")
             nodes.append(node)

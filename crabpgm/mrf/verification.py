@@ -14,9 +14,8 @@ from crabpgm.mrf.bp import pruning
 from crabpgm.mrf.bp.kernels.wiring import wire
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.mrf.inference import infer
-from crabpgm.mrf.model.field import flat_form, folded_factors_of
 from crabpgm.mrf.model.flat import Evidence
-from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.pairwise import PairwiseMRF, flat_form, folded_factors_of
 from crabpgm.mrf.reference.marginals import exact_marginals
 from crabpgm.support.arrays import Floats
 

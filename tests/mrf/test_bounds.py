@@ -10,15 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crabpgm import PairwiseMRF, infer
-from crabpgm.mrf import choice, method
+from crabpgm.mrf import method, method_selection
 from crabpgm.mrf.bounds import anytime
 from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.bounds.minibuckets import MiniBuckets
 from crabpgm.mrf.bounds.sampling import WeightedDraws, shrunk
-from crabpgm.mrf.exact import ordering, solver
+from crabpgm.mrf.exact import junction_tree, ordering
 from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
-from crabpgm.mrf.exact.greedy import min_fill
-from crabpgm.mrf.inference import Inference
+from crabpgm.mrf.exact.ordering import min_fill
+from crabpgm.mrf.inference import InferenceCall
 from tests.mrf.models import possible_evidence, random_spec, seeds, spin_glass
 from tests.mrf.test_infer import grid, loopy
 
@@ -30,7 +30,7 @@ def unwatched(work):
 
 
 def graph_of(mrf):
-    return Inference(mrf, "MAR", None, None, 0).query.graph
+    return InferenceCall(mrf, "MAR", None, None, 0).query.graph
 
 
 def flat_marginals(mrf):
@@ -40,23 +40,23 @@ def flat_marginals(mrf):
 def tick(patch, seconds):
     """A clock that moves on at each reading, so that a run is the same on any machine."""
     readings = itertools.count()
-    for module in ("inference", "search.anytime", "search.bounding", "propagating"):
+    for module in ("inference", "search.anytime", "search.bounding", "bp_method"):
         patch.setattr(
             f"crabpgm.mrf.{module}.now_s", lambda: seconds * next(readings), raising=False
         )
-    for module in (method, anytime, solver, ordering):
+    for module in (method, anytime, junction_tree, ordering):
         patch.setattr(module, "now_s", lambda: seconds * next(readings))
 
 
 def starved(mrf, memory_bytes, evidence=None, readings=400, seed=0):
     with pytest.MonkeyPatch.context() as patch:
         tick(patch, 1 / readings)
-        patch.setattr(choice, "is_tiny", lambda _: False)
+        patch.setattr(method_selection, "is_tiny", lambda _: False)
         patch.setattr(anytime, "_STATES_AT_ONCE", 4096)
-        inference = Inference(mrf, "MAR", evidence, 1.0, seed)
+        inference = InferenceCall(mrf, "MAR", evidence, 1.0, seed)
         budget = replace(inference.query.budget, memory_bytes=memory_bytes)
         inference.query = replace(inference.query, budget=budget)
-        inference.run(choice.auto)
+        inference.run(method_selection.auto)
     return inference.result()
 
 
@@ -80,7 +80,7 @@ def test_mini_buckets_of_any_size_bound_log_z_at_every_iteration(spec, limit, se
 def test_a_cutset_of_any_size_bounds_log_z_from_below(spec, entries, seed):
     graph, rng = graph_of(spec.build()), np.random.default_rng(seed)
     if graph.variable_count:
-        states = solver.samples(graph, 1, method.Budget.unhurried(1e8), rng)[0]
+        states = junction_tree.draw_samples(graph, 1, method.Budget.unhurried(1e8), rng)[0]
         chain, even = (
             BlockedGibbs(graph, states, rng, unwatched),
             1 / graph.sizes.repeat(graph.sizes),

@@ -15,7 +15,7 @@ import crabpgm
 from benchmarks.inference import instances, load, mean_hellinger, published, published_marginals
 from crabpgm import ImpossibleModelError, InputError, PairwiseMRF, TooLargeError, infer, sample
 from crabpgm.mrf import inference, result
-from crabpgm.mrf.exact import solver, workspace
+from crabpgm.mrf.exact import junction_tree, workspace
 from crabpgm.mrf.reference import marginals
 from tests.mrf.models import (
     Spec,
@@ -55,7 +55,7 @@ def test_the_best_state_of_a_small_loop(name, weight):
 
 
 def test_a_tiny_model_needs_no_kernel(monkeypatch):
-    monkeypatch.delattr(solver, "orders_for")
+    monkeypatch.delattr(junction_tree, "orders_within_budget")
     assert infer(spin_glass()).exact
 
 
@@ -118,23 +118,26 @@ def test_tables_of_many_tiles_in_pieces_on_threads(seed, scale, binary):
 
 @pytest.mark.parametrize("goal", ["MAR", "MAP"])
 def test_with_less_memory_messages_are_made_twice_and_the_answer_is_the_same(goal):
-    query = inference.Inference(grid(13), goal, None, None, 0).query
-    orders = solver.orders_for(query.graph, query.budget, query.rng)
-    ample = solver.prepare(query.graph, orders, goal, query.budget)
+    query = inference.InferenceCall(grid(13), goal, None, None, 0).query
+    orders = junction_tree.orders_within_budget(query.graph, query.budget, query.rng)
+    ample = junction_tree.plan_junction_tree(query.graph, orders, goal, query.budget)
     budget = replace(query.budget, memory_bytes=0.75 * ample.memory_bytes)
-    tight = solver.prepare(query.graph, orders[:1], goal, budget)
+    tight = junction_tree.plan_junction_tree(query.graph, orders[:1], goal, budget)
     assert tight.work > ample.work
     answers = [inference.Answer(query.graph) for _ in range(2)]
     for run, answer in zip((ample, tight), answers, strict=True):
-        solver.eliminate(run, budget, answer)
+        junction_tree.eliminate(run, budget, answer)
     assert answers[0].lower == pytest.approx(answers[1].lower, abs=1e-10)
     assert answers[0].marginals == pytest.approx(answers[1].marginals, abs=1e-12)
     assert tight._space.store.arena.nbytes <= budget.memory_bytes
 
 
 def test_a_grid_is_swept_so_that_its_tables_are_as_wide_as_a_row():
-    query = inference.Inference(grid(20), "MAR", None, None, 0).query
-    assert solver.orders_for(query.graph, query.budget, query.rng)[0].entries < 400 * 2**20
+    query = inference.InferenceCall(grid(20), "MAR", None, None, 0).query
+    assert (
+        junction_tree.orders_within_budget(query.graph, query.budget, query.rng)[0].entries
+        < 400 * 2**20
+    )
 
 
 @settings(max_examples=20)

@@ -14,7 +14,7 @@ import pytest
 from benchmarks.inference import load, published
 from crabpgm import infer
 from crabpgm.mrf.bounds.cutset import BlockedGibbs
-from crabpgm.mrf.inference import Inference
+from crabpgm.mrf.inference import InferenceCall
 from tests.mrf.test_bounds import unwatched
 
 
@@ -62,7 +62,7 @@ def log10_sum(factors):
 def test_a_part_of_the_sum_already_passes_the_published_whole(data_dir):
     path = data_dir / "uai" / "mar" / "linkage_15.uai"
     mrf, evidence = load(path)
-    query = Inference(mrf, "MAR", evidence, None, 0).query
+    query = InferenceCall(mrf, "MAR", evidence, None, 0).query
     graph, whole = query.graph, query.conditioned
     found = infer(mrf, evidence=evidence, time_limit_s=5)
     beliefs = np.concatenate(list(found.marginals.values()))[whole.kept]

@@ -14,7 +14,7 @@ from crabpgm.cli.app import app
 from crabpgm.mrf import method
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
 from crabpgm.mrf.method import Answer, Budget, Query
-from crabpgm.mrf.model.flat import starts
+from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.search import annealing, anytime, dual, gibbs
 from crabpgm.mrf.search.annealing import anneal
@@ -29,12 +29,12 @@ from crabpgm.support.progress import stages
 
 def graph_of(unaries, factors):
     return FactorGraph(
-        starts([len(unary) for unary in unaries]),
+        start_offsets([len(unary) for unary in unaries]),
         np.concatenate(unaries).astype(float),
-        starts([len(scope) for scope, _ in factors]),
+        start_offsets([len(scope) for scope, _ in factors]),
         np.array([variable for scope, _ in factors for variable in scope], np.int64),
         np.arange(len(factors)),
-        starts([table.size for _, table in factors]),
+        start_offsets([table.size for _, table in factors]),
         np.concatenate([np.empty(0)] + [table.ravel() for _, table in factors]),
     )
 

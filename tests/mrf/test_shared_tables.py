@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 
 from crabpgm import PairwiseMRF, belief_propagation
 from crabpgm.mrf.bp import pruning
-from crabpgm.mrf.model import truncated
-from crabpgm.mrf.model.field import flat_form
-from crabpgm.mrf.model.graph import graph_form
+from crabpgm.mrf.model import tables
+from crabpgm.mrf.pairwise import flat_form, graph_form
 from tests.mrf.models import Spec, assert_same_marginals, grid_edges, seeds, textbook_beliefs
 
 SIZE, EDGES = 33, grid_edges(3)
@@ -96,7 +95,7 @@ def test_every_way_agrees_with_a_pass_over_the_whole_table(mode, way, seed, scal
     ids=range(10),
 )
 def test_no_other_table_is_taken_for_truncated_linear(table):
-    assert truncated.recognise(table.ravel(), SIZE) is None
+    assert tables.recognise(table.ravel(), SIZE) is None
 
 
 @pytest.mark.parametrize("size", [2, 5])

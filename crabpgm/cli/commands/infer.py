@@ -72,7 +72,7 @@ def command(
     Prints the answer in the result format of the UAI competitions, and on standard error the
     method and how far to trust it. Ctrl-C in an anytime run prints the best so far.
     """
-    from crabpgm.mrf.inference import Inference
+    from crabpgm.mrf.inference import InferenceCall
     from crabpgm.mrf.io.files import read_model
 
     settings = {
@@ -92,7 +92,7 @@ def command(
     observed = load_evidence(evidence, sample, mrf)
     interrupted = False
     with naming(model, evidence):
-        inference = Inference(mrf, task.value, observed, time_limit, seed)
+        inference = InferenceCall(mrf, task.value, observed, time_limit, seed)
         chosen = inference.method(method)
         if given or method == "bp":
             chosen = functools.partial(_propagate, settings)
@@ -119,7 +119,7 @@ def _was_given(context: typer.Context, option: str) -> bool:
 
 
 def _propagate(settings: dict[str, Any], query: "Query", answer: "Answer") -> None:
-    from crabpgm.mrf.propagating import propagate
+    from crabpgm.mrf.bp_method import propagate
 
     result = propagate(query, answer, **settings)
     if not result.converged and settings["tolerance"] == 0:

@@ -17,9 +17,9 @@ from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.bounds.minibuckets import MiniBuckets, iteration_work, memory_bytes
 from crabpgm.mrf.bounds.sampling import WeightedDraws, shrunk
-from crabpgm.mrf.exact import solver
+from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
-from crabpgm.mrf.exact.ordering import Order
+from crabpgm.mrf.exact.ordering import EliminationOrder
 from crabpgm.mrf.method import Answer, Query
 from crabpgm.mrf.search.anytime import search
 from crabpgm.support.arrays import Floats, Ints
@@ -49,7 +49,7 @@ class _OutOfTimeError(Exception):
     pass
 
 
-def minibucket(query: Query, answer: Answer, orders: list[Order] | None = None) -> None:
+def minibucket(query: Query, answer: Answer, orders: list[EliminationOrder] | None = None) -> None:
     """Improve the estimate and both bounds. One that `answer` holds stays until there is a better.
 
     Raises:
@@ -58,7 +58,9 @@ def minibucket(query: Query, answer: Answer, orders: list[Order] | None = None) 
     if query.task == "MAP":
         raise InputError(f"method {_NAME!r} is for MAR and PR; for MAP, use 'search'")
     query = query.within(SENSIBLE_S)
-    orders = orders or solver.orders_for(query.graph, query.budget.share(0.5), query.rng)
+    orders = orders or junction_tree.orders_within_budget(
+        query.graph, query.budget.share(0.5), query.rng
+    )
     with stage("bounding", query.budget.left_s) as advance, contextlib.suppress(_OutOfTimeError):
         _Ascent(query, answer, orders[0].variables, advance).run()
     if answer.log_z is None:
@@ -131,7 +133,7 @@ class _Ascent:
         """Lower the upper bound, with shorter steps if it rises. Gives the iterations done."""
         until_s = now_s() + 0.3 * self.budget.left_s
         bound = regions.start(regions.shares, self._watch)
-        if not (regions.buckets.shift >= 0).any():
+        if not (regions.buckets.reparameterisation >= 0).any():
             answer = self.answer
             answer.marginals, answer.log_z = regions.beliefs(self._watch), bound
             answer.prove(bound, _NAME)
@@ -274,7 +276,7 @@ class _Ascent:
         One that splits nothing is always worth it, and so is any if memory stops the next.
         """
         found, limit, until_s = None, self._limit, now_s() + 0.15 * self.budget.left_s
-        while (current.shift >= 0).any() and most >= least and now_s() < until_s:
+        while (current.reparameterisation >= 0).any() and most >= least and now_s() < until_s:
             self._watch(0.0)
             limit *= 2
             planned = self._plan(limit)

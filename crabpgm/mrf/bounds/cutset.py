@@ -14,9 +14,9 @@ import numpy as np
 
 from crabpgm.mrf.conditioning import Conditioned, condition
 from crabpgm.mrf.exact.buckets import plan_buckets
-from crabpgm.mrf.exact.elimination import Elimination, Goal
-from crabpgm.mrf.exact.greedy import min_fill
-from crabpgm.mrf.exact.workspace import Watch
+from crabpgm.mrf.exact.junction_tree import Goal, JunctionTree
+from crabpgm.mrf.exact.ordering import min_fill
+from crabpgm.mrf.exact.workspace import WorkCallback
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 
@@ -30,7 +30,7 @@ class BlockedGibbs:
     """A chain from a possible joint state."""
 
     def __init__(
-        self, graph: FactorGraph, states: Ints, rng: np.random.Generator, watch: Watch
+        self, graph: FactorGraph, states: Ints, rng: np.random.Generator, watch: WorkCallback
     ) -> None:
         self._graph, self._states, self._rng, self._watch = graph, states, rng, watch
         self._spread = graph.variable_count / 8
@@ -74,7 +74,7 @@ class BlockedGibbs:
 
     def _block(
         self, loss: Floats, spread: float, goal: Goal, entries: float, memory_bytes: float
-    ) -> tuple[Conditioned, Elimination, Bools] | None:
+    ) -> tuple[Conditioned, JunctionTree, Bools] | None:
         """The model given a cutset, its elimination, and which variables are outside the cutset."""
         graph = self._graph
         count, sizes = graph.variable_count, graph.sizes.astype(np.float64)
@@ -101,7 +101,7 @@ class BlockedGibbs:
             own_order = np.searchsorted(rest.free, order[np.isin(order, rest.free)])
             if not len(own_order) or not (buckets := plan_buckets(rest.graph, own_order)):
                 return None
-            run = Elimination(rest.graph, buckets, goal, memory_bytes)
+            run = JunctionTree(rest.graph, buckets, goal, memory_bytes)
             if run.memory_bytes <= memory_bytes:
                 return rest, run, is_drawn
             self._bytes_per_entry = 2 * max(run.memory_bytes / total, self._bytes_per_entry)

@@ -4,7 +4,7 @@ import numpy as np
 
 from crabpgm.mrf.exact import tiles
 from crabpgm.mrf.exact.buckets import Buckets
-from crabpgm.mrf.exact.rows import at, log_from_one
+from crabpgm.mrf.exact.vector_ops import at, log_from_one
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_helper, lean_kernel
 
@@ -14,8 +14,8 @@ _LEAST_BELIEF, _LEAST_LOG_MESSAGE = 1e-30, -30.0
 @lean_kernel
 def match(
     buckets: Buckets,
-    store: tiles.Store,
-    scratch: tiles.Scratch,
+    store: tiles.TableStore,
+    scratch: tiles.TileScratch,
     numbers: Ints,
     splits: Ints,
     weights: Floats,
@@ -35,10 +35,10 @@ def match(
             store.weight[bucket] = weights[bucket]
         for turn in range(0 if is_ready else 2):
             some = numbers[first:last] if turn else numbers[done:first]
-            mode = tiles.BACKWARD_TO_SHIFT if turn else tiles.FORWARD
+            mode = tiles.BACKWARD_TO_REPARAMETERISATION if turn else tiles.FORWARD
             tiles.run(buckets, store, scratch, some, mode, 0, 1, 0, 1)
         # The shifts of one variable lie side by side, and so do their beliefs.
-        table, count = buckets.shift[first], last - first
+        table, count = buckets.reparameterisation[first], last - first
         shifts, beliefs = store.value_at[table], store.marginal_at[table]
         pitch, length = store.value_at[table + 1] - shifts, int(buckets.entries[table])
         block = 1 if is_bound else length // buckets.sizes[buckets.variable[first]]

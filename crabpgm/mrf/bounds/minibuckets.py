@@ -17,9 +17,9 @@ import numpy as np
 
 from crabpgm.mrf.bounds.matching import match
 from crabpgm.mrf.exact.buckets import Buckets
-from crabpgm.mrf.exact.layout import padded
-from crabpgm.mrf.exact.tiles import BACKWARD, BACKWARD_TO_SHIFT, FORWARD
-from crabpgm.mrf.exact.workspace import Watch, Workspace, own_entries, work_of
+from crabpgm.mrf.exact.layout import padded_to_cache_lines
+from crabpgm.mrf.exact.tiles import BACKWARD, BACKWARD_TO_REPARAMETERISATION, FORWARD
+from crabpgm.mrf.exact.workspace import WorkCallback, Workspace, bucket_work, overhead_entries
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
@@ -29,14 +29,16 @@ _ROUNDING = 1e-13
 
 def memory_bytes(graph: FactorGraph, buckets: Buckets) -> float:
     """What `MiniBuckets` would take."""
-    made = padded(buckets.entries[graph.variable_count + graph.factor_count :])
-    matching = 4 * buckets.entries[buckets.shift[buckets.shift >= 0]].max(initial=0)
-    return 8.0 * float(2 * made.sum() + matching + own_entries(graph, buckets))
+    made = padded_to_cache_lines(buckets.entries[graph.variable_count + graph.factor_count :])
+    matching = 4 * buckets.entries[buckets.reparameterisation[buckets.reparameterisation >= 0]].max(
+        initial=0
+    )
+    return 8.0 * float(2 * made.sum() + matching + overhead_entries(graph, buckets))
 
 
 def iteration_work(buckets: Buckets) -> float:
     """What one iteration tells its watch."""
-    work, is_split = work_of(buckets), buckets.shift >= 0
+    work, is_split = bucket_work(buckets), buckets.reparameterisation >= 0
     return float(2 * work.sum() + work[is_split].sum())
 
 
@@ -45,7 +47,10 @@ class MiniBuckets:
 
     def __init__(self, graph: FactorGraph, buckets: Buckets) -> None:
         given = graph.variable_count + graph.factor_count
-        lengths, made = padded(buckets.entries[given:]), np.arange(given, len(buckets.entries))
+        lengths, made = (
+            padded_to_cache_lines(buckets.entries[given:]),
+            np.arange(given, len(buckets.entries)),
+        )
         places = np.cumsum(lengths) - lengths
         self.buckets, self.space = buckets, Workspace(graph, buckets, 2 * lengths.sum(), False)
         self.space.store.value_at[made] = self.space.free_at + places
@@ -57,37 +62,40 @@ class MiniBuckets:
         self.shares = np.repeat(1.0 / counts, counts)
         """Weights that sum to 1 for each variable."""
 
-    def start(self, weights: Floats | float, watch: Watch) -> float:
+    def start(self, weights: Floats | float, watch: WorkCallback) -> float:
         """Clear the shifts and go forward. Gives the total, which is a bound if the weights are."""
-        store, shifts = self.space.store, self.buckets.shift[self.buckets.shift >= 0]
+        store, shifts = (
+            self.space.store,
+            self.buckets.reparameterisation[self.buckets.reparameterisation >= 0],
+        )
         lengths = self.buckets.entries[shifts].astype(np.int64)
         ends = np.cumsum(lengths)
         places = np.repeat(store.value_at[shifts] - ends + lengths, lengths)
         store.arena[places + np.arange(len(places))] = 0.0
         return self.forward(weights, watch)
 
-    def forward(self, weights: Floats | float, watch: Watch) -> float:
+    def forward(self, weights: Floats | float, watch: WorkCallback) -> float:
         """Send the messages, with the shifts as they stand."""
         self.space.store.weight[:] = weights
         self.space.run(self._all, FORWARD, watch)
         return self.space.log_total()
 
-    def beliefs(self, watch: Watch) -> Floats:
+    def beliefs(self, watch: WorkCallback) -> Floats:
         """Go backward, which an update needs first. Gives the beliefs of the variables."""
         self.space.run(self._all[::-1], BACKWARD, watch)
         return self.space.probabilities()
 
-    def tighten(self, weights: Floats, step: float, watch: Watch) -> float:
+    def tighten(self, weights: Floats, step: float, watch: WorkCallback) -> float:
         """Move each belief towards their weighted geometric mean. Gives the new bound."""
         self._match(weights, step, True, watch)
         return self.space.log_total()
 
-    def propagate(self, step: float, watch: Watch) -> float:
+    def propagate(self, step: float, watch: WorkCallback) -> float:
         """Tell each mini-bucket what the others say. Gives the join graph's estimate of log Z."""
         overcount = self._match(np.ones(len(self._all)), step, False, watch)
         return self.space.log_total() - overcount
 
-    def _match(self, weights: Floats, step: float, is_bound: bool, watch: Watch) -> float:
+    def _match(self, weights: Floats, step: float, is_bound: bool, watch: WorkCallback) -> float:
         """Go forward with new weights, changing the shifts of each variable before it goes."""
         space, overcount = self.space, 0.0
         for splits, work in self._batches:
@@ -95,7 +103,7 @@ class MiniBuckets:
             if not work:
                 space.store.weight[done:first] = weights[done:first]
                 space.run(self._all[done:first], FORWARD, watch)
-                space.run(self._all[first:last], BACKWARD_TO_SHIFT, watch)
+                space.run(self._all[first:last], BACKWARD_TO_REPARAMETERISATION, watch)
             tables = self.buckets, space.store, space.scratch[0], self._all
             overcount += match(*tables, splits, weights, float(step), is_bound, not work)
             watch(work)

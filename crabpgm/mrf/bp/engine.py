@@ -15,8 +15,7 @@ from crabpgm.mrf.bp.kernels.messages import STUCK, LogState
 from crabpgm.mrf.bp.kernels.wiring import wire
 from crabpgm.mrf.bp.problem import Problem
 from crabpgm.mrf.bp.settings import Settings
-from crabpgm.mrf.model.tables import MILD_RANGE, Tables
-from crabpgm.mrf.model.truncated import TruncatedLinear
+from crabpgm.mrf.model.tables import LINEAR_SAFE_LOG_RANGE, PairwiseTables, TruncatedLinear
 from crabpgm.support.arrays import Floats, Ints
 
 Step = Callable[[], float]
@@ -57,7 +56,10 @@ class Run:
         elif self.is_forest:
             self._iterate(self._exact_step, most)
         else:
-            if (settings.mode, settings.schedule) != ("sum", "parallel") or not self._tables.mild:
+            if (settings.mode, settings.schedule) != (
+                "sum",
+                "parallel",
+            ) or not self._tables.is_linear_safe:
                 self._start_from(start)
             elif self._solve_in_plain_numbers(start):
                 return
@@ -88,7 +90,7 @@ class Run:
         return readout.score(wiring, self.state, chosen) + flat.log_constant
 
     @property
-    def _tables(self) -> Tables:
+    def _tables(self) -> PairwiseTables:
         return self.problem.flat.tables
 
     @property
@@ -126,7 +128,9 @@ class Run:
     def _solve_in_plain_numbers(self, start: Floats | None) -> bool:
         """False if logarithms have to take over. Either way, it leaves logarithms behind."""
         flat, log_unary = self.problem.flat, self.problem.log_unary
-        self.messages[:] = self._uniform() if start is None else np.exp(start.clip(-MILD_RANGE, 0))
+        self.messages[:] = (
+            self._uniform() if start is None else np.exp(start.clip(-LINEAR_SAFE_LOG_RANGE, 0))
+        )
         state = LinearState(
             log_unary=log_unary,
             unary=self.problem.shares(log_unary),

@@ -9,7 +9,7 @@ from crabpgm.errors import ImpossibleModelError
 from crabpgm.mrf.bp.kernels.messages import ROOM_ROWS
 from crabpgm.mrf.bp.kernels.readout import fill_shares
 from crabpgm.mrf.bp.kernels.wiring import wire
-from crabpgm.mrf.model.checks import impossible
+from crabpgm.mrf.model.checks import impossible_error
 from crabpgm.mrf.model.flat import Evidence, FlatModel
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
@@ -22,7 +22,7 @@ class Problem:
 
     def __init__(self, flat: FlatModel, evidence: Evidence | None) -> None:
         if flat.log_constant == -math.inf:
-            raise impossible((), None)
+            raise impossible_error((), None)
         self.flat, self.evidence = flat, evidence
         self.log_unary = flat.log_unary_given(evidence)
         self.wiring, self.is_forest = wire(flat)

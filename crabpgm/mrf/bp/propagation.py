@@ -22,9 +22,8 @@ from crabpgm.mrf.bp.settings import (
     Settings,
     require,
 )
-from crabpgm.mrf.model.checks import plain
-from crabpgm.mrf.model.field import flat_form
-from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.model.checks import to_python_scalar
+from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
 from crabpgm.support.arrays import Ints
 
 
@@ -102,7 +101,7 @@ def belief_propagation(
     if tolerance is None:
         tolerance = DEFAULT_TOLERANCE.get(str(protocol), 0.0)
     settings = Settings(mode, schedule, protocol, damping, max_iterations, tolerance, callback)
-    prune, seed = plain(prune), plain(seed)
+    prune, seed = to_python_scalar(prune), to_python_scalar(seed)
     known = not isinstance(prune, np.ndarray) and prune in (False, True, "batch")
     require(known, "prune", "False, True or 'batch'", prune)
     ranking = None if significance is None else pruning.checked_significance(mrf, significance)

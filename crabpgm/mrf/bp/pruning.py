@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import as_floats, describe
-from crabpgm.mrf.model.field import MarkovField, flat_form
 from crabpgm.mrf.model.flat import Edge, FlatModel
+from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 
@@ -58,7 +58,7 @@ def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
     return spreads[alike]
 
 
-def checked_significance(mrf: MarkovField, given: Significance) -> Floats:
+def checked_significance(mrf: PairwiseMRF, given: Significance) -> Floats:
     """A caller's significances in edge order. Larger factors, and the edges in them, go last."""
     flat = flat_form(mrf)
     count = flat.own_edge_count + len(flat.folded)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from crabpgm.errors import InputError
-from crabpgm.mrf.model.checks import plain
+from crabpgm.mrf.model.checks import to_python_scalar
 
 Mode = Literal["sum", "max"]
 Schedule = Literal["parallel", "sequential", "residual"]
@@ -34,7 +34,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, plain(value))
+            object.__setattr__(self, name, to_python_scalar(value))
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             require(isinstance(value, str) and value in choices, name, _either(choices), value)

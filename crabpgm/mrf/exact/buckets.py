@@ -16,7 +16,7 @@ from crabpgm.support.compiled import lean_helper, lean_kernel
 
 TILE = 512
 """About how many entries, along a message's last variables, are made at once."""
-LINE = 8
+CACHE_LINE = 8
 """The entries in a line of the cache. Tables that are not tiny begin at a multiple of it."""
 
 _TOO_DEAR, _OUT_OF_ROOM = -1, -2
@@ -38,7 +38,7 @@ class Buckets(NamedTuple):
     """Bucket `b` multiplies the tables `inputs[input_start[b]:input_start[b + 1]]`."""
     message: Ints
     """The table that each bucket makes."""
-    shift: Ints
+    reparameterisation: Ints
     """A mini-bucket's last input, on the variables that all of its bucket share; otherwise -1."""
     scope_start: Ints
     scopes: Ints
@@ -69,14 +69,14 @@ def plan_buckets(
     rank[order] = np.arange(count)
     while room <= _MOST_SCOPE_ENTRIES:
         lengths = (steps, steps + 1, tables, steps, steps, tables + 1, room)
-        variable, input_start, inputs, message, shift, scope_start, scopes = (
+        variable, input_start, inputs, message, reparameterisation, scope_start, scopes = (
             np.empty(length, np.int64) for length in lengths
         )
         scope_start[:count], scope_start[count : given + 1] = np.arange(count), graph.scope_start
         scope_start[count : given + 1] += count
         scopes[:count], scopes[count : count + slots] = np.arange(count), graph.scope_variables
         whole = Buckets(
-            variable, input_start, inputs, message, shift, scope_start, scopes,
+            variable, input_start, inputs, message, reparameterisation, scope_start, scopes,
             np.empty(tables), graph.sizes,
         )  # fmt: skip
         scratch = np.full((4, count), -1), np.empty((2, tables), np.int64)
@@ -85,10 +85,10 @@ def plan_buckets(
             return None
         if made != _OUT_OF_ROOM:
             tables = int(message[made - 1]) + 1 if made else given
-            tables += int(np.count_nonzero(shift[:made] >= tables))
+            tables += int(np.count_nonzero(reparameterisation[:made] >= tables))
             return Buckets(
                 variable[:made], input_start[: made + 1], inputs[: input_start[made]],
-                message[:made], shift[:made], scope_start[: tables + 1],
+                message[:made], reparameterisation[:made], scope_start[: tables + 1],
                 scopes[: scope_start[tables]], whole.entries[:tables], graph.sizes,
             )  # fmt: skip
         room *= 4
@@ -107,7 +107,17 @@ def _plan(
     by_table: Ints,
 ) -> int:
     """Fill `plan` in, and give the number of buckets. Mini-buckets are filled first-fit."""
-    variables, input_start, inputs, message, shift, scope_start, scopes, entries, sizes = plan
+    (
+        variables,
+        input_start,
+        inputs,
+        message,
+        reparameterisation,
+        scope_start,
+        scopes,
+        entries,
+        sizes,
+    ) = plan
     head, seen_in, shared_by, tally = by_variable[0], by_variable[1], by_variable[2], by_variable[3]
     following, members = by_table[0], by_table[1]
     filed, tables, bucket, used, total = 0, given, 0, 0, 0.0
@@ -170,7 +180,7 @@ def _plan(
             if total > most:
                 return _TOO_DEAR
             used += left > 0 or bucket > first_bucket  # A place for the shift.
-            variables[bucket], message[bucket], shift[bucket] = variable, tables, -1
+            variables[bucket], message[bucket], reparameterisation[bucket] = variable, tables, -1
             entries[tables] = product / sizes[variable]
             waiting, bucket, tables = left, bucket + 1, tables + 1
             input_start[bucket], scope_start[tables] = used, end
@@ -187,7 +197,7 @@ def _plan(
                         end += 1
                         scopes[end] = scopes[slot]
                         entries[tables] *= sizes[scopes[slot]]
-                shift[mini] = inputs[input_start[mini + 1] - 1] = tables
+                reparameterisation[mini] = inputs[input_start[mini + 1] - 1] = tables
                 tables += 1
                 scope_start[tables] = end + 1
     return bucket
@@ -205,7 +215,7 @@ def _end_alike(
     tile, room, is_kept = 1, TILE, begin < end
     while is_kept and first > scope_start[table] and tile * sizes[scopes[first - 1]] <= TILE:
         is_kept = rank[scopes[first - 1]] > rank[scopes[begin]]
-        if is_kept and tile < LINE:
+        if is_kept and tile < CACHE_LINE:
             line, room = first - 1, room // sizes[scopes[first - 1]]
         first, tile = first - 1, tile * sizes[scopes[first - 1]]
     if not is_kept:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.exact.buckets import LINE, Buckets
+from crabpgm.mrf.exact.buckets import CACHE_LINE, Buckets
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.compiled import lean_kernel
 
 
-class Layout(NamedTuple):
+class MessageLayout(NamedTuple):
     """Places are for each bucket's message, as floats so that no sum of them overflows."""
 
     segments: list[Ints]
@@ -28,16 +28,20 @@ class Layout(NamedTuple):
     """The memory that they take."""
 
 
-def padded(entries: Floats) -> Floats:
-    return np.ceil(entries / LINE) * LINE if entries.max(initial=0) > 8 * LINE else entries
+def padded_to_cache_lines(entries: Floats) -> Floats:
+    return (
+        np.ceil(entries / CACHE_LINE) * CACHE_LINE
+        if entries.max(initial=0) > 8 * CACHE_LINE
+        else entries
+    )
 
 
-def lay_out(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> Layout:
+def plan_layout(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> MessageLayout:
     """The quickest layout with at most `room` entries, or failing that the smallest."""
     count = len(buckets.variable)
     bucket_of = np.empty(count, np.int64)
     bucket_of[buckets.variable] = np.arange(count)
-    lengths = padded(buckets.entries[buckets.message])
+    lengths = padded_to_cache_lines(buckets.entries[buckets.message])
     sends = buckets.entries[buckets.message] > 1
     parent = np.full(count, count)
     parent[sends] = bucket_of[buckets.scopes[buckets.scope_start[buckets.message[sends]]]]
@@ -55,10 +59,10 @@ def lay_out(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> L
     sequence = np.empty(count, np.int64)
     sequence[turn] = np.arange(count)
     if not way_back:
-        return Layout([sequence], stacked, None, stacks)
+        return MessageLayout([sequence], stacked, None, stacks)
 
     base, before = stacks * marginals, np.cumsum(lengths[sequence]) - lengths[sequence]
-    best = Layout([sequence], base + before[turn], stacked, base + float(lengths.sum()))
+    best = MessageLayout([sequence], base + before[turn], stacked, base + float(lengths.sum()))
     for parts in (2, 3, 4, 6, 8, 12, 16, 24, 32, 64):
         if best.entries <= room:
             break
@@ -71,7 +75,7 @@ def lay_out(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> L
             own = members[~kept[members]]
             value_at[own] = base + lengths[kept].sum() + np.cumsum(lengths[own]) - lengths[own]
         if (entries := float((value_at + lengths).max())) < best.entries:
-            best = Layout(segments, value_at, stacked, entries)
+            best = MessageLayout(segments, value_at, stacked, entries)
     return best if marginals else best._replace(marginal_at=None)
 
 

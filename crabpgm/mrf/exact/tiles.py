@@ -18,27 +18,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.exact import rows
+from crabpgm.mrf.exact import vector_ops
 from crabpgm.mrf.exact.buckets import TILE, Buckets
-from crabpgm.mrf.exact.rows import at, fill, multiply, scatter
-from crabpgm.mrf.exact.strides import (
-    CONSTANT,
-    ENTRIES,
-    INNER,
-    KIND,
-    MARGINAL,
-    MIXED,
-    OFFSET,
-    ORDER_AT,
-    RECORD,
-    STEP,
-    VALUE,
-    describe,
-)
+from crabpgm.mrf.exact.vector_ops import at, fill, multiply, scatter
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.compiled import lean_helper, lean_kernel
 
-FORWARD, BACKWARD, BACKWARD_TO_SHIFT = range(3)
+FORWARD, BACKWARD, BACKWARD_TO_REPARAMETERISATION = range(3)
 
 SHORTEST_TILE = 16
 SCRATCH_ROWS = 5
@@ -46,8 +32,15 @@ SCRATCH_ROWS = 5
 
 _SAFE_RANGE = 1e-290
 
+CONSTANT, INNER, MIXED = range(3)
+# An input's record holds these, then its stride along each variable of the message. Its index
+# ends where its order begins, which is at 0 if it needs neither.
+KIND, OFFSET, STEP, ORDER_AT, MARGINAL, VALUE, ENTRIES = range(7)
+RECORD = 7
+_LAST = 2**60
 
-class Store(NamedTuple):
+
+class TableStore(NamedTuple):
     """Where the tables of some `Buckets` lie, and what is known of their values."""
 
     arena: Floats
@@ -64,7 +57,7 @@ class Store(NamedTuple):
     """Whether tables hold plain numbers. If not, they hold logs. Marginals are always plain."""
 
 
-class Scratch(NamedTuple):
+class TileScratch(NamedTuple):
     """One thread's working memory."""
 
     rows_at: int
@@ -78,8 +71,8 @@ class Scratch(NamedTuple):
 @lean_kernel
 def run(
     buckets: Buckets,
-    store: Store,
-    scratch: Scratch,
+    store: TableStore,
+    scratch: TileScratch,
     sequence: Ints,
     mode: int,
     piece: int,
@@ -131,7 +124,9 @@ def run(
             for slot in range(scope_start[table + 1] - 1, scope_start[table] - 1, -1):
                 records[record + axis_of[scopes[slot]]] = stride
                 stride *= sizes[scopes[slot]]
-            wanted = mode == BACKWARD or (mode == BACKWARD_TO_SHIFT and table == shifts[bucket])
+            wanted = mode == BACKWARD or (
+                mode == BACKWARD_TO_REPARAMETERISATION and table == shifts[bucket]
+            )
             marginal = records[record + MARGINAL] = marginal_at[table] if wanted else -1
             indexed = describe(records, record, indices, indexed, scopes, first_axis, sizes, outer,
                                axes, marginal >= 0)  # fmt: skip
@@ -175,7 +170,7 @@ def run(
                 for axis in range(outer if lead else 0):
                     is_first_visit &= records[axis] == 0 or records[lead + RECORD + axis] != 0
                 if plain:
-                    rows.divide(arena, ratio, given, out, tile)
+                    vector_ops.divide(arena, ratio, given, out, tile)
             elif not plain:
                 fill(arena, out, tile, -np.inf)
             for state in range(first_state, last_state):
@@ -200,10 +195,10 @@ def run(
                         row, other = other, spare + belief - other
                 if mode == FORWARD:
                     if not plain:
-                        rows.keep_and_maximise(arena, out, summed, row, tile, constant)
+                        vector_ops.keep_and_maximise(arena, out, summed, row, tile, constant)
                     elif constant != 0.0 or not state:
                         base = out if state else zeros
-                        rows.add_product(arena, out, base, row, last, tile, constant)
+                        vector_ops.add_product(arena, out, base, row, last, tile, constant)
                     continue
 
                 if plain and constant == 0.0:
@@ -211,10 +206,12 @@ def run(
                     continue
                 if not plain:
                     fill(arena, ratio, tile, 0.0)
-                    rows.add_exp(arena, ratio, row, out, tile, constant, 1.0 / weight)
+                    vector_ops.add_exp(arena, ratio, row, out, tile, constant, 1.0 / weight)
                     row, last, constant = ones, given, 1.0
                 # With no lead's marginal to add to, the row goes to that of the inner inputs.
-                total = rows.weigh(arena, other, summed, base, row, last, ratio, tile, constant)
+                total = vector_ops.weigh(
+                    arena, other, summed, base, row, last, ratio, tile, constant
+                )
                 if wants_inner and summed != held + state * tile:
                     scatter(arena, held + state * tile, other, tile, indices, 0)
                 for record in range(width, end, width):
@@ -229,9 +226,9 @@ def run(
                 if not plain and weight > 0.0:
                     fill(arena, ratio, tile, 0.0)
                     for row in range(held, held + states * tile, tile):
-                        rows.add_exp(arena, ratio, row, out, tile, 0.0, 1.0 / weight)
-                    rows.add_log(arena, out, ratio, tile, weight)
-                high, low = rows.extremes(arena, out, tile, high, low)
+                        vector_ops.add_exp(arena, ratio, row, out, tile, 0.0, 1.0 / weight)
+                    vector_ops.add_log(arena, out, ratio, tile, weight)
+                high, low = vector_ops.extremes(arena, out, tile, high, low)
             for axis in range(outer - 1, -1, -1):
                 size = sizes[scopes[first_axis + axis]]
                 move = 1 if records[axis] + 1 < size else 1 - size
@@ -250,3 +247,55 @@ def run(
                     place = records[record + MARGINAL] + state * records[record + STEP]
                     scatter(arena, place, held + state * tile, tile, indices, order)
     return True
+
+
+@lean_helper
+def describe(
+    records: Ints,
+    record: int,
+    indices: Any,
+    indexed: int,
+    scopes: Ints,
+    first_axis: int,
+    sizes: Ints,
+    outer: int,
+    axes: int,
+    is_summed: bool,
+) -> int:
+    """From an input's strides, work out its kind, offset and index. Gives where indices end.
+
+    If it `is_summed` onto, the index is followed by the order in which to do that: as the input
+    lies in memory, with repeats far apart, since a sum that follows one like it has to wait.
+    """
+    strides, has_outer, has_inner, in_step, tile = record + RECORD, False, False, True, 1
+    for axis in range(axes - 1, -1, -1):
+        stride = records[strides + axis]
+        if axis < outer:
+            has_outer |= stride != 0
+            records[record + OFFSET] += stride * records[axis]
+        else:
+            has_inner |= stride != 0
+            in_step &= stride == tile
+            tile *= sizes[scopes[first_axis + axis]]
+    records[record + KIND] = (MIXED if has_outer else INNER) if has_inner else CONSTANT
+    if in_step or not has_inner:
+        return indexed
+    indices[indexed], length = 0, 1
+    for axis in range(axes - 1, outer - 1, -1):
+        size, stride = sizes[scopes[first_axis + axis]], records[strides + axis]
+        for place in range(at(indexed), at(indexed + length * (size - 1))):
+            indices[place + at(length)] = indices[place] + stride
+        length *= size
+    indexed = records[record + ORDER_AT] = indexed + tile
+    indices[indexed], length, done = 0, 1, 0
+    while is_summed and length < tile:
+        least, step, size, own_step = _LAST + tile, 0, 1, 1
+        for axis in range(axes - 1, outer - 1, -1):
+            stride = records[strides + axis] or _LAST + own_step
+            if done < stride < least:
+                least, step, size = stride, own_step, sizes[scopes[first_axis + axis]]
+            own_step *= sizes[scopes[first_axis + axis]]
+        for place in range(at(indexed), at(indexed + length * (size - 1))):
+            indices[place + at(length)] = indices[place] + step
+        length, done = length * size, least
+    return indexed + tile

@@ -7,14 +7,15 @@ import numpy as np
 
 from crabpgm.mrf.conditioning import NoPossibleStateError
 from crabpgm.mrf.exact import tiles
-from crabpgm.mrf.exact.buckets import LINE, TILE, Buckets, bucket_entries
-from crabpgm.mrf.exact.drawing import draw
-from crabpgm.mrf.exact.strides import RECORD
+from crabpgm.mrf.exact.buckets import CACHE_LINE, TILE, Buckets, bucket_entries
+from crabpgm.mrf.exact.tiles import RECORD, TableStore
+from crabpgm.mrf.exact.vector_ops import at
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.compiled import lean_kernel
 from crabpgm.support.threads import in_parallel, thread_count
 
-Watch = Callable[[float], None]
+WorkCallback = Callable[[float], None]
 """Is told the entries of each piece of work once it is done, and may raise to stop the rest."""
 
 _THREADED_ENTRIES = 2**17
@@ -23,16 +24,16 @@ _BUCKET_OVERHEAD = 256
 _DRAWS_AT_ONCE, _UNIFORMS_AT_ONCE = 256, 2**20
 
 
-class RangeError(Exception):
+class UnderflowRiskError(Exception):
     """Plain numbers might underflow, so the work has to be done in logs."""
 
 
-def work_of(buckets: Buckets) -> Floats:
+def bucket_work(buckets: Buckets) -> Floats:
     """The time of each bucket in one direction, in units of about one entry of a large one."""
     return bucket_entries(buckets) + _BUCKET_OVERHEAD
 
 
-def own_entries(graph: FactorGraph, buckets: Buckets) -> float:
+def overhead_entries(graph: FactorGraph, buckets: Buckets) -> float:
     """The memory that a `Workspace` takes besides the tables that its buckets make."""
     lists = 12 * len(buckets.entries) + len(buckets.scopes)
     scratch = thread_count() * sum(_scratch_lengths(buckets))
@@ -46,17 +47,17 @@ class Workspace:
     """
 
     def __init__(self, graph: FactorGraph, buckets: Buckets, entries: float, plain: bool) -> None:
-        self.graph, self.buckets, self.work = graph, buckets, work_of(buckets)
+        self.graph, self.buckets, self.work = graph, buckets, bucket_work(buckets)
         self.given = graph.variable_count + graph.factor_count
         states, own = len(graph.log_unary), len(graph.log_unary) + len(graph.logs)
         rows, records, indices = _scratch_lengths(buckets)
         threads = thread_count() if self.work.max(initial=0) >= _THREADED_ENTRIES else 1
         rows_at = _aligned(own + states + 1)
         self.free_at = rows_at + threads * rows
-        arena = np.empty(self.free_at + int(entries) + LINE)
-        arena = arena[-arena.ctypes.data // 8 % LINE :]
+        arena = np.empty(self.free_at + int(entries) + CACHE_LINE)
+        arena = arena[-arena.ctypes.data // 8 % CACHE_LINE :]
         self.scratch = [
-            tiles.Scratch(
+            tiles.TileScratch(
                 rows_at + thread * rows,
                 np.empty(records, np.int64),
                 np.empty(indices, np.uint32),
@@ -69,7 +70,7 @@ class Workspace:
         peak, least = np.full(tables, float(plain)), np.ones(tables)
         value_at, marginal_at = np.empty(tables, np.int64), np.full(tables, -1)
         weight = np.ones(len(buckets.variable))
-        self.store = tiles.Store(arena, value_at, marginal_at, peak, least, weight, plain)
+        self.store = tiles.TableStore(arena, value_at, marginal_at, peak, least, weight, plain)
         self.log_scale = self._load_model()
         self.marginals, self._one_at = arena[own : own + states], own + states
         marginal_at[: graph.variable_count] = own + graph.state_start[:-1]
@@ -97,7 +98,7 @@ class Workspace:
         np.divide(self.marginals, totals, out=shares, where=is_sound)
         return shares
 
-    def run(self, sequence: Ints, mode: int, watch: Watch) -> None:
+    def run(self, sequence: Ints, mode: int, watch: WorkCallback) -> None:
         """Do some buckets in turn: small ones many to a call, and large ones in pieces."""
         work = self.work[sequence]
         done = np.cumsum(work)
@@ -140,7 +141,7 @@ class Workspace:
                 places = np.empty(shape[1], np.int64)
                 odds = np.empty((2, self.graph.sizes.max(initial=1), shape[1]))
                 sums = log_score[span], log_chance[span]
-                draw(
+                sample_backward(
                     self.buckets,
                     self.store,
                     sequence,
@@ -156,7 +157,7 @@ class Workspace:
         in_parallel(some_batches, most=len(firsts))
         return log_score, log_chance
 
-    def _run_large(self, one: Ints, mode: int, watch: Watch) -> None:
+    def _run_large(self, one: Ints, mode: int, watch: WorkCallback) -> None:
         """Threads share out the tiles forwards. Backwards they would collide, so take states."""
         work, message = float(self.work[one[0]]), self.buckets.message[one[0]]
         rounds, highs, lows = math.ceil(work / _PIECE_ENTRIES), [], []
@@ -179,7 +180,7 @@ class Workspace:
 
     def _call(self, thread: int, sequence: Ints, mode: int, *share: int) -> None:
         if not tiles.run(self.buckets, self.store, self.scratch[thread], sequence, mode, *share):
-            raise RangeError
+            raise UnderflowRiskError
 
     def _load_model(self) -> float:
         """Copy each table in, as a share of its largest entry. Gives the log of what that lost."""
@@ -211,11 +212,87 @@ def _scratch_lengths(buckets: Buckets) -> tuple[int, int, int]:
     rows = tile * (tiles.SCRATCH_ROWS + 2 * buckets.sizes[buckets.variable])
     records = (inputs + 1) * (RECORD + axes)
     return (
-        _aligned(int(rows.max(initial=0)) + LINE),
-        int(records.max(initial=0)) + LINE,
+        _aligned(int(rows.max(initial=0)) + CACHE_LINE),
+        int(records.max(initial=0)) + CACHE_LINE,
         int((2 * inputs * tile).max(initial=0)),
     )
 
 
 def _aligned(place: int) -> int:
-    return -(-place // LINE) * LINE
+    return -(-place // CACHE_LINE) * CACHE_LINE
+
+
+@lean_kernel
+def sample_backward(
+    buckets: Buckets,
+    store: TableStore,
+    sequence: Ints,
+    given_tables: int,
+    uniforms: Floats,
+    states: Ints,
+    places: Ints,
+    odds: Floats,
+    log_score: Floats,
+    log_chance: Floats,
+) -> None:
+    """Fill in `states[variable, draw]`, in proportion to the product of each variable's buckets.
+
+    `uniforms` has a row for each of those variables; under 0 it asks for the most probable state.
+    With logs, `log_score` gains the model's own tables, and `log_chance` the chance of the draw.
+    `odds[0, state, draw]` is scratch for the former, and `odds[1]` for the messages.
+    """
+    arena, value_at, _, peak, _, _, plain = store
+    variables, input_start, inputs, _, shifts, scope_start, scopes, _, sizes = buckets
+    draws, drawn = at(len(places)), 0
+    for turn in range(len(sequence)):
+        bucket = sequence[turn]
+        variable = variables[bucket]
+        size = at(sizes[variable])
+        if not turn or variables[sequence[turn - 1]] != variable:
+            for state in range(size):
+                for draw in range(draws):
+                    odds[0, state, draw] = odds[1, state, draw] = 1.0 if plain else 0.0
+        for slot in range(input_start[bucket], input_start[bucket + 1] - (shifts[bucket] >= 0)):
+            table, stride, step = inputs[slot], 1, 0
+            for draw in range(draws):
+                places[draw] = value_at[table]
+            for axis in range(scope_start[table + 1] - 1, scope_start[table] - 1, -1):
+                other = at(scopes[axis])
+                if scopes[axis] == variable:
+                    step = stride
+                else:
+                    for draw in range(draws):
+                        places[draw] += stride * states[other, draw]
+                stride *= sizes[other]
+            kind, scale = at(table >= given_tables), 1.0 / peak[table]
+            for state in range(size):
+                for draw in range(draws):
+                    value, so_far = (
+                        arena[at(places[draw]) + state * at(step)],
+                        odds[kind, state, draw],
+                    )
+                    odds[kind, state, draw] = so_far * (value * scale) if plain else so_far + value
+        if turn + 1 < len(sequence) and variables[sequence[turn + 1]] == variable:
+            continue
+
+        for draw in range(draws):
+            best, top, total = at(0), -np.inf, 0.0
+            for state in range(size):
+                own, sent = odds[0, state, draw], odds[1, state, draw]
+                value = odds[1, state, draw] = own * sent if plain else own + sent
+                if value > top:
+                    best, top = state, value
+            if uniforms[drawn, draw] >= 0.0 and top > -np.inf:
+                for state in range(size):
+                    if not plain:
+                        gap = odds[1, state, draw] - top
+                        odds[1, state, draw] = np.exp(gap) if gap else 1.0
+                    total += odds[1, state, draw]
+                left = uniforms[drawn, draw] * total
+                for state in range(size):
+                    best = state if left >= 0.0 and odds[1, state, draw] > 0.0 else best
+                    left -= odds[1, state, draw]
+                log_chance[draw] += 0.0 if plain else np.log(odds[1, best, draw] / total)
+            states[at(variable), draw] = best
+            log_score[draw] += odds[0, best, draw]
+        drawn += 1

@@ -9,7 +9,12 @@ from typing import Any
 from crabpgm.errors import CrabWarning, InputError, ModelError, TooLargeError
 from crabpgm.mrf.io.tokenizer import Words, open_words, shown
 from crabpgm.mrf.io.uai import MOST_VARIABLES
-from crabpgm.mrf.model.checks import describe, plain, unknown_state, unknown_variable
+from crabpgm.mrf.model.checks import (
+    describe,
+    to_python_scalar,
+    unknown_state_error,
+    unknown_variable_error,
+)
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.writing import PathLike
 
@@ -42,7 +47,7 @@ def read_evidence(
     Raises:
         InputError: the file is malformed, or names a variable or state that the model lacks.
     """
-    sample = plain(sample)
+    sample = to_python_scalar(sample)
     if not isinstance(sample, Integral | None):
         raise InputError(f"sample must be a whole number, not {sample!r}")
     with open_words(path) as words:
@@ -67,11 +72,11 @@ def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[
         state: Hashable = label
         if model is not None:
             if name not in variables:
-                raise unknown_variable(source, name[:100], variables.values())
+                raise unknown_variable_error(source, name[:100], variables.values())
             variable = variables[name]
             states = _by_spelling(model.states(variable))
             if label not in states:
-                raise unknown_state(source, variable, label[:100], model.states(variable))
+                raise unknown_state_error(source, variable, label[:100], model.states(variable))
             state = states[label]
         observe(evidence, variable, state, source)
     return evidence
@@ -96,7 +101,7 @@ def _labelled(positions: dict[int, int], model: PairwiseMRF, path: PathLike) -> 
             raise ModelError(f"{path}: there is no variable {node}; {count}")
         states = model.states(variables[node])
         if position >= len(states):
-            raise unknown_state(str(path), variables[node], position, range(len(states)))
+            raise unknown_state_error(str(path), variables[node], position, range(len(states)))
         evidence[variables[node]] = states[position]
     return evidence
 

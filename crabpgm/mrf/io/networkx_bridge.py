@@ -8,12 +8,12 @@ import numpy as np
 
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import as_floats, describe
-from crabpgm.mrf.model.factors import fits_floats
+from crabpgm.mrf.model.factors import exp_is_representable
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.model.field import MarkovField
+    from crabpgm.mrf.pairwise import PairwiseMRF
 
-Model = TypeVar("Model", bound="MarkovField")
+Model = TypeVar("Model", bound="PairwiseMRF")
 
 
 def fill_from_networkx(mrf: Model, graph: Any) -> Model:
@@ -30,7 +30,7 @@ def fill_from_networkx(mrf: Model, graph: Any) -> Model:
     return mrf
 
 
-def as_networkx(mrf: "MarkovField") -> Any:
+def as_networkx(mrf: "PairwiseMRF") -> Any:
     """A graph of the model. A constant factor is folded into the first variable."""
     scopes = mrf.scopes
     for scope in scopes:
@@ -49,7 +49,7 @@ def as_networkx(mrf: "MarkovField") -> Any:
 
 def _attribute(logs: Any) -> dict[str, Any]:
     """One form only, so that editing it cannot leave another stale: logs if floats need them."""
-    return {"potential": np.exp(logs)} if fits_floats(logs) else {"log_potential": logs}
+    return {"potential": np.exp(logs)} if exp_is_representable(logs) else {"log_potential": logs}
 
 
 def _potentials(data: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from crabpgm.errors import InputError
 from crabpgm.mrf.io.conditionals import warn_unless_conditional
 from crabpgm.mrf.io.tokenizer import SMALLEST_FLOAT, as_logs, shown
 from crabpgm.mrf.io.uai import LARGEST_SCOPE
-from crabpgm.mrf.model.checks import checked_states, describe, unknown_variable
+from crabpgm.mrf.model.checks import checked_states, describe, unknown_variable_error
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.pairwise import PairwiseMRF, from_factors
 from crabpgm.support.arrays import Floats
@@ -56,7 +56,7 @@ class Outline:
         place = f"the table of {self.place(words[0])}"
         for word in words:
             if word not in self.states:
-                raise unknown_variable(place, self.name(word)[:100], self._built.states)
+                raise unknown_variable_error(place, self.name(word)[:100], self._built.states)
         if len(set(words)) < len(words) or len(words) > LARGEST_SCOPE:
             raise InputError(f"{place} needs distinct variables, {LARGEST_SCOPE} at most")
         if words[0] in self.parents:

@@ -9,7 +9,7 @@ import numpy as np
 
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import describe, position_in
-from crabpgm.mrf.model.factors import Factor, as_plain_numbers
+from crabpgm.mrf.model.factors import Factor, potentials_for_export
 
 __all__ = ["DiscreteFactor", "VariableElimination", "as_pgmpy", "fill_from_pgmpy", "markov_network"]
 
@@ -20,9 +20,9 @@ with warnings.catch_warnings():
     from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork, FactorGraph
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.model.field import MarkovField
+    from crabpgm.mrf.pairwise import PairwiseMRF
 
-Model = TypeVar("Model", bound="MarkovField")
+Model = TypeVar("Model", bound="PairwiseMRF")
 
 _PGMPY_TOLERANCE = 0.01
 
@@ -52,7 +52,7 @@ def fill_from_pgmpy(mrf: Model, model: Any) -> Model:
     return mrf
 
 
-def as_pgmpy(mrf: "MarkovField", factor_graph: bool) -> Any:
+def as_pgmpy(mrf: "PairwiseMRF", factor_graph: bool) -> Any:
     """The model in pgmpy, with a factor on every variable, since pgmpy fails on one without."""
     variables = mrf.variables
     if None in variables:
@@ -63,7 +63,7 @@ def as_pgmpy(mrf: "MarkovField", factor_graph: bool) -> Any:
         constant_holder.logs[...] += mrf.log_potential()
     factors = [
         DiscreteFactor(list(scope), table.shape, table, {name: mrf.states(name) for name in scope})
-        for table, scope in zip(as_plain_numbers(ours), scopes, strict=True)
+        for table, scope in zip(potentials_for_export(ours), scopes, strict=True)
     ]
     if not factor_graph:
         return markov_network(variables, factors)

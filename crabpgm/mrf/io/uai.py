@@ -11,9 +11,8 @@ from collections.abc import Iterable, Iterator
 from crabpgm.errors import TooLargeError
 from crabpgm.mrf.io.conditionals import warn_unless_conditional
 from crabpgm.mrf.io.tokenizer import Words, open_words, shown
-from crabpgm.mrf.model.factors import Factor, FactorSet, as_plain_numbers
-from crabpgm.mrf.model.field import factors_of, flat_form
-from crabpgm.mrf.pairwise import PairwiseMRF, from_factors
+from crabpgm.mrf.model.factors import Factor, FactorSet, potentials_for_export
+from crabpgm.mrf.pairwise import PairwiseMRF, factors_of, flat_form, from_factors
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
 from crabpgm.support.writing import PathLike, write_pieces
@@ -166,7 +165,7 @@ def _lines(mrf: PairwiseMRF) -> Iterator[str]:
     yield str(len(factors))
     for scope, _ in factors:
         yield _spaced([len(scope), *map(flat.find, scope)])
-    for table in as_plain_numbers(factors):
+    for table in potentials_for_export(factors):
         yield f"\n{table.size}"
         for row in table.reshape(-1, table.shape[-1] if table.ndim else 1).tolist():
             # Fifteen digits hide the rounding of a trip through logarithms.

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from crabpgm.errors import ModelError
 from crabpgm.mrf.model.checks import LARGEST_LOG, as_floats, check_logs, describe
 from crabpgm.mrf.model.flat import FlatModel
-from crabpgm.mrf.model.tables import Tables
+from crabpgm.mrf.model.tables import PairwiseTables
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.memory import require_memory
 
@@ -24,7 +24,7 @@ def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: Array
         state_start=np.arange(count + 1, dtype=np.int64) * size,
         log_unary=unary.flatten(),
         edges=ends,
-        tables=Tables(table_start, pairwise.ravel(), size),
+        tables=PairwiseTables(table_start, pairwise.ravel(), size),
         table_of=table_of,
     )
 

@@ -19,20 +19,27 @@ LARGEST_LOG = 1e250
 _BYTES_PER_STATE = 48
 
 
-def plain(value: Any) -> Any:
-    """A NumPy scalar, or an array with no axes, as Python's own. Anything else as it is."""
+def to_python_scalar(value: Any) -> Any:
+    """Convert a NumPy scalar or 0-d array to a Python value, and return anything else as it is."""
     scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
     return value.item() if scalar else value
 
 
-def plain_name(name: Any) -> Any:
-    """`plain`, but for NumPy's dates and records, which would no longer be equal to themselves."""
-    return name if isinstance(name, np.datetime64 | np.timedelta64 | np.void) else plain(name)
+def to_python_name(name: Any) -> Any:
+    """Convert a NumPy scalar that names a variable to the Python value that it equals.
+
+    NumPy's dates and records are left alone, since they would not equal their converted form.
+    """
+    return (
+        name
+        if isinstance(name, np.datetime64 | np.timedelta64 | np.void)
+        else to_python_scalar(name)
+    )
 
 
 def describe(scope: Sequence[object]) -> str:
     """How messages name the place of a factor."""
-    names = ", ".join(repr(plain(name)) for name in scope)
+    names = ", ".join(repr(to_python_scalar(name)) for name in scope)
     if not len(scope):
         return "the constant factor"
     if len(scope) == 1:
@@ -40,7 +47,7 @@ def describe(scope: Sequence[object]) -> str:
     return f"edge ({names})" if len(scope) == 2 else f"factor ({names})"
 
 
-def unknown_variable(place: str, variable: object, known: Iterable[Hashable]) -> ModelError:
+def unknown_variable_error(place: str, variable: object, known: Iterable[Hashable]) -> ModelError:
     """The error for a name that the model lacks, with the nearest one that it has."""
     spelled = {str(name): name for name, _ in zip(known, range(10_000), strict=False)}
     close = difflib.get_close_matches(str(variable), spelled, n=1, cutoff=0.75)
@@ -48,18 +55,19 @@ def unknown_variable(place: str, variable: object, known: Iterable[Hashable]) ->
     return ModelError(f"{place}: there is no {describe([variable])}{hint}")
 
 
-def unknown_state(
+def unknown_state_error(
     place: str, variable: object, label: object, labels: Sequence[Hashable]
 ) -> ModelError:
     """The error for a label that a variable lacks, with some that it has."""
     some = ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
     some = f"0 to {len(labels) - 1}" if isinstance(labels, range) else some
     return ModelError(
-        f"{place}: {describe([variable])} has no state {plain(label)!r}; its states are {some}"
+        f"{place}: {describe([variable])} has no state {to_python_scalar(label)!r}; "
+        f"its states are {some}"
     )
 
 
-def impossible(scope: Sequence[object], evidence: object) -> ImpossibleModelError:
+def impossible_error(scope: Sequence[object], evidence: object) -> ImpossibleModelError:
     """The error for a variable or factor that is left with no state."""
     cause = "the evidence is impossible" if evidence else "the model has no possible state"
     return ImpossibleModelError(f"{cause}: every state of {describe(scope)} has probability zero")
@@ -68,14 +76,16 @@ def impossible(scope: Sequence[object], evidence: object) -> ImpossibleModelErro
 def position_in(labels: Sequence[Hashable], label: object) -> int | None:
     """Where a label stands in a sequence, if it does."""
     try:
-        return labels.index(plain(label))  # A range finds an int at once, and searches for others.
+        return labels.index(
+            to_python_scalar(label)
+        )  # A range finds an int at once, and searches for others.
     except ValueError:
         return None
 
 
 def checked_states(variable: Hashable, states: int | Iterable[Hashable]) -> Sequence[Hashable]:
     """The labels of a variable's states: those given, or 0, 1, ... up to a count."""
-    place, states = describe([variable]), plain(states)
+    place, states = describe([variable]), to_python_scalar(states)
     labels: Sequence[Hashable]
     if isinstance(states, numbers.Integral) and not isinstance(states, bool):
         require_memory(int(states) * _BYTES_PER_STATE, place, "give it fewer states")

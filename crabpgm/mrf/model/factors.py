@@ -10,8 +10,8 @@ import numpy as np
 
 from crabpgm.errors import CrabWarning
 from crabpgm.mrf.model.checks import describe
-from crabpgm.mrf.model.flat import Edge, FlatModel, starts
-from crabpgm.mrf.model.tables import Tables
+from crabpgm.mrf.model.flat import Edge, FlatModel, start_offsets
+from crabpgm.mrf.model.tables import PairwiseTables
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
 
@@ -134,14 +134,14 @@ class FactorSet:
             unaries.append(unary)
             tables += ties
         sizes = {len(unary) for unary in unaries}
-        table_of, table_start, logs = stored_once(tables)
+        table_of, table_start, logs = pack_distinct_tables(tables)
         return FlatModel(
             variables=list(self.states),
             states=list(self.states.values()),
-            state_start=starts([len(unary) for unary in unaries]),
+            state_start=start_offsets([len(unary) for unary in unaries]),
             log_unary=_end_to_end(unaries),
             edges=np.array(edges, np.int64).reshape(-1, 2),
-            tables=Tables(table_start, logs, sizes.pop() if len(sizes) == 1 else 0),
+            tables=PairwiseTables(table_start, logs, sizes.pop() if len(sizes) == 1 else 0),
             table_of=table_of,
             scopes=[factor.scope for factor, _ in larger],
             log_constant=float(self.logs([])),
@@ -149,23 +149,23 @@ class FactorSet:
         )
 
 
-def stored_once(tables: Sequence[Floats]) -> tuple[Ints, Ints, Floats]:
+def pack_distinct_tables(tables: Sequence[Floats]) -> tuple[Ints, Ints, Floats]:
     """Each table's number, where each number's entries start, and the entries end to end."""
     distinct = {id(table): table for table in tables}
     numbers = dict(zip(distinct, itertools.count()))
     return (
         np.array([numbers[id(table)] for table in tables], np.int64),
-        starts([table.size for table in distinct.values()]),
+        start_offsets([table.size for table in distinct.values()]),
         _end_to_end(list(distinct.values())),
     )
 
 
-def as_plain_numbers(factors: Iterable[Factor]) -> Iterator[Floats]:
+def potentials_for_export(factors: Iterable[Factor]) -> Iterator[Floats]:
     """Each table as potentials, for export. Warns if floats cannot hold them as they are."""
     changed, log_z_change = [], 0.0
     for scope, logs in factors:
         shift = 0.0
-        if not fits_floats(logs):
+        if not exp_is_representable(logs):
             finite = logs[logs > -np.inf]
             shift = max((finite.max() + finite.min()) / 2, finite.max() - FLOAT_LOG_RANGE)
             changed.append(scope)
@@ -183,7 +183,7 @@ def as_plain_numbers(factors: Iterable[Factor]) -> Iterator[Floats]:
         )
 
 
-def fits_floats(logs: Floats) -> bool:
+def exp_is_representable(logs: Floats) -> bool:
     """Whether the exponentials of some logs neither overflow nor underflow."""
     return bool(np.abs(logs[logs > -np.inf]).max(initial=0.0) <= FLOAT_LOG_RANGE)
 

@@ -5,10 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crabpgm.mrf.model.factors import stored_once
-from crabpgm.mrf.model.field import MarkovField, factors_of, flat_form
-from crabpgm.mrf.model.flat import FlatModel, starts
-from crabpgm.mrf.model.tables import Tables
+from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.support.arrays import Floats, Ints
 
 
@@ -47,12 +44,12 @@ class FactorGraph:
         return np.diff(self.state_start)
 
     @cached_property
-    def slot_factor(self) -> Ints:
+    def axis_factor(self) -> Ints:
         """The factor of each slot, which is a position in `scope_variables`."""
         return np.repeat(np.arange(self.factor_count), np.diff(self.scope_start))
 
     @cached_property
-    def slot_stride(self) -> Ints:
+    def axis_stride(self) -> Ints:
         """How far apart the states of each slot's variable lie in its factor's table."""
         strides = np.ones(len(self.scope_variables), np.int64)
         first, slot = self.scope_start[:-1], self.scope_start[1:] - 1
@@ -66,7 +63,7 @@ class FactorGraph:
     def incidence(self) -> tuple[Ints, Ints]:
         """`(start, slots)`: variable `v` stands in the slots `slots[start[v]:start[v + 1]]`."""
         degrees = np.bincount(self.scope_variables, minlength=self.variable_count)
-        return starts(degrees), np.argsort(self.scope_variables, kind="stable")
+        return start_offsets(degrees), np.argsort(self.scope_variables, kind="stable")
 
     def scope(self, factor: int) -> Ints:
         return self.scope_variables[self.scope_start[factor] : self.scope_start[factor + 1]]
@@ -81,38 +78,7 @@ class FactorGraph:
         """The log of the unnormalised probability of a state for each variable."""
         total = self.log_constant + self.log_unary[self.state_start[:-1] + states].sum()
         if self.factor_count:
-            steps = states[self.scope_variables] * self.slot_stride
+            steps = states[self.scope_variables] * self.axis_stride
             entries = np.add.reduceat(steps, self.scope_start[:-1])
             total += self.logs[self.table_start[self.table_of] + entries].sum()
         return float(total)
-
-
-def graph_form(mrf: MarkovField) -> tuple[FlatModel, FactorGraph]:
-    """The model as it stands: a flat model that is good for its names alone, and its factors."""
-    if not isinstance(mrf, MarkovField) or mrf._named is None:
-        flat = flat_form(mrf)
-        scope_start, ends = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
-        tables = flat.table_of, flat.tables.start, flat.tables.logs
-        return flat, FactorGraph(flat.state_start, flat.log_unary, scope_start, ends, *tables)
-    states = mrf._named.states
-    nodes = {variable: node for node, variable in enumerate(states)}
-    state_start = starts([len(labels) for labels in states.values()])
-    log_unary, log_constant, larger = np.zeros(state_start[-1]), 0.0, []
-    for factor in factors_of(mrf):
-        if len(factor.scope) > 1:
-            larger.append(factor)
-        elif factor.scope:
-            first = state_start[nodes[factor.scope[0]]]
-            log_unary[first : first + len(factor.logs)] = factor.logs
-        else:
-            log_constant = float(factor.logs)
-    no_edges = np.empty((0, 2), np.int64), Tables(starts([]), np.empty(0)), np.empty(0, np.int64)
-    names = FlatModel(list(states), list(states.values()), state_start, log_unary, *no_edges)
-    return names, FactorGraph(
-        state_start,
-        log_unary,
-        starts([len(factor.scope) for factor in larger]),
-        np.array([nodes[variable] for factor in larger for variable in factor.scope], np.int64),
-        *stored_once([factor.logs for factor in larger]),
-        log_constant,
-    )

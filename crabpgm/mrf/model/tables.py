@@ -5,23 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.model.truncated import recognise
 from crabpgm.support.arrays import Floats, Ints
 
-MILD_RANGE = 150.0
+LINEAR_SAFE_LOG_RANGE = 150.0
 """Messages through tables whose logs span no more than this cannot underflow as plain numbers."""
 
 _ONE_FORM_BYTES = 32e6
 _SLACK = 8
 
+FEWEST_STATES = 32
+"""With fewer, a pass over the whole table is about as fast."""
+
+_ROUNDING = 16 * np.finfo(float).eps
+_ENTRIES_AT_ONCE = 2**16
+
 
 class _Weights(NamedTuple):
     values: Floats
-    mild: bool
+    is_linear_safe: bool
     has_zeros: bool
 
 
-class Tables:
+class PairwiseTables:
     """Row-major tables as logs and as weights, each form made when it is first needed.
 
     Table `t` is the slice `start[t]:start[t + 1]` of either form, and its weights are
@@ -32,18 +37,18 @@ class Tables:
     def __init__(self, start: Ints, logs: Floats, size: int = 0) -> None:
         self.start, self._size = start, size
         self.peaks = _peaks(start, logs)
-        self.truncated = recognise(logs, size)
+        self.truncated = recognise_truncated_linear(logs, size)
         self._logs: Floats | None = logs
-        if logs.nbytes > _ONE_FORM_BYTES and self.mild:
+        if logs.nbytes > _ONE_FORM_BYTES and self.is_linear_safe:
             # Mild weights lose nothing but rounding, so a large model need not hold both forms.
             self._logs = None
         else:
             self._logs = _with_slack(len(logs))
             self._logs[:] = logs
 
-    def __reduce__(self) -> tuple[type["Tables"], tuple[Ints, Floats, int]]:
+    def __reduce__(self) -> tuple[type["PairwiseTables"], tuple[Ints, Floats, int]]:
         """A copy has to be built afresh, or its arrays would have no slack."""
-        return Tables, (self.start, self.logs, self._size)
+        return PairwiseTables, (self.start, self.logs, self._size)
 
     @property
     def logs(self) -> Floats:
@@ -61,9 +66,9 @@ class Tables:
         return self._weights.values
 
     @property
-    def mild(self) -> bool:
-        """Whether the non-zero entries of every table lie within `MILD_RANGE`."""
-        return self._weights.mild
+    def is_linear_safe(self) -> bool:
+        """Whether the non-zero entries of every table lie within `LINEAR_SAFE_LOG_RANGE`."""
+        return self._weights.is_linear_safe
 
     @property
     def has_zeros(self) -> bool:
@@ -79,7 +84,9 @@ class Tables:
         if has_zeros := bool(lowest == -np.inf):
             lowest = values.min(initial=0.0, where=values > -np.inf)
         with np.errstate(under="ignore"):
-            return _Weights(np.exp(values, out=values), bool(lowest >= -MILD_RANGE), has_zeros)
+            return _Weights(
+                np.exp(values, out=values), bool(lowest >= -LINEAR_SAFE_LOG_RANGE), has_zeros
+            )
 
     def _shift(self, logs: Floats, amounts: Floats) -> None:
         """Add an amount to each table, in place, with no large temporary if all are one size."""
@@ -104,3 +111,70 @@ def _peaks(start: Ints, logs: Floats) -> Floats:
     peaks = np.maximum.reduceat(logs, start[:-1])
     peaks[peaks == -np.inf] = 0.0
     return peaks
+
+
+class TruncatedLinear(NamedTuple):
+    """Square tables whose logs depend on the distance d between the two states.
+
+    They are `same + step * d` while d is below `reach`, and `far` from there on. A Potts table has
+    a reach of 1, and is the only kind whose `far` may exceed its `same`. Each field has a value
+    for each table.
+    """
+
+    same: Floats
+    step: Floats
+    far: Floats
+    overshoot: Floats
+    """`same + step * reach`, which is at most `far`."""
+    reach: Ints
+
+    def as_weights(self, peaks: Floats) -> "TruncatedLinear":
+        """The same tables as shares of their largest entries."""
+        logs = self.same - peaks, self.step, self.far - peaks, self.overshoot - peaks
+        with np.errstate(under="ignore"):
+            same, step, far, overshoot = map(np.exp, logs)
+        return TruncatedLinear(same, step, far, overshoot, self.reach)
+
+
+def recognise_truncated_linear(logs: Floats, size: int) -> TruncatedLinear | None:
+    """The form of `size` by `size` tables laid end to end, if all have one, to within rounding."""
+    if size < FEWEST_STATES or not len(logs):
+        return None
+    tables, parts = logs.reshape(-1, size, size), []
+    at_once = max(_ENTRIES_AT_ONCE // size**2, 1)
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        for first in range(0, len(tables), at_once):
+            some = tables[first : first + at_once]
+            parts.append(_fitted(some[:, 0]))
+            if not _matches(parts[-1], some):
+                return None
+    form = TruncatedLinear(*map(np.concatenate, zip(*parts, strict=True)))
+    # Tables that say nothing are common in other models, and not worth compiling kernels for.
+    return form if (form.same != form.far).any() else None
+
+
+def _fitted(rows: Floats) -> TruncatedLinear:
+    """The only form that tables with these first rows could have."""
+    same, far = rows[:, 0], rows[:, -1]
+    reach = 1 + _close(rows[:, 1:], far[:, None], same[:, None]).argmax(axis=1)
+    step = (rows[np.arange(len(rows)), reach - 1] - same) / (reach - 1)
+    step[reach == 1] = -np.inf
+    return TruncatedLinear(same, step, far, np.minimum(same + step * reach, far), reach)
+
+
+def _matches(form: TruncatedLinear, tables: Floats) -> bool:
+    states = np.arange(tables.shape[1])
+    rows = np.maximum(form.same[:, None] + form.step[:, None] * states, form.far[:, None])
+    rows[:, 0] = form.same
+    if not ((form.step < 0).all() and _close(tables[:, 0], rows, rows[:, :1]).all()):
+        return False
+    expected = rows[:, np.abs(states[:, None] - states)]
+    return bool(_close(tables, expected, form.same[:, None, None]).all())
+
+
+def _close(first: Floats, second: Floats, origin: Floats) -> np.ndarray:
+    """Equal but for the rounding of a sum that began at `origin`."""
+    scale = 1 + np.abs(second) + np.where(origin > -np.inf, np.abs(origin), 0)
+    return np.asarray(
+        (first == second) | (np.abs(first - second) < _ROUNDING * scale) & (scale < np.inf)
+    )

@@ -5,10 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from crabpgm.mrf.model.checks import impossible
+from crabpgm.mrf.model.checks import impossible_error
 from crabpgm.mrf.model.factors import Factor, FactorSet
-from crabpgm.mrf.model.field import factors_of, flat_form
-from crabpgm.mrf.pairwise import PairwiseMRF
+from crabpgm.mrf.pairwise import PairwiseMRF, factors_of, flat_form
 from crabpgm.mrf.reference.ordering import plan_elimination
 from crabpgm.support.arrays import Floats
 
@@ -55,7 +54,7 @@ def exact_marginals(
         if node in fixed:
             marginals[variable] = 1.0 * (np.arange(flat.sizes[node]) == fixed[node])
         elif found[node].max() == -np.inf:
-            raise impossible([variable], evidence)
+            raise impossible_error([variable], evidence)
         else:
             shares = np.exp(found[node] - found[node].max())
             marginals[variable] = shares / shares.sum()
@@ -73,7 +72,7 @@ def _without_fixed(mrf: PairwiseMRF, fixed: dict[int, int], evidence: object) ->
         nodes = [cast(int, flat.find(variable)) for variable in scope]
         rest = logs[tuple(fixed.get(node, slice(None)) for node in nodes)]
         if rest.max() == -np.inf:
-            raise impossible(scope, evidence)
+            raise impossible_error(scope, evidence)
         if rest.ndim:
             free.multiply(Factor(tuple(n for n in nodes if n not in fixed), rest - rest.max()))
     return free

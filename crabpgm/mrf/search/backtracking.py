@@ -26,14 +26,14 @@ def satisfy(best: Incumbent) -> Steps:
     graph, most_failures = best.graph, _FIRST_FAILURES
     wiring, hard = wire(graph), best.has_zeros[graph.table_of]
     count, first = graph.variable_count, graph.state_start[:-1]
-    weights = np.bincount(graph.scope_variables, hard[graph.slot_factor], count).astype(float)
+    weights = np.bincount(graph.scope_variables, hard[graph.axis_factor], count).astype(float)
     node_work = (
         3 * len(graph.log_unary)
         + graph.factor_count
         + np.diff(graph.table_start).max(initial=0) * 50
     )
     nodes = int(STEP_WORK // node_work) + 1
-    factors, digits = graph.slot_factor[wiring.incident], np.zeros_like(wiring.variables)
+    factors, digits = graph.axis_factor[wiring.incident], np.zeros_like(wiring.variables)
     flags, queue = np.zeros((2, max(len(hard), len(graph.log_unary))), np.bool_), hard * 0
     while best.answer.lower == -math.inf:
         liking = graph.log_unary + best.rng.gumbel(size=len(graph.log_unary))

@@ -29,7 +29,7 @@ def tighten(best: Incumbent) -> Steps:
     while buckets := plan_buckets(graph, orders[0].variables, limit):
         yield 5 * best.pass_work
         limit, work = limit * _GROWTH, _WORK_PER_ENTRY * iteration_work(buckets)
-        is_split = buckets.shift.max() >= 0
+        is_split = buckets.reparameterisation.max() >= 0
         too_long = not best.affords(work * (6 if is_split else 0.6))
         if too_long or memory_bytes(graph, buckets) > budget.memory_bytes / 2:
             return

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.model.flat import starts
+from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps
 from crabpgm.mrf.search.wiring import Wiring, wire
 from crabpgm.support.arrays import Floats, Ints
@@ -77,7 +77,7 @@ class _Passes:
 
     @classmethod
     def within_memory(cls, best: Incumbent) -> "_Passes | None":
-        shift_start = starts(best.graph.sizes[best.graph.scope_variables])
+        shift_start = start_offsets(best.graph.sizes[best.graph.scope_variables])
         return cls(best, shift_start) if 32 * shift_start[-1] < best.budget.memory_bytes else None
 
     def run(self, method: str, shared: bool) -> Generator[float, None, float]:
@@ -98,7 +98,7 @@ def _pass(
     wiring: Wiring, messages: _Messages, done: int, direction: int, shared: bool, most_work: float
 ) -> tuple[int, float]:
     """Go on from `done` variables, choosing each one's state given those before it."""
-    state_start, log_unary, scope_start, variables, slot_factor, _, start, incident, _, _ = wiring
+    state_start, log_unary, scope_start, variables, axis_factor, _, start, incident, _, _ = wiring
     shift_start, shifts, _, peaks, states, _, rows = messages
     belief, given, row = rows[0], rows[1], rows[2]
     count, work = len(states), 0.0
@@ -109,7 +109,7 @@ def _pass(
             belief[state] = given[state] = log_unary[state_start[variable] + state]
         for place in range(start[variable], start[variable + 1]):
             slot = incident[place]
-            factor, at = slot_factor[slot], shift_start[slot]
+            factor, at = axis_factor[slot], shift_start[slot]
             onward += _reaches(scope_start, variables, factor, variable, direction)
             collects = _reaches(scope_start, variables, factor, variable, -direction)
             if collects:
@@ -130,7 +130,7 @@ def _pass(
         share = 1.0 / max(onward, degree - onward, 1) if shared else 1.0
         for place in range(start[variable], start[variable + 1]):
             slot = incident[place]
-            if _reaches(scope_start, variables, slot_factor[slot], variable, direction):
+            if _reaches(scope_start, variables, axis_factor[slot], variable, direction):
                 for state in range(size):
                     shifts[shift_start[slot] + state] -= share * (belief[state] - top)
         peaks[len(peaks) - count + variable] = top
@@ -160,9 +160,9 @@ def _max_marginal(wiring: Wiring, messages: _Messages, own: int, decoded: int, r
 
     With a direction as `decoded`, the variables that come earlier keep the states they were given.
     """
-    state_start, _, scope_start, variables, slot_factor, stride, _, _, table_at, logs = wiring
+    state_start, _, scope_start, variables, axis_factor, stride, _, _, table_at, logs = wiring
     shift_start, shifts, spreads, _, states, digits, _ = messages
-    factor, variable = slot_factor[own], variables[own]
+    factor, variable = axis_factor[own], variables[own]
     first, last = scope_start[factor], scope_start[factor + 1]
     size, step = state_start[variable + 1] - state_start[variable], stride[own]
     base, needed, work = table_at[factor], -spreads[factor], 20

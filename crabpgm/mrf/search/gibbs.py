@@ -48,13 +48,13 @@ def start_chain(wiring: Wiring, states: Ints) -> tuple[Chain, float]:
 @lean_kernel
 def _start(wiring: Wiring, states: Ints, entries: Ints, fields: Floats) -> float:
     """Move `entries` to each factor's present one, and add the factors to the `fields`."""
-    state_start, _, _, variables, slot_factor, stride, _, _, _, logs = wiring
+    state_start, _, _, variables, axis_factor, stride, _, _, _, logs = wiring
     work = 0
     for slot in range(len(variables)):
-        entries[slot_factor[slot]] += stride[slot] * states[variables[slot]]
+        entries[axis_factor[slot]] += stride[slot] * states[variables[slot]]
     for slot in range(len(variables)):
         variable = variables[slot]
-        entry = entries[slot_factor[slot]] - stride[slot] * states[variable]
+        entry = entries[axis_factor[slot]] - stride[slot] * states[variable]
         for state in range(state_start[variable], state_start[variable + 1]):
             fields[state] += logs[entry]
             entry, work = entry + stride[slot], work + 2
@@ -121,7 +121,7 @@ def _eject(
 
     Metropolis's rule then keeps or undoes the whole.
     """
-    state_start, _, scope_start, variables, slot_factor, stride, start, incident, _, logs = wiring
+    state_start, _, scope_start, variables, axis_factor, stride, start, incident, _, logs = wiring
     states, fields, entries, _, gains, undo = chain
     begin, size = state_start[variable], state_start[variable + 1] - state_start[variable]
     top, chosen, work = -np.inf, -1, 10 + 4 * size
@@ -138,8 +138,8 @@ def _eject(
         top, chosen, broken = -np.inf, -1, -1
         while broken < 0 and mended < length and gains[0] < before - wall / 2:
             for place in range(start[undo[0, mended]], start[undo[0, mended] + 1]):
-                if logs[entries[slot_factor[incident[place]]]] < -wall / 2:
-                    broken = slot_factor[incident[place]]
+                if logs[entries[axis_factor[incident[place]]]] < -wall / 2:
+                    broken = axis_factor[incident[place]]
                 work += 3
             mended += broken < 0
         for slot in range(scope_start[max(broken, 0)], scope_start[broken + 1]):
@@ -165,14 +165,14 @@ def _hop(
     wiring: Wiring, chain: Chain, noise: Floats, at: int, temperature: float, variable: int
 ) -> int:
     """Force another state, and let each neighbour of a variable that moved take its best, once."""
-    state_start, _, scope_start, variables, slot_factor, _, start, incident, _, _ = wiring
+    state_start, _, scope_start, variables, axis_factor, _, start, incident, _, _ = wiring
     states, fields, _, _, gains, undo = chain
     size, before = state_start[variable + 1] - state_start[variable], gains[0]
     undo[0, 0], undo[1, 0], undo[2, variable], length, done = variable, states[variable], 1, 1, 0
     work = _change(wiring, chain, variable, (states[variable] + 1 + at % (size - 1)) % size)
     while done < length:
         for place in range(start[undo[0, done]], start[undo[0, done] + 1]):
-            factor = slot_factor[incident[place]]
+            factor = axis_factor[incident[place]]
             for slot in range(scope_start[factor], scope_start[factor + 1]):
                 other = variables[slot]
                 if undo[2, other]:
@@ -207,13 +207,13 @@ def _settle(
 
 @lean_helper
 def _change(wiring: Wiring, chain: Chain, variable: int, state: int) -> int:
-    state_start, _, scope_start, variables, slot_factor, stride, start, incident, _, logs = wiring
+    state_start, _, scope_start, variables, axis_factor, stride, start, incident, _, logs = wiring
     states, fields, entries, _, gains, _ = chain
     begin, work = state_start[variable], 20
     gains[0] += fields[begin + state] - fields[begin + states[variable]]
     for place in range(start[variable], start[variable + 1]):
         own = incident[place]
-        factor, shift = slot_factor[own], stride[own] * (state - states[variable])
+        factor, shift = axis_factor[own], stride[own] * (state - states[variable])
         for slot in range(scope_start[factor], scope_start[factor + 1]):
             if slot != own:
                 other, step = variables[slot], stride[slot]

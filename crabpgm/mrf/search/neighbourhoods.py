@@ -15,8 +15,8 @@ import numpy as np
 
 from crabpgm.mrf.conditioning import condition
 from crabpgm.mrf.exact.buckets import plan_buckets
-from crabpgm.mrf.exact.elimination import Elimination
-from crabpgm.mrf.exact.greedy import min_fill
+from crabpgm.mrf.exact.junction_tree import JunctionTree
+from crabpgm.mrf.exact.ordering import min_fill
 from crabpgm.mrf.search.gibbs import start_chain
 from crabpgm.mrf.search.incumbent import CALL_WORK, Incumbent, Steps, best_states
 from crabpgm.mrf.search.wiring import Wiring, wire
@@ -139,7 +139,7 @@ class _Moves:
             self.cell[kind] = min(1.05 * self.cell[kind] + 0.2, count)
         if not left or not (buckets := plan_buckets(sub, order)):
             return states
-        run = Elimination(sub, buckets, "MAP", best.budget.memory_bytes)
+        run = JunctionTree(sub, buckets, "MAP", best.budget.memory_bytes)
         run.forward(best.watch)
         found = run.draw(1, None, best.watch)[0]
         yield run.work + 12 * CALL_WORK
@@ -162,7 +162,7 @@ def _grow(
 
     A variable is used up, by negating its `choices`, once it is in a cell or next to one.
     """
-    _, _, scope_start, variables, slot_factor, _, start, incident, _, _ = wiring
+    _, _, scope_start, variables, axis_factor, _, start, incident, _, _ = wiring
     freed, entries = 0, 0.0
     for seed in seeds:
         if choices[seed] < 2 or freed > most_free or entries > most / 4:
@@ -173,7 +173,7 @@ def _grow(
             variable, frontier[drawn] = frontier[drawn], frontier[waiting - 1]
             cells[variable], freed, waiting = seed + 1, freed + 1, waiting - 1
             for place in range(start[variable], start[variable + 1]):
-                factor, table = slot_factor[incident[place]], 1.0
+                factor, table = axis_factor[incident[place]], 1.0
                 for slot in range(scope_start[factor], scope_start[factor + 1]):
                     other = variables[slot]
                     table *= -choices[other] if cells[other] else 1

@@ -13,7 +13,7 @@ class Wiring(NamedTuple):
     log_unary: Floats
     scope_start: Ints
     variables: Ints
-    slot_factor: Ints
+    axis_factor: Ints
     stride: Ints
     incident_start: Ints
     incident: Ints
@@ -27,8 +27,8 @@ def wire(graph: FactorGraph) -> Wiring:
         graph.log_unary,
         graph.scope_start,
         graph.scope_variables,
-        graph.slot_factor,
-        graph.slot_stride,
+        graph.axis_factor,
+        graph.axis_stride,
         *graph.incidence,
         graph.table_start[graph.table_of],
         graph.logs,

@@ -15,7 +15,7 @@ from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
-from crabpgm.mrf.model.truncated import TruncatedLinear
+from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float64 import (

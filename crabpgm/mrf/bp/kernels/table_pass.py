@@ -10,7 +10,7 @@ from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.truncated_pass import pass_truncated
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
-from crabpgm.mrf.model.truncated import TruncatedLinear
+from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float64 import (

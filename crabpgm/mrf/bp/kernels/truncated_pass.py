@@ -7,7 +7,7 @@ same two scans are recursive filters. No sum cancels, so small values keep all t
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.model.truncated import TruncatedLinear
+from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float64 import WIDTH, larger, load, maxima, splat, store, sums

@@ -8,12 +8,12 @@ import numpy as np
 
 from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
 from crabpgm.mrf.bounds.anytime import SENSIBLE_S, WORK_PER_S, minibucket
-from crabpgm.mrf.exact import solver
+from crabpgm.mrf.bp_method import propagate
+from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.exact.enumeration import enumerate_states, is_tiny
-from crabpgm.mrf.exact.ordering import Order
+from crabpgm.mrf.exact.ordering import EliminationOrder
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.propagating import propagate
 from crabpgm.mrf.search import anytime
 from crabpgm.mrf.search.incumbent import best_states
 from crabpgm.support.arrays import Floats
@@ -37,10 +37,10 @@ def auto(query: Query, answer: Answer) -> None:
         _estimate(query.within(SENSIBLE_S), answer, None)
         return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
-    orders = solver.orders_for(query.graph, ordering, query.rng)
+    orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng)
     with contextlib.suppress(TooLargeError):
-        run = solver.prepare(query.graph, orders, query.task, trial.budget)
-        expected_s = run.work / solver.ENTRIES_PER_S
+        run = junction_tree.plan_junction_tree(query.graph, orders, query.task, trial.budget)
+        expected_s = run.work / junction_tree.ENTRIES_PER_S
         if expected_s > min(_RISKY_SHARE * trial.budget.left_s, _RISKY_S):
             brief = trial.share(
                 _INSURANCE_SHARE * min(1.0, expected_s / (trial.budget.left_s + 1e-9))
@@ -50,7 +50,7 @@ def auto(query: Query, answer: Answer) -> None:
                     replace(brief, budget=replace(brief.budget, is_limit=True)), answer, orders
                 )
         if not answer.exact:
-            solver.eliminate(run, trial.budget, answer)
+            junction_tree.eliminate(run, trial.budget, answer)
         return
     run = None  # type: ignore[assignment]  # Its tables make room for the estimate's.
     _estimate(query.within(SENSIBLE_S), answer, orders)
@@ -63,7 +63,7 @@ def search(query: Query, answer: Answer) -> None:
     anytime.search(query.within(SENSIBLE_S), answer)
 
 
-def _estimate(query: Query, answer: Answer, orders: list[Order] | None) -> None:
+def _estimate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
     """On a model so large that mini-buckets get few iterations, belief propagation goes first."""
     if query.task == "MAP":
         anytime.search(query, answer)
@@ -107,7 +107,7 @@ def _bound_roughly(graph: FactorGraph, beliefs: Floats, answer: Answer) -> None:
 
 METHODS: dict[str, Method] = {
     "auto": auto,
-    "exact": solver.exact,
+    "exact": junction_tree.exact,
     "minibucket": minibucket,
     "search": search,
     "bp": propagate,

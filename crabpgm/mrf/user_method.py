@@ -12,14 +12,14 @@ import numpy as np
 from crabpgm.errors import InputError, ModelError
 from crabpgm.mrf.method import Answer, Method, Query, Task
 from crabpgm.mrf.model.checks import describe
-from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.users_code import blaming
 
 
 @dataclass(frozen=True)
-class Context:
+class MethodContext:
     """What a user's method is asked."""
 
     task: Task
@@ -28,7 +28,7 @@ class Context:
     seed: int
 
 
-OwnMethod = Callable[[PairwiseMRF, Context], object]
+UserMethod = Callable[[PairwiseMRF, MethodContext], object]
 
 _WANTED = {
     "MAR": ("marginals", Mapping, "each variable's probabilities in a mapping"),
@@ -37,13 +37,13 @@ _WANTED = {
 }
 
 
-def own_method(given: OwnMethod | str, names: FlatModel, seed: int) -> Method:
+def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -> Method:
     """A function, or its name as `package.module:function`, behind our interface."""
     name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
     def method(query: Query, answer: Answer) -> None:
         limit_s = query.budget.left_s if query.budget.is_limit else None
-        context = Context(query.task, dict(query.evidence or {}), limit_s, seed)
+        context = MethodContext(query.task, dict(query.evidence or {}), limit_s, seed)
         if isinstance(given, str):
             with blaming("method", given):
                 reply = pkgutil.resolve_name(given)(query.mrf, context)
@@ -68,7 +68,7 @@ def own_method(given: OwnMethod | str, names: FlatModel, seed: int) -> Method:
     return method
 
 
-def _states(assignment: Mapping[Any, Hashable], query: Query, names: FlatModel) -> Ints:
+def _states(assignment: Mapping[Any, Hashable], query: Query, names: VariableIndex) -> Ints:
     positions = names.observed({**(query.evidence or {}), **assignment})
     for node, variable in enumerate(names.variables):
         if node not in positions:
@@ -78,7 +78,7 @@ def _states(assignment: Mapping[Any, Hashable], query: Query, names: FlatModel) 
     return query.conditioned.own_states(np.array([positions[node] for node in sorted(positions)]))
 
 
-def _marginals(marginals: Mapping[Any, Any], query: Query, names: FlatModel) -> Floats:
+def _marginals(marginals: Mapping[Any, Any], query: Query, names: VariableIndex) -> Floats:
     """Each is cut down to the states that are possible, and made to sum to 1."""
     rows = []
     for node in query.conditioned.free.tolist():

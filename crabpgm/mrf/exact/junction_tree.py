@@ -1,0 +1,266 @@
+"""Exact answers by elimination on a junction tree, which has a clique for each bucket.
+
+Sums are done in plain numbers, with each message scaled by its peak, as long as the least entries
+of a bucket's inputs prove that nothing can underflow. Where they do not, all is done in logs.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from crabpgm.errors import TooLargeError
+from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
+from crabpgm.mrf.exact.layout import plan_layout
+from crabpgm.mrf.exact.ordering import EliminationOrder, find_orders
+from crabpgm.mrf.exact.tiles import BACKWARD, FORWARD
+from crabpgm.mrf.exact.workspace import (
+    UnderflowRiskError,
+    WorkCallback,
+    Workspace,
+    bucket_work,
+    overhead_entries,
+)
+from crabpgm.mrf.method import Answer, Budget, Query
+from crabpgm.mrf.model.flat import start_offsets
+from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.clock import now_s
+from crabpgm.support.progress import stage
+
+Goal = Literal["PR", "MAR", "MAP", "samples"]
+
+# Past this, doing the forward pass twice is quicker than having the system clear fresh memory.
+_AMPLE_BYTES = 1e9
+_DRAWN_AT_ONCE = 2**22
+
+ENTRIES_PER_S = 5e8
+"""About what elimination does. It serves to plan; a run goes by the pace that it measures."""
+
+_ORDERING_SHARE, _LONGEST_ORDERING_S = 0.25, 6.0
+_TRIAL_SHARE = 0.15
+_SURELY_FASTER = 4.0
+
+
+class JunctionTree:
+    """One run towards a goal. `memory_bytes` and `work` are known before anything is allocated."""
+
+    def __init__(
+        self, graph: FactorGraph, buckets: Buckets, goal: Goal, allowed_bytes: float
+    ) -> None:
+        self.graph, self.buckets, self.goal = graph, buckets, goal
+        own = overhead_entries(graph, buckets)
+        room = min(allowed_bytes, _AMPLE_BYTES) / 8 - own
+        self._layout = plan_layout(buckets, goal != "PR", goal == "MAR", room)
+        self.memory_bytes = 8 * (self._layout.entries + own)
+        work = bucket_work(buckets)
+        again = sum(float(work[segment].sum()) for segment in self._layout.segments[:-1])
+        self.work = float(work.sum()) * (1 + (goal == "MAR")) + again
+        """The sum of all that a run will tell its watch."""
+        self._factor_start = start_offsets([])
+
+    def forward(self, watch: WorkCallback, factors: Sequence[int] = ()) -> float:
+        """log Z, or for MAP the best score. The way back will give the marginals of `factors`.
+
+        Raises:
+            NoPossibleStateError: it is -inf.
+        """
+        tables = self.graph.variable_count + np.asarray(factors, np.int64)
+        self._factor_start = start_offsets(self.buckets.entries[tables])
+        if self.goal != "MAP":
+            done: list[float] = []
+
+            def count(work: float) -> None:
+                done.append(work)
+                watch(work)
+
+            try:
+                return self._forward(True, tables, count)
+            except UnderflowRiskError:
+                del self._space
+                self.work += sum(done)
+        return self._forward(False, tables, watch)
+
+    def marginals(self, watch: WorkCallback) -> Floats:
+        """After `forward`: those of the variables, laid out like `log_unary`."""
+        for segment in self._way_back(watch):
+            self._space.run(segment, BACKWARD, watch)
+        return self._space.probabilities()
+
+    def factor_marginals(self) -> list[Floats]:
+        """After `marginals`: those of the factors that `forward` was given, each one flat."""
+        first = self._space.free_at + int(self._layout.entries)
+        found = self._space.store.arena[first : first + self._factor_start[-1]]
+        return [each / each.sum() for each in np.split(found, self._factor_start[1:-1])]
+
+    def draw(self, count: int, rng: np.random.Generator | None, watch: WorkCallback) -> Ints:
+        """After `forward`: joint states as rows, by chance, or with no `rng` the best."""
+        states = np.zeros((count, self.graph.variable_count), np.int64)
+        step = max(1, _DRAWN_AT_ONCE // max(1, self.graph.variable_count))
+        for segment in self._way_back(watch):
+            for first in range(0, count, step):
+                self._space.draw(segment, states[first : first + step], rng)
+        return states
+
+    def _forward(self, plain: bool, tables: Ints, watch: WorkCallback) -> float:
+        layout, messages = self._layout, self.buckets.message
+        entries = layout.entries + self._factor_start[-1]
+        space = self._space = Workspace(self.graph, self.buckets, entries, plain)
+        space.store.value_at[messages] = space.free_at + layout.value_at
+        space.store.weight[:] = self.goal != "MAP"
+        if layout.marginal_at is not None:
+            space.place_marginals(messages, layout.marginal_at)
+            space.place_marginals(tables, layout.entries + self._factor_start[:-1].astype(float))
+        for segment in layout.segments:
+            space.run(segment, FORWARD, watch)
+        return space.log_total()
+
+    def _way_back(self, watch: WorkCallback) -> Iterator[Ints]:
+        """Each segment, last bucket first, once its messages are in place."""
+        for number, segment in enumerate(reversed(self._layout.segments)):
+            if number:
+                self._space.run(segment, FORWARD, watch)
+            yield segment[::-1]
+
+
+def exact(query: Query, answer: Answer) -> None:
+    """Answer by elimination.
+
+    Raises:
+        TooLargeError: it would not fit in the memory or the time.
+    """
+    orders = orders_within_budget(query.graph, query.budget, query.rng)
+    eliminate(
+        plan_junction_tree(query.graph, orders, query.task, query.budget), query.budget, answer
+    )
+
+
+def orders_within_budget(
+    graph: FactorGraph, budget: Budget, rng: np.random.Generator
+) -> list[EliminationOrder]:
+    """Good orders of elimination, the best first, for a small part of a budget."""
+    searching_s = min(_ORDERING_SHARE * budget.left_s, _LONGEST_ORDERING_S)
+    affordable = min(ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
+    with stage("ordering the variables"):
+        return find_orders(graph, rng, now_s() + searching_s, max(affordable, 1.0))
+
+
+def plan_junction_tree(
+    graph: FactorGraph, orders: list[EliminationOrder], goal: Goal, budget: Budget
+) -> JunctionTree:
+    """Plan an elimination by the first order that fits. No table is allocated yet.
+
+    Raises:
+        TooLargeError: none fits in the memory, or has a chance in the time.
+    """
+    reasons = []
+    for variables, entries in orders:
+        if entries > 1e30 or not (buckets := plan_buckets(graph, variables)):
+            continue
+        run = JunctionTree(graph, buckets, goal, budget.memory_bytes)
+        if run.memory_bytes > budget.memory_bytes:
+            needed_gb, allowed_gb = run.memory_bytes / 1e9, budget.memory_bytes / 1e9
+            reasons.append(
+                f"about {needed_gb:.3g} GB of memory, and {allowed_gb:.3g} GB can be had"
+            )
+        elif run.work > _SURELY_FASTER * ENTRIES_PER_S * max(budget.left_s, 0.01):
+            reasons.append(_time_needed(run.work / ENTRIES_PER_S))
+        else:
+            return run
+    raise _too_large(reasons[0] if reasons else "tables too large to count")
+
+
+def eliminate(run: JunctionTree, budget: Budget, answer: Answer) -> None:
+    """Carry out what `plan_junction_tree` planned.
+
+    Raises:
+        TooLargeError: at its pace so far it would miss the deadline. `answer` is as it was.
+    """
+    with _paced(run, budget) as watch:
+        total = run.forward(watch)
+        marginals = run.marginals(watch) if run.goal == "MAR" else None
+        states = run.draw(1, None, watch)[0] if run.goal == "MAP" else None
+    if states is not None:
+        answer.states, total = states, run.graph.score(states)
+    else:
+        answer.log_z, answer.marginals = total, marginals
+    answer.prove(total, "exact")
+
+
+def solve_exactly(
+    graph: FactorGraph, goal: Goal, budget: Budget, rng: np.random.Generator
+) -> Answer:
+    """The exact answer on any graph, such as a neighbourhood or a spanning tree.
+
+    Raises:
+        TooLargeError: it would not fit in the memory or the time.
+        NoPossibleStateError: every joint state has probability zero.
+    """
+    answer = Answer(graph)
+    eliminate(
+        plan_junction_tree(graph, orders_within_budget(graph, budget, rng), goal, budget),
+        budget,
+        answer,
+    )
+    return answer
+
+
+def draw_samples(graph: FactorGraph, count: int, budget: Budget, rng: np.random.Generator) -> Ints:
+    """Independent joint states as rows, each drawn with its own probability."""
+    run = plan_junction_tree(graph, orders_within_budget(graph, budget, rng), "samples", budget)
+    with _paced(run, budget) as watch:
+        run.forward(watch)
+        return run.draw(count, rng, watch)
+
+
+def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[int]) -> Floats:
+    """The marginal of a new factor of ones on the variables, which puts them in a clique."""
+    shape = graph.sizes[list(variables)]
+    entries = math.prod(shape.tolist())
+    joined = replace(
+        graph,
+        scope_start=np.append(graph.scope_start, graph.scope_start[-1] + len(variables)),
+        scope_variables=np.append(graph.scope_variables, variables),
+        table_of=np.append(graph.table_of, len(graph.table_start) - 1),
+        table_start=np.append(graph.table_start, graph.table_start[-1] + entries),
+        logs=np.append(graph.logs, np.zeros(entries)),
+    )
+    budget = Budget.unhurried(memory_bytes)
+    run = plan_junction_tree(
+        joined, orders_within_budget(joined, budget, np.random.default_rng(0)), "MAR", budget
+    )
+    with _paced(run, budget) as watch:
+        run.forward(watch, [graph.factor_count])
+        run.marginals(watch)
+    return run.factor_marginals()[0].reshape(shape)
+
+
+@contextlib.contextmanager
+def _paced(run: JunctionTree, budget: Budget) -> Iterator[WorkCallback]:
+    """Shows progress, and gives up as soon as the pace shows that the deadline will be missed."""
+    began_s, allowed_s, done = now_s(), max(budget.left_s, 0.01), 0.0
+    with stage("eliminating", run.work) as advance:
+
+        def watch(work: float) -> None:
+            nonlocal done
+            advance(work, total=run.work)
+            done, spent_s = done + work, now_s() - began_s
+            needed_s = spent_s * run.work / done
+            # Early on, the pace is a rough guide, so it has to be further out.
+            doubt = 1.5 - 0.45 * min(2 * spent_s / allowed_s, 1.0)
+            is_late = spent_s > _TRIAL_SHARE * allowed_s and needed_s > doubt * allowed_s
+            if is_late and done < 0.95 * run.work:
+                raise _too_large(_time_needed(needed_s))
+
+        yield watch
+
+
+def _time_needed(seconds: float) -> str:
+    return f"about {seconds:.3g} s, which is past the time allowed"
+
+
+def _too_large(needs: str) -> TooLargeError:
+    return TooLargeError(f"exact inference would need {needs}")
