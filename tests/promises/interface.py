@@ -64,6 +64,9 @@ def attributes():
         simulation = crabpgm.simulate(network, trace, methods=["cawbm"], step_s=0.5)
     objects = {
         "belief_propagation()": crabpgm.belief_propagation(mrf),
+        "infer()": crabpgm.infer(mrf),
+        "evaluate_zones()": crabpgm.evaluate_zones(network, {}),
+        "crab-distributed inference": crabpgm.solve(network, "crab-distributed").inference,
         "plan.inference": crabpgm.solve(network, "crab").inference,
         "network.radio": network.radio.model_dump(),
         "network.channel": network.channel.model_dump(),
@@ -110,7 +113,7 @@ def options():
     """The keywords that `solve` takes for each method."""
     from crabpgm.planning.solver import option_names
 
-    methods = ["anneal", "cawbm", "crab", "crab-plus", "dbscan"]
+    methods = ["anneal", "cawbm", "crab", "crab-distributed", "crab-plus", "dbscan", "dsa"]
     return {method: sorted(option_names(method)) for method in methods}
 
 
