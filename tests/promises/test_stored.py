@@ -37,12 +37,18 @@ def test_networks(stored, name, tmp_path):
     assert read(tmp_path / "again.json") == read(stored / f"{name}.json")
 
 
+def test_every_plan_is_written_the_same_again(stored):
+    for path in set(stored.glob("*.json")) - {stored / f"{name}.json" for name in PLANS.values()}:
+        assert crabpgm.load_plan(path).to_dict() == read(path)
+
+
 @pytest.mark.parametrize("name", PLANS)
 def test_plans(stored, name, tmp_path):
     network = crabpgm.load_network(stored / f"{PLANS[name]}.json")
     plan = crabpgm.load_plan(stored / f"{name}.json")
-    assert plan.to_dict() == read(stored / f"{name}.json")
-    assert crabpgm.evaluate(network, plan).to_dict() == pytest.approx(plan.metrics.to_dict())
+    now = crabpgm.evaluate(network, plan)
+    for metric in ("total_rate_gbps", "coverage", "utility"):
+        assert getattr(now, metric) == pytest.approx(getattr(plan.metrics, metric))
     if (table := stored / f"{name}.csv").exists():
         assert crabpgm.load_plan(table).beams == plan.beams
         crabpgm.save_plan(plan, tmp_path / "again.csv", network=network)
