@@ -23,7 +23,7 @@ from crabpgm.planning.agents.backhaul import Backhaul
 from crabpgm.planning.agents.sites import sites_of
 from crabpgm.planning.methods.crab_distributed import CrabDistributedOptions, MaxProductAgent
 from crabpgm.planning.methods.dsa import DsaOptions
-from crabpgm.radio.network import part_of
+from crabpgm.radio.network import subnetwork
 from crabpgm.radio.scorer import Scorer
 
 AGENTS = {"crab-distributed": (MaxProductAgent, CrabDistributedOptions), "dsa": (Agent, DsaOptions)}
@@ -102,7 +102,7 @@ def faults(network, arguments):
     runs = {method: [] for method in (*AGENTS, "crab-plus")}
     for seed in range(seeds):
         down, up = np.split(np.random.default_rng(seed).permutation(gnbs), [round(gnbs / 10)])
-        without = part_of(network, np.sort(up), np.arange(len(network.zone_ids)))
+        without = subnetwork(network, np.sort(up), np.arange(len(network.zone_ids)))
         without = replace(without, buildings=network.buildings)
         runs["crab-plus"].append(crabpgm.solve(without, seed=seed).metrics.utility)
         for method in AGENTS:

@@ -24,25 +24,25 @@ _EXPORTS = {
     "formats.network": ["load_network", "save_network"],
     "formats.plan": ["load_plan", "save_plan"],
     "formats.trace": ["load_trace"],
-    "mrf.reference.marginals": ["exact_marginals"],
     "mrf.bp.propagation": ["belief_propagation"],
-    "mrf.inference": ["infer", "sample"],
-    "mrf.result": ["InferenceResult"],
-    "mrf.pairwise": ["PairwiseMRF"],
     "mrf.bp.result": ["BPResult"],
+    "mrf.inference": ["infer", "sample"],
     "mrf.io.evidence": ["read_evidence"],
     "mrf.io.files": ["read_model"],
     "mrf.io.uai": ["read_uai", "write_uai"],
+    "mrf.pairwise": ["PairwiseMRF"],
+    "mrf.reference.marginals": ["exact_marginals"],
+    "mrf.result": ["InferenceResult"],
     "planning.compatibility": ["compile_mrf"],
-    "planning.graph": ["interaction_graph"],
     "planning.evaluation": ["evaluate"],
+    "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan"],
-    "planning.zones": ["evaluate_zones"],
-    "plots.map": ["plot_plan"],
     "planning.planner": ["Context", "Planner"],
     "planning.solver": ["solve"],
+    "planning.zones": ["evaluate_zones"],
+    "plots.map": ["plot_plan"],
     "plots.report": ["save_simulation"],
-    "radio.beams": ["Beam"],
+    "radio.beam": ["Beam"],
     "radio.network": ["Network"],
     "radio.rates": ["Metrics"],
     "raytracing.importers": ["with_deepmimo_paths", "with_sionna_paths"],
@@ -131,7 +131,7 @@ if TYPE_CHECKING:
     from crabpgm.planning.zones import evaluate_zones
     from crabpgm.plots.map import plot_plan
     from crabpgm.plots.report import save_simulation
-    from crabpgm.radio.beams import Beam
+    from crabpgm.radio.beam import Beam
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
     from crabpgm.raytracing.importers import with_deepmimo_paths, with_sionna_paths

@@ -1,4 +1,4 @@
-"""What `solve` and `evaluate` share."""
+"""The options and the output that the `solve` and `evaluate` commands share."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ Fairness = Annotated[
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
+    """Declare a command-line option with this placeholder, help text and optional flag names."""
     return typer.Option(*names, metavar=metavar, help=text)
 
 
@@ -33,7 +34,7 @@ ZonesFile = Annotated[
 
 
 def check_views(zones: Path | None, plot: Path | None) -> None:
-    """Refuse a wrong suffix before any work."""
+    """Refuse a --zones or --plot file name with the wrong suffix, before any work is done."""
     from crabpgm.support.writing import suffix_of
 
     if zones is not None and suffix_of(zones) not in ("", ".csv"):
@@ -45,6 +46,7 @@ def check_views(zones: Path | None, plot: Path | None) -> None:
 def write_views(
     network: "Network", plan: "Plan", fairness: float, zones: Path | None, plot: Path | None
 ) -> None:
+    """Write the zones' table and the map of a plan, to whichever of the two paths are given."""
     if zones is not None:
         from crabpgm.formats.plan_exports import write_zone_table
 
@@ -56,9 +58,9 @@ def write_views(
 
 
 def load_feasible_plan(path: Path, network: "Network") -> "Plan":
-    """Like `load_plan`, and a plan that does not fit the network is refused by its file's name."""
+    """Load a plan file, and refuse it by the file's name if it does not fit the network."""
     from crabpgm.formats.plan import load_plan
-    from crabpgm.radio.beams import Codebook
+    from crabpgm.radio.codebook import Codebook
 
     plan = load_plan(path)
     try:
@@ -69,6 +71,7 @@ def load_feasible_plan(path: Path, network: "Network") -> "Plan":
 
 
 def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
+    """Format the metrics as the lines of a command's summary."""
     from crabpgm.radio.position_error import MetricsUnderError
 
     served = round(metrics.coverage * vehicles)

@@ -26,8 +26,8 @@ from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import read_table
 from crabpgm.formats.tables.layouts import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, TableLayout
 from crabpgm.formats.tables.records import Records, records_from_objects
-from crabpgm.planning.plan import PLAN_FORMAT, Inference, Marginal, Plan
-from crabpgm.radio.beams import Beam, Configuration
+from crabpgm.planning.plan import PLAN_FORMAT, InferenceReport, Marginal, Plan
+from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.network import Network
 from crabpgm.radio.position_error import MetricsUnderError
 from crabpgm.radio.rates import Metrics
@@ -131,7 +131,7 @@ def _from_document(document: object, where: str) -> Plan:
         "crs": str,
         "settings": dict,
         "metrics": MetricsUnderError if under_error else Metrics,
-        "inference": Inference,
+        "inference": InferenceReport,
     }
     for name in ("marginals", *(name for name in kinds if name in entries)):
         try:

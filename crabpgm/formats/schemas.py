@@ -13,7 +13,7 @@ from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_ID_LENGTH, MAX_PANELS
 from crabpgm.formats.network import NETWORK_FORMAT
 from crabpgm.formats.tables import layouts
 from crabpgm.formats.tables.layouts import Column, TableLayout
-from crabpgm.planning.plan import PLAN_FORMAT, Inference
+from crabpgm.planning.plan import PLAN_FORMAT, InferenceReport
 from crabpgm.radio.rates import Metrics
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
@@ -61,7 +61,7 @@ def plan_schema() -> Schema:
         directions_from=_text("What direction_deg is measured from, in words."),
         gnbs=_list_of(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
         metrics=_metrics(),
-        inference=_of_type(Inference),
+        inference=_of_type(InferenceReport),
     )
 
 

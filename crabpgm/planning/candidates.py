@@ -9,7 +9,7 @@ from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tabl
 from crabpgm.planning.incremental.state import State, make_state
 from crabpgm.planning.incremental.view import View, adopt, make_view, open_view
 from crabpgm.planning.walk import place, random_bits, walk
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_kernel

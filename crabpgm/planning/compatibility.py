@@ -8,7 +8,7 @@ import numpy as np
 
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.planning.candidates import Candidates, list_candidates
-from crabpgm.planning.forecast import forecast
+from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.graph import Edges, find_edges
 from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
@@ -19,7 +19,7 @@ from crabpgm.planning.memory_budget import (
 )
 from crabpgm.planning.options import CompileOptions, parse_options
 from crabpgm.radio.network import Network
-from crabpgm.radio.pairs import PairRates
+from crabpgm.radio.pair_rates import PairRates
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
@@ -98,7 +98,7 @@ def list_states(scorer: Scorer, options: ChiOptions) -> tuple[Candidates, Edges,
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
     require_memory_for_chi(size_of(scorer, edges), all_up_to)
-    instants = forecast(scorer, 0.0, options.position_error_m, options.seed)
+    instants = forecast_scenarios(scorer, 0.0, options.position_error_m, options.seed)
     return list_candidates(instants, all_up_to, wanted, options.seed), edges, instants
 
 

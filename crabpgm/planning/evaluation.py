@@ -1,4 +1,4 @@
-"""What a plan is worth, as a whole."""
+"""`evaluate`: the total rate, coverage and utility of a plan on a network."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import overload
@@ -9,7 +9,7 @@ from pydantic import Field
 from crabpgm.errors import InputError
 from crabpgm.planning.options import Options, parse_options
 from crabpgm.planning.plan import Plan
-from crabpgm.radio.beams import Codebook
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Network
 from crabpgm.radio.position_error import MetricsUnderError, metrics_under_error
 from crabpgm.radio.rates import DEFAULT_FAIRNESS, Metrics, check_fairness
@@ -74,16 +74,16 @@ def evaluate(
         InfeasiblePlanError: the gNBs cannot form the beams. It names the gNB and the rule.
         InputError: a value out of range, or position error on given paths.
     """
-    fairness, choice = check_fairness(fairness), choice_of(network, plan)
+    fairness, assignment = check_fairness(fairness), assignment_of(network, plan)
     scorer = Scorer(network)
     if position_error_m is None:
         if draws is not None:
             raise InputError("draws are of the position error; give that too")
-        return scorer.metrics(choice, fairness)
+        return scorer.metrics(assignment, fairness)
     given = {"position_error_m": position_error_m, "draws": draws, "seed": seed}
     options = parse_options(_Options, given, "evaluate")
     if not options.position_error_m:
-        nominal = scorer.metrics(choice, fairness)
+        nominal = scorer.metrics(assignment, fairness)
         still = Metrics(0.0, 0.0, 0.0)
         return MetricsUnderError(
             **vars(nominal), position_error_m=0.0, draws=1, expected=nominal, spread=still
@@ -91,11 +91,12 @@ def evaluate(
     affordable = _LINKS_TO_DRAW // max(len(scorer.links.amplitude), 1)
     count = options.draws or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
     return metrics_under_error(
-        scorer, choice, fairness, options.position_error_m, count, options.seed
+        scorer, assignment, fairness, options.position_error_m, count, options.seed
     )
 
 
-def choice_of(network: Network, plan: PlanLike) -> Ints:
+def assignment_of(network: Network, plan: PlanLike) -> Ints:
+    """Convert a `Plan`, or beams by gNB id, to a beam assignment, checking that it is feasible."""
     codebook, beams = Codebook(network), plan.beams if isinstance(plan, Plan) else plan
     if not isinstance(beams, Mapping) or ("gnbs" in beams and "gnbs" not in network.gnb_ids):
         raise InputError("plan must be a Plan; read a file, or its JSON object, with load_plan")

@@ -16,20 +16,23 @@ _LATE_SHARE, _LATE_S = 0.25, 0.1
 
 
 def warn_if_late(method: str, limit_s: float | None, taken_s: float) -> None:
+    """Warn if a method ran well past its time limit."""
     if limit_s is not None and taken_s - limit_s > max(_LATE_SHARE * limit_s, _LATE_S):
         message = f"{method} overran the time limit of {limit_s:g} s: its first plan took longer"
         warnings.warn(message, CrabWarning, stacklevel=3)
 
 
 def warn_about(scorer: Scorer, method: str, options: Options) -> None:
+    """Warn of anything in the network or options that the method may not handle as expected."""
     if options.position_error_m and method in _BASELINES:
         message = f"{method} does not plan for position_error_m: it takes positions as stated"
         warnings.warn(message, CrabWarning, stacklevel=3)
-    for doubt in _doubts(scorer, method):
-        warnings.warn(doubt, CrabWarning, stacklevel=3)
+    for message in _network_warnings(scorer, method):
+        warnings.warn(message, CrabWarning, stacklevel=3)
 
 
-def _doubts(scorer: Scorer, method: str) -> Iterator[str]:
+def _network_warnings(scorer: Scorer, method: str) -> Iterator[str]:
+    """Yield a message for each oddity of a network, such as no vehicle in range of any gNB."""
     network = scorer.network
     if network.radio.comp_gnbs > 1 and method in _BASELINES:
         yield (
@@ -49,14 +52,15 @@ def _doubts(scorer: Scorer, method: str) -> Iterator[str]:
     twins = np.flatnonzero(first[spot.ravel()] != np.arange(len(spot)))
     if len(twins):
         names = network.gnb_ids[first[spot.ravel()[twins[0]]]], network.gnb_ids[twins[0]]
-        yield f"gNBs {names[0]!r} and {names[1]!r} stand on one spot{_more(len(twins))}"
+        yield f"gNBs {names[0]!r} and {names[1]!r} stand on one spot{_and_more(len(twins))}"
     gnb, zone = pairs_in_range(network.gnb_xy, network.zone_xy, _SAME_SPOT_M)
     if len(gnb):
         yield (
             f"zone {network.zone_ids[zone[0]]!r} is on top of gNB {network.gnb_ids[gnb[0]]!r}"
-            f"{_more(len(gnb))}, where a bearing means little; an exact match counts as 0°"
+            f"{_and_more(len(gnb))}, where a bearing means little; an exact match counts as 0°"
         )
 
 
-def _more(cases: int) -> str:
+def _and_more(cases: int) -> str:
+    """Return " (and N more like it)" for a message that shows only the first of several cases."""
     return f" (and {cases - 1} more like it)" if cases > 1 else ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from crabpgm.planning.graph import SPARSER, Edges, joined_pairs
 from crabpgm.planning.options import CompileOptions, GraphOptions
-from crabpgm.radio.beams import Codebook
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.scorer import Scorer
@@ -37,7 +37,7 @@ def size_of(scorer: Scorer, edges: Edges) -> Size:
 
 def wanted_states(codebook: Codebook, options: CompileOptions) -> int:
     """How many states `crab` draws for a gNB whose configurations it cannot list."""
-    return min(options.candidates or DEFAULT_STATES, int((codebook.size + 1) ** codebook.slots))
+    return min(options.candidates or DEFAULT_STATES, int((codebook.size + 1) ** codebook.rf_chains))
 
 
 def require_memory_for_chi(size: Size, states: int) -> None:

@@ -5,7 +5,7 @@ from crabpgm.planning.incremental.link_tables import LinkTables
 from crabpgm.planning.incremental.state import State
 from crabpgm.planning.incremental.view import View, adopt, open_view
 from crabpgm.planning.walk import apart_deg, feasible
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_inline, lean_kernel
 

@@ -12,7 +12,7 @@ from crabpgm.radio.rates import DEFAULT_FAIRNESS
 
 
 class Options(BaseModel):
-    """What every method takes."""
+    """The options that every planning method takes."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
@@ -22,7 +22,7 @@ class Options(BaseModel):
     position_error_m: float = Field(default=0.0, ge=0, le=1000)
 
     def recorded(self) -> dict[str, Any]:
-        """As a plan keeps them: those with a value, if JSON can hold it."""
+        """Return the options that a plan file records: those that are set and fit in JSON."""
         values = {name: list(value) if isinstance(value, tuple) else value for name, value in self}
         if not self.position_error_m:
             del values["position_error_m"]
@@ -30,13 +30,14 @@ class Options(BaseModel):
 
 
 def _is_simple(value: object) -> bool:
+    """Return whether a value is text, a finite number, or a list of such values."""
     if isinstance(value, list):
         return all(map(_is_simple, value))
     return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
 
 
 class GraphOptions(Options):
-    """Which gNBs are joined in the interaction graph."""
+    """The options that decide which gNBs are joined in the interaction graph."""
 
     criteria: tuple[Literal["coverage", "distance", "los"], ...] = Field(
         default=("coverage",), min_length=1
@@ -48,23 +49,28 @@ class GraphOptions(Options):
     @field_validator("criteria", mode="before")
     @classmethod
     def _split(cls, value: object) -> object:
+        """Split a command line's "coverage,los" into a list of criteria."""
         return value.replace(",", " ").lower().split() if isinstance(value, str) else value
 
 
 class CompileOptions(GraphOptions):
-    """How a network becomes the paper's MRF."""
+    """The options that turn a network into the MRF of the CRAB paper."""
 
     candidates: int | None = Field(default=None, ge=2)
 
 
 class HorizonOptions(Options):
-    """What a planner that may look ahead takes."""
+    """The options of a method that can plan for where the vehicles will be."""
 
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
 
 
 class SearchOptions(HorizonOptions):
-    """What the methods that improve a plan step by step take, besides a plan to start from."""
+    """The options of the methods that improve a plan by simulated annealing.
+
+    `sweeps` counts passes over the gNBs, `moves` the Metropolis moves for each gNB in a pass,
+    `heat` scales the starting temperature, and `copies` counts the scenarios of position error.
+    """
 
     sweeps: int | None = Field(default=None, ge=1, le=10**9)
     moves: int = Field(default=40, ge=1, le=10**4)
@@ -72,11 +78,11 @@ class SearchOptions(HorizonOptions):
     copies: int | None = Field(default=None, ge=1, le=10**4)
 
 
-Kind = TypeVar("Kind", bound=Options)
+OptionsT = TypeVar("OptionsT", bound=Options)
 
 
-def parse_options(kind: type[Kind], given: Mapping[str, Any], owner: str) -> Kind:
-    """Raises `InputError` for a wrong value, or for an option that `owner` does not have."""
+def parse_options(kind: type[OptionsT], given: Mapping[str, Any], owner: str) -> OptionsT:
+    """Validate `given` as options of this kind, or raise `InputError` naming their `owner`."""
     takes_any = kind.model_config["extra"] == "allow"
     for name in () if takes_any else given.keys() - kind.model_fields.keys():
         close = difflib.get_close_matches(name, kind.model_fields, 1, 0.75)

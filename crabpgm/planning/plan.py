@@ -1,19 +1,19 @@
-"""A plan: each gNB's beams, what they are worth, and how they were found."""
+"""The `Plan` type: each gNB's held beams, their metrics, and how they were found."""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from crabpgm.radio.beams import Beam, Configuration
+from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.rates import Metrics
 from crabpgm.support.arrays import Ints
 
 PLAN_FORMAT = 2
-"""The newest. A plan with no tilted beam is written as format 1."""
+"""The newest plan file format. A plan with no tilted beam is written as format 1."""
 
 BYTES_PER_VALUE = 8
-"""For messages that are not encoded. The paper gives no encoding, so no header is counted."""
+"""The size of one value in a message of `crab`. Its paper gives no encoding, nor any header."""
 
 _SENT_BY_GNBS = ("bytes_sent", "busiest_gnb", "busiest_messages", "busiest_bytes")
 
@@ -22,8 +22,8 @@ Marginal = tuple[tuple[float, Configuration], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inference:
-    """How belief propagation went. Counts are totals over every run that the plan took."""
+class InferenceReport:
+    """The convergence and the message counts of belief propagation, over all of a plan's runs."""
 
     converged: bool
     iterations: int
@@ -46,8 +46,8 @@ class Inference:
         return {name: value for name, value in (vars(self) | lists).items() if name not in unset}
 
 
-def traffic(names: Sequence[str], sent: Ints) -> dict[str, Any]:
-    """The counts of an `Inference`, from a row for each gNB: its messages, values and bytes."""
+def message_counts(names: Sequence[str], sent: Ints) -> dict[str, Any]:
+    """Return an `InferenceReport`'s counts, from each gNB's row of messages, values and bytes."""
     messages, values, sizes = sent.T.tolist()
     counts = {"messages_sent": sum(messages), "values_sent": sum(values), "bytes_sent": sum(sizes)}
     if most := max(sizes, default=0):
@@ -64,7 +64,7 @@ class Plan:
     method: str | None = None
     metrics: Metrics | None = None
     marginals: Mapping[str, Marginal] = field(default_factory=dict)
-    inference: Inference | None = None
+    inference: InferenceReport | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The options that the method ran with."""
     crs: str | None = None
@@ -75,7 +75,7 @@ class Plan:
         return f"<Plan by {self.method}: {beams} beams on {len(self.beams)} gNBs, {self.metrics}>"
 
     def to_dict(self) -> dict[str, Any]:
-        """The plan.json object."""
+        """Return the plan as the JSON object of a plan file."""
         document = {
             "format": PLAN_FORMAT if is_tilted(self) else 1,
             "method": self.method,
@@ -89,6 +89,7 @@ class Plan:
         return {key: value for key, value in document.items() if value is not None}
 
     def _gnb_dict(self, name: str) -> dict[str, Any]:
+        """Return one gNB's entry in a plan file: its id, its beams and any marginals."""
         entry: dict[str, Any] = {"id": name, "beams": _beam_dicts(self.beams[name])}
         if name in self.marginals:
             entry["marginals"] = [
@@ -99,18 +100,19 @@ class Plan:
 
 
 def _beam_dicts(configuration: Configuration) -> list[dict[str, float]]:
+    """Return one gNB's beams as the JSON objects of a plan file."""
     return [
-        {name: _tidy(angle) for name, angle in Beam._make(beam)._asdict().items()}
+        {name: _int_if_whole(angle) for name, angle in Beam._make(beam)._asdict().items()}
         for beam in configuration
     ]
 
 
 def is_tilted(plan: Plan) -> bool:
-    """Whether any beam of the plan, or of its marginals, is off the horizon."""
+    """Return whether any beam of the plan, or of its marginals, has a non-zero elevation."""
     states = (state for marginal in plan.marginals.values() for _, state in marginal)
     beams = itertools.chain(*plan.beams.values(), *states)
     return any(Beam._make(beam).elevation_deg for beam in beams)
 
 
-def _tidy(degrees: float) -> float:
+def _int_if_whole(degrees: float) -> float:
     return int(degrees) if float(degrees).is_integer() else degrees

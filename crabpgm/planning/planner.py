@@ -1,13 +1,18 @@
-"""The door for planning methods, ours and a user's alike."""
+"""The interface between `solve` and a planning method, whether built in or a user's own."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
-from crabpgm.planning.plan import Plan
+import numpy as np
+
+from crabpgm.planning.options import Options, OptionsT, parse_options
+from crabpgm.planning.plan import InferenceReport, Marginal, Plan
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
 from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.clock import now_s
 
 
@@ -35,7 +40,7 @@ class Context:
     previous: Plan | None = None
     _began_s: float = field(default_factory=now_s, repr=False, compare=False)
     _scorer: Scorer | None = field(default=None, repr=False, compare=False)
-    """The caller's, so that the links are found once."""
+    """The caller's scorer, passed on so that the links are built only once."""
 
 
 @runtime_checkable
@@ -56,3 +61,78 @@ class Planner(Protocol):
     def __call__(
         self, network: Network, context: Context, /
     ) -> Plan | Mapping[str, Iterable[Sequence[float]]]: ...
+
+
+@dataclass(frozen=True)
+class PlanningTask:
+    """The input of a built-in method, which works on beam numbers instead of `Beam`s."""
+
+    scorer: Scorer
+    start: Ints | None
+    """The beam assignment to start from, if there is one."""
+    began_s: float
+    """When `solve` was called, by `clock.now_s`. A time limit counts from here."""
+
+
+@dataclass(frozen=True)
+class MethodOutput:
+    """The result of a built-in method: a beam assignment, and what inference found on the way."""
+
+    assignment: Ints
+    marginals: Mapping[str, Marginal] = field(default_factory=dict)
+    inference: InferenceReport | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A planner, with what `solve` and `simulate` need to know of it."""
+
+    name: str
+    planner: Planner
+    options: type[Options]
+    """Its options. Those that `Context` also has reach the planner there, the rest by keyword."""
+    starts: bool
+    """Whether it can start from a plan."""
+    central: bool | None = None
+    """Whether one process must see the whole network. None where that is not known."""
+    precheck: Callable[[Network, Any], None] | None = None
+    """A check, run before any work, that refuses a network and options too large for memory."""
+
+
+def method(
+    options: type[OptionsT],
+    *,
+    central: bool,
+    starts: bool = False,
+    precheck: Callable[[Network, OptionsT], None] | None = None,
+) -> Callable[[Callable[[PlanningTask, OptionsT], MethodOutput]], Method]:
+    """Return a decorator that turns `NAME(task, options)` in `methods/NAME.py` into a `Method`."""
+
+    def wrap(body: Callable[[PlanningTask, OptionsT], MethodOutput]) -> Method:
+        name = body.__name__.replace("_", "-")
+
+        def planner(network: Network, context: Context, /, **own: Any) -> Plan:
+            shared = {key: getattr(context, key) for key in shared_options(options)}
+            scorer = context._scorer or Scorer(network)
+            start = scorer.codebook.encode(context.previous.beams) if context.previous else None
+            task = PlanningTask(scorer, start, context._began_s)
+            outcome = body(task, parse_options(options, shared | own, name))
+            beams = scorer.codebook.decode(outcome.assignment)
+            return Plan(beams=beams, marginals=outcome.marginals, inference=outcome.inference)
+
+        return Method(name, planner, options, starts, central, precheck)
+
+    return wrap
+
+
+def shared_options(kind: type[Options]) -> list[str]:
+    """Return the names of a method's options that reach it through the `Context`."""
+    return [name for name in kind.model_fields if name in Context.__dataclass_fields__]
+
+
+def ranked_marginal(codebook: Codebook, probabilities: Floats, configurations: Ints) -> Marginal:
+    """Return one gNB's configurations paired with their probabilities, likeliest first."""
+    return tuple(
+        (float(probabilities[state]), codebook.configuration(configurations[state]))
+        for state in np.argsort(-probabilities, kind="stable")
+    )

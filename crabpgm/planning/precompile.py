@@ -70,7 +70,7 @@ def compile_late_kernels() -> None:
     logs = np.random.default_rng(0).normal(size=(3, 5, 5))
     loop = PairwiseMRF.from_arrays(logs[:, 0], np.array([[0, 1], [1, 2], [0, 2]]), logs)
     belief_propagation(loop, mode="max", max_iterations=1, prune="batch")
-    scorer.receive(scorer.codebook.silence())
+    scorer.receive(scorer.codebook.empty_assignment())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Finds the method that a caller means: one of ours, a function, its name, or a stored plan."""
+"""Resolves a `method` argument: a built-in name, a function, its import path, or a stored plan."""
 
 import difflib
 import functools
@@ -14,36 +14,38 @@ from crabpgm.errors import InputError
 from crabpgm.planning import methods
 from crabpgm.planning.options import HorizonOptions
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.planner import Context, Planner
-from crabpgm.planning.task import Method
+from crabpgm.planning.planner import Context, Method, Planner
 from crabpgm.radio.network import Network
 from crabpgm.support.users_code import blaming
 
 MethodLike = str | Planner | Plan | Method
 
 METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(methods.__path__))
-"""Our own: one for each file in `methods/`."""
+"""The names of the built-in methods: one for each file in `methods/`."""
 
 _FLOAT = Annotated[float, Field(allow_inf_nan=True)]
 _SIMPLE_TYPES: dict[str, Any] = {"bool": bool, "int": int, "float": _FLOAT, "str": str}
 
 
 class _AnyOptions(HorizonOptions):
-    """For a planner that takes `**options`."""
+    """The options of a user's planner that takes `**options`, and so accepts any name."""
 
     model_config = ConfigDict(extra="allow")
 
 
 def find_method(given: MethodLike, name: str | None = None) -> Method:
-    """`name` replaces the method's own, in plans and in messages. Raises `InputError`."""
+    """Return the `Method` that an argument stands for, or raise `InputError`.
+
+    `name` replaces the method's own, in plans and in messages.
+    """
     if isinstance(given, Method):
         found = given
     elif isinstance(given, str):
-        found = _imported(given) if ":" in given else _ours(given)
+        found = _from_reference(given) if ":" in given else _built_in(given)
     elif isinstance(given, Plan):
         found = Method("stored-plan", functools.partial(_replay, given), HorizonOptions, True)
     elif callable(given):
-        found = _users(given)
+        found = _from_function(given)
     else:
         raise InputError(
             f"unknown method {given!r}; give a planner function, a Plan, or one of "
@@ -52,7 +54,8 @@ def find_method(given: MethodLike, name: str | None = None) -> Method:
     return found if name is None else replace(found, name=name)
 
 
-def _ours(name: str) -> Method:
+def _built_in(name: str) -> Method:
+    """Import and return the built-in method of this name, or suggest the nearest name."""
     if name not in METHODS:
         close = difflib.get_close_matches(name.lower(), METHODS, 1)
         others = f"choose from {', '.join(METHODS)}, or name your own as package.module:function"
@@ -64,10 +67,12 @@ def _ours(name: str) -> Method:
 
 
 def _replay(plan: Plan, network: Network, context: Context) -> Plan:
+    """Act as a planner that always returns the beams of a stored plan."""
     return Plan(beams=plan.beams)
 
 
-def _users(function: Planner, name: str | None = None) -> Method:
+def _from_function(function: Planner, name: str | None = None) -> Method:
+    """Wrap a user's planner function as a `Method`, with its extra arguments as the options."""
     named = function.func if isinstance(function, functools.partial) else function
     name = name or getattr(named, "__name__", type(named).__name__).strip("<>")
     try:
@@ -83,15 +88,15 @@ def _users(function: Planner, name: str | None = None) -> Method:
             if hasattr(HorizonOptions, key):
                 raise InputError(f"planner {name}: the name {key!r} is taken; rename that argument")
             if not key.startswith("_"):
-                fields[key] = _type_of(one), ... if one.default is one.empty else one.default
+                fields[key] = _option_type(one), ... if one.default is one.empty else one.default
     takes_any = any(one.kind is one.VAR_KEYWORD for one in signature.parameters.values())
     base = _AnyOptions if takes_any else HorizonOptions
     options = create_model(name, __base__=base, **fields) if fields else base
     return Method(name, function, options, starts=True)
 
 
-def _type_of(parameter: inspect.Parameter) -> Any:
-    """What text from a command line is read as: by the annotation, or else by the default."""
+def _option_type(parameter: inspect.Parameter) -> Any:
+    """Return the type that a planner's option is parsed as: by annotation, or else by default."""
     annotation = getattr(parameter.annotation, "__name__", str(parameter.annotation))
     annotation = annotation.removesuffix(" | None")
     if annotation in _SIMPLE_TYPES:
@@ -101,7 +106,8 @@ def _type_of(parameter: inspect.Parameter) -> Any:
     return _SIMPLE_TYPES.get(type(parameter.default).__name__, Any) | None
 
 
-def _imported(reference: str) -> Method:
+def _from_reference(reference: str) -> Method:
+    """Import the planner named "package.module:function", and wrap it as a `Method`."""
     module, _, path = reference.partition(":")
     if not all(part.isidentifier() for part in f"{module}.{path}".split(".")) or module.endswith(
         ".py"
@@ -117,9 +123,13 @@ def _imported(reference: str) -> Method:
         found = getattr(found, attribute)
     if not callable(found):
         raise InputError(f"planner {reference}: is a {type(found).__name__}, not a function")
-    return replace(_users(found, reference), planner=functools.partial(_call, reference, found))
+    return replace(
+        _from_function(found, reference),
+        planner=functools.partial(_call_users_planner, reference, found),
+    )
 
 
-def _call(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
+def _call_users_planner(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
+    """Call an imported planner, reporting any exception as an error in the user's code."""
     with blaming("planner", reference):
         return function(*arguments, **options)

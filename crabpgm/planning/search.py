@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from crabpgm.planning.forecast import forecast
+from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
 from crabpgm.planning.options import SearchOptions
-from crabpgm.planning.task import Task
+from crabpgm.planning.planner import PlanningTask
 from crabpgm.planning.time_budget import affordable_copies, searching_s, thinned
 from crabpgm.planning.walker import Walker
-from crabpgm.radio.beams import OFF
-from crabpgm.radio.position_error import GROUP
+from crabpgm.radio.codebook import OFF
+from crabpgm.radio.position_error import SCENARIO_GROUP
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.memory import how_many_fit, require_memory
@@ -47,13 +47,13 @@ class Search:
     takes, and is where walkers start unless the run was given a plan.
     """
 
-    def __init__(self, task: Task, options: SearchOptions) -> None:
+    def __init__(self, task: PlanningTask, options: SearchOptions) -> None:
         self._task, self._options = task, options
         self._abandoned = threading.Event()
         self._scored: dict[bytes, float] = {}
         self._advance: Callable[[float], None] = lambda _: None
         self._reached = 0.0
-        self._instants = modelled = forecast(
+        self._instants = modelled = forecast_scenarios(
             task.scorer, options.horizon_s, options.position_error_m, options.seed, self._copies()
         )
         self.present = task.scorer
@@ -65,10 +65,13 @@ class Search:
             modelled = [thinned(at, each_s) for at in modelled]
             self.present = modelled[0] if len(modelled) == 1 else thinned(task.scorer, each_s)
         self.tables = build_link_tables(modelled, options.fairness)
-        groups = [modelled[at : at + GROUP] for at in range(0, len(modelled) - GROUP + 1, GROUP)]
+        groups = [
+            modelled[at : at + SCENARIO_GROUP]
+            for at in range(0, len(modelled) - SCENARIO_GROUP + 1, SCENARIO_GROUP)
+        ]
         samples = [build_link_tables(one, options.fairness) for one in groups if len(groups) > 1]
         probed = samples[0] if samples else self.tables
-        probe = Walker(probed, task.scorer.codebook.silence(), options.seed, _PROBE_STREAM)
+        probe = Walker(probed, task.scorer.codebook.empty_assignment(), options.seed, _PROBE_STREAM)
         began_s = now_s()
         probe.sweep(0.0, options.moves)
         self.sweep_s = max(now_s() - began_s, 1e-6)
@@ -89,10 +92,14 @@ class Search:
             return self._options.copies or 1
         if limit_s is None:
             wide = math.sqrt(np.clip(self._options.position_error_m, 1, 4))
-            return GROUP * round(_DEFAULT_GROUPS * max(wide, _smallness(len(scorer.links.zone))))
+            return SCENARIO_GROUP * round(
+                _DEFAULT_GROUPS * max(wide, _smallness(len(scorer.links.zone)))
+            )
         fit = affordable_copies(scorer, limit_s)
-        groups = min(fit, math.sqrt(GROUP * fit), _MOST_GROUPS)
-        return GROUP * round(groups) if groups > 1 else max(round(GROUP * groups), 1)
+        groups = min(fit, math.sqrt(SCENARIO_GROUP * fit), _MOST_GROUPS)
+        return (
+            SCENARIO_GROUP * round(groups) if groups > 1 else max(round(SCENARIO_GROUP * groups), 1)
+        )
 
     def _cool_on_samples(self, samples: list[LinkTables]) -> None:
         """Do the hot part of the cooling on a few copies at a time, others in each sweep.

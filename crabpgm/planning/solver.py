@@ -1,4 +1,4 @@
-"""One entry point for every planning method."""
+"""`solve`, the entry point for every method that plans held beams."""
 
 import copy
 from collections.abc import Mapping
@@ -9,11 +9,10 @@ from crabpgm.errors import InputError
 from crabpgm.planning.input_warnings import warn_about, warn_if_late
 from crabpgm.planning.options import Options, parse_options
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.planner import Context
+from crabpgm.planning.planner import Context, shared_options
 from crabpgm.planning.registry import METHODS, MethodLike, find_method
-from crabpgm.planning.task import shared_options
-from crabpgm.radio.beams import Codebook
 from crabpgm.radio.channels.select import require_movable
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
 from crabpgm.radio.scorer import Scorer
@@ -44,8 +43,8 @@ def solve(
             or a baseline: "dsa", "dbscan", "cawbm" or "anneal". Or your own `Planner`, its name
             as "package.module:function", or a `Plan`.
         seed: the same seed gives the same plan, on any number of cores, unless time is limited.
-        fairness: the weight of the log rates in the utility. `crab-plus` and `anneal` maximise
-            the utility; the other methods only report it.
+        fairness: the weight of the log rates in the utility. `crab-plus`, `crab-distributed`,
+            `dsa` and `anneal` maximise the utility. `crab`, `dbscan` and `cawbm` only report it.
         time_limit_s: `crab-plus` and `anneal` search for this long instead of a fixed amount of
             work, and agents stop exchanging by then. If even a first plan takes longer, it is
             returned with a warning.
@@ -80,16 +79,16 @@ def solve(
         scorer.codebook.encode(start.beams)
     shared = {name: getattr(settings, name) for name in shared_options(found.options)}
     own = {name: getattr(settings, name) for name in given.keys() - shared.keys()}
-    # A user's planner gets copies: what it changes must not reach the caller, or its rivals.
+    # A user's planner gets copies: what it changes must not reach the caller or other methods.
     seen, previous = copy.deepcopy((network, start)) if found.central is None else (network, start)
     context = Context(**shared, previous=previous, _began_s=began_s, _scorer=scorer)
     answer = found.planner(seen, context, **own)
-    choice = _checked(answer, scorer.codebook, found.name)
-    metrics = scorer.metrics(choice, settings.fairness)
+    assignment = _validated_assignment(answer, scorer.codebook, found.name)
+    metrics = scorer.metrics(assignment, settings.fairness)
     warn_if_late(found.name, settings.time_limit_s, now_s() - began_s)
     return replace(
         answer if isinstance(answer, Plan) else Plan(beams={}),
-        beams=scorer.codebook.decode(choice),
+        beams=scorer.codebook.decode(assignment),
         method=found.name,
         metrics=metrics,
         settings=settings.recorded(),
@@ -97,7 +96,8 @@ def solve(
     )
 
 
-def _checked(answer: object, codebook: Codebook, planner: str) -> Ints:
+def _validated_assignment(answer: object, codebook: Codebook, planner: str) -> Ints:
+    """Convert what a planner returned to a beam assignment, naming the planner in any error."""
     beams = answer.beams if isinstance(answer, Plan) else answer
     if not isinstance(beams, Mapping):
         kind = "None" if beams is None else f"a {type(beams).__name__}"
@@ -109,12 +109,13 @@ def _checked(answer: object, codebook: Codebook, planner: str) -> Ints:
 
 
 def option_names(method: MethodLike) -> tuple[str, ...]:
-    """The keywords that `solve` takes for a method."""
+    """Return the keywords that `solve` takes for a method."""
     found = find_method(method)
     return (*found.options.model_fields, *(["start"] if found.starts else []))
 
 
 def check_options(method: MethodLike, given: dict[str, Any], *, starts: bool = False) -> Options:
+    """Validate and return a method's options. `starts` says that a start plan was given."""
     found = find_method(method)
     if starts and not found.starts:
         able = ", ".join(name for name in METHODS if find_method(name).starts)

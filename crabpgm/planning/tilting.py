@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crabpgm.radio.beams import OFF, angle_between_deg
+from crabpgm.radio.codebook import OFF, angle_between_deg
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
 
@@ -22,7 +22,10 @@ def tilt_at_vehicles(scorer: Scorer, choice: Ints) -> Ints:
         bearing_deg = np.degrees(np.arctan2(*links.departure[::-1, path]))
         apart_deg = angle_between_deg(bearing_deg, codebook.directions_deg[direction[gnb, slot]])
         held = (apart_deg <= codebook.widths_deg[width[gnb, slot]] / 2) & (vehicles > 0)
-        gain, rise_deg = np.abs(links.amplitude[path]) ** 2 * held, links.rise_deg(path)
+        gain, rise_deg = (
+            np.abs(links.amplitude[path]) ** 2 * held,
+            links.departure_elevation_deg(path),
+        )
         weights = vehicles * (gain >= _STRONG * gain.max())
         median = np.quantile(rise_deg, [0.5], weights=weights, method="inverted_cdf")
         tilts[gnb, slot] = codebook.nearest_tilt(median)[0]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crabpgm.radio.links import starts_of
+from crabpgm.radio.links import group_starts
 from crabpgm.radio.scorer import Scorer
 
 _S_PER_LINK, _S_PER_FURTHER_PATH, _S_PER_MEETING = 4e-7, 2e-7, 1e-9
@@ -50,14 +50,14 @@ def thinned(scorer: Scorer, limit_s: float) -> Scorer:
         return scorer
     gain = np.add.reduceat(np.abs(links.amplitude) ** 2, links.path_start[:-1])
     order = np.argsort(links.zone * 2048.0 - np.log(np.maximum(gain, 1e-300)))
-    first = starts_of(links.zone[order], len(scorer.network.zone_ids))
+    first = group_starts(links.zone[order], len(scorer.network.zone_ids))
     kept = np.sort(order[np.arange(len(order)) - first[links.zone[order]] < most])
     # Over all bearings, an array of side N has a mean gain of about N / π. Beams point at
     # vehicles and not at random, so they are heard at about twice that.
     gain[kept] = 0
     antennas = 2 * scorer.codebook.elements.max() * radio.vehicle_array / math.pi**2
     noise = 1 + antennas * radio.power_over_noise * np.bincount(links.zone, gain)
-    few = links.unshared(kept, starts_of(links.gnb[kept], len(scorer.network.gnb_ids)))
+    few = links.take_separately(kept, group_starts(links.gnb[kept], len(scorer.network.gnb_ids)))
     quieter = np.repeat(noise[links.zone[kept]] ** -0.5, np.diff(few.path_start))
     few = few._replace(zone=links.zone[kept], amplitude=few.amplitude * quieter)
     return Scorer(scorer.network, few)

@@ -13,7 +13,7 @@ from crabpgm.planning.incremental.link_tables import (
 )
 from crabpgm.planning.incremental.view import View, keep_beam, try_beam
 from crabpgm.planning.incremental.view_memory import AIMS
-from crabpgm.radio.beams import ANGLE_SLACK_DEG, OFF
+from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF
 from crabpgm.support.arrays import Ints
 from crabpgm.support.compiled import lean_helper, lean_inline
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from crabpgm.planning.evaluation import PlanLike, choice_of
-from crabpgm.radio.beams import Codebook
+from crabpgm.planning.evaluation import PlanLike, assignment_of
 from crabpgm.radio.channels.direct import link_ends
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import spectral_efficiency
@@ -19,21 +19,23 @@ STATUSES = ("served", "out of range", "blocked", "outside every beam", "too weak
 
 
 class ZoneReport(NamedTuple):
-    choice: Ints
+    """Each zone's service under a plan, as the arrays that the zones' table and the maps use."""
+
+    assignment: Ints
     codebook: Codebook
     serving: Ints
-    """As in `Reception`."""
+    """Each zone's serving beams, as in `Reception`."""
     rate_mbps: Floats
     sinr_db: Floats
     """NaN where no beam holds the zone."""
     status: Ints
-    """A position in `STATUSES`."""
+    """An index into `STATUSES`."""
     interferer: Ints
     """The gNB from which a zone hears the most interference, or -1."""
 
 
 def evaluate_zones(network: Network, plan: PlanLike) -> dict[str, NDArray[Any]]:
-    """Each zone's result, as NumPy columns that `pandas.DataFrame` takes as they are.
+    """Return each zone's result, as NumPy columns that `pandas.DataFrame` takes as they are.
 
     >>> network = Network.from_tables({"id": ["g"], "x": [0], "y": [0]}, [[50, 0], [0, 50]])
     >>> zones = evaluate_zones(network, {"g": [(0, 5)]})
@@ -57,7 +59,7 @@ def evaluate_zones(network: Network, plan: PlanLike) -> dict[str, NDArray[Any]]:
     """
     report, names = report_zones(network, plan), np.array([*network.gnb_ids, ""], object)
     codebook, server = report.codebook, report.serving[:, 0]
-    tilt, width, direction = codebook.split(np.append(report.choice, 0)[server])
+    tilt, width, direction = codebook.split(np.append(report.assignment, 0)[server])
     angles = {
         "direction_deg": codebook.directions_deg[direction],
         "width_deg": codebook.widths_deg[width],
@@ -67,7 +69,7 @@ def evaluate_zones(network: Network, plan: PlanLike) -> dict[str, NDArray[Any]]:
         "x": network.zone_xy[:, 0].copy(),
         "y": network.zone_xy[:, 1].copy(),
         "vehicles": network.vehicles.copy(),
-        "gnb": names[server // codebook.slots],
+        "gnb": names[server // codebook.rf_chains],
         **{name: np.where(server == UNSERVED, np.nan, angle) for name, angle in angles.items()},
         "sinr_db": report.sinr_db,
         "rate_mbps": report.rate_mbps,
@@ -77,15 +79,16 @@ def evaluate_zones(network: Network, plan: PlanLike) -> dict[str, NDArray[Any]]:
 
 
 def report_zones(network: Network, plan: PlanLike) -> ZoneReport:
-    choice, scorer, count = choice_of(network, plan), Scorer(network), len(network.zone_ids)
-    serving, sinr, efficiency = scorer.receive(choice)
+    """Score a plan zone by zone, and classify why each unserved zone gets nothing."""
+    assignment, scorer, count = assignment_of(network, plan), Scorer(network), len(network.zone_ids)
+    serving, sinr, efficiency = scorer.receive(assignment)
     held, zone = serving[:, 0] != UNSERVED, scorer.links.zone
-    signal, interference = scorer.link_powers(choice)
+    signal, interference = scorer.link_powers(assignment)
     snr = np.bincount(zone, np.sqrt(signal), count).astype(np.float64) ** 2
     interferer = np.full(count, -1, np.int64)
     rising = np.argsort(interference, kind="stable")[np.count_nonzero(interference <= 0) :]
     interferer[zone[rising]] = scorer.links.gnb[rising]
-    in_range, in_sight = _reach(scorer)
+    in_range, in_sight = _in_range_and_in_sight(scorer)
     reasons = {
         "served": efficiency > 0,
         "drowned": held & (spectral_efficiency(snr, network.radio.rate) > 0),
@@ -95,18 +98,18 @@ def report_zones(network: Network, plan: PlanLike) -> ZoneReport:
         "outside every beam": ~held,
     }
     return ZoneReport(
-        choice=choice,
+        assignment=assignment,
         codebook=scorer.codebook,
         serving=serving,
-        rate_mbps=scorer.rates_bps(choice) / 1e6,
+        rate_mbps=scorer.rates_bps(assignment) / 1e6,
         sinr_db=np.where(held, 10 * np.log10(np.maximum(sinr, 1e-300)), np.nan),
         status=np.select(list(reasons.values()), list(map(STATUSES.index, reasons))),
         interferer=interferer,
     )
 
 
-def _reach(scorer: Scorer) -> tuple[Bools, Bools]:
-    """Whether each zone has a gNB in range, and one in sight. A given path counts as sight."""
+def _in_range_and_in_sight(scorer: Scorer) -> tuple[Bools, Bools]:
+    """Return whether each zone has a gNB in range, and one in sight (or a given path)."""
     network = scorer.network
     gnb, zone = pairs_in_range(network.gnb_xy, network.zone_xy, network.radio.range_m)
     seen = scorer.links.zone

@@ -40,7 +40,7 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
     report, filled = shown.zones, np.flatnonzero(network.vehicles)
     low, high = shown.rate_range_mbps
     shade = np.log(np.clip(report.rate_mbps, low, high) / low) / math.log(high / low)
-    position = np.full(report.choice.size + 1, -1)  # The last entry is for no beam.
+    position = np.full(report.assignment.size + 1, -1)  # The last entry is for no beam.
     position[shown.slot] = np.arange(len(shown.slot))
     vehicles = np.bincount(report.status, network.vehicles, len(STATUSES))
 

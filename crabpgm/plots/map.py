@@ -14,7 +14,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from crabpgm.errors import InputError
 from crabpgm.planning.evaluation import PlanLike
-from crabpgm.planning.plan import Inference, Plan
+from crabpgm.planning.plan import InferenceReport, Plan
 from crabpgm.planning.zones import STATUSES
 from crabpgm.plots.explorer import explorer_page
 from crabpgm.plots.fonts import find_fonts
@@ -177,7 +177,7 @@ def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -
     return keys
 
 
-def _draw_graph(axes: Axes, network: Network, inference: Inference) -> list[Artist]:
+def _draw_graph(axes: Axes, network: Network, inference: InferenceReport) -> list[Artist]:
     position = dict(zip(network.gnb_ids, network.gnb_xy, strict=True))
     pruned = set(map(frozenset, inference.pruned_edges))
     kept = [edge for edge in inference.edges if frozenset(edge) not in pruned]

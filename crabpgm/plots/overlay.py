@@ -8,9 +8,10 @@ import numpy as np
 from crabpgm.planning.evaluation import PlanLike
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.zones import ZoneReport, report_zones
-from crabpgm.radio.beams import OFF, Beam
+from crabpgm.radio.beam import Beam
+from crabpgm.radio.codebook import OFF
 from crabpgm.radio.network import Network
-from crabpgm.radio.rates import DEFAULT_FAIRNESS, summarise
+from crabpgm.radio.rates import DEFAULT_FAIRNESS, metrics_from_rates
 from crabpgm.support.arrays import Floats, Ints
 
 BUILDING_COLOUR, BEAM_COLOUR = "#dcdcdc", "#E69F00"
@@ -59,24 +60,24 @@ def overlay(network: Network, plan: PlanLike) -> Overlay:
     zones = report_zones(network, plan)
     points = np.concatenate([network.gnb_xy, network.zone_xy[network.vehicles > 0]])
     span_m = max(float(np.ptp(points, axis=0).max()), 100.0)
-    slots, slot = zones.choice.shape[1], np.flatnonzero(zones.choice != OFF)
+    slots, slot = zones.assignment.shape[1], np.flatnonzero(zones.assignment != OFF)
     served = (zones.rate_mbps > 0) & (network.vehicles > 0)
     zone, rank = np.nonzero((zones.serving >= 0) & served[:, None])
     serving, vehicles = zones.serving[zone, rank], network.vehicles[zone]
-    reach_m = np.full(zones.choice.size, 0.015 * span_m)
+    reach_m = np.full(zones.assignment.size, 0.015 * span_m)
     distance_m = np.hypot(*(network.zone_xy[zone] - network.gnb_xy[serving // slots]).T)
     np.maximum.at(reach_m, serving, distance_m + 0.004 * span_m)
 
     def by_beam(values: Floats | Ints) -> Floats:
-        return np.bincount(serving, values, zones.choice.size).astype(np.float64)[slot]
+        return np.bincount(serving, values, zones.assignment.size).astype(np.float64)[slot]
 
     rates = zones.rate_mbps[served] if served.any() else np.ones(1)
     fairness = plan.settings.get("fairness") if isinstance(plan, Plan) else None
     fairness = fairness if isinstance(fairness, int | float) else DEFAULT_FAIRNESS
-    metrics = summarise(1e6 * zones.rate_mbps, network.vehicles, fairness)
+    metrics = metrics_from_rates(1e6 * zones.rate_mbps, network.vehicles, fairness)
     return Overlay(
         zones=zones,
-        beams=[zones.codebook.beam(int(number)) for number in zones.choice.flat[slot]],
+        beams=[zones.codebook.beam(int(number)) for number in zones.assignment.flat[slot]],
         slot=slot,
         gnb=slot // slots,
         reach_m=reach_m[slot],

@@ -1,1 +1,1 @@
-"""What a plan is worth: networks, beams, antennas, channels and rates. Knows no MRF."""
+"""The radio model: networks, antennas, channels, and the rates that beams deliver."""

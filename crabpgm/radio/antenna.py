@@ -1,4 +1,4 @@
-"""The response of a square array with half-wavelength spacing.
+"""The array factor of a uniform planar array with half-wavelength spacing.
 
 An N × N array whose normal points at ψ, steered to δ, answers a path at φ with
 
@@ -14,24 +14,28 @@ elevation e and a path at elevation t,
 
 An array that faces its beam has ε = e and v₀ = 0. A fixed panel is upright: ε = 0 and v₀ = sin e.
 
-Angles reach these kernels as cosine and sine, and sines are polynomials, so loops over them
-vectorise.
+This module is the only place that computes F. `array_factor` does so in double precision for the
+scorer, and the functions named `..._lanes` in single precision for the searches' SIMD kernels.
+Angles reach them as cosine and sine, and trigonometric functions are rational approximations, so
+loops over them vectorise.
 """
 
 import math
 
 import numpy as np
 
-from crabpgm.radio.beams import OFF, Codebook
+from crabpgm.radio.codebook import OFF, Codebook
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import inline
+from crabpgm.support.compiled import inline, lean_inline
+from crabpgm.support.simd.float32 import Lanes, magnitude, nearest
 
 BACK_LOBE = 1e-3
+"""The factor on the power gain in directions behind the array."""
 EDGE_SLACK = 1e-12
-"""Keeps a path exactly on the edge of a lobe, or at right angles to the array, inside."""
+"""A tolerance: a path on the edge of a lobe, or at right angles to the array, counts as inside."""
 
-# The columns of a steering row: cos ψ, sin ψ, sin(δ − ψ), sin(α / 2) and N; and for three
-# dimensions cos ε, sin ε, cos e sin(δ − ψ) and v₀.
+# A steering row describes one beam of width α to the kernels. Its columns are cos ψ, sin ψ,
+# sin(δ − ψ), sin(α / 2) and N; and for three dimensions cos ε, sin ε, cos e sin(δ − ψ) and v₀.
 NORMAL_COS, NORMAL_SIN, OFFSET, HALF_WIDTH_SIN, ELEMENTS = range(5)
 TILT_COS, TILT_SIN, OFFSET_ACROSS, OFFSET_UP = range(5, 9)
 
@@ -41,18 +45,24 @@ _SINE_SERIES = tuple(
 
 
 def normals_deg(direction_deg: Floats, panels_deg: Floats) -> Floats:
-    """ψ for beams of shape (gNBs, n): the gNB's nearest panel, or with none the beam itself."""
+    """Return the azimuth ψ of the array that forms each beam, for directions of shape (gNBs, n).
+
+    It is that of the gNB's nearest fixed panel, or the beam's own direction if the gNB has none.
+    """
     if not panels_deg.size:
         return direction_deg
     facing = np.cos(np.radians(direction_deg[:, :, None] - panels_deg[:, None, :]))
-    nearest = np.nan_to_num(facing, nan=-2.0).round(12).argmax(axis=2)
-    panel = np.take_along_axis(panels_deg, nearest, axis=1)
+    closest = np.nan_to_num(facing, nan=-2.0).round(12).argmax(axis=2)
+    panel = np.take_along_axis(panels_deg, closest, axis=1)
     return np.where(np.isnan(panel), direction_deg, panel)
 
 
-def steering(codebook: Codebook, choice: Ints) -> Floats:
-    """A row per beam of a choice, shape (gNBs, slots, 9). An unused slot has no elements."""
-    tilt, width, direction = codebook.split(choice)
+def steering(codebook: Codebook, assignment: Ints) -> Floats:
+    """Return the steering row of each beam of an assignment, in shape (gNBs, RF chains, 9).
+
+    The row of an unused RF chain has zero elements.
+    """
+    tilt, width, direction = codebook.split(assignment)
     direction_deg = codebook.directions_deg[direction]
     normal = np.radians(normals_deg(direction_deg, codebook.panels_deg))
     offset = np.sin(np.radians(direction_deg) - normal)
@@ -64,7 +74,7 @@ def steering(codebook: Codebook, choice: Ints) -> Floats:
         np.sin(normal),
         offset,
         np.sin(np.radians(codebook.widths_deg[width] / 2)),
-        np.where(choice == OFF, 0.0, codebook.elements[width]),
+        np.where(assignment == OFF, 0.0, codebook.elements[width]),
         np.cos(lean),
         np.sin(lean),
         np.cos(elevation) * offset,
@@ -75,7 +85,7 @@ def steering(codebook: Codebook, choice: Ints) -> Floats:
 
 @inline
 def sin_pi(x: float) -> float:
-    """sin(πx), to about 1e-13."""
+    """Return sin(πx) to about 1e-13, by a Taylor polynomial that vectorises."""
     turns = np.rint(x)
     rest = x - turns
     square = rest * rest
@@ -86,28 +96,48 @@ def sin_pi(x: float) -> float:
 
 
 @inline
-def array_amplitude(elements: float, u: float, ahead: float) -> float:
-    """F without its phase exp(jπ(N − 1)u/2). `ahead` is cos(φ − ψ)."""
-    half = 0.5 * u
-    turns = np.rint(half)
-    rest = half - turns + 1e-30
-    # Sliding u by a whole period leaves F as it is, but turns the phase by π when N is even.
-    flipped = turns != 0.0 and elements == 2.0 * np.floor(0.5 * elements)
-    value = sin_pi(elements * rest) / sin_pi(rest)
-    value = -value if flipped else value
-    return value * math.sqrt(BACK_LOBE) if ahead < -EDGE_SLACK else value
+def _tangent_ratio(half_turns: float) -> tuple[float, float]:
+    """Return (x, y) such that y / x is the tangent of π × `half_turns`, to about 1e-14.
+
+    It is ten terms of Lambert's continued fraction for the tangent: far less work than two sines.
+    """
+    angle = math.pi * (half_turns - np.rint(half_turns))
+    s = angle * angle
+    x = (654729075 - 310134825 * s) + s * s * ((18918900 - 315315 * s) + s * s * (1485 - s))
+    y = (654729075 - 91891800 * s) + s * s * ((2837835 - 25740 * s) + s * s * 55)
+    return float(x), float(y * angle)
+
+
+@inline
+def array_factor(elements: float, u: float) -> tuple[float, float]:
+    """Return the real and imaginary parts of the array factor F(u) of a row of N `elements`.
+
+    With a = πu / 2 it is exp(jNa) sin(Na) × exp(−ja) / sin(a), and each of the two factors depends
+    only on its angle's tangent.
+    """
+    half = 0.5 * u - np.rint(0.5 * u) + 1e-30
+    (x, y), (x_n, y_n) = _tangent_ratio(half), _tangent_ratio(elements * half)
+    size = y_n / (y * (x_n * x_n + y_n * y_n))
+    return size * (x_n * x + y_n * y), size * (y_n * x - x_n * y)
+
+
+@inline
+def array_gain(elements: float, u: float, ahead: float) -> float:
+    """Return the power gain |F(u)|², times `BACK_LOBE` if `ahead`, cos(φ − ψ), is negative."""
+    real, imag = array_factor(elements, u)
+    return (real * real + imag * imag) * (BACK_LOBE if ahead < -EDGE_SLACK else 1.0)
 
 
 @inline
 def in_main_lobe(beam: Floats, cos: float, sin: float) -> bool:
-    """Whether a steering row's main lobe, edge included, holds a direction."""
+    """Return whether an azimuth lies within a beam's half-power width, edge included."""
     across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
     return bool(min(beam[HALF_WIDTH_SIN] - abs(across - beam[OFFSET]), ahead) >= -EDGE_SLACK)
 
 
 @inline
 def off_axis(normal_cos: float, normal_sin: float, cos: float, sin: float) -> tuple[float, float]:
-    """sin(φ − ψ) and cos(φ − ψ)."""
+    """Return sin(φ − ψ) and cos(φ − ψ): a direction's components across and ahead of an array."""
     return sin * normal_cos - cos * normal_sin, cos * normal_cos + sin * normal_sin
 
 
@@ -115,9 +145,38 @@ def off_axis(normal_cos: float, normal_sin: float, cos: float, sin: float) -> tu
 def off_axis_in_space(
     across: float, ahead: float, tilt_cos: float, tilt_sin: float, cos: float, sin: float
 ) -> tuple[float, float, float]:
-    """A path's components across, up and ahead of an array that leans by ε.
+    """Return a path's components across, up and ahead of an array that is tilted by ε.
 
     `across` and `ahead` are from `off_axis`, and `cos` and `sin` are of the path's elevation.
     """
     level = cos * ahead
     return cos * across, sin * tilt_cos - level * tilt_sin, level * tilt_cos + sin * tilt_sin
+
+
+@lean_inline
+def sin_pi_lanes(x: Lanes) -> Lanes:
+    """Return sin(πx) in each SIMD lane, for |x| ≤ 1/2, to single precision."""
+    square = x * x
+    tail = -0.5992645293 + square * (0.0821458866 + square * (-0.0073704309 + square * 0.00045))
+    return x * (math.pi + square * (-5.16771278 + square * (2.5501640399 + square * tail)))
+
+
+@lean_inline
+def array_factor_lanes(u: Lanes, elements: float) -> Lanes:
+    """Return ±|F(u)| in each SIMD lane: the array factor without its phase."""
+    half = magnitude(0.5 * u - nearest(0.5 * u)) + 1e-12
+    turns = half * elements
+    return sin_pi_lanes(turns - nearest(turns)) / sin_pi_lanes(half)
+
+
+@lean_inline
+def array_phase_lanes(u: Lanes, elements: float) -> Lanes:
+    """Return the phase of F(u) that `array_factor_lanes` leaves out, in turns, in each lane."""
+    half = 0.5 * u - nearest(0.5 * u)
+    return 0.5 * (half * (elements - 1) + nearest((magnitude(half) + 1e-12) * elements))
+
+
+@lean_inline
+def cos_turns_lanes(turns: Lanes) -> Lanes:
+    """Return cos(2π × `turns`) in each SIMD lane, to single precision."""
+    return sin_pi_lanes(0.5 - 2.0 * magnitude(turns - nearest(turns)))

@@ -1,4 +1,4 @@
-"""One beam, as users write it and plans hold it."""
+"""The public `Beam` type: a direction, a width and a tilt."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
@@ -10,7 +10,7 @@ class _Pair(NamedTuple):
 
 
 class Beam(_Pair):
-    """One beam. It unpacks as a direction and a width, and a level one equals that pair.
+    """One beam of a gNB. It unpacks as (direction, width), and equals that pair if not tilted.
 
     >>> direction, width = beam = Beam(30, 5, elevation_deg=-4)
     >>> direction, width, beam.elevation_deg
@@ -65,7 +65,7 @@ class Beam(_Pair):
 
 
 def _angles(beam: Iterable[Any]) -> tuple[Any, ...]:
-    """As a plain tuple, which ends in the elevation of a tilted beam."""
+    """Return a beam as a plain tuple, which ends in the elevation only if the beam is tilted."""
     return (*beam, *beam.__dict__.values()) if isinstance(beam, Beam) else tuple(beam)
 
 

@@ -1,4 +1,4 @@
-"""Checks of the columns that make up a network. Each returns its column in the standard type."""
+"""Validation of the arrays that make up a `Network`. Each check raises `InputError`."""
 
 import math
 from collections import Counter
@@ -12,6 +12,7 @@ from crabpgm.support.arrays import Bools, Floats, Ints
 
 
 def unique_ids(name: str, given: Iterable[str]) -> tuple[str, ...]:
+    """Return the ids as a tuple, after checking that none is repeated."""
     try:
         ids = tuple(given.tolist() if isinstance(given, np.ndarray) else given)
         distinct = len(set(ids))
@@ -26,6 +27,7 @@ def unique_ids(name: str, given: Iterable[str]) -> tuple[str, ...]:
 
 
 def shaped(name: str, given: Any, shape: tuple[int, ...], owners: str) -> Floats:
+    """Return `given` as a float array of this shape. `owners` says what its rows stand for."""
     try:
         values = np.asarray(given, np.float64)
     except (TypeError, ValueError):
@@ -38,13 +40,14 @@ def shaped(name: str, given: Any, shape: tuple[int, ...], owners: str) -> Floats
 
 
 def finite(name: str, given: Any, kind: str, ids: Sequence[object], *columns: int) -> Floats:
-    """A row of finite numbers for each id."""
+    """Return `given` as a float array with a row for each id, after checking that it is finite."""
     values = shaped(name, given, (len(ids), *columns), f"{kind}s")
     require(np.isfinite(values), name, values, kind, ids, "is not finite")
     return values
 
 
 def counts(name: str, given: Any, kind: str, ids: Sequence[object]) -> Ints:
+    """Return `given` as one non-negative integer for each id, or raise `InputError`."""
     values = finite(name, given, kind, ids)
     require(values >= 0, name, values, kind, ids, "is negative")
     require(values == np.floor(values), name, values, kind, ids, "is not a whole number")
@@ -53,6 +56,7 @@ def counts(name: str, given: Any, kind: str, ids: Sequence[object]) -> Ints:
 
 
 def panels(given: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
+    """Return each gNB's panel azimuths as a tuple of finite floats, or raise `InputError`."""
     try:
         azimuths = tuple(tuple(map(float, own)) for own in given)
     except (TypeError, ValueError):
@@ -68,6 +72,7 @@ def panels(given: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
 def require(
     good: Bools, name: str, values: Floats | Ints, kind: str, ids: Sequence[object], fault: str
 ) -> None:
+    """Raise `InputError` naming the first row where `good` is false, with its id and value."""
     if not good.all():
         row = int(np.argwhere(~good)[0, 0])
         raise InputError(f"{name} of {kind} {ids[row]!r} {fault}: {values[row].tolist()}")

@@ -1,4 +1,4 @@
-"""Who is in range of whom, and who can see whom."""
+"""Range queries and line-of-sight tests between gNBs and zones."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from crabpgm.support.threads import in_parallel
 FEWER_LINKS = "lower radio.range_m, or group the vehicles into zones"
 
 _BYTES_PER_PAIR = 400
-"""What a gNB–zone pair costs by the time a planner has its copies."""
+"""What a gNB–zone pair costs in bytes, once a planner has built its scenarios."""
 
 _MAX_CELLS_ALONG = 256
 _SHORTEST_REACH_M = 1024.0
@@ -27,9 +27,9 @@ _Z0, _Z1 = 4, 5
 def pairs_in_range(
     origins: Floats, targets: Floats, range_m: float, advice: str = FEWER_LINKS
 ) -> tuple[Ints, Ints]:
-    """Positions (origin, target) of the pairs at most `range_m` apart, sorted by both.
+    """Return the indices (origin, target) of all pairs at most `range_m` apart, sorted by both.
 
-    `advice` says what to lower if they would not fit in memory.
+    `advice` tells the user what to lower if the pairs would not fit in memory.
     """
     origins = np.array(origins, np.float64, order="C")
     order = np.argsort(targets[:, 0], kind="stable")
@@ -46,6 +46,7 @@ def pairs_in_range(
 
 @inline
 def _within(across: float, along: float, range_m: float) -> bool:
+    """Return whether an offset is no longer than `range_m`, allowing for rounding."""
     return across * across + along * along <= range_m * range_m * (1 + 1e-14)
 
 
@@ -60,6 +61,7 @@ def _count_in_range(
     range_m: float,
     counts: Ints,
 ) -> None:
+    """Count the targets in range of each origin. Targets are sorted by x; `strips` bound them."""
     for origin in range(part, len(origins), parts):
         xs, ys = x[strips[origin, 0] : strips[origin, 1]], y[strips[origin, 0] : strips[origin, 1]]
         x0, y0, count = origins[origin, 0], origins[origin, 1], 0
@@ -72,6 +74,7 @@ def _count_in_range(
 def _list_in_range(
     origins: Floats, strips: Ints, x: Floats, y: Floats, range_m: float, found: Ints
 ) -> None:
+    """Write into `found` the index of every target in range, origin after origin."""
     count = 0
     for origin in range(len(origins)):
         for target in range(strips[origin, 0], strips[origin, 1]):
@@ -82,7 +85,7 @@ def _list_in_range(
 
 
 def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
-    """For each segment, whether it meets no outline. Touching one counts as meeting it.
+    """Return whether each segment is clear of every building. Touching an outline blocks it.
 
     Where the ends have a third coordinate, a segment may pass over a roof whose height is known.
 
@@ -103,22 +106,26 @@ def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
 
 @functools.lru_cache(1)
 def _wall_grid(buildings: Buildings, reach_m: float) -> tuple[Floats, float, Ints, Ints]:
-    """The walls, filed for segments of up to `reach_m`. A simulation asks for it at every step."""
+    """Return a spatial hash of the walls, for segments of up to `reach_m`.
+
+    The result is the walls, the cell size, each bucket's offset and the buckets' wall indices. It
+    is cached because a simulation asks for it at every step.
+    """
     walls = buildings.walls()
     wall_spans = np.abs(walls[:, 2:] - walls[:, :2]).max(axis=1)
     cell_m = float(max(2 * wall_spans.mean(), max(wall_spans.max(), reach_m) / _MAX_CELLS_ALONG))
     buckets = 1 << (2 * len(walls)).bit_length()
     start = np.zeros(buckets + 1, np.int64)
-    _file_walls(walls, cell_m, start, np.empty(0, np.int64))
+    _hash_walls(walls, cell_m, start, np.empty(0, np.int64))
     start = np.cumsum(start)
     filed = np.empty(start[-1], np.int64)
-    _file_walls(walls, cell_m, start, filed)
+    _hash_walls(walls, cell_m, start, filed)
     return walls, cell_m, start, filed
 
 
 @lean_helper
 def _buckets_along(segment: Floats, cell_m: float, buckets: int, found: Ints) -> int:
-    """List the bucket of every cell that a segment touches, and return how many there are."""
+    """List in `found` the hash bucket of each cell that a segment touches; return the count."""
     x0, y0 = segment[0] / cell_m, segment[1] / cell_m
     x1, y1 = segment[2] / cell_m, segment[3] / cell_m
     steep = abs(y1 - y0) > abs(x1 - x0)
@@ -140,8 +147,11 @@ def _buckets_along(segment: Floats, cell_m: float, buckets: int, found: Ints) ->
 
 
 @kernel
-def _file_walls(walls: Floats, cell_m: float, start: Ints, filed: Ints) -> None:
-    """With `filed` empty, count each bucket's walls. Then, given each bucket's end, list them."""
+def _hash_walls(walls: Floats, cell_m: float, start: Ints, filed: Ints) -> None:
+    """Sort walls into hash buckets: count them if `filed` is empty, and otherwise list them.
+
+    For listing, `start` must hold each bucket's end, and is left holding its beginning.
+    """
     found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
     for wall in range(len(walls)):
         for index in range(_buckets_along(walls[wall], cell_m, len(start) - 1, found)):
@@ -153,16 +163,17 @@ def _file_walls(walls: Floats, cell_m: float, start: Ints, filed: Ints) -> None:
 
 
 @inline
-def _side(line: Floats, x: float, y: float) -> float:
+def _cross_product(line: Floats, x: float, y: float) -> float:
+    """Return a cross product: positive if a point is left of a line, and negative if right."""
     return float((line[2] - line[0]) * (y - line[1]) - (line[3] - line[1]) * (x - line[0]))
 
 
 @inline
-def _meet(a: Floats, b: Floats) -> bool:
-    """Whether two closed segments share a point."""
-    if _side(a, b[0], b[1]) * _side(a, b[2], b[3]) > 0:
+def _segments_meet(a: Floats, b: Floats) -> bool:
+    """Return whether two closed segments share a point."""
+    if _cross_product(a, b[0], b[1]) * _cross_product(a, b[2], b[3]) > 0:
         return False
-    if _side(b, a[0], a[1]) * _side(b, a[2], a[3]) > 0:
+    if _cross_product(b, a[0], a[1]) * _cross_product(b, a[2], a[3]) > 0:
         return False
     return bool(
         min(a[0], a[2]) <= max(b[0], b[2])
@@ -174,9 +185,9 @@ def _meet(a: Floats, b: Floats) -> bool:
 
 @lean_helper
 def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roofs: Floats) -> bool:
-    """Whether a segment that meets a wall passes below that building's roof.
+    """Return whether a segment that meets a wall passes below that building's roof.
 
-    It is lowest at a wall, or at an end that lies inside the outline.
+    Within the outline it is lowest at a wall, or at an end that lies inside.
     """
     building, above = 0, len(roofs)
     while above - building > 1:
@@ -185,8 +196,8 @@ def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roo
     roof, z0, z1 = roofs[building], segment[_Z0], segment[_Z1]
     if min(z0, z1) >= roof:
         return False
-    before = _side(walls[wall], segment[0], segment[1])
-    after = _side(walls[wall], segment[2], segment[3])
+    before = _cross_product(walls[wall], segment[0], segment[1])
+    after = _cross_product(walls[wall], segment[2], segment[3])
     # A wall that runs along the segment is settled by its neighbours, which end on it.
     if before != after and not z0 + (z1 - z0) * before / (before - after) >= roof:
         return True
@@ -194,7 +205,7 @@ def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roo
     inside = False
     for other in range(first_wall[building], first_wall[building + 1]):
         rises = walls[other, 3] > y
-        if (walls[other, 1] > y) != rises and (_side(walls[other], x, y) > 0) == rises:
+        if (walls[other, 1] > y) != rises and (_cross_product(walls[other], x, y) > 0) == rises:
             inside = not inside
     return inside or math.isnan(roof)
 
@@ -212,13 +223,14 @@ def _test_sight(
     roofs: Floats,
     clear: Bools,
 ) -> None:
+    """Set `clear` to false for each segment of this thread's share that a building blocks."""
     found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
     for index in range(len(segments) * part // parts, len(segments) * (part + 1) // parts):
         segment = segments[index]
         for step in range(_buckets_along(segment, cell_m, len(start) - 1, found)):
             for entry in range(start[found[step]], start[found[step] + 1]):
                 wall = filed[entry]
-                if _meet(segment, walls[wall]) and (
+                if _segments_meet(segment, walls[wall]) and (
                     not len(roofs) or _under_roof(segment, wall, walls, first_wall, roofs)
                 ):
                     clear[index] = False

@@ -10,7 +10,7 @@ _PLANAR = np.zeros((2, 0))
 
 
 class Links(NamedTuple):
-    """Every gNB–zone pair in range, sorted by gNB, and the paths of each.
+    """The channel of every gNB–zone pair in range (a *link*), as a sparse list of paths.
 
     gNB g has links `gnb_start[g]:gnb_start[g + 1]`, and link l has at least one path, namely
     `path_start[l]:path_start[l + 1]`. The first is the strongest, and gives the zone's bearing.
@@ -20,7 +20,7 @@ class Links(NamedTuple):
     zone: Ints
     path_start: Ints
     amplitude: Complexes
-    """Per path, between isotropic antennas: the paper's h / √L."""
+    """Each path's complex amplitude between isotropic antennas: the CRAB paper's h / √L."""
     departure: Floats
     """Shape (2, paths): cosine and sine of the direction in which a path leaves the gNB."""
     arrival: Floats
@@ -33,31 +33,38 @@ class Links(NamedTuple):
 
     @property
     def spatial(self) -> bool:
-        """Whether the paths have elevations."""
+        """Whether the paths have elevations, as they do in three dimensions."""
         return self.departure_elevation.size > 0
 
     @property
     def gnb(self) -> Ints:
-        """Each link's gNB."""
+        """The index of each link's gNB."""
         return np.repeat(np.arange(len(self.gnb_start) - 1), np.diff(self.gnb_start))
 
-    def rise_deg(self, paths: Ints) -> Floats:
-        """The elevations at which some paths leave."""
+    def departure_elevation_deg(self, paths: Ints) -> Floats:
+        """Return the elevation at which each of these paths leaves its gNB; 0° in the plane."""
         if not self.spatial:
             return np.zeros(len(paths))
         return np.asarray(np.degrees(np.arctan2(*self.departure_elevation[::-1, paths])))
 
     def facing(self, picked: Ints) -> Floats:
-        """The rows of `pointing` (see `reception`) for vehicles that face the picked links."""
+        """Return where a vehicle points its array to face each picked link's strongest path.
+
+        A row holds the cosine and sine of the azimuth, and then those of the elevation.
+        """
         strongest, pointing = self.path_start[picked], np.zeros((len(picked), 4))
         pointing[:, :2] = self.arrival[:, strongest].T
         if self.spatial:
             pointing[:, 2:] = self.arrival_elevation[:, strongest].T
         return pointing
 
-    def unshared(self, picked: Ints, start: Ints) -> "Links":
-        """The picked links, each to a zone of its own, in runs `start` that stand for gNBs."""
-        path, path_start = spans(self.path_start[picked], self.path_start[picked + 1])
+    def take_separately(self, picked: Ints, start: Ints) -> "Links":
+        """Return a copy of the picked links in which each leads to a zone of its own.
+
+        The kernels then give a result for each link, not a sum for each zone. `start` becomes
+        `gnb_start`, so it says which runs of the picked links share a transmitter.
+        """
+        path, path_start = concatenate_ranges(self.path_start[picked], self.path_start[picked + 1])
         angles = ("departure", "arrival", "departure_elevation", "arrival_elevation")
         taken: dict[str, Any] = {
             name: np.take(getattr(self, name), path, axis=1)
@@ -72,17 +79,17 @@ class Links(NamedTuple):
         )
 
 
-def spans(first: Ints, last: Ints) -> tuple[Ints, Ints]:
-    """The ranges `first[i]:last[i]` joined together, and where each begins (then the end)."""
+def concatenate_ranges(first: Ints, last: Ints) -> tuple[Ints, Ints]:
+    """Return the ranges `first[i]:last[i]` as one array, and the offset of each, then the total."""
     start = np.append(0, np.cumsum(last - first))
     return np.arange(start[-1]) + np.repeat(first - start[:-1], last - first), start
 
 
-def starts_of(owner: Ints, owners: int) -> Ints:
-    """Where each owner's entries begin in a list sorted by owner, and then where the list ends."""
+def group_starts(owner: Ints, owners: int) -> Ints:
+    """Return the CSR offsets of a list sorted by owner: where each group begins, then the end."""
     return np.searchsorted(owner, np.arange(owners + 1)).astype(np.int64)
 
 
 def unit_vectors(angle_rad: Floats) -> Floats:
-    """Cosines over sines, as `Links` stores directions."""
+    """Return the angles as a row of cosines above a row of sines, as `Links` stores directions."""
     return np.stack([np.cos(angle_rad), np.sin(angle_rad)])

@@ -18,7 +18,10 @@ DEFAULT_ZONE_Z_M = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Buildings:
-    """Outlines, stored flat: outline i is `corners[start[i]:start[i + 1]]`, and closes itself."""
+    """The buildings' outlines, stored flat: outline i is `corners[start[i]:start[i + 1]]`.
+
+    An outline closes itself, so its first corner is not repeated.
+    """
 
     corners: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     start: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
@@ -38,6 +41,7 @@ class Buildings:
     def from_outlines(
         cls, outlines: Iterable[ArrayLike], height: ArrayLike | None = None
     ) -> "Buildings":
+        """Build the flat arrays from a list of corners for each building, and optional heights."""
         arrays = [np.asarray(outline, np.float64).reshape(-1, 2) for outline in outlines]
         if not arrays:
             return cls()
@@ -48,10 +52,11 @@ class Buildings:
         return len(self.start) - 1
 
     def outlines(self) -> list[Floats]:
+        """Return each building's corners, as an array of shape (corners, 2)."""
         return np.split(self.corners, self.start[1:-1]) if len(self) else []
 
     def walls(self) -> Floats:
-        """Every side of every outline, as rows of x0, y0, x1, y1."""
+        """Return every side of every outline, as rows of x0, y0, x1, y1."""
         following = np.arange(1, len(self.corners) + 1)
         filled = np.diff(self.start) > 0
         following[self.start[1:][filled] - 1] = self.start[:-1][filled]
@@ -77,11 +82,11 @@ class GivenPaths(NamedTuple):
     arrival_elevation_deg: Floats | None = None
 
     def take(self, rows: Ints) -> "GivenPaths":
-        """Some of the paths, in that order."""
+        """Return the paths at these row indices, in that order."""
         return GivenPaths._make(None if column is None else column[rows] for column in self)
 
     def checked(self, gnbs: int, zones: int) -> "GivenPaths":
-        """With every column an array, for a network of this size."""
+        """Return the paths with every column validated, for so many gNBs and zones."""
         paths, ends = range(np.size(self.gnb)), {"gnb": gnbs, "zone": zones}
         columns: dict[str, Any] = {}
         for name, given in self._asdict().items():
@@ -96,8 +101,10 @@ class GivenPaths(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network:
-    """One instant of a network. Get one from `load_network`, `from_tables` or `generate_city`.
+    """The gNBs, vehicles and buildings of a network at one instant, with its radio settings.
 
+    Get one from `load_network`, `Network.from_tables` or `generate_city`. A *zone* is a position
+    that holds one or more vehicles.
     Positions are metres in a plane, and directions degrees counter-clockwise from +x.
 
     >>> Network(gnb_ids=["g"], gnb_xy=[[0, 0]], zone_ids=["z"], zone_xy=[[50, 0]], vehicles=[3])
@@ -172,7 +179,7 @@ class Network:
         paths: Any = None,
         crs: str | None = None,
     ) -> "Network":
-        """A network from data in memory, with the spellings, units and checks of a file.
+        """Build a network from data in memory, with the spellings, units and checks of a file.
 
         >>> gnbs = {"id": ["mast"], "x": [0], "y": [0]}
         >>> Network.from_tables(gnbs, [[50, 0], [0, 80]], radio={"max_beams": 2})
@@ -201,12 +208,12 @@ class Network:
 
     @property
     def gnb_heights(self) -> Floats:
-        """`gnb_z`, or 10 m where it is not given."""
+        """Each gNB's height in metres: `gnb_z`, or 10 where that is not given."""
         return np.full(len(self.gnb_ids), DEFAULT_GNB_Z_M) if self.gnb_z is None else self.gnb_z
 
     @property
     def zone_heights(self) -> Floats:
-        """`zone_z`, or 1.5 m where it is not given."""
+        """Each zone's height in metres: `zone_z`, or 1.5 where that is not given."""
         return np.full(len(self.zone_ids), DEFAULT_ZONE_Z_M) if self.zone_z is None else self.zone_z
 
     def __repr__(self) -> str:
@@ -216,7 +223,7 @@ class Network:
         )
 
     def grouped(self, size_m: float) -> "Network":
-        """The network with the vehicles of each `size_m` square merged into one zone.
+        """Return the network with the vehicles of each `size_m` square merged into one zone.
 
         >>> Network.from_tables([[0, 0]], [[51, 1], [53, 3]]).grouped(10).zone_xy.tolist()
         [[52.0, 2.0]]
@@ -241,8 +248,8 @@ _PARTS = {
 }
 
 
-def part_of(network: Network, gnbs: Ints, zones: Ints) -> Network:
-    """Those gNBs and zones, with all that belongs to each. It has no buildings and no paths."""
+def subnetwork(network: Network, gnbs: Ints, zones: Ints) -> Network:
+    """Return the network of the gNBs and zones at these indices, with no buildings or paths."""
 
     def rows(column: Floats | None, picked: Ints) -> Floats | None:
         return None if column is None else column[picked]
@@ -263,15 +270,16 @@ def part_of(network: Network, gnbs: Ints, zones: Ints) -> Network:
 
 
 def require_network(network: object) -> None:
+    """Raise `InputError` unless the argument is a `Network`."""
     if not isinstance(network, Network):
         raise InputError("network must be a Network; read a file with load_network")
 
 
 def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
-    """Merge zones by square. Also gives, for each old zone, the position of its new one.
+    """Merge the zones in each grid square, and return the network and each old zone's new index.
 
-    A new zone stands at the mean position of its vehicles, since the middle of its square may
-    well be inside a building.
+    A new zone stands at the mean position of its vehicles, since the middle of its square may well
+    be inside a building.
     """
     if not 1e-3 <= size_m < np.inf:
         raise InputError(f"the zone size must be at least 0.001 m, not {size_m}")

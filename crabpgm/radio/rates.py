@@ -1,4 +1,4 @@
-"""From SINR to rates, and from rates to the metrics of a plan."""
+"""Link adaptation and time sharing: from SINR to rates, and from rates to a plan's metrics."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -27,7 +27,7 @@ CQI_SINR = SHANNON_GAP * (2**CQI_EFFICIENCY - 1)
 
 @dataclass(frozen=True)
 class Metrics:
-    """What a plan is worth.
+    """The total rate, the coverage and the utility that a plan delivers.
 
     `coverage` is the share of all vehicles that are served, and `utility` is
     `total_rate_gbps` + fairness × Σ over vehicles of ln(max(rate in Mb/s, 1)).
@@ -42,20 +42,21 @@ class Metrics:
 
 
 def check_fairness(fairness: float) -> float:
+    """Return the fairness weight as a float, or raise `InputError` if it is out of range."""
     if not 0 <= fairness <= 1e6:
         raise InputError(f"fairness must be between 0 and 1e6, not {fairness}")
     return float(fairness)
 
 
 def spectral_efficiency(sinr: Floats, rate: str) -> Floats:
-    """Bits per second per hertz, under the `cqi` or the `shannon` rule."""
+    """Return the bits per second per hertz at each SINR, under the `cqi` or `shannon` rule."""
     if rate == "shannon":
         return np.asarray(np.log1p(sinr) / math.log(2), np.float64)
     return np.asarray(CQI_EFFICIENCY[np.searchsorted(CQI_SINR, sinr, "right") - 1], np.float64)
 
 
 def time_shares(serving: Ints, efficiency: Floats, vehicles: Ints) -> Floats:
-    """The share of time that one vehicle of each zone gets, when beams split theirs equally.
+    """Return the share of its beam's time that one vehicle of each zone gets, if shared equally.
 
     With CoMP a vehicle needs all its beams at once, so the busiest of them sets its share.
     """
@@ -67,8 +68,8 @@ def time_shares(serving: Ints, efficiency: Floats, vehicles: Ints) -> Floats:
     return np.asarray(np.divide(1.0, busiest, out=np.zeros(len(busiest)), where=busiest > 0))
 
 
-def summarise(rate_bps: Floats, vehicles: Ints, fairness: float) -> Metrics:
-    """The metrics, from the rate of one vehicle in each zone."""
+def metrics_from_rates(rate_bps: Floats, vehicles: Ints, fairness: float) -> Metrics:
+    """Return the total rate, coverage and utility, given the rate of one vehicle in each zone."""
     total_gbps = float((vehicles * rate_bps).sum()) / 1e9
     log_rates = float((vehicles * np.log(np.maximum(rate_bps / 1e6, 1.0))).sum())
     coverage = int(vehicles[rate_bps > 0].sum()) / max(int(vehicles.sum()), 1)

@@ -11,11 +11,13 @@ _BEAMWIDTH_TIMES_ELEMENTS_DEG = 102.0
 
 
 def elements_for(width_deg: float) -> int:
-    """N, for a beam of this half-power width formed by N × N elements."""
+    """Return N, where N × N antenna elements form a beam of this half-power width."""
     return round(_BEAMWIDTH_TIMES_ELEMENTS_DEG / width_deg)
 
 
 class _Settings(BaseModel):
+    """A frozen group of settings, whose dump omits newer keys that are at their defaults."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     _BEYOND_FORMAT_1: ClassVar[tuple[str, ...]] = ()

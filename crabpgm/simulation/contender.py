@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from crabpgm.planning.plan import Plan
 from crabpgm.radio.antenna import steering
-from crabpgm.radio.beams import Codebook
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.scorer import Scorer
 from crabpgm.simulation.controller import Controller
 from crabpgm.simulation.ledger import Ledger

@@ -11,7 +11,7 @@ import numpy as np
 from crabpgm.errors import CrabWarning
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.solver import option_names, solve
-from crabpgm.radio.beams import OFF, Codebook
+from crabpgm.radio.codebook import OFF, Codebook
 from crabpgm.radio.network import Network
 from crabpgm.simulation.settings import Settings
 from crabpgm.simulation.timeline import TIME_SLACK_S
@@ -34,9 +34,9 @@ class Controller:
         self._samples = entrant.ours == "crab" and decision in ("sample", "uniform")
         self._rng = np.random.default_rng([settings.seed, _DRAW_STREAM])
         self._plan: Plan | None = None
-        self._states: Ints = codebook.silence()[:, None]
+        self._states: Ints = codebook.empty_assignment()[:, None]
         self._thresholds: Floats = np.zeros((len(self._states), 0))
-        self._choice = codebook.silence()
+        self._choice = codebook.empty_assignment()
         self._elapsed_s = self._redraw_at_s = 0.0
         if self._samples and (settings.redraw_s or math.inf) < settings.step_s:
             message = f"beams are redrawn at most once a step, which is {settings.step_s:g} s"
@@ -86,7 +86,7 @@ class Controller:
         marginals = [plan.marginals[name] for name in gnb_ids]
         number = functools.cache(self._codebook.number)
         most = max(map(len, marginals), default=1)
-        self._states = np.full((len(gnb_ids), most, self._codebook.slots), OFF, np.int64)
+        self._states = np.full((len(gnb_ids), most, self._codebook.rf_chains), OFF, np.int64)
         self._thresholds = np.full((len(gnb_ids), most - 1), np.inf)
         for gnb, marginal in enumerate(marginals):
             probabilities = [probability for probability, _ in marginal]

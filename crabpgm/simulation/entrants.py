@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
+from crabpgm.planning.planner import Method
 from crabpgm.planning.registry import METHODS, MethodLike, find_method
-from crabpgm.planning.task import Method
 
 Methods = MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike]
 PlanReader = Callable[[str], Plan]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from crabpgm.planning.plan import BYTES_PER_VALUE, Plan
-from crabpgm.radio.beams import OFF, Codebook
+from crabpgm.radio.codebook import OFF, Codebook
 from crabpgm.radio.network import Network
 from crabpgm.simulation.accumulators import Numbering, Squares, added
 from crabpgm.simulation.results import MethodResult, Period, Table

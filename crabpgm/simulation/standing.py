@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.radio.links import spans, starts_of
+from crabpgm.radio.links import concatenate_ranges, group_starts
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats, Ints
 
@@ -26,7 +26,7 @@ class Standing:
         self._zone_of = {name: zone for zone, name in enumerate(network.zone_ids)}
         self._tree = KDTree(network.zone_xy)
         self._order = np.argsort(network.paths.zone, kind="stable")
-        self._start = starts_of(network.paths.zone[self._order], len(network.zone_ids))
+        self._start = group_starts(network.paths.zone[self._order], len(network.zone_ids))
 
     def zones(self, time_s: float, ids: Sequence[str], xy: Floats) -> Ints:
         """Raises `InputError` for a vehicle that is anywhere else."""
@@ -47,7 +47,7 @@ class Standing:
     def network(self, ids: tuple[str, ...], zone: Ints) -> Network:
         """The network with a zone for each vehicle, which has the paths of the one it stands at."""
         whole = self._network
-        picked, start = spans(self._start[zone], self._start[zone + 1])
+        picked, start = concatenate_ranges(self._start[zone], self._start[zone + 1])
         paths = self._paths.take(self._order[picked])
         return replace(
             whole,

@@ -6,8 +6,8 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
-from crabpgm.radio.beams import Codebook
-from crabpgm.radio.channels.umi_fading import FadingChannel
+from crabpgm.radio.channels.fading import FadingChannel
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import DEFAULT_ZONE_Z_M, Network
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import ChannelSettings

@@ -24,7 +24,7 @@ from crabpgm.planning.methods.crab_distributed import (
     timetable,
 )
 from crabpgm.planning.methods.dsa import DsaOptions
-from crabpgm.radio.network import part_of
+from crabpgm.radio.network import subnetwork
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.clock import now_s
@@ -162,7 +162,9 @@ def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
         outboxes = exchange(agents, outboxes)
     reception = Scorer(network).receive(np.array([agent.beams for agent in agents.values()]))
     served = reception.efficiency > 0
-    loads = np.bincount(reception.serving[served, 0], network.vehicles[served], 5 * codebook.slots)
+    loads = np.bincount(
+        reception.serving[served, 0], network.vehicles[served], 5 * codebook.rf_chains
+    )
     for agent in agents.values():
         around = agent._around
         known = around.scorer[1].tallies[:, 0].reshape(len(around.members), -1)
@@ -225,7 +227,7 @@ def test_gnbs_that_are_down_are_dark_even_in_the_plan_to_start_from(method):
     start = solve(network, method, exchanges=10)
     plan = solve(network, method, exchanges=30, down="gnb1, gnb3", start=start)
     assert plan.beams["gnb1"] == plan.beams["gnb3"] == () != start.beams["gnb1"]
-    without = part_of(network, np.array([0, 2, 4]), np.arange(len(network.zone_ids)))
+    without = subnetwork(network, np.array([0, 2, 4]), np.arange(len(network.zone_ids)))
     assert plan.metrics.utility > 0.97 * solve(without).metrics.utility
     assert plan.settings["down"] == ["gnb1", "gnb3"]
 

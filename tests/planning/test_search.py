@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 
 from crabpgm import evaluate, generate_city
-from crabpgm.planning.forecast import forecast
+from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.incremental.candidates import make_candidate_tables
 from crabpgm.planning.incremental.interaction import interactions, make_pair_workspace
 from crabpgm.planning.incremental.link_tables import build_link_tables
@@ -20,7 +20,7 @@ from tests.radio.layouts import aimed_beams, scatter, searched, seeds
 
 def walker_on(instants, seed, stream=0):
     tables = build_link_tables(instants, 0.1)
-    return Walker(tables, instants[0].codebook.silence(), seed, stream)
+    return Walker(tables, instants[0].codebook.empty_assignment(), seed, stream)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_a_walk_keeps_count_of_the_true_utility(feature, gnbs, seed):
 
 def test_over_a_horizon_the_utility_is_the_mean_over_the_moved_networks():
     network = generate_city(size=4)
-    instants = forecast(Scorer(network), 3.0)
+    instants = forecast_scenarios(Scorer(network), 3.0)
     walker = walker_on(instants, 0)
     walker.sweep(0.3, 40)
     beams = instants[0].codebook.decode(walker.choice)

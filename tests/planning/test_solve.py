@@ -11,9 +11,9 @@ import crabpgm
 from crabpgm import CrabWarning, InputError, TooLargeError, evaluate, generate_city, solve
 from crabpgm.planning.coordination import Coordinator
 from crabpgm.planning.options import SearchOptions
+from crabpgm.planning.planner import PlanningTask
 from crabpgm.planning.registry import METHODS
 from crabpgm.planning.search import Search
-from crabpgm.planning.task import Task
 from crabpgm.radio.scorer import Scorer
 from tests.planning.methods import EVERY_METHOD
 from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, searched, seeds
@@ -113,7 +113,7 @@ def test_crab_plus_adopts_max_products_answer():
     straight = {"g0": [(72, 5)], "g1": [(108, 5)]}
     scorer = Scorer(network)
     start, partner = (scorer.codebook.encode(beams) for beams in (crossed, straight))
-    search = Search(Task(scorer, start, 0.0), SearchOptions())
+    search = Search(PlanningTask(scorer, start, 0.0), SearchOptions())
 
     def mixed(pairs):
         [walker] = search.walkers(1)

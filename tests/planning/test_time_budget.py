@@ -48,7 +48,7 @@ def test_a_search_models_less_and_warns_when_its_first_plan_is_late(method, monk
 
 def test_a_long_sweep_can_be_stopped_and_is_the_same_in_pieces(monkeypatch):
     scorer = Scorer(CROWDED)
-    start = build_link_tables([scorer], 0.1), scorer.codebook.silence(), 0, 0
+    start = build_link_tables([scorer], 0.1), scorer.codebook.empty_assignment(), 0, 0
     whole, pieces = walker.Walker(*start), walker.Walker(*start)
     whole.sweep(0.0, 10)
     monkeypatch.setattr(walker, "_LINKS_PER_PIECE", 2000)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import strategies as st
 
 from crabpgm import Beam, Network, evaluate
-from crabpgm.radio.beams import Codebook
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Buildings, GivenPaths
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
@@ -70,7 +70,7 @@ def aimed_beams(network, seed):
             beam = Beam(round(bearing + rng.uniform(-3, 3)) % 360, rng.choice(codebook.widths_deg))
             if network.radio.spatial:
                 beam = beam._replace(elevation_deg=rng.choice(codebook.elevations_deg[:6]))
-            if not codebook.fault(gnb, (*plan[name], beam)):
+            if not codebook.violation(gnb, (*plan[name], beam)):
                 plan[name] += (beam,)
     return plan
 
@@ -81,7 +81,7 @@ def configurations(network, gnb):
     beams = sorted(map(codebook.beam, range(codebook.size)))
     sizes = range(network.radio.max_beams + 1)
     subsets = itertools.chain(*(itertools.combinations(beams, size) for size in sizes))
-    return [subset for subset in subsets if not codebook.fault(gnb, subset)]
+    return [subset for subset in subsets if not codebook.violation(gnb, subset)]
 
 
 def best_utility(network, fairness=0.1):

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from crabpgm.radio.channels.umi import UmiChannel, umi_links
-from crabpgm.radio.channels.umi_clusters import blank_draws
+from crabpgm.radio.channels.umi import UmiChannel, blank_draws, umi_links
 from crabpgm.radio.network import Buildings, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 

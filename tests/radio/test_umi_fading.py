@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from crabpgm.radio.channels.fading import FadingChannel
 from crabpgm.radio.channels.umi import umi_links
-from crabpgm.radio.channels.umi_fading import FadingChannel
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import RadioSettings
 from tests.radio.test_umi import direction, draws_of, scattered, site

@@ -1,4 +1,4 @@
-"""`crabpgm evaluate`."""
+"""The `crabpgm evaluate` command, which scores a stored plan on a network file."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`crabpgm solve`."""
+"""The `crabpgm solve` command, which plans held beams for a network file."""
 
 import contextlib
 import time
@@ -33,8 +33,8 @@ _METHODS = (
     "anneal; or your own, as package.module:function."
 )
 _NEVER_WORSE = ("crab-plus", "anneal")
-"""Than the plan that they start from."""
-_USUAL_ERROR_M, _LINKS_TO_GLANCE_AT, _MOST_GLANCES = 1.0, 30_000, 8
+"""The methods that never return a worse plan than the one they start from."""
+_USUAL_ERROR_M, _LINKS_TO_SAMPLE, _MOST_DRAWS = 1.0, 30_000, 8
 
 
 def command(
@@ -117,7 +117,9 @@ def command(
     with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
         plan = solve(planned, method, start=first, **options)
     if zone_size is not None:
-        plan = _rescored(plan, first if method in _NEVER_WORSE else None, network, zone_size)
+        plan = _rescore_ungrouped(
+            plan, first if method in _NEVER_WORSE else None, network, zone_size
+        )
     taken_s = time.perf_counter() - began_s
     fairness = plan.settings["fairness"]
     if error_m := plan.settings.get("position_error_m"):
@@ -127,7 +129,7 @@ def command(
     if output is not None:
         save_plan(plan, output, network=network)
     if export_mrf is not None:
-        _export(planned, plan, export_mrf)
+        _export_mrf(planned, plan, export_mrf)
     write_views(network, plan, fairness, zones, plot)
     if as_json:
         say_json(plan.to_dict())
@@ -135,28 +137,31 @@ def command(
         say(_summary(network, plan, taken_s))
 
 
-def _rescored(plan: "Plan", start: "Plan | None", network: "Network", zone_size_m: float) -> "Plan":
-    """A plan for grouped vehicles is reported by what it gives them where they really are.
+def _rescore_ungrouped(
+    plan: "Plan", start: "Plan | None", network: "Network", zone_size_m: float
+) -> "Plan":
+    """Score a plan made for grouped zones on the original network, and return it.
 
-    If that is less than the start gives them, the start stands.
+    If the start plan scores better there, its beams are returned instead.
     """
     from crabpgm.planning.evaluation import evaluate
 
-    rivals = [plan]
+    candidates = [plan]
     if start is not None:
         beams = {name: start.beams.get(name, ()) for name in network.gnb_ids}
-        rivals.append(replace(plan, beams=beams, marginals={}))
+        candidates.append(replace(plan, beams=beams, marginals={}))
     fairness, error_m = plan.settings["fairness"], plan.settings.get("position_error_m", 0.0)
 
-    def worth(one: "Plan") -> float:
+    def expected_utility(one: "Plan") -> float:
         return evaluate(network, one, fairness=fairness, position_error_m=error_m).expected.utility
 
-    plan = max(rivals, key=worth) if start is not None else plan
+    plan = max(candidates, key=expected_utility) if start is not None else plan
     metrics = evaluate(network, plan, fairness=fairness)
     return replace(plan, metrics=metrics, settings={**plan.settings, "zone_size_m": zone_size_m})
 
 
-def _export(network: "Network", plan: "Plan", path: Path) -> None:
+def _export_mrf(network: "Network", plan: "Plan", path: Path) -> None:
+    """Write the network's MRF as a UAI file, built with the options that the plan was made with."""
     from crabpgm.mrf.io.uai import write_uai
     from crabpgm.planning.compatibility import compile_mrf
 
@@ -168,6 +173,7 @@ def _export(network: "Network", plan: "Plan", path: Path) -> None:
 
 
 def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
+    """Format the summary that `solve` prints: the network, the plan, its metrics and messages."""
     from crabpgm.cli.contents import contents
 
     assert plan.metrics is not None
@@ -178,7 +184,7 @@ def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
         metrics_text(plan.metrics, int(network.vehicles.sum()), plan.settings["fairness"]),
     ]
     if "position_error_m" not in plan.settings and network.channel.model != "paths":
-        lines.append(_glance(network, plan))
+        lines.append(_position_error_line(network, plan))
     if (run := plan.inference) and run.bytes_sent:
         lines.append(
             f"messages    {run.messages_sent:,}, of {run.bytes_sent:,} bytes in all; the busiest "
@@ -196,13 +202,16 @@ def _summary(network: "Network", plan: "Plan", taken_s: float) -> str:
     return "\n".join(lines)
 
 
-def _glance(network: "Network", plan: "Plan") -> str:
-    """From a few draws: the larger the network, the less they differ."""
+def _position_error_line(network: "Network", plan: "Plan") -> str:
+    """Format the summary's estimate of what the plan delivers under 1 m of position error.
+
+    A few draws are enough, and the larger the network, the less they differ.
+    """
     from crabpgm.planning.evaluation import evaluate
     from crabpgm.radio.geometry import pairs_in_range
 
     links = len(pairs_in_range(network.gnb_xy, network.zone_xy, network.radio.range_m)[0])
-    draws = min(max(_LINKS_TO_GLANCE_AT // max(links, 1), 1), _MOST_GLANCES)
+    draws = min(max(_LINKS_TO_SAMPLE // max(links, 1), 1), _MOST_DRAWS)
     fairness = plan.settings["fairness"]
     mean = evaluate(
         network, plan, fairness=fairness, position_error_m=_USUAL_ERROR_M, draws=draws

@@ -21,7 +21,7 @@ from crabpgm.formats.sites.selection import Selection
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace import is_trace, zones_at
-from crabpgm.radio.network import Buildings, Network, part_of
+from crabpgm.radio.network import Buildings, Network, subnetwork
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats
 from crabpgm.support.progress import stage
@@ -169,7 +169,7 @@ def _within(network: Network, box: Box, in_degrees: bool) -> Network:
     if any(gone.values()):
         counts = " and ".join(counted(count, noun) for noun, count in gone.items() if count)
         note(f"left out {counts} outside --bbox")
-    kept = part_of(network, np.arange(len(network.gnb_ids)), zones)
+    kept = subnetwork(network, np.arange(len(network.gnb_ids)), zones)
     return replace(kept, buildings=buildings, crs=network.crs, sources=network.sources)
 
 

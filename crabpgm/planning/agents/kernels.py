@@ -14,7 +14,7 @@ from crabpgm.planning.incremental.view import View, adopt, open_view
 from crabpgm.planning.incremental.view_memory import CROWD, LINK, ZONES
 from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.walk import walk
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
 

@@ -12,7 +12,7 @@ from crabpgm.planning.agents.sites import Site, pick
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
 from crabpgm.planning.incremental.state import State, make_state
 from crabpgm.planning.incremental.view import View, make_view
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.radio.links import Links
 from crabpgm.radio.scorer import Scorer
 

@@ -10,9 +10,9 @@ from crabpgm.planning.agents.backhaul import Backhaul
 from crabpgm.planning.agents.messages import Message
 from crabpgm.planning.agents.options import AgentOptions
 from crabpgm.planning.agents.sites import Site, sites_of
-from crabpgm.planning.forecast import forecast
-from crabpgm.planning.plan import Inference, traffic
-from crabpgm.planning.task import Outcome, Task
+from crabpgm.planning.forecast import forecast_scenarios
+from crabpgm.planning.plan import InferenceReport, message_counts
+from crabpgm.planning.planner import MethodOutput, PlanningTask
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
@@ -22,15 +22,15 @@ Kind = TypeVar("Kind", bound=AgentOptions)
 
 
 def run(
-    task: Task,
+    task: PlanningTask,
     options: Kind,
     make: Callable[[Site, Kind, Ints | None], Agent],
     rounds: Sequence[int] = (),
-) -> Outcome:
+) -> MethodOutput:
     """`rounds` are the steps in which one begins. They are only counted."""
     names, down = task.scorer.network.gnb_ids, set(options.down)
     uncertain = options.position_error_m, options.seed, options.copies
-    sites = sites_of(forecast(task.scorer, options.horizon_s, *uncertain))
+    sites = sites_of(forecast_scenarios(task.scorer, options.horizon_s, *uncertain))
     agents = {
         gnb: make(site, options, None if task.start is None else task.start[gnb].copy())
         for gnb, site in enumerate(sites)
@@ -47,7 +47,7 @@ def run(
             outboxes = step_all(agents, backhaul.deliver(exchange))
             before, choice, done = choice, _held(agents, task), done + 1
             advance()
-    inference = Inference(
+    inference = InferenceReport(
         converged=done > 0 and np.array_equal(before, choice),
         iterations=done,
         edges=tuple(
@@ -56,12 +56,12 @@ def run(
             for other in site.neighbours[site.neighbours > site.address].tolist()
         ),
         rounds=sum(step < done for step in rounds),
-        **traffic(names, backhaul.sent),
+        **message_counts(names, backhaul.sent),
     )
-    return Outcome(choice, inference=inference)
+    return MethodOutput(choice, inference=inference)
 
 
-def _exchanges(task: Task, options: AgentOptions) -> Iterator[int]:
+def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
     """A time limit cuts the run short from outside, once an exchange is unlikely to fit."""
     limit_s, longest_s = options.time_limit_s or np.inf, 0.0
     for exchange in range(options.exchanges):
@@ -86,8 +86,8 @@ def step_all(
     return outboxes
 
 
-def _held(agents: Mapping[int, Agent], task: Task) -> Ints:
-    choice = task.scorer.codebook.silence()
+def _held(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:
+    choice = task.scorer.codebook.empty_assignment()
     for gnb, agent in agents.items():
         choice[gnb] = agent.beams
     return choice

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from crabpgm.radio.links import Links
-from crabpgm.radio.network import Network, part_of
+from crabpgm.radio.network import Network, subnetwork
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Bools, Ints
 from crabpgm.support.memory import require_memory
@@ -58,7 +58,9 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
         sites.append(
             Site(
                 address=address,
-                instants=tuple(part_of(at.network, np.array([address]), zones) for at in instants),
+                instants=tuple(
+                    subnetwork(at.network, np.array([address]), zones) for at in instants
+                ),
                 links=tuple(_own_links(at, address) for at in instants),
                 zones=zones,
                 neighbours=gnbs[gnbs != address].astype(np.int64),
@@ -70,7 +72,9 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
 
 def pick(links: Links, picked: Ints) -> Links:
     """Some links of one gNB, copied."""
-    return links.unshared(picked, np.array([0, len(picked)]))._replace(zone=links.zone[picked])
+    return links.take_separately(picked, np.array([0, len(picked)]))._replace(
+        zone=links.zone[picked]
+    )
 
 
 def _own_links(scorer: Scorer, gnb: int) -> Links:

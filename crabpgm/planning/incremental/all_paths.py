@@ -52,7 +52,7 @@ from crabpgm.planning.incremental.view_memory import (
     note_outcomes,
     slot_row,
 )
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd.float32 import LANES, load, splat, square_root, where
 

@@ -16,7 +16,7 @@ from crabpgm.planning.incremental.link_tables import (
     ZONE,
     LinkTables,
 )
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd.float32 import LANES, splat, store, where

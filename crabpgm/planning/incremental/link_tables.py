@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.planning.incremental.path_tables import LOUDEST_SNR, hearing_rows, joined, path_rows
-from crabpgm.radio.antenna import array_amplitude, off_axis
-from crabpgm.radio.beams import Codebook
-from crabpgm.radio.links import Links, starts_of, unit_vectors
+from crabpgm.radio.antenna import array_gain, off_axis
+from crabpgm.radio.codebook import Codebook
+from crabpgm.radio.links import Links, group_starts, unit_vectors
 from crabpgm.radio.rates import CQI_SINR, spectral_efficiency
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints, Singles
@@ -102,8 +102,8 @@ def build_link_tables(
     bearing_deg = np.degrees(np.arctan2(*every.departure[::-1, every.path_start[kept]])) % 360
     order = np.argsort(gnb[kept] * 512.0 + bearing_deg, kind="stable")
     kept, bearing_deg = kept[order], bearing_deg[order]
-    gnb, zone, start = gnb[kept], zone[kept], starts_of(gnb[kept], gnbs)
-    paths = every.unshared(kept, start)
+    gnb, zone, start = gnb[kept], zone[kept], group_starts(gnb[kept], gnbs)
+    paths = every.take_separately(kept, start)
     strongest, boost = paths.path_start[:-1], radio.power_over_noise * radio.vehicle_array**2
     gain = np.minimum(np.abs(paths.amplitude) ** 2 * boost, LOUDEST_SNR)
     is_simple = simplify or (len(gain) == len(gnb) and not radio.spatial and radio.comp_gnbs == 1)
@@ -115,7 +115,7 @@ def build_link_tables(
     rays[COS:, link] = paths.departure[:, strongest]
 
     by_zone = np.argsort(zone, kind="stable")
-    zone_start = starts_of(zone[by_zone], len(vehicles))
+    zone_start = group_starts(zone[by_zone], len(vehicles))
     entries = np.diff(zone_start)
     row_start = np.append(0, np.cumsum(entries[zone[by_zone]] * (not simplify)))
     require_memory(
@@ -140,7 +140,9 @@ def build_link_tables(
         hearing, first = hearing_rows(paths, radio, facing, zone_start[zone], entries[zone])
         links[link, FIRST_PATH], links[link, PATHS] = strongest, np.diff(paths.path_start)
         links[link, HEARING] = first
-        links[link, AIM] += codebook.per_tilt * codebook.nearest_tilt(paths.rise_deg(strongest))
+        links[link, AIM] += codebook.per_tilt * codebook.nearest_tilt(
+            paths.departure_elevation_deg(strongest)
+        )
     instant, panels = np.repeat(np.arange(len(instants)), each), np.radians(codebook.panels_deg)
     thresholds, earnings = _levels(instants[0])
     return (SimpleTables if is_simple else LinkTables)(
@@ -162,7 +164,7 @@ def build_link_tables(
         servers=1 if simplify else radio.comp_gnbs,
         fairness=float(fairness),
         instants=len(instants),
-        slots=codebook.slots,
+        slots=codebook.rf_chains,
         directions=codebook.directions,
         per_tilt=codebook.per_tilt,
         element_budget=codebook.element_budget,
@@ -213,5 +215,5 @@ def _couple(
             facing_cos, facing_sin = cos[faced], sin[faced]
             for heard in range(len(cos)):
                 across, ahead = off_axis(facing_cos, facing_sin, cos[heard], sin[heard])
-                row[heard] = max((array_amplitude(elements, across, ahead) / elements) ** 2, 1e-15)
+                row[heard] = max(array_gain(elements, across, ahead) / elements**2, 1e-15)
             row[faced] = 0.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crabpgm.radio.links import Links
-from crabpgm.radio.reception import hear
+from crabpgm.radio.reception import apply_receive_array
 from crabpgm.radio.settings import RadioSettings
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import kernel
@@ -75,7 +75,7 @@ def _fill_hearing(
     for link in range(len(first) * part // parts, len(first) * (part + 1) // parts):
         at = start[link]
         for entry in range(first[link], first[link] + count[link]):
-            heard = hear(links, link, facing[entry : entry + 1], elements)
+            heard = apply_receive_array(links, link, facing[entry : entry + 1], elements)
             for path in range(heard.shape[1]):
                 for row in range(len(rows)):
                     rows[row, at + path] = heard[row, path]

@@ -37,7 +37,7 @@ from crabpgm.planning.incremental.link_tables import (
     VEHICLES,
     LinkTables,
 )
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
 from crabpgm.support.simd.float32 import (

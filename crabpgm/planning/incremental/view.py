@@ -48,7 +48,7 @@ from crabpgm.planning.incremental.view_memory import (
 )
 from crabpgm.planning.incremental.view_memory import View as View
 from crabpgm.planning.incremental.view_memory import make_view as make_view
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_inline
 from crabpgm.support.simd.float32 import LANES, bits, load, lowest_bit, store

@@ -6,7 +6,7 @@ import numpy as np
 
 from crabpgm.planning.incremental.link_tables import LOG_RATES, RATES, SERVED, LinkTables
 from crabpgm.planning.incremental.state import State, make_scratch, most_links, worth
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Floats, Ints, Singles
 from crabpgm.support.compiled import lean_inline
 from crabpgm.support.simd.float32 import Lanes, bits, load, lowest_bit, store

@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from crabpgm.planning.options import SearchOptions
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 from crabpgm.planning.search import Search
-from crabpgm.planning.task import Outcome, Task, method
 
 _UNTIMED_CHAINS = 2
 _GREEDY_SWEEPS = 2
@@ -15,7 +15,7 @@ class AnnealOptions(SearchOptions):
 
 
 @method(AnnealOptions, central=True, starts=True)
-def anneal(task: Task, options: AnnealOptions) -> Outcome:
+def anneal(task: PlanningTask, options: AnnealOptions) -> MethodOutput:
     search = Search(task, options)
     until_s = search.deadline_s(_GREEDY_SWEEPS + 2)
     chains = options.chains or (_UNTIMED_CHAINS if until_s is None else search.threads())
@@ -31,4 +31,4 @@ def anneal(task: Task, options: AnnealOptions) -> Outcome:
 
     with search.showing_progress():
         search.in_turns(cool, chains, until_s)
-    return Outcome(search.best_of(walker.choice for walker in walkers))
+    return MethodOutput(search.best_of(walker.choice for walker in walkers))

@@ -21,10 +21,10 @@ from crabpgm.planning.incremental.link_tables import (
 )
 from crabpgm.planning.incremental.state import level_of, most_links
 from crabpgm.planning.options import Options
-from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 from crabpgm.planning.tilting import tilt_at_vehicles
 from crabpgm.planning.walk import place
-from crabpgm.radio.beams import OFF
+from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
 from crabpgm.support.compiled import lean_helper, lean_kernel
 from crabpgm.support.memory import require_memory
@@ -42,9 +42,9 @@ class CawbmOptions(Options):
 
 
 @method(CawbmOptions, central=True)
-def cawbm(task: Task, options: CawbmOptions) -> Outcome:
+def cawbm(task: PlanningTask, options: CawbmOptions) -> MethodOutput:
     tables = build_link_tables([task.scorer], options.fairness, simplify=True)
-    choice = task.scorer.codebook.silence()
+    choice = task.scorer.codebook.empty_assignment()
     weights_shape = len(choice), len(tables.beams)
     advice = "raise radio.direction_step_deg"
     require_memory(32.0 * math.prod(weights_shape), "a weight for every beam", advice)
@@ -59,7 +59,7 @@ def cawbm(task: Task, options: CawbmOptions) -> Outcome:
         order = useful[np.argsort(-weights.ravel()[useful], kind="stable")]
         _match(tables, rule, *work, order, beams, matched, choice)
         if least_snr <= lowest:
-            return Outcome(tilt_at_vehicles(task.scorer, choice))
+            return MethodOutput(tilt_at_vehicles(task.scorer, choice))
         least_snr *= _RELAXATION
 
 

@@ -13,8 +13,8 @@ from crabpgm.mrf.bp.result import run_behind
 from crabpgm.planning.candidates import Candidates
 from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, mean_rates
 from crabpgm.planning.memory_budget import precheck_chi
-from crabpgm.planning.plan import BYTES_PER_VALUE, Inference, traffic
-from crabpgm.planning.task import Outcome, Task, method, ranked
+from crabpgm.planning.plan import BYTES_PER_VALUE, InferenceReport, message_counts
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method, ranked_marginal
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats
 
@@ -26,22 +26,22 @@ class CrabOptions(ChiOptions):
 
 
 @method(CrabOptions, central=False, precheck=precheck_chi)
-def crab(task: Task, options: CrabOptions) -> Outcome:
+def crab(task: PlanningTask, options: CrabOptions) -> MethodOutput:
     network, codebook = task.scorer.network, task.scorer.codebook
     weigh = _without_messages if options.decision in ("uniform", "own-best") else _by_messages
     candidates, probabilities, inference = weigh(task.scorer, options)
     rng, draws = np.random.default_rng(options.seed), options.decision in ("sample", "uniform")
-    choice, marginals = codebook.silence(), {}
+    choice, marginals = codebook.empty_assignment(), {}
     for gnb, (name, marginal) in enumerate(zip(network.gnb_ids, probabilities, strict=True)):
         state = rng.choice(len(marginal), p=marginal) if draws else marginal.argmax()
         choice[gnb] = candidates.beams[gnb, state]
-        marginals[name] = ranked(codebook, marginal, candidates.beams[gnb])
-    return Outcome(choice, marginals, inference)
+        marginals[name] = ranked_marginal(codebook, marginal, candidates.beams[gnb])
+    return MethodOutput(choice, marginals, inference)
 
 
 def _by_messages(
     scorer: Scorer, options: CrabOptions
-) -> tuple[Candidates, list[Floats], Inference]:
+) -> tuple[Candidates, list[Floats], InferenceReport]:
     mrf, candidates, edges = compile_network(scorer, options)
     result = belief_propagation(
         mrf,
@@ -54,19 +54,19 @@ def _by_messages(
     )
     messages, values = run_behind(result).problem.sent_by.T
     sent = np.column_stack([messages, values, BYTES_PER_VALUE * values])
-    inference = Inference(
+    inference = InferenceReport(
         converged=result.converged,
         iterations=result.total_iterations,
         pruned_edges=tuple((str(g), str(h)) for g, h in result.pruned_edges),
         edges=edges.named(scorer.network),
-        **traffic(scorer.network.gnb_ids, sent),
+        **message_counts(scorer.network.gnb_ids, sent),
     )
     return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
 
 
 def _without_messages(
     scorer: Scorer, options: CrabOptions
-) -> tuple[Candidates, list[Floats], Inference]:
+) -> tuple[Candidates, list[Floats], InferenceReport]:
     """Equal chances, or all on the candidate with the best rate while the others are silent."""
     candidates, edges, instants = list_states(scorer, options)
     if options.decision == "uniform":
@@ -77,4 +77,4 @@ def _without_messages(
             (np.arange(count) == rates[:count].argmax()).astype(np.float64)
             for rates, count in zip(own, candidates.counts, strict=True)
         ]
-    return candidates, probabilities, Inference(converged=True, iterations=0)
+    return candidates, probabilities, InferenceReport(converged=True, iterations=0)

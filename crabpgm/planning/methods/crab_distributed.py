@@ -17,7 +17,7 @@ from crabpgm.planning.agents.messages import Message, Offer
 from crabpgm.planning.agents.options import AgentOptions, check_down
 from crabpgm.planning.agents.protocol import run
 from crabpgm.planning.agents.sites import Site
-from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 from crabpgm.support.arrays import Floats, Ints, Singles
 
 _OPENING_SHARE = 0.5
@@ -35,7 +35,7 @@ class CrabDistributedOptions(AgentOptions):
 
 
 @method(CrabDistributedOptions, central=False, starts=True, precheck=check_down)
-def crab_distributed(task: Task, options: CrabDistributedOptions) -> Outcome:
+def crab_distributed(task: PlanningTask, options: CrabDistributedOptions) -> MethodOutput:
     return run(task, options, MaxProductAgent, timetable(options))
 
 

@@ -16,9 +16,9 @@ from crabpgm.planning.coordination import Coordinator, Step
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.memory_budget import Size, coordinators_that_fit, low_estimate
 from crabpgm.planning.options import GraphOptions, SearchOptions
-from crabpgm.planning.plan import Inference, Marginal
+from crabpgm.planning.plan import InferenceReport, Marginal
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method, ranked_marginal
 from crabpgm.planning.search import Search
-from crabpgm.planning.task import Outcome, Task, method, ranked
 from crabpgm.planning.walker import Walker
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
@@ -60,7 +60,7 @@ def _precheck(network: Network, options: CrabPlusOptions) -> None:
 
 
 @method(CrabPlusOptions, central=True, starts=True, precheck=_precheck)
-def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
+def crab_plus(task: PlanningTask, options: CrabPlusOptions) -> MethodOutput:
     search = Search(task, options)
     edges = find_edges(search.present, options)
     size = Size(len(task.scorer.network.gnb_ids), len(search.tables.links), len(edges.pairs))
@@ -84,7 +84,7 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
         choice, step = population.close(mixing)
     names: dict[Hashable, str] = dict(enumerate(task.scorer.network.gnb_ids))
     traffic = sum((coordinator.traffic for coordinator in coordinators), Counter[str]())
-    inference = Inference(
+    inference = InferenceReport(
         converged=step.result.converged,
         iterations=traffic["iterations"],
         pruned_edges=tuple((names[g], names[h]) for g, h in step.result.pruned_edges),
@@ -93,7 +93,7 @@ def crab_plus(task: Task, options: CrabPlusOptions) -> Outcome:
         messages_sent=traffic["messages"],
         values_sent=traffic["values"],
     )
-    return Outcome(choice, _marginals(task.scorer, step), inference)
+    return MethodOutput(choice, _marginals(task.scorer, step), inference)
 
 
 class _Population:
@@ -180,6 +180,8 @@ def _marginals(scorer: Scorer, step: Step) -> dict[str, Marginal]:
     """The closing round's max-marginals."""
     probabilities = np.asarray(step.result.marginal_array)
     return {
-        name: ranked(scorer.codebook, probabilities[gnb, : step.counts[gnb]], step.candidates[gnb])
+        name: ranked_marginal(
+            scorer.codebook, probabilities[gnb, : step.counts[gnb]], step.candidates[gnb]
+        )
         for gnb, name in enumerate(scorer.network.gnb_ids)
     }

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from crabpgm.planning.clustering import cluster
 from crabpgm.planning.options import Options
-from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 from crabpgm.planning.tilting import tilt_at_vehicles
-from crabpgm.radio.beams import ANGLE_SLACK_DEG, Codebook, angle_between_deg
+from crabpgm.radio.codebook import ANGLE_SLACK_DEG, Codebook, angle_between_deg
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 _NEAR_BEST = 0.1
@@ -26,17 +26,17 @@ class DbscanOptions(Options):
 
 
 @method(DbscanOptions, central=False)
-def dbscan(task: Task, options: DbscanOptions) -> Outcome:
+def dbscan(task: PlanningTask, options: DbscanOptions) -> MethodOutput:
     """The beams are as wide as the codebook's nearest to `width_deg`."""
     network, codebook, links = task.scorer.network, task.scorer.codebook, task.scorer.links
     width = int(np.abs(codebook.widths_deg - options.width_deg).argmin())
     strongest = links.path_start[:-1]
     gain = np.abs(links.amplitude[strongest]) ** 2
     gain *= float(codebook.elements[width] * network.radio.vehicle_array) ** 2
-    snr = gain * network.radio.power_over_noise / codebook.slots
+    snr = gain * network.radio.power_over_noise / codebook.rf_chains
     covered = _covered(links.gnb, snr * (network.vehicles[links.zone] > 0), options.min_snr_db)
     bearing_deg = np.degrees(np.arctan2(*links.departure[::-1, strongest]))
-    choice = codebook.silence()
+    choice = codebook.empty_assignment()
     for gnb, (first, last) in enumerate(zip(links.gnb_start, links.gnb_start[1:], strict=False)):
         mine = first + np.flatnonzero(covered[first:last])
         if len(mine):
@@ -49,7 +49,7 @@ def dbscan(task: Task, options: DbscanOptions) -> Outcome:
                 for label in _largest_first(labels, vehicles, gain[mine])
             )
             _point(codebook, gnb, width, clusters, choice[gnb])
-    return Outcome(tilt_at_vehicles(task.scorer, choice))
+    return MethodOutput(tilt_at_vehicles(task.scorer, choice))
 
 
 def _covered(gnb: Ints, snr: Floats, min_snr_db: float) -> Bools:
@@ -71,8 +71,8 @@ def _point(
 ) -> None:
     """Give each cluster in turn a beam, if one fits beside those already placed."""
     width_deg = codebook.widths_deg[width]
-    most = min(codebook.slots, codebook.element_budget // codebook.elements[width] ** 2)
-    free, placed = codebook.faced(gnb, codebook.directions_deg), 0
+    most = min(codebook.rf_chains, codebook.element_budget // codebook.elements[width] ** 2)
+    free, placed = codebook.can_point_at(gnb, codebook.directions_deg), 0
     for bearings_deg, vehicles in clusters:
         if placed == most:
             break

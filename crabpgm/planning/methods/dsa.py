@@ -9,7 +9,7 @@ from pydantic import Field
 from crabpgm.planning.agents.agent import Agent
 from crabpgm.planning.agents.options import AgentOptions, check_down
 from crabpgm.planning.agents.protocol import run
-from crabpgm.planning.task import Outcome, Task, method
+from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 
 
 class DsaOptions(AgentOptions):
@@ -18,5 +18,5 @@ class DsaOptions(AgentOptions):
 
 
 @method(DsaOptions, central=False, starts=True, precheck=check_down)
-def dsa(task: Task, options: DsaOptions) -> Outcome:
+def dsa(task: PlanningTask, options: DsaOptions) -> MethodOutput:
     return run(task, options, Agent)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
-from crabpgm.radio.links import Links, starts_of, unit_vectors
+from crabpgm.radio.links import Links, group_starts, unit_vectors
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Bools, Floats, Ints
 
@@ -11,7 +11,7 @@ MIN_DISTANCE_M = 10.0
 
 
 def path_loss_db(distance_m: Floats, carrier_ghz: float, in_sight: Bools) -> Floats:
-    """3GPP TR 38.901 UMi street canyon, below the breakpoint distance."""
+    """Return the UMi street canyon path loss of 3GPP TR 38.901, below the breakpoint distance."""
     distance = np.log10(np.maximum(distance_m, MIN_DISTANCE_M))
     carrier = np.log10(carrier_ghz)
     clear = 32.4 + 21 * distance + 20 * carrier
@@ -20,7 +20,7 @@ def path_loss_db(distance_m: Floats, carrier_ghz: float, in_sight: Bools) -> Flo
 
 
 def direct_links(network: Network, zone_xy: Floats) -> Links:
-    """The links of the network's zones, were they at `zone_xy`."""
+    """Return the straight-line link of each gNB–zone pair in range, with zones at `zone_xy`."""
     gnb, zone = pairs_in_range(network.gnb_xy, zone_xy, network.radio.range_m)
     starts, ends = link_ends(network, gnb, zone, zone_xy)
     ray = ends - starts
@@ -28,7 +28,7 @@ def direct_links(network: Network, zone_xy: Floats) -> Links:
     loss_db = path_loss_db(length_m(ray), network.radio.carrier_ghz, in_sight)
     departure = unit_vectors(np.arctan2(ray[:, 1], ray[:, 0]))
     links = Links(
-        gnb_start=starts_of(gnb, len(network.gnb_ids)),
+        gnb_start=group_starts(gnb, len(network.gnb_ids)),
         zone=zone,
         path_start=np.arange(len(zone) + 1),
         amplitude=np.power(10.0, -loss_db / 20).astype(np.complex128),
@@ -40,7 +40,7 @@ def direct_links(network: Network, zone_xy: Floats) -> Links:
 
 
 def link_ends(network: Network, gnb: Ints, zone: Ints, zone_xy: Floats) -> tuple[Floats, Floats]:
-    """Where links start and end: rows of x and y, and in three dimensions z."""
+    """Return the positions of links' gNBs and zones: rows of x and y, and in three dimensions z."""
     starts, ends = network.gnb_xy, zone_xy
     if network.radio.spatial:
         starts = np.column_stack([starts, network.gnb_heights])
@@ -49,13 +49,13 @@ def link_ends(network: Network, gnb: Ints, zone: Ints, zone_xy: Floats) -> tuple
 
 
 def length_m(ray: Floats) -> Floats:
-    """Of rows with two or three coordinates."""
+    """Return the length of each row vector, which has two or three coordinates."""
     level_m: Floats = np.hypot(ray[:, 0], ray[:, 1])
     return level_m if ray.shape[1] == 2 else np.hypot(level_m, ray[:, 2])
 
 
 def elevated(links: Links, ray: Floats) -> Links:
-    """With each link's paths at the elevation of its straight ray, if that has a third axis."""
+    """Return the links with every path at the elevation of its link's `ray`, if that has a z."""
     if ray.shape[1] == 2:
         return links
     rise = unit_vectors(np.arctan2(ray[:, 2], length_m(ray[:, :2])))

@@ -3,12 +3,12 @@
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.radio.links import Links, starts_of, unit_vectors
+from crabpgm.radio.links import Links, group_starts, unit_vectors
 from crabpgm.radio.network import Network
 
 
 def given_links(network: Network) -> Links:
-    """A pair with no path, or out of range, has no link."""
+    """Return the links made of `network.paths`. A pair with no path, or out of range, has none."""
     paths = network.paths
     if paths is None:
         raise InputError("channel.model is 'paths', but the network lists no channel.paths")
@@ -19,7 +19,7 @@ def given_links(network: Network) -> Links:
     _, first = np.unique(gnb * len(network.zone_ids) + zone, return_index=True)
     magnitude = np.power(10.0, paths.gain_db[order] / 20)
     links = Links(
-        gnb_start=starts_of(gnb[first], len(network.gnb_ids)),
+        gnb_start=group_starts(gnb[first], len(network.gnb_ids)),
         zone=zone[first],
         path_start=np.append(first, len(order)).astype(np.int64),
         amplitude=magnitude * np.exp(1j * np.radians(paths.phase_deg[order])),

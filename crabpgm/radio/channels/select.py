@@ -1,4 +1,4 @@
-"""Chooses a network's channel model."""
+"""Builds a network's links with the channel model that its settings name."""
 
 import warnings
 from dataclasses import replace
@@ -14,7 +14,7 @@ _LOWEST_GHZ, _HIGHEST_GHZ = 0.5, 100.0
 
 
 def build_links(network: Network) -> Links:
-    """The large-scale channel: all that a planner may know. It holds no fading."""
+    """Return the network's large-scale channel, which is all that a planner may know: no fading."""
     if network.channel.model == "paths":
         return given_links(network)
     if not _LOWEST_GHZ <= network.radio.carrier_ghz <= _HIGHEST_GHZ:
@@ -29,7 +29,7 @@ def build_links(network: Network) -> Links:
 
 
 def forecast_links(network: Network, ahead_xy: Floats) -> Links:
-    """The large-scale channel that a planner can expect once the zones are at `ahead_xy`."""
+    """Return the large-scale channel that a planner can expect once zones reach `ahead_xy`."""
     if network.channel.model == "paths":
         raise InputError("the paths channel does not support a horizon: its paths do not move")
     if network.channel.model == "3gpp":
@@ -40,6 +40,7 @@ def forecast_links(network: Network, ahead_xy: Floats) -> Links:
 
 
 def require_movable(network: Network) -> None:
+    """Raise `InputError` if the channel cannot follow displaced zones, as given paths cannot."""
     if network.channel.model == "paths":
         raise InputError(
             "the paths channel does not support position_error_m: its paths hold only where "
@@ -48,7 +49,10 @@ def require_movable(network: Network) -> None:
 
 
 def displaced_links(network: Network, true_xy: Floats) -> Links:
-    """The large-scale channel if the zones are in truth at `true_xy`: new sight, new clusters."""
+    """Return the large-scale channel of zones that are really at `true_xy`.
+
+    Unlike a forecast, it has the line of sight and the clusters of those positions.
+    """
     require_movable(network)
     if network.channel.model == "3gpp":
         return build_links(replace(network, zone_xy=true_xy))

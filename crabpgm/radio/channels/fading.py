@@ -1,8 +1,8 @@
 """Fast fading and Doppler on the `3gpp` channel.
 
-A cluster that arrives from θ is the sum of the standard's 20 rays, at θ ± α_m. When the vehicle
-moves by Δ, a ray's phase gains 2π/λ times the part of Δ along the ray. With A and B the distances
-covered so far along θ and across it, the cluster's coefficient is
+A cluster that arrives from θ is the sum of the 20 rays of 3GPP TR 38.901, at θ ± α_m. When the
+vehicle moves by Δ, a ray's phase gains 2π/λ times the part of Δ along the ray. With A and B the
+distances covered so far along θ and across it, the cluster's coefficient is
 
     h = (2 / √20) Σ_{m<10} exp(j 2π A cos α_m / λ) cos(2π B sin α_m / λ),
 
@@ -18,9 +18,16 @@ import numpy as np
 
 from crabpgm.radio.antenna import sin_pi
 from crabpgm.radio.channels.direct import length_m
-from crabpgm.radio.channels.umi import LINKS_PER_THREAD, UmiChannel
-from crabpgm.radio.channels.umi_clusters import Draws, blank_draws, phasor
-from crabpgm.radio.channels.umi_parameters import MAX_CLUSTERS, RAY_OFFSETS, conditions
+from crabpgm.radio.channels.umi import (
+    LINKS_PER_THREAD,
+    MAX_CLUSTERS,
+    RAY_OFFSETS,
+    ClusterDraws,
+    UmiChannel,
+    blank_draws,
+    conditions,
+    phasor,
+)
 from crabpgm.radio.links import Links, unit_vectors
 from crabpgm.radio.network import DEFAULT_ZONE_Z_M, Network
 from crabpgm.support.arrays import Bools, Complexes, Floats, Ints
@@ -39,7 +46,7 @@ _LANES = 24
 
 
 class _Phases(NamedTuple):
-    """What a link remembers besides its clusters, in the same row."""
+    """The fading state of links, with a row for each as in `ClusterDraws`."""
 
     xy: Floats
     drawn_xy: Floats
@@ -50,7 +57,7 @@ class _Phases(NamedTuple):
 
 
 class FadingChannel:
-    """Follows every link of the `3gpp` channel from one instant to the next."""
+    """Simulates fast fading on every link of the `3gpp` channel, from one time step to the next."""
 
     def __init__(self, network: Network) -> None:
         carrier_ghz = network.radio.carrier_ghz
@@ -70,7 +77,7 @@ class FadingChannel:
         )
 
     def advance(self, vehicle: Ints, zone_xy: Floats, zone_z: Floats | None = None) -> Links:
-        """The channel with its phases, now that the vehicles have reached `zone_xy`.
+        """Return the faded channel, now that the vehicles have reached `zone_xy`.
 
         `vehicle` gives each zone a number that it keeps from call to call, in rising order.
         With `channel.coherent` false there are no phases: each cluster has its mean power.
@@ -103,12 +110,12 @@ class FadingChannel:
         return links._replace(coherent=True)
 
     def _assign_rows(self, keys: Ints) -> Bools:
-        """Leave each known link its row, and give the others free ones. Says which are new."""
+        """Keep each known link's state row, give new links free rows, and return which are new."""
         place = np.searchsorted(self._keys, keys)
         new: Bools = np.append(self._keys, -1)[place] != keys
         if len(keys) > len(self._draws.paths):
             size = len(keys) + len(keys) // 8
-            self._draws = Draws(*_grown(self._draws, size))
+            self._draws = ClusterDraws(*_grown(self._draws, size))
             self._phases = _Phases(*_grown(self._phases, size))
         rows = np.append(self._rows, -1)[place]
         free = np.ones(len(self._draws.paths), np.bool_)
@@ -119,6 +126,7 @@ class FadingChannel:
 
 
 def _grown(columns: Iterable[Any], rows: int) -> list[Any]:
+    """Return copies of the arrays, enlarged to so many rows."""
     return [np.resize(column, (rows, *column.shape[1:])) for column in columns]
 
 
@@ -126,7 +134,7 @@ def _grown(columns: Iterable[Any], rows: int) -> list[Any]:
 def _fade(
     part: int,
     parts: int,
-    draws: Draws,
+    draws: ClusterDraws,
     rays: Floats,
     rows: Ints,
     changed: Bools,
@@ -135,19 +143,24 @@ def _fade(
     phases: _Phases,
     links: Links,
 ) -> None:
-    """Move the `changed` links on, and multiply every path by its h. Lengths are in half waves."""
+    """Advance the phases of the `changed` links, and multiply every path by its fading coefficient.
+
+    `moved` and `length` are in half wavelengths.
+    """
     along, across = np.zeros(_LANES), np.zeros(_LANES)
     real, imag = np.empty(_LANES), np.empty(_LANES)
     covered, fading = phases.covered, phases.fading
     for link in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
         row, first = rows[link], links.path_start[link]
         if changed[link]:
+            # Add the vehicle's move to the distances along and across each cluster.
             for rank in range(draws.paths[row]):
                 cos, sin = links.arrival[0, first + rank], links.arrival[1, first + rank]
                 cluster = draws.cluster[row, rank]
                 covered[row, 0, cluster] += moved[link, 0] * cos + moved[link, 1] * sin
                 covered[row, 1, cluster] += moved[link, 1] * cos - moved[link, 0] * sin
                 along[rank], across[rank] = covered[row, 0, cluster], covered[row, 1, cluster]
+            # Sum each cluster's rays, and mix in the direct ray by its Rician share.
             in_sight = int(draws.direct_cluster[row] >= 0)
             _sum_rays(rays[0, in_sight], rays[1, in_sight], along, across, real, imag)
             for rank in range(draws.paths[row]):
@@ -164,6 +177,7 @@ def _fade(
 def _sum_rays(
     cos: Floats, sin: Floats, along: Floats, across: Floats, real: Floats, imag: Floats
 ) -> None:
+    """Write each cluster's fading coefficient h, the sum of its 20 rays, into `real` and `imag`."""
     scale = math.sqrt(2 / len(cos))
     for lane in range(len(real)):
         real[lane], imag[lane] = 0.0, 0.0

@@ -1,4 +1,4 @@
-"""Random fields over the plane: unit normal at each point, and correlated as exp(−distance).
+"""Gaussian random fields by the sum-of-sinusoids method, correlated as exp(−distance).
 
 A field is a sum of plane waves, √(2/M) Σ_m sin(k_m · x + ξ_m), so it can be read anywhere without a
 stored map. Its autocorrelation is the Fourier transform of the density of the k_m, and exp(−r)
@@ -19,10 +19,10 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def draw_waves(rng: np.random.Generator) -> Floats:
-    """A field, shape (3, WAVES): k along x, k along y and ξ, all in half turns.
+    """Draw the plane waves of one field, in shape (3, WAVES): k along x, k along y, and ξ.
 
-    Sizes and directions are spread evenly over their distributions, so that a single field, and
-    not only the average of many, has the right autocorrelation.
+    All are in half turns. Sizes and directions are spread evenly over their distributions, so that
+    a single field, and not only the average of many, has the right autocorrelation.
     """
     rank = rng.permutation(WAVES)
     size = np.sqrt((WAVES / (rank + 0.5)) ** 2 - 1) / math.pi
@@ -32,6 +32,7 @@ def draw_waves(rng: np.random.Generator) -> Floats:
 
 @vector_kernel
 def field_at(waves: Floats, x: float, y: float) -> float:
+    """Return the value of a random field at the point (x, y)."""
     total = 0.0
     for wave in range(WAVES):
         total += sin_pi(waves[0, wave] * x + waves[1, wave] * y + waves[2, wave])
@@ -55,7 +56,7 @@ def fields_at(waves: Floats, x: float, y: float, values: Floats, scratch: Floats
 
 @vector_kernel
 def _butterflies(given: Floats, out: Floats) -> None:
-    """One of the `_DOUBLINGS` equal passes of the fast Walsh–Hadamard transform."""
+    """Run one of the `_DOUBLINGS` equal passes of the fast Walsh–Hadamard transform."""
     for pair in range(WAVES // 2):
         first, second = given[pair], given[pair + WAVES // 2]
         out[2 * pair] = first + second
@@ -64,13 +65,13 @@ def _butterflies(given: Floats, out: Floats) -> None:
 
 @kernel
 def to_uniform(normal: float) -> float:
-    """The normal distribution function."""
+    """Map a unit normal value to a uniform one, by the normal distribution function."""
     return 0.5 * math.erfc(-normal / math.sqrt(2))
 
 
 @kernel
 def uniform_field(waves: Floats, places: Floats) -> Floats:
-    """The field at each of `places` (n, 2), made uniform on (0, 1)."""
+    """Return a field's value at each of `places` (n, 2), mapped to be uniform on (0, 1)."""
     values = np.empty(len(places))
     for index in range(len(places)):
         values[index] = to_uniform(field_at(waves, places[index, 0], places[index, 1]))

@@ -12,31 +12,32 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import CrabWarning, InfeasiblePlanError, InputError, TooLargeError
-from crabpgm.radio.beam import Beam as Beam
-from crabpgm.radio.beam import Configuration as Configuration
+from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.settings import elements_for
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 OFF = -1
-"""The beam number of an unused slot."""
+"""The beam number of an RF chain that emits nothing."""
 
 ANGLE_SLACK_DEG = 1e-9
 MAX_DIRECTIONS = 36_000
 
 
 def angle_between_deg(first: Floats | float, second: Floats | float) -> Floats:
-    """The size of the wrapped difference, from 0 to 180."""
+    """Return the absolute difference of two angles, wrapped to between 0° and 180°."""
     return np.asarray(np.abs((np.subtract(first, second) + 180.0) % 360.0 - 180.0), np.float64)
 
 
 class Codebook:
-    """The beams that a network's gNBs can form, by number.
+    """A network's codebook: every beam that its gNBs can form, each with a number.
 
-    A beam's number is `(tilt × widths + width) × directions + direction`, where each is a position:
-    in `elevations_deg` (falling; in the plane, 0° alone), `widths_deg` and `directions_deg`.
+    A beam's number is `(tilt × widths + width) × directions + direction`, where each is an index:
+    into `elevations_deg` (falling; in the plane, 0° alone), `widths_deg` and `directions_deg`.
 
-    Inside the package a plan is a *choice*: beam numbers of shape (gNBs, slots), padded with `OFF`.
+    Inside the package a plan is a *beam assignment*: an array of beam numbers, of shape
+    (gNBs, `rf_chains`), padded with `OFF`. `rf_chains` is the most beams that a gNB can emit at
+    once, given both `max_beams` and its antenna elements.
     """
 
     def __init__(self, network: Network) -> None:
@@ -54,7 +55,7 @@ class Codebook:
         self.widths_deg = np.unique(np.array(radio.beamwidths_deg, np.float64))
         self.elements = np.array([elements_for(width) for width in self.widths_deg], np.int64)
         self.element_budget = radio.gnb_array**2
-        self.slots = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
+        self.rf_chains = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
         offered = np.array(radio.elevations_deg if radio.spatial else [0.0], np.float64)
         self.elevations_deg = np.unique(offered)[::-1] + 0.0
         self.per_tilt = self.directions * len(self.widths_deg)
@@ -66,6 +67,7 @@ class Codebook:
             self.panels_deg[gnb, : len(azimuths)] = azimuths
 
     def beam(self, number: int) -> Beam:
+        """Return the beam that has this number."""
         tilt, rest = divmod(number, self.per_tilt)
         width, direction = divmod(rest, self.directions)
         return Beam(
@@ -75,59 +77,68 @@ class Codebook:
         )
 
     def split(self, numbers: Ints) -> tuple[Ints, Ints, Ints]:
-        """The tilt, the width and the direction of each beam. `OFF` gives those of beam 0."""
+        """Return the tilt, width and direction indices of beam numbers. `OFF` counts as beam 0."""
         tilt, rest = np.divmod(np.maximum(numbers, 0), self.per_tilt)
         return tilt, *np.divmod(rest, self.directions)
 
     def nearest_tilt(self, elevation_deg: Floats) -> Ints:
+        """Return the index in `elevations_deg` of the tilt nearest to each elevation."""
         between = (self.elevations_deg[1:] + self.elevations_deg[:-1]) / 2
         return np.searchsorted(-between, -elevation_deg).astype(np.int64)
 
     def tilted(self, numbers: Ints, tilt: Ints | int) -> Ints:
-        """The same beams at another tilt. `OFF` stays so."""
+        """Return the numbers of the same beams at another tilt index. `OFF` stays `OFF`."""
         return np.where(numbers == OFF, OFF, numbers % self.per_tilt + tilt * self.per_tilt)
 
     def configuration(self, row: Ints) -> Configuration:
-        """The beams in rising order of direction."""
+        """Return the beams of one gNB's row of an assignment, in rising order of direction."""
         return tuple(sorted(self.beam(number) for number in row.tolist() if number != OFF))
 
-    def ordered(self, choice: Ints) -> Ints:
-        """With each gNB's beams in the order of its `configuration`, which settles ties."""
-        direction = np.where(choice == OFF, self.directions, choice % self.directions)
-        return np.take_along_axis(choice, np.argsort(direction, axis=-1), axis=-1)
+    def ordered(self, assignment: Ints) -> Ints:
+        """Return the assignment with each gNB's beams sorted by direction, as plans list them.
 
-    def silence(self) -> Ints:
-        """The choice in which no gNB emits."""
-        return np.full((len(self._network.gnb_ids), self.slots), OFF, np.int64)
+        The order matters because the first of two equally strong beams serves a zone.
+        """
+        direction = np.where(assignment == OFF, self.directions, assignment % self.directions)
+        return np.take_along_axis(assignment, np.argsort(direction, axis=-1), axis=-1)
 
-    def decode(self, choice: Ints) -> dict[str, Configuration]:
-        return dict(zip(self._network.gnb_ids, map(self.configuration, choice), strict=True))
+    def empty_assignment(self) -> Ints:
+        """Return the beam assignment in which no gNB emits."""
+        return np.full((len(self._network.gnb_ids), self.rf_chains), OFF, np.int64)
+
+    def decode(self, assignment: Ints) -> dict[str, Configuration]:
+        """Convert a beam assignment to each gNB's beams, by gNB id."""
+        return dict(zip(self._network.gnb_ids, map(self.configuration, assignment), strict=True))
 
     def encode(self, beams: Mapping[str, Iterable[Sequence[float]]]) -> Ints:
-        """The choice for these beams. Raises `InfeasiblePlanError` naming the gNB and the rule."""
+        """Convert beams by gNB id to a beam assignment, checking that they are feasible.
+
+        Raises:
+            InfeasiblePlanError: names the gNB and the rule that it breaks.
+        """
         position = {name: gnb for gnb, name in enumerate(self._network.gnb_ids)}
-        choice = self.silence()
+        assignment = self.empty_assignment()
         for name, given in beams.items():
             if name not in position:
                 raise InfeasiblePlanError(
-                    f"gNB {name!r} is not in the network{_hint(name, position)}"
+                    f"gNB {name!r} is not in the network{_unknown_gnb_hint(name, position)}"
                 )
-            configuration = _read_beams(name, given)
+            configuration = _parse_beams(name, given)
             if not self._network.radio.spatial:
-                configuration = _levelled(configuration)
-            if fault := self.fault(position[name], configuration):
-                raise InfeasiblePlanError(f"gNB {name!r}: {fault}")
-            choice[position[name], : len(configuration)] = list(map(self.number, configuration))
-        return choice
+                configuration = _without_tilt(configuration)
+            if violation := self.violation(position[name], configuration):
+                raise InfeasiblePlanError(f"gNB {name!r}: {violation}")
+            assignment[position[name], : len(configuration)] = list(map(self.number, configuration))
+        return assignment
 
-    def fault(self, gnb: int, configuration: Configuration) -> str | None:
-        """The first feasibility rule that a configuration breaks, in words."""
+    def violation(self, gnb: int, configuration: Configuration) -> str | None:
+        """Describe the first feasibility rule that a gNB's beams break, or return None."""
         radio = self._network.radio
         if len(configuration) > radio.max_beams:
             return f"has {len(configuration)} beams, and max_beams is {radio.max_beams}"
         for beam in configuration:
-            if fault := self._beam_fault(gnb, beam):
-                return fault
+            if violation := self._beam_violation(gnb, beam):
+                return violation
         used = sum(elements_for(beam.width_deg) ** 2 for beam in configuration)
         if used > self.element_budget:
             return (
@@ -144,13 +155,14 @@ class Codebook:
                 )
         return None
 
-    def faced(self, gnb: int, direction_deg: Floats | float) -> Bools:
-        """Whether the gNB can point there: always, or with fixed panels, in front of one."""
+    def can_point_at(self, gnb: int, direction_deg: Floats | float) -> Bools:
+        """Return whether a gNB can steer to each azimuth: with fixed panels, one must face it."""
         panels = self.panels_deg[gnb][~np.isnan(self.panels_deg[gnb])]
         apart = angle_between_deg(np.expand_dims(direction_deg, -1), panels)
         return np.asarray((apart < 90 - ANGLE_SLACK_DEG).any(axis=-1) | (len(panels) == 0))
 
-    def _beam_fault(self, gnb: int, beam: Beam) -> str | None:
+    def _beam_violation(self, gnb: int, beam: Beam) -> str | None:
+        """Describe why a gNB cannot form one beam, or return None if it can."""
         if not np.abs(self.widths_deg - beam.width_deg).min() <= ANGLE_SLACK_DEG:
             widths = ", ".join(f"{width:g}" for width in self.widths_deg)
             return f"width {beam.width_deg:g}° is not in the codebook (beamwidths_deg: {widths})"
@@ -167,12 +179,12 @@ class Codebook:
                 f"elevation {beam.elevation_deg:g}° is not in the codebook "
                 f"(elevations_deg: {tilts})"
             )
-        if self.panels_deg.size and not self.faced(gnb, beam.direction_deg):
+        if self.panels_deg.size and not self.can_point_at(gnb, beam.direction_deg):
             return f"none of its panels faces the beam at {beam.direction_deg:g}°"
         return None
 
     def number(self, beam: Beam) -> int:
-        """The number of the nearest beam in the codebook."""
+        """Return the number of the codebook's beam that is nearest to this one."""
         width = int(np.abs(self.widths_deg - beam.width_deg).argmin())
         turn = beam.direction_deg % 360
         direction = 0 if turn > 360 - 1e-6 else round(turn / self.step_deg) % self.directions
@@ -180,8 +192,8 @@ class Codebook:
         return tilt * self.per_tilt + width * self.directions + direction
 
 
-def _hint(name: object, ids: Iterable[str]) -> str:
-    """The end of the message about an unknown gNB."""
+def _unknown_gnb_hint(name: object, ids: Iterable[str]) -> str:
+    """Return the suggestion that ends the error message about an unknown gNB id."""
     by_text = {str(known).casefold(): known for known in ids}
     found = difflib.get_close_matches(str(name).strip().casefold()[:200], by_text, 1)
     if found:
@@ -189,8 +201,11 @@ def _hint(name: object, ids: Iterable[str]) -> str:
     return "" if isinstance(name, str) else "; beams go by id, as in network.gnb_ids"
 
 
-def _levelled(configuration: Configuration) -> Configuration:
-    """Format 1 ignored a beam's `elevation_deg`, so in the plane it is no fault."""
+def _without_tilt(configuration: Configuration) -> Configuration:
+    """Return the beams with no tilt, for a planar network, and warn if any had one.
+
+    Plan format 1 ignored a beam's `elevation_deg`, so a tilt in the plane is not an error.
+    """
     if not any(beam.elevation_deg for beam in configuration):
         return configuration
     message = 'the beams\' tilt is ignored, since radio.geometry is "planar" and not "3d"'
@@ -198,8 +213,12 @@ def _levelled(configuration: Configuration) -> Configuration:
     return tuple(Beam(*beam) for beam in configuration)
 
 
-def _read_beams(gnb: str, given: Any) -> Configuration:
-    """Beams, pairs, triples that end in an elevation, or objects as in a plan file."""
+def _parse_beams(gnb: str, given: Any) -> Configuration:
+    """Convert what a user gave for one gNB to `Beam`s, or raise `InputError`.
+
+    Each item may be a `Beam`, a pair, a triple that ends in an elevation, or an object as in a plan
+    file.
+    """
 
     def read(beam: Any) -> Beam:
         if isinstance(beam, str | bytes | set | frozenset):
