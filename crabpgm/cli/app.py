@@ -26,6 +26,7 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions
 
 
 def _show_version(asked: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if asked:
         say(f"crabpgm {__version__}")
         raise typer.Exit
@@ -38,7 +39,14 @@ def _program(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Plan mmWave beams, and solve pairwise Markov random fields, by belief propagation."""
+    """Coordinate the beams of mmWave gNBs, and run inference on Markov random fields.
+
+    For radio networks: import sites, vehicles and buildings, plan the beams (solve), score a plan
+    (evaluate), and compare methods over moving traffic (simulate, sweep).
+
+    For graphical models: compute marginals, log Z and the most probable state, exactly or with
+    bounds (infer).
+    """
 
 
 for _module in pkgutil.iter_modules(commands.__path__):
@@ -54,7 +62,7 @@ def main() -> None:
     _route_messages()
     # A planner named as module:function may be in the working folder. Last, so it hides nothing.
     sys.path.append(os.curdir)
-    # Unwinding, rather than dying on the spot, removes half-written drafts.
+    # Unwinding, rather than dying on the spot, removes half-written temporary files.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
     try:
         try:
@@ -73,11 +81,14 @@ def main() -> None:
 
 
 def _fail(message: str) -> NoReturn:
+    """Print an error on standard error, and exit with the status for bad input."""
     tell(f"error: {message}")
     sys.exit(BAD_INPUT)
 
 
-class _Teller(logging.Handler):
+class _StderrHandler(logging.Handler):
+    """Prints each log record as a plain line on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage())
 
@@ -89,7 +100,7 @@ def _route_messages() -> None:
     log = logging.getLogger("crabpgm")
     log.setLevel(logging.INFO)
     log.propagate = False
-    log.handlers = [_Teller()]
+    log.handlers = [_StderrHandler()]
     said: set[str] = set()
 
     def show(message: Warning | str, *_where: object, **_more: object) -> None:

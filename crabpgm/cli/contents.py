@@ -5,7 +5,7 @@ from crabpgm.radio.network import Network
 
 
 def contents(network: Network) -> str:
-    """For example: 58 gNBs, 1,181 vehicles in 403 zones, 2,309 buildings."""
+    """Summarise a network, as in "58 gNBs, 1,181 vehicles in 403 zones, 2,309 buildings"."""
     vehicles = counted(int(network.vehicles.sum()), "vehicle")
     if (network.vehicles != 1).any():
         vehicles += f" in {counted(len(network.zone_ids), 'zone')}"

@@ -13,24 +13,27 @@ from crabpgm.support.progress import Stage, stages
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-_PATIENCE_S, _REFRESH_S = 1.5, 0.1
-_MOST_ROWS = 3
+_DELAY_S, _REFRESH_S = 1.5, 0.1
+_MAX_ROWS = 3
 
 
-class _Status:
-    """The open stages, a row each, or with none a pulsing bar. They show after a silence."""
+class _ProgressDisplay:
+    """Draws a progress bar for each open stage, once a command has run for a moment.
+
+    With no stage open, it draws one pulsing bar.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._bars: Progress | None = None
-        self._due_s = time.monotonic() + _PATIENCE_S
+        self._due_s = time.monotonic() + _DELAY_S
 
     @contextlib.contextmanager
     def shown(self) -> Iterator[None]:
-        """For the length of a command, if standard error is a terminal."""
+        """Keep the bars up to date for the length of the context, if stderr is a terminal."""
         done = threading.Event()
         if sys.stderr.isatty():
-            threading.Thread(target=self._keep_up, args=[done], daemon=True).start()
+            threading.Thread(target=self._refresh_until, args=[done], daemon=True).start()
         try:
             yield
         finally:
@@ -39,14 +42,15 @@ class _Status:
 
     @contextlib.contextmanager
     def hidden(self) -> Iterator[None]:
-        """While other text is printed."""
+        """Erase the bars for the length of the context, so that other text can be printed."""
         with self._lock:
             if self._bars is not None:
                 self._bars.stop()
                 self._bars, self._due_s = None, time.monotonic() + 5 * _REFRESH_S
             yield
 
-    def _keep_up(self, done: threading.Event) -> None:
+    def _refresh_until(self, done: threading.Event) -> None:
+        """Redraw the bars several times a second, until the event `done` is set."""
         began_s = time.monotonic()
         while not done.wait(_REFRESH_S):
             with self._lock:
@@ -54,9 +58,10 @@ class _Status:
                     self._draw(time.monotonic() - began_s)
 
     def _draw(self, elapsed_s: float) -> None:
+        """Draw the outermost open stages, with the elapsed time beside the first."""
         if self._bars is None:
             self._bars = _new_bars()
-        rows = stages()[:_MOST_ROWS] or [Stage("working", None)]
+        rows = stages()[:_MAX_ROWS] or [Stage("working", None)]
         for task, each in itertools.zip_longest(self._bars.tasks, rows):
             task.visible = each is not None
             if each is not None:
@@ -68,6 +73,7 @@ class _Status:
 
 
 def _new_bars() -> "Progress":
+    """Return an empty set of progress bars on standard error, which vanish when stopped."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
@@ -82,9 +88,9 @@ def _new_bars() -> "Progress":
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    for _ in range(_MOST_ROWS):
+    for _ in range(_MAX_ROWS):
         bars.add_task("", clock="")
     return bars
 
 
-status = _Status()
+status = _ProgressDisplay()

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from crabpgm.errors import OutputError
-from crabpgm.support.drafts import draft_folder
+from crabpgm.support.temporary import temporary_folder
 from crabpgm.support.writing import PathLike, check_outputs
 
 
@@ -45,7 +45,7 @@ def _draft_in(
         if folder.exists() and not folder.is_dir():
             raise OutputError(f"{path}: is a file; name a folder")
         folder.mkdir(parents=True, exist_ok=True)
-        with draft_folder(folder) as draft:
+        with temporary_folder(folder) as draft:
             check_outputs(_earlier(folder, names), inputs)
             yield draft
     except OutputError as error:

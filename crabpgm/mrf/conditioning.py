@@ -8,7 +8,7 @@ import numpy as np
 from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 from crabpgm.support.memory import require_memory
 
 

@@ -15,7 +15,7 @@ from crabpgm.mrf.model.checks import describe
 from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.users_code import blaming
+from crabpgm.support.user_errors import wrap_user_errors
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -
         limit_s = query.budget.left_s if query.budget.is_limit else None
         context = MethodContext(query.task, dict(query.evidence or {}), limit_s, seed)
         if isinstance(given, str):
-            with blaming("method", given):
+            with wrap_user_errors("method", given):
                 reply = pkgutil.resolve_name(given)(query.mrf, context)
         else:
             reply = given(query.mrf, context)

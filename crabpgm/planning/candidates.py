@@ -12,7 +12,7 @@ from crabpgm.planning.walk import place, random_bits, walk
 from crabpgm.radio.codebook import OFF
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 _MOVES_PER_SLOT = 25
 _DRAWS_PER_CANDIDATE = 2

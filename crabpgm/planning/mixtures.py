@@ -7,7 +7,7 @@ from crabpgm.planning.incremental.view import View, adopt, open_view
 from crabpgm.planning.walk import apart_deg, feasible
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 
 @lean_kernel

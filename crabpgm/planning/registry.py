@@ -16,7 +16,7 @@ from crabpgm.planning.options import HorizonOptions
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Context, Method, Planner
 from crabpgm.radio.network import Network
-from crabpgm.support.users_code import blaming
+from crabpgm.support.user_errors import wrap_user_errors
 
 MethodLike = str | Planner | Plan | Method
 
@@ -113,7 +113,7 @@ def _from_reference(reference: str) -> Method:
         ".py"
     ):
         raise InputError(f"method {reference!r}: name a planner as package.module:function")
-    with blaming("planner", reference):
+    with wrap_user_errors("planner", reference):
         found: Any = importlib.import_module(module)
     for attribute in path.split("."):
         if not hasattr(found, attribute):
@@ -131,5 +131,5 @@ def _from_reference(reference: str) -> Method:
 
 def _call_users_planner(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
     """Call an imported planner, reporting any exception as an error in the user's code."""
-    with blaming("planner", reference):
+    with wrap_user_errors("planner", reference):
         return function(*arguments, **options)

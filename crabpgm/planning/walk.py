@@ -15,7 +15,7 @@ from crabpgm.planning.incremental.view import View, keep_beam, try_beam
 from crabpgm.planning.incremental.view_memory import AIMS
 from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_helper, lean_inline
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
 
 # Cumulative shares of the kinds of move. The rest aim a beam at a zone.
 _SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45

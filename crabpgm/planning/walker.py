@@ -9,7 +9,7 @@ from crabpgm.planning.incremental.state import State, make_state, move_to
 from crabpgm.planning.incremental.view import View, adopt, commit, make_view, open_view
 from crabpgm.planning.walk import walk
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 _LINKS_PER_PIECE = 30_000
 """A longer sweep goes in pieces, between which it can be stopped."""

@@ -26,8 +26,8 @@ import numpy as np
 
 from crabpgm.radio.codebook import OFF, Codebook
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import inline, lean_inline
-from crabpgm.support.simd.float32 import Lanes, magnitude, nearest
+from crabpgm.support.jit.decorators import inline, lean_inline
+from crabpgm.support.jit.float32x16 import Lanes, magnitude, nearest
 
 BACK_LOBE = 1e-3
 """The factor on the power gain in directions behind the array."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import inline, kernel, lean_helper
+from crabpgm.support.jit.decorators import inline, kernel, lean_helper
 from crabpgm.support.memory import require_memory
 from crabpgm.support.threads import in_parallel
 

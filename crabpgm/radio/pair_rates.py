@@ -16,7 +16,7 @@ from crabpgm.radio.rates import CQI_EFFICIENCY, CQI_SINR, spectral_efficiency
 from crabpgm.radio.reception import TIE_RATIO, UNSERVED, accumulate_powers, associate
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import inline, kernel
+from crabpgm.support.jit.decorators import inline, kernel
 from crabpgm.support.threads import in_parallel
 
 _VALUES_PER_BATCH = 2**19

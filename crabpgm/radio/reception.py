@@ -28,7 +28,7 @@ from crabpgm.radio.antenna import (
 )
 from crabpgm.radio.links import Links
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import inline, kernel
+from crabpgm.support.jit.decorators import inline, kernel
 
 UNSERVED = -1
 TIE_RATIO = 1 + 1e-11

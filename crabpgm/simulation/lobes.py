@@ -5,7 +5,7 @@ import numpy as np
 from crabpgm.radio.antenna import in_main_lobe
 from crabpgm.radio.links import Links
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import kernel
+from crabpgm.support.jit.decorators import kernel
 
 
 @kernel

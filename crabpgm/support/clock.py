@@ -1,34 +1,42 @@
-"""A clock for time limits. It stands still while kernels are compiled or loaded."""
+"""The clock for time limits and reported times. It stops while kernels are compiled or loaded."""
 
 import threading
 import time
-from typing import Any
-
-from numba.core import event
 
 
-class _Clock(event.Listener):  # type: ignore[misc]
+class OutOfTimeError(Exception):
+    """Unwinds an anytime algorithm when its time limit is reached. Users never see it."""
+
+
+class _PausableClock:
+    """A monotonic clock that stands still for as long as any thread has paused it."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._waiting, self._stopped_at_s, self._lost_s = 0, 0.0, 0.0
+        self._open_pauses = 0
+        self._paused_at_s = 0.0
+        self._total_paused_s = 0.0
 
     def now_s(self) -> float:
+        """Return the seconds since an arbitrary start, not counting the pauses."""
         with self._lock:
-            return (self._stopped_at_s if self._waiting else time.perf_counter()) - self._lost_s
+            wall_s = self._paused_at_s if self._open_pauses else time.perf_counter()
+            return wall_s - self._total_paused_s
 
-    def on_start(self, happening: Any) -> None:
+    def pause(self) -> None:
+        """Stop the clock until the matching call of `resume`. Pauses may nest and overlap."""
         with self._lock:
-            if not self._waiting:
-                self._stopped_at_s = time.perf_counter()
-            self._waiting += 1
+            if not self._open_pauses:
+                self._paused_at_s = time.perf_counter()
+            self._open_pauses += 1
 
-    def on_end(self, happening: Any) -> None:
+    def resume(self) -> None:
+        """End one pause. The clock runs again when no pause is left."""
         with self._lock:
-            if self._waiting == 1:
-                self._lost_s += time.perf_counter() - self._stopped_at_s
-            self._waiting = max(self._waiting - 1, 0)
+            if self._open_pauses == 1:
+                self._total_paused_s += time.perf_counter() - self._paused_at_s
+            self._open_pauses = max(self._open_pauses - 1, 0)
 
 
-_clock = _Clock()
-event.register("numba:compiler_lock", _clock)
-now_s = _clock.now_s
+_clock = _PausableClock()
+now_s, pause, resume = _clock.now_s, _clock.pause, _clock.resume

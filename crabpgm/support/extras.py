@@ -1,4 +1,4 @@
-"""Imports a library that only an extra installs."""
+"""Imports an optional dependency, with a clear message if it is missing."""
 
 import importlib
 from types import ModuleType
@@ -7,7 +7,10 @@ from crabpgm.errors import InputError
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """The module, or an `InputError` that says what to install for `purpose`."""
+    """Import and return `module`, or raise an `InputError` that says which `extra` to install.
+
+    `purpose` begins the message, as in "reading Parquet".
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -3,17 +3,21 @@
 import sys
 
 from crabpgm.errors import TooLargeError
+from crabpgm.support.quotas import memory_budget_bytes
 
 _ALWAYS_FITS_BYTES = 64e6
-_USABLE = 0.8
+_USABLE_FRACTION = 0.8
 
 
 def require_memory(needed_bytes: float, what: str, advice: str) -> None:
-    """Raise `TooLargeError` unless `needed_bytes` are free. `advice` says what to lower."""
+    """Raise `TooLargeError` unless `needed_bytes` of memory are free.
+
+    In the message, `what` names the work, and `advice` says what the user can lower.
+    """
     if needed_bytes <= _ALWAYS_FITS_BYTES:
         return
     free = available_bytes()
-    if needed_bytes > _USABLE * free:
+    if needed_bytes > _USABLE_FRACTION * free:
         needed_gb = min(needed_bytes, 1e300) / 1e9
         raise TooLargeError(
             f"{what} would need about {needed_gb:.3g} GB of memory, "
@@ -22,20 +26,19 @@ def require_memory(needed_bytes: float, what: str, advice: str) -> None:
 
 
 def how_many_fit(bytes_each: float, wanted: int) -> int:
-    """How many copies of some working memory to make: `wanted`, or fewer, but at least one."""
+    """Return how many workspaces of `bytes_each` fit in free memory, from 1 up to `wanted`."""
     if bytes_each * wanted <= _ALWAYS_FITS_BYTES:
         return wanted
-    return max(1, min(wanted, int(_USABLE * available_bytes() / bytes_each)))
+    return max(1, min(wanted, int(_USABLE_FRACTION * available_bytes() / bytes_each)))
 
 
 def available_bytes() -> int:
-    """Free memory, within what is left to the process, and to its container or its batch job."""
-    import proclimits
+    """Return the free memory, within the limits on this process and its container or batch job."""
     import psutil
 
     limits = [int(psutil.virtual_memory().available)]
-    if (budget := proclimits.get_memory_budget()) is not None:
-        limits.append(budget.available)
+    if (budget := memory_budget_bytes()) is not None:
+        limits.append(budget)
     if sys.platform != "win32":
         import resource
 

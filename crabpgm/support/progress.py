@@ -1,6 +1,6 @@
-"""Says what long work is under way, for whoever cares to show it.
+"""Records which long operations are under way and how far they are, for a progress display.
 
-Work only counts. A display reads `stages()` at its own pace, so counting costs next to nothing.
+The work only updates counters. A display polls `stages()`, so reporting costs next to nothing.
 """
 
 import contextlib
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 @dataclass(eq=False)
 class Stage:
+    """One operation under way, with the units of work done out of `total`, if that is known."""
+
     label: str
     total: float | None
     done: float = 0.0
@@ -20,7 +22,10 @@ _open: list[Stage] = []
 
 @contextlib.contextmanager
 def stage(label: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Yields `advance(amount=1, label=None, total=None)`, for any thread. Stages may nest."""
+    """Register an operation for the length of the context. Stages may nest.
+
+    Yields `advance(amount=1, label=None, total=None)`, which reports progress from any thread.
+    """
     current = Stage(label, total)
 
     def advance(amount: float = 1, label: str | None = None, total: float | None = None) -> None:
@@ -35,5 +40,5 @@ def stage(label: str, total: float | None = None) -> Iterator[Callable[..., None
 
 
 def stages() -> list[Stage]:
-    """Those under way, outermost first."""
+    """Return the operations that are under way, outermost first."""
     return list(_open)

@@ -15,7 +15,7 @@ from typing import BinaryIO, cast
 from crabpgm.errors import CrabWarning, InputError, TooLargeError
 from crabpgm.support.writing import PathLike
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -30,15 +30,15 @@ _NOT_TEXT = {
     b"PAR1": "a Parquet file; export it as CSV",
 }
 _BZIP2 = re.compile(rb"BZh[1-9]1AY&SY")
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 """From the stand-in for a byte that could not be decoded to the character that Windows shows."""
 _LONGEST_LINE = 2**20
-_BLOCK = 2**18
-_SAMPLE = 2**22
+_BLOCK_CHARACTERS = 2**18
+_SAMPLE_BYTES = 2**22
 _LATIN_PAGES = ("cp1250", "cp1252", "cp1254", "cp1257", "cp850", "iso8859-2")
 _OTHER_PAGES = (
     *(f"cp{page}" for page in (1251, 1253, 1255, 1256, 866, 874, 932, 949)),
@@ -53,7 +53,10 @@ _WESTERN_ODDS = 0.55
 
 @contextlib.contextmanager
 def open_input(path: PathLike) -> Iterator[BinaryIO]:
-    """The file's bytes, unpacked if it is gzip or bzip2. A fault in reading is an `InputError`."""
+    """Open a file for binary reading, decompressing it if it is gzip or bzip2.
+
+    Any failure to read it becomes an `InputError`.
+    """
     if "\0" in os.fspath(path):
         raise InputError(f"{path!r} is not a file name")
     try:
@@ -77,8 +80,8 @@ def open_input(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes show, if they show one."""
-    for mark, encoding in _MARKS:
+    """Return the encoding that a byte order mark or UTF-16's zero bytes show in `head`, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if len(head) >= 2 and head[:2].count(0) == 1:
@@ -87,24 +90,25 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def peek(stream: BinaryIO) -> bytes:
-    """The first bytes of a stream from `open_input`, which are left to be read."""
+    """Return up to 1,024 bytes from the start of an `open_input` stream, without consuming them."""
     return cast(io.BufferedReader, stream).peek(1024)[:1024]
 
 
 def first_bytes(path: PathLike) -> bytes:
+    """Return up to 1,024 bytes from the start of a file, after decompression."""
     with open_input(path) as stream:
         return peek(stream)
 
 
 def declared_encoding(path: PathLike) -> str | None:
-    """The encoding that an XML file names at its start."""
-    declared = _DECLARED.match(first_bytes(path))
+    """Return the encoding that an XML file's declaration names, if it names one."""
+    declared = _XML_ENCODING.match(first_bytes(path))
     # A declaration that could be read byte by byte is not in UTF-16, whatever it says.
     return declared[1].decode() if declared and b"16" not in declared[1] else None
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """A whole file, unpacked if it is compressed."""
+    """Return a whole file after decompression, refusing one of more than `max_bytes`."""
     too_large = TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
     with open_input(path) as stream:
         if os.path.getsize(path) > max_bytes:
@@ -116,43 +120,48 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
 
 
 def read_text(path: PathLike, max_bytes: int, encoding: str | None = None) -> str:
-    """A whole text file. `encoding` applies where none is marked."""
+    """Return a whole file as text. `encoding` applies unless it has a byte order mark."""
     data = read_bytes(path, max_bytes)
-    encoding = _encoding(path, data[:1024], encoding)
-    with _decoding(path, encoding):
-        return _mender(path)(data.decode(encoding, "surrogateescape")).lstrip("\ufeff")
+    encoding = _choose_encoding(path, data[:1024], encoding)
+    with _wrap_decoding_errors(path, encoding):
+        return _fallback_decoder(path)(data.decode(encoding, "surrogateescape")).lstrip("\ufeff")
 
 
 def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
-    """A text file line by line, with its line ends. `encoding` applies where none is marked."""
-    mend = _mender(path)
+    """Yield a file's lines, with their ends. `encoding` applies unless it has a byte order mark."""
+    decode_rest = _fallback_decoder(path)
     with _open_text(path, encoding) as stream:
         while line := stream.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise TooLargeError(f"{path}: a line is longer than the limit of 1 MB")
-            yield line if line.isascii() else mend(line).lstrip("\ufeff")
+            yield line if line.isascii() else decode_rest(line).lstrip("\ufeff")
 
 
 def read_blocks(path: PathLike, encoding: str | None = None) -> Iterator[str]:
-    """A text file in pieces of bounded size. `encoding` applies where none is marked."""
-    mend = _mender(path)
+    """Yield a file's text in bounded blocks. `encoding` applies unless it has a byte order mark."""
+    decode_rest = _fallback_decoder(path)
     with _open_text(path, encoding) as stream:
-        while block := stream.read(_BLOCK):
-            yield mend(block)
+        while block := stream.read(_BLOCK_CHARACTERS):
+            yield decode_rest(block)
 
 
 @contextlib.contextmanager
 def _open_text(path: PathLike, encoding: str | None) -> Iterator[io.TextIOWrapper]:
+    """Open a file as text, in which bytes that cannot be decoded become surrogate characters."""
     with open_input(path) as stream:
-        encoding = _encoding(path, peek(stream), encoding)
+        encoding = _choose_encoding(path, peek(stream), encoding)
         with (
-            _decoding(path, encoding),
+            _wrap_decoding_errors(path, encoding),
             io.TextIOWrapper(stream, encoding, "surrogateescape", newline="") as text,
         ):
             yield text
 
 
-def _encoding(path: PathLike, head: bytes, declared: str | None) -> str:
+def _choose_encoding(path: PathLike, head: bytes, declared: str | None) -> str:
+    """Return a file's encoding: by its byte order mark, else `declared`, else a guess, else UTF-8.
+
+    `head` is the start of the file. A known binary format is refused, with advice.
+    """
     for signature, kind in _NOT_TEXT.items():
         if head.startswith(signature):
             raise InputError(f"{path}: not a text file: it is {kind}")
@@ -163,16 +172,16 @@ def _encoding(path: PathLike, head: bytes, declared: str | None) -> str:
             raise InputError(
                 f"{path}: {str(declared)[:40]!r} is not a known encoding; name one such as cp1251"
             ) from None
-    return marked_encoding(head) or declared or _code_page(path) or "utf-8"
+    return marked_encoding(head) or declared or _guess_code_page(path) or "utf-8"
 
 
-def _code_page(path: PathLike) -> str | None:
-    """The code page that the start of a file is in, if it is neither UTF-8 nor Windows-1252."""
+def _guess_code_page(path: PathLike) -> str | None:
+    """Guess a file's legacy code page from its start. Return None for UTF-8 or Windows-1252."""
     if not os.path.isfile(path):
         return None
     with open_input(path) as stream:
         try:
-            sample = stream.read(_SAMPLE)
+            sample = stream.read(_SAMPLE_BYTES)
         except (EOFError, zlib.error):
             return None  # The reader says so when it gets there, and keeps what came before.
     text = "" if sample.isascii() else codecs.utf_8_decode(sample, "surrogateescape", False)[0]
@@ -196,6 +205,7 @@ def _code_page(path: PathLike) -> str | None:
 
 
 def _warn_of_guess(path: PathLike, encoding: str) -> None:
+    """Warn that a file's encoding was guessed."""
     warnings.warn(
         f"{path}: not UTF-8, so read as {encoding}; if names come out wrong, save it as UTF-8, "
         "or name its encoding",
@@ -205,18 +215,22 @@ def _warn_of_guess(path: PathLike, encoding: str) -> None:
 
 
 @contextlib.contextmanager
-def _decoding(path: PathLike, encoding: str) -> Iterator[None]:
+def _wrap_decoding_errors(path: PathLike, encoding: str) -> Iterator[None]:
+    """Turn a failure to decode the file into an `InputError`."""
     try:
         yield
     except (UnicodeError, LookupError):
         raise InputError(f"{path}: not readable as {encoding} text; save it as UTF-8") from None
 
 
-def _mender(path: PathLike) -> Callable[[str], str]:
-    """Reads the bytes that were not UTF-8 as Windows-1252. That is a guess, so it warns, once."""
+def _fallback_decoder(path: PathLike) -> Callable[[str], str]:
+    """Return a function that decodes, as Windows-1252, the bytes left undecoded in a text.
+
+    That encoding is a guess, so the function warns the first time that it changes anything.
+    """
     warned = False
 
-    def mend(text: str) -> str:
+    def decode_rest(text: str) -> str:
         nonlocal warned
         if text.isascii() or not _UNDECODED.search(text):
             return text
@@ -225,4 +239,4 @@ def _mender(path: PathLike) -> Callable[[str], str]:
             _warn_of_guess(path, "Windows-1252")
         return text.translate(_WINDOWS_1252)
 
-    return mend
+    return decode_rest

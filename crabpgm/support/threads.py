@@ -5,7 +5,6 @@ fork and when the caller is itself threaded, and they cost no compile time.
 """
 
 import functools
-import math
 import os
 import sys
 import threading
@@ -13,12 +12,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-_here = threading.local()
+from crabpgm.support.quotas import cpu_quota
+
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
-    """The cores this process may use, or `NUMBA_NUM_THREADS` where that is set."""
-    if getattr(_here, "is_part", False):
+    """Return how many threads to use: `NUMBA_NUM_THREADS`, or else the cores that we may use.
+
+    Inside the work of `in_parallel` it is 1, so that parallel loops do not nest.
+    """
+    if getattr(_this_thread, "is_part", False):
         return 1
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     if asked.isdecimal() and int(asked) > 0:
@@ -29,11 +33,8 @@ def thread_count() -> int:
 
 @functools.cache
 def _quota(process_id: int) -> int:
-    """The cores' worth of time that a container or a batch job allows, rounded up."""
-    import proclimits
-
-    limit = proclimits.get_cpu_limit()
-    return sys.maxsize if limit is None else max(1, math.ceil(limit))
+    """Return the cores that this process's CPU quota allows. It is read once for each process."""
+    return cpu_quota() or sys.maxsize
 
 
 def in_parallel(
@@ -53,9 +54,9 @@ def in_parallel(
         work(0, 1, *arguments)
         return
     pool = _pool(os.getpid())
-    others = [pool.submit(_as_part, work, part, parts, *arguments) for part in range(1, parts)]
+    others = [pool.submit(_run_part, work, part, parts, *arguments) for part in range(1, parts)]
     try:
-        _as_part(work, 0, parts, *arguments)
+        _run_part(work, 0, parts, *arguments)
         for other in others:
             other.result()
     except BaseException:
@@ -64,15 +65,16 @@ def in_parallel(
         raise
 
 
-def _as_part(work: Callable[..., object], *arguments: Any) -> None:
-    _here.is_part = True
+def _run_part(work: Callable[..., object], *arguments: Any) -> None:
+    """Call `work` with this thread marked as one part of a parallel loop."""
+    _this_thread.is_part = True
     try:
         work(*arguments)
     finally:
-        _here.is_part = False
+        _this_thread.is_part = False
 
 
 @functools.cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One pool per process: a forked child does not inherit its parent's threads."""
+    """Return this process's thread pool. A forked child does not inherit its parent's threads."""
     return ThreadPoolExecutor(max(thread_count(), os.cpu_count() or 1), "crabpgm")

@@ -1,4 +1,4 @@
-"""Writes outputs whole or not at all."""
+"""Writes output files atomically: each is either complete or left as it was."""
 
 import contextlib
 import gzip
@@ -9,28 +9,28 @@ from pathlib import Path
 from typing import BinaryIO
 
 from crabpgm.errors import OutputError
-from crabpgm.support.drafts import draft_beside
+from crabpgm.support.temporary import temporary_file_beside
 
 PathLike = str | os.PathLike[str]
 
 
 @contextlib.contextmanager
 def atomic_output(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that replaces `path` only once it is complete and on disk."""
+    """Open a binary stream whose content replaces `path` only once it is complete and on disk."""
     try:
         if _is_stream(Path(path)):
             with open(path, "wb") as stream:
                 yield stream
             return
         target = Path(os.path.realpath(path))
-        with draft_beside(target) as draft:
-            with open(draft, "wb") as stream:
+        with temporary_file_beside(target) as temporary:
+            with open(temporary, "wb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
     except OutputError:
         raise
     except OSError as error:
@@ -43,7 +43,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_pieces(path: PathLike, pieces: Iterable[str]) -> None:
-    """`write_text` for text that is made as it is written."""
+    """Write the concatenation of `pieces` as `write_text` does, one piece at a time."""
     with atomic_output(path) as stream, contextlib.ExitStack() as stack:
         write: Callable[[bytes], int] = stream.write
         if os.fspath(path).lower().endswith(".gz"):
@@ -54,12 +54,12 @@ def write_pieces(path: PathLike, pieces: Iterable[str]) -> None:
 
 
 def suffix_of(path: PathLike) -> str:
-    """The suffix that names a file's format: in lower case, and before any `.gz`."""
+    """Return the suffix that names a file's format: in lower case, and before any `.gz`."""
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Before long work: refuse an output that is unwritable, named twice, or one of the inputs."""
+    """Refuse, before long work, an output that is unwritable, named twice, or also an input."""
     sources = [Path(source) for source in inputs if source is not None and os.path.exists(source)]
     taken: set[Path] = set()
     for output in outputs:
@@ -79,22 +79,24 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
 
 
 def _check_file(output: PathLike, target: Path, sources: list[Path]) -> None:
+    """Raise unless `target`, the resolved `output`, is writable and is none of the `sources`."""
     if target.is_dir():
         raise OutputError(f"{output}: is a folder; name a file")
     if target.exists() and any(target.samefile(source) for source in sources):
         raise OutputError(f"{output}: is an input of this command; choose another output")
     if target.exists() and not os.access(target, os.W_OK):
         raise OutputError(f"{output}: cannot write: the file is read-only")
-    with draft_beside(target):
+    with temporary_file_beside(target):
         pass
 
 
 def _is_stream(path: Path) -> bool:
-    """Devices and pipes are written in place: renaming over one would destroy it."""
+    """Return whether `path` is a device or a pipe, which renaming a file over would destroy."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
 def _cannot_write(path: PathLike, error: OSError) -> OutputError:
+    """Translate the system's error on writing `path` into a message for the user."""
     if isinstance(error, FileNotFoundError):
         return OutputError(f"{path}: cannot write: the folder {Path(path).parent} does not exist")
     return OutputError(f"{path}: cannot write: {(error.strerror or str(error)).lower()}")

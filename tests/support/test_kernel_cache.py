@@ -2,14 +2,16 @@
 
 import importlib
 import os
+import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numba
 import pytest
 
-from crabpgm.support.compiled import lean_helper
-from crabpgm.support.constant_fields import FoldingCompiler
+from crabpgm.support.jit.constant_fields import FoldingCompiler
+from crabpgm.support.jit.decorators import lean_helper
 
 FILES = {
     "kc_constants": """
@@ -22,21 +24,21 @@ class Pair(NamedTuple):
     other: int
 """,
     "kc_far": """
-from crabpgm.support.compiled import inline
+from crabpgm.support.jit.decorators import inline
 @inline
 def far(x):
     return x + 0
 """,
     "kc_near": """
 import kc_far
-from crabpgm.support.compiled import inline
+from crabpgm.support.jit.decorators import inline
 from kc_constants import SCALE, TABLE
 @inline
 def near(x):
     return SCALE * kc_far.far(x) + TABLE[1]
 """,
     "kc_top": """
-from crabpgm.support.compiled import kernel
+from crabpgm.support.jit.decorators import kernel
 @kernel
 def top(pair):
     return near(pair.first)
@@ -111,3 +113,29 @@ def test_a_branch_that_a_constant_field_rules_out_is_not_compiled():
     )
     assert (common(PlainPair(True, 2.0)), rare.signatures) == (2.0, [])
     assert (common(Pair(False, 2.0)), common(Pair(True, 2.0))) == (-2.0, 2.0)
+
+
+@pytest.mark.parametrize("decorator", ["kernel", "vector_kernel", "lean_kernel"])
+def test_a_second_process_loads_from_disk_and_compiles_nothing(tmp_path, decorator):
+    (tmp_path / "cached.py").write_text(f"""
+import numpy as np
+from crabpgm.support.jit import decorators, events
+from crabpgm.support.jit.float32x16 import lane_sum, load
+@decorators.{decorator}
+def total(table):
+    return lane_sum(load(table, 0, 0) * 2)
+compilations = []
+with events.on_compile(lambda: compilations.append(1)):
+    print(total(np.ones((1, 16), np.float32)), bool(compilations))
+""")
+    command = [sys.executable, tmp_path / "cached.py"]
+    outputs = [subprocess.check_output(command, text=True).split() for _ in range(2)]
+    assert outputs == [["32.0", "True"], ["32.0", "False"]]
+
+
+def test_disabling_the_jit_gives_one_line(cli):
+    network = Path(__file__).parents[2] / "examples" / "network.json"
+    done = cli("solve", network, env={"NUMBA_DISABLE_JIT": "1"})
+    assert done.returncode == 2
+    assert done.stderr.count("\n") == 1
+    assert "unset NUMBA_DISABLE_JIT" in done.stderr

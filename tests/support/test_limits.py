@@ -1,12 +1,15 @@
 """The memory and the cores that a container or a batch job leaves us."""
 
 import os
+import sys
+from types import SimpleNamespace
 
 import proclimits
 import pytest
 
 from crabpgm import TooLargeError
 from crabpgm.support import memory, threads
+from crabpgm.support.quotas import cpu_quota, memory_budget_bytes
 
 
 def test_what_a_job_already_uses_is_not_free(monkeypatch):
@@ -26,3 +29,22 @@ def test_a_cpu_quota_caps_the_threads(monkeypatch, request, quota, cores):
     threads._quota.cache_clear()
     request.addfinalizer(threads._quota.cache_clear)
     assert threads.thread_count() == cores
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        None,
+        SimpleNamespace(),
+        SimpleNamespace(get_cpu_limit=lambda: 1 / 0, get_memory_budget=lambda: 1 / 0),
+        SimpleNamespace(get_cpu_limit=lambda: "2", get_memory_budget=lambda: 2**30),
+        SimpleNamespace(
+            get_cpu_limit=lambda: -1, get_memory_budget=lambda: SimpleNamespace(available=-1)
+        ),
+    ],
+    ids=["does not import", "renamed", "raises", "other types", "-1 for no limit"],
+)
+def test_a_changed_proclimits_only_loses_the_quotas(monkeypatch, changed):
+    monkeypatch.setitem(sys.modules, "proclimits", changed)
+    assert (cpu_quota(), memory_budget_bytes()) == (None, None)
+    assert memory.available_bytes() > 0

@@ -6,7 +6,7 @@ from crabpgm.mrf.exact import tiles
 from crabpgm.mrf.exact.buckets import Buckets
 from crabpgm.mrf.exact.vector_ops import at, log_from_one
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
 _LEAST_BELIEF, _LEAST_LOG_MESSAGE = 1e-30, -30.0
 

@@ -11,7 +11,7 @@ from crabpgm.mrf.model.checks import as_floats, describe
 from crabpgm.mrf.model.flat import Edge, FlatModel
 from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 Significance = Mapping[Any, float] | ArrayLike
 

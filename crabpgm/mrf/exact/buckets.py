@@ -12,7 +12,7 @@ import numpy as np
 
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
 TILE = 512
 """About how many entries, along a message's last variables, are made at once."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from crabpgm.mrf.exact.buckets import CACHE_LINE, Buckets
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 
 class MessageLayout(NamedTuple):

@@ -9,7 +9,7 @@ from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import now_s
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 # A unit of min-fill's work takes about as long as this many entries take to eliminate both ways.
 _ENTRIES_PER_WORK = 5.0

@@ -22,7 +22,7 @@ from crabpgm.mrf.exact import vector_ops
 from crabpgm.mrf.exact.buckets import TILE, Buckets
 from crabpgm.mrf.exact.vector_ops import at, fill, multiply, scatter
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
 FORWARD, BACKWARD, BACKWARD_TO_REPARAMETERISATION = range(3)
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import inline, lean_helper
-from crabpgm.support.simd.float64 import (
+from crabpgm.support.jit.decorators import inline, lean_helper
+from crabpgm.support.jit.float64x4 import (
     first_lane,
     larger,
     load,

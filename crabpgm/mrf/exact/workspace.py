@@ -12,7 +12,7 @@ from crabpgm.mrf.exact.tiles import RECORD, TableStore
 from crabpgm.mrf.exact.vector_ops import at
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 from crabpgm.support.threads import in_parallel, thread_count
 
 WorkCallback = Callable[[float], None]

@@ -15,7 +15,7 @@ from crabpgm.mrf.conditioning import NoPossibleStateError, propagate_zeros
 from crabpgm.mrf.search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps, best_states
 from crabpgm.mrf.search.wiring import Wiring, wire
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 _FIRST_FAILURES, _GROWTH = 30.0, 1.3
 _SEARCHING, _FOUND, _NONE = range(3)

@@ -19,7 +19,7 @@ from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps
 from crabpgm.mrf.search.wiring import Wiring, wire
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
 _MAX_PRODUCT_PASSES, _PASSES_AT_ONCE = 30, 10
 _STALLED = 1e-3

@@ -14,7 +14,7 @@ import numpy as np
 
 from crabpgm.mrf.search.wiring import Wiring
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
 NOISE, _APART = 2**15, 2**12 + 3
 DRAW, EJECT, HOP = range(3)

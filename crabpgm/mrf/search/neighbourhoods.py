@@ -21,7 +21,7 @@ from crabpgm.mrf.search.gibbs import start_chain
 from crabpgm.mrf.search.incumbent import CALL_WORK, Incumbent, Steps, best_states
 from crabpgm.mrf.search.wiring import Wiring, wire
 from crabpgm.support.arrays import Bools, Floats, Ints
-from crabpgm.support.compiled import lean_kernel
+from crabpgm.support.jit.decorators import lean_kernel
 
 _LEAST_ENTRIES, _ENTRIES_PER_VARIABLE, _LEVELS = 3e5, 100, 6
 _FAILURES_PER_LEVEL = 12

@@ -16,7 +16,7 @@ from crabpgm.planning.mixtures import draw_mixtures
 from crabpgm.planning.walk import walk
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
 
 
 class Knowledge(NamedTuple):

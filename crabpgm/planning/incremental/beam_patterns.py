@@ -22,8 +22,8 @@ from crabpgm.planning.incremental.link_tables import (
 )
 from crabpgm.radio.antenna import BACK_LOBE
 from crabpgm.support.arrays import Singles
-from crabpgm.support.compiled import lean_helper, lean_inline
-from crabpgm.support.simd.float32 import (
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
+from crabpgm.support.jit.float32x16 import (
     LANES,
     Lanes,
     lane_numbers,

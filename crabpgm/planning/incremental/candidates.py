@@ -10,8 +10,8 @@ from crabpgm.planning.incremental.state import State
 from crabpgm.planning.incremental.view import View, mark_changes
 from crabpgm.planning.incremental.view_memory import KNOWN
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_inline
-from crabpgm.support.simd.float32 import LANES, bits, load, lowest_bit, magnitude
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
+from crabpgm.support.jit.float32x16 import LANES, bits, load, lowest_bit, magnitude
 
 
 class CandidateTables(NamedTuple):

@@ -18,8 +18,8 @@ from crabpgm.planning.incremental.link_tables import (
 )
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_inline
-from crabpgm.support.simd.float32 import LANES, splat, store, where
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
+from crabpgm.support.jit.float32x16 import LANES, splat, store, where
 
 # The rows of an *emission*: the power of all the beams, that of the strongest beam whose main lobe
 # holds the zone, and that beam's slot. With several paths, `SIGNAL` is what association compares,

@@ -37,8 +37,8 @@ from crabpgm.planning.incremental.state import (
     worth,
 )
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
-from crabpgm.support.simd.float32 import lowest_bit
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.float32x16 import lowest_bit
 
 _LEVELS = 128
 """A zone's outcome is `tally × _LEVELS + level`, or 0 if it is not served."""

@@ -12,9 +12,9 @@ from crabpgm.radio.links import Links, group_starts, unit_vectors
 from crabpgm.radio.rates import CQI_SINR, spectral_efficiency
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import kernel
+from crabpgm.support.jit.decorators import kernel
+from crabpgm.support.jit.float32x16 import LANES
 from crabpgm.support.memory import require_memory
-from crabpgm.support.simd.float32 import LANES
 from crabpgm.support.threads import in_parallel
 
 # Rows of `LinkTables.rays` and `.paths`: a gain, and the cosine and sine of the departure. In three

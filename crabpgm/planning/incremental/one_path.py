@@ -41,8 +41,8 @@ from crabpgm.planning.incremental.view_memory import (
     slot_row,
 )
 from crabpgm.radio.codebook import OFF
-from crabpgm.support.compiled import lean_inline
-from crabpgm.support.simd.float32 import LANES, load, splat, store, where
+from crabpgm.support.jit.decorators import lean_inline
+from crabpgm.support.jit.float32x16 import LANES, load, splat, store, where
 
 
 @lean_inline

@@ -9,9 +9,9 @@ from crabpgm.radio.links import Links
 from crabpgm.radio.reception import apply_receive_array
 from crabpgm.radio.settings import RadioSettings
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import kernel
+from crabpgm.support.jit.decorators import kernel
+from crabpgm.support.jit.float32x16 import LANES
 from crabpgm.support.memory import require_memory
-from crabpgm.support.simd.float32 import LANES
 from crabpgm.support.threads import in_parallel
 
 LOUDEST_SNR = 1e24

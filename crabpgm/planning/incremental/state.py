@@ -39,8 +39,8 @@ from crabpgm.planning.incremental.link_tables import (
 )
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_inline, lean_kernel
-from crabpgm.support.simd.float32 import (
+from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
+from crabpgm.support.jit.float32x16 import (
     LANES,
     Mask,
     bits,

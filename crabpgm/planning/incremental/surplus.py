@@ -20,7 +20,7 @@ from crabpgm.planning.incremental.view_memory import (
     View,
     know,
 )
-from crabpgm.support.compiled import lean_helper, lean_inline
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
 
 
 @lean_helper

@@ -50,8 +50,8 @@ from crabpgm.planning.incremental.view_memory import View as View
 from crabpgm.planning.incremental.view_memory import make_view as make_view
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_inline
-from crabpgm.support.simd.float32 import LANES, bits, load, lowest_bit, store
+from crabpgm.support.jit.decorators import lean_helper, lean_inline
+from crabpgm.support.jit.float32x16 import LANES, bits, load, lowest_bit, store
 
 
 @lean_helper

@@ -8,8 +8,8 @@ from crabpgm.planning.incremental.link_tables import LOG_RATES, RATES, SERVED, L
 from crabpgm.planning.incremental.state import State, make_scratch, most_links, worth
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.compiled import lean_inline
-from crabpgm.support.simd.float32 import Lanes, bits, load, lowest_bit, store
+from crabpgm.support.jit.decorators import lean_inline
+from crabpgm.support.jit.float32x16 import Lanes, bits, load, lowest_bit, store
 
 # The rows of `View.zones`, which has a column for each zone in view. It begins with the three rows
 # of `LinkTables.rays`.

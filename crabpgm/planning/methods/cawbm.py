@@ -26,9 +26,9 @@ from crabpgm.planning.tilting import tilt_at_vehicles
 from crabpgm.planning.walk import place
 from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
-from crabpgm.support.compiled import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
+from crabpgm.support.jit.float32x16 import LANES, bits, lowest_bit, store
 from crabpgm.support.memory import require_memory
-from crabpgm.support.simd.float32 import LANES, bits, lowest_bit, store
 
 _RELAXATION = 0.1
 """The factor by which the SNR that counts as coverage falls from pass to pass."""

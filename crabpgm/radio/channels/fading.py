@@ -31,7 +31,7 @@ from crabpgm.radio.channels.umi import (
 from crabpgm.radio.links import Links, unit_vectors
 from crabpgm.radio.network import DEFAULT_ZONE_Z_M, Network
 from crabpgm.support.arrays import Bools, Complexes, Floats, Ints
-from crabpgm.support.compiled import kernel
+from crabpgm.support.jit.decorators import kernel
 from crabpgm.support.threads import in_parallel
 
 REDRAW_M = 0.5

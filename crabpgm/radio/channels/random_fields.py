@@ -11,7 +11,7 @@ import numpy as np
 
 from crabpgm.radio.antenna import sin_pi
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import kernel, vector_kernel
+from crabpgm.support.jit.decorators import kernel, vector_kernel
 
 _DOUBLINGS = 7
 WAVES = 2**_DOUBLINGS

@@ -30,7 +30,7 @@ from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.links import Links, group_starts
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Complexes, Floats, Ints
-from crabpgm.support.compiled import inline, kernel
+from crabpgm.support.jit.decorators import inline, kernel
 from crabpgm.support.memory import require_memory
 from crabpgm.support.threads import in_parallel
 

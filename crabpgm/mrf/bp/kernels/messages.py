@@ -17,8 +17,8 @@ from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import lean_inline
-from crabpgm.support.simd.float64 import (
+from crabpgm.support.jit.decorators import lean_inline
+from crabpgm.support.jit.float64x4 import (
     WIDTH,
     first_lane,
     larger,

@@ -9,8 +9,8 @@ from crabpgm.mrf.bp.kernels.messages import FRESH, UNDERFLOW_RISK, LogState, fil
 from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
-from crabpgm.support.simd.float64 import WIDTH, Quad, load, load_some, load_spaced, splat, store
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.float64x4 import WIDTH, Quad, load, load_some, load_spaced, splat, store
 
 
 @lean_kernel

@@ -18,7 +18,7 @@ from crabpgm.mrf.bp.kernels.messages import (
 )
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 _ROUNDING = 1e-13
 _LARGEST_EXPONENT = 700.0

@@ -12,8 +12,8 @@ from crabpgm.mrf.bp.kernels.truncated_pass import pass_truncated
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import lean_inline
-from crabpgm.support.simd.float64 import (
+from crabpgm.support.jit.decorators import lean_inline
+from crabpgm.support.jit.float64x4 import (
     WIDTH,
     Quad,
     larger,

@@ -9,8 +9,8 @@ from numpy import uint64
 
 from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
-from crabpgm.support.compiled import lean_inline
-from crabpgm.support.simd.float64 import WIDTH, larger, load, maxima, splat, store, sums
+from crabpgm.support.jit.decorators import lean_inline
+from crabpgm.support.jit.float64x4 import WIDTH, larger, load, maxima, splat, store, sums
 
 
 @lean_inline

@@ -11,7 +11,7 @@ from numpy import uint64
 
 from crabpgm.mrf.model.flat import FlatModel
 from crabpgm.support.arrays import Ints
-from crabpgm.support.compiled import lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 
 class Wiring(NamedTuple):

@@ -19,11 +19,14 @@ import numpy as np
 from numba.core import caching, dispatcher
 from numba.core.types.containers import BaseTuple
 
-_FOREIGN = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy"}
+_LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy"}
 
 
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """One index file for each digest and signature, so an outdated one is never even read."""
+    """The disk cache of one kernel.
+
+    It has one index file for each digest and signature, so an outdated one is never even read.
+    """
 
     def __init__(self, kernel: Any) -> None:
         super().__init__(kernel.py_func)
@@ -33,36 +36,44 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
     @functools.cached_property
     def _prefix(self) -> str:
-        """Found at the first call, when every name that the kernel uses is defined."""
+        """The start of the names of this kernel's cache files, which holds its digest.
+
+        It is computed at the first call, when every name that the kernel uses is defined.
+        """
         return f"{self._stem}-{_digest(self._kernel)}-"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        self._turn_to(signature)
+        """Return the cached machine code for these argument types, or None if there is none."""
+        self._select_index_file(signature)
         return super().load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        self._turn_to(signature)
+        """Write newly compiled machine code to disk, and delete that of older source code."""
+        self._select_index_file(signature)
         # A full disk only costs the next run its compiling.
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
             if not self._py_func.__closure__:  # The kernels of one factory share a name.
                 self._remove_outdated()
 
-    def _turn_to(self, signature: Any) -> None:
+    def _select_index_file(self, signature: Any) -> None:
+        """Point the cache at the index file for these argument types."""
         name = f"{self._prefix}{_digest(signature)}.{self._python}"
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, None)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Return the key within an index file: the CPU model and features that the code needs."""
         return codegen.magic_tuple()
 
     def _remove_outdated(self) -> None:
+        """Delete this kernel's cache files that were written under another digest."""
         for path in Path(self.cache_path).glob(f"{glob.escape(self._stem)}-*.{self._python}.*"):
             if not path.name.startswith(self._prefix):
                 path.unlink(missing_ok=True)
 
 
 def _digest(value: object) -> str:
-    """Changes whenever the value, or anything that it calls or reads, changes."""
+    """Return a hash of `value` that also covers all the code and constants that it uses."""
     digest, seen, parts = hashlib.sha256(), set(), list(_describe(value))
     for part in parts:  # Grows on the way.
         if isinstance(part, str):
@@ -74,7 +85,10 @@ def _digest(value: object) -> str:
 
 
 def _describe(value: Any) -> Iterator[str | FunctionType]:
-    """Text, and the functions of ours that it names, which are described in their turn."""
+    """Yield the text that identifies `value` in a digest, and the functions that it refers to.
+
+    The caller describes those functions in their turn, once each.
+    """
     if isinstance(value, dispatcher.Dispatcher):
         yield from _describe((value.py_func.__qualname__, value.targetoptions))
         yield value.py_func
@@ -108,7 +122,8 @@ def _describe(value: Any) -> Iterator[str | FunctionType]:
 
 @functools.cache
 def _describe_function(function: FunctionType) -> list[str | FunctionType]:
-    names = sorted(_names(function.__code__))
+    """Return the text that identifies a function's code and globals, then the functions it uses."""
+    names = sorted(_referenced_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
     used += [cell.cell_contents for cell in function.__closure__ or ()]
     for value in used:  # Grows on the way, by what is read from our modules.
@@ -121,16 +136,19 @@ def _describe_function(function: FunctionType) -> list[str | FunctionType]:
 
 
 def _is_ours(module: str) -> bool:
-    return module.partition(".")[0] not in _FOREIGN
+    """Return whether a module is outside the standard library and numba's own dependencies."""
+    return module.partition(".")[0] not in _LIBRARIES
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
+def _referenced_names(code: CodeType) -> set[str]:
+    """Return the global and attribute names that a code object, or one nested in it, uses."""
+    inner = [_referenced_names(each) for each in code.co_consts if isinstance(each, CodeType)]
     return set(code.co_names).union(*inner)
 
 
 @functools.cache
 def _file_digest(path: str) -> str:
+    """Return the SHA-256 of a file's bytes, or an empty string if it cannot be read."""
     try:
         return hashlib.sha256(Path(path).read_bytes()).hexdigest()
     except OSError:

@@ -8,8 +8,11 @@ from crabpgm.errors import CrabError, InputError
 
 
 @contextlib.contextmanager
-def blaming(role: str, reference: str) -> Iterator[None]:
-    """Turns a failure into one line, which says where in the user's own package it arose."""
+def wrap_user_errors(role: str, reference: str) -> Iterator[None]:
+    """Turn an exception in a user's code into a one-line `InputError` with its file and line.
+
+    `role` says what the code is, such as "planner", and `reference` is its `module:function`.
+    """
     try:
         yield
     except (CrabError, MemoryError):

@@ -1,1 +1,0 @@
-"""Short vectors as single values, for use inside kernels."""
