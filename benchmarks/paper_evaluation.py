@@ -11,15 +11,15 @@ import copy
 from pathlib import Path
 
 import crabpgm
+from crabpgm.experiments.cluster import DaskExecutor
+from crabpgm.experiments.estimates import choose_pairs, compare, estimates
+from crabpgm.experiments.grid import build_grid, repeat_for_draws
+from crabpgm.experiments.sweep import run_serially, sweep
 from crabpgm.formats.sweep import RunFiles, shown
 from crabpgm.plots.connectivity import data_against_degree
 from crabpgm.plots.saving import save_figure
 from crabpgm.plots.tradeoff import data_against_coverage
-from crabpgm.simulation.cluster import OnDask
-from crabpgm.simulation.estimates import choose_pairs, compare, estimates
-from crabpgm.simulation.grid import lay_grid, on_each_draw
 from crabpgm.simulation.settings import parse_settings
-from crabpgm.simulation.sweep import serially, sweep
 from crabpgm.simulation.trace import Trace
 
 COLUMNS = {
@@ -63,8 +63,10 @@ class Study:
         base = parse_settings(
             named, options=options, duration_s=stretch * bench.duration, **settings
         )
-        self.runs = on_each_draw(lay_grid(base, [0], **axes or {}), [None] * len(bench.traces))
-        executor = OnDask(workers=bench.workers) if bench.workers else serially
+        self.runs = repeat_for_draws(
+            build_grid(base, [0], **axes or {}), [None] * len(bench.traces)
+        )
+        executor = DaskExecutor(workers=bench.workers) if bench.workers else run_serially
         store = RunFiles(bench.output / "runs")
         self.outcomes = sweep(bench.network, bench.traces, self.runs, store, executor)
         self.means = estimates(self.runs, self.outcomes)

@@ -46,7 +46,7 @@ _EXPORTS = {
     "radio.network": ["Network"],
     "radio.rates": ["Metrics"],
     "raytracing.importers": ["with_deepmimo_paths", "with_sionna_paths"],
-    "simulation.city": ["generate_city", "generate_traffic"],
+    "simulation.city.generator": ["generate_city", "generate_traffic"],
     "simulation.results": ["Simulation"],
     "simulation.simulator": ["simulate"],
 }
@@ -135,7 +135,7 @@ if TYPE_CHECKING:
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
     from crabpgm.raytracing.importers import with_deepmimo_paths, with_sionna_paths
-    from crabpgm.simulation.city import generate_city, generate_traffic
+    from crabpgm.simulation.city.generator import generate_city, generate_traffic
     from crabpgm.simulation.results import Simulation
     from crabpgm.simulation.simulator import simulate
 else:

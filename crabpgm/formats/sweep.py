@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from crabpgm.errors import InputError, OutputError
+from crabpgm.experiments.estimates import Comparisons, Estimate, Estimates
+from crabpgm.experiments.grid import GridPoint, SweepRun
+from crabpgm.experiments.sweep import RunOutcome
 from crabpgm.formats.documents import read_json, write_json
 from crabpgm.formats.results import tidy
 from crabpgm.formats.tables.files import write_table
-from crabpgm.simulation.estimates import Comparisons, Estimate, Estimates
-from crabpgm.simulation.grid import Point, Run
-from crabpgm.simulation.outcome import Outcome
 from crabpgm.simulation.results import TIMINGS
-from crabpgm.simulation.settings import Settings
+from crabpgm.simulation.settings import SimulationSettings
 from crabpgm.version import __version__
 
 RUN_FORMAT = 1
@@ -28,7 +28,7 @@ _GAINS = {
     "mean_gnb_gain": "mean of a gNB, %",
     "gnbs_gaining_half": "gNBs gaining half, %",
 }
-_PLACE = Point._fields[:4]
+_PLACE = GridPoint._fields[:4]
 
 
 class RunFiles:
@@ -39,7 +39,7 @@ class RunFiles:
             raise OutputError(f"{folder}: is in the way: it must be a writable folder")
         self._folder = folder
 
-    def load(self, key: str) -> Outcome | None:
+    def load(self, key: str) -> RunOutcome | None:
         try:
             document: Any = read_json(self._folder / f"{key}.json")
         except InputError:
@@ -50,10 +50,10 @@ class RunFiles:
                 numbers = [v for v in metrics.values() if v is not None]
                 numbers += by_gnb if isinstance(by_gnb, list) else [by_gnb or 0]
                 if all(isinstance(value, int | float) for value in numbers):
-                    return Outcome(dict(metrics), by_gnb if isinstance(by_gnb, list) else None)
+                    return RunOutcome(dict(metrics), by_gnb if isinstance(by_gnb, list) else None)
         return None
 
-    def save(self, key: str, settings: Settings, outcome: Outcome) -> None:
+    def save(self, key: str, settings: SimulationSettings, outcome: RunOutcome) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         about = {"format": RUN_FORMAT, "version": __version__, "key": key}
         found = {"metrics": outcome.metrics, "gnb_data_gbit": outcome.by_gnb}
@@ -63,7 +63,10 @@ class RunFiles:
 
 
 def write_runs(
-    folder: Path, sources: Mapping[str, object], runs: Sequence[Run], outcomes: Sequence[Outcome]
+    folder: Path,
+    sources: Mapping[str, object],
+    runs: Sequence[SweepRun],
+    outcomes: Sequence[RunOutcome],
 ) -> None:
     """runs.csv has a row for each run, and sweep.json their settings, in the same order."""
     measured = dict.fromkeys(name for found in outcomes for name in found.metrics)
@@ -113,7 +116,7 @@ def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
     """The same for each pair. A graph is named only where a method has several."""
     graphs = Counter(method for method, _ in {(p.method, p.graph) for c in comparisons for p in c})
 
-    def name(point: Point) -> str:
+    def name(point: GridPoint) -> str:
         words = point.method, point.graph if graphs[point.method] > 1 else "", point.setting
         return " ".join(filter(None, words))
 
@@ -130,5 +133,5 @@ def shown(estimate: Estimate | None, form: str, scale: float = 1) -> str:
     return f"{scale * estimate.mean:{form}}{margin}"
 
 
-def _described(point: Point) -> tuple[str, str, str]:
+def _described(point: GridPoint) -> tuple[str, str, str]:
     return point.method, point.graph, point.setting

@@ -1,1 +1,1 @@
-"""Figures. They use matplotlib's objects and not pyplot, so they need no display."""
+"""Maps, charts and reports. They use matplotlib without pyplot, so they need no display."""

@@ -1,4 +1,4 @@
-"""What the charts of simulations and sweeps share: a blank figure, and each method's look."""
+"""Provides what the charts of simulations and sweeps share: blank axes, and each method's style."""
 
 import itertools
 import re
@@ -12,7 +12,9 @@ from crabpgm.errors import InputError
 from crabpgm.plots.saving import IMAGE_FORMATS
 
 
-class Look(NamedTuple):
+class LineStyle(NamedTuple):
+    """A line style holds the colour, dashes, marker and legend label of one method."""
+
     colour: str
     dashes: Any
     marker: str
@@ -20,41 +22,43 @@ class Look(NamedTuple):
 
     @property
     def line(self) -> dict[str, Any]:
+        """The style as keyword arguments for a matplotlib line."""
         return {"color": self.colour, "linestyle": self.dashes, "lw": 1.8, "label": self.label}
 
 
 # Okabe and Ito's colours, then Tol's, with dashes and markers that keep the methods apart in grey.
-_LOOKS = {
-    "crab": Look("#E69F00", "--", "s"),
-    "crab-plus": Look("#D55E00", "-", "*"),
-    "dbscan": Look("#0072B2", ":", "o"),
-    "cawbm": Look("#009E73", "-.", "D"),
+_STYLES = {
+    "crab": LineStyle("#E69F00", "--", "s"),
+    "crab-plus": LineStyle("#D55E00", "-", "*"),
+    "dbscan": LineStyle("#0072B2", ":", "o"),
+    "cawbm": LineStyle("#009E73", "-.", "D"),
 }
-_OTHER_LOOKS = (
-    Look("#CC79A7", (0, (5, 1)), "^"),
-    Look("#332288", (0, (3, 1, 1, 1, 1, 1)), "v"),
-    Look("#56B4E9", (0, (2, 1)), "P"),
-    Look("#000000", (0, (8, 2)), "X"),
-    Look("#999933", (0, (1, 2)), "<"),
-    Look("#882255", (0, (6, 1, 2, 1)), ">"),
+_SPARE_STYLES = (
+    LineStyle("#CC79A7", (0, (5, 1)), "^"),
+    LineStyle("#332288", (0, (3, 1, 1, 1, 1, 1)), "v"),
+    LineStyle("#56B4E9", (0, (2, 1)), "P"),
+    LineStyle("#000000", (0, (8, 2)), "X"),
+    LineStyle("#999933", (0, (1, 2)), "<"),
+    LineStyle("#882255", (0, (6, 1, 2, 1)), ">"),
 )
 
 
-def looks_of(methods: Iterable[str]) -> dict[str, Look]:
-    """The paper's methods always look the same. The others take their looks in turn."""
-    spare = itertools.cycle(_OTHER_LOOKS)
+def line_styles(methods: Iterable[str]) -> dict[str, LineStyle]:
+    """Return a style for each method: a fixed one for the paper's, and spare ones for the rest."""
+    spare = itertools.cycle(_SPARE_STYLES)
     return {
-        name: (_LOOKS.get(name) or next(spare))._replace(label=literal(name))
+        name: (_STYLES.get(name) or next(spare))._replace(label=escape_label(name))
         for name in dict.fromkeys(methods)
     }
 
 
-def literal(text: str) -> str:
-    """Text that matplotlib neither sets as a formula nor leaves out of a legend."""
+def escape_label(text: str) -> str:
+    """Escape a user's text so that matplotlib neither sets it as maths nor hides it in a legend."""
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def blank_chart(x_label: str, y_label: str, width_in: float = 4.8) -> tuple[Figure, Axes]:
+    """Return a new figure and its labelled axes, in the style of the report."""
     figure = Figure(figsize=(width_in, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -63,6 +67,7 @@ def blank_chart(x_label: str, y_label: str, width_in: float = 4.8) -> tuple[Figu
 
 
 def check_image_format(name: str) -> str:
+    """Return an image format's name in lower case, or raise `InputError` if it is not supported."""
     suffix = name.lower().lstrip(".")
     if suffix not in IMAGE_FORMATS:
         raise InputError(f"images are written as {', '.join(IMAGE_FORMATS)}, not {name!r}")
@@ -70,5 +75,5 @@ def check_image_format(name: str) -> str:
 
 
 def image_names(stems: Iterable[str]) -> str:
-    """The files of these figures in any format, as `output_folder` takes them."""
+    """Return a regular expression that matches the files of the named figures in any format."""
     return rf"figures/({'|'.join(map(re.escape, stems))})\.({'|'.join(IMAGE_FORMATS)})"

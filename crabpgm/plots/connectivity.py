@@ -1,4 +1,4 @@
-"""The two figures of a sweep: what a denser interaction graph gives, and what it costs."""
+"""Draws how the density of the interaction graph affects data and iterations in a sweep."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,10 +7,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
+from crabpgm.experiments.estimates import Estimate, Estimates
+from crabpgm.experiments.grid import GridPoint
+from crabpgm.plots.charts import blank_chart, escape_label, image_names, line_styles
 from crabpgm.plots.saving import save_figure
-from crabpgm.simulation.estimates import Estimate, Estimates
-from crabpgm.simulation.grid import Point
 
 _STEMS = ("data-against-degree", "iterations-against-threshold")
 _THRESHOLDS = {"overlap": "Coverage overlap threshold", "distance_m": "Distance threshold (m)"}
@@ -21,7 +21,7 @@ FIGURE_NAMES = image_names(_STEMS)
 
 
 def write_connectivity(estimates: Estimates, folder: Path, images: str) -> None:
-    """Writes neither figure if no method of the sweep has a graph."""
+    """Save both connectivity figures in a folder, unless no method of the sweep uses a graph."""
     if any(point.criteria for point in estimates):
         (folder / "figures").mkdir(exist_ok=True)
         figures = data_against_degree(estimates), iterations_against_threshold(estimates)
@@ -30,16 +30,16 @@ def write_connectivity(estimates: Estimates, folder: Path, images: str) -> None:
 
 
 def data_against_degree(estimates: Estimates) -> Figure:
-    """A marker for each threshold. Methods that use no graph are level lines."""
+    """Plot data against the graph's mean degree. Methods without a graph are flat lines."""
     figure, axes = blank_chart("Mean degree of the interaction graph", "Data delivered (Gbit)", 7.5)
-    looks = looks_of(point.method for point in estimates)
-    curves: dict[Point, list[tuple[float, Estimate]]] = {}
+    styles = line_styles(point.method for point in estimates)
+    curves: dict[GridPoint, list[tuple[float, Estimate]]] = {}
     for point, found in estimates.items():
         if point.criteria:
             marker = found["mean_degree"].mean, found["data_gbit"]
             curves.setdefault(point._replace(overlap=None, distance_m=None), []).append(marker)
         else:
-            line: dict[str, Any] = looks[point.method].line | {"label": _label(point)}
+            line: dict[str, Any] = styles[point.method].line | {"label": _label(point)}
             axes.axhline(found["data_gbit"].mean, **line)
     _draw(axes, curves, estimates)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
@@ -47,15 +47,19 @@ def data_against_degree(estimates: Estimates) -> Figure:
 
 
 def iterations_against_threshold(estimates: Estimates) -> Figure:
-    """A panel for each kind of threshold. Where a graph has both, a curve for each of the other."""
+    """Plot iterations per plan against the graph's threshold, in a panel for each kind of
+    threshold.
+    """
     kinds = [kind for kind in _THRESHOLDS if any(getattr(p, kind) is not None for p in estimates)]
     figure = Figure(figsize=(4.8 * max(len(kinds), 1), 3.9), layout="constrained")
     panels = figure.subplots(1, max(len(kinds), 1), sharey=True, squeeze=False)[0]
     for kind, axes in zip(kinds or [""], panels, strict=True):
-        curves: dict[Point, list[tuple[float, Estimate]]] = {}
+        curves: dict[GridPoint, list[tuple[float, Estimate]]] = {}
         for point, found in estimates.items():
             if point.criteria and (threshold := getattr(point, kind, 0.0)) is not None:
-                curve = Point(**{name: v for name, v in point._asdict().items() if name != kind})
+                curve = GridPoint(
+                    **{name: v for name, v in point._asdict().items() if name != kind}
+                )
                 curves.setdefault(curve, []).append((threshold, found["iterations"]))
         _draw(axes, curves, estimates)
         axes.set(xlabel=_THRESHOLDS.get(kind, "No threshold"), axisbelow=True)
@@ -66,11 +70,12 @@ def iterations_against_threshold(estimates: Estimates) -> Figure:
 
 
 def _draw(
-    axes: Axes, curves: Mapping[Point, list[tuple[float, Estimate]]], estimates: Estimates
+    axes: Axes, curves: Mapping[GridPoint, list[tuple[float, Estimate]]], estimates: Estimates
 ) -> None:
+    """Draw each curve of (x, estimate) pairs with error bars, coloured by its graph criteria."""
     mixed = sorted({point.criteria or "" for point in estimates} - {"", *_COLOURS})
     colours = _COLOURS | dict(zip(mixed, _MIXED_COLOURS, strict=False))
-    looks = looks_of(point.method for point in estimates)
+    styles = line_styles(point.method for point in estimates)
     for curve, markers in curves.items():
         markers = sorted(markers, key=lambda marker: marker[0])
         axes.errorbar(
@@ -78,13 +83,14 @@ def _draw(
             [each.mean for _, each in markers],
             [each.margin for _, each in markers],
             color=colours[curve.criteria or ""],
-            marker=looks[curve.method].marker,
-            linestyle=looks[curve.method].dashes,
+            marker=styles[curve.method].marker,
+            linestyle=styles[curve.method].dashes,
             linewidth=1,
             capsize=2,
             label=_label(curve),
         )
 
 
-def _label(point: Point) -> str:
-    return literal(", ".join(filter(None, [point.method, point.graph, point.setting])))
+def _label(point: GridPoint) -> str:
+    """Return the legend label of a grid point: its method, graph and varied settings."""
+    return escape_label(", ".join(filter(None, [point.method, point.graph, point.setting])))

@@ -1,4 +1,4 @@
-"""The map to explore: one HTML file that needs no network."""
+"""Builds the interactive map of a plan, as one self-contained HTML page."""
 
 import base64
 import hashlib
@@ -20,6 +20,7 @@ _SHADES = 32
 
 
 def explorer_page(network: Network, plan: PlanLike) -> str:
+    """Return the HTML of the interactive map, with its script and data embedded."""
     folder = resources.files(__package__)
     page, drawing, controls = (
         (folder / f"explorer{part}").read_text("utf-8")
@@ -35,20 +36,23 @@ def explorer_page(network: Network, plan: PlanLike) -> str:
 
 
 def _data(network: Network, shown: Overlay) -> dict[str, Any]:
+    """Return the JSON data that the page draws: gNBs, beams, zones, buildings and legend."""
     from matplotlib import colormaps, colors
 
     report, filled = shown.zones, np.flatnonzero(network.vehicles)
     low, high = shown.rate_range_mbps
     shade = np.log(np.clip(report.rate_mbps, low, high) / low) / math.log(high / low)
-    position = np.full(report.assignment.size + 1, -1)  # The last entry is for no beam.
-    position[shown.slot] = np.arange(len(shown.slot))
+    beam_index = np.full(report.assignment.size + 1, -1)  # The last entry is for no beam.
+    beam_index[shown.position] = np.arange(len(shown.position))
     vehicles = np.bincount(report.status, network.vehicles, len(STATUSES))
 
     def places(xy: Floats) -> dict[str, Any]:
-        return dict(zip("xy", (xy - shown.middle).round(2).T.tolist(), strict=True))
+        """Return positions as x and y lists, in metres from the centre of the map."""
+        return dict(zip("xy", (xy - shown.centre).round(2).T.tolist(), strict=True))
 
     def steps(outline: Floats) -> Any:
-        centimetres = np.rint(100 * (outline - shown.middle)).astype(np.int64)
+        """Encode a building's outline compactly, as differences between corners in centimetres."""
+        centimetres = np.rint(100 * (outline - shown.centre)).astype(np.int64)
         return np.diff(centimetres, axis=0, prepend=0).ravel().tolist()
 
     angles = ["direction_deg", "width_deg"] + ["elevation_deg"] * (network.radio.geometry == "3d")
@@ -60,7 +64,11 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
         "beam_colour": BEAM_COLOUR,
         "building_colour": BUILDING_COLOUR,
         "palette": [colors.to_hex(c) for c in colormaps["viridis"](np.linspace(0, 1, _SHADES))],
-        "ticks": [_round(low), _round(math.sqrt(low * high)), f"{_round(high)} Mb/s"],
+        "ticks": [
+            _rate_label(low),
+            _rate_label(math.sqrt(low * high)),
+            f"{_rate_label(high)} Mb/s",
+        ],
         "kinds": [
             {"name": name, "vehicles": count, **STYLES[name]._asdict()}
             for name, count in zip(STATUSES, vehicles.tolist(), strict=True)
@@ -78,7 +86,7 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
             **places(network.zone_xy[filled]),
             "vehicles": network.vehicles[filled].tolist(),
             "kind": report.status[filled].tolist(),
-            "beam": position[report.serving[filled, 0]].tolist(),
+            "beam": beam_index[report.serving[filled, 0]].tolist(),
             "interferer": report.interferer[filled].tolist(),
             "sinr_db": [
                 value if math.isfinite(value) else None
@@ -91,5 +99,6 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
     }
 
 
-def _round(rate_mbps: float) -> str:
+def _rate_label(rate_mbps: float) -> str:
+    """Format a rate for a tick of the colour scale."""
     return f"{rate_mbps:,.0f}" if rate_mbps >= 10 else f"{rate_mbps:.2g}"

@@ -1,4 +1,4 @@
-"""Finds fonts on the machine for the letters that matplotlib's own lacks, as in Chinese ids."""
+"""Finds installed fonts for characters that matplotlib's default font lacks, as in Chinese ids."""
 
 import contextlib
 import functools
@@ -31,7 +31,7 @@ def find_fonts(drawing: Artist) -> None:
 
 @functools.lru_cache(8)
 def _fallbacks(codes: frozenset[int]) -> tuple[tuple[str, ...], bool]:
-    """The families to try after the default one, and whether a letter is still missing."""
+    """Return the font families that supply these code points, and whether any is still missing."""
     families: list[str] = []
     for rank, path in enumerate(_font_files()):
         with contextlib.suppress(OSError, RuntimeError, NotImplementedError):
@@ -49,6 +49,9 @@ def _fallbacks(codes: frozenset[int]) -> tuple[tuple[str, ...], bool]:
 
 
 def _font_files() -> Iterator[str]:
-    """The default first. The machine is asked afresh, since matplotlib's list of it goes stale."""
+    """Yield the default font's file, and then every installed font's, sans-serif first.
+
+    The system is searched afresh, because matplotlib's cached list can be out of date.
+    """
     yield font_manager.findfont(font_manager.FontProperties())
     yield from sorted(font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, path))

@@ -1,4 +1,4 @@
-"""Where one method gains on another: by gNB, and on the map."""
+"""Draws where one method of a simulation gains over another, by gNB and on the map."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from crabpgm.plots.charts import blank_chart, literal, looks_of
+from crabpgm.plots.charts import blank_chart, escape_label, line_styles
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats, Ints
 
@@ -18,28 +18,32 @@ _UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
 def gain_per_gnb(simulation: Simulation) -> Figure:
-    """Each gNB's data against a baseline's, in rising order. With one method, its data itself."""
+    """Plot each gNB's gain in data over a baseline, in increasing order, or one method's data."""
     pairs = simulation.comparisons()
     if not pairs:
         return _data_per_gnb(simulation)
     methods = list(dict.fromkeys(method for method, _ in pairs))
-    looks = looks_of(simulation.methods)
+    styles = line_styles(simulation.methods)
     figure = Figure(figsize=(9.6, 3.8), layout="constrained")
     panels = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
     for method, baseline in pairs:
         data, other = (simulation.methods[name].gnbs["data_gbit"] for name in (method, baseline))
         gain = np.sort(100 * (data[other > 0] / other[other > 0] - 1))
-        woken = np.count_nonzero(data[other == 0])
-        label = f"over {literal(baseline)}" + (
-            f" (not shown: {woken} up from zero)" if woken else ""
+        from_zero = np.count_nonzero(data[other == 0])
+        label = f"over {escape_label(baseline)}" + (
+            f" (not shown: {from_zero} up from zero)" if from_zero else ""
         )
-        look = {"color": looks[baseline].colour, "marker": looks[baseline].marker, "markersize": 4}
+        line_style = {
+            "color": styles[baseline].colour,
+            "marker": styles[baseline].marker,
+            "markersize": 4,
+        }
         panels[methods.index(method)].plot(
-            np.arange(len(gain)) + 1, gain, lw=0, label=label, **look
+            np.arange(len(gain)) + 1, gain, lw=0, label=label, **line_style
         )
     for method, axes in zip(methods, panels, strict=True):
         axes.axhline(0, color="0.3", linewidth=0.8)
-        axes.set(title=literal(method), xlabel="gNBs, in order of gain", axisbelow=True)
+        axes.set(title=escape_label(method), xlabel="gNBs, in order of gain", axisbelow=True)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(color="0.9")
         axes.legend(loc="upper left", frameon=False)
@@ -51,15 +55,18 @@ def gain_per_gnb(simulation: Simulation) -> Figure:
 
 
 def _data_per_gnb(simulation: Simulation) -> Figure:
+    """Plot the data that each gNB delivered, in increasing order, when there is one method."""
     ((method, result),) = simulation.methods.items()
     figure, axes = blank_chart("gNBs, in order of data", "Data delivered (Gbit)", width_in=9.6)
     data = np.sort(result.gnbs["data_gbit"])
-    axes.stairs(data, np.arange(len(data) + 1), fill=True, color=looks_of([method])[method].colour)
+    axes.stairs(
+        data, np.arange(len(data) + 1), fill=True, color=line_styles([method])[method].colour
+    )
     return figure
 
 
 def gain_per_zone(simulation: Simulation) -> Figure:
-    """A map for each comparison, on one scale. With one method, a map of its data."""
+    """Map the gain in data in each map square for each comparison, or one method's data."""
     corners, square, side_m = _drawn_squares(simulation)
     data = {
         method: np.bincount(square, result.zones["data_gbit"], len(corners))
@@ -81,7 +88,9 @@ def gain_per_zone(simulation: Simulation) -> Figure:
     layout = ConstrainedLayoutEngine(compress=True, rect=(0.015, 0.01, 0.975, 0.98))
     figure = Figure(figsize=(9.6, height_in), layout=layout)
     for place, (title, values) in enumerate(maps.items()):
-        axes = figure.add_subplot(rows, columns, place + 1, title=literal(title), aspect="equal")
+        axes = figure.add_subplot(
+            rows, columns, place + 1, title=escape_label(title), aspect="equal"
+        )
         _draw_city(axes, simulation)
         colours = "RdYlBu" if gains else "viridis_r"
         squares = PolyCollection(list(corners), array=values, cmap=colours, norm=scale, lw=0)
@@ -95,17 +104,21 @@ def gain_per_zone(simulation: Simulation) -> Figure:
 
 
 def _drawn_squares(simulation: Simulation) -> tuple[Floats, Ints, float]:
-    """Squares large enough to see: their corners, which one each zone is in, and their side."""
+    """Merge a simulation's map squares into squares that are large enough to see.
+
+    Return their corners, the merged square that each original belongs to, and their side in metres.
+    """
     zones = next(iter(simulation.methods.values())).zones
-    middles = np.column_stack([zones["x"], zones["y"]])
-    span_m = np.ptp(middles, axis=0).max() if len(middles) else 0.0
+    centres = np.column_stack([zones["x"], zones["y"]])
+    span_m = np.ptp(centres, axis=0).max() if len(centres) else 0.0
     merged = max(1, int(np.ceil(span_m / simulation.map_square_m / _MOST_SQUARES_ACROSS)))
     side_m = merged * simulation.map_square_m
-    cells, square = np.unique(np.floor(middles / side_m), axis=0, return_inverse=True)
+    cells, square = np.unique(np.floor(centres / side_m), axis=0, return_inverse=True)
     return (cells[:, None] + _UNIT_SQUARE) * side_m, square.ravel(), side_m
 
 
 def _draw_city(axes: Axes, simulation: Simulation) -> None:
+    """Draw the buildings and the gNBs as the background of a map."""
     outlines = simulation.network.buildings.outlines()
     axes.set_facecolor("0.93")
     axes.add_collection(PolyCollection(outlines, facecolor="0.83", lw=0, rasterized=True))

@@ -1,4 +1,4 @@
-"""The map of a plan: buildings, gNBs, beams, vehicles by rate, and the interaction graph."""
+"""Draws the static map of a plan: buildings, gNBs, beams, vehicles and the interaction graph."""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -65,7 +65,7 @@ def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
 
 
 def draw_map(network: Network, plan: PlanLike) -> Figure:
-    """`plot_plan` on a figure of its own, which pyplot does not keep."""
+    """Return the map of `plot_plan` on a new figure that pyplot does not manage."""
     shown = overlay(network, plan)
     figure = Figure(figsize=_size_in(shown), layout="compressed")
     _draw(figure.add_subplot(), network, plan, shown)
@@ -73,7 +73,7 @@ def draw_map(network: Network, plan: PlanLike) -> Figure:
 
 
 def save_map(network: Network, plan: PlanLike, path: PathLike) -> None:
-    """As a picture, or for `.html` as a page to explore."""
+    """Save the map of a plan as an image, or as an interactive page if the path ends in `.html`."""
     with stage(f"drawing {path}"):
         if suffix_of(path) in (".html", ".htm"):
             write_text(path, explorer_page(network, plan))
@@ -82,11 +82,13 @@ def save_map(network: Network, plan: PlanLike, path: PathLike) -> None:
 
 
 def _size_in(shown: Overlay) -> tuple[float, float]:
+    """Return the width and height of the figure in inches, to suit the shape of the map."""
     return _WIDTH_IN, 1.7 + (_WIDTH_IN - 1.8) * min(shown.size_m[1] / shown.size_m[0], 1.2)
 
 
 def _draw(axes: Axes, network: Network, plan: PlanLike, shown: Overlay) -> None:
-    xlim, ylim = shown.middle[:, None] + shown.size_m[:, None] * [-0.5, 0.5]
+    """Draw every layer of the map on the axes, with its legend and title."""
+    xlim, ylim = shown.centre[:, None] + shown.size_m[:, None] * [-0.5, 0.5]
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=xlim, ylim=ylim)
     axes.ticklabel_format(useOffset=False, style="plain")
     width_in = axes.bbox.width / axes.figure.dpi
@@ -117,6 +119,7 @@ def _draw(axes: Axes, network: Network, plan: PlanLike, shown: Overlay) -> None:
 
 
 def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
+    """Draw the gNBs, with their ids if there are few, and return their legend handle."""
     x, y = network.gnb_xy.T
     (drawn,) = axes.plot(x, y, "k^", ms=8 * scale**0.5, mec="white", mew=0.6, zorder=5, label="gNB")
     if len(network.gnb_ids) <= _MOST_LABELS:
@@ -137,7 +140,7 @@ def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
 
 
 def _draw_beams(axes: Axes, network: Network, shown: Overlay) -> Artist:
-    """Where beams tilt, the darker point further down."""
+    """Draw each beam as a wedge, darker the more it tilts, and return their legend handle."""
     wedges = []
     for beam, gnb, reach_m in zip(shown.beams, shown.gnb, shown.reach_m, strict=True):
         angles = np.radians(beam.direction_deg + beam.width_deg * np.linspace(-0.5, 0.5, 9))
@@ -152,6 +155,7 @@ def _draw_beams(axes: Axes, network: Network, shown: Overlay) -> Artist:
 
 
 def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -> list[Artist]:
+    """Draw served zones coloured by rate and the others by cause, and return the legend handles."""
     area = 12 * scale * np.sqrt(np.minimum(network.vehicles, 100))
     keys: list[Artist] = []
     for status, name in enumerate(STATUSES):
@@ -178,6 +182,7 @@ def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -
 
 
 def _draw_graph(axes: Axes, network: Network, inference: InferenceReport) -> list[Artist]:
+    """Draw the kept and pruned edges of the interaction graph, and return the legend handles."""
     position = dict(zip(network.gnb_ids, network.gnb_xy, strict=True))
     pruned = set(map(frozenset, inference.pruned_edges))
     kept = [edge for edge in inference.edges if frozenset(edge) not in pruned]

@@ -1,11 +1,11 @@
-"""Charts that set the methods of a simulation side by side."""
+"""Draws the charts of a report that compare the methods of a simulation side by side."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from crabpgm.plots.charts import blank_chart, literal, looks_of
+from crabpgm.plots.charts import blank_chart, escape_label, line_styles
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats
 
@@ -14,10 +14,12 @@ _LETTERS_ACROSS = 46
 
 
 def data_delivered(simulation: Simulation) -> Figure:
+    """Draw a bar chart of the total data that each method delivered."""
     return _bars(simulation, "data_gbit", "Data delivered (Gbit)")
 
 
 def coverage(simulation: Simulation) -> Figure:
+    """Draw a bar chart of each method's coverage, with a line at the share that is in range."""
     figure = _bars(simulation, "coverage", "Vehicles served (%)", scale=100)
     axes = figure.axes[0]
     axes.axhline(100 * simulation.in_range, color="0.5", lw=1, ls="--", label="in range of a gNB")
@@ -27,19 +29,22 @@ def coverage(simulation: Simulation) -> Figure:
 
 
 def fairness(simulation: Simulation) -> Figure:
+    """Draw a bar chart of Jain's fairness index of the vehicles' rates under each method."""
     figure = _bars(simulation, "jain_index", "Jain's index of vehicle rates")
     figure.axes[0].set_ylim(0, 1.08)
     return figure
 
 
 def planning_time(simulation: Simulation) -> Figure:
+    """Draw a bar chart of each method's median time to plan a period."""
     return _bars(simulation, "planning_s", "Median time to plan a period (s)")
 
 
 def overhead(simulation: Simulation) -> Figure:
+    """Draw a bar chart of each method's message bytes, labelled with its number of messages."""
     figure = _bars(simulation, "message_bytes", "Exchanged between gNBs (MB)", scale=1e-6)
     labels = [
-        f"{literal(method)}\n{result.metrics['messages']:,}"
+        f"{escape_label(method)}\n{result.metrics['messages']:,}"
         for method, result in simulation.methods.items()
     ]
     figure.axes[0].set_xticks(range(len(labels)), labels)
@@ -48,41 +53,47 @@ def overhead(simulation: Simulation) -> Figure:
 
 
 def rate_over_time(simulation: Simulation) -> Figure:
+    """Plot each method's total rate in each decision period."""
     figure, axes = blank_chart("Time from the start (s)", "Total rate (Gb/s)", width_in=9.6)
     for method, result in simulation.methods.items():
         begins_s = result.periods["time_s"] - result.periods["time_s"][0]
         edges_s = np.append(begins_s, simulation.settings.duration_s or 0.0)
         rates = result.periods["data_gbit"] / np.diff(edges_s)
-        axes.stairs(rates, edges_s, baseline=None, **looks_of(simulation.methods)[method].line)
+        axes.stairs(rates, edges_s, baseline=None, **line_styles(simulation.methods)[method].line)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     _legend_above(figure)
     return figure
 
 
 def vehicle_rate(simulation: Simulation) -> Figure:
+    """Plot the CDF of the vehicles' mean rates under each method."""
     figure = _vehicle_cdf(simulation, "rate_mbps", "Mean rate of a vehicle (Mb/s)")
-    _stretch_the_low_end(figure.axes[0], linear_up_to=10, marks=(1, 3))
+    _use_symlog_axis(figure.axes[0], linear_up_to=10, marks=(1, 3))
     return figure
 
 
 def service_time(simulation: Simulation) -> Figure:
+    """Plot the CDF of the time for which a vehicle is served under each method."""
     return _vehicle_cdf(simulation, "served_s", "Time for which a vehicle is served (s)")
 
 
 def covered_per_beam(simulation: Simulation) -> Figure:
+    """Plot the CDF of the number of vehicles inside a beam's main lobe under each method."""
     return _beam_cdf(simulation, "covered_per_beam", "Vehicles covered by a beam")
 
 
 def served_per_beam(simulation: Simulation) -> Figure:
+    """Plot the CDF of the number of vehicles that a beam serves under each method."""
     return _beam_cdf(simulation, "served_per_beam", "Vehicles served by a beam")
 
 
 def _bars(simulation: Simulation, metric: str, label: str, scale: float = 1.0) -> Figure:
+    """Draw a bar chart of one metric, multiplied by `scale`, with a bar for each method."""
     figure, axes = blank_chart("", label)
     methods = list(simulation.methods)
     values = [scale * (simulation.methods[method].metrics[metric] or 0) for method in methods]
-    colours = [look.colour for look in looks_of(methods).values()]
-    bars = axes.bar(list(map(literal, methods)), values, width=0.65, color=colours)
+    colours = [line_style.colour for line_style in line_styles(methods).values()]
+    bars = axes.bar(list(map(escape_label, methods)), values, width=0.65, color=colours)
     if len(methods) * max(map(len, methods)) > _LETTERS_ACROSS:
         for name in axes.get_xticklabels():
             name.set(rotation=30, ha="right", rotation_mode="anchor")
@@ -95,6 +106,7 @@ def _bars(simulation: Simulation, metric: str, label: str, scale: float = 1.0) -
 
 
 def _vehicle_cdf(simulation: Simulation, column: str, label: str) -> Figure:
+    """Plot the CDF of one column of each method's table of vehicles."""
     curves = {}
     for method, result in simulation.methods.items():
         values = np.sort(result.vehicles[column])
@@ -104,17 +116,18 @@ def _vehicle_cdf(simulation: Simulation, column: str, label: str) -> Figure:
 
 
 def _beam_cdf(simulation: Simulation, histogram: str, label: str) -> Figure:
+    """Plot the CDF of each method's named histogram of beam time by number of vehicles."""
     curves = {}
     for method, result in simulation.methods.items():
         time_s = getattr(result, histogram)
         curves[method] = np.arange(len(time_s), dtype=float), time_s.cumsum() / (time_s.sum() or 1)
     figure = _cdf(curves, label, "Share of beam time")
-    _stretch_the_low_end(figure.axes[0], linear_up_to=2, marks=(1, 2, 5))
+    _use_symlog_axis(figure.axes[0], linear_up_to=2, marks=(1, 2, 5))
     return figure
 
 
-def _stretch_the_low_end(axes: Axes, linear_up_to: float, marks: tuple[int, ...]) -> None:
-    """A log scale that still reaches zero."""
+def _use_symlog_axis(axes: Axes, linear_up_to: float, marks: tuple[int, ...]) -> None:
+    """Make the x axis logarithmic above `linear_up_to`, with ticks at `marks` in each decade."""
     axes.set_xscale("symlog", linthresh=linear_up_to, linscale=0.5)
     ticks = [mark * 10**power for power in range(9) for mark in marks]
     axes.set_xticks([0, *(t for t in ticks if linear_up_to / 2 <= t <= axes.get_xlim()[1])])
@@ -122,11 +135,12 @@ def _stretch_the_low_end(axes: Axes, linear_up_to: float, marks: tuple[int, ...]
 
 
 def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -> Figure:
+    """Plot a step curve for each method, from its (values, cumulative shares) arrays."""
     figure, axes = blank_chart(x_label, f"{y_label} (CDF)")
     right = 1.03 * max(values.max(initial=0) for values, _ in curves.values()) or 1.0
     for method, (values, shares) in curves.items():
         x, y = np.r_[0, values, right], np.r_[0, shares, shares.max(initial=0)]
-        axes.step(x, y, where="post", **looks_of(curves)[method].line)
+        axes.step(x, y, where="post", **line_styles(curves)[method].line)
     axes.set(xlim=(0, right), ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     _legend_above(figure)
@@ -134,6 +148,7 @@ def _cdf(curves: dict[str, tuple[Floats, Floats]], x_label: str, y_label: str) -
 
 
 def _legend_above(figure: Figure) -> None:
+    """Put the legend above a figure, in as many columns as fit its width."""
     longest = max(map(len, figure.axes[0].get_legend_handles_labels()[1]))
     figure.legend(
         loc="outside upper center",

@@ -1,4 +1,4 @@
-"""The report of a simulation: one page that needs no other file, and its figures as images."""
+"""Writes the report of a simulation, as a self-contained HTML page and as image files."""
 
 import base64
 import html
@@ -19,46 +19,53 @@ from crabpgm.plots import gains, performance
 from crabpgm.plots.charts import check_image_format, image_names
 from crabpgm.plots.saving import save_figure
 from crabpgm.simulation.results import Simulation
-from crabpgm.simulation.settings import Settings
+from crabpgm.simulation.settings import SimulationSettings
 from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike, write_text
 
 
-class _Exhibit(NamedTuple):
+class _ReportFigure(NamedTuple):
+    """A report figure pairs the function that draws a chart with its caption."""
+
     draw: Callable[[Simulation], Figure]
     caption: str
-    caption_alone: str = ""
-    """Takes the caption's place when there is no second method to compare with."""
+    single_method_caption: str = ""
+    """This caption is used instead when there is no second method to compare with."""
 
     @property
     def stem(self) -> str:
+        """The name of the figure's image file, without its suffix."""
         return self.draw.__name__.replace("_", "-")
 
 
 _SECTIONS = {
     "Overall": [
-        _Exhibit(performance.data_delivered, "Data delivered to all vehicles."),
-        _Exhibit(performance.coverage, "Coverage: the share of vehicles served, on average."),
-        _Exhibit(performance.vehicle_rate, "CDF of vehicle rate, unserved vehicles included."),
+        _ReportFigure(performance.data_delivered, "Data delivered to all vehicles."),
+        _ReportFigure(performance.coverage, "Coverage: the share of vehicles served, on average."),
+        _ReportFigure(performance.vehicle_rate, "CDF of vehicle rate, unserved vehicles included."),
     ],
     "Beams and service": [
-        _Exhibit(performance.covered_per_beam, "CDF of vehicles in range and in a main lobe."),
-        _Exhibit(performance.served_per_beam, "CDF of vehicles served per beam."),
-        _Exhibit(performance.service_time, "CDF of service time per vehicle."),
+        _ReportFigure(performance.covered_per_beam, "CDF of vehicles in range and in a main lobe."),
+        _ReportFigure(performance.served_per_beam, "CDF of vehicles served per beam."),
+        _ReportFigure(performance.service_time, "CDF of service time per vehicle."),
     ],
     "By gNB": [
-        _Exhibit(gains.gain_per_gnb, "Gain per gNB.", "Data per gNB."),
+        _ReportFigure(gains.gain_per_gnb, "Gain per gNB.", "Data per gNB."),
     ],
     "By zone": [
-        _Exhibit(gains.gain_per_zone, "Gain per zone. △ is a gNB.", "Data per zone. △ is a gNB."),
+        _ReportFigure(
+            gains.gain_per_zone, "Gain per zone. △ is a gNB.", "Data per zone. △ is a gNB."
+        ),
     ],
     "Fairness and cost": [
-        _Exhibit(performance.fairness, "Jain's index: 1 when all vehicles get the same rate."),
-        _Exhibit(performance.planning_time, "Planning time, which is not charged to a method."),
-        _Exhibit(performance.overhead, "Messages and bytes of inference, in all."),
+        _ReportFigure(performance.fairness, "Jain's index: 1 when all vehicles get the same rate."),
+        _ReportFigure(
+            performance.planning_time, "Planning time, which is not charged to a method."
+        ),
+        _ReportFigure(performance.overhead, "Messages and bytes of inference, in all."),
     ],
     "Over time": [
-        _Exhibit(performance.rate_over_time, "Total rate, period by period."),
+        _ReportFigure(performance.rate_over_time, "Total rate, period by period."),
     ],
 }
 
@@ -74,12 +81,15 @@ _GAINS = {
 
 
 def simulation_folder(
-    folder: PathLike, settings: Settings, inputs: Iterable[PathLike | None]
+    folder: PathLike, settings: SimulationSettings, inputs: Iterable[PathLike | None]
 ) -> AbstractContextManager[Path]:
-    """`output_folder`, for every output of a simulation. Plan files count among the inputs."""
-    figures = image_names(each.stem for exhibits in _SECTIONS.values() for each in exhibits)
+    """Open a temporary folder whose files replace an earlier simulation's outputs on success.
+
+    The inputs, and any stored plans among the methods, are protected from being overwritten.
+    """
+    figures = image_names(each.stem for entries in _SECTIONS.values() for each in entries)
     names = *result_names(Path(folder), settings.methods), r"report\.html", figures
-    plans = [entrant.text for entrant in settings.entrants if entrant.stored]
+    plans = [spec.text for spec in settings.specs if spec.stored]
     return output_folder(folder, names, [*inputs, *plans])
 
 
@@ -117,40 +127,42 @@ def save_simulation(simulation: Simulation, folder: PathLike, *, images: str = "
 
 
 def write_simulation(simulation: Simulation, folder: Path, images: str) -> None:
+    """Write a simulation's summary, tables, figures and report.html into an empty folder."""
     write_results(simulation, folder)
     (folder / "figures").mkdir()
     sections = []
     with stage("drawing the report", sum(map(len, _SECTIONS.values()))) as advance:
-        for title, exhibits in _SECTIONS.items():
-            figures = "\n".join(_figure(each, simulation, folder, images) for each in exhibits)
+        for title, entries in _SECTIONS.items():
+            figures = "\n".join(_figure(each, simulation, folder, images) for each in entries)
             sections.append(f'<h2>{title}</h2>\n<div class="figures">\n{figures}\n</div>')
-            advance(len(exhibits))
+            advance(len(entries))
     facts = {
         k: v for k, v in simulation.to_dict().items() if k not in ("methods", "central", "gains")
     }
     header, *rows = summary_rows(simulation)
     template = resources.files("crabpgm.plots").joinpath("report.html").read_text("utf-8")
     page = string.Template(template).substitute(
-        lead=html.escape(_lead(simulation)),
+        lead=html.escape(_introduction(simulation)),
         summary=_table(header, rows),
         gains=_gain_table(simulation),
         sections="\n".join(sections),
         gnbs=_gnb_table(simulation),
-        settings=_table(["Setting", "Value"], _flat(facts), "words"),
+        settings=_table(["Setting", "Value"], _flatten(facts), "words"),
     )
     write_text(folder / "report.html", page)
 
 
-def _figure(exhibit: _Exhibit, simulation: Simulation, folder: Path, images: str) -> str:
-    figure, path = exhibit.draw(simulation), folder / "figures" / f"{exhibit.stem}.{images}"
+def _figure(entry: _ReportFigure, simulation: Simulation, folder: Path, images: str) -> str:
+    """Draw one figure, save it as an image file, and return its HTML with the image embedded."""
+    figure, path = entry.draw(simulation), folder / "figures" / f"{entry.stem}.{images}"
     save_figure(figure, path)
     if images == "png":
         picture = path.read_bytes()
     else:
         figure.savefig(drawn := io.BytesIO(), format="png", dpi=150)
         picture = drawn.getvalue()
-    source, alone = base64.b64encode(picture).decode(), not simulation.comparisons()
-    caption = html.escape((alone and exhibit.caption_alone) or exhibit.caption)
+    source, single_method = base64.b64encode(picture).decode(), not simulation.comparisons()
+    caption = html.escape((single_method and entry.single_method_caption) or entry.caption)
     kind = "wide" if figure.get_figwidth() > 6 else "narrow"
     return (
         f'<figure class="{kind}"><img alt="{caption}" src="data:image/png;base64,{source}">'
@@ -158,7 +170,8 @@ def _figure(exhibit: _Exhibit, simulation: Simulation, folder: Path, images: str
     )
 
 
-def _lead(simulation: Simulation) -> str:
+def _introduction(simulation: Simulation) -> str:
+    """Return the opening sentences of the report, which say what was simulated."""
     settings, error_m = simulation.settings, simulation.settings.position_error_m
     noise = f" Planners see positions with an error of {error_m:g} m." if error_m else ""
     return (
@@ -170,6 +183,7 @@ def _lead(simulation: Simulation) -> str:
 
 
 def _gain_table(simulation: Simulation) -> str:
+    """Return the HTML table of each method's gains over its baselines, or "" if there are none."""
     rows = []
     for method, baseline in simulation.comparisons():
         found = simulation.gains(method, baseline)
@@ -182,6 +196,7 @@ def _gain_table(simulation: Simulation) -> str:
 
 
 def _gnb_table(simulation: Simulation) -> str:
+    """Return the HTML table of the data that each gNB delivered under each method."""
     columns = [result.gnbs["data_gbit"] for result in simulation.methods.values()]
     rows = (
         [name, *(f"{data:,.2f}" for data in row)]
@@ -190,11 +205,12 @@ def _gnb_table(simulation: Simulation) -> str:
     return _table(["gNB", *simulation.methods], rows)
 
 
-def _flat(document: Mapping[str, object], prefix: str = "") -> list[list[str]]:
+def _flatten(document: Mapping[str, object], prefix: str = "") -> list[list[str]]:
+    """Flatten nested settings into [dotted key, text] rows, leaving out those that are None."""
     rows = []
     for key, value in document.items():
         if isinstance(value, Mapping):
-            rows += _flat(value, prefix=f"{prefix}{key}.")
+            rows += _flatten(value, prefix=f"{prefix}{key}.")
         elif value is not None:
             text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
             rows.append([prefix + key, text])
@@ -202,6 +218,8 @@ def _flat(document: Mapping[str, object], prefix: str = "") -> list[list[str]]:
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "numbers") -> str:
+    """Return an HTML table with its text escaped. `kind` is the CSS class of its container."""
+
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

@@ -1,4 +1,4 @@
-"""Writes a figure to a file, whole or not at all."""
+"""Saves a figure to an image file atomically."""
 
 import warnings
 from pathlib import Path
@@ -16,7 +16,7 @@ IMAGE_FORMATS = tuple(_METADATA)
 
 
 def image_format(path: PathLike) -> str:
-    """The format that a file's suffix names. Raises `InputError` if it names none of ours."""
+    """Return the image format that a path's suffix names, or raise `InputError` if unsupported."""
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in IMAGE_FORMATS:
         raise InputError(f"{path}: a plot's name must end in .png, .svg or .pdf")
@@ -24,6 +24,7 @@ def image_format(path: PathLike) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
+    """Save a figure atomically as PNG, SVG or PDF, with the same bytes for the same figure."""
     kind = image_format(path)
     find_fonts(figure)
     with atomic_output(path) as stream, warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""A sweep's curves of rate against coverage, one for each method."""
+"""Draws the trade-off between data and coverage in a sweep, with a curve for each method."""
 
 import itertools
 from pathlib import Path
@@ -9,33 +9,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from crabpgm.plots.charts import blank_chart, image_names, literal, looks_of
+from crabpgm.experiments.estimates import Estimates
+from crabpgm.experiments.grid import GridPoint
+from crabpgm.plots.charts import blank_chart, escape_label, image_names, line_styles
 from crabpgm.plots.saving import save_figure
-from crabpgm.simulation.estimates import Estimates
-from crabpgm.simulation.grid import Point
 from crabpgm.support.arrays import Floats
 
 _STEM = "data-against-coverage"
 _MOST_LABELS = 40
 _NEAR = 0.03
-"""As a share of an axis."""
+"""Markers that are closer than this fraction of both axes share one label."""
 
 FIGURE_NAME = image_names([_STEM])
 
 
 def write_tradeoff(estimates: Estimates, folder: Path, images: str) -> None:
-    """Writes nothing if no option is varied."""
+    """Save the chart of data against coverage in a folder, unless the sweep varies no setting."""
     if any(point.varied for point in estimates):
         (folder / "figures").mkdir(exist_ok=True)
         save_figure(data_against_coverage(estimates), folder / "figures" / f"{_STEM}.{images}")
 
 
 def data_against_coverage(estimates: Estimates) -> Figure:
-    """A curve follows a method's last varied option, whose values stand beside its markers."""
+    """Plot data against coverage, with a curve along each method's last varied setting."""
     figure, axes = blank_chart("Vehicles served (%)", "Data delivered (Gbit)", 9.6)
     figure.set_figheight(5)
-    looks = looks_of(point.method for point in estimates)
-    curves: dict[Point, list[Point]] = {}
+    styles = line_styles(point.method for point in estimates)
+    curves: dict[GridPoint, list[GridPoint]] = {}
     for point in estimates:
         curves.setdefault(point._replace(varied=point.varied[:-1]), []).append(point)
     marked: list[tuple[float, float]] = []
@@ -43,14 +43,14 @@ def data_against_coverage(estimates: Estimates) -> Figure:
     for curve, points in curves.items():
         x, y = ([estimates[point][name] for point in points] for name in ("coverage", "data_gbit"))
         places = [100 * each.mean for each in x], [each.mean for each in y]
-        look, last = looks[curve.method], points[0].varied[-1:]
+        line_style, last = styles[curve.method], points[0].varied[-1:]
         graphs = {other.graph for other in curves if other.method == curve.method}
         words = [curve.method, curve.graph * (len(graphs) > 1), curve.setting]
         words += [f"by {key.rpartition('.')[2]}" for key, _ in last]
-        label = literal(", ".join(filter(None, words)))
-        style: dict[str, Any] = look.line | {"label": label, "lw": 1.2}
+        label = escape_label(", ".join(filter(None, words)))
+        style: dict[str, Any] = line_style.line | {"label": label, "lw": 1.2}
         margins = [each.margin for each in y], [100 * each.margin for each in x]
-        axes.errorbar(*places, *margins, marker=look.marker, elinewidth=0.6, **style)
+        axes.errorbar(*places, *margins, marker=line_style.marker, elinewidth=0.6, **style)
         if last:
             marked += zip(*places, strict=True)
             values += [(label, str(point.varied[-1][1])) for point in points]
@@ -61,7 +61,10 @@ def data_against_coverage(estimates: Estimates) -> Figure:
 
 
 def _label_markers(axes: Axes, places: Floats, values: list[tuple[str, str]]) -> None:
-    """Each value comes after its curve's name. Markers that all but coincide share one label."""
+    """Write a setting's value beside each marker, with one label for markers that nearly coincide.
+
+    `values` holds the name of each marker's curve and the text of its value.
+    """
     span = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
     near = (np.abs(places[:, None] - places) < _NEAR * span).all(axis=2)
     alike = np.array([[a[0] == b[0] or a[1] == b[1] for b in values] for a in values])
@@ -69,7 +72,7 @@ def _label_markers(axes: Axes, places: Floats, values: list[tuple[str, str]]) ->
     for marker in np.unique(first):
         texts = dict.fromkeys(value for _, value in itertools.compress(values, first == marker))
         axes.annotate(
-            literal(", ".join(texts)),
+            escape_label(", ".join(texts)),
             tuple(places[first == marker].max(axis=0)),
             xytext=(0, 8),
             ha="center",

@@ -1,1 +1,1 @@
-"""Traffic over time: traces, generated cities, the simulator and sweeps."""
+"""One simulation over time: traces, the simulator, its metrics, and generated cities."""

@@ -1,4 +1,4 @@
-"""Arrays that grow as new vehicles, beams and squares turn up."""
+"""Provides arrays and numberings that grow as a simulation meets new vehicles, beams and places."""
 
 from typing import Any
 
@@ -8,23 +8,25 @@ from numpy.typing import DTypeLike, NDArray
 from crabpgm.support.arrays import Floats, Ints
 
 
-def with_rows(table: Floats, rows: Ints) -> Floats:
-    """The table, or if it lacks any of these rows a longer copy, filled up with zeros."""
+def grow_rows(table: Floats, rows: Ints) -> Floats:
+    """Return `table`, extended with rows of zeros if it is too short for the row indices `rows`."""
     missing = int(rows.max(initial=-1)) + 1 - len(table)
     if missing <= 0:
         return table
     return np.concatenate([table, np.zeros((missing + len(table) // 4, *table.shape[1:]))])
 
 
-def added(sums: Floats, rows: Ints, values: Floats | float) -> Floats:
-    """`sums`, long enough, with each value added to its row."""
-    sums = with_rows(sums, rows)
+def add_to_rows(sums: Floats, rows: Ints, values: Floats | float) -> Floats:
+    """Add each value to its row of `sums`, and return `sums`, extended if it was too short."""
+    sums = grow_rows(sums, rows)
     np.add.at(sums, rows, values)
     return sums
 
 
-class Numbering:
-    """Numbers keys in the order in which they first turn up. `keys[n]` has number n."""
+class KeyNumbering:
+    """A key numbering gives consecutive numbers to keys as they first occur. `keys[n]` has number
+    n.
+    """
 
     def __init__(self, dtype: DTypeLike) -> None:
         self.keys: NDArray[Any] = np.zeros(0, dtype)
@@ -32,6 +34,7 @@ class Numbering:
         self._sorted = self.keys
 
     def of(self, keys: NDArray[Any]) -> Ints:
+        """Return the number of each key, and assign new numbers to keys not seen before."""
         place = np.searchsorted(self._sorted, keys)
         known = place < len(self._sorted)
         known[known] = self._sorted[place[known]] == keys[known]
@@ -43,17 +46,19 @@ class Numbering:
         return self.of(keys)
 
 
-class Squares:
-    """Numbers the squares of the map that vehicles have been in."""
+class MapSquares:
+    """This class numbers the squares of a map grid in which vehicles have been seen."""
 
     def __init__(self, side_m: float) -> None:
         self.side_m = side_m
-        self._numbering = Numbering(np.complex128)
+        self._numbering = KeyNumbering(np.complex128)
 
     def of(self, xy: Floats) -> Ints:
+        """Return the number of the square that contains each position."""
         column, row = np.floor(xy / self.side_m).T
         return self._numbering.of(column + 1j * row)
 
-    def middles(self) -> Floats:
+    def centres(self) -> Floats:
+        """Return the centre of each square seen so far, in order of number."""
         keys = self._numbering.keys
         return np.asarray((np.column_stack([keys.real, keys.imag]) + 0.5) * self.side_m)

@@ -1,31 +1,77 @@
-"""What a simulation found."""
+"""Defines the results of a simulation, and the gains of one method over another."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
 from crabpgm.radio.network import Network
-from crabpgm.simulation.comparison import Scores, gains
-from crabpgm.simulation.entrants import pair_up
-from crabpgm.simulation.settings import Settings
+from crabpgm.simulation.method_specs import default_pairs
+from crabpgm.simulation.settings import SimulationSettings
 from crabpgm.support.arrays import Floats
 from crabpgm.version import __version__
+
+MetricValues = Mapping[str, float | None]
+"""A method's metrics are held by name. None marks a metric that does not apply to the method."""
+
+
+def relative_gains(
+    metrics: MetricValues,
+    baseline: MetricValues,
+    by_gnb: ArrayLike | None,
+    baseline_by_gnb: ArrayLike | None,
+) -> dict[str, float | None]:
+    """Return a method's gains over a baseline as fractions, in total and gNB by gNB.
+
+    `by_gnb` and `baseline_by_gnb` hold the data that each gNB delivered, if known. A gain is None
+    where the baseline's value is zero. docs/simulation.md defines each gain.
+    """
+
+    def ratio(name: str) -> float | None:
+        ours, theirs = metrics.get(name), baseline.get(name)
+        return ours / theirs - 1 if ours is not None and theirs else None
+
+    found = {
+        "data_gain": ratio("data_gbit"),
+        "coverage_gain": (metrics.get("coverage") or 0) - (baseline.get("coverage") or 0),
+        "median_rate_gain": ratio("median_rate_mbps"),
+    }
+    if by_gnb is None or baseline_by_gnb is None:
+        return found
+    data, base = np.asarray(by_gnb, np.float64), np.asarray(baseline_by_gnb, np.float64)
+    gain = data[base > 0] / base[base > 0] - 1
+    # A gNB that only the method uses has no finite gain, but counts among those that gain.
+    every = np.append(gain, np.full(np.count_nonzero((base == 0) & (data > 0)), np.inf))
+    shares = {
+        "gnbs_gaining": every > 0,
+        "gnbs_gaining_half": every >= 0.5,
+        "gnbs_doubling": every >= 1,
+    }
+    return found | {
+        "mean_gnb_gain": float(gain.mean()) if len(gain) else None,
+        "median_gnb_gain": float(np.median(gain)) if len(gain) else None,
+        **{name: float(flags.mean()) if len(flags) else None for name, flags in shares.items()},
+    }
+
 
 SUMMARY_FORMAT = 1
 
 Table = Mapping[str, np.ndarray[Any, Any]]
-"""Columns of equal length, by name, as `pandas.DataFrame` takes them."""
+"""A table maps names to columns of equal length, as `pandas.DataFrame` takes them."""
 
 TIMINGS = ("planning_s", "longest_planning_s")
-"""The only metrics that a seed does not settle."""
+"""These metrics are measured times, and so the only ones that a seed does not determine."""
 
 
 class Period(NamedTuple):
-    """One decision period of one method. None marks what needs belief propagation."""
+    """This is one row of a method's table of decision periods.
+
+    The fields that describe message passing are None for a method that does none.
+    """
 
     period: int
     time_s: float
@@ -39,14 +85,14 @@ class Period(NamedTuple):
     messages: int = 0
     message_bytes: int = 0
     busiest_gnb_bytes: int | None = None
-    """The most that one gNB sent, where the method counts by gNB."""
+    """This is the most that any one gNB sent, if the method counts bytes by gNB."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MethodResult:
-    """How one method did. docs/simulation.md lists the metrics and the columns."""
+    """This result holds one method's metrics, tables and plans, which docs/simulation.md lists."""
 
-    metrics: Scores
+    metrics: MetricValues
     vehicles: Table
     gnbs: Table
     beams: Table
@@ -55,8 +101,9 @@ class MethodResult:
     covered_per_beam: Floats
     """Entry n is the time, summed over beams, for which a beam covered n vehicles."""
     served_per_beam: Floats
+    """Entry n is the time, summed over beams, for which a beam served n vehicles."""
     plans: tuple[Plan, ...]
-    """Each period's plan, unless `on_plan` took them."""
+    """These are the plans of the periods, in order. There are none if `on_plan` was given."""
 
     def __repr__(self) -> str:
         data_gbit, coverage = self.metrics["data_gbit"], self.metrics["coverage"]
@@ -65,23 +112,27 @@ class MethodResult:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Simulation:
-    """The outcome of `simulate`. `settings` has the channel, start and duration filled in."""
+    """A simulation holds the results of `simulate`, with a `MethodResult` for each of its
+    `methods`.
+
+    `settings` has the channel, the start and the duration filled in.
+    """
 
     methods: Mapping[str, MethodResult]
-    settings: Settings
+    settings: SimulationSettings
     network: Network
     trace_path: str | None
     vehicles: int
     in_range: float
-    """The share of vehicle time spent in range of a gNB, which no coverage can exceed."""
+    """This is the share of vehicle time spent in range of a gNB, which no coverage can exceed."""
     map_square_m: float
-    """The side of the squares in each method's `zones`."""
+    """This is the side of the map squares in each method's `zones` table."""
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.settings.duration_s:g} s: {dict(self.methods)}>"
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary.json object."""
+        """Return the settings, metrics and gains as they are written to summary.json."""
         network = self.network
         return {
             "format": SUMMARY_FORMAT,
@@ -110,19 +161,19 @@ class Simulation:
 
     @property
     def central(self) -> dict[str, bool | None]:
-        """For each method, whether one process must see the whole network. None if not known."""
-        return {each.name: each.method.central for each in self.settings.entrants}
+        """Whether each method needs one process to see the whole network, or None if not known."""
+        return {each.name: each.method.central for each in self.settings.specs}
 
     def comparisons(self) -> list[tuple[str, str]]:
-        """The (method, baseline) pairs that the report shows.
+        """Return the (method, baseline) pairs that the report shows.
 
         They set the user's own planners against the other methods. Where that gives none, each
         CRAB method against the others; failing that, the first method against the rest.
         """
-        return pair_up(self.settings.entrants)
+        return default_pairs(self.settings.specs)
 
     def gains(self, method: str, baseline: str) -> dict[str, float | None]:
-        """What one method gains on another, in all and gNB by gNB.
+        """Return the gains of one method over another, in total and gNB by gNB.
 
         >>> from crabpgm import generate_city, generate_traffic, simulate
         >>> city, traffic = generate_city(size=3), generate_traffic(1, size=3)
@@ -132,7 +183,7 @@ class Simulation:
 
         Args:
             method: a key of `methods`.
-            baseline: another.
+            baseline: the key of the method to compare it with.
 
         Returns:
             Fractions, such as `data_gain`, `mean_gnb_gain` and `gnbs_gaining_half`, as listed in
@@ -144,4 +195,6 @@ class Simulation:
         for name in {method, baseline} - self.methods.keys():
             raise InputError(f"no method {name!r} was simulated, only {', '.join(self.methods)}")
         ours, theirs = self.methods[method], self.methods[baseline]
-        return gains(ours.metrics, theirs.metrics, ours.gnbs["data_gbit"], theirs.gnbs["data_gbit"])
+        return relative_gains(
+            ours.metrics, theirs.metrics, ours.gnbs["data_gbit"], theirs.gnbs["data_gbit"]
+        )

@@ -1,4 +1,4 @@
-"""Plans every period, and scores the plans in short steps while the vehicles move."""
+"""Runs a simulation: methods plan once a period, and are scored in short steps as vehicles move."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -7,20 +7,27 @@ from typing import Any
 from crabpgm.errors import CrabWarning, InputError
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
-from crabpgm.simulation.contender import Contender, PlanTaker
-from crabpgm.simulation.entrants import Methods
-from crabpgm.simulation.motion import Fleet, Playback
+from crabpgm.simulation.environment import Environment
+from crabpgm.simulation.method_run import MethodRun, PlanCallback
+from crabpgm.simulation.method_specs import Methods
+from crabpgm.simulation.playback import Fleet, Playback
 from crabpgm.simulation.results import Simulation
-from crabpgm.simulation.settings import PAPER_METHODS, Settings, apart, parse_settings
-from crabpgm.simulation.timeline import frames_needed, lay_timeline
+from crabpgm.simulation.settings import (
+    PAPER_METHODS,
+    SimulationSettings,
+    parse_settings,
+    settings_by_method,
+)
+from crabpgm.simulation.timeline import build_timeline, frames_in_window
 from crabpgm.simulation.trace import Trace
-from crabpgm.simulation.world import World
 from crabpgm.support.progress import stage
 from crabpgm.support.threads import in_parallel
 
 Progress = Callable[[int, int], None]
+"""A progress callback takes the number of steps or runs done, and their total."""
 
 _PATHS_PER_THREAD = 2000
+"""A step needs this many propagation paths for each thread to repay the cost of starting it."""
 
 
 def simulate(
@@ -45,9 +52,9 @@ def simulate(
     time_limit_s: float | None = None,
     options: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
-    on_plan: PlanTaker | None = None,
+    on_plan: PlanCallback | None = None,
 ) -> Simulation:
-    """Run methods on the network's gNBs and buildings, with the trace's vehicles.
+    """Simulate beam planning methods on a network's gNBs and buildings, with a trace's vehicles.
 
     Each method plans every period, from the present positions, velocities and large-scale channel.
     Its beams are scored every step on the faded channel, and shared out by a proportional-fair
@@ -119,60 +126,67 @@ def simulate(
         time_limit_s=time_limit_s,
         options=options or {},
     )
-    return run(network, trace, settings, progress, on_plan)
+    return run_simulation(network, trace, settings, progress, on_plan)
 
 
-def run(
+def run_simulation(
     network: Network,
     trace: Trace,
-    settings: Settings,
+    settings: SimulationSettings,
     progress: Progress | None = None,
-    on_plan: PlanTaker | None = None,
+    on_plan: PlanCallback | None = None,
 ) -> Simulation:
-    """`simulate`, with its settings already parsed."""
-    world = World(network, settings)
-    contenders = [Contender(world, own) for own in apart(settings)]
-    timeline = lay_timeline(trace, settings)
-    world.check(trace)
-    playback, done = Playback(frames_needed(trace, settings)), 0
+    """Run a simulation as `simulate` does, from settings that are already validated."""
+    environment = Environment(network, settings)
+    method_runs = [MethodRun(environment, own) for own in settings_by_method(settings)]
+    timeline = build_timeline(trace, settings)
+    environment.validate(trace)
+    playback, done = Playback(frames_in_window(trace, settings)), 0
     for period in range(timeline.periods):
         time_s = timeline.begin_s(period)
-        for contender in contenders:
-            with stage(f"planning: {contender.name}"):
-                contender.plan(playback.at(time_s), period, time_s, on_plan)
+        for method_run in method_runs:
+            with stage(f"planning: {method_run.name}"):
+                method_run.plan(playback.at(time_s), period, time_s, on_plan)
         for middle_s, length_s in timeline.steps_of(period):
-            _play(world, playback.at(middle_s), length_s, contenders)
+            _simulate_step(environment, playback.at(middle_s), length_s, method_runs)
             done += 1
             if progress:
                 progress(done, timeline.steps)
 
     results = {
-        each.name: each.ledger.close(playback.ids, world.squares, each.plans) for each in contenders
+        each.name: each.accumulator.result(playback.ids, environment.squares, each.plans)
+        for each in method_runs
     }
-    if not world.in_range_s:
+    if not environment.in_range_s:
         cause = (
             "no vehicle comes in range of a gNB; do the trace and the network share coordinates?"
         )
-        warnings.warn(cause if world.present_s else "the trace has no vehicle", CrabWarning, 2)
-    stretch = {"start_s": timeline.start_s, "duration_s": timeline.duration_s}
+        warnings.warn(
+            cause if environment.present_s else "the trace has no vehicle", CrabWarning, 2
+        )
+    window = {"start_s": timeline.start_s, "duration_s": timeline.duration_s}
     return Simulation(
         methods=results,
-        settings=settings.model_copy(update={"channel": world.network.channel.model, **stretch}),
-        network=world.network,
+        settings=settings.model_copy(
+            update={"channel": environment.network.channel.model, **window}
+        ),
+        network=environment.network,
         trace_path=trace.path,
         vehicles=len(results[settings.methods[0]].vehicles["vehicle"]),
-        in_range=world.in_range_s / (world.present_s or 1),
-        map_square_m=world.squares.side_m,
+        in_range=environment.in_range_s / (environment.present_s or 1),
+        map_square_m=environment.squares.side_m,
     )
 
 
-def _play(world: World, fleet: Fleet, length_s: float, contenders: Sequence[Contender]) -> None:
-    """One step of every method."""
-    scorer, square = world.advance(fleet, length_s), world.squares.of(fleet.xy)
+def _simulate_step(
+    environment: Environment, fleet: Fleet, length_s: float, method_runs: Sequence[MethodRun]
+) -> None:
+    """Advance the channel by one step, and let every method transmit on it."""
+    scorer, square = environment.advance(fleet, length_s), environment.squares.of(fleet.xy)
 
     def transmit(part: int, parts: int) -> None:
-        for contender in contenders[part::parts]:
-            contender.transmit(scorer, fleet.number, square, length_s)
+        for method_run in method_runs[part::parts]:
+            method_run.transmit(scorer, fleet.number, square, length_s)
 
     threads = len(scorer.links.amplitude) // _PATHS_PER_THREAD
-    in_parallel(transmit, most=min(len(contenders), threads))
+    in_parallel(transmit, most=min(len(method_runs), threads))

@@ -1,4 +1,7 @@
-"""A trace: where the vehicles are at each of a series of instants."""
+"""Defines a mobility trace: the positions of the vehicles at a series of sample times.
+
+This module imports neither the planners nor numba, so that reading a trace stays quick.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -7,34 +10,39 @@ from typing import NamedTuple
 
 from crabpgm.support.arrays import Floats
 
+TIME_TOLERANCE_S = 1e-6
+"""Two times that differ by less than this count as equal."""
+
 
 class Frame(NamedTuple):
-    """The vehicles on the road at one instant. There may be none, and no id occurs twice."""
+    """A frame lists the vehicles on the road at one sample time. It may be empty, and its ids are
+    unique.
+    """
 
     time_s: float
     ids: tuple[str, ...]
     xy: Floats
-    """Metres, shape (vehicles, 2)."""
+    """The positions in metres have shape (vehicles, 2)."""
     velocity_mps: Floats | None = None
-    """Shape (vehicles, 2), where the source gives it."""
+    """The velocities have shape (vehicles, 2), and are None if the source has none."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trace:
-    """Frames in strictly rising time. Get one from `load_trace`.
+    """A trace is a sequence of frames in strictly increasing time, as `load_trace` returns it.
 
-    Each pass over a trace starts its source afresh and holds one frame at a time, so a trace may
-    be larger than memory, and can be pickled and sent to another process.
+    Each iteration reads the source afresh and holds one frame at a time, so a trace may be larger
+    than memory, and can be pickled and sent to another process.
     """
 
     read: Callable[[], Iterator[Frame]]
-    """Starts a pass."""
+    """This function starts a new iteration over the frames."""
     path: str | None = None
-    """The file behind the trace, if there is one."""
+    """This is the file that the trace is read from, if there is one."""
 
     @classmethod
     def from_frames(cls, frames: Iterable[Frame]) -> "Trace":
-        """A trace that is held in memory."""
+        """Return a trace that holds the given frames in memory."""
         return cls(functools.partial(_replay, tuple(frames)))
 
     def __iter__(self) -> Iterator[Frame]:
@@ -45,4 +53,5 @@ class Trace:
 
 
 def _replay(frames: tuple[Frame, ...]) -> Iterator[Frame]:
+    """Iterate over stored frames. Unlike a lambda, this function can be pickled."""
     return iter(frames)

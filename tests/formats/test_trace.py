@@ -9,7 +9,7 @@ import pytest
 
 from crabpgm import InputError, OutputError, load_network, load_trace
 from crabpgm.formats.trace import external_sort, is_trace, loading, save_trace, zones_at
-from crabpgm.simulation.city import City
+from crabpgm.simulation.city.generator import City
 from tests.formats.samples import FROZEN, document, plain, written
 
 FCD = """<?xml version="1.0" encoding="UTF-8"?>

@@ -11,7 +11,7 @@ import numpy as np
 
 from crabpgm import Beam, Plan
 from crabpgm.radio.network import Network
-from crabpgm.simulation.city import City
+from crabpgm.simulation.city.generator import City
 from crabpgm.simulation.trace import Frame, Trace
 
 TOWN = City(seed=3, size=3, vehicles=50)

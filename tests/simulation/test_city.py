@@ -6,7 +6,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from crabpgm import InputError, generate_city, load_network, load_trace
-from crabpgm.simulation.city import City
+from crabpgm.simulation.city.generator import City
 from tests.conftest import ROOT
 from tests.formats.samples import plain
 

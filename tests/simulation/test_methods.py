@@ -9,7 +9,8 @@ import pytest
 import crabpgm
 from crabpgm import Beam, CrabWarning, InfeasiblePlanError, InputError, Plan, evaluate, simulate
 from crabpgm.formats.trace import save_trace
-from crabpgm.simulation import comparison, controller
+from crabpgm.simulation import method_run
+from crabpgm.simulation.results import relative_gains
 from tests.simulation.scenes import EAST, NORTH, TOWN, fixed, frame, one_mast, spy, still, trace_of
 
 CORNER = trace_of(*(frame(t, east=(50, 0), north=(0, 50)) for t in range(2)))
@@ -88,7 +89,7 @@ def test_the_scheduler_lets_a_newcomer_catch_up():
 def tossing(monkeypatch):
     """Simulates a `crab` whose one gNB faces east or north with equal chances."""
     plan = Plan(beams={"g": EAST}, marginals={"g": ((0.5, EAST), (0.5, NORTH))})
-    monkeypatch.setattr(controller, "solve", lambda *_, **__: plan)
+    monkeypatch.setattr(method_run, "solve", lambda *_, **__: plan)
 
     def east_s(**settings):
         result = simulate(one_mast(), CORNER, methods="crab", **settings).methods["crab"]
@@ -111,7 +112,7 @@ def test_with_a_redraw_period_the_step_does_not_change_the_draws(tossing):
 
 def test_gains_by_gnb_on_a_worked_case():
     ours, theirs = {"data_gbit": 9, "coverage": 0.9}, {"data_gbit": 6, "coverage": 0.7}
-    assert comparison.gains(ours, theirs, [1, 3, 4, 1, 0], [2, 2, 2, 0, 0]) == pytest.approx(
+    assert relative_gains(ours, theirs, [1, 3, 4, 1, 0], [2, 2, 2, 0, 0]) == pytest.approx(
         {
             "data_gain": 0.5,
             "coverage_gain": 0.2,

@@ -5,15 +5,17 @@ import itertools
 import pytest
 
 from crabpgm import CrabWarning, InputError, TooLargeError
-from crabpgm.simulation.motion import Playback
+from crabpgm.simulation.playback import Playback
 from crabpgm.simulation.settings import parse_settings
-from crabpgm.simulation.timeline import lay_timeline
+from crabpgm.simulation.timeline import build_timeline
 from crabpgm.simulation.trace import Trace
 from tests.simulation.scenes import frame, trace_of
 
 
 def timeline(times, **settings):
-    return lay_timeline(trace_of(*(frame(t, a=(0, 0)) for t in times)), parse_settings(**settings))
+    return build_timeline(
+        trace_of(*(frame(t, a=(0, 0)) for t in times)), parse_settings(**settings)
+    )
 
 
 @pytest.mark.parametrize(
@@ -44,7 +46,7 @@ def test_a_duration_past_the_end_is_cut_with_a_warning():
 
 def test_nothing_past_the_duration_is_read():
     endless = Trace(lambda: (frame(t, a=(t, 0)) for t in itertools.count()))
-    assert lay_timeline(endless, parse_settings(duration_s=2)).steps == 200
+    assert build_timeline(endless, parse_settings(duration_s=2)).steps == 200
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_an_impossible_stretch_is_refused(times, settings, error, message):
 def test_vehicles_sampled_at_different_times_draw_a_warning():
     frames = (frame(t / 2, **{"ab"[t % 2]: (0, 0)}) for t in range(10))
     with pytest.warns(CrabWarning, match="same times"):
-        lay_timeline(trace_of(*frames), parse_settings())
+        build_timeline(trace_of(*frames), parse_settings())
 
 
 def places(fleet):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crabpgm.radio.rates import time_shares
-from crabpgm.simulation.scheduler import Scheduler, fill
+from crabpgm.simulation.scheduler import ProportionalFairScheduler, water_fill
 
 
 def slot_by_slot(rates, step_s, memory_s, slots):
@@ -20,7 +20,7 @@ def slot_by_slot(rates, step_s, memory_s, slots):
 
 
 def scheduled(rates, step_s, memory_s):
-    scheduler, vehicle = Scheduler(memory_s, 1), np.arange(rates.shape[1])
+    scheduler, vehicle = ProportionalFairScheduler(memory_s, 1), np.arange(rates.shape[1])
     serving = np.zeros((len(vehicle), 1), np.int64)
     return np.mean([r * scheduler.shares(vehicle, serving, r, step_s) for r in rates], axis=0)
 
@@ -46,7 +46,7 @@ def test_with_memory_every_vehicle_gains_on_equal_shares(fading_rates):
 
 
 def test_a_newcomer_catches_up_and_then_shares_equally():
-    scheduler, beam = Scheduler(0.1, 1), np.zeros((2, 1), np.int64)
+    scheduler, beam = ProportionalFairScheduler(0.1, 1), np.zeros((2, 1), np.int64)
     for _ in range(100):
         scheduler.shares(np.array([0]), beam[:1], np.array([2.0]), 0.01)
     shares = [scheduler.shares(np.array([0, 9]), beam, np.array([2.0, 1]), 0.01) for _ in range(20)]
@@ -60,7 +60,10 @@ def test_on_a_still_channel_shares_are_those_of_evaluate(seed, comp, vehicles):
     serving = np.argsort(rng.random((vehicles, 6)))[:, :comp]
     serving[np.arange(comp) >= rng.integers(0, comp + 1, (vehicles, 1))] = -1
     rate = rng.choice([0, 0.2, 2], vehicles) * (serving[:, 0] >= 0)
-    scheduler, expected = Scheduler(0.1, comp), time_shares(serving, rate, np.ones(vehicles, int))
+    scheduler, expected = (
+        ProportionalFairScheduler(0.1, comp),
+        time_shares(serving, rate, np.ones(vehicles, int)),
+    )
     for _ in range(3):
         assert scheduler.shares(np.arange(vehicles), serving, rate, 0.01) == pytest.approx(expected)
 
@@ -68,7 +71,7 @@ def test_on_a_still_channel_shares_are_those_of_evaluate(seed, comp, vehicles):
 @given(st.lists(st.tuples(st.integers(0, 3), st.floats(0, 3) | st.floats(0, 1e18)), min_size=1))
 def test_each_beam_gives_out_all_its_time_up_to_one_level(entries):
     beam, floor = map(np.array, zip(*entries, strict=True))
-    shares = fill(beam, floor)
+    shares = water_fill(beam, floor)
     for number in set(beam):
         own, depth = shares[beam == number], floor[beam == number] - floor[beam == number].min()
         assert own.sum() == pytest.approx(1)

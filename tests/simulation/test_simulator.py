@@ -9,7 +9,7 @@ import crabpgm
 from crabpgm import CrabWarning, InputError, Plan, evaluate, simulate
 from crabpgm.planning.registry import METHODS
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
-from crabpgm.simulation import controller
+from crabpgm.simulation import method_run
 from crabpgm.simulation.results import TIMINGS
 from tests.simulation.scenes import EAST, NORTH, TOWN, frame, one_mast, still, trace_of
 
@@ -33,7 +33,7 @@ def planner(monkeypatch):
             calls.append((network, options))
             return plan
 
-        monkeypatch.setattr(controller, "solve", solve)
+        monkeypatch.setattr(method_run, "solve", solve)
         return calls
 
     return install

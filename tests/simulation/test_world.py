@@ -72,8 +72,8 @@ def test_standing_vehicles_are_served_on_their_given_paths(traced):
     plan = Plan(beams={"g": (Beam(90, 10),)})
     trace = trace_of(frame(0, b=(70, 0), a=(50, 0)), frame(1, other=(70, 0.01)))
     result = simulate(traced, trace, methods={"m": plan}, step_s=1, memory_s=1e-4).methods["m"]
-    alone = replace(traced, vehicles=np.array([0, 1]))
-    expected = [evaluate(network, plan).total_rate_gbps for network in (traced, alone)]
+    for_method = replace(traced, vehicles=np.array([0, 1]))
+    expected = [evaluate(network, plan).total_rate_gbps for network in (traced, for_method)]
     assert result.periods["data_gbit"] == pytest.approx(expected)
     assert min(expected) > 0
 

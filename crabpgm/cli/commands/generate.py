@@ -1,4 +1,4 @@
-"""`crabpgm generate`."""
+"""Implements `crabpgm generate`, which writes a synthetic city and traces of its traffic."""
 
 from pathlib import Path
 from typing import Annotated
@@ -55,7 +55,7 @@ def command(
     from crabpgm.cli.contents import contents
     from crabpgm.formats.network import check_network_output, save_network
     from crabpgm.formats.trace import check_trace_output, save_trace
-    from crabpgm.simulation.city import City
+    from crabpgm.simulation.city.generator import City
     from crabpgm.support.progress import stage
     from crabpgm.support.writing import check_outputs
 
@@ -84,6 +84,7 @@ def command(
 
 
 def _numbered(path: Path, draws: int) -> list[Path]:
+    """Return a file name for each traffic draw, numbered as FILE-0.csv if there are several."""
     if draws == 1:
         return [path]
     stem, dot, suffixes = path.name.partition(".")

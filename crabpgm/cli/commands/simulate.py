@@ -1,4 +1,4 @@
-"""`crabpgm simulate`."""
+"""Implements `crabpgm simulate`, which compares methods on moving traffic."""
 
 import functools
 from pathlib import Path
@@ -7,19 +7,25 @@ from typing import Annotated
 import typer
 
 from crabpgm.cli.planning import NetworkFile
-from crabpgm.cli.scenario import TRACE_HELP, Methods, Scenario, aligned, with_scenario
+from crabpgm.cli.simulation_options import (
+    TRACE_HELP,
+    Methods,
+    SimulationOptions,
+    format_table,
+    with_simulation_options,
+)
 from crabpgm.cli.terminal import progress, say, say_json
 
 _COLUMNS = ("data_gbit", "coverage", "median_rate_mbps", "jain_index", "planning_s", "messages")
 
 
-@with_scenario
+@with_simulation_options
 def command(
     network_file: NetworkFile,
     *,
     trace: Annotated[Path, typer.Option(metavar="FCD", help=TRACE_HELP)],
     methods: Methods = "crab,crab-plus,dbscan,cawbm",
-    scenario: Scenario,
+    shared: SimulationOptions,
     seed: Annotated[int, typer.Option(help="Settles the channel's and the planners' draws.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json instead.")] = False,
 ) -> None:
@@ -31,25 +37,25 @@ def command(
     from crabpgm.formats.network import load_network
     from crabpgm.formats.results import summary_rows, write_period_plan
     from crabpgm.formats.trace import load_trace
-    from crabpgm.simulation.simulator import run
+    from crabpgm.simulation.simulator import run_simulation
 
-    settings = scenario.settings(methods, seed)
+    settings = shared.settings(methods, seed)
     network = load_network(network_file)
     traffic = load_trace(trace, network=network)
-    settings = scenario.timed(settings, traffic)
+    settings = shared.with_start(settings, traffic)
 
     # matplotlib is slow to load, and a bad input should not wait for it.
     from crabpgm.plots.charts import check_image_format
     from crabpgm.plots.report import simulation_folder, write_simulation
 
-    images = check_image_format(scenario.images)
-    with simulation_folder(scenario.output, settings, [*network.sources, trace]) as draft:
+    images = check_image_format(shared.images)
+    with simulation_folder(shared.output, settings, [*network.sources, trace]) as draft:
         with progress("steps") as update:
             keep_plan = functools.partial(write_period_plan, draft)
-            simulation = run(network, traffic, settings, update, keep_plan)
+            simulation = run_simulation(network, traffic, settings, update, keep_plan)
         write_simulation(simulation, draft, images)
     if as_json:
         say_json(simulation.to_dict())
     else:
-        say(aligned(summary_rows(simulation, _COLUMNS), words=2))
-        say(f"Report: {scenario.output / 'report.html'}")
+        say(format_table(summary_rows(simulation, _COLUMNS), words=2))
+        say(f"Report: {shared.output / 'report.html'}")

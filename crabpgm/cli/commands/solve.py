@@ -20,7 +20,7 @@ from crabpgm.cli.planning import (
     option,
     write_views,
 )
-from crabpgm.cli.scenario import planner_options
+from crabpgm.cli.simulation_options import parse_assignments
 from crabpgm.cli.terminal import counted, say, say_json
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def command(
     flags["down"] = ",".join(down) if down else None
     flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
-    options |= {"seed": seed, "fairness": fairness} | planner_options(other)
+    options |= {"seed": seed, "fairness": fairness} | parse_assignments(other)
     check_options(method, options, starts=start is not None)
     if output is not None:
         check_plan_output(output)

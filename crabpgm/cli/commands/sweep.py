@@ -1,4 +1,4 @@
-"""`crabpgm sweep`."""
+"""Implements `crabpgm sweep`, which simulates a grid of methods, settings, draws and seeds."""
 
 import re
 from pathlib import Path
@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 from crabpgm.cli.planning import NetworkFile
-from crabpgm.cli.scenario import (
+from crabpgm.cli.simulation_options import (
     TRACE_HELP,
     Methods,
-    Scenario,
-    aligned,
-    planner_options,
-    with_scenario,
+    SimulationOptions,
+    format_table,
+    parse_assignments,
+    with_simulation_options,
 )
 from crabpgm.cli.terminal import progress, say, tell
 from crabpgm.errors import InputError
@@ -22,7 +22,7 @@ _MOST_SEEDS = 100_000
 _MOST_PAIRS_SHOWN = 24
 
 
-@with_scenario
+@with_simulation_options
 def command(
     network_file: NetworkFile,
     more_traces: Annotated[
@@ -35,7 +35,7 @@ def command(
         typer.Option(metavar="FCD", help=f"{TRACE_HELP} Each of several is a traffic draw."),
     ],
     methods: Methods = "crab",
-    scenario: Scenario,
+    shared: SimulationOptions,
     draws: Annotated[
         int,
         typer.Option(
@@ -97,43 +97,43 @@ def command(
     intervals, and figures. Finished runs are kept there, so the same command resumes a sweep that
     was stopped. The exit status is 1 if a run failed.
     """
+    from crabpgm.experiments.cluster import DaskExecutor
+    from crabpgm.experiments.draws import window_starts
+    from crabpgm.experiments.estimates import choose_pairs, compare, estimates
+    from crabpgm.experiments.grid import build_grid, repeat_for_draws
+    from crabpgm.experiments.sweep import run_serially, sweep
     from crabpgm.formats import sweep as tables
     from crabpgm.formats.folder import check_folder, output_folder
     from crabpgm.formats.network import load_network
     from crabpgm.formats.trace import load_trace
-    from crabpgm.simulation.cluster import OnDask
-    from crabpgm.simulation.draws import stretches
-    from crabpgm.simulation.estimates import choose_pairs, compare, estimates
-    from crabpgm.simulation.grid import lay_grid, on_each_draw
-    from crabpgm.simulation.sweep import serially, sweep
 
     if scheduler and workers is not None:
         raise InputError("--workers starts local workers, and --scheduler has its own; give one")
-    base, output = scenario.settings(methods), scenario.output
+    base, output = shared.settings(methods), shared.output
     files = [str(path) for path in (*trace, *(more_traces or ()))]
     seeds = ("0" if len(files) * draws > 1 else "0-4") if seeds is None else seeds
     thresholds = _numbers(overlaps, "--overlaps"), _numbers(distances, "--distances")
-    varied = {key: _items(values) for key, values in planner_options(vary, "--vary").items()}
-    runs = lay_grid(base, _seeds(seeds), _items(criteria), *thresholds, varied)
+    varied = {key: _items(values) for key, values in parse_assignments(vary, "--vary").items()}
+    runs = build_grid(base, _seeds(seeds), _items(criteria), *thresholds, varied)
     pairs = choose_pairs(runs, against)
     network = load_network(network_file)
     traces = [load_trace(file, network=network) for file in files]
     drawn = [
         (each, start_s)
         for each in traces
-        for start_s in stretches(each, scenario.timed(base, each), draws)
+        for start_s in window_starts(each, shared.with_start(base, each), draws)
     ]
-    runs = on_each_draw(runs, [start_s for _, start_s in drawn])
+    runs = repeat_for_draws(runs, [start_s for _, start_s in drawn])
 
     # matplotlib is slow to load, and a bad input should not wait for it.
     from crabpgm.plots.charts import check_image_format
     from crabpgm.plots.connectivity import FIGURE_NAMES, write_connectivity
     from crabpgm.plots.tradeoff import FIGURE_NAME, write_tradeoff
 
-    images = check_image_format(scenario.images)
-    executor = serially if workers == 0 else OnDask(scheduler, workers)
+    images = check_image_format(shared.images)
+    executor = run_serially if workers == 0 else DaskExecutor(scheduler, workers)
     names = [*tables.SWEEP_NAMES, FIGURE_NAMES, FIGURE_NAME]
-    inputs = [*network.sources, *files, *(each.text for each in base.entrants if each.stored)]
+    inputs = [*network.sources, *files, *(each.text for each in base.specs if each.stored)]
     check_folder(output, names, inputs)
     with progress("runs") as update:
         store = tables.RunFiles(output / "runs")
@@ -146,9 +146,9 @@ def command(
         tables.write_estimates(draft, means, gains)
         write_connectivity(means, draft, images)
         write_tradeoff(means, draft, images)
-    say(aligned(tables.estimate_rows(means), words=2))
+    say(format_table(tables.estimate_rows(means), words=2))
     if 0 < len(gains) <= _MOST_PAIRS_SHOWN:
-        say("\n" + aligned(tables.comparison_rows(gains), words=2))
+        say("\n" + format_table(tables.comparison_rows(gains), words=2))
     say(f"Table: {output / 'sweep.csv'}" + f"\nPaired gains: {output / 'gains.csv'}" * bool(gains))
     if failed := sum(bool(each.failure) for each in outcomes):
         tell(
@@ -159,10 +159,12 @@ def command(
 
 
 def _items(text: str) -> list[str]:
+    """Split text at commas and spaces into a list of items."""
     return text.replace(",", " ").split()
 
 
 def _numbers(text: str, name: str) -> list[float]:
+    """Parse the comma-separated numbers that were given for the flag `name`."""
     try:
         return [float(item) for item in _items(text)]
     except ValueError:
@@ -170,6 +172,7 @@ def _numbers(text: str, name: str) -> list[float]:
 
 
 def _seeds(text: str) -> list[int]:
+    """Parse a list of seeds and ranges of seeds, such as `0,1,7` or `0-9`."""
     seeds: list[int] = []
     for item in _items(text):
         found = re.fullmatch(r"(\d{1,19})(?:-(\d{1,19}))?", item)

@@ -33,7 +33,7 @@ from crabpgm.formats.trace.velocity import (
     stated_speeds,
 )
 from crabpgm.radio.network import Network
-from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.simulation.playback import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage

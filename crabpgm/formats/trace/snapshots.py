@@ -13,7 +13,7 @@ from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.trace.loading import open_trace
 from crabpgm.formats.trace.timestamps import DAY_S, Timestamp, date_text, parse_timestamp
 from crabpgm.radio.network import Network
-from crabpgm.simulation.motion import Playback
+from crabpgm.simulation.playback import Playback
 from crabpgm.simulation.trace import Frame, Trace
 from crabpgm.support.arrays import Bools
 from crabpgm.support.progress import stage

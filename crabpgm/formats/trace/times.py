@@ -28,7 +28,7 @@ from crabpgm.formats.trace.timestamps import (
     parse_timestamp,
 )
 from crabpgm.formats.trace.velocity import Displacements
-from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.simulation.playback import TELEPORT_MPS
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 LATEST_S = 1e11

@@ -8,7 +8,7 @@ import numpy as np
 
 from crabpgm.formats.trace.external_sort import REPORT, ExternalSort, ReportArray, Spool
 from crabpgm.formats.trace.layouts import check_frame_size
-from crabpgm.simulation.motion import TELEPORT_MPS
+from crabpgm.simulation.playback import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.progress import stage

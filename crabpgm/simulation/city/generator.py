@@ -1,4 +1,4 @@
-"""A synthetic city: a network, and a trace of its traffic that starts from that network."""
+"""Generates a synthetic city as a network, and traces of the traffic on its streets."""
 
 import functools
 import math
@@ -10,9 +10,9 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.radio.network import Buildings, Network
-from crabpgm.simulation.streets import Streets, lay_streets, raise_buildings
+from crabpgm.simulation.city.streets import Streets, generate_buildings, generate_streets
+from crabpgm.simulation.city.traffic import STEP_S, Traffic, capacity
 from crabpgm.simulation.trace import Frame, Trace
-from crabpgm.simulation.traffic import STEP_S, Traffic, capacity
 from crabpgm.support.arrays import Ints
 from crabpgm.support.memory import require_memory
 from crabpgm.support.progress import stage
@@ -38,7 +38,7 @@ def generate_city(
     gnb_share: float = 0.5,
     buildings: bool = True,
 ) -> Network:
-    """A street grid with buildings, gNBs at the traffic lights, and vehicles queueing or driving.
+    """Generate a street grid with buildings, gNBs at the traffic lights, and vehicles.
 
     >>> generate_city(size=4, buildings=False)
     <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
@@ -47,9 +47,9 @@ def generate_city(
         seed: the same seed gives the same city.
         size: the grid has `size` × `size` junctions, from 2 to 140.
         block_m: the mean distance between junctions, from 60 to 2,000.
-        vehicles: by default ten for each junction, if they fit.
+        vehicles: the number of vehicles; by default ten for each junction, if they fit.
         gnb_share: the share of junctions with lights and a gNB. At least one has them.
-        buildings: leaving them out changes nothing else.
+        buildings: whether the blocks have buildings. Leaving them out changes nothing else.
 
     Returns:
         The city at time zero, with a zone for each vehicle.
@@ -71,15 +71,19 @@ def generate_traffic(
     vehicles: int | None = None,
     gnb_share: float = 0.5,
 ) -> Trace:
-    """Traffic for `simulate`, on the streets that `generate_city` lays with the same arguments.
+    """Generate traffic on the streets that `generate_city` makes from the same arguments.
 
     >>> [len(frame.ids) for frame in generate_traffic(3, size=4)]
     [160, 160, 160]
 
     Args:
-        duration_s: up to a day.
+        duration_s: the length of the trace, up to a day.
         draw: draw 0 starts from the city's own vehicles. Each other is independent of it.
-        seed, size, block_m, vehicles, gnb_share: as in `generate_city`.
+        seed: as in `generate_city`.
+        size: as in `generate_city`.
+        block_m: as in `generate_city`.
+        vehicles: as in `generate_city`.
+        gnb_share: as in `generate_city`.
 
     Returns:
         A trace with a sample every second, which is driven as it is read.
@@ -93,7 +97,7 @@ def generate_traffic(
 
 @dataclass(frozen=True)
 class City:
-    """The options of `generate_city`, which settle a city and all its traffic to come."""
+    """A city holds the options of `generate_city`, which determine its map and traffic."""
 
     seed: int = 0
     size: int = 7
@@ -104,7 +108,7 @@ class City:
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _RANGES.items():
-            value = self._fleet if name == "vehicles" else getattr(self, name)
+            value = self._vehicle_count if name == "vehicles" else getattr(self, name)
             whole = isinstance(lowest, int)
             kind = numbers.Integral if whole else numbers.Real
             if not (isinstance(value, kind) and lowest <= float(value) <= highest):
@@ -112,18 +116,18 @@ class City:
                     f"{name} must be a {'whole ' * whole}number from {lowest:,.0f} "
                     f"to {highest:,.0f}, not {value!r}"
                 )
-        needed_bytes = 50 * self.size**2 * self.block_m + 600 * self._fleet
+        needed_bytes = 50 * self.size**2 * self.block_m + 600 * self._vehicle_count
         require_memory(needed_bytes, "this city", "lower its size, block length or vehicles")
 
     def network(self) -> Network:
-        """The city at time zero."""
-        streets, lights = self._map()
+        """Return the city as a network, with the vehicles at their positions at time zero."""
+        streets, lights = self._streets_and_lights()
         (first,) = self._frames(1)
         mast_xy = streets.junction_xy.reshape(-1, 2)[lights]
         mast_xy += self._random("masts").uniform(-4, 4, mast_xy.shape)
         outlines = Buildings()
         if self.buildings:
-            outlines = raise_buildings(streets, self._random("buildings"))
+            outlines = generate_buildings(streets, self._random("buildings"))
         return Network(
             gnb_ids=tuple(f"g{number}" for number in range(len(lights))),
             gnb_xy=mast_xy.round(2),
@@ -135,7 +139,7 @@ class City:
         )
 
     def trace(self, duration_s: float, draw: int = 0) -> Trace:
-        """A frame for each second. In draw 0 the first holds the network's vehicles."""
+        """Return a trace with a frame a second. Draw 0 starts from the network's vehicles."""
         if not (isinstance(draw, numbers.Integral) and draw >= 0):
             raise InputError(f"draw must be a whole number from 0, not {draw!r}")
         if not isinstance(duration_s, numbers.Real) or not 0 < duration_s <= _LONGEST_TRACE_S:
@@ -145,22 +149,28 @@ class City:
         return Trace(functools.partial(self._frames, math.ceil(duration_s / STEP_S), draw))
 
     @property
-    def _fleet(self) -> int:
+    def _vehicle_count(self) -> int:
+        """The number of vehicles asked for, which by default is ten for each junction."""
         return _VEHICLES_PER_JUNCTION * self.size**2 if self.vehicles is None else self.vehicles
 
     def _random(self, purpose: str) -> np.random.Generator:
-        """A stream for each purpose, so that one option does not redraw the rest of the city."""
+        """Return a separate random stream for each purpose, so that options do not affect each
+        other.
+        """
         return np.random.default_rng([self.seed, *purpose.encode()])
 
-    def _map(self) -> tuple[Streets, Ints]:
-        """The streets, and the junctions that have lights."""
+    def _streets_and_lights(self) -> tuple[Streets, Ints]:
+        """Return the street grid, and the numbers of the junctions that have traffic lights."""
         count = max(1, math.floor(self.gnb_share * self.size**2 + 0.5))
         lights = np.sort(self._random("lights").permutation(self.size**2)[:count])
-        return lay_streets(self.size, self.block_m, self._random("streets")), lights
+        return generate_streets(self.size, self.block_m, self._random("streets")), lights
 
     def _frames(self, count: int, draw: int = 0) -> Iterator[Frame]:
-        streets, lights = self._map()
-        fleet = min(self._fleet, capacity(streets)) if self.vehicles is None else self.vehicles
+        """Drive the traffic through a warm-up, and then yield `count` frames, one second apart."""
+        streets, lights = self._streets_and_lights()
+        fleet = (
+            min(self._vehicle_count, capacity(streets)) if self.vehicles is None else self.vehicles
+        )
         traffic = Traffic(streets, lights, fleet, self._random(f"traffic{draw or ''}"))
         ids = tuple(f"v{number}" for number in range(fleet))
         with stage("driving", _WARM_UP_STEPS + count) as advance:

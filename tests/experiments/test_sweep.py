@@ -8,29 +8,29 @@ from scipy import stats
 
 import crabpgm
 from crabpgm import InputError
+from crabpgm.experiments import fingerprints
+from crabpgm.experiments import sweep as sweeping
+from crabpgm.experiments.draws import warn_if_correlated, window_starts
+from crabpgm.experiments.estimates import choose_pairs, compare, estimate
+from crabpgm.experiments.grid import GridPoint, build_grid, repeat_for_draws
+from crabpgm.experiments.sweep import RunOutcome
 from crabpgm.formats.sweep import RunFiles
 from crabpgm.radio.network import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
-from crabpgm.simulation import fingerprints
-from crabpgm.simulation import sweep as sweeping
-from crabpgm.simulation.draws import stretches, warn_if_alike
-from crabpgm.simulation.estimates import choose_pairs, compare, estimate
-from crabpgm.simulation.grid import Point, lay_grid, on_each_draw
-from crabpgm.simulation.outcome import Outcome
 from crabpgm.simulation.settings import parse_settings
+from tests.experiments.sweeps import RUNS, serial_home
 from tests.simulation.scenes import TOWN, frame, read_csv, trace_of
-from tests.simulation.sweeps import RUNS, serial_home
 
 
 def test_thresholds_cross_only_with_the_criteria_and_methods_that_use_them():
     base = parse_settings(methods="crab,dbscan", options={"eps_m": 5})
-    runs = lay_grid(base, [4, 4], ["coverage", "los+distance", "los"], [0.1, 0.2], [300])
+    runs = build_grid(base, [4, 4], ["coverage", "los+distance", "los"], [0.1, 0.2], [300])
     assert [run.point for run in runs] == [
-        Point("crab", "coverage", 0.1),
-        Point("crab", "coverage", 0.2),
-        Point("crab", "distance+los", None, 300),
-        Point("crab", "los"),
-        Point("dbscan"),
+        GridPoint("crab", "coverage", 0.1),
+        GridPoint("crab", "coverage", 0.2),
+        GridPoint("crab", "distance+los", None, 300),
+        GridPoint("crab", "los"),
+        GridPoint("dbscan"),
     ]
     assert runs[2].settings.options == {"criteria": "distance,los", "distance_m": 300}
     assert (runs[-1].settings.options, runs[-1].settings.seed) == ({"eps_m": 5}, 4)
@@ -50,7 +50,7 @@ def test_thresholds_cross_only_with_the_criteria_and_methods_that_use_them():
 )
 def test_a_wrong_grid_is_refused(base, axes, message):
     with pytest.raises(InputError, match=message):
-        lay_grid(parse_settings(**base), **({"seeds": [0]} | axes))
+        build_grid(parse_settings(**base), **({"seeds": [0]} | axes))
 
 
 def test_intervals_are_students():
@@ -69,9 +69,9 @@ def simulated(tmp_path):
 
         def executor(_work, _scenario, jobs):
             done.extend(jobs)
-            yield from ((key, Outcome({"data_gbit": 1.0})) for key in jobs)
+            yield from ((key, RunOutcome({"data_gbit": 1.0})) for key in jobs)
 
-        runs = lay_grid(parse_settings(**({"methods": "cawbm"} | changes)), seeds)
+        runs = build_grid(parse_settings(**({"methods": "cawbm"} | changes)), seeds)
         scenario = network or TOWN.network(), [trace or TOWN.trace(2)]
         sweeping.sweep(*scenario, runs, RunFiles(tmp_path), executor)
         return len(done)
@@ -132,7 +132,7 @@ def test_the_table_holds_the_means_of_plain_simulations(tmp_path):
 
 def test_a_varied_option_reaches_only_the_methods_that_have_it():
     vary = {"cawbm.min_snr_db": ["40", "55"], "period_s": [1, 2]}
-    runs = lay_grid(parse_settings("cawbm,dbscan"), [0], vary=vary)
+    runs = build_grid(parse_settings("cawbm,dbscan"), [0], vary=vary)
     found = [(r.settings.options.get("min_snr_db"), r.settings.period_s) for r in runs]
     assert found == [("40", 1), ("40", 2), ("55", 1), ("55", 2), (None, 1), (None, 2)]
     pairs = choose_pairs(runs, against="dbscan")
@@ -141,9 +141,9 @@ def test_a_varied_option_reaches_only_the_methods_that_have_it():
 
 
 def test_gains_are_paired_by_draw_and_seeds_of_one_draw_are_one_sample():
-    runs = on_each_draw(lay_grid(parse_settings("crab,cawbm"), [0, 1]), [None] * 4)
+    runs = repeat_for_draws(build_grid(parse_settings("crab,cawbm"), [0, 1]), [None] * 4)
     coverage = {"crab": [0.31, 0.52, 0.71, 0.94], "cawbm": [0.3, 0.5, 0.7, 0.9]}
-    outcomes = [Outcome({"coverage": coverage[run.point.method][run.draw]}) for run in runs]
+    outcomes = [RunOutcome({"coverage": coverage[run.point.method][run.draw]}) for run in runs]
     (found,) = compare(runs, outcomes, choose_pairs(runs)).values()
     expected = stats.ttest_rel(*coverage.values()).confidence_interval()
     assert found["coverage_gain"] == pytest.approx((4, 0.02, *expected))
@@ -153,17 +153,17 @@ def test_gains_are_paired_by_draw_and_seeds_of_one_draw_are_one_sample():
 def test_stretches_lie_far_apart_and_must_fit():
     trace = trace_of(*(frame(600 + t, a=(t, 0)) for t in range(12)))
     settings = parse_settings("cawbm", duration_s=2)
-    assert stretches(trace, settings, 3) == [600, 605, 610]
+    assert window_starts(trace, settings, 3) == [600, 605, 610]
     with pytest.raises(InputError, match="do not hold 7 separate stretches"):
-        stretches(trace, settings, 7)
+        window_starts(trace, settings, 7)
 
 
 @pytest.mark.filterwarnings("error")
 def test_draws_with_the_same_vehicles_in_the_same_places_are_not_independent():
     first, second = TOWN.trace(2)
-    warn_if_alike([[first], list(TOWN.trace(1, draw=1))])
+    warn_if_correlated([[first], list(TOWN.trace(1, draw=1))])
     with pytest.warns(crabpgm.CrabWarning, match="not independent"):
-        warn_if_alike([[first], [second]])
+        warn_if_correlated([[first], [second]])
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ from collections import Counter
 
 import pytest
 
+from tests.experiments.sweeps import COMMAND, RUNS, finish, kept, serial_home, tables, wait_until
 from tests.simulation.scenes import read_csv, started
-from tests.simulation.sweeps import COMMAND, RUNS, finish, kept, serial_home, tables, wait_until
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The means of a sweep, and its paired comparisons, with confidence intervals."""
+"""Estimates a sweep's mean metrics and paired gains, with Student's t confidence intervals."""
 
 import itertools
 import math
@@ -10,87 +10,92 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.simulation.comparison import Scores, gains
-from crabpgm.simulation.entrants import pair_up
-from crabpgm.simulation.grid import Point, Run
-from crabpgm.simulation.outcome import Outcome
-from crabpgm.simulation.results import TIMINGS
+from crabpgm.experiments.grid import GridPoint, SweepRun
+from crabpgm.experiments.sweep import RunOutcome
+from crabpgm.simulation.method_specs import default_pairs
+from crabpgm.simulation.results import TIMINGS, MetricValues, relative_gains
 
 CONFIDENCE = 0.95
 
 Key = TypeVar("Key")
-Pair = tuple[Point, Point]
-"""A point, and its baseline."""
+Pair = tuple[GridPoint, GridPoint]
+"""A pair holds a grid point and the grid point that is its baseline."""
 
 
 class Estimate(NamedTuple):
-    """A mean, and its confidence interval by Student's t, which one sample cannot give."""
+    """An estimate is a mean with its 95% confidence interval, which is None for a single sample."""
 
     seeds: int
-    """The independent samples: traffic draws where there are several, and otherwise seeds."""
+    """This counts the independent samples: traffic draws if there are several, or else seeds."""
     mean: float
     ci_low: float | None
     ci_high: float | None
 
     @property
     def margin(self) -> float:
+        """The half-width of the confidence interval, or zero if there is none."""
         return 0.0 if self.ci_high is None else self.ci_high - self.mean
 
 
-Estimates = Mapping[Point, Mapping[str, Estimate]]
+Estimates = Mapping[GridPoint, Mapping[str, Estimate]]
 Comparisons = Mapping[Pair, Mapping[str, Estimate]]
 
 
-def estimates(runs: Sequence[Run], outcomes: Sequence[Outcome]) -> Estimates:
-    """Each point's metrics. Timings, which no two runs share, are left out."""
+def estimates(runs: Sequence[SweepRun], outcomes: Sequence[RunOutcome]) -> Estimates:
+    """Return the estimate of each metric at each grid point. Timings are left out."""
     samples = ((r.point, r, found.metrics) for r, found in zip(runs, outcomes, strict=True))
-    return _estimated(samples, runs)
+    return _estimate_by_key(samples, runs)
 
 
-def choose_pairs(runs: Sequence[Run], against: str | None = None) -> list[Pair]:
-    """Every other method against one; by default, the pairs of a simulation's report.
+def choose_pairs(runs: Sequence[SweepRun], against: str | None = None) -> list[Pair]:
+    """Return the pairs of grid points to compare: each method with `against`, or a report's pairs.
 
     Two points are compared only if they agree in what is varied for both. With one method, its
     first point is the baseline.
     """
-    entrants = {run.point.method: run.settings.entrants[0] for run in runs}
+    specs = {run.point.method: run.settings.specs[0] for run in runs}
     points = defaultdict(list)
     for point in dict.fromkeys(run.point for run in runs):
         points[point.method].append(point)
-    if against is not None and against not in entrants:
-        raise InputError(f"--against: {against!r} is not among the methods ({', '.join(entrants)})")
+    if against is not None and against not in specs:
+        raise InputError(f"--against: {against!r} is not among the methods ({', '.join(specs)})")
     if len(points) == 1:
         ((first, *others),) = points.values()
         return [(point, first) for point in others]
-    methods = [(name, against) for name in entrants if name != against] if against else None
+    methods = [(name, against) for name in specs if name != against] if against else None
     return [
         (point, other)
-        for method, baseline in methods or pair_up(entrants.values())
+        for method, baseline in methods or default_pairs(specs.values())
         for point, other in itertools.product(points[method], points[baseline])
         if all(dict(other.varied).get(key, value) == value for key, value in point.varied)
     ]
 
 
-def compare(runs: Sequence[Run], outcomes: Sequence[Outcome], pairs: Iterable[Pair]) -> Comparisons:
-    """Gains are taken run by run, on the same traffic and channel, and only then averaged."""
-    done: dict[Point, dict[tuple[int, int], tuple[Run, Outcome]]] = defaultdict(dict)
+def compare(
+    runs: Sequence[SweepRun], outcomes: Sequence[RunOutcome], pairs: Iterable[Pair]
+) -> Comparisons:
+    """Return the estimated gains of each pair, from runs paired by traffic draw and seed."""
+    done: dict[GridPoint, dict[tuple[int, int], tuple[SweepRun, RunOutcome]]] = defaultdict(dict)
     for run, found in zip(runs, outcomes, strict=True):
         if not found.failure:
             done[run.point][run.draw, run.settings.seed] = run, found
     samples = (
-        (pair, run, gains(ours.metrics, theirs.metrics, ours.by_gnb, theirs.by_gnb))
+        (pair, run, relative_gains(ours.metrics, theirs.metrics, ours.by_gnb, theirs.by_gnb))
         for pair in pairs
         for place, (run, ours) in done[pair[0]].items()
         if place in done[pair[1]]
         for _, theirs in [done[pair[1]][place]]
     )
-    return _estimated(samples, runs)
+    return _estimate_by_key(samples, runs)
 
 
-def _estimated(
-    samples: Iterable[tuple[Key, Run, Scores]], runs: Sequence[Run]
+def _estimate_by_key(
+    samples: Iterable[tuple[Key, SweepRun, MetricValues]], runs: Sequence[SweepRun]
 ) -> dict[Key, dict[str, Estimate]]:
-    """Runs on one of several traffic draws are not independent, so their mean is one sample."""
+    """Group (key, run, metrics) samples by key, and return an estimate of each metric.
+
+    Runs on the same one of several traffic draws are not independent, so their mean is one sample.
+    """
     by_draw = any(run.draw for run in runs)
     values: dict[Key, dict[str, dict[int, list[float]]]] = {}
     for key, run, scores in samples:
@@ -105,6 +110,7 @@ def _estimated(
 
 
 def estimate(values: Sequence[float]) -> Estimate:
+    """Return the mean of independent values, with its Student's t confidence interval."""
     from scipy.special import stdtrit
 
     count, mean = len(values), math.fsum(values) / len(values)

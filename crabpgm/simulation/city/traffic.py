@@ -1,9 +1,9 @@
-"""Drives the vehicles of a generated city: they follow each other, turn, and obey the lights."""
+"""Simulates the traffic of a synthetic city, with car following, turns and traffic lights."""
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.simulation.streets import Streets
+from crabpgm.simulation.city.streets import Streets
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 STEP_S = 1.0
@@ -14,20 +14,21 @@ _CYCLE_S = 60.0
 _ALL_RED_S = 4.0
 _FULLEST_SHARE = 0.6
 _TURN_WEIGHTS = np.array([4.0, 1.0, 0.0, 1.0])
-"""Straight on, left, back and right."""
+"""These weigh the choice between going straight on, left, back and right at a junction."""
 
 
 def capacity(streets: Streets) -> int:
-    """The most vehicles that the streets take while leaving them room to move."""
-    return int(_FULLEST_SHARE * _places(streets).sum())
+    """Return the most vehicles that the streets can hold while leaving them room to move."""
+    return int(_FULLEST_SHARE * _places_per_lane(streets).sum())
 
 
-def _places(streets: Streets) -> Ints:
+def _places_per_lane(streets: Streets) -> Ints:
+    """Return the number of vehicles that fit on each lane when they queue."""
     return np.asarray(np.hypot(*(streets.end_xy - streets.start_xy).T) // _SPACING_M, np.int64)
 
 
 class Traffic:
-    """A fixed fleet on the streets, advanced one second at a time.
+    """This traffic model moves a fixed set of vehicles along the streets, one second at a time.
 
     A vehicle is `along_m` past the start of its lane. That is negative while it crosses the
     junction before the lane, on a straight line from the end of the lane that it came from.
@@ -42,19 +43,19 @@ class Traffic:
         offset_s = random.uniform(0, _CYCLE_S, len(streets.exits))
         self._phase_s = offset_s[streets.leads_to] + streets.heading % 2 * _CYCLE_S / 2
         self._time_s = 0.0
-        self._lane, self._along_m = self._scatter(vehicles)
+        self._lane, self._along_m = self._place_vehicles(vehicles)
         self._came_from = self._lane.copy()
         self._next_lane = self._choose_exits(self._lane)
-        self._haste = random.uniform(0.85, 1.15, vehicles)
+        self._speed_factor = random.uniform(0.85, 1.15, vehicles)
         self._speed_mps = np.zeros(vehicles)
 
     def advance(self) -> None:
-        """Each vehicle takes the highest speed from which it could still stop in its gap."""
+        """Move every vehicle for a second, at the highest speed from which it can stop safely."""
         reaction = _BRAKING_MPS2 * STEP_S
         safe_mps = np.sqrt(reaction**2 + 2 * _BRAKING_MPS2 * self._stopping_room_m()) - reaction
         wanted_mps = np.minimum(
             self._speed_mps + _ACCELERATION_MPS2 * STEP_S,
-            self._haste * self._streets.limit_mps[self._lane],
+            self._speed_factor * self._streets.limit_mps[self._lane],
         )
         self._speed_mps = np.minimum(wanted_mps, safe_mps)
         self._along_m += self._speed_mps * STEP_S
@@ -67,7 +68,7 @@ class Traffic:
         self._next_lane[passed] = self._choose_exits(entered)
 
     def observe(self) -> tuple[Floats, Floats]:
-        """Positions and velocities, to the centimetre."""
+        """Return the vehicles' positions and velocities, rounded to the centimetre."""
         streets = self._streets
         start = streets.start_xy[self._lane]
         ahead = np.where(
@@ -81,7 +82,7 @@ class Traffic:
         return xy.round(2) + 0.0, velocity.round(2) + 0.0
 
     def _stopping_room_m(self) -> Floats:
-        """How far each vehicle may go: to where the one ahead could stop, or to a red light."""
+        """Return each vehicle's free distance: to where its leader could stop, or a red light."""
         lane, along_m = self._lane, self._along_m
         order = np.argsort(lane * (2 * self._length_m.max() + 100) + along_m)
         in_line = lane[order[:-1]] == lane[order[1:]]
@@ -98,14 +99,17 @@ class Traffic:
         return np.asarray(np.where(must_stop, np.minimum(room_m, to_line_m), room_m).clip(0.0))
 
     def _red(self) -> Bools:
+        """Return whether each lane now ends at a red light."""
         waiting = (self._time_s + self._phase_s) % _CYCLE_S >= _CYCLE_S / 2 - _ALL_RED_S
         return np.asarray(self._has_light & waiting)
 
     def _crossing_m(self, left: Ints, entered: Ints) -> Floats:
+        """Return the distances across junctions, from the lanes `left` to the lanes `entered`."""
         across = self._streets.start_xy[entered] - self._streets.end_xy[left]
         return np.asarray(np.hypot(*across.T))
 
     def _choose_exits(self, lanes: Ints) -> Ints:
+        """Draw the next lane for a vehicle on each of `lanes`, weighted by turn and popularity."""
         streets = self._streets
         exits = streets.exits[streets.leads_to[lanes]]
         turn = (np.arange(4) - streets.heading[lanes, None]) % 4
@@ -114,9 +118,11 @@ class Traffic:
         winner = race.reshape(-1, 8).argmax(axis=1)
         return np.asarray(exits.reshape(-1, 8)[np.arange(len(lanes)), winner])
 
-    def _scatter(self, vehicles: int) -> tuple[Ints, Floats]:
-        """Draw distinct places, favouring popular lanes and those that lead to a light."""
-        places = _places(self._streets)
+    def _place_vehicles(self, vehicles: int) -> tuple[Ints, Floats]:
+        """Draw each vehicle's starting lane and distance along it, favouring popular or signalled
+        lanes.
+        """
+        places = _places_per_lane(self._streets)
         lane = np.repeat(np.arange(len(places), dtype=np.int64), places)
         if vehicles > (most := capacity(self._streets)):
             raise InputError(

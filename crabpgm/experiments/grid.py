@@ -1,4 +1,4 @@
-"""The runs of a sweep: each method, at each of its settings, on each traffic draw and seed."""
+"""Builds the runs of a sweep: each method at each setting, on each traffic draw and seed."""
 
 import itertools
 import math
@@ -7,55 +7,60 @@ from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.planning.options import GraphOptions, parse_options
-from crabpgm.simulation.entrants import Entrant
+from crabpgm.simulation.method_specs import MethodSpec
 from crabpgm.simulation.settings import (
     PER_METHOD,
-    Settings,
-    apart,
+    SimulationSettings,
     check_keys,
-    keys_of,
+    option_keys,
     planner_options,
+    settings_by_method,
 )
 
 MAX_RUNS = 100_000
 GRAPH_AXES = ("criteria", "overlap", "distance_m")
+"""These options of the interaction graph are varied by flags of their own, and not by `--vary`."""
 
 _SHARED_AXES = ("period_s", "step_s", "memory_s", "zone_size_m", "channel")
+"""These settings of a simulation can be varied, and then apply to every method."""
 _SEEDS_PER_DRAW = 100_000
-"""Each traffic draw has seeds of its own, so that it also has its own channel."""
+"""Seeds are offset by this much for each traffic draw, so that each has its own channel."""
 
 Varied = tuple[tuple[str, Any], ...]
+"""The varied settings of a grid point are held as (key, value) pairs."""
 
 
-class Point(NamedTuple):
-    """One place in the grid. What does not apply to the method or the criteria is None."""
+class GridPoint(NamedTuple):
+    """A grid point is one method at one combination of settings. Unused graph fields are None."""
 
     method: str
     criteria: str | None = None
-    """Joined by `+`, where an edge must meet several."""
+    """These are the criteria for an edge of the interaction graph, joined by `+` if several."""
     overlap: float | None = None
     distance_m: float | None = None
     varied: Varied = ()
-    """The other options that are swept, each with its value here."""
+    """These are the settings that `--vary` lists, each with its value at this point."""
 
     @property
     def graph(self) -> str:
-        """The criteria and their thresholds in words, such as `distance 200 m`."""
+        """The graph's criteria and thresholds as a label, such as `distance 200 m`."""
         overlap = "" if self.overlap is None else f" {self.overlap:g}"
         distance = "" if self.distance_m is None else f" {self.distance_m:g} m"
         return f"{self.criteria or ''}{overlap}{distance}"
 
     @property
     def setting(self) -> str:
-        """What is varied in words, such as `min_snr_db=55`."""
+        """The varied settings as a label, such as `min_snr_db=55`."""
         return " ".join(f"{key.rpartition('.')[2]}={value}" for key, value in self.varied)
 
 
-class Run(NamedTuple):
-    point: Point
-    settings: Settings
+class SweepRun(NamedTuple):
+    """A sweep run is one simulation: a grid point with one seed, on one traffic draw."""
+
+    point: GridPoint
+    settings: SimulationSettings
     draw: int = 0
-    """Which traffic it meets."""
+    """This is the index of the traffic draw that the run uses."""
 
     def __str__(self) -> str:
         words = self.point.method, self.point.graph, self.point.setting
@@ -63,88 +68,92 @@ class Run(NamedTuple):
         return ", ".join(filter(None, [*words, draw, f"seed {self.settings.seed}"]))
 
 
-def lay_grid(
-    base: Settings,
+def build_grid(
+    base: SimulationSettings,
     seeds: Sequence[int],
     criteria: Sequence[str] = (),
     overlaps: Sequence[float] = (),
     distances_m: Sequence[float] = (),
     vary: Mapping[str, Sequence[Any]] | None = None,
-) -> list[Run]:
-    """A run for each of `base.methods`, each graph and setting that it can use, and each seed.
+) -> list[SweepRun]:
+    """Return a run for each of `base.methods`, each graph and setting it can use, and each seed.
 
     `overlaps` are the thresholds of the `coverage` criterion and `distances_m` those of `distance`.
     `criteria` default to those that are given thresholds, or else to `coverage`.
     `vary` lists values for other options, named as in `base.options`.
     """
     vary = vary or {}
-    with_graph = [e.name for e in base.entrants if issubclass(e.method.options, GraphOptions)]
+    with_graph = [e.name for e in base.specs if issubclass(e.method.options, GraphOptions)]
     for key in (*base.options, *vary):
         owner, _, name = key.rpartition(".")
         if name in GRAPH_AXES and with_graph and owner in ("", *with_graph):
             flags = "--criteria, --overlaps or --distances"
             raise InputError(f"{key} is an axis of the sweep, not an option: list it in {flags}")
-    check_keys(base.entrants, [key for key in vary if key not in _SHARED_AXES])
+    check_keys(base.specs, [key for key in vary if key not in _SHARED_AXES])
     graphs = _graphs(criteria, overlaps, distances_m)
     if not with_graph and (criteria or overlaps or distances_m):
         raise InputError(f"none of the methods ({', '.join(base.methods)}) has criteria to sweep")
     if not seeds:
         raise InputError("seeds: name at least one")
-    points: dict[Point, Settings] = {}
-    for entrant in base.entrants:
-        own_graphs = graphs if entrant.name in with_graph else [(None, None, None)]
-        axes = _axes(entrant, vary)
+    points: dict[GridPoint, SimulationSettings] = {}
+    for spec in base.specs:
+        own_graphs = graphs if spec.name in with_graph else [(None, None, None)]
+        axes = _axes(spec, vary)
         _check_size((len(points) + len(own_graphs) * math.prod(map(len, axes))) * len(seeds))
         for graph, varied in itertools.product(own_graphs, itertools.product(*axes)):
-            point = Point(entrant.name, *graph, varied)
-            points[point] = _settings_at(point, base, entrant)
+            point = GridPoint(spec.name, *graph, varied)
+            points[point] = _settings_at(point, base, spec)
     return [
-        Run(point, settings.changed(seed=seed))
+        SweepRun(point, settings.changed(seed=seed))
         for seed in dict.fromkeys(seeds)
         for point, settings in points.items()
     ]
 
 
-def on_each_draw(runs: Sequence[Run], starts_s: Sequence[float | None]) -> list[Run]:
-    """The runs again for each traffic draw, which starts at its own time."""
+def repeat_for_draws(runs: Sequence[SweepRun], starts_s: Sequence[float | None]) -> list[SweepRun]:
+    """Repeat the runs for each traffic draw, with that draw's start time and its own seeds."""
     _check_size(len(runs) * len(starts_s))
 
-    def drawn(run: Run, draw: int) -> Run:
+    def drawn(run: SweepRun, draw: int) -> SweepRun:
         seed = (run.settings.seed + _SEEDS_PER_DRAW * draw) % 2**63
-        return Run(run.point, run.settings.changed(seed=seed, start_s=starts_s[draw]), draw)
+        return SweepRun(run.point, run.settings.changed(seed=seed, start_s=starts_s[draw]), draw)
 
     return [drawn(run, draw) for draw in range(len(starts_s)) for run in runs]
 
 
-def _axes(entrant: Entrant, vary: Mapping[str, Sequence[Any]]) -> list[Varied]:
-    """For each varied option that reaches the method, its (key, value) pairs."""
+def _axes(spec: MethodSpec, vary: Mapping[str, Sequence[Any]]) -> list[Varied]:
+    """Return a list of (key, value) pairs for each varied setting that applies to a method."""
     keys = [
-        [key for key in keys_of(entrant, name) if key in vary][-1:]
-        for name in (*planner_options(entrant), *PER_METHOD)
+        [key for key in option_keys(spec, name) if key in vary][-1:]
+        for name in (*planner_options(spec), *PER_METHOD)
     ]
     reach = {*itertools.chain(*keys), *_SHARED_AXES}
     return [tuple((key, value) for value in vary[key]) for key in vary if key in reach]
 
 
-def _settings_at(point: Point, base: Settings, entrant: Entrant) -> Settings:
-    own, shared = base.alone(entrant), {}
+def _settings_at(
+    point: GridPoint, base: SimulationSettings, spec: MethodSpec
+) -> SimulationSettings:
+    """Return the validated simulation settings of one method at one grid point."""
+    own, shared = base.for_method(spec), {}
     options = {
         name: getattr(point, name) for name in GRAPH_AXES if getattr(point, name) is not None
     }
     if point.criteria:
         options["criteria"] = point.criteria.replace("+", ",")
     for key, value in point.varied:
-        if key in _SHARED_AXES and key not in planner_options(entrant):
+        if key in _SHARED_AXES and key not in planner_options(spec):
             shared[key] = value
         else:
-            options[f"{entrant.name}.{key.rpartition('.')[2]}"] = value
-    (settings,) = apart(own.changed(options=own.options | options, **shared))
+            options[f"{spec.name}.{key.rpartition('.')[2]}"] = value
+    (settings,) = settings_by_method(own.changed(options=own.options | options, **shared))
     return settings
 
 
 def _graphs(
     criteria: Sequence[str], overlaps: Sequence[float], distances_m: Sequence[float]
 ) -> list[tuple[str, float | None, float | None]]:
+    """Return the distinct (criteria, overlap, distance) triples of the graphs to try."""
     thresholds = {"coverage": overlaps, "distance": distances_m}
     criteria = criteria or [name for name, values in thresholds.items() if values] or ["coverage"]
     _check_size(len(criteria) * max(len(overlaps), 1) * max(len(distances_m), 1))
@@ -165,6 +174,7 @@ def _graphs(
 
 
 def _check_size(runs: int) -> None:
+    """Raise `TooLargeError` if a sweep would have more than `MAX_RUNS` runs."""
     if runs > MAX_RUNS:
         raise TooLargeError(
             f"{runs:,} runs are more than the limit of {MAX_RUNS:,}; list fewer seeds or thresholds"

@@ -1,4 +1,4 @@
-"""Traffic draws for a sweep: several traces, or stretches of one that lie far apart."""
+"""Cuts traffic draws for a sweep out of one trace, and checks that draws are independent."""
 
 import itertools
 import warnings
@@ -7,26 +7,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from crabpgm.errors import CrabWarning, InputError
-from crabpgm.simulation.settings import Settings
-from crabpgm.simulation.timeline import TIME_SLACK_S, lay_timeline
-from crabpgm.simulation.trace import Frame, Trace
+from crabpgm.simulation.settings import SimulationSettings
+from crabpgm.simulation.timeline import build_timeline
+from crabpgm.simulation.trace import TIME_TOLERANCE_S, Frame, Trace
 
 _NEAR_M = 50.0
 _MOST_NEAR_SHARE = 0.5
 
 
-def stretches(trace: Trace, settings: Settings, count: int) -> list[float | None]:
-    """When each of `count` stretches starts: as far apart as the trace allows, on its samples."""
+def window_starts(trace: Trace, settings: SimulationSettings, count: int) -> list[float | None]:
+    """Return the start times of `count` windows of a trace, on its samples and evenly spread."""
     if count == 1:
         return [settings.start_s]
     if settings.duration_s is None:
         raise InputError("--draws cuts stretches out of a trace; give their length with --duration")
-    whole = lay_timeline(trace, settings.changed(duration_s=None, step_s=3600, period_s=3600))
+    whole = build_timeline(trace, settings.changed(duration_s=None, step_s=3600, period_s=3600))
     last_s = whole.start_s + whole.duration_s - settings.duration_s
     times_s = np.array([frame.time_s for frame in trace])
-    wanted_s = np.linspace(whole.start_s, last_s, count)[1:] + TIME_SLACK_S
+    wanted_s = np.linspace(whole.start_s, last_s, count)[1:] + TIME_TOLERANCE_S
     starts_s = np.append(whole.start_s, times_s[np.searchsorted(times_s, wanted_s, "right") - 1])
-    if last_s < whole.start_s or np.diff(starts_s).min() < settings.duration_s - TIME_SLACK_S:
+    if last_s < whole.start_s or np.diff(starts_s).min() < settings.duration_s - TIME_TOLERANCE_S:
         raise InputError(
             f"{trace.path or 'the trace'}: its {whole.duration_s:g} s do not hold {count} separate "
             f"stretches of {settings.duration_s:g} s; lower --draws or --duration"
@@ -34,8 +34,11 @@ def stretches(trace: Trace, settings: Settings, count: int) -> list[float | None
     return list(starts_s.tolist())
 
 
-def warn_if_alike(draws: Sequence[Sequence[Frame]]) -> None:
-    """Intervals are too narrow if most vehicles of a draw start where they were in the last."""
+def warn_if_correlated(draws: Sequence[Sequence[Frame]]) -> None:
+    """Warn if most vehicles start near the same place in two consecutive traffic draws.
+
+    Such draws are not independent, so their confidence intervals would be too narrow.
+    """
     for number, (earlier, later) in enumerate(itertools.pairwise(draws)):
         place_of = dict(zip(earlier[0].ids, earlier[0].xy, strict=True))
         near = sum(

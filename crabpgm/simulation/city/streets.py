@@ -1,4 +1,4 @@
-"""The map of a generated city: an uneven street grid, its lanes, and the buildings between."""
+"""Generates the map of a synthetic city: an uneven street grid, its lanes, and its buildings."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from crabpgm.support.arrays import Floats, Ints
 
 LANE_WIDTH_M = 3.2
 STOP_LINE_M = 10.0
-"""From the middle of a junction to where its lanes end."""
+"""This is the distance from the centre of a junction to the ends of its lanes."""
 
 _SETBACK_M = 11.0
 _AVENUE_SHARE = 0.3
@@ -20,27 +20,31 @@ _SPEED_LIMITS_MPS = np.array([30, 50]) / 3.6
 
 @dataclass(frozen=True)
 class Streets:
-    """Junctions, and the one-way lanes between them.
+    """A street map holds the junctions, and the one-way lanes between them.
 
     A lane's `heading` is 0, 1, 2 or 3 for roughly east, north, west or south.
     """
 
     junction_xy: Floats
-    """Shape (size, size, 2), by column and row. Junction numbers count through it in order."""
+    """The positions have shape (size, size, 2), by column and row. Junctions are numbered in that
+    order.
+    """
     start_xy: Floats
     end_xy: Floats
     heading: Ints
     leads_to: Ints
-    """The junction at each lane's end."""
+    """This is the number of the junction at each lane's end."""
     exits: Ints
-    """Shape (junctions, 4, 2): the lanes that leave, by heading and from the middle out, or -1."""
+    """The lanes that leave each junction have shape (junctions, 4, 2), by heading and from the
+    centre line outwards. An absent lane is -1.
+    """
     limit_mps: Floats
     popularity: Floats
-    """How strongly drivers favour each lane."""
+    """Drivers choose each lane with a probability proportional to this weight."""
 
 
-def lay_streets(size: int, block_m: float, random: np.random.Generator) -> Streets:
-    """`size` streets each way, unevenly spaced and slightly bent. Avenues have two lanes a side."""
+def generate_streets(size: int, block_m: float, random: np.random.Generator) -> Streets:
+    """Generate an uneven grid with `size` streets each way. Avenues have two lanes a direction."""
     xy = _junctions(size, block_m, random)
     is_avenue = random.random((2, size)) < _AVENUE_SHARE
     street_popularity = random.lognormal(0, 0.5, (2, size)) * np.where(is_avenue, 1.5, 1)
@@ -67,8 +71,8 @@ def lay_streets(size: int, block_m: float, random: np.random.Generator) -> Stree
     )
 
 
-def raise_buildings(streets: Streets, random: np.random.Generator) -> Buildings:
-    """Up to four buildings a block, with alleys between them. Some blocks are open squares."""
+def generate_buildings(streets: Streets, random: np.random.Generator) -> Buildings:
+    """Generate up to four buildings in each block, with alleys between. Some blocks stay empty."""
     xy = streets.junction_xy
     blocks = np.stack([xy[:-1, :-1], xy[1:, :-1], xy[1:, 1:], xy[:-1, 1:]], 2).reshape(-1, 4, 2)
     blocks = blocks[random.random(len(blocks)) >= _SQUARE_SHARE]
@@ -90,7 +94,10 @@ def raise_buildings(streets: Streets, random: np.random.Generator) -> Buildings:
 
 
 def _junctions(size: int, block_m: float, random: np.random.Generator) -> Floats:
-    """The grid is turned a little, so that no street lies along a direction of the codebook."""
+    """Return the positions of the junctions, on a jittered grid of shape (size, size, 2).
+
+    The grid is rotated slightly, so that no street lies along a direction of the codebook.
+    """
     offsets_m = np.cumsum(block_m * random.uniform(0.7, 1.3, (2, size)), axis=1)
     xy = np.stack(np.meshgrid(*offsets_m, indexing="ij"), -1)
     xy += block_m * random.uniform(-0.06, 0.06, xy.shape)

@@ -1,4 +1,4 @@
-"""The options that `simulate` and `sweep` share."""
+"""Declares the command-line options that `simulate` and `sweep` share."""
 
 import functools
 import inspect
@@ -13,11 +13,12 @@ from crabpgm.cli.planning import Down, Fairness
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
-    from crabpgm.simulation.settings import Settings
+    from crabpgm.simulation.settings import SimulationSettings
     from crabpgm.simulation.trace import Trace
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
+    """Declare a Typer option with a metavar and a help text."""
     return typer.Option(*names, metavar=metavar, help=text)
 
 
@@ -33,8 +34,8 @@ Methods = Annotated[
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """Each field is an option of both commands."""
+class SimulationOptions:
+    """Each field of this class is a command-line option of both `simulate` and `sweep`."""
 
     output: Annotated[Path, _option("DIR", "The folder for the results.", "--output", "-o")]
     channel: Annotated[
@@ -88,7 +89,8 @@ class Scenario:
     ] = None
     images: Annotated[str, _option("FORMAT", "The figures' files: png, svg or pdf.")] = "png"
 
-    def settings(self, methods: str, seed: int = 0) -> "Settings":
+    def settings(self, methods: str, seed: int = 0) -> "SimulationSettings":
+        """Return the validated simulation settings for these options, without the start time."""
         from crabpgm.formats.plan import load_plan
         from crabpgm.simulation.settings import parse_settings
 
@@ -112,11 +114,11 @@ class Scenario:
             warm_start=self.warm_start,
             fairness=self.fairness,
             time_limit_s=self.time_limit,
-            options=options | planner_options(self.option),
+            options=options | parse_assignments(self.option),
         )
 
-    def timed(self, settings: "Settings", trace: "Trace") -> "Settings":
-        """With the start, which is read on the trace's own clock."""
+    def with_start(self, settings: "SimulationSettings", trace: "Trace") -> "SimulationSettings":
+        """Return the settings with `--start` filled in, which is read on the trace's own clock."""
         from crabpgm.formats.trace import time_in
 
         if self.start is None:
@@ -127,27 +129,30 @@ class Scenario:
             raise InputError(f"--start: {error}") from None
 
 
-def with_scenario(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer the fields of `Scenario` in place of the command's parameter `scenario`."""
-    shared = inspect.signature(Scenario).parameters
+def with_simulation_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Decorate a command so that its parameter `shared` appears to Typer as separate options.
+
+    The options are the fields of `SimulationOptions`, and the command receives them as one object.
+    """
+    fields = inspect.signature(SimulationOptions).parameters
     own = inspect.signature(command).parameters
     parameters = [
         each.replace(kind=each.KEYWORD_ONLY)
         for name, parameter in own.items()
-        for each in (shared.values() if name == "scenario" else [parameter])
+        for each in (fields.values() if name == "shared" else [parameter])
     ]
 
     @functools.wraps(command)
     def spread(**given: Any) -> None:
-        command(scenario=Scenario(**{name: given.pop(name) for name in shared}), **given)
+        command(shared=SimulationOptions(**{name: given.pop(name) for name in fields}), **given)
 
     spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     spread.__annotations__ = {each.name: each.annotation for each in parameters}
     return spread
 
 
-def planner_options(given: Sequence[str] | None, flag: str = "--option") -> dict[str, str]:
-    """The values stay text, which each method reads as its own types."""
+def parse_assignments(given: Sequence[str] | None, flag: str = "--option") -> dict[str, str]:
+    """Parse NAME=VALUE arguments into a dict. The values stay text, for each method to convert."""
     options = {}
     for assignment in given or ():
         key, _, value = (part.strip() for part in assignment.partition("="))
@@ -158,8 +163,8 @@ def planner_options(given: Sequence[str] | None, flag: str = "--option") -> dict
     return options
 
 
-def aligned(rows: Sequence[Sequence[str]], words: int = 1) -> str:
-    """A table for the terminal: its first `words` columns to the left, the rest to the right."""
+def format_table(rows: Sequence[Sequence[str]], words: int = 1) -> str:
+    """Align rows for the terminal: the first `words` columns to the left, the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

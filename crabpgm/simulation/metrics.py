@@ -1,25 +1,50 @@
-"""Adds up what one method delivers, step by step, by vehicle, gNB, beam, square and period."""
+"""Accumulates what one method delivers, by vehicle, gNB, beam, map square and period."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from crabpgm.planning.plan import BYTES_PER_VALUE, Plan
 from crabpgm.radio.codebook import OFF, Codebook
 from crabpgm.radio.network import Network
-from crabpgm.simulation.accumulators import Numbering, Squares, added
+from crabpgm.simulation.accumulators import KeyNumbering, MapSquares, add_to_rows
 from crabpgm.simulation.results import MethodResult, Period, Table
-from crabpgm.simulation.step import Step
-from crabpgm.support.arrays import Floats
+from crabpgm.support.arrays import Floats, Ints
 
 
-class Ledger:
-    """Its size grows with the vehicles, beams and squares that occur, and not with the steps."""
+class StepRecord(NamedTuple):
+    """A step record says what one method transmitted and delivered in one step.
+
+    A beam position is numbered `gnb × rf_chains + position`.
+    """
+
+    length_s: float
+    vehicle: Ints
+    """Each vehicle on the road is given by its number, as in `Fleet.number`."""
+    square: Ints
+    """Each vehicle's map square is given by its number in `MapSquares`."""
+    assignment: Ints
+    covered: Ints
+    """This counts, for each beam position, the vehicles in range and inside its main lobe."""
+    serving: Ints
+    """Each vehicle has a row of the beam positions that serve it, padded with -1."""
+    rate_gbps: Floats
+    """This is the rate that each vehicle would get with all of its beam's time."""
+    share: Floats
+    """This is the fraction of the step for which each vehicle is scheduled."""
+
+
+class MetricsAccumulator:
+    """This accumulator sums one method's step records into the tables and metrics of its result.
+
+    Its memory grows with the vehicles, beams and squares that occur, and not with the steps.
+    """
 
     def __init__(self, network: Network, codebook: Codebook) -> None:
         self._network, self._codebook = network, codebook
-        self._beam_numbering = Numbering(np.int64)
+        self._beam_numbering = KeyNumbering(np.int64)
         self._vehicles: Floats = np.zeros((0, 4))
         self._beams: Floats = np.zeros((0, 4))
         self._squares: Floats = np.zeros((0, 2))
@@ -28,7 +53,8 @@ class Ledger:
         self._periods: list[Period] = []
         self._by_period: list[Floats] = []
 
-    def open_period(self, time_s: float, plan: Plan, planning_s: float) -> None:
+    def start_period(self, time_s: float, plan: Plan, planning_s: float) -> None:
+        """Begin a new decision period, and record its planning time and inference statistics."""
         period = Period(len(self._periods), time_s, planning_s)
         if inference := plan.inference:
             period = period._replace(
@@ -43,29 +69,35 @@ class Ledger:
         self._periods.append(period)
         self._by_period.append(np.zeros(3))
 
-    def record(self, step: Step) -> None:
+    def record(self, step: StepRecord) -> None:
+        """Add one step's time and data to the sums by vehicle, square, period and beam."""
         served, rate_gbps = step.rate_gbps > 0, step.rate_gbps * step.share
         flows = step.length_s * np.column_stack(
             [np.ones(len(served)), rate_gbps, served, step.share]
         )
-        self._vehicles = added(self._vehicles, step.vehicle, flows)
-        self._squares = added(self._squares, step.square, flows[:, :2])
+        self._vehicles = add_to_rows(self._vehicles, step.vehicle, flows)
+        self._squares = add_to_rows(self._squares, step.square, flows[:, :2])
         self._by_period[-1] += flows[:, :3].sum(axis=0)
 
         # With CoMP a vehicle counts for each of its beams, and they split its data equally.
         used = (step.serving >= 0) & served[:, None]
-        vehicle, slot, slots = np.nonzero(used)[0], step.serving[used], step.choice.size
-        active = np.flatnonzero(step.choice.ravel() != OFF)
-        load = np.bincount(slot, minlength=slots)[active]
-        carried_gbps = np.bincount(slot, rate_gbps[vehicle] / used.sum(axis=1)[vehicle], slots)
-        covered, gnb = step.covered[active], active // step.choice.shape[1]
-        beam = self._beam_numbering.of(gnb * self._codebook.size + step.choice.ravel()[active])
+        vehicle, position, positions = np.nonzero(used)[0], step.serving[used], step.assignment.size
+        active = np.flatnonzero(step.assignment.ravel() != OFF)
+        load = np.bincount(position, minlength=positions)[active]
+        carried_gbps = np.bincount(
+            position, rate_gbps[vehicle] / used.sum(axis=1)[vehicle], positions
+        )
+        covered, gnb = step.covered[active], active // step.assignment.shape[1]
+        beam = self._beam_numbering.of(gnb * self._codebook.size + step.assignment.ravel()[active])
         columns = [np.ones(len(active)), carried_gbps[active], covered, load]
-        self._beams = added(self._beams, beam, step.length_s * np.column_stack(columns))
-        self._covered_s = added(self._covered_s, covered, step.length_s)
-        self._served_s = added(self._served_s, load, step.length_s)
+        self._beams = add_to_rows(self._beams, beam, step.length_s * np.column_stack(columns))
+        self._covered_s = add_to_rows(self._covered_s, covered, step.length_s)
+        self._served_s = add_to_rows(self._served_s, load, step.length_s)
 
-    def close(self, ids: Sequence[str], squares: Squares, plans: Sequence[Plan]) -> MethodResult:
+    def result(
+        self, ids: Sequence[str], squares: MapSquares, plans: Sequence[Plan]
+    ) -> MethodResult:
+        """Return the method's final metrics and tables. `ids` lists the vehicles by number."""
         vehicles, (beams, gnbs) = self._vehicle_table(ids), self._beam_tables()
         periods = [
             period._replace(data_gbit=data_gbit, coverage=served_s / (present_s or 1))
@@ -73,9 +105,9 @@ class Ledger:
                 self._periods, np.array(self._by_period).tolist(), strict=True
             )
         ]
-        middles = squares.middles()
-        vehicle_s, data_gbit = self._squares[: len(middles)].T
-        zones = {"x": middles[:, 0], "y": middles[:, 1], "vehicle_s": vehicle_s}
+        centres = squares.centres()
+        vehicle_s, data_gbit = self._squares[: len(centres)].T
+        zones = {"x": centres[:, 0], "y": centres[:, 1], "vehicle_s": vehicle_s}
         columns = map(np.array, zip(*periods, strict=True))
         return MethodResult(
             metrics=_service_metrics(vehicles, beams) | _planning_metrics(periods),
@@ -90,6 +122,7 @@ class Ledger:
         )
 
     def _vehicle_table(self, ids: Sequence[str]) -> Table:
+        """Return a table of time, data and mean rate, with a row for each vehicle seen."""
         seen = np.flatnonzero(self._vehicles[:, 0])
         present_s, data_gbit, served_s, airtime_s = self._vehicles[seen].T
         return {
@@ -102,7 +135,7 @@ class Ledger:
         }
 
     def _beam_tables(self) -> tuple[Table, Table]:
-        """A row for each beam that was ever on, and those rows summed by gNB."""
+        """Return a table of the beams that were ever on, and one of their sums by gNB."""
         codebook, order = self._codebook, np.argsort(self._beam_numbering.keys)
         gnb, number = np.divmod(self._beam_numbering.keys[order].astype(np.int64), codebook.size)
         tilt, width, direction = codebook.split(number)
@@ -119,13 +152,14 @@ class Ledger:
             "vehicles_served": served_s / active_s,
             "data_gbit": data_gbit,
         }
-        beam_s, data_gbit, _, served_s = added(np.zeros((len(ids), 4)), gnb, sums).T
+        beam_s, data_gbit, _, served_s = add_to_rows(np.zeros((len(ids), 4)), gnb, sums).T
         x, y = self._network.gnb_xy.T
         totals = {"beam_s": beam_s, "served_vehicle_s": served_s, "data_gbit": data_gbit}
         return beams, {"gnb": ids, "x": x, "y": y, **totals}
 
 
 def _service_metrics(vehicles: Table, beams: Table) -> dict[str, float | None]:
+    """Return the metrics of service, such as data, coverage and fairness, from the tables."""
     rate, count = vehicles["rate_mbps"], len(vehicles["rate_mbps"])
 
     def ratio(part: float, whole: float) -> float:
@@ -148,6 +182,8 @@ def _service_metrics(vehicles: Table, beams: Table) -> dict[str, float | None]:
 
 
 def _planning_metrics(periods: Sequence[Period]) -> dict[str, float | None]:
+    """Return the summary metrics of planning, such as time and messages, over all periods."""
+
     def mean(name: str) -> float | None:
         values = [value for period in periods if (value := getattr(period, name)) is not None]
         return math.fsum(values) / len(values) if values else None
