@@ -15,7 +15,7 @@ from crabpgm.experiments.cluster import DaskExecutor
 from crabpgm.experiments.estimates import choose_pairs, compare, estimates
 from crabpgm.experiments.grid import build_grid, repeat_for_draws
 from crabpgm.experiments.sweep import run_serially, sweep
-from crabpgm.formats.sweep import RunFiles, shown
+from crabpgm.formats.outputs.sweep_files import RunFiles, format_estimate
 from crabpgm.plots.connectivity import data_against_degree
 from crabpgm.plots.saving import save_figure
 from crabpgm.plots.tradeoff import data_against_coverage
@@ -80,7 +80,7 @@ class Study:
         print("|---|" + "---:|" * len(columns))
         for point, found in self.means.items():
             found = found | gains.get(point, {})
-            cells = (shown(found.get(name), *COLUMNS[name][1:]) for name in columns)
+            cells = (format_estimate(found.get(name), *COLUMNS[name][1:]) for name in columns)
             graph = point.graph if "mean_degree" in columns else ""
             name = " ".join(filter(None, [f"`{point.method}`", graph, point.setting]))
             print(f"| {name} | {' | '.join(cells)} |".replace("± +", "± "), flush=True)

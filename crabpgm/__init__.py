@@ -22,7 +22,7 @@ _EXPORTS = {
         "TooLargeError",
     ],
     "formats.network": ["load_network", "save_network"],
-    "formats.plan": ["load_plan", "save_plan"],
+    "formats.outputs.plans": ["load_plan", "save_plan"],
     "formats.trace": ["load_trace"],
     "mrf.bp.propagation": ["belief_propagation"],
     "mrf.bp.result": ["BPResult"],
@@ -111,7 +111,7 @@ if TYPE_CHECKING:
         TooLargeError,
     )
     from crabpgm.formats.network import load_network, save_network
-    from crabpgm.formats.plan import load_plan, save_plan
+    from crabpgm.formats.outputs.plans import load_plan, save_plan
     from crabpgm.formats.trace import load_trace
     from crabpgm.mrf.bp.propagation import belief_propagation
     from crabpgm.mrf.bp.result import BPResult

@@ -48,7 +48,7 @@ def write_views(
 ) -> None:
     """Write the zones' table and the map of a plan, to whichever of the two paths are given."""
     if zones is not None:
-        from crabpgm.formats.plan_exports import write_zone_table
+        from crabpgm.formats.outputs.plan_exports import write_zone_table
 
         write_zone_table(network, plan, zones)
     if plot is not None:
@@ -59,7 +59,7 @@ def write_views(
 
 def load_feasible_plan(path: Path, network: "Network") -> "Plan":
     """Load a plan file, and refuse it by the file's name if it does not fit the network."""
-    from crabpgm.formats.plan import load_plan
+    from crabpgm.formats.outputs.plans import load_plan
     from crabpgm.radio.codebook import Codebook
 
     plan = load_plan(path)

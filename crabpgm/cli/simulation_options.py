@@ -91,7 +91,7 @@ class SimulationOptions:
 
     def settings(self, methods: str, seed: int = 0) -> "SimulationSettings":
         """Return the validated simulation settings for these options, without the start time."""
-        from crabpgm.formats.plan import load_plan
+        from crabpgm.formats.outputs.plans import load_plan
         from crabpgm.simulation.settings import parse_settings
 
         agents = {name: getattr(self, name) for name in ("exchanges", "loss", "delay")}

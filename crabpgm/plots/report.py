@@ -13,8 +13,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from crabpgm.errors import InputError
-from crabpgm.formats.folder import output_folder
-from crabpgm.formats.results import result_names, summary_rows, write_results
+from crabpgm.formats.outputs.folder import output_folder
+from crabpgm.formats.outputs.simulation_files import result_names, summary_rows, write_results
 from crabpgm.plots import gains, performance
 from crabpgm.plots.charts import check_image_format, image_names
 from crabpgm.plots.saving import save_figure

@@ -1,1 +1,1 @@
-"""Paths from a ray tracer: importers, and tracing with Sionna RT."""
+"""Propagation paths from ray tracers: tracing with Sionna RT, and importing traced paths."""

@@ -1,4 +1,4 @@
-"""Turns what Sionna RT and DeepMIMO give into a network's paths. Imports neither."""
+"""Converts the results of Sionna RT and DeepMIMO to a network's paths, importing neither."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ _SAME_DB, _SAME_S, _SAME_RAD = 0.5, 1e-10, 0.005
 
 
 def with_sionna_paths(network: Network, paths: Any) -> Network:
-    """The network with the paths that Sionna RT's `PathSolver` found, their powers adding.
+    """Return the network with the paths that Sionna RT's `PathSolver` found, added as powers.
 
     Trace with one isotropic element at each end, since crabpgm applies its own arrays.
 
@@ -53,7 +53,7 @@ def with_sionna_paths(network: Network, paths: Any) -> Network:
     if len(shape) == 5 and shape[1] * shape[3] > 1:
         _warn("the paths were traced for several antennas at each end; only the first is used")
     if hasattr(paths, "sources") and (paths.synthetic_array or shape[1] * shape[3] == 1):
-        _check_places(network, np.asarray(paths.sources).T, np.asarray(paths.targets).T)
+        _check_device_positions(network, np.asarray(paths.sources).T, np.asarray(paths.targets).T)
     traced_ghz = float(np.ravel(getattr(paths, "_frequency", 1e9 * carrier_ghz))[0]) / 1e9
     if abs(traced_ghz / carrier_ghz - 1) > 1e-3:
         _warn(f"the paths were traced at {traced_ghz:g} GHz; radio.carrier_ghz is {carrier_ghz:g}")
@@ -61,10 +61,14 @@ def with_sionna_paths(network: Network, paths: Any) -> Network:
 
 
 def sionna_paths(paths: Any, carrier_hz: float) -> GivenPaths:
-    """Sionna's `a` leaves out exp(−j2πfτ). Its angles are radians, θ from the zenith."""
+    """Convert a Sionna RT `Paths` object to gains in dB, and phases and angles in degrees.
+
+    Sionna's coefficients `a` leave out exp(−j2πfτ), which is applied here. Its angles are radians,
+    with θ measured from the zenith.
+    """
 
     def first_antennas(tensor: Any) -> Floats:
-        """Shape (transmitters, receivers, paths)."""
+        """Return a tensor for the first antennas, with shape (transmitters, receivers, paths)."""
         array = np.asarray(tensor)
         return (array[:, 0, :, 0] if array.ndim == 5 else array).swapaxes(0, 1).astype(np.float64)
 
@@ -73,17 +77,20 @@ def sionna_paths(paths: Any, carrier_hz: float) -> GivenPaths:
     found = (delay_s >= 0) & (np.abs(amplitude) > 0)  # Padding has a delay of −1.
     amplitude = amplitude[found] * np.exp(-2j * np.pi * carrier_hz * delay_s[found])
     angles = paths.phi_t, paths.phi_r, paths.theta_t, paths.theta_r
-    listed = _from_zenith(
+    listed = _paths_from_zenith_angles(
         found,
         20 * np.log10(np.abs(amplitude)),
         np.degrees(np.angle(amplitude)),
         *(np.degrees(first_antennas(angle)[found]) for angle in angles),
     )
-    return _without_repeats(listed, delay_s[found])
+    return _drop_duplicate_paths(listed, delay_s[found])
 
 
-def _without_repeats(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
-    """Sionna can list one reflection once for each triangle of a wall that is not quite flat."""
+def _drop_duplicate_paths(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
+    """Remove paths that match another of their link in gain, delay and angles.
+
+    Sionna can list a reflection once for each triangle of a wall that is not quite flat.
+    """
     from scipy.spatial import KDTree
 
     angles = np.radians(np.array(paths[4:]))
@@ -94,7 +101,7 @@ def _without_repeats(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
 
 
 def with_deepmimo_paths(network: Network, datasets: Any) -> Network:
-    """The network with the paths of a DeepMIMO scenario, their powers adding.
+    """Return the network with the paths of a DeepMIMO scenario, added as powers.
 
     >>> import crabpgm
     >>> nan = float("nan")
@@ -119,7 +126,7 @@ def with_deepmimo_paths(network: Network, datasets: Any) -> Network:
     """
     require_network(network)
     if not isinstance(datasets, Sequence):
-        datasets = _entry(datasets, "datasets") or [datasets]
+        datasets = _dataset_field(datasets, "datasets") or [datasets]
     if len(datasets) != len(network.gnb_ids):
         raise InputError(
             f"{len(datasets)} DeepMIMO datasets for {len(network.gnb_ids)} gNBs; give one for each"
@@ -128,16 +135,19 @@ def with_deepmimo_paths(network: Network, datasets: Any) -> Network:
     for gnb, dataset in enumerate(datasets):
         arrays = _deepmimo_arrays(dataset, len(network.zone_ids), network.gnb_ids[gnb])
         found = np.isfinite(arrays[0])
-        part = _from_zenith(found[None], *(array[found] for array in arrays))
+        part = _paths_from_zenith_angles(found[None], *(array[found] for array in arrays))
         parts.append(part._replace(gnb=part.gnb + gnb))
-    sources, targets = ([_entry(one, name) for one in datasets] for name in ("tx_pos", "rx_pos"))
+    sources, targets = (
+        [_dataset_field(one, name) for one in datasets] for name in ("tx_pos", "rx_pos")
+    )
     if all(each is not None for each in (*sources, *targets)):
         for each in targets:
-            _check_places(network, np.vstack(sources), np.asarray(each))
+            _check_device_positions(network, np.vstack(sources), np.asarray(each))
     return with_paths(network, parts)
 
 
-def _entry(dataset: Any, name: str) -> Any:
+def _dataset_field(dataset: Any, name: str) -> Any:
+    """Return a DeepMIMO dataset's key or attribute `name`, or None if it has none."""
     try:
         return dataset[name] if isinstance(dataset, Mapping) else getattr(dataset, name)
     except (KeyError, AttributeError):
@@ -145,10 +155,11 @@ def _entry(dataset: Any, name: str) -> Any:
 
 
 def _deepmimo_arrays(dataset: Any, zones: int, gnb: str) -> list[Floats]:
+    """Return one gNB's validated DeepMIMO arrays: power, phase, two azimuths and two zeniths."""
     arrays: list[Floats] = []
     for name in _DEEPMIMO_ARRAYS:
         where = f"the DeepMIMO dataset of gNB {gnb!r}: {name}"
-        if (given := _entry(dataset, name)) is None:
+        if (given := _dataset_field(dataset, name)) is None:
             raise InputError(f"{where} is missing")
         try:
             arrays.append(array := np.asarray(given, np.float64))
@@ -165,8 +176,14 @@ def _deepmimo_arrays(dataset: Any, zones: int, gnb: str) -> list[Floats]:
     return arrays
 
 
-def _from_zenith(found: Bools, gain_db: Floats, phase_deg: Floats, *angles: Floats) -> GivenPaths:
-    """`found` is (gNBs, zones, paths). Both tracers give an arrival as we do: looking back."""
+def _paths_from_zenith_angles(
+    found: Bools, gain_db: Floats, phase_deg: Floats, *angles: Floats
+) -> GivenPaths:
+    """Build paths from a tracer's values, converting zenith angles to elevations.
+
+    `found` is a mask of shape (gNBs, zones, paths), with one value in each other array for each
+    true entry. Both tracers, like crabpgm, give an arrival as the direction looking back.
+    """
     gnb, zone, _ = np.nonzero(found)
     departure_deg, arrival_deg, *zeniths_deg = angles
     elevations_deg = (np.clip(90 - zenith_deg, -90, 90) for zenith_deg in zeniths_deg)
@@ -175,14 +192,20 @@ def _from_zenith(found: Bools, gain_db: Floats, phase_deg: Floats, *angles: Floa
 
 
 def with_paths(network: Network, parts: Sequence[GivenPaths]) -> Network:
-    """No tracer knows a path's length to a wavelength, so its phase must not be trusted."""
+    """Return the network with these batches of traced paths as its channel, added as powers.
+
+    No tracer knows a path's length to within a wavelength, so the phases are not trusted.
+    """
     paths = GivenPaths._make(map(np.concatenate, zip(*parts, strict=True)))
     channel = network.channel.model_copy(update={"model": "paths", "coherent": False})
     return replace(network, paths=paths, channel=channel)
 
 
-def _check_places(network: Network, sources: Floats, targets: Floats) -> None:
-    """Catches devices in another order. The two may have different origins."""
+def _check_device_positions(network: Network, sources: Floats, targets: Floats) -> None:
+    """Refuse traced devices that do not stand at the network's gNBs and zones, in that order.
+
+    A shift that is common to all is allowed, since the scene may have another origin.
+    """
     ours = np.vstack([network.gnb_xy, network.zone_xy])
     shift = np.vstack([sources[:, :2], targets[:, :2]]) - ours
     off_m = np.hypot(*(shift - np.median(shift, axis=0)).T)

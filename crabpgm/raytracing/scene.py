@@ -1,4 +1,4 @@
-"""Loads Sionna RT, and a scene for it: a file, or one raised from a network's buildings."""
+"""Loads Sionna RT and builds its scene, from a file or by extruding a network's buildings."""
 
 import glob
 import os
@@ -25,7 +25,7 @@ _WALL_M = 0.3
 
 
 def load_sionna() -> ModuleType:
-    """`sionna.rt`, on the newest LLVM of the machine, or an `InputError` that says what to get."""
+    """Import `sionna.rt` with the newest installed LLVM, or raise an error naming what to get."""
     if found := [path for pattern in _LLVM_FILES for path in glob.glob(pattern)]:
         os.environ.setdefault(_LLVM_VARIABLE, max(found, key=_llvm_version))
     try:
@@ -41,12 +41,13 @@ def load_sionna() -> ModuleType:
 
 
 def _llvm_version(path: str) -> int:
+    """Return the major version in the path of an LLVM library, or 0 if it shows none."""
     found = re.search(r"llvm\D*(\d+)", path, re.IGNORECASE)
     return int(found[1]) if found else 0
 
 
 def open_scene(rt: ModuleType, path: PathLike, network: Network) -> Any:
-    """A Mitsuba XML file, or the name of a scene that comes with Sionna, such as "munich"."""
+    """Load a Mitsuba XML scene, or one of Sionna's by name, and check that the network is in it."""
     name = os.fspath(path)
     file = name if os.path.exists(name) else getattr(rt.scene, name, None)
     if not isinstance(file, str) or not os.path.isfile(file):
@@ -68,11 +69,15 @@ def open_scene(rt: ModuleType, path: PathLike, network: Network) -> Any:
 
 
 def one_line(error: Exception) -> str:
+    """Return an exception's message on one line, cut to 300 characters."""
     return " ".join(str(error).split())[:300]
 
 
-def raise_scene(rt: ModuleType, network: Network, origin: Floats, height_m: float) -> Any:
-    """Flat ground and a prism for each building, all of concrete. `height_m` fills in for none."""
+def extrude_scene(rt: ModuleType, network: Network, origin: Floats, height_m: float) -> Any:
+    """Build a concrete scene of flat ground and a prism for each building, relative to `origin`.
+
+    Buildings without a height get `height_m`, with a warning.
+    """
     import mitsuba
 
     heights_m = network.buildings.height
@@ -111,7 +116,10 @@ def raise_scene(rt: ModuleType, network: Network, origin: Floats, height_m: floa
 
 
 def prism(outline: Floats, height_m: float) -> tuple[Floats, Ints]:
-    """Vertices and outward triangles. Faces share vertices, or no edge would diffract."""
+    """Extrude an outline into a mesh, and return its vertices and outward-facing triangles.
+
+    Adjacent faces share vertices, since Sionna diffracts only at shared edges.
+    """
     earcut = require("mapbox_earcut", "raytrace", "raising buildings")
     ring = outline[(outline != np.roll(outline, 1, axis=0)).any(axis=1)]
     x, y = ring.T

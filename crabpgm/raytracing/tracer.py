@@ -1,4 +1,4 @@
-"""Traces a network's paths with Sionna RT."""
+"""Traces a network's propagation paths with Sionna RT."""
 
 import math
 import numbers
@@ -12,15 +12,15 @@ from crabpgm.errors import InputError
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.network import GivenPaths, Network, require_network
 from crabpgm.raytracing.importers import sionna_paths, with_paths
-from crabpgm.raytracing.scene import load_sionna, one_line, open_scene, raise_scene
+from crabpgm.raytracing.scene import extrude_scene, load_sionna, one_line, open_scene
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
-_RECEIVERS = 64
-"""Traced at once. The tracer's memory, and its candidates for paths, grow with them."""
+_RECEIVERS_PER_BATCH = 64
+"""How many receivers are traced at once. The tracer's memory grows with their number."""
 _DECIMALS = 3
-_DEPTH_DB = 60.0
-"""A path this far below its link's strongest is left out."""
+_DYNAMIC_RANGE_DB = 60.0
+"""A path this far below the strongest path of its link is left out."""
 
 
 def raytrace(
@@ -35,7 +35,10 @@ def raytrace(
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> Network:
-    """The network with its paths traced by Sionna RT. The command's help explains the settings."""
+    """Return the network with the paths of every gNB–zone pair in range, traced by Sionna RT.
+
+    The arguments are the options of `crabpgm raytrace`, whose help explains them.
+    """
     require_network(network)
     for name, value, least, most in (
         ("depth", depth, 0, 10),
@@ -53,10 +56,10 @@ def raytrace(
     # The tracer works in single precision, which map coordinates in the millions would exhaust.
     origin = network.gnb_xy.mean(axis=0).round() if scene is None else np.zeros(2)
     if scene is None:
-        world = raise_scene(rt, network, origin, building_height_m)
+        world = extrude_scene(rt, network, origin, building_height_m)
     else:
         world = open_scene(rt, scene, network)
-    carrier_hz = _equip(rt, world, network.radio.carrier_ghz)
+    carrier_hz = _set_carrier_and_antennas(rt, world, network.radio.carrier_ghz)
     sources = np.column_stack([network.gnb_xy - origin, network.gnb_heights])
     targets = np.column_stack([network.zone_xy - origin, network.zone_heights])
     settings = {"max_depth": int(depth), "samples_per_src": int(rays), "seed": int(seed)}
@@ -64,9 +67,11 @@ def raytrace(
     solver, parts, done = rt.PathSolver(), [], 0
     for source in np.unique(gnb):
         near = zone[gnb == source]
-        for batch in np.array_split(near, math.ceil(len(near) / _RECEIVERS)):
-            _place(rt, world, sources[source], targets[batch])
-            found = _strongest(sionna_paths(solver(world, **settings), carrier_hz), int(max_paths))
+        for batch in np.array_split(near, math.ceil(len(near) / _RECEIVERS_PER_BATCH)):
+            _place_devices(rt, world, sources[source], targets[batch])
+            found = _keep_strongest(
+                sionna_paths(solver(world, **settings), carrier_hz), int(max_paths)
+            )
             parts.append(found._replace(gnb=found.gnb + source, zone=batch[found.zone]))
             done += len(batch)
             if progress:
@@ -74,7 +79,8 @@ def raytrace(
     return with_paths(network, parts)
 
 
-def _equip(rt: ModuleType, world: Any, carrier_ghz: float) -> float:
+def _set_carrier_and_antennas(rt: ModuleType, world: Any, carrier_ghz: float) -> float:
+    """Give the scene the carrier frequency and isotropic antennas, and return the carrier in Hz."""
     try:
         world.frequency = 1e9 * carrier_ghz
     except ValueError as error:
@@ -86,7 +92,8 @@ def _equip(rt: ModuleType, world: Any, carrier_ghz: float) -> float:
     return 1e9 * carrier_ghz
 
 
-def _place(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:
+def _place_devices(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:
+    """Replace the scene's devices with a transmitter at `source` and a receiver at each target."""
     for name in [*world.transmitters, *world.receivers]:
         world.remove(name)
     world.add(rt.Transmitter("crabpgm-gnb", position=source.tolist()))
@@ -94,13 +101,13 @@ def _place(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:
         world.add(rt.Receiver(f"crabpgm-zone-{number}", position=target))
 
 
-def _strongest(paths: GivenPaths, most: int) -> GivenPaths:
-    """Those of one gNB, by zone and strongest first, without digits that mean nothing."""
+def _keep_strongest(paths: GivenPaths, most: int) -> GivenPaths:
+    """Keep at most `most` of one gNB's paths for each zone, rounded and sorted strongest first."""
     paths = GivenPaths._make(np.asarray(column).round(_DECIMALS) for column in paths)
     paths = paths._replace(
         departure_deg=paths.departure_deg % 360, arrival_deg=paths.arrival_deg % 360
     )
     order = np.lexsort((paths.departure_deg, -paths.gain_db, paths.zone))
     first, gain_db = np.searchsorted(paths.zone[order], paths.zone[order]), paths.gain_db[order]
-    kept = (np.arange(len(order)) - first < most) & (gain_db > gain_db[first] - _DEPTH_DB)
+    kept = (np.arange(len(order)) - first < most) & (gain_db > gain_db[first] - _DYNAMIC_RANGE_DB)
     return paths.take(order[kept])

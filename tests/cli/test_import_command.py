@@ -8,7 +8,7 @@ import warnings
 import pytest
 
 from crabpgm import CrabWarning, InputError, load_network
-from crabpgm.formats.geography import Box
+from crabpgm.formats.gis.projection import BoundingBox
 from crabpgm.formats.network import importing
 from crabpgm.formats.sites import layouts
 from tests.conftest import ROOT
@@ -28,7 +28,7 @@ def run(tmp_path, monkeypatch, caplog):
         for key, value in (options := options | {"gnbs": gnbs}).items():
             if isinstance(value, str) and "\n" in value:
                 options[key] = written(tmp_path, f"{key}.csv", value).name
-        return importing.import_network(importing.Request(**options))
+        return importing.import_network(importing.ImportRequest(**options))
 
     with warnings.catch_warnings():
         warnings.simplefilter("error", CrabWarning)
@@ -62,7 +62,7 @@ def test_it_equals_a_network_file_that_names_the_same_files(run):
 
 
 def test_a_box_in_degrees_cuts_sites_vehicles_and_buildings(run, caplog):
-    network = run(zones=GPS, buildings=MAP, box=Box(9.729, 52.369, 9.7324, 52.3715))
+    network = run(zones=GPS, buildings=MAP, box=BoundingBox(9.729, 52.369, 9.7324, 52.3715))
     assert network.gnb_ids == ("High Street West", "Mill Lane")
     assert network.buildings.height.shape == (7,)
     assert 0 < len(network.zone_ids) < len(run(zones=GPS).zone_ids)
@@ -71,7 +71,7 @@ def test_a_box_in_degrees_cuts_sites_vehicles_and_buildings(run, caplog):
 
 def test_a_box_in_metres(run):
     sites, zones = "id,x,y\na,0,0\nb,900,0\nc,100,50\n", "x,y,vehicles\n10,0,2\n500,0,3\n"
-    network = run(sites, zones=zones, box=Box(0, 0, 100, 50))
+    network = run(sites, zones=zones, box=BoundingBox(0, 0, 100, 50))
     assert (network.gnb_ids, network.vehicles.tolist()) == (("a", "c"), [2])
 
 
@@ -84,14 +84,14 @@ def test_a_selection_is_made_as_a_list_is_read_so_its_length_is_no_limit(run, mo
     )
     with pytest.raises(InputError, match="--bbox"):
         run(cells)
-    network = run(cells, box=Box(-2, 51.995, -1, 52.035), only={"Radio": ["nr"]})
+    network = run(cells, box=BoundingBox(-2, 51.995, -1, 52.035), only={"Radio": ["nr"]})
     assert network.gnb_ids == ("200", "202")
     assert "396 outside --bbox, 2 with another 'Radio'" in caplog.text
 
 
 def test_sectors_under_merged_cells_stay_with_their_own_site(run):
     sites = "site,x,y,azimuth,band\na,0,0,0,n1\n,,,90,n2\n,,,180,n2\nb,900,0,0,n1\n,,,270,n2\n"
-    assert run(sites, box=Box(-9, -9, 9, 9)).panels_deg == ((90, 0, 270),)
+    assert run(sites, box=BoundingBox(-9, -9, 9, 9)).panels_deg == ((90, 0, 270),)
     assert run(sites, only={"band": ["n2"]}).panels_deg == ((0, 270), (180,))
 
 
@@ -128,7 +128,10 @@ def test_vehicles_of_another_place_get_a_warning(run):
         ({"zones": "cars.csv"}, "--zones: there is no file cars.csv"),
         ({"time": "5"}, "--time needs --zones to be a trace"),
         ({"zones": GPS, "time": "noon"}, "the time must be"),
-        ({"box": Box(52, 9, 53, 10)}, "no site is left; --bbox is WEST,SOUTH,EAST,NORTH, and a"),
+        (
+            {"box": BoundingBox(52, 9, 53, 10)},
+            "no site is left; --bbox is WEST,SOUTH,EAST,NORTH, and a",
+        ),
         ({"only": {"mounting": ["roof"]}}, "has values such as 'lamp post', 'mast'"),
         ({"only": {"mountin": ["mast"]}}, "did you mean 'Mounting'?"),
         ({"columns": {"z": "Mounted"}}, "there is no column 'Mounted'"),

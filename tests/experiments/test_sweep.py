@@ -14,7 +14,7 @@ from crabpgm.experiments.draws import warn_if_correlated, window_starts
 from crabpgm.experiments.estimates import choose_pairs, compare, estimate
 from crabpgm.experiments.grid import GridPoint, build_grid, repeat_for_draws
 from crabpgm.experiments.sweep import RunOutcome
-from crabpgm.formats.sweep import RunFiles
+from crabpgm.formats.outputs.sweep_files import RunFiles
 from crabpgm.radio.network import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation.settings import parse_settings

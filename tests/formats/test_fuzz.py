@@ -18,7 +18,7 @@ from crabpgm import (
     save_network,
     save_plan,
 )
-from crabpgm.formats.sumo import import_sumo
+from crabpgm.formats.sumo.importing import import_sumo
 from tests.formats import test_sumo, test_tables, test_trace
 from tests.formats.samples import FROZEN, document, plain, written
 

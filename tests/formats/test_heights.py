@@ -8,7 +8,7 @@ import jsonschema
 import pytest
 
 from crabpgm import CrabWarning, InputError, load_network, save_network
-from crabpgm.formats.schemas import network_schema
+from crabpgm.formats.outputs.schemas import network_schema
 from tests.formats.samples import document, house, plain, written
 
 SPACE = {"geometry": "3d"}

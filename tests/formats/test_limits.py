@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from crabpgm import TooLargeError, load_network, load_plan, load_trace, save_network
-from crabpgm.formats import documents, limits
+from crabpgm.formats import json_files, limits
 from crabpgm.formats.network import saving as network_format
 from crabpgm.formats.tables.files import Table
 from crabpgm.support import memory
@@ -19,7 +19,7 @@ def no_parsing(monkeypatch):
     def fail(*_arguments, **_options):
         pytest.fail("parsed a file that is past a limit")
 
-    monkeypatch.setattr(documents.json, "loads", fail)
+    monkeypatch.setattr(json_files.json, "loads", fail)
     monkeypatch.setattr(Table, "records", fail)
 
 
@@ -60,7 +60,7 @@ def test_brackets_in_text_are_not_nesting(tmp_path):
 
 
 def test_a_small_gzip_of_a_huge_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(documents, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(json_files, "MAX_FILE_BYTES", 2**20)
     with pytest.raises(TooLargeError, match="limit of 1 MB"):
         load_network(written(tmp_path, "n.json", gzip.compress(b" " * 2**21)))
 

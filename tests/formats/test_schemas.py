@@ -4,7 +4,7 @@ import jsonschema
 import pytest
 
 from crabpgm import InputError, load_network, load_plan, save_plan, solve
-from crabpgm.formats.schemas import network_schema, plan_schema
+from crabpgm.formats.outputs.schemas import network_schema, plan_schema
 from tests.conftest import ROOT
 from tests.formats.samples import FROZEN, document
 

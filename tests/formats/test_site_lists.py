@@ -11,7 +11,7 @@ import pyproj
 import pytest
 
 from crabpgm import CrabWarning, InputError, load_network
-from crabpgm.formats.geography import Projection
+from crabpgm.formats.gis.projection import Projection
 from tests.formats.samples import written, zipped
 
 LON_LAT = [(-1.55, 53.8), (-1.5475, 53.8025)]

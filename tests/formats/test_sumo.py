@@ -6,8 +6,8 @@ import pyproj
 import pytest
 
 from crabpgm import CrabWarning, InputError, evaluate, load_network, load_plan
-from crabpgm.formats.geography import Box
-from crabpgm.formats.sumo import import_sumo
+from crabpgm.formats.gis.projection import BoundingBox
+from crabpgm.formats.sumo.importing import import_sumo
 from tests.formats.samples import plain, written
 
 UTM = "+proj=utm +zone=32 +ellps=WGS84 +datum=WGS84 +units=m +no_defs"
@@ -101,7 +101,7 @@ def test_the_trace_is_read_no_further_than_needed(tmp_path):
         ({}, {"time_s": -1}, "the first is at 0"),
         ({}, {"time_s": 9}, "the last is at 1"),
         ({}, {"time_s": float("nan")}, "time must be a number"),
-        ({}, {"box": Box(6.1, 49.5, 6.2, 49.6)}, "the lights span 100,100,900,100"),
+        ({}, {"box": BoundingBox(6.1, 49.5, 6.2, 49.6)}, "the lights span 100,100,900,100"),
         ({}, {"zone_size_m": 0}, "the zone size must be"),
         ({"net": NET.replace("traffic_light", "priority")}, {}, "no junction has traffic lights"),
         ({"net": FCD}, {}, "net.xml: not a SUMO road network"),
@@ -117,7 +117,7 @@ def test_faults_are_named(tmp_path, changes, options, message):
 @pytest.mark.parametrize("text", ["1,2,3", "a,b,c,d", "5,0,1,9", "0,0,nan,1"])
 def test_a_bad_box_is_refused(text):
     with pytest.raises(InputError, match="--bbox must"):
-        Box.parse(text)
+        BoundingBox.parse(text)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,9 @@ def test_what_is_missing_gets_a_warning(tmp_path, changes, options, message):
 def test_luxembourg_gives_its_published_centre(data_dir):
     folder = data_dir / "luxembourg"
     names = ("centre.net.xml.gz", "centre.fcd.xml.gz", "lust.poly.xml.gz")
-    network = import_sumo(*(folder / n for n in names), box=Box(5900, 5600, 7900, 7600)).network
+    network = import_sumo(
+        *(folder / n for n in names), box=BoundingBox(5900, 5600, 7900, 7600)
+    ).network
     centre, plan = load_network(folder / "centre.json"), load_plan(folder / "centre.plan.json")
     assert (len(network.gnb_ids), len(network.zone_ids)) == (58, 1181)
     for part in ("gnb_ids", "gnb_xy", "zone_xy", "buildings"):

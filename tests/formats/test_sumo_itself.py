@@ -10,7 +10,7 @@ import pyproj
 import pytest
 
 from crabpgm import CrabWarning, load_trace
-from crabpgm.formats.sumo import import_sumo
+from crabpgm.formats.sumo.importing import import_sumo
 
 pytestmark = [
     pytest.mark.slow,

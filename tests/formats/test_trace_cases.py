@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from crabpgm import CrabWarning, load_network, load_trace, simulate
-from crabpgm.formats.sumo import import_sumo
+from crabpgm.formats.sumo.importing import import_sumo
 from tests.formats.samples import plain
 
 FOLDER = Path(__file__).parent / "cases"

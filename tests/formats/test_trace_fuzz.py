@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from crabpgm import CrabWarning, InputError, load_network, load_trace
-from crabpgm.formats.sumo import import_sumo
+from crabpgm.formats.sumo.importing import import_sumo
 from tests.formats import test_sumo, test_trace_spellings
 from tests.formats.samples import written
 from tests.formats.test_fuzz import damaged, fuzz

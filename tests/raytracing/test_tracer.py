@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from crabpgm import InputError, load_network, with_sionna_paths
-from crabpgm.raytracing.scene import load_sionna, raise_scene
+from crabpgm.raytracing.scene import extrude_scene, load_sionna
 
 WAVELENGTH_M = 299_792_458 / 28e9
 GNB, ZONE = np.array([0.0, 0, 10]), np.array([60.0, 5, 1.5])
@@ -72,7 +72,7 @@ def test_the_command_finds_the_paths_of_one_wall_and_solve_takes_them(rt, cli, t
 @pytest.mark.slow
 def test_paths_that_a_user_traced_are_imported(rt):
     network = load_network(DOCUMENT)
-    scene = raise_scene(rt, network, np.zeros(2), 0.0)
+    scene = extrude_scene(rt, network, np.zeros(2), 0.0)
     scene.frequency = 28e9
     element = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     scene.tx_array = scene.rx_array = element

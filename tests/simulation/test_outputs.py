@@ -12,7 +12,7 @@ import pytest
 
 import crabpgm
 from crabpgm import OutputError
-from crabpgm.formats import folder
+from crabpgm.formats.outputs import folder
 from crabpgm.formats.trace import save_trace
 from crabpgm.plots import gains, performance, report
 from tests.simulation.scenes import TOWN, contents, frame, one_mast, read_csv, started, trace_of

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from crabpgm.formats.folder import output_folder
+from crabpgm.formats.outputs.folder import output_folder
 from crabpgm.support.writing import write_text
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs file locks")

@@ -64,16 +64,16 @@ def command(
     It says what it read, merged and left out. To choose a sheet or a layer, write FILE#NAME.
     """
     from crabpgm.cli.contents import contents
-    from crabpgm.formats.geography import Box
+    from crabpgm.formats.gis.projection import BoundingBox
     from crabpgm.formats.network import check_network_output, save_network
-    from crabpgm.formats.network.importing import Request, import_network
+    from crabpgm.formats.network.importing import ImportRequest, import_network
     from crabpgm.support.progress import stage
     from crabpgm.support.writing import check_outputs
 
     values: dict[str, list[str]] = {}
     for header, value in _pairs("--only", "HEADER=VALUE", only):
         values.setdefault(header, []).append(value)
-    request = Request(
+    request = ImportRequest(
         gnbs,
         zones,
         buildings,
@@ -82,7 +82,7 @@ def command(
         columns=dict(_pairs("--column", "NAME=HEADER", column)),
         only=values,
         settings=dict(_pairs("--set", "NAME=VALUE", settings)),
-        box=None if bbox is None else Box.parse(bbox),
+        box=None if bbox is None else BoundingBox.parse(bbox),
         time=time,
         zone_size_m=zone_size,
     )

@@ -1,4 +1,4 @@
-"""`crabpgm import-sumo`."""
+"""The command `crabpgm import-sumo`, which makes a network from SUMO's files."""
 
 from pathlib import Path
 from typing import Annotated
@@ -49,9 +49,9 @@ def command(
     Each traffic-light junction gets a gNB, and each vehicle at one time step becomes a zone.
     """
     from crabpgm.cli.contents import contents
-    from crabpgm.formats.geography import Box
+    from crabpgm.formats.gis.projection import BoundingBox
     from crabpgm.formats.network import check_network_output, save_network
-    from crabpgm.formats.sumo import import_sumo
+    from crabpgm.formats.sumo.importing import import_sumo
     from crabpgm.support.writing import check_outputs
 
     check_outputs([output], [net, fcd, poly])
@@ -61,7 +61,7 @@ def command(
         fcd,
         poly,
         time_s=time,
-        box=None if bbox is None else Box.parse(bbox),
+        box=None if bbox is None else BoundingBox.parse(bbox),
         building_types=building_type or ["building"],
         zone_size_m=zone_size,
     )

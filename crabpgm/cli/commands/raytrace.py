@@ -1,4 +1,4 @@
-"""`crabpgm raytrace`."""
+"""The command `crabpgm raytrace`, which traces a network's paths with Sionna RT."""
 
 from pathlib import Path
 from typing import Annotated

@@ -35,7 +35,7 @@ def command(
     move. DIR gets report.html, summary.json, tables, figures and each period's plan.
     """
     from crabpgm.formats.network import load_network
-    from crabpgm.formats.results import summary_rows, write_period_plan
+    from crabpgm.formats.outputs.simulation_files import summary_rows, write_period_plan
     from crabpgm.formats.trace import load_trace
     from crabpgm.simulation.simulator import run_simulation
 

@@ -91,7 +91,7 @@ def command(
     Prints a short summary, or with --json the whole plan.
     """
     from crabpgm.formats.network import load_network
-    from crabpgm.formats.plan import check_plan_output, save_plan
+    from crabpgm.formats.outputs.plans import check_plan_output, save_plan
     from crabpgm.planning.evaluation import evaluate
     from crabpgm.planning.precompile import compiling_ahead
     from crabpgm.planning.solver import check_options, solve

@@ -102,9 +102,9 @@ def command(
     from crabpgm.experiments.estimates import choose_pairs, compare, estimates
     from crabpgm.experiments.grid import build_grid, repeat_for_draws
     from crabpgm.experiments.sweep import run_serially, sweep
-    from crabpgm.formats import sweep as tables
-    from crabpgm.formats.folder import check_folder, output_folder
     from crabpgm.formats.network import load_network
+    from crabpgm.formats.outputs import sweep_files as tables
+    from crabpgm.formats.outputs.folder import check_folder, output_folder
     from crabpgm.formats.trace import load_trace
 
     if scheduler and workers is not None:

@@ -1,1 +1,4 @@
-"""Map files. Each gives a `Layer`, of which sites take the points and buildings the rings."""
+"""Readers of map files, map projections, and the rules that turn map features into buildings.
+
+Every format is read into a `Layer`. Site lists take its points, and buildings its polygons.
+"""

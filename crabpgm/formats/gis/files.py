@@ -1,4 +1,4 @@
-"""Tells a map file's format by its contents, whatever its name, and unpacks zip archives."""
+"""Opens a map file: detects its format from its contents, and unpacks it from a zip archive."""
 
 import contextlib
 import json
@@ -11,12 +11,12 @@ from pathlib import Path, PurePosixPath
 
 from crabpgm.errors import InputError
 from crabpgm.formats.archives import choose_part, members, read_member
-from crabpgm.formats.documents import parse_json
 from crabpgm.formats.gis.gdal import read_with_gdal
-from crabpgm.formats.gis.geojson import is_geojson, read_geojson, read_sequence
+from crabpgm.formats.gis.geojson import is_geojson, read_geojson, read_geojson_sequence
 from crabpgm.formats.gis.kml import read_kml
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.gis.osm import read_osm_xml, read_overpass
+from crabpgm.formats.json_files import parse_json
 from crabpgm.formats.limits import MAX_FILE_BYTES
 from crabpgm.formats.tables.workbooks import is_workbook
 from crabpgm.support.memory import require_memory
@@ -24,8 +24,9 @@ from crabpgm.support.reading import first_bytes, marked_encoding, read_blocks, r
 from crabpgm.support.writing import PathLike
 
 _FOR_GDAL = re.compile(rb"SQLite format 3|\x00\x00\x27\x0a|fgb\x03|.{6}OSMHeader", re.DOTALL)
-"""A GeoPackage, a shapefile, FlatGeobuf and OpenStreetMap's PBF. GDAL is given nothing else,
-since some of its formats name other files and servers."""
+"""The magic bytes of GeoPackage, shapefile, FlatGeobuf and OpenStreetMap PBF. GDAL gets no other
+format, since some of its formats can refer to other files and to servers.
+"""
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _MAPS = (".gpkg", ".fgb", ".geojson", ".geojsonl", ".geojsons", ".kml", ".osm", ".pbf")
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
@@ -33,20 +34,20 @@ _ADVICE = "export a smaller area"
 
 
 @dataclass(frozen=True)
-class Source:
-    """A file that a network names, and how to read it."""
+class SourceFile:
+    """An input file, with the options that say what to read from it."""
 
     path: PathLike
     holding: str
-    """The plural of what is wanted from it: gNBs, zones or buildings."""
+    """What is wanted from the file, in the plural: gNBs, zones or buildings."""
     part: str | None = None
     """The sheet, layer or member of an archive."""
     encoding: str | None = None
 
 
 @dataclass(frozen=True)
-class _Unpacked(os.PathLike[str]):
-    """A temporary file, which messages call by the archive that it came from."""
+class _ExtractedPath(os.PathLike[str]):
+    """The path of a file extracted from an archive, which prints as the archive's name."""
 
     file: Path
     name: str
@@ -59,8 +60,8 @@ class _Unpacked(os.PathLike[str]):
 
 
 @contextlib.contextmanager
-def unpacked(source: Source) -> Iterator[Source]:
-    """The source itself, or if it is a zip archive, what is wanted from it."""
+def unpacked(source: SourceFile) -> Iterator[SourceFile]:
+    """Yield the wanted member of a zip archive as a temporary file, or any other source as is."""
     path = source.path
     if not first_bytes(path).startswith(b"PK\x03\x04") or is_workbook(path):
         yield source
@@ -84,7 +85,7 @@ def unpacked(source: Source) -> Iterator[Source]:
                 if file.exists():
                     raise InputError(f"{path}: holds {member.name} twice; unpack it, and name one")
                 file.write_bytes(read_member(path, inside[name]))
-            whole, part = _Unpacked(Path(folder), str(path)), source.part
+            whole, part = _ExtractedPath(Path(folder), str(path)), source.part
         else:
             name = choose_part(
                 str(path), names, "file", source.holding, source.part if names[1:] else None
@@ -92,14 +93,17 @@ def unpacked(source: Source) -> Iterator[Source]:
             file = Path(folder, "member" + PurePosixPath(name).suffix)
             file.write_bytes(read_member(path, inside[name]))
             whole, part = (
-                _Unpacked(file, f"{path}#{name}"),
+                _ExtractedPath(file, f"{path}#{name}"),
                 None if source.part == name or names[1:] else source.part,
             )
-        yield Source(whole, source.holding, part, source.encoding)
+        yield SourceFile(whole, source.holding, part, source.encoding)
 
 
-def read_map(source: Source) -> Layer | object | None:
-    """The layer in a map file; or the value of JSON that is no map; or for a table, nothing."""
+def read_map(source: SourceFile) -> Layer | object | None:
+    """Read a file in any map format, and return its `Layer`.
+
+    JSON that is not a map is returned as its parsed value, and a table or workbook as None.
+    """
     path = source.path
     if os.path.isdir(path) or _FOR_GDAL.match(head := first_bytes(path)):
         return read_with_gdal(path, source.part, source.holding, source.encoding)
@@ -122,20 +126,21 @@ def read_map(source: Source) -> Layer | object | None:
     return None
 
 
-def _read_any_json(source: Source) -> object:
+def _read_any_json(source: SourceFile) -> object:
+    """Read a JSON or JSON Lines file: as a `Layer` if it is a map, or else as its parsed value."""
     where = str(source.path)
     text = read_text(source.path, MAX_FILE_BYTES, source.encoding)
     if "\x1e" in text[:10] or re.search(r"\}[ \t]*[\r\n]\s*\{", text):
         require_memory(12 * len(text), f"{where}: reading it", _ADVICE)
         values = list(_json_sequence(text, where))
         if values and is_geojson(values[0][1]):
-            return read_sequence(iter(values), where)
+            return read_geojson_sequence(iter(values), where)
         return [value for _, value in values]
-    return layer_in(parse_json(text, where, advice=_ADVICE), where)
+    return as_layer(parse_json(text, where, advice=_ADVICE), where)
 
 
-def layer_in(value: object, where: str) -> Layer | object:
-    """The layer in GeoJSON, in objects that offer it or in Overpass's reply; or else the value."""
+def as_layer(value: object, where: str) -> Layer | object:
+    """Convert GeoJSON or an Overpass API reply to a `Layer`, and return any other value as is."""
     if isinstance(value, Mapping) and isinstance(value.get("elements"), list):
         return read_overpass(value, where)
     first = value[0] if isinstance(value, list | tuple) and value else value
@@ -143,7 +148,7 @@ def layer_in(value: object, where: str) -> Layer | object:
 
 
 def _json_sequence(text: str, where: str) -> Iterator[tuple[str, object]]:
-    """JSON values one after another, as a rule one to a line, each after its place."""
+    """Yield the location and the value of each JSON text in a sequence, such as JSON Lines."""
     decode, gap = json.JSONDecoder(strict=False).raw_decode, re.compile(r"[\s\x1e\x1a,]*")
     line, counted, end = 1, 0, 0
     while (skipped := gap.match(text, end)) and (start := skipped.end()) < len(text):

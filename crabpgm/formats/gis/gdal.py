@@ -7,7 +7,7 @@ from typing import Any
 
 from crabpgm.errors import InputError
 from crabpgm.formats.archives import choose_part
-from crabpgm.formats.gis.geojson import feature_of
+from crabpgm.formats.gis.geojson import make_feature
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.limits import MAX_FEATURES, check_count
 from crabpgm.formats.messages import quoted, warn
@@ -19,7 +19,7 @@ _OUTLINES = ("Polygon", "Surface")
 
 
 def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str | None) -> Layer:
-    """The layer named `part`, or else the one whose shapes suit what it is `holding`."""
+    """Read one layer through GDAL: the one named `part`, or else one that suits `holding`."""
     pyogrio = require("pyogrio", "gis", f"{path}: this kind of file")
     shapely = require("shapely", "gis", f"{path}: this kind of file")
     file = os.path.abspath(path)
@@ -27,7 +27,7 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL remarks on suffixes and the winding of rings.
             layers = {name: str(kind) for name, kind in pyogrio.list_layers(file) if kind}
-        name = _choose(path, layers, part, holding)
+        name = _choose_layer(path, layers, part, holding)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             meta, _, binary, columns = pyogrio.raw.read(
@@ -40,7 +40,7 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
             shapes = shapely.from_wkb(binary)
     except InputError:
         raise
-    except UnboundLocalError:  # pyogrio's way of saying so.
+    except UnboundLocalError:  # pyogrio raises this for an unreadable coordinate system.
         raise InputError(f"{path}: GDAL cannot read its coordinate system") from None
     except Exception as error:
         cause = " ".join(str(error).replace(file, str(path)).partition(";")[0].split())[:300]
@@ -56,21 +56,23 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
     guessed = holding != "buildings" and not encoding and meta["encoding"].upper() != "UTF-8"
     if guessed and not all(str(cell).isascii() for column in fields.values() for cell in column):
         warn(f"{where}: read its text as {meta['encoding']}; if that is wrong, name its encoding")
-    return layer_of_columns(where, fields, shapes, crs)
+    return layer_from_columns(where, fields, shapes, crs)
 
 
-def layer_of_columns(
+def layer_from_columns(
     where: str, fields: Mapping[str, Sequence[Any]], shapes: Iterable[Any], crs: str | None
 ) -> Layer:
+    """Build a layer from attribute columns and one geometry for each row."""
     features = []
     for row, shape in enumerate(shapes):
         check_count(where, row + 1, MAX_FEATURES, "features", "export a smaller area")
         tags = {name: column[row] for name, column in fields.items()}
-        features.append(feature_of(f"{where}, feature {row + 1}", tags, shape))
+        features.append(make_feature(f"{where}, feature {row + 1}", tags, shape))
     return Layer(where, features, crs)
 
 
-def _choose(path: PathLike, layers: dict[str, str], part: str | None, holding: str) -> str:
+def _choose_layer(path: PathLike, layers: dict[str, str], part: str | None, holding: str) -> str:
+    """Return the name of the layer to read: `part`, or one with a suitable geometry type."""
     if not layers:
         raise InputError(f"{path}: holds no layer with shapes")
     kinds = _OUTLINES if holding == "buildings" else _POINTS

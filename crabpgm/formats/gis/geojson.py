@@ -1,4 +1,4 @@
-"""Reads GeoJSON, and Python objects that offer it: shapely's shapes and GeoDataFrames."""
+"""Reads GeoJSON (RFC 7946), and objects with `__geo_interface__` such as GeoDataFrames."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +15,7 @@ _HSTORE = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
 
 
 def is_geojson(value: object) -> bool:
+    """Return whether a value is a GeoJSON object, or offers one through `__geo_interface__`."""
     if isinstance(value, Mapping):
         keys = set(map(normalised_key, value))
         return "type" in keys and bool(keys & {"features", "geometry", "geometries", "coordinates"})
@@ -22,18 +23,18 @@ def is_geojson(value: object) -> bool:
 
 
 def read_geojson(value: Any, where: str) -> Layer:
-    """A GeoJSON object, or a list of them."""
+    """Read a GeoJSON object, a list of them or a GeoDataFrame into a layer."""
     if isinstance(value, list | tuple):
         listed = ((f"{where}[{number}]", item) for number, item in enumerate(value))
-        return read_sequence(listed, where)
+        return read_geojson_sequence(listed, where)
     if hasattr(value, "iloc"):
         return _read_geopandas(value, where)
     value = getattr(value, "__geo_interface__", value)
     return Layer(where, list(_features(value, where)), _named_crs(value, where))
 
 
-def read_sequence(items: Iterator[tuple[str, object]], where: str) -> Layer:
-    """GeoJSON objects one after another, each after its place."""
+def read_geojson_sequence(items: Iterator[tuple[str, object]], where: str) -> Layer:
+    """Merge (location, GeoJSON object) pairs into one layer, in one coordinate system."""
     layers = [read_geojson(item, place) for place, item in items]
     systems = {layer.crs for layer in layers} - {None}
     if len(systems) > 1:
@@ -42,7 +43,8 @@ def read_sequence(items: Iterator[tuple[str, object]], where: str) -> Layer:
     return Layer(where, features, next(iter(systems), None))
 
 
-def feature_of(place: str, properties: Mapping[Any, Any], geometry: object) -> Feature:
+def make_feature(place: str, properties: Mapping[Any, Any], geometry: object) -> Feature:
+    """Build a feature from its properties and its GeoJSON or shapely geometry, if it has one."""
     feature = Feature(place, _tags(properties))
     if geometry is not None:
         _add_shape(feature, geometry)
@@ -50,20 +52,21 @@ def feature_of(place: str, properties: Mapping[Any, Any], geometry: object) -> F
 
 
 def _read_geopandas(frame: Any, where: str) -> Layer:
+    """Read a GeoDataFrame or GeoSeries into a layer, keeping a named index as a tag."""
     rows: list[dict[Any, Any]] = [{}] * len(frame)
     if hasattr(frame, "columns"):
         index = [name for name in frame.index.names if name and name not in frame.columns]
         table = frame.drop(columns=frame.geometry.name).reset_index(index)
         rows = table.to_dict("records") or rows
     features = [
-        feature_of(f"{where}[{number}]", row, shape)
+        make_feature(f"{where}[{number}]", row, shape)
         for number, (row, shape) in enumerate(zip(rows, frame.geometry, strict=True))
     ]
     return Layer(where, features, frame.crs and frame.crs.to_string())
 
 
 def _named_crs(document: object, where: str) -> str | None:
-    """The `crs` member of GeoJSON before RFC 7946, which GIS programs still write."""
+    """Return the coordinate system in a `crs` member, which predates RFC 7946 but is common."""
     member = split_known_keys(document, ["crs"], where)[0].get("crs")
     for key in ("properties", "name", "code"):
         if isinstance(member, Mapping):
@@ -76,22 +79,23 @@ def _named_crs(document: object, where: str) -> str | None:
 
 
 def _features(node: object, where: str) -> Iterator[Feature]:
+    """Yield the features of a GeoJSON feature collection, feature or bare geometry."""
     members, _ = split_known_keys(node, _MEMBERS, where)
     kind = normalised_key(members.get("type"))
     if kind == "featurecollection":
-        for number, child in enumerate(_items(members.get("features"), "features", where)):
+        for number, child in enumerate(_require_list(members.get("features"), "features", where)):
             yield from _features(child, f"{where}: features[{number}]")
     elif kind == "feature":
         properties = members.get("properties")
         properties = dict(properties) if isinstance(properties, Mapping) else {}
         properties.setdefault("feature_id", members.get("id"))
-        yield feature_of(where, properties, members.get("geometry"))
+        yield make_feature(where, properties, members.get("geometry"))
     else:
-        yield feature_of(where, {}, node)
+        yield make_feature(where, {}, node)
 
 
 def _tags(properties: Mapping[Any, Any]) -> dict[str, Any]:
-    """Those with a value. Converters of OpenStreetMap pack tags into one property."""
+    """Return a feature's non-blank properties, unpacking OpenStreetMap tags nested in one."""
     tags = {str(k): v for k, v in properties.items() if not (is_blank(v) or is_missing(v))}
     for key in ("tags", "other_tags", "all_tags"):
         if isinstance(packed := tags.get(key), Mapping):
@@ -102,20 +106,23 @@ def _tags(properties: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _add_shape(feature: Feature, shape: object) -> None:
+    """Add the points, rings and lines of a GeoJSON geometry to a feature."""
     where = feature.place
     members, _ = split_known_keys(getattr(shape, "__geo_interface__", shape), _MEMBERS, where)
     kind = normalised_key(members.get("type"))
     if kind == "geometrycollection":
-        for child in _items(members.get("geometries"), "geometries", where):
+        for child in _require_list(members.get("geometries"), "geometries", where):
             _add_shape(feature, child)
         return
     single = kind.removeprefix("multi")
     if single not in ("point", "linestring", "linearring", "polygon"):
         raise InputError(f"{where}: not GeoJSON: its type is {quoted(members.get('type'))}")
-    coordinates = _items(members.get("coordinates"), "coordinates", where)
+    coordinates = _require_list(members.get("coordinates"), "coordinates", where)
     parts = [coordinates] if kind == single else coordinates
     if single == "polygon":
-        parts = [ring for polygon in parts for ring in _items(polygon, "each polygon", where)]
+        parts = [
+            ring for polygon in parts for ring in _require_list(polygon, "each polygon", where)
+        ]
     for part in parts:
         if isinstance(part, list | tuple) and not part:
             feature.others.append("empty shape(s)")
@@ -124,10 +131,11 @@ def _add_shape(feature: Feature, shape: object) -> None:
         elif single == "polygon":
             feature.rings.append(part)
         else:
-            feature.add_line(_items(part, "each line", where))
+            feature.add_line(_require_list(part, "each line", where))
 
 
-def _items(value: object, name: str, where: str) -> Sequence[Any]:
+def _require_list(value: object, name: str, where: str) -> Sequence[Any]:
+    """Return the GeoJSON member `name` if it is a list, and raise an error otherwise."""
     if not isinstance(value, list | tuple):
         raise InputError(f"{where}: {name} must be a list, not {quoted(value)}")
     return value

@@ -1,21 +1,20 @@
-"""Reads the placemarks of a KML file."""
+"""Reads the placemarks of a KML file (OGC KML 2.2)."""
 
 import re
 from xml.etree import ElementTree
-from xml.parsers import expat
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
-from crabpgm.formats.limits import MAX_DEPTH, MAX_FILE_BYTES, check_count
+from crabpgm.formats.gis.projection import WGS84
+from crabpgm.formats.limits import MAX_FILE_BYTES
 from crabpgm.formats.messages import quoted, warn
-from crabpgm.support.memory import require_memory
-from crabpgm.support.reading import declared_encoding, read_text
 from crabpgm.support.writing import PathLike
+from crabpgm.support.xml import read_tree
 
 
 def read_kml(path: PathLike) -> Layer:
-    root = _parse(path)
+    """Read a KML file into a layer, with a feature for each placemark."""
+    root = read_tree(path, MAX_FILE_BYTES)
     if root.find(".//NetworkLink") is not None:
         warn(f"{path}: links to other files were not followed; save their contents in this one")
     features = [
@@ -25,34 +24,8 @@ def read_kml(path: PathLike) -> Layer:
     return Layer(str(path), features, WGS84)
 
 
-def _parse(path: PathLike) -> ElementTree.Element:
-    """The tree, without the prefixes of namespaces, which many files fail to declare."""
-    text = read_text(path, MAX_FILE_BYTES, declared_encoding(path)).lstrip()
-    require_memory(400 * text.count("<"), f"{path}: reading it", "split it")
-    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
-
-    opened: list[str] = []
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        opened.append(tag.rpartition(":")[2])
-        check_count(str(path), len(opened), MAX_DEPTH, "levels of nesting", "flatten it")
-        builder.start(opened[-1], attributes | {"line": str(parser.CurrentLineNumber)})
-
-    def refuse(*_declaration: object) -> None:
-        raise InputError(f"{path}: declares XML entities; remove them")
-
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse
-    parser.EndElementHandler = lambda _tag: builder.end(opened.pop())
-    parser.CharacterDataHandler = builder.data
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        cause = expat.ErrorString(error.code)
-        raise InputError(f"{path}, line {error.lineno}: not valid XML: {cause}") from None
-    return builder.close()
-
-
 def _feature(placemark: ElementTree.Element, place: str) -> Feature:
+    """Convert a placemark to a feature. An altitude relative to the ground becomes its height."""
     given = {"feature_id": placemark.get("id")}
     given |= {data.get("name", ""): data.findtext("value") for data in placemark.iter("Data")}
     given |= {data.get("name", ""): data.text for data in placemark.iter("SimpleData")}
@@ -77,6 +50,7 @@ def _feature(placemark: ElementTree.Element, place: str) -> Feature:
 
 
 def _points(text: str, place: str) -> list[list[float]]:
+    """Parse the text of a KML `coordinates` element into [lon, lat] or [lon, lat, alt] lists."""
     points = []
     for written in re.sub(" ?, ?", ",", " ".join(text.split())).split():
         try:

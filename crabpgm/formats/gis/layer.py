@@ -1,4 +1,4 @@
-"""What every kind of map file is read into."""
+"""The in-memory form into which every map format is read: a layer of tagged features."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,18 +7,19 @@ from typing import Any
 
 @dataclass(slots=True)
 class Feature:
-    """One thing on a map, in the coordinates of its file, which are not yet checked."""
+    """One map feature, with its tags and its unvalidated coordinates as the file gives them."""
 
     place: str
-    """Where it stands in its file, for a message."""
+    """The feature's position in its file, for error messages."""
     tags: Mapping[str, Any]
     points: list[Any] = field(default_factory=list)
     rings: list[Any] = field(default_factory=list)
-    """Of polygons, holes too, and of closed lines."""
+    """The closed rings of the feature's polygons, holes included, and its closed lines."""
     others: list[str] = field(default_factory=list)
-    """What else it is made of, in words for a tally."""
+    """A description of each other shape in the feature, such as "open line(s)", for warnings."""
 
     def add_line(self, line: Sequence[Any]) -> None:
+        """Add a line string: as a ring if it is closed, or else as an unusable shape."""
         if len(line) > 3 and line[0] == line[-1]:
             self.rings.append(line)
         else:
@@ -27,9 +28,11 @@ class Feature:
 
 @dataclass(frozen=True)
 class Layer:
+    """The features of one map file or layer. `where` names it in messages."""
+
     where: str
     features: Sequence[Feature]
     crs: str | None = None
     """The coordinate system, if the file declares one."""
     is_osm: bool = False
-    """Whether it is OpenStreetMap's own data, where every building is tagged as one."""
+    """Whether this is raw OpenStreetMap data, in which every building is tagged as one."""

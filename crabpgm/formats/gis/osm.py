@@ -6,37 +6,39 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import WGS84
 from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.gis.projection import WGS84
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_CORNERS, check_count
-from crabpgm.formats.markup import Kind, read_elements
 from crabpgm.formats.messages import quoted, warn
+from crabpgm.formats.xml_files import XmlFileKind, read_elements
 from crabpgm.support.writing import PathLike
 
 INCOMPLETE = "incomplete outline(s)"
 
-_OSM = Kind("an OpenStreetMap file", ("osm",))
+_OSM = XmlFileKind("an OpenStreetMap file", ("osm",))
 _PARENTS = ("node", "way", "relation", "area", "changeset")
 _CHILDREN = ("tag", "nd", "member", "center", "remark")
 
-Point = tuple[float, float]
-Line = list[Point | None]
-"""A corner is `None` where the file lacks its node."""
+LonLat = tuple[float, float]
+Line = list[LonLat | None]
+"""The corners of a way. A corner is None where the file lacks its node."""
 
 
 def read_osm_xml(path: PathLike) -> Layer:
-    return _layer(_xml_elements(path), str(path))
+    """Read an OpenStreetMap XML file into a layer of its tagged elements."""
+    return _layer_from_elements(_xml_elements(path), str(path))
 
 
 def read_overpass(reply: Mapping[str, Any], where: str) -> Layer:
+    """Read a parsed JSON reply of the Overpass API into a layer of its tagged elements."""
     if reply.get("remark"):
         warn(f"{where}: the reply may be incomplete; the server says {quoted(reply['remark'])}")
-    return _layer(reply["elements"], where)
+    return _layer_from_elements(reply["elements"], where)
 
 
 def _xml_elements(path: PathLike) -> Iterator[dict[str, Any]]:
-    """The elements in the form that they have in JSON."""
+    """Yield the nodes, ways and relations of an OSM XML file, shaped as in Overpass's JSON."""
     parent: dict[str, Any] = {}
     line = parent
     for tag, attributes, _ in read_elements(path, _OSM, _PARENTS + _CHILDREN):
@@ -57,8 +59,9 @@ def _xml_elements(path: PathLike) -> Iterator[dict[str, Any]]:
     yield parent
 
 
-def _layer(elements: Iterable[Any], where: str) -> Layer:
-    nodes: dict[str, Point] = {}
+def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
+    """Build a layer from OSM elements, resolving the node and way references of each."""
+    nodes: dict[str, LonLat] = {}
     kept: dict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
     place = where
     try:
@@ -83,11 +86,11 @@ def _layer(elements: Iterable[Any], where: str) -> Layer:
                 feature = Feature(place, {**element["tags"], "osm_id": f"{kind}/{name}"})
                 if kind == "node" or "center" in element:
                     feature.points.append(_point(element.get("center", element)))
-                if (ways := _ways(element, kept)) is not None:
+                if (ways := _outline_ways(element, kept)) is not None:
                     # Relations may name one long way over and over.
                     corners += sum(len(way.get("geometry") or way.get("nodes", ())) for way in ways)
                     check_count(where, corners, MAX_CORNERS, "corners", "export a smaller area")
-                    _add_outlines(feature, [_line(way, nodes) for way in ways])
+                    _add_outlines(feature, [_way_corners(way, nodes) for way in ways])
                 features.append(feature)
     except InputError:
         raise
@@ -98,17 +101,18 @@ def _layer(elements: Iterable[Any], where: str) -> Layer:
     return Layer(where, features, WGS84, is_osm=True)
 
 
-def _point(element: Mapping[str, Any]) -> Point:
+def _point(element: Mapping[str, Any]) -> LonLat:
+    """Return an element's longitude and latitude, raising `ValueError` if they are out of range."""
     point = float(element.get("lon", math.nan)), float(element["lat"])
     if not (abs(point[0]) <= 180 and abs(point[1]) <= 90):
         raise ValueError
     return point
 
 
-def _ways(
+def _outline_ways(
     element: Mapping[str, Any], kept: Mapping[tuple[str, str], Mapping[str, Any]]
 ) -> list[Mapping[str, Any]] | None:
-    """Those that draw an element's outline. None if it is of a kind that has none."""
+    """Return the ways that form an element's outline, or None if it is not a way or an area."""
     if element["type"] == "way":
         return [element]
     kind = element["tags"].get("type") if element["type"] == "relation" else None
@@ -122,22 +126,24 @@ def _ways(
 
 
 def _add_outlines(feature: Feature, lines: list[Line]) -> None:
+    """Join ways into rings and add them to a feature, flagging it if a way or node is missing."""
     whole = [line for line in lines if line and None not in line]
     if len(whole) < max(len(lines), 1):
         feature.others.append(INCOMPLETE)
-    for line in _joined(whole):
+    for line in _join_into_rings(whole):
         feature.add_line(line)
 
 
-def _line(way: Mapping[str, Any], nodes: Mapping[str, Point]) -> Line:
+def _way_corners(way: Mapping[str, Any], nodes: Mapping[str, LonLat]) -> Line:
+    """Return a way's corners, from its inline geometry or by looking up its nodes."""
     if any(way.get("geometry", ())):
         return [_point(corner) if corner else None for corner in way["geometry"]]
     return [nodes.get(str(name)) for name in way.get("nodes", ())]
 
 
-def _joined(lines: list[Line]) -> Iterator[Line]:
-    """A relation's rings may be cut into ways, in any order and either direction."""
-    ending_at: dict[Point | None, list[int]] = defaultdict(list)
+def _join_into_rings(lines: list[Line]) -> Iterator[Line]:
+    """Join ways end to end into rings. They may come in any order and either direction."""
+    ending_at: dict[LonLat | None, list[int]] = defaultdict(list)
     for number, line in enumerate(lines):
         if line[0] != line[-1]:
             ending_at[line[0]].append(number)

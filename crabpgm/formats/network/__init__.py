@@ -1,4 +1,4 @@
-"""The network file, and the other ways in which a network comes in."""
+"""The network file, and the assembly of a network from site lists, maps and in-memory tables."""
 
 from crabpgm.formats.network.reading import has_beams, load_network, network_from_tables
 from crabpgm.formats.network.saving import NETWORK_FORMAT, check_network_output, save_network

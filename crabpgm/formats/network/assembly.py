@@ -1,4 +1,4 @@
-"""Makes a network of the records of its gNBs, zones and paths, wherever they came from."""
+"""Builds a `Network` from parsed tables of gNBs, zones and paths, whichever reader made them."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import Projection
+from crabpgm.formats.gis.outlines import Outlines
+from crabpgm.formats.gis.projection import Projection
 from crabpgm.formats.keys import closest_key, normalised_key
 from crabpgm.formats.limits import MAX_PANELS, check_count
 from crabpgm.formats.messages import quoted, warn
-from crabpgm.formats.outlines import Outlines
-from crabpgm.formats.placing import Placed, place
+from crabpgm.formats.network.placement import Placement, place_in_plane
 from crabpgm.formats.tables.records import Records
 from crabpgm.radio.network import GivenPaths, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -24,7 +24,9 @@ _ELEVATIONS = ("departure_elevation_deg", "arrival_elevation_deg")
 _LIKE_ELEVATION = "elev|elav|zenith|theta|tilt|^[ez]o[ad]|el(deg)?$"
 
 
-class Parts(NamedTuple):
+class NetworkParts(NamedTuple):
+    """Everything read for one network, before its positions are projected into one plane."""
+
     gnbs: Records
     zones: Records
     outlines: Outlines
@@ -34,13 +36,17 @@ class Parts(NamedTuple):
     crs: str | None = None
 
 
-def assemble(parts: Parts, where: str, sources: Sequence[str]) -> Network:
+def assemble_network(parts: NetworkParts, where: str, sources: Sequence[str]) -> Network:
+    """Validate and project the parsed parts of a network, and return the `Network`.
+
+    `where` names the input in messages, and `sources` lists the files that were read.
+    """
     gnbs, zones, outlines, radio, channel, paths, crs = parts
     if not gnbs.count:
         raise InputError(f"{gnbs.where}: there is no gNB; a network needs at least one")
-    in_space = radio.spatial
-    _warn_of_unused_notes(gnbs, zones, in_space)
-    placed = place(gnbs, zones, outlines, crs, where)
+    in_3d = radio.spatial
+    _warn_of_ignored_columns(gnbs, zones, in_3d)
+    placed = place_in_plane(gnbs, zones, outlines, crs, where)
     gnb_ids, zone_ids = gnbs.unique_ids(), zones.unique_ids()
     moving = zones.has("vx_mps") or zones.has("vy_mps")
     return Network(
@@ -48,32 +54,36 @@ def assemble(parts: Parts, where: str, sources: Sequence[str]) -> Network:
         zone_ids=zone_ids,
         vehicles=zones.numbers("vehicles").astype(np.int64),
         velocity_mps=zones.pairs("vx_mps", "vy_mps") if moving else None,
-        gnb_z=_vertical(gnbs, "z", in_space),
-        zone_z=_vertical(zones, "z", in_space),
-        panels_deg=_panels(gnbs, placed),
+        gnb_z=_vertical_column(gnbs, "z", in_3d),
+        zone_z=_vertical_column(zones, "z", in_3d),
+        panels_deg=_panel_directions(gnbs, placed),
         radio=radio,
         channel=channel,
-        paths=None if paths is None else _paths(paths, gnb_ids, zone_ids, in_space),
+        paths=None if paths is None else _given_paths(paths, gnb_ids, zone_ids, in_3d),
         sources=tuple(sources),
         **placed._asdict(),
     )
 
 
-def _vertical(records: Records, name: str, in_space: bool) -> Floats | None:
-    """Heights or elevations, if given. In the plane they have no effect, so a fault is no error."""
+def _vertical_column(records: Records, name: str, in_3d: bool) -> Floats | None:
+    """Return a column of heights or elevation angles, or None if the table lacks it.
+
+    Planar geometry does not use these columns, so there a bad cell only drops the column, with a
+    warning. In 3D geometry it is an error.
+    """
     if not records.has(name):
         return None
     try:
         return records.numbers(name)
     except InputError as error:
-        if in_space:
+        if in_3d:
             raise
         warn(f"{error}; left out that column, which only radio.geometry '3d' uses")
         return None
 
 
-def _warn_of_unused_notes(gnbs: Records, zones: Records, in_space: bool) -> None:
-    """Some notes look as if they were meant to have an effect."""
+def _warn_of_ignored_columns(gnbs: Records, zones: Records, in_3d: bool) -> None:
+    """Warn of unknown columns whose names suggest a vehicle count, a radio setting or a height."""
     for key in zones.extras:
         if normalised_key(key) in _COUNTS and not zones.has("vehicles"):
             warn(
@@ -82,7 +92,7 @@ def _warn_of_unused_notes(gnbs: Records, zones: Records, in_space: bool) -> None
     for key in gnbs.extras:
         if name := closest_key(key, RadioSettings.model_fields, 0.9):
             warn(f"{gnbs.where}: {quoted(key)} on a gNB is only a note; radio.{name} is for all")
-    for table in (gnbs, zones) if in_space else ():
+    for table in (gnbs, zones) if in_3d else ():
         for key in table.extras:
             like_height = normalised_key(key) in _ABOVE_SEA or closest_key(key, ["height"], 0.6)
             if like_height and not table.has("z"):
@@ -92,10 +102,14 @@ def _warn_of_unused_notes(gnbs: Records, zones: Records, in_space: bool) -> None
                 )
 
 
-def _panels(gnbs: Records, placed: Placed) -> tuple[tuple[float, ...], ...]:
+def _panel_directions(gnbs: Records, placed: Placement) -> tuple[tuple[float, ...], ...]:
+    """Return each gNB's panel directions, in degrees counter-clockwise from +x, or () for none.
+
+    They come from the column `panels_deg`, or are converted from compass bearings in `azimuth`.
+    """
     panels = gnbs.number_lists("panels_deg") if gnbs.has("panels_deg") else []
     if any(azimuths := gnbs.column("azimuth")):
-        # North is +y, but for the turn of a map's grid. No compass is good to a tenth of a degree.
+        # North is +y, corrected for the projection's grid convergence to a tenth of a degree.
         north_deg = np.full(gnbs.count, 90.0)
         if placed.crs:
             turn_deg = Projection(placed.crs).azimuths_deg(placed.gnb_xy, north_deg)
@@ -109,23 +123,24 @@ def _panels(gnbs: Records, placed: Placed) -> tuple[tuple[float, ...], ...]:
     return tuple(panels) if any(panels) else ()
 
 
-def _paths(
-    batches: Iterable[Records], gnb_ids: Sequence[str], zone_ids: Sequence[str], in_space: bool
+def _given_paths(
+    batches: Iterable[Records], gnb_ids: Sequence[str], zone_ids: Sequence[str], in_3d: bool
 ) -> GivenPaths:
+    """Concatenate batches of propagation path rows into the arrays of the `paths` channel."""
     gnbs, zones = ({name: at for at, name in enumerate(ids)} for ids in (gnb_ids, zone_ids))
     parts: dict[str, list[Any]] = {name: [] for name in GivenPaths._fields}
     tilted = set()
     for batch in batches:
-        parts["gnb"].append(_positions(batch, "gnb", gnbs))
-        parts["zone"].append(_positions(batch, "zone", zones))
+        parts["gnb"].append(_endpoint_indices(batch, "gnb", gnbs))
+        parts["zone"].append(_endpoint_indices(batch, "zone", zones))
         for name in GivenPaths._fields[2:]:
             values = (
-                _vertical(batch, name, in_space) if name in _ELEVATIONS else batch.numbers(name)
+                _vertical_column(batch, name, in_3d) if name in _ELEVATIONS else batch.numbers(name)
             )
             parts[name].append(np.zeros(batch.count) if values is None else values)
             tilted |= set() if values is None else {name}
     level = [name for name in _ELEVATIONS if name not in tilted]
-    for key in batch.extras if in_space and level else ():
+    for key in batch.extras if in_3d and level else ():
         if re.search(_LIKE_ELEVATION, normalised_key(key)):
             warn(
                 f"{batch.where}: {quoted(key)} is only a note; for paths that are not level, give "
@@ -134,7 +149,8 @@ def _paths(
     return GivenPaths(**{n: np.concatenate(part) for n, part in parts.items() if n not in level})
 
 
-def _positions(paths: Records, name: str, position: Mapping[str, int]) -> Ints:
+def _endpoint_indices(paths: Records, name: str, position: Mapping[str, int]) -> Ints:
+    """Return the index in the network of the gNB or zone that each path names in column `name`."""
     ids = paths.ids(name)
     found = np.array([position.get(text, -1) for text in ids], np.int64)
     if (found < 0).any():

@@ -1,4 +1,7 @@
-"""Makes a network of a planner's own files, and says what it read, merged and left out."""
+"""Implements `crabpgm import`: builds a network from site lists, traces and maps.
+
+It reports what was read, merged and left out.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,15 +9,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.documents import collector_paused, read_settings
-from crabpgm.formats.geography import Box, Projection
-from crabpgm.formats.gis.files import Source
+from crabpgm.formats.gis.files import SourceFile
+from crabpgm.formats.gis.outlines import read_outlines, warn_if_inside_buildings
+from crabpgm.formats.gis.projection import BoundingBox, Projection
+from crabpgm.formats.json_files import gc_paused, read_settings
 from crabpgm.formats.keys import did_you_mean, split_known_keys
 from crabpgm.formats.messages import counted, note, quoted, warn
-from crabpgm.formats.network.assembly import Parts, assemble
+from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.reading import find_source
-from crabpgm.formats.network.walls import warn_of_walled_in
-from crabpgm.formats.outlines import read_outlines
 from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST, with_headers
 from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
 from crabpgm.formats.sites.selection import Selection
@@ -28,7 +30,7 @@ from crabpgm.support.progress import stage
 
 
 @dataclass(frozen=True)
-class Request:
+class ImportRequest:
     """The options of `crabpgm import`. A file's name may end in `#SHEET` or `#LAYER`."""
 
     gnbs: str
@@ -37,15 +39,15 @@ class Request:
     crs: str | None = None
     encoding: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    """Headers by our names for them. Those of the zones start with `zones.`."""
+    """The header that the user chose for each column name. Names for zones start with `zones.`."""
     only: Mapping[str, Collection[str]] = field(default_factory=dict)
     settings: Mapping[str, str] = field(default_factory=dict)
-    box: Box | None = None
+    box: BoundingBox | None = None
     time: str | None = None
     zone_size_m: float | None = None
 
-    def sources(self) -> dict[str, Source]:
-        """The files, by what they hold."""
+    def sources(self) -> dict[str, SourceFile]:
+        """Return the input files, keyed by what each holds: gNBs, zones or buildings."""
         names = {"gNBs": self.gnbs, "zones": self.zones, "buildings": self.buildings}
         return {
             holding: find_source(name, holding, self.encoding, where=f"--{holding.lower()}: ")
@@ -54,11 +56,12 @@ class Request:
         }
 
 
-@collector_paused()
-def import_network(request: Request) -> Network:
+@gc_paused()
+def import_network(request: ImportRequest) -> Network:
+    """Read the files of an import request, apply its filters, and return the network."""
     sources = request.sources()
-    radio, channel = _settings(request.settings)
-    site_layout, zone_layout = _layouts(request.columns)
+    radio, channel = _parse_settings(request.settings)
+    site_layout, zone_layout = _layouts_with_headers(request.columns)
     listed = sources.get("zones")
     # Headers that the user names are those of a list.
     trace = listed if listed and zone_layout == ZONE_LIST and is_trace(listed.path) else None
@@ -66,33 +69,33 @@ def import_network(request: Request) -> Network:
         raise InputError("--time needs --zones to be a trace, with rows for several times")
 
     selection = Selection(request.box, request.only)
-    sites = _rows(sources["gNBs"], site_layout, selection)
+    sites = _read_rows(sources["gNBs"], site_layout, selection)
     if selection and not sites.count:
         raise InputError(f"{sites.where}: no site is left{selection.why_empty()}")
     gnbs, zones = as_gnbs(sites), read_list([], ZONE_LIST, "zones")
     if listed and not trace:
-        zones = _rows(listed, zone_layout, Selection(request.box, None, selection.in_degrees))
+        zones = _read_rows(listed, zone_layout, Selection(request.box, None, selection.in_degrees))
     with stage("reading the buildings"):
         outlines = read_outlines(sources.get("buildings", []), "buildings")
     if "buildings" in sources:
-        note(f"{sources['buildings'].path}: read {_described(outlines.buildings)}")
-    parts = Parts(gnbs, as_zones(zones), outlines, radio, channel, crs=request.crs)
-    network = assemble(parts, "import", [str(source.path) for source in sources.values()])
+        note(f"{sources['buildings'].path}: read {_describe_buildings(outlines.buildings)}")
+    parts = NetworkParts(gnbs, as_zones(zones), outlines, radio, channel, crs=request.crs)
+    network = assemble_network(parts, "import", [str(source.path) for source in sources.values()])
 
     if trace:
         network, instant = zones_at(network, trace.path, request.time)
         note(f"{trace.path}: read {counted(len(network.zone_ids), 'vehicle')} {instant}")
     if request.box:
-        network = _within(network, request.box, bool(selection.in_degrees))
+        network = _crop(network, request.box, bool(selection.in_degrees))
     if request.zone_size_m is not None:
         network = network.grouped(request.zone_size_m)
-    warn_of_walled_in(network)
+    warn_if_inside_buildings(network)
     _warn_if_apart(network)
     return network
 
 
-def _settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]:
-    """A name may have its section in front, as in `radio.max_beams`."""
+def _parse_settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]:
+    """Parse `--set` pairs into settings. A name may be qualified, as in `radio.max_beams`."""
     sections: dict[str, dict[str, str]] = {"radio": {}, "channel": {}}
     for key, value in given.items():
         section, _, name = ("channel.model" if key == "channel" else key).rpartition(".")
@@ -107,7 +110,8 @@ def _settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]
     return read_settings(RadioSettings, sections["radio"], "--set radio"), channel
 
 
-def _layouts(columns: Mapping[str, str]) -> tuple[TableLayout, TableLayout]:
+def _layouts_with_headers(columns: Mapping[str, str]) -> tuple[TableLayout, TableLayout]:
+    """Return the layouts of the site list and the zone list, with `--column` choices applied."""
     layouts = {"gnbs": SITE_LIST, "zones": ZONE_LIST}
     headers: dict[str, dict[str, str]] = {table: {} for table in layouts}
     for key, header in columns.items():
@@ -121,7 +125,8 @@ def _layouts(columns: Mapping[str, str]) -> tuple[TableLayout, TableLayout]:
     return with_headers(SITE_LIST, headers["gnbs"]), with_headers(ZONE_LIST, headers["zones"])
 
 
-def _rows(source: Source, layout: TableLayout, selection: Selection) -> Records:
+def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) -> Records:
+    """Read a list of sites or zones, keep the selected rows, and report the columns used."""
     with stage(f"reading {source.path}"):
         rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
     for column in layout.columns:
@@ -138,24 +143,27 @@ def _rows(source: Source, layout: TableLayout, selection: Selection) -> Records:
     return rows
 
 
-def _described(buildings: Buildings) -> str:
+def _describe_buildings(buildings: Buildings) -> str:
+    """Return a phrase that counts the building outlines, and those with a height."""
     known = 0 if buildings.height is None else int(np.isfinite(buildings.height).sum())
     return f"{counted(len(buildings), 'outline')} of buildings, {known:,} with a height"
 
 
-def _within(network: Network, box: Box, in_degrees: bool) -> Network:
-    """Without the vehicles outside the box, and the buildings that do not reach into it."""
+def _crop(network: Network, box: BoundingBox, in_degrees: bool) -> Network:
+    """Return the network without the zones and the buildings that lie wholly outside `box`."""
 
     def as_box(xy: Floats) -> Floats:
         return Projection(network.crs).to_lon_lat(xy) if in_degrees and network.crs else xy
 
     # What the projection rounds off must not drop a vehicle that stands on the edge.
     points, slack = as_box(network.zone_xy), 1e-9
-    zones = np.flatnonzero(box.meets(points - slack, points + slack))
+    zones = np.flatnonzero(box.intersects(points - slack, points + slack))
     buildings = network.buildings
     if len(buildings):
         corners, starts = as_box(buildings.corners), buildings.start[:-1]
-        near = box.meets(np.minimum.reduceat(corners, starts), np.maximum.reduceat(corners, starts))
+        near = box.intersects(
+            np.minimum.reduceat(corners, starts), np.maximum.reduceat(corners, starts)
+        )
         sizes = np.diff(buildings.start)
         buildings = Buildings(
             buildings.corners[np.repeat(near, sizes)],
@@ -174,6 +182,7 @@ def _within(network: Network, box: Box, in_degrees: bool) -> Network:
 
 
 def _warn_if_apart(network: Network) -> None:
+    """Warn if the bounding boxes of the gNBs and of the zones are out of radio range."""
     if len(zones := network.zone_xy):
         sites = network.gnb_xy
         gap_m = np.maximum(zones.min(0) - sites.max(0), sites.min(0) - zones.max(0)).max()

@@ -1,4 +1,4 @@
-"""Reads a network from its file, or from tables in memory."""
+"""Reads a network from its JSON file and the files that it names, or from tables in memory."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.documents import check_format, collector_paused, read_json, read_settings
-from crabpgm.formats.gis.files import Source
+from crabpgm.formats.gis.files import SourceFile
 from crabpgm.formats.gis.geojson import is_geojson
+from crabpgm.formats.gis.outlines import read_outlines
+from crabpgm.formats.json_files import check_format, gc_paused, read_json, read_settings
 from crabpgm.formats.keys import closest_key, is_note, split_known_keys
 from crabpgm.formats.messages import quoted, warn
-from crabpgm.formats.network.assembly import Parts, assemble
+from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.saving import NETWORK_FORMAT
-from crabpgm.formats.outlines import read_outlines
 from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST
 from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
 from crabpgm.formats.tables.dataframes import records_from_table
@@ -32,7 +32,7 @@ _TOO_MANY = (
 )
 
 
-@collector_paused()
+@gc_paused()
 def load_network(source: PathLike | Mapping[str, Any]) -> Network:
     """Read a network file, or the object that one would hold.
 
@@ -57,11 +57,11 @@ def load_network(source: PathLike | Mapping[str, Any]) -> Network:
     with stage("reading the network"):
         if isinstance(source, str | os.PathLike):
             document = read_json(source, ZONES.limit, _TOO_MANY)
-            return _Reader(document, os.fspath(source), [os.fspath(source)]).network()
-        return _Reader(source, "network", []).network()
+            return _NetworkReader(document, os.fspath(source), [os.fspath(source)]).network()
+        return _NetworkReader(source, "network", []).network()
 
 
-@collector_paused()
+@gc_paused()
 def network_from_tables(
     gnbs: object,
     zones: object = None,
@@ -72,7 +72,7 @@ def network_from_tables(
     paths: object = None,
     crs: object = None,
 ) -> Network:
-    """`Network.from_tables`: the keys of a network file as arguments, read as a file's are."""
+    """Build a network for `Network.from_tables`, reading each argument as that key of a file."""
     if isinstance(radio, RadioSettings):
         radio = radio.model_dump()
     settings: Any = {"model": channel} if isinstance(channel, str) else channel
@@ -88,13 +88,17 @@ def network_from_tables(
         "channel": settings,
         "crs": crs.to_string() if hasattr(crs, "to_string") else crs,
     }
-    return _Reader(document, "from_tables", [], as_lists=True).network()
+    return _NetworkReader(document, "from_tables", [], as_lists=True).network()
 
 
 def find_source(
     name: PathLike, holding: str, encoding: str | None, folder: Path = Path(), where: str = ""
-) -> Source:
-    """The file so named, perhaps with `#PART` after it, or with the slashes of Windows."""
+) -> SourceFile:
+    """Resolve a file name that may end in `#SHEET` or `#LAYER`, or use Windows backslashes.
+
+    The name is relative to `folder`. `holding` says what is wanted from the file: gNBs, zones or
+    buildings. A missing file is an error that suggests a similar name.
+    """
     text = os.fspath(name).strip()
     splits = [
         (text[:at], text[at + 1 :].strip()) for at in range(len(text))[:300] if text[at] == "#"
@@ -102,15 +106,18 @@ def find_source(
     for file, part in [(text, ""), *splits]:
         for path in (folder / file, folder / file.replace("\\", "/")):
             if os.path.isfile(path):
-                return Source(path, holding, part or None, encoding)
+                return SourceFile(path, holding, part or None, encoding)
     path = folder / text.replace("\\", "/")
     near = os.path.isdir(path.parent) and closest_key(path.name, os.listdir(path.parent))
     hint = f"; did you mean {near!r}?" if near and near != path.name else ""
     raise InputError(f"{where}there is no file {str(path)[:300]}{hint}")
 
 
-class _Reader:
-    """One network document, and the files that it has led to."""
+class _NetworkReader:
+    """Reads one network document, and records in `sources` each file that it names.
+
+    With `as_lists`, in-memory tables are read as site lists, whose headers are matched loosely.
+    """
 
     def __init__(
         self, document: object, where: str, sources: list[str], *, as_lists: bool = False
@@ -122,44 +129,48 @@ class _Reader:
         if "zones" not in self._entries and has_beams(self._entries.get("gnbs")):
             raise InputError(f"{where}: this is a plan, not a network")
         for key in unknown:
-            _check_unknown(key, where)
+            _check_unknown_key(key, where)
         for key in ("gnbs", "zones"):
             if key not in self._entries:
                 raise InputError(f"{where}: {key!r} is missing; a network needs gnbs and zones")
 
     def network(self) -> Network:
+        """Read every section of the document, and assemble the network."""
         where = self._where
         radio = read_settings(RadioSettings, self._entries.get("radio", {}), f"{where}: radio")
         channel, paths = self._channel()
-        parts = Parts(
-            self._list("gnbs", GNBS),
-            self._list("zones", ZONES),
+        parts = NetworkParts(
+            self._records("gnbs", GNBS),
+            self._records("zones", ZONES),
             read_outlines(self._entry("buildings", "buildings"), f"{where}: buildings"),
             radio,
             channel,
             None if paths is None else self._paths(paths),
             self._text("crs"),
         )
-        return assemble(parts, where, self._sources)
+        return assemble_network(parts, where, self._sources)
 
     def _text(self, key: str) -> str | None:
+        """Return the text of a top-level key, or None if it is absent or blank."""
         value = self._entries.get(key)
         if value is not None and not isinstance(value, str | int):
             raise InputError(f"{self._where}: {key} must be text, not {quoted(value)}")
         return None if value is None else str(value).strip() or None
 
     def _entry(self, key: str, holding: str) -> object:
+        """Return the value of a top-level key, with a file name resolved to a `SourceFile`."""
         value = self._entries.get(key, [])
         return self._source(value, key, holding) if isinstance(value, str | os.PathLike) else value
 
-    def _source(self, name: PathLike, key: str, holding: str) -> Source:
+    def _source(self, name: PathLike, key: str, holding: str) -> SourceFile:
+        """Resolve the file named under `key`, and add it to the network's sources."""
         where = f"{self._where}: {key}: "
         source = find_source(name, holding, self._text("encoding"), self._folder, where)
         self._sources.append(str(source.path))
         return source
 
-    def _list(self, key: str, layout: TableLayout) -> Records:
-        """The objects that stand in a network file are taken as they are."""
+    def _records(self, key: str, layout: TableLayout) -> Records:
+        """Return the gNBs or zones under `key`: inline objects, or the rows of a site list."""
         value, where = self._entry(key, layout.plural), f"{self._where}: {key}"
         in_json = isinstance(value, list | tuple | Mapping | int | float) and not is_geojson(value)
         if in_json and not self._as_lists:
@@ -169,6 +180,7 @@ class _Reader:
         return as_zones(read_list(value, ZONE_LIST, where))
 
     def _channel(self) -> tuple[ChannelSettings, object]:
+        """Return the channel settings, and the unparsed value of `channel.paths` if it is given."""
         where, value = f"{self._where}: channel", self._entries.get("channel", {})
         entries: Any = {"model": value} if isinstance(value, str) else value
         known, others = split_known_keys(entries, ["paths"], where)
@@ -183,6 +195,7 @@ class _Reader:
         return channel, known.get("paths")
 
     def _paths(self, value: object) -> Iterable[Records]:
+        """Return the rows of `channel.paths` in batches, from a table file or an inline list."""
         where = f"{self._where}: channel.paths"
         if isinstance(value, str | os.PathLike):
             source = self._source(value, "channel.paths", PATHS.plural)
@@ -194,11 +207,15 @@ class _Reader:
 
 
 def has_beams(gnbs: object) -> bool:
-    """Whether a file's `gnbs` are those of a plan."""
+    """Return whether a document's `gnbs` list has beams, and so is a plan's, not a network's."""
     return isinstance(gnbs, list) and any(isinstance(g, Mapping) and "beams" in g for g in gnbs)
 
 
-def _check_unknown(key: object, where: str) -> None:
+def _check_unknown_key(key: object, where: str) -> None:
+    """Refuse a top-level key that looks misspelt or misplaced, and warn of any other.
+
+    Keys that are conventionally comments, such as `notes`, pass in silence.
+    """
     if is_note(key):
         return
     if name := closest_key(key, _KEYS, 0.7):

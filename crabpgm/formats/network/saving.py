@@ -1,4 +1,4 @@
-"""Writes a network file, in the oldest format that holds all of it."""
+"""Writes a network file, in the oldest format version that can hold the network."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import OutputError
-from crabpgm.formats.documents import write_json
+from crabpgm.formats.json_files import write_json
 from crabpgm.formats.tables.files import write_table
 from crabpgm.formats.tables.layouts import ZONES
 from crabpgm.radio.network import Buildings, Network, require_network
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 NETWORK_FORMAT = 2
-"""The newest. Only a network in three dimensions, or whose paths add as powers, needs it."""
+"""The newest format version. Only 3D geometry and incoherent paths need version 2."""
 
 _LOWEST_ROOF_M = 1e-9
-"""On a map, a height of 0 stands for one that is not known."""
+"""A roof at 0 m is saved as this height, because map readers take 0 to mean unknown."""
 
 
 def save_network(
@@ -49,7 +49,7 @@ def save_network(
     """
     require_network(network)
     x, y = network.gnb_xy.T
-    gnbs = _objects(id=network.gnb_ids, x=x, y=y, z=network.gnb_z)
+    gnbs = _objects_from_columns(id=network.gnb_ids, x=x, y=y, z=network.gnb_z)
     for key, notes in (gnb_notes or {}).items():
         for gnb, note in zip(gnbs, notes, strict=True):
             gnb.setdefault(key, note)
@@ -70,23 +70,24 @@ def save_network(
 
 
 def check_network_output(path: PathLike) -> None:
-    """Refuse a name that promises a format in which networks are not written."""
+    """Refuse an output name such as `.csv`, since networks are only written as JSON."""
     if suffix_of(path) in (".csv", ".geojson", ".xml"):
         raise OutputError(f"{path}: a network is written as JSON; name it .json")
 
 
 def _zone_objects(network: Network) -> list[dict[str, Any]]:
+    """Return the zones as JSON objects, without the columns that hold only defaults."""
     columns: dict[str, Any] = dict(zip("xy", network.zone_xy.T, strict=True))
     columns["z"] = network.zone_z
     if (network.vehicles != 1).any():
         columns["vehicles"] = network.vehicles
     if network.velocity_mps is not None:
         columns["vx_mps"], columns["vy_mps"] = network.velocity_mps.T
-    return _objects(id=network.zone_ids, **columns)
+    return _objects_from_columns(id=network.zone_ids, **columns)
 
 
 def _saved_buildings(buildings: Buildings) -> object:
-    """Outlines; or where they have heights, GeoJSON in the network's own metres."""
+    """Return the buildings as JSON: lists of corners, or GeoJSON in metres if any has a height."""
     rings = [outline.tolist() for outline in buildings.outlines()]
     if buildings.height is None or not rings:
         return rings or None
@@ -102,6 +103,7 @@ def _saved_buildings(buildings: Buildings) -> object:
 
 
 def _saved_paths(network: Network, path: Path) -> dict[str, object]:
+    """Return the channel's `paths` entry, writing a CSV file beside `path` if there are many."""
     if network.paths is None:
         return {}
     given = {name: column for name, column in network.paths._asdict().items() if column is not None}
@@ -110,14 +112,15 @@ def _saved_paths(network: Network, path: Path) -> dict[str, object]:
         "zone": np.array(network.zone_ids, object)[network.paths.zone],
     }
     if len(network.paths.gnb) <= ZONES.limit:
-        return {"paths": _objects(**columns)}
+        return {"paths": _objects_from_columns(**columns)}
     table = path.with_suffix(".paths.csv")
     check_outputs([path, table], [])
     write_table(table, list(columns), zip(*columns.values(), strict=True))
     return {"paths": table.name}
 
 
-def _objects(**columns: Any) -> list[dict[str, Any]]:
+def _objects_from_columns(**columns: Any) -> list[dict[str, Any]]:
+    """Transpose columns into one dictionary for each row, omitting columns that are None."""
     columns = {name: column for name, column in columns.items() if column is not None}
     lists = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import could_be_degrees, is_wgs84, reproject
 from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.gis.projection import could_be_degrees, is_wgs84, reproject
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import format_counts, note, quoted, warn
 from crabpgm.formats.sites.layouts import OPPOSITE

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from crabpgm.errors import InputError
-from crabpgm.formats.gis.files import Source, layer_in, read_map, unpacked
+from crabpgm.formats.gis.files import SourceFile, as_layer, read_map, unpacked
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.sites.footers import without_footer
 from crabpgm.formats.sites.ids import OPENCELLID_HEADER, OPENCELLID_ROW, with_ids
@@ -30,7 +30,7 @@ def read_list(
 
     A `sieve` thins the rows of a file as they are read, so the file may be of any length.
     """
-    if isinstance(value, Source):
+    if isinstance(value, SourceFile):
         with unpacked(value) as source:
             value, where = read_map(source), str(source.path)
             if value is None:
@@ -39,7 +39,7 @@ def read_list(
                 return filled_down(with_positions(table.whole(without_footer(table))))
         value = _list_in(value, where)
     else:
-        value = layer_in(value, where)
+        value = as_layer(value, where)
     if isinstance(value, Layer):
         return records_of_points(value, layout)
     return filled_down(
@@ -60,7 +60,7 @@ def as_zones(rows: Records) -> Records:
     return with_ids(rows, "z")
 
 
-def _open(source: Source, layout: TableLayout, *, bounded: bool) -> Table:
+def _open(source: SourceFile, layout: TableLayout, *, bounded: bool) -> Table:
     first_line = first_bytes(source.path).partition(b"\n")[0].decode("latin-1").strip()
     implied = OPENCELLID_HEADER if re.fullmatch(OPENCELLID_ROW, first_line) else None
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import Box, could_be_degrees
+from crabpgm.formats.gis.projection import BoundingBox, could_be_degrees
 from crabpgm.formats.keys import did_you_mean, normalised_key
 from crabpgm.formats.messages import format_counts, note, quoted
 from crabpgm.formats.tables.cells import is_blank
@@ -26,7 +26,7 @@ class Selection:
 
     def __init__(
         self,
-        box: Box | None,
+        box: BoundingBox | None,
         only: Mapping[str, Collection[str]] | None = None,
         in_degrees: bool | None = None,
     ) -> None:
@@ -74,7 +74,7 @@ class Selection:
         rows = rows.only([row for row, reason in enumerate(reasons) if not reason])
         if self._box and (axes := self._axes([name for name in rows.cells if rows.has(name)])):
             points = rows.pairs(*axes)
-            inside = self._box.meets(points, points)
+            inside = self._box.intersects(points, points)
             self._left_out[_OUTSIDE] += int((~inside).sum())
             self._plainly_outside(points[0].tolist())
             rows = rows.only(np.flatnonzero(inside).tolist())

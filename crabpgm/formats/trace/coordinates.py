@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import (
+from crabpgm.formats.gis.projection import (
     Projection,
     could_be_degrees,
     evidently_degrees,

@@ -13,11 +13,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import check_near, could_be_degrees
+from crabpgm.formats.gis.projection import check_near_network, could_be_degrees
 from crabpgm.formats.keys import normalised_key
-from crabpgm.formats.markup import COMMENT, END, Element, Kind, read_elements, records_of
 from crabpgm.formats.messages import note, quoted, warn
-from crabpgm.formats.sumo_options import is_on, noted_options
+from crabpgm.formats.sumo.location import header_options, is_true
 from crabpgm.formats.tables.cells import NumberFormat, is_blank
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace.coordinates import (
@@ -30,11 +29,19 @@ from crabpgm.formats.trace.layouts import FCD_VEHICLES, check_frame_size
 from crabpgm.formats.trace.times import LATEST_S
 from crabpgm.formats.trace.timestamps import parse_timestamp
 from crabpgm.formats.trace.velocity import HeadingConvention
+from crabpgm.formats.xml_files import (
+    COMMENT,
+    END,
+    XmlElement,
+    XmlFileKind,
+    read_elements,
+    records_from_elements,
+)
 from crabpgm.radio.network import Network
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
 
-FCD = Kind("SUMO floating car data (written by --fcd-output), or GPX", ("fcd-export",))
+FCD = XmlFileKind("SUMO floating car data (written by --fcd-output), or GPX", ("fcd-export",))
 _SAMPLE_FRAMES = 100_000
 
 _DEFAULT_TYPES = ("DEFAULT_PEDTYPE", "DEFAULT_CONTAINERTYPE")
@@ -71,9 +78,9 @@ def open_fcd(
     path: str, network: Network | None, offset_m: Floats | None, skim_before_s: float
 ) -> Callable[[], Iterator[Frame]]:
     """What starts a pass. The steps before `skim_before_s` come out empty, and far sooner."""
-    options = noted_options(read_elements(path, FCD, {COMMENT, *FCD.roots}))
-    declared: DeclaredCoordinates = "unshifted" if is_on(options.get("fcd-output.utm")) else None
-    if is_on(options.get("fcd-output.geo")):
+    options = header_options(read_elements(path, FCD, {COMMENT, *FCD.roots}))
+    declared: DeclaredCoordinates = "unshifted" if is_true(options.get("fcd-output.utm")) else None
+    if is_true(options.get("fcd-output.geo")):
         declared = "degrees"
     plane = detect_transform(path, _first_points(path), declared, network, offset_m)
     read = functools.partial(_frames, path, skim_before_s)
@@ -100,7 +107,7 @@ def _placed(
 ) -> Iterator[Frame]:
     for frame in read():
         xy = plane.metres(frame.xy)
-        check_near(xy, centre_xy, functools.partial(_vehicle_place, path, frame))
+        check_near_network(xy, centre_xy, functools.partial(_vehicle_place, path, frame))
         yield frame._replace(xy=xy)
 
 
@@ -111,11 +118,11 @@ def _vehicle_place(path: str, frame: Frame, row: int) -> str:
 def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
     """A frame for each time step, in the file's own coordinates. Persons are left out."""
 
-    def is_early(step: Element) -> bool:
+    def is_early(step: XmlElement) -> bool:
         return _time_s(step) < skim_before_s
 
     time_s = -np.inf
-    vehicles: list[Element] | None = None
+    vehicles: list[XmlElement] | None = None
     for element in read_elements(path, FCD, {"timestep", END + "timestep", "vehicle"}, is_early):
         if element.tag == "vehicle" and vehicles is not None:
             vehicles.append(element)
@@ -130,7 +137,7 @@ def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
             raise InputError(f"{path}, line {element.line}: <{element.tag}> is out of place")
 
 
-def _time_s(step: Element) -> float:
+def _time_s(step: XmlElement) -> float:
     """NaN if it is neither seconds, nor SUMO's `[days:]hh:mm:ss`, nor a date and time."""
     text = step.attributes.get("time", "")
     with contextlib.suppress(ValueError):
@@ -138,7 +145,7 @@ def _time_s(step: Element) -> float:
     return math.nan
 
 
-def _time_after(previous_s: float, step: Element, path: str) -> float:
+def _time_after(previous_s: float, step: XmlElement, path: str) -> float:
     time_s, at = _time_s(step), f"{path}, line {step.line}"
     if not abs(time_s) <= LATEST_S:
         text = quoted(step.attributes.get("time", ""))
@@ -150,8 +157,8 @@ def _time_after(previous_s: float, step: Element, path: str) -> float:
     return time_s
 
 
-def _frame(time_s: float, vehicles: list[Element], path: str) -> Frame:
-    records = records_of(vehicles, FCD_VEHICLES, path)
+def _frame(time_s: float, vehicles: list[XmlElement], path: str) -> Frame:
+    records = records_from_elements(vehicles, FCD_VEHICLES, path)
     velocity_mps = None
     if all(all(records.column(name)) for name in ("speed", "angle")):
         velocity_mps = HeadingConvention().velocities(

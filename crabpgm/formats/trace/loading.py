@@ -14,7 +14,6 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.limits import MAX_FILE_BYTES
-from crabpgm.formats.markup import END, TEXT, Element, Kind, read_elements, records_of
 from crabpgm.formats.tables.dataframes import records_from_table
 from crabpgm.formats.tables.files import read_batches
 from crabpgm.formats.tables.headers import Header
@@ -22,6 +21,14 @@ from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace.fcd import FCD, is_from_sumo, open_fcd
 from crabpgm.formats.trace.layouts import REPORTS
 from crabpgm.formats.trace.reports import SpooledTracks, TraceSource, read_tracks
+from crabpgm.formats.xml_files import (
+    END,
+    TEXT,
+    XmlElement,
+    XmlFileKind,
+    read_elements,
+    records_from_elements,
+)
 from crabpgm.radio.network import Network, require_network
 from crabpgm.simulation.trace import Trace
 from crabpgm.support.arrays import Floats
@@ -30,7 +37,7 @@ from crabpgm.support.reading import first_bytes, marked_encoding, read_bytes
 from crabpgm.support.writing import PathLike
 
 BATCH_ROWS = 50_000
-GPX = Kind("a GPX file", ("gpx",))
+GPX = XmlFileKind("a GPX file", ("gpx",))
 _ANY_XML = FCD._replace(roots=(*FCD.roots, *GPX.roots))
 _GPX_COLUMNS = replace(REPORTS, columns=tuple(REPORTS[n] for n in ("time", "id", "lat", "lon")))
 
@@ -191,13 +198,13 @@ def gpx_batches(path: str) -> Iterator[Records]:
     found = False
     while elements := list(itertools.islice(points, BATCH_ROWS)):
         found = True
-        batch = records_of(elements, _GPX_COLUMNS, path)
+        batch = records_from_elements(elements, _GPX_COLUMNS, path)
         yield replace(batch, headers={name: name for name in batch.cells})
     if not found:
         raise InputError(f"{path}: holds no recorded track; routes and waypoints have no motion")
 
 
-def _track_points(path: str) -> Iterator[Element]:
+def _track_points(path: str) -> Iterator[XmlElement]:
     tags = {"trk", "trkseg", "trkpt", END + "trkpt", TEXT + "name", TEXT + "time"}
     taken: set[str] = set()
     name, at_head, point = default_vehicle_id(path), False, None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import check_near
+from crabpgm.formats.gis.projection import check_near_network
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.records import Records
@@ -201,7 +201,7 @@ class _ReportReader:
         centre_xy = self._source.network.gnb_xy[0]
         far = np.flatnonzero(~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M))
         if self.velocities is None and 2 * len(far) >= len(xy):
-            check_near(xy, centre_xy, batch.place)
+            check_near_network(xy, centre_xy, batch.place)
         self._leave_out(len(far), f"they lie over {_FARTHEST_M / 1000:.0f} km from the network")
         return far
 

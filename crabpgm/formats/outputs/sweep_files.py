@@ -1,4 +1,4 @@
-"""Keeps the finished runs of a sweep, and writes its tables."""
+"""Caches the finished runs of a sweep on disk, and writes and formats its result tables."""
 
 import os
 from collections import Counter
@@ -10,8 +10,8 @@ from crabpgm.errors import InputError, OutputError
 from crabpgm.experiments.estimates import Comparisons, Estimate, Estimates
 from crabpgm.experiments.grid import GridPoint, SweepRun
 from crabpgm.experiments.sweep import RunOutcome
-from crabpgm.formats.documents import read_json, write_json
-from crabpgm.formats.results import tidy
+from crabpgm.formats.json_files import read_json, write_json
+from crabpgm.formats.outputs.simulation_files import round_cell
 from crabpgm.formats.tables.files import write_table
 from crabpgm.simulation.results import TIMINGS
 from crabpgm.simulation.settings import SimulationSettings
@@ -19,7 +19,7 @@ from crabpgm.version import __version__
 
 RUN_FORMAT = 1
 SWEEP_NAMES = (r"(sweep|runs|gains)\.csv", r"sweep\.json")
-"""What is written here, as `output_folder` takes it."""
+"""The file name patterns of a sweep's tables, for `output_folder`."""
 
 _DIGITS = {"data_gbit": 1, "coverage": 3, "mean_degree": 1, "iterations": 1}
 _GAINS = {
@@ -32,7 +32,7 @@ _PLACE = GridPoint._fields[:4]
 
 
 class RunFiles:
-    """A file for each finished run, named by its key. One that is damaged counts as absent."""
+    """A disk cache of a sweep's finished runs, with one JSON file for each run's key."""
 
     def __init__(self, folder: Path) -> None:
         if folder.exists() and not (folder.is_dir() and os.access(folder, os.W_OK)):
@@ -40,6 +40,7 @@ class RunFiles:
         self._folder = folder
 
     def load(self, key: str) -> RunOutcome | None:
+        """Return the cached result of a run, or None if its file is absent or damaged."""
         try:
             document: Any = read_json(self._folder / f"{key}.json")
         except InputError:
@@ -54,6 +55,7 @@ class RunFiles:
         return None
 
     def save(self, key: str, settings: SimulationSettings, outcome: RunOutcome) -> None:
+        """Store the settings and the result of a finished run under its key."""
         self._folder.mkdir(parents=True, exist_ok=True)
         about = {"format": RUN_FORMAT, "version": __version__, "key": key}
         found = {"metrics": outcome.metrics, "gnb_data_gbit": outcome.by_gnb}
@@ -68,13 +70,13 @@ def write_runs(
     runs: Sequence[SweepRun],
     outcomes: Sequence[RunOutcome],
 ) -> None:
-    """runs.csv has a row for each run, and sweep.json their settings, in the same order."""
+    """Write runs.csv with each run's metrics, and sweep.json with their settings in that order."""
     measured = dict.fromkeys(name for found in outcomes for name in found.metrics)
     names = [name for name in measured if name not in TIMINGS]
     rows = (
         [
             *(*run.point[:4], run.settings.seed),
-            *(tidy(found.metrics.get(name)) for name in names),
+            *(round_cell(found.metrics.get(name)) for name in names),
             *(run.point.setting, run.draw, found.failure),
         ]
         for run, found in zip(runs, outcomes, strict=True)
@@ -86,15 +88,15 @@ def write_runs(
 
 
 def write_estimates(folder: Path, estimates: Estimates, comparisons: Comparisons) -> None:
-    """sweep.csv has a row for each point and metric, and gains.csv for each pair and gain."""
+    """Write each grid point's means to sweep.csv, and each pair's gains to gains.csv."""
     means = (
-        [*point[:4], name, *map(tidy, estimate), point.setting]
+        [*point[:4], name, *map(round_cell, estimate), point.setting]
         for point, by_name in estimates.items()
         for name, estimate in by_name.items()
     )
     write_table(folder / "sweep.csv", [*_PLACE, "metric", *Estimate._fields, "setting"], means)
     gains = (
-        [*_described(point), *_described(baseline), name, *map(tidy, estimate)]
+        [*_point_labels(point), *_point_labels(baseline), name, *map(round_cell, estimate)]
         for (point, baseline), by_name in comparisons.items()
         for name, estimate in by_name.items()
     )
@@ -104,16 +106,21 @@ def write_estimates(folder: Path, estimates: Estimates, comparisons: Comparisons
 
 
 def estimate_rows(estimates: Estimates) -> list[list[str]]:
-    """The main estimates as text for people to read: a header, and a row for each point."""
+    """Return a sweep's main estimates as formatted text: a header, and a row for each point."""
     rows = [["Method", "Setting" if any(p.varied for p in estimates) else "Graph", *_DIGITS]]
     for point, found in estimates.items():
-        cells = (shown(found.get(name), f",.{digits}f") for name, digits in _DIGITS.items())
-        rows.append([point.method, " ".join(_described(point)[1:]).strip() or "-", *cells])
+        cells = (
+            format_estimate(found.get(name), f",.{digits}f") for name, digits in _DIGITS.items()
+        )
+        rows.append([point.method, " ".join(_point_labels(point)[1:]).strip() or "-", *cells])
     return rows
 
 
 def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
-    """The same for each pair. A graph is named only where a method has several."""
+    """Return a sweep's gains over baselines as formatted text: a header, and a row for each pair.
+
+    An interaction graph is named only where a method was run on several.
+    """
     graphs = Counter(method for method, _ in {(p.method, p.graph) for c in comparisons for p in c})
 
     def name(point: GridPoint) -> str:
@@ -122,16 +129,20 @@ def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
 
     rows = [["Gain of", "on", *_GAINS.values()]]
     for pair, found in comparisons.items():
-        rows.append([*map(name, pair), *(shown(found.get(key), ".1f", 100) for key in _GAINS)])
+        rows.append(
+            [*map(name, pair), *(format_estimate(found.get(key), ".1f", 100) for key in _GAINS)]
+        )
     return rows
 
 
-def shown(estimate: Estimate | None, form: str, scale: float = 1) -> str:
+def format_estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
+    """Format an estimate as "mean ± margin", multiplied by `scale`, or as "-" if it is missing."""
     if estimate is None:
         return "-"
     margin = "" if estimate.ci_high is None else f" ± {scale * estimate.margin:{form}}"
     return f"{scale * estimate.mean:{form}}{margin}"
 
 
-def _described(point: GridPoint) -> tuple[str, str, str]:
+def _point_labels(point: GridPoint) -> tuple[str, str, str]:
+    """Return the method, interaction graph and varied setting that identify a grid point."""
     return point.method, point.graph, point.setting

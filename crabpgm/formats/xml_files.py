@@ -1,4 +1,4 @@
-"""Streams the elements of an XML file, in memory that does not grow with the file."""
+"""Streams the elements of an XML file through expat, in constant memory."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -13,51 +13,56 @@ from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records
 from crabpgm.support.reading import open_input, peek, read_blocks
 from crabpgm.support.writing import PathLike
+from crabpgm.support.xml import create_parser, syntax_error
 
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _LONGEST_TAG_MB = 8
-_CUT_SHORT = ("no element found", "unclosed token", "partial character")
 
 COMMENT = "!--"
 END = "/"
 TEXT = ">"
 
 
-class Kind(NamedTuple):
-    """A kind of file: what to call it, and the root elements that it may have."""
+class XmlFileKind(NamedTuple):
+    """An XML file format: its name for error messages, and the root elements that it allows."""
 
     name: str
     roots: tuple[str, ...]
 
 
-class Element(NamedTuple):
+class XmlElement(NamedTuple):
+    """One start tag, end tag, comment or run of text, with its line number in the file."""
+
     tag: str
     attributes: dict[str, str]
     line: int
 
 
 def read_elements(
-    path: PathLike, kind: Kind, tags: Collection[str], skim: Callable[[Element], bool] | None = None
-) -> Iterator[Element]:
-    """The elements with these `tags`, in order. All before a fault come before it is raised.
+    path: PathLike,
+    kind: XmlFileKind,
+    tags: Collection[str],
+    skim: Callable[[XmlElement], bool] | None = None,
+) -> Iterator[XmlElement]:
+    """Yield the elements of an XML file that have one of these `tags`, in document order.
 
-    `tags` may include `END + tag` for the close of an element, `TEXT + tag` for the text in one,
-    and `COMMENT` for comments; the one attribute of these two is `text`. Prefixes of namespaces
-    are left out. A child of the root that `skim` accepts is given as if empty.
+    `tags` may include `END + tag` for an end tag, `TEXT + tag` for an element's text, and `COMMENT`
+    for comments. The last two carry one attribute, `text`. Namespace prefixes are removed.
+
+    If `skim` returns true for a child of the root, its contents are skipped. Elements that precede
+    a syntax error are yielded before the error is raised.
     """
-    parser = expat.ParserCreate()
-    listener = _Listener(parser, str(path), kind, tags, skim)
+    parser = create_parser(path)
+    listener = _ElementCollector(parser, str(path), kind, tags, skim)
     listener.listen()
     found = listener.found
     waiting = position = 0
-    for block, last in _blocks(path):
+    for block, last in _text_blocks(path):
         try:
             parser.Parse(block, last)
         except expat.ExpatError as error:
             yield from found
-            cause = expat.ErrorString(error.code)
-            cause = "the file is cut short" if cause in _CUT_SHORT else f"not valid XML: {cause}"
-            raise InputError(f"{path}, line {error.lineno}: {cause}") from None
+            raise syntax_error(path, error) from None
         yield from found
         found.clear()
         # The parser stays where it is for as long as a tag is unfinished.
@@ -66,9 +71,10 @@ def read_elements(
         check_count(str(path), waiting // 2**20, _LONGEST_TAG_MB, "MB in a tag", "is a quote open?")
 
 
-def _blocks(path: PathLike) -> Iterator[tuple[str, bool]]:
+def _text_blocks(path: PathLike) -> Iterator[tuple[str, bool]]:
+    """Yield an XML file's decoded text in blocks, each with whether it is the last."""
     with open_input(path) as stream:
-        declared = _DECLARED.match(peek(stream))
+        declared = _DECLARED_ENCODING.match(peek(stream))
     encoding = declared[1].decode() if declared else None
     # A declaration that could be read byte by byte is not in UTF-16, whatever it says.
     blocks = read_blocks(path, None if encoding and "16" in encoding else encoding)
@@ -82,24 +88,26 @@ def _blocks(path: PathLike) -> Iterator[tuple[str, bool]]:
 
 
 @dataclass
-class _Listener:
-    """Collects the wanted elements as the parser meets them."""
+class _ElementCollector:
+    """The expat event handlers that append the wanted elements to `found`."""
 
     parser: expat.XMLParserType
     where: str
-    kind: Kind
+    kind: XmlFileKind
     tags: Collection[str]
-    skim: Callable[[Element], bool] | None
-    found: list[Element] = field(default_factory=list)
+    skim: Callable[[XmlElement], bool] | None
+    found: list[XmlElement] = field(default_factory=list)
     depth: int = 0
     text: list[str] = field(default_factory=list)
     text_size: int = 0
 
     def listen(self) -> None:
+        """Install this collector's handlers on the parser."""
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
-        self.parser.CommentHandler, self.parser.EntityDeclHandler = self._comment, self._entity
+        self.parser.CommentHandler = self._comment
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        """Handle a start tag: check the root and the depth, and collect it if it is wanted."""
         self.depth += 1
         if ":" in tag:
             tag = tag.partition(":")[2]
@@ -108,20 +116,24 @@ class _Listener:
         if self.depth > MAX_DEPTH:
             check_count(self.where, self.depth, MAX_DEPTH, "levels of nesting", "close the tags")
         if tag in self.tags:
-            self.found.append(Element(tag, attributes, self.parser.CurrentLineNumber))
+            self.found.append(XmlElement(tag, attributes, self.parser.CurrentLineNumber))
             if self.depth == 2 and self.skim and self.skim(self.found[-1]):
-                self._pass_over(tag)
+                self._skip_to_end(tag)
         elif TEXT + tag in self.tags:
             self.text, self.text_size = [], 0
             self.parser.CharacterDataHandler = self._characters
 
     def _characters(self, text: str) -> None:
+        """Accumulate a piece of an element's text, up to a size limit."""
         self.text.append(text)
         self.text_size += len(text)
         check_count(self.where, self.text_size // 2**20, _LONGEST_TAG_MB, "MB of text", "close it")
 
-    def _pass_over(self, skimmed: str) -> None:
-        """With no handler for them, the parser does not even gather the children's attributes."""
+    def _skip_to_end(self, skimmed: str) -> None:
+        """Ignore all start tags until the element `skimmed` ends.
+
+        Without a start handler expat does not build attribute dictionaries, which is much faster.
+        """
 
         def end(tag: str) -> None:
             if tag == skimmed:
@@ -131,25 +143,25 @@ class _Listener:
         self.parser.StartElementHandler, self.parser.EndElementHandler = None, end
 
     def _end(self, tag: str) -> None:
+        """Handle an end tag: collect it, or its element's text, if that is wanted."""
         self.depth -= 1
         if ":" in tag:
             tag = tag.partition(":")[2]
         if END + tag in self.tags:
-            self.found.append(Element(END + tag, {}, self.parser.CurrentLineNumber))
+            self.found.append(XmlElement(END + tag, {}, self.parser.CurrentLineNumber))
         elif self.text and TEXT + tag in self.tags:
             text, self.text, self.parser.CharacterDataHandler = "".join(self.text), [], None
-            self.found.append(Element(TEXT + tag, {"text": text}, self.parser.CurrentLineNumber))
+            self.found.append(XmlElement(TEXT + tag, {"text": text}, self.parser.CurrentLineNumber))
 
     def _comment(self, text: str) -> None:
         if COMMENT in self.tags:
-            self.found.append(Element(COMMENT, {"text": text}, self.parser.CurrentLineNumber))
-
-    def _entity(self, *_declaration: object) -> None:
-        raise InputError(f"{self.where}: declares XML entities, which are not read; remove them")
+            self.found.append(XmlElement(COMMENT, {"text": text}, self.parser.CurrentLineNumber))
 
 
-def records_of(elements: Sequence[Element], layout: TableLayout, path: PathLike) -> Records:
-    """The attributes of some elements, as the columns of a layout."""
+def records_from_elements(
+    elements: Sequence[XmlElement], layout: TableLayout, path: PathLike
+) -> Records:
+    """Return XML elements as table rows, whose columns are the attributes that `layout` names."""
     cells = {
         column.name: [element.attributes.get(column.name) for element in elements]
         for column in layout.columns

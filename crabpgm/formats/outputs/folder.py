@@ -1,4 +1,4 @@
-"""Writes a folder of outputs that belong together: all of them, or none."""
+"""Writes a folder of related output files atomically: all of them appear, or none."""
 
 import contextlib
 import os
@@ -16,40 +16,45 @@ from crabpgm.support.writing import PathLike, check_outputs
 def output_folder(
     path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]
 ) -> Iterator[Path]:
-    """Yields a draft folder, whose files move to `path` when the block ends without an error.
+    """Yield a temporary folder whose files move to `path` if the block ends without an error.
 
-    `names` are regular expressions for the outputs, matched one `/` at a time. Files of an earlier
-    run that match are replaced or removed, so that two runs never mix; all others are left alone.
-    The folder is made, and checked, on entry.
+    `names` are regular expressions for the output files, matched one path segment at a time.
+    Matching files of an earlier run are replaced or removed, so that two runs never mix. Other
+    files are left alone. The folder is created and checked on entry, and no output may overwrite
+    one of `inputs`.
     """
-    with _draft_in(path, names, inputs) as draft:
-        yield draft
-        _publish(draft, Path(path), names)
+    with _staging_folder(path, names, inputs) as temporary:
+        yield temporary
+        _publish(temporary, Path(path), names)
 
 
 def check_folder(path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]) -> None:
-    """Before long work: refuse what `output_folder` would, and leave nothing behind."""
-    with _draft_in(path, names, inputs):
+    """Raise the errors that `output_folder` would, without writing; call it before long work."""
+    with _staging_folder(path, names, inputs):
         pass
 
 
 @contextlib.contextmanager
-def _draft_in(
+def _staging_folder(
     path: PathLike, names: Sequence[str], inputs: Iterable[PathLike | None]
 ) -> Iterator[Path]:
+    """Create and check the output folder, and yield a temporary folder inside it.
+
+    Folders that were created here are removed on exit if they are still empty.
+    """
     folder = Path(path)
-    draft = folder
+    temporary = folder
     made: list[Path] = []
     try:
         made = [place for place in (folder, *folder.parents) if not place.exists()]
         if folder.exists() and not folder.is_dir():
             raise OutputError(f"{path}: is a file; name a folder")
         folder.mkdir(parents=True, exist_ok=True)
-        with temporary_folder(folder) as draft:
-            check_outputs(_earlier(folder, names), inputs)
-            yield draft
+        with temporary_folder(folder) as temporary:
+            check_outputs(_existing_outputs(folder, names), inputs)
+            yield temporary
     except OutputError as error:
-        raise OutputError(str(error).replace(str(draft), str(folder))) from None
+        raise OutputError(str(error).replace(str(temporary), str(folder))) from None
     except OSError as error:
         if not error.filename:
             raise
@@ -60,8 +65,8 @@ def _draft_in(
                 place.rmdir()
 
 
-def _earlier(folder: Path, names: Sequence[str]) -> list[Path]:
-    """The outputs that are already there. Refuses a subfolder that could not take new ones."""
+def _existing_outputs(folder: Path, names: Sequence[str]) -> list[Path]:
+    """Return the files in `folder` that match `names`, refusing a subfolder that is unwritable."""
     found = []
     for name in names:
         places = [folder]
@@ -74,9 +79,14 @@ def _earlier(folder: Path, names: Sequence[str]) -> list[Path]:
     return found
 
 
-def _publish(draft: Path, folder: Path, names: Sequence[str]) -> None:
-    fresh = {folder / file.relative_to(draft): file for file in draft.rglob("*") if file.is_file()}
-    stale = [file for file in _earlier(folder, names) if file not in fresh]
+def _publish(temporary: Path, folder: Path, names: Sequence[str]) -> None:
+    """Move the files from the temporary folder into `folder`, and delete stale outputs there."""
+    fresh = {
+        folder / file.relative_to(temporary): file
+        for file in temporary.rglob("*")
+        if file.is_file()
+    }
+    stale = [file for file in _existing_outputs(folder, names) if file not in fresh]
     for place in {target.parent for target in fresh}:
         place.mkdir(parents=True, exist_ok=True)
 

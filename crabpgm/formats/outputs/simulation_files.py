@@ -1,4 +1,4 @@
-"""Writes the results of a simulation: summary.json, the tables and the plans."""
+"""Writes the results of a simulation: summary.json, the CSV tables and each period's plan."""
 
 import json
 import re
@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from crabpgm.errors import InputError
-from crabpgm.formats.plan import save_plan
+from crabpgm.formats.outputs.plans import save_plan
 from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.registry import METHODS
@@ -32,10 +32,13 @@ _LONGEST_FOLDER = 60
 
 
 def result_names(folder: Path, methods: Collection[str]) -> tuple[str, ...]:
-    """What is written here, and what an earlier run wrote, as `output_folder` takes it."""
+    """Return the file name patterns of a simulation's outputs, for `output_folder`.
+
+    They also cover the plans of methods that an earlier run wrote to `folder`.
+    """
     taken: dict[str, str] = {}
     for name in methods:
-        if (other := taken.setdefault(_folder_of(name).casefold(), name)) != name:
+        if (other := taken.setdefault(_folder_name(name).casefold(), name)) != name:
             raise InputError(
                 f"the plans of {other!r} and {name!r} would share a folder; name the methods apart"
             )
@@ -43,35 +46,36 @@ def result_names(folder: Path, methods: Collection[str]) -> tuple[str, ...]:
         earlier = list(json.loads((folder / "summary.json").read_bytes())["methods"].keys())
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         earlier = []
-    folders = "|".join(re.escape(_folder_of(name)) for name in (*METHODS, *methods, *earlier))
+    folders = "|".join(re.escape(_folder_name(name)) for name in (*METHODS, *methods, *earlier))
     return r"summary\.json", rf"({'|'.join(_TABLES)})\.csv", rf"plans/({folders})/\d+\.json"
 
 
-def _folder_of(method: str) -> str:
-    """A name that is safe on any file system."""
+def _folder_name(method: str) -> str:
+    """Return a method's name as a folder name that is safe on any file system."""
     return re.sub(r"[^\w.+-]+", "-", method)[-_LONGEST_FOLDER:].strip(".-") or "method"
 
 
 def write_period_plan(folder: Path, method: str, period: int, plan: Plan) -> None:
-    place = folder / "plans" / _folder_of(method)
+    """Save one method's plan for one decision period, as `plans/METHOD/PERIOD.json`."""
+    place = folder / "plans" / _folder_name(method)
     place.mkdir(parents=True, exist_ok=True)
     save_plan(plan, place / f"{period}.json")
 
 
 def write_results(simulation: Simulation, folder: Path) -> None:
-    """Each table holds all the methods, with their name in its first column."""
+    """Write a simulation's plans, summary and tables. Each table's first column is the method."""
     for method, result in simulation.methods.items():
         for period, plan in enumerate(result.plans):
             write_period_plan(folder, method, period, plan)
     for table in _TABLES:
         header = ["method", *getattr(next(iter(simulation.methods.values())), table)]
-        write_table(folder / f"{table}.csv", header, _rows(simulation, table))
+        write_table(folder / f"{table}.csv", header, _table_rows(simulation, table))
     summary = json.dumps(simulation.to_dict(), indent=2, allow_nan=False)
     write_text(folder / "summary.json", summary + "\n")
 
 
 def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -> list[list[str]]:
-    """The main metrics as text for people to read: a header, and a row for each method."""
+    """Return a simulation's main metrics as formatted text: a header, and a row for each method."""
     rows = [["Method", "Kind", *(_HEADINGS[name][0] for name in metrics)]]
     central = simulation.central
     for method, result in simulation.methods.items():
@@ -81,15 +85,16 @@ def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -
     return rows
 
 
-def _rows(simulation: Simulation, table: str) -> Iterator[list[object]]:
+def _table_rows(simulation: Simulation, table: str) -> Iterator[list[object]]:
+    """Yield the rows of one result table for every method, each preceded by the method's name."""
     for method, result in simulation.methods.items():
         columns = [column.tolist() for column in getattr(result, table).values()]
         for row in zip(*columns, strict=True):
-            yield [method, *map(tidy, row)]
+            yield [method, *map(round_cell, row)]
 
 
-def tidy(cell: object) -> object:
-    """A number without the dust that adding up many steps leaves in its last digits."""
+def round_cell(cell: object) -> object:
+    """Round a float to hide accumulated floating-point error, and return other values as is."""
     if not isinstance(cell, float):
         return cell
     return float(f"{cell:.{_DIGITS}g}") if abs(cell) < 1e6 else round(cell, 4)

@@ -1,6 +1,6 @@
-"""Which features of a map stand in the way of a beam, and how tall they are.
+"""Decides from a map feature's tags whether it blocks a beam, and how tall it is.
 
-The tags are OpenStreetMap's. A layer that has none of them is taken to hold only buildings.
+The tags are OpenStreetMap's. A layer with none of them is taken to hold only buildings.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ _THEMES = (
     *("manmade", "power", "historic", "parking", "sport", "landcover", "indoor", "route"),
     *("demolishedbuilding", "razedbuilding", "proposedbuilding"),
 )
-"""OpenStreetMap's keys for what an area is, if it is not a building."""
+"""OpenStreetMap's keys that say what an area is, if it is not a building."""
 _ALWAYS_OPEN = ("natural", "highway", "areahighway", "boundary", "waterway", "landcover")
 _CLASSES = ("fclass", "type", "class", "kind", "category")
 _OPEN_GROUND = (
@@ -48,20 +48,22 @@ _BY_LAYER = "with a layer below 0 and no height"
 Tags = Mapping[str, Any]
 
 
-class Building(NamedTuple):
+class TaggedBuilding(NamedTuple):
+    """A map feature that blocks beams, with the height that its tags give."""
+
     feature: Feature
     height_m: float
-    """NaN if it is not known."""
+    """The height of the roof above the ground, or NaN if it is not known."""
 
 
-def buildings_in(layer: Layer) -> list[Building]:
-    """The features that block. Says what was left out."""
+def select_buildings(layer: Layer) -> list[TaggedBuilding]:
+    """Return the features of a layer that block beams, and report those that were left out."""
     tagged = [{normalised_key(k): v for k, v in feature.tags.items()} for feature in layer.features]
-    marked = layer.is_osm or any(_word(tags, "building") not in ("", *_NO) for tags in tagged)
+    marked = layer.is_osm or any(_tag_text(tags, "building") not in ("", *_NO) for tags in tagged)
     found, shapes, areas, heights = [], Counter[str](), Counter[str](), Counter[str]()
     for feature, tags in zip(layer.features, tagged, strict=True):
         from_osm = layer.is_osm or _has_osm_id(tags)
-        if reason := _why_open(tags, marked, from_osm):
+        if reason := _reason_not_blocking(tags, marked, from_osm):
             areas[reason] += bool(feature.rings)
             continue
         if INCOMPLETE in feature.others or not (marked and from_osm):
@@ -69,19 +71,23 @@ def buildings_in(layer: Layer) -> list[Building]:
         elif layer.is_osm and feature.others:
             shapes[INCOMPLETE] += 1
         if feature.rings:
-            found.append(Building(feature, _height_m(tags, heights)))
-    _report(layer, len(found), shapes, +areas, heights)
+            found.append(TaggedBuilding(feature, _height_m(tags, heights)))
+    _report_skipped(layer, len(found), shapes, +areas, heights)
     return found
 
 
-def height_of(tags: Tags) -> float:
-    """Metres, from a height or from levels, under keys in any spelling. NaN if it is not known."""
+def height_from_tags(tags: Tags) -> float:
+    """Return a building's height in metres from its height or level tags, or NaN if unknown."""
     return _height_m({normalised_key(key): value for key, value in tags.items()}, Counter())
 
 
-def _report(
+def _report_skipped(
     layer: Layer, kept: int, shapes: Counter[str], areas: Counter[str], heights: Counter[str]
 ) -> None:
+    """Tell the user which shapes and areas of a layer were skipped, and which heights guessed.
+
+    A layer from which nothing usable was `kept` is an error.
+    """
     where = layer.where
     if INCOMPLETE in shapes:
         fault = (
@@ -114,7 +120,8 @@ def _report(
         note(f"{where}: found no usable height for {count}; one with none blocks at any height")
 
 
-def _word(tags: Tags, key: str) -> str:
+def _tag_text(tags: Tags, key: str) -> str:
+    """Return a tag's value as lower-case text: "" if it is absent, "yes" for other objects."""
     value = tags.get(key, "")
     return (
         str(value).strip().lower()
@@ -124,6 +131,7 @@ def _word(tags: Tags, key: str) -> str:
 
 
 def _has_osm_id(tags: Tags) -> bool:
+    """Return whether a feature's tags show that it was exported from OpenStreetMap."""
     names = (tags.get(key) for key in ("id", "featureid"))
     return (
         "osmid" in tags
@@ -132,31 +140,40 @@ def _has_osm_id(tags: Tags) -> bool:
     )
 
 
-def _why_open(tags: Tags, marked: bool, from_osm: bool) -> str | None:
-    """Why a beam passes, in words for a tally. `marked` is whether the layer tags its buildings."""
-    building = _word(tags, "building")
-    part = _word(tags, "buildingpart") not in ("", *_NO)
+def _reason_not_blocking(tags: Tags, marked: bool, from_osm: bool) -> str | None:
+    """Return a short reason why a feature does not block beams, or None if it blocks.
+
+    `marked` says whether the layer tags its buildings with `building`.
+    """
+    building = _tag_text(tags, "building")
+    part = _tag_text(tags, "buildingpart") not in ("", *_NO)
     if building in _GONE and not part:
         return f"building={building}"
-    is_built = building or part or _word(tags, "manmade") in _SOLID
-    if not is_built and (reason := _other_use(tags, marked, from_osm)):
+    is_built = building or part or _tag_text(tags, "manmade") in _SOLID
+    if not is_built and (reason := _non_building_use(tags, marked, from_osm)):
         return reason
     if _is_underground(tags):
         return "underground"
-    if building in _NO_WALLS or _word(tags, "buildingpart") in _NO_WALLS:
+    if building in _NO_WALLS or _tag_text(tags, "buildingpart") in _NO_WALLS:
         return "without walls"
-    if not building and max(_number(tags, "minheight"), _number(tags, "buildingminlevel")) > 0:
+    if (
+        not building
+        and max(_tag_number(tags, "minheight"), _tag_number(tags, "buildingminlevel")) > 0
+    ):
         return "overhanging"
-    if (building or part) and _number(tags, "layer") < 0 and not _height_m(tags, Counter()) > 0:
+    if (building or part) and _tag_number(tags, "layer") < 0 and not _height_m(tags, Counter()) > 0:
         return _BY_LAYER
     return None
 
 
-def _other_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
-    """A school or a shop may well be a building, unless the layer's buildings say that they are."""
+def _non_building_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
+    """Return what a feature without a building tag is, such as a park, or None if it may block.
+
+    A school or a shop counts as a building, unless the layer tags its buildings as such.
+    """
     for key in (*_THEMES, *_CLASSES):
-        if (value := _word(tags, key)) and value not in _NO:
-            is_car_park = (key, value) == ("amenity", "parking") and "multi" not in _word(
+        if (value := _tag_text(tags, key)) and value not in _NO:
+            is_car_park = (key, value) == ("amenity", "parking") and "multi" not in _tag_text(
                 tags, "parking"
             )
             is_open = value in _OPEN_GROUND or key in _ALWAYS_OPEN or is_car_park
@@ -168,19 +185,28 @@ def _other_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
 
 
 def _is_underground(tags: Tags) -> bool:
-    if _word(tags, "location") in ("underground", "underwater") or _word(tags, "tunnel") == "yes":
+    """Return whether a feature's tags place the whole of it below the ground."""
+    if (
+        _tag_text(tags, "location") in ("underground", "underwater")
+        or _tag_text(tags, "tunnel") == "yes"
+    ):
         return True
-    if any(_word(tags, key) in ("yes", "true", "1") for key in ("underground", "isunderground")):
+    if any(
+        _tag_text(tags, key) in ("yes", "true", "1") for key in ("underground", "isunderground")
+    ):
         return True
-    if _word(tags, "building") == "underground":
+    if _tag_text(tags, "building") == "underground":
         return True
     # A block of flats may carry the tags of its own basement.
     basement = (
-        _word(tags, "parking") == "underground"
-        or re.fullmatch(r"-\d+(\s*;\s*-\d+)*", _word(tags, "level"))
-        or (_number(tags, "buildinglevelsunderground") > 0 and _word(tags, "buildinglevels") in _NO)
+        _tag_text(tags, "parking") == "underground"
+        or re.fullmatch(r"-\d+(\s*;\s*-\d+)*", _tag_text(tags, "level"))
+        or (
+            _tag_number(tags, "buildinglevelsunderground") > 0
+            and _tag_text(tags, "buildinglevels") in _NO
+        )
     )
-    is_only_that = _word(tags, "building") in (
+    is_only_that = _tag_text(tags, "building") in (
         "",
         "yes",
         "parking",
@@ -192,14 +218,15 @@ def _is_underground(tags: Tags) -> bool:
     return bool(basement) and is_only_that and not _height_m(tags, Counter()) > 0
 
 
-def _number(tags: Tags, key: str) -> float:
-    """A tag's number, the largest if it lists several, or 0."""
+def _tag_number(tags: Tags, key: str) -> float:
+    """Return a tag's numeric value, the largest if it lists several, or 0 if it has none."""
     with contextlib.suppress(ValueError):
-        return _largest(tags[key], key) if key in tags else 0.0
+        return _largest_length(tags[key], key) if key in tags else 0.0
     return 0.0
 
 
-def _largest(value: object, key: str) -> float:
+def _largest_length(value: object, key: str) -> float:
+    """Return the largest of a tag's semicolon-separated lengths, in metres."""
     return max(
         parse_height(part, key)
         for part in (value.split(";") if isinstance(value, str) else [value])
@@ -207,17 +234,20 @@ def _largest(value: object, key: str) -> float:
 
 
 def _height_m(tags: Tags, counts: Counter[str]) -> float:
-    """Data sets write 0 or -1 for a height that is not known."""
+    """Return the height in metres that normalised tags give, or NaN, and update `counts`.
+
+    Heights come before levels. Data sets write 0 or -1 for a height that is not known.
+    """
     unreadable = False
     for key in (*_HEIGHTS, *_LEVELS):
         if key in tags:
             try:
-                size = _largest(tags[key], key)
+                size = _largest_length(tags[key], key)
             except ValueError:
                 unreadable = True
                 continue
             if key in _LEVELS and size > 0:
-                size = LEVEL_M * (size + max(_number(tags, "rooflevels"), 0))
+                size = LEVEL_M * (size + max(_tag_number(tags, "rooflevels"), 0))
             if 0 < size <= MAX_HEIGHT_M:
                 counts["levels"] += key in _LEVELS
                 return size

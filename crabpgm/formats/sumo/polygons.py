@@ -1,4 +1,4 @@
-"""Reads the buildings of a SUMO polygon file, into the plane of a road network."""
+"""Reads the buildings of a SUMO polygon file into the plane of a road network."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -7,73 +7,85 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import Projection, check_near
-from crabpgm.formats.gis.buildings import height_of
+from crabpgm.formats.gis.building_tags import height_from_tags
+from crabpgm.formats.gis.outlines import drop_closing_corners, sized_in_degrees
+from crabpgm.formats.gis.projection import Projection, check_near_network
 from crabpgm.formats.limits import MAX_CORNERS, check_count
-from crabpgm.formats.markup import END, Element, Kind, read_elements
 from crabpgm.formats.messages import quoted, warn
-from crabpgm.formats.outlines import drop_closing_corners, sized_in_degrees
-from crabpgm.formats.sumo_location import Location, points_of
-from crabpgm.formats.sumo_options import is_on
+from crabpgm.formats.sumo.location import SumoLocation, is_true, parse_points
+from crabpgm.formats.xml_files import END, XmlElement, XmlFileKind, read_elements
 from crabpgm.radio.network import Buildings
 from crabpgm.support.arrays import Bools, Floats
 from crabpgm.support.writing import PathLike
 
-_POLYGONS = Kind(
+_POLYGONS = XmlFileKind(
     "a SUMO polygon file",
     ("additional", "additionals", "add", "shapes", "polygons", "polys", "pois"),
 )
 _FAR_M = 5000.0
 
-Move = Callable[[Floats], Floats]
+Transform = Callable[[Floats], Floats]
 
 
-class Roads(NamedTuple):
-    location: Location | None
+class RoadNetwork(NamedTuple):
+    """The georeferencing and gNB positions of the road network that polygons must line up with."""
+
+    location: SumoLocation | None
     projection: Projection | None
     gnb_xy: Floats
 
     def distance_m(self, xy: Floats) -> float:
-        """From the box around the gNBs."""
+        """Return the distance from the gNBs' bounding box to the nearest of these points."""
         nearest = xy.clip(self.gnb_xy.min(axis=0), self.gnb_xy.max(axis=0))
         return float(np.hypot(*(xy - nearest).T).min())
 
 
-class _Polygon(NamedTuple):
-    element: Element
+class _SumoPolygon(NamedTuple):
+    """A `poly` element, with its tags and the `location` element that applies to it."""
+
+    element: XmlElement
     tags: dict[str, str]
-    """Its height, and the map's own tags, which polyconvert --all-attributes keeps."""
-    location: Location | None
+    """The polygon's height, and the map's own tags, which `polyconvert --all-attributes` keeps."""
+    location: SumoLocation | None
 
 
 def read_buildings(
-    path: PathLike, roads: Roads, types: Collection[str], meets: Callable[[Floats, Floats], Bools]
+    path: PathLike,
+    roads: RoadNetwork,
+    types: Collection[str],
+    in_area: Callable[[Floats, Floats], Bools],
 ) -> Buildings:
-    """The polygons of these types and their subtypes, whose boxes the area of interest `meets`."""
+    """Read the polygons of these types, or their subtypes, as buildings in the roads' plane.
+
+    `in_area` takes low and high corners, and says which bounding boxes to keep.
+    """
     seen: Counter[str] = Counter()
     prefixes = tuple(f"{name.lower()}." for name in types)
     outlines: list[Floats] = []
     heights_m: list[float] = []
     corners = found = 0
-    moved_from, move = None, None
+    transform_of, transform = None, None
     for element, tags, location in _polygons(path):
         kind, at = element.attributes.get("type", ""), f"{path}, line {element.line}"
         seen[kind] += 1
         if not f"{kind.strip().lower()}.".startswith(prefixes):
             continue
-        outline = points_of(element, "shape", path)
+        outline = parse_points(element, "shape", path)
         if len(outline) < 3:
             continue
         found += 1
         if _in_degrees(element, outline):
             outline = _projected(outline, roads, at)
         elif location is not None:
-            if location is not moved_from:
-                moved_from, move = location, _move(location, roads, outline, at)
-            outline = move(outline) if move else outline
-        if meets(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
+            if location is not transform_of:
+                transform_of, transform = (
+                    location,
+                    _transform_to_roads(location, roads, outline, at),
+                )
+            outline = transform(outline) if transform else outline
+        if in_area(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
             outlines.append(outline)
-            heights_m.append(height_of(tags))
+            heights_m.append(height_from_tags(tags))
             corners += len(outline)
             check_count(str(path), corners, MAX_CORNERS, "corners", "give a --bbox")
     known_m = None if np.isnan(heights_m).all() else heights_m
@@ -91,14 +103,15 @@ def read_buildings(
     return buildings
 
 
-def _polygons(path: PathLike) -> Iterator[_Polygon]:
+def _polygons(path: PathLike) -> Iterator[_SumoPolygon]:
+    """Yield the polygons of a SUMO file, each with its `param` children as tags."""
     location, polygon = None, None
     for element in read_elements(path, _POLYGONS, {"location", "poly", END + "poly", "param"}):
         if element.tag == "location":
-            location = Location.of(element, path)
+            location = SumoLocation.from_element(element, path)
         elif element.tag == "poly":
             height = element.attributes.get("height")
-            polygon = _Polygon(element, {"height": height} if height else {}, location)
+            polygon = _SumoPolygon(element, {"height": height} if height else {}, location)
         elif polygon and element.tag == "param":
             key, value = (element.attributes.get(name, "") for name in ("key", "value"))
             polygon.tags.setdefault(key, value)
@@ -107,8 +120,10 @@ def _polygons(path: PathLike) -> Iterator[_Polygon]:
             polygon = None
 
 
-def _move(own: Location, roads: Roads, outline: Floats, at: str) -> Move | None:
-    """From the plane of the polygons to that of the roads, if they differ."""
+def _transform_to_roads(
+    own: SumoLocation, roads: RoadNetwork, outline: Floats, at: str
+) -> Transform | None:
+    """Return the function that maps polygon coordinates to the roads' plane, or None if equal."""
     if roads.location is None:
         return None
     if own.parameter and roads.location.parameter not in ("", own.parameter):
@@ -126,19 +141,23 @@ def _move(own: Location, roads: Roads, outline: Floats, at: str) -> Move | None:
     return (lambda xy: (xy + shift_m).round(6)) if shift_m.any() else None
 
 
-def _in_degrees(element: Element, outline: Floats) -> bool:
-    """polyconvert --proj.plain-geo writes degrees, and its older versions do not say so."""
-    if is_on(element.attributes.get("geo")):
+def _in_degrees(element: XmlElement, outline: Floats) -> bool:
+    """Return whether a polygon is in degrees, by its `geo` attribute or else by its size.
+
+    Older versions of `polyconvert --proj.plain-geo` write degrees without that attribute.
+    """
+    if is_true(element.attributes.get("geo")):
         return True
     return abs(outline[0, 0]) <= 180 and sized_in_degrees(Buildings.from_outlines([outline]))
 
 
-def _projected(lon_lat: Floats, roads: Roads, at: str) -> Floats:
+def _projected(lon_lat: Floats, roads: RoadNetwork, at: str) -> Floats:
+    """Project degrees into the road network's plane, refusing points far from its gNBs."""
     if roads.projection is None:
         raise InputError(
             f"{at}: the polygon is placed by longitude and latitude, and the road network has no "
             "projection to turn that into metres; run polyconvert with --net-file"
         )
     xy = roads.projection.to_plane(lon_lat).round(3)
-    check_near(xy, roads.gnb_xy[0], lambda _corner: at)
+    check_near_network(xy, roads.gnb_xy[0], lambda _corner: at)
     return xy

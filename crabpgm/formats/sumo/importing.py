@@ -1,4 +1,4 @@
-"""Makes a network from SUMO's road network, polygons and floating car data."""
+"""Implements `crabpgm import-sumo`: builds a network from SUMO's roads, polygons and vehicles."""
 
 import dataclasses
 import itertools
@@ -9,29 +9,30 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import Box
-from crabpgm.formats.markup import COMMENT, Kind, read_elements, records_of
+from crabpgm.formats.gis.projection import BoundingBox
 from crabpgm.formats.messages import warn
-from crabpgm.formats.sumo_location import Location, trusted_projection
-from crabpgm.formats.sumo_options import noted_options
-from crabpgm.formats.sumo_polygons import Roads, read_buildings
+from crabpgm.formats.sumo.location import SumoLocation, header_options, trusted_projection
+from crabpgm.formats.sumo.polygons import RoadNetwork, read_buildings
 from crabpgm.formats.tables.layouts import GNBS, TableLayout
 from crabpgm.formats.trace.loading import open_trace
 from crabpgm.formats.trace.snapshots import parse_user_time, time_in, time_text, with_vehicles
+from crabpgm.formats.xml_files import COMMENT, XmlFileKind, read_elements, records_from_elements
 from crabpgm.radio.network import Network
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
 from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike
 
-_ROADS = Kind("a SUMO road network (.net.xml)", ("net",))
+_ROADS = XmlFileKind("a SUMO road network (.net.xml)", ("net",))
 _JUNCTIONS = TableLayout(
     "traffic lights", (GNBS["id"], GNBS["x"], GNBS["y"]), GNBS.limit, "give a --bbox"
 )
 _SAME_TIME_S = 1e-6
 
 
-class Imported(NamedTuple):
+class SumoImport(NamedTuple):
+    """An imported network, with the junction of each gNB and the time step that was taken."""
+
     network: Network
     junctions: tuple[str, ...]
     """SUMO's id for the junction of each gNB."""
@@ -44,11 +45,11 @@ def import_sumo(
     poly: PathLike | None = None,
     *,
     time_s: float | str | None = None,
-    box: Box | None = None,
+    box: BoundingBox | None = None,
     building_types: Collection[str] = ("building",),
     zone_size_m: float | None = None,
-) -> Imported:
-    """A gNB at each traffic-light junction, and a zone for each vehicle at one time step.
+) -> SumoImport:
+    """Build a network with a gNB at each traffic light and a zone for each vehicle at one time.
 
     XML is streamed, and that of the trace is read no further than `time_s`.
 
@@ -79,11 +80,11 @@ def import_sumo(
         >>> network.gnb_ids, junctions, network.zone_ids, time_s
         (('g0',), ('J',), ('bus',), 6.0)
     """
-    box = box or Box()
+    box = box or BoundingBox()
     wanted = None if time_s is None else parse_user_time(time_s)
     with stage(f"reading {net}"):
-        junctions, gnb_xy, location = _read_net(net, box)
-    options = noted_options(read_elements(net, _ROADS, {COMMENT, *_ROADS.roots}))
+        junctions, gnb_xy, location = _read_traffic_lights(net, box)
+    options = header_options(read_elements(net, _ROADS, {COMMENT, *_ROADS.roots}))
     projection = location and trusted_projection(location, options, gnb_xy[0], net)
     network = Network(
         gnb_ids=tuple(f"g{number}" for number in range(len(junctions))),
@@ -99,22 +100,25 @@ def import_sumo(
     skim_before_s = wanted - _SAME_TIME_S if isinstance(wanted, float) else -np.inf
     trace = open_trace(os.fspath(fcd), network, location and location.offset_m, skim_before_s)
     if poly is not None:
-        roads = Roads(location, projection, gnb_xy)
+        roads = RoadNetwork(location, projection, gnb_xy)
         with stage(f"reading {poly}"):
-            buildings = read_buildings(poly, roads, building_types, box.meets)
+            buildings = read_buildings(poly, roads, building_types, box.intersects)
         network = dataclasses.replace(network, buildings=buildings)
     frame = _frame_at(trace, None if time_s is None else time_in(trace, time_s), fcd)
-    network = _with_vehicles(network, frame, box, fcd)
+    network = _add_vehicles(network, frame, box, fcd)
     if zone_size_m is not None:
         network = network.grouped(zone_size_m)
-    return Imported(network, junctions, frame.time_s)
+    return SumoImport(network, junctions, frame.time_s)
 
 
-def _read_net(net: PathLike, box: Box) -> tuple[tuple[str, ...], Floats, Location | None]:
+def _read_traffic_lights(
+    net: PathLike, box: BoundingBox
+) -> tuple[tuple[str, ...], Floats, SumoLocation | None]:
+    """Return the ids and positions of the traffic-light junctions in `box`, and the location."""
     location, lights = None, []
     for element in read_elements(net, _ROADS, {"location", "junction"}):
         if element.tag == "location":
-            location = Location.of(element, net)
+            location = SumoLocation.from_element(element, net)
         elif element.attributes.get("type", "").startswith("traffic_light"):
             lights.append(element)
     if not lights:
@@ -122,9 +126,9 @@ def _read_net(net: PathLike, box: Box) -> tuple[tuple[str, ...], Floats, Locatio
             f"{net}: no junction has traffic lights, so there is nowhere to put a gNB; "
             "netconvert --tls.guess can add some"
         )
-    records = records_of(lights, _JUNCTIONS, net)
+    records = records_from_elements(lights, _JUNCTIONS, net)
     xy = records.pairs("x", "y")
-    inside = box.meets(xy, xy)
+    inside = box.intersects(xy, xy)
     if not inside.any():
         extent = ",".join(f"{value:.0f}" for value in (*xy.min(axis=0), *xy.max(axis=0)))
         raise InputError(
@@ -136,6 +140,7 @@ def _read_net(net: PathLike, box: Box) -> tuple[tuple[str, ...], Floats, Locatio
 
 
 def _frame_at(frames: Iterable[Frame], time_s: float | None, fcd: PathLike) -> Frame:
+    """Return the trace's frame at `time_s`, or its first frame, naming the nearest if none is."""
     before = None
     for frame in _with_progress(frames, time_s, fcd):
         if time_s is None or abs(frame.time_s - time_s) <= _SAME_TIME_S:
@@ -154,6 +159,7 @@ def _frame_at(frames: Iterable[Frame], time_s: float | None, fcd: PathLike) -> F
 def _with_progress(
     frames: Iterable[Frame], until_s: float | None, fcd: PathLike
 ) -> Iterator[Frame]:
+    """Yield a trace's frames, and report the progress of reading towards the time `until_s`."""
     with stage(f"reading {fcd}") as advance:
         before_s = None
         for frame in frames:
@@ -165,8 +171,9 @@ def _with_progress(
             yield frame
 
 
-def _with_vehicles(network: Network, frame: Frame, box: Box, fcd: PathLike) -> Network:
-    inside = box.meets(frame.xy, frame.xy)
+def _add_vehicles(network: Network, frame: Frame, box: BoundingBox, fcd: PathLike) -> Network:
+    """Return the network with a zone for each of the frame's vehicles in `box`, warning of none."""
+    inside = box.intersects(frame.xy, frame.xy)
     if not inside.any():
         where = "in --bbox" if frame.ids else "on the road"
         warn(f"{fcd}: no vehicle is {where} at {time_text(frame.time_s)}; choose another --time")

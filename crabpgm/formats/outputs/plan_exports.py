@@ -1,12 +1,12 @@
-"""A plan for other programs: tables for spreadsheets, and GeoJSON for maps."""
+"""Exports a plan for other programs: CSV tables for spreadsheets, and GeoJSON for maps."""
 
 from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.documents import write_json
-from crabpgm.formats.geography import Projection
+from crabpgm.formats.gis.projection import Projection
+from crabpgm.formats.json_files import write_json
 from crabpgm.formats.messages import warn
 from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan, is_tilted
@@ -20,14 +20,14 @@ _ARC = np.linspace(-0.5, 0.5, 7)
 
 
 def write_plan_table(plan: Plan, path: PathLike, network: Network | None) -> None:
-    """A row for each beam, and for each silent gNB a row with no beam in it."""
-    rows = _rows(plan, network, _projection(network))
+    """Write a plan as CSV, with a row for each beam and a blank-beam row for each silent gNB."""
+    rows = _beam_rows(plan, network, _projection(network))
     header = list(rows[0]) if rows else ["id", "direction_deg", "width_deg"]
     write_table(path, header, (list(row.values()) for row in rows))
 
 
 def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
-    """A point for each gNB, and a sector for each beam."""
+    """Write a plan as GeoJSON, with a point for each gNB and a sector polygon for each beam."""
     projection = _projection(network)
     if projection is None:
         warn(
@@ -38,14 +38,14 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
     def on_map(xy: Floats) -> Any:
         return (xy.round(3) if projection is None else projection.to_lon_lat(xy).round(8)).tolist()
 
-    points = on_map(_positions(network, list(plan.beams)))
+    points = on_map(_gnb_positions(network, list(plan.beams)))
     features = [
         _feature("Point", point, {"kind": "gnb", "id": name, "beams": len(beams)})
         for (name, beams), point in zip(plan.beams.items(), points, strict=True)
     ]
-    rows = [row for row in _rows(plan, network, projection) if row["width_deg"] is not None]
+    rows = [row for row in _beam_rows(plan, network, projection) if row["width_deg"] is not None]
     radius_m = _SECTOR_SHARE_OF_RANGE * network.radio.range_m
-    for row, apex in zip(rows, _positions(network, [row["id"] for row in rows]), strict=True):
+    for row, apex in zip(rows, _gnb_positions(network, [row["id"] for row in rows]), strict=True):
         turn = np.radians(row["direction_deg"] + row["width_deg"] * _ARC)
         arc = apex + radius_m * np.column_stack([np.cos(turn), np.sin(turn)])
         ring = on_map(np.vstack([apex, arc, apex]))
@@ -54,7 +54,7 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
 
 
 def write_zone_table(network: Network, plan: Plan, path: PathLike) -> None:
-    """The columns of `evaluate_zones`, and `lon` and `lat` where the network has a projection."""
+    """Write the result of `evaluate_zones` as CSV, adding `lon` and `lat` where they are known."""
     columns = evaluate_zones(network, plan)
     if projection := _projection(network):
         columns["lon"], columns["lat"] = projection.to_lon_lat(network.zone_xy).round(8).T
@@ -64,17 +64,20 @@ def write_zone_table(network: Network, plan: Plan, path: PathLike) -> None:
 
 
 def _projection(network: Network | None) -> Projection | None:
+    """Return the network's map projection, or None if it has none."""
     return Projection(network.crs) if network is not None and network.crs else None
 
 
 def _feature(kind: str, coordinates: object, properties: dict[str, Any]) -> dict[str, Any]:
+    """Return a GeoJSON feature whose geometry has the type `kind`."""
     geometry = {"type": kind, "coordinates": coordinates}
     return {"type": "Feature", "properties": properties, "geometry": geometry}
 
 
-def _rows(
+def _beam_rows(
     plan: Plan, network: Network | None, projection: Projection | None
 ) -> list[dict[str, Any]]:
+    """Return a table row for each beam or silent gNB: its angles, and its position if known."""
     bare = Plan(beams=plan.beams)
     spatial = is_tilted(bare) or (network is not None and network.radio.spatial)
     level = {"direction_deg": 0, "width_deg": 0} | ({"elevation_deg": 0} if spatial else {})
@@ -85,7 +88,7 @@ def _rows(
     ]
     columns: dict[str, Any] = {}
     if network is not None:
-        xy = _positions(network, [row["id"] for row in rows])
+        xy = _gnb_positions(network, [row["id"] for row in rows])
         if projection is None:
             columns["x"], columns["y"] = xy.T.tolist()
         else:
@@ -104,7 +107,8 @@ def _rows(
     return rows
 
 
-def _positions(network: Network, ids: list[str]) -> Floats:
+def _gnb_positions(network: Network, ids: list[str]) -> Floats:
+    """Return the x and y of the gNBs with these ids, refusing any that the network lacks."""
     position = {name: gnb for gnb, name in enumerate(network.gnb_ids)}
     for name in ids:
         if name not in position:

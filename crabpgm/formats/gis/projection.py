@@ -1,4 +1,7 @@
-"""Between longitude and latitude and the plane. pyproj is imported only where it is needed."""
+"""Converts between longitude and latitude and metres in a plane, and tells the two apart.
+
+pyproj is slow to import, so each function imports it only when it is needed.
+"""
 
 import contextlib
 import re
@@ -21,8 +24,8 @@ _SCALE_ERROR = 0.01
 _SAME_SPOT = 2e-6
 
 
-class Box(NamedTuple):
-    """An area, edges included."""
+class BoundingBox(NamedTuple):
+    """An axis-aligned rectangle that includes its edges. By default it is unbounded."""
 
     x0: float = -np.inf
     y0: float = -np.inf
@@ -30,7 +33,8 @@ class Box(NamedTuple):
     y1: float = np.inf
 
     @classmethod
-    def parse(cls, text: str) -> "Box":
+    def parse(cls, text: str) -> "BoundingBox":
+        """Parse the value of `--bbox`, which is X0,Y0,X1,Y1."""
         try:
             x0, y0, x1, y1 = map(float, text.split(","))
         except ValueError:
@@ -39,8 +43,8 @@ class Box(NamedTuple):
             raise InputError(f"--bbox must have X0 below X1 and Y0 below Y1, not {text!r}")
         return cls(x0, y0, x1, y1)
 
-    def meets(self, low_xy: Floats, high_xy: Floats) -> Bools:
-        """Whether each of some boxes, which may be points, touches this one."""
+    def intersects(self, low_xy: Floats, high_xy: Floats) -> Bools:
+        """Return whether each box, given by its low and high corners, touches this one."""
         return np.asarray(((high_xy >= self[:2]) & (low_xy <= self[2:])).all(axis=1))
 
 
@@ -65,27 +69,28 @@ class Projection:
 
     @classmethod
     def around(cls, lon_lat: Floats) -> "Projection":
-        """The transverse Mercator that is true to scale, and to north, among these points."""
+        """Return a transverse Mercator projection centred on the median of these points."""
         turn = (lon_lat[:, 0] - lon_lat[0, 0] + 180) % 360 - 180
         lon = (lon_lat[0, 0] + np.quantile(turn, 0.5, method="lower") + 180) % 360 - 180
         lat = np.quantile(lon_lat[:, 1], 0.5, method="lower")
         return cls(f"+proj=tmerc +lat_0={lat:.2f} +lon_0={lon:.2f} +datum=WGS84 +units=m")
 
     def to_plane(self, lon_lat: Floats) -> Floats:
-        """Metres. Not finite where the projection does not reach."""
+        """Project (lon, lat) rows to metres. Points that cannot be projected are not finite."""
         return np.column_stack(self._forward.transform(*lon_lat.T.tolist()))
 
     def to_lon_lat(self, xy: Floats) -> Floats:
+        """Convert (x, y) rows in metres to WGS 84 longitude and latitude."""
         x, y = xy.T.tolist()
         return np.column_stack(self._forward.transform(x, y, direction="INVERSE"))
 
     def azimuths_deg(self, xy: Floats, directions_deg: Floats) -> Floats:
-        """Directions in the plane as compass bearings: clockwise from true north."""
+        """Convert directions at `xy`, counter-clockwise from +x, to bearings from true north."""
         turn = np.radians(directions_deg)
         return self._measure(xy, np.column_stack([np.cos(turn), np.sin(turn)]))[0] % 360
 
     def check_scale(self, xy: Floats, where: str) -> None:
-        """Refuse a projection, such as Web Mercator, whose metres are not metres at this point."""
+        """Refuse a projection, such as Web Mercator, that distorts distances at `xy` by over 1%."""
         for length_m in self._measure(np.array([xy, xy]), np.eye(2))[1]:
             if not abs(length_m - 1) <= _SCALE_ERROR:
                 raise InputError(
@@ -94,7 +99,10 @@ class Projection:
                 )
 
     def shifted(self, offset_m: Floats, probe_xy: Floats) -> "Projection":
-        """The projection that adds `offset_m` to x and y. It is checked at a point of its own."""
+        """Return this projection with `offset_m` added to its false easting and northing.
+
+        The result is verified by a round trip of `probe_xy`, a point in the shifted plane.
+        """
         import pyproj
 
         description = self._plane.to_json_dict()
@@ -115,7 +123,7 @@ class Projection:
         return moved
 
     def _measure(self, xy: Floats, steps: Floats) -> tuple[Floats, Floats]:
-        """The true azimuth and length of each step."""
+        """Return the geodesic azimuth and length on the ellipsoid of each step from `xy`."""
         import pyproj
 
         ends = np.hstack([self.to_lon_lat(xy), self.to_lon_lat(xy + steps)])
@@ -124,6 +132,7 @@ class Projection:
 
 
 def parse_crs(crs: str, where: str) -> "pyproj.CRS":
+    """Parse a coordinate reference system with PROJ, raising `InputError` if it is unknown."""
     import pyproj
 
     try:
@@ -135,14 +144,14 @@ def parse_crs(crs: str, where: str) -> "pyproj.CRS":
 
 
 def is_wgs84(crs: str, where: str) -> bool:
-    """Whether a system is WGS 84 degrees, in either order, with or without a height."""
+    """Return whether a coordinate system is WGS 84 degrees, in either axis order, 2D or 3D."""
     if crs == WGS84:
         return True
     return parse_crs(crs, f"{where}: crs").to_2d().equals(WGS84, ignore_axis_order=True)
 
 
 def reproject(points: Floats, crs: str, where: str) -> Floats:
-    """WGS 84 longitudes and latitudes, from east and north in any other system."""
+    """Convert (east, north) rows in the system `crs` to WGS 84 longitude and latitude."""
     import pyproj
 
     source = parse_crs(crs, f"{where}: crs")
@@ -162,8 +171,11 @@ def reproject(points: Floats, crs: str, where: str) -> Floats:
     return np.column_stack(transformer.transform(*points.T.tolist()))
 
 
-def check_near(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> None:
-    """Refuse a projected point that is nowhere near the network, as swapped degrees are."""
+def check_near_network(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> None:
+    """Refuse a projected point over 500 km from `centre_xy`, as swapped degrees would be.
+
+    `place` names the point with a given index in the error message.
+    """
     far = ~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M)
     if far.any():
         raise InputError(
@@ -173,7 +185,7 @@ def check_near(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> No
 
 
 def could_be_degrees(points: Floats) -> bool:
-    """Whether there are points, and all lie within the range of longitude and latitude."""
+    """Return whether there are points, and all lie in the range of longitude and latitude."""
     if not len(points):
         return False
     smaller, larger = np.sort(np.abs(points).max(axis=0))
@@ -181,9 +193,9 @@ def could_be_degrees(points: Floats) -> bool:
 
 
 def evidently_degrees(points: Floats) -> bool:
-    """Whether points make sense only as degrees: as metres, all would fit on one table top.
+    """Return whether points make sense only as degrees, since as metres they span under 2 m.
 
-    Points that coincide, lie around the origin, or have round values prove nothing.
+    Points that coincide, lie around the origin, or have round values are not evidence.
     """
     if not could_be_degrees(points) or np.abs(points).max() < 2:
         return False
@@ -195,5 +207,5 @@ def evidently_degrees(points: Floats) -> bool:
 
 
 def share_finer_than(values: Floats, decimals: int) -> float:
-    """The share of the values that have more than so many decimals."""
+    """Return the fraction of the values that have more than `decimals` decimal places."""
     return float(np.mean(np.abs(values - values.round(decimals)) > 1e-11))

@@ -1,4 +1,4 @@
-"""Reads buildings: the outlines in a network file, or the polygons of a map."""
+"""Reads building outlines from a network file or a map, and finds the points inside them."""
 
 import contextlib
 import itertools
@@ -9,54 +9,56 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import could_be_degrees, is_wgs84, parse_crs, reproject
-from crabpgm.formats.gis.buildings import buildings_in
-from crabpgm.formats.gis.files import Source, layer_in, read_map, unpacked
+from crabpgm.formats.gis.building_tags import select_buildings
+from crabpgm.formats.gis.files import SourceFile, as_layer, read_map, unpacked
 from crabpgm.formats.gis.geojson import is_geojson, read_geojson
 from crabpgm.formats.gis.layer import Layer
-from crabpgm.formats.gis.shape_tables import layer_in_csv, layer_in_frame
+from crabpgm.formats.gis.projection import could_be_degrees, is_wgs84, parse_crs, reproject
+from crabpgm.formats.gis.wkt_tables import read_wkt_frame, read_wkt_table
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
-from crabpgm.formats.messages import quoted
+from crabpgm.formats.messages import counted, quoted, warn
 from crabpgm.formats.tables.cells import NumberFormat
-from crabpgm.radio.network import Buildings
-from crabpgm.support.arrays import Floats
+from crabpgm.radio.network import Buildings, Network
+from crabpgm.support.arrays import Bools, Floats
 
 _LARGEST_BUILDING_DEG = 0.05
 
 
 @dataclass(frozen=True)
 class Outlines:
-    """Buildings in the coordinates of their file."""
+    """Buildings in the coordinates of their file, before projection into the network's plane."""
 
     buildings: Buildings
     place: Callable[[int], str]
-    """Where an outline stands, for a message."""
+    """Names the position in the file of the outline with a given index, for error messages."""
     in_degrees: bool
     crs: str | None = None
     """The system that the file declares, if it is not WGS 84 longitude and latitude."""
 
     def corner_place(self, corner: int) -> str:
+        """Name the position in the file of the outline that has this corner."""
         return self.place(int(np.searchsorted(self.buildings.start, corner, "right")) - 1)
 
     def lon_lat(self) -> Floats:
+        """Return the corners as WGS 84 longitude and latitude."""
         if self.crs is None:
             return self.buildings.corners
         return reproject(self.buildings.corners, self.crs, self.place(0))
 
 
 def read_outlines(value: object, where: str) -> Outlines:
-    """A file; a layer in memory; or a list of outlines, each a list of [x, y] or a shape."""
+    """Read buildings from a map file, GeoJSON, a DataFrame, or a list of corner lists or shapes."""
     if isinstance(value, Buildings):
         outlines = _from_rings(value.outlines(), lambda outline: f"{where}[{outline}]", where)
         return replace(outlines, buildings=value)
-    if isinstance(value, Source):
+    if isinstance(value, SourceFile):
         with unpacked(value) as source:
             value, where = read_map(source), str(source.path)
-            value = layer_in_csv(source) if value is None else value
+            value = read_wkt_table(source) if value is None else value
     elif hasattr(value, "columns") and not is_geojson(value):
-        value = layer_in_frame(value, where)
+        value = read_wkt_frame(value, where)
     if isinstance(value, Mapping) or is_geojson(value):
-        layer = layer_in(value, where)
+        layer = as_layer(value, where)
         value = layer if isinstance(layer, Layer) else read_geojson(value, where)
     if isinstance(value, Layer):
         return _from_layer(value)
@@ -70,7 +72,7 @@ def read_outlines(value: object, where: str) -> Outlines:
 
 
 def sized_in_degrees(buildings: Buildings) -> bool:
-    """Whether the outlines are degrees: as metres, most would be smaller than a hand."""
+    """Return whether outlines are in degrees, since as metres most would be under 5 cm wide."""
     if not could_be_degrees(buildings.corners):
         return False
     corners, starts = buildings.corners, buildings.start[:-1]
@@ -79,7 +81,7 @@ def sized_in_degrees(buildings: Buildings) -> bool:
 
 
 def drop_closing_corners(buildings: Buildings) -> Buildings:
-    """An outline closes itself, so a last corner that repeats the first says nothing."""
+    """Remove the last corner of each outline where it repeats the first."""
     corners, first, last = buildings.corners, buildings.start[:-1], buildings.start[1:] - 1
     closed = (last - first >= 3) & (corners[last] == corners[first]).all(axis=1)
     start = buildings.start - np.append(0, np.cumsum(closed))
@@ -87,6 +89,7 @@ def drop_closing_corners(buildings: Buildings) -> Buildings:
 
 
 def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -> Outlines:
+    """Validate lists of corners, and return them as outlines without heights."""
     for number, ring in enumerate(rings):
         if not isinstance(ring, list | tuple | np.ndarray) or len(ring) < 3:
             raise InputError(
@@ -95,15 +98,15 @@ def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -
             )
     sizes = np.fromiter(map(len, rings), np.int64, len(rings))
     check_count(where, int(sizes.sum()), MAX_CORNERS, "corners", "keep those near the gNBs")
-    corners = _plain_corners(rings)
+    corners = _corners_fast(rings)
     if corners is None:
-        corners = np.array(list(_typed_corners(rings, place)))
+        corners = np.array(list(_corners_checked(rings, place)))
     buildings = drop_closing_corners(Buildings(corners, np.append(0, np.cumsum(sizes))))
     return Outlines(buildings, place, sized_in_degrees(buildings))
 
 
-def _plain_corners(rings: Sequence[Any]) -> Floats | None:
-    """All corners at once, if each is a pair of numbers in range."""
+def _corners_fast(rings: Sequence[Any]) -> Floats | None:
+    """Return all corners as one array if each is a plain pair of numbers in range, or else None."""
     points = list(itertools.chain.from_iterable(rings))
     if set(map(type, points)) - {list, tuple} or set(map(len, points)) - {2}:
         return None
@@ -115,8 +118,8 @@ def _plain_corners(rings: Sequence[Any]) -> Floats | None:
     return None
 
 
-def _typed_corners(rings: Sequence[Any], place: Callable[[int], str]) -> Iterator[list[float]]:
-    """Corners one by one: numbers may be in quotes, and a height is dropped."""
+def _corners_checked(rings: Sequence[Any], place: Callable[[int], str]) -> Iterator[list[float]]:
+    """Yield each corner as [x, y], accepting quoted numbers, and naming any corner that is bad."""
     points = (point for ring in rings for point in ring if isinstance(point, list))
     notation = NumberFormat(points)
     for number, ring in enumerate(rings):
@@ -133,9 +136,9 @@ def _typed_corners(rings: Sequence[Any], place: Callable[[int], str]) -> Iterato
 
 
 def _from_layer(layer: Layer) -> Outlines:
-    """A courtyard's ring is a wall like any other."""
+    """Return the outlines and heights of a layer's buildings. A hole becomes its own outline."""
     found = [
-        (building, ring) for building in buildings_in(layer) for ring in building.feature.rings
+        (building, ring) for building in select_buildings(layer) for ring in building.feature.rings
     ]
     outlines = _from_rings(
         [ring for _, ring in found], lambda ring: found[ring][0].feature.place, layer.where
@@ -148,3 +151,45 @@ def _from_layer(layer: Layer) -> Outlines:
         return replace(outlines, in_degrees=False, crs=layer.crs)
     # GIS programs label a layer that has no system as longitude and latitude.
     return replace(outlines, crs=layer.crs) if outlines.in_degrees else outlines
+
+
+def warn_if_inside_buildings(network: Network) -> None:
+    """Warn of gNBs and zones that lie inside a building, as rooftop sites do in planar geometry."""
+    spatial = network.radio.spatial
+    advice = (
+        "give each a height above its roof"
+        if spatial
+        else "for sites on roofs, give heights and add --set geometry=3d"
+    )
+    groups = (
+        ("gNB", network.gnb_ids, network.gnb_xy, network.gnb_heights, advice),
+        ("zone", network.zone_ids, network.zone_xy, network.zone_heights, "check their positions"),
+    )
+    for noun, ids, xy, z, remedy in groups:
+        inside = np.flatnonzero(inside_buildings(network.buildings, xy, z if spatial else None))
+        if len(inside):
+            names = ", ".join(quoted(ids[at]) for at in inside[:3]) + ", ..." * (len(inside) > 3)
+            warn(f"walls enclose {counted(len(inside), noun)} ({names}); {remedy}")
+
+
+def inside_buildings(buildings: Buildings, xy: Floats, z: Floats | None) -> Bools:
+    """Return whether each point lies inside an outline and, if `z` is given, below its roof."""
+    inside = np.zeros(len(xy), bool)
+    if not len(buildings) or not len(xy):
+        return inside
+    from matplotlib.path import Path
+
+    order = np.argsort(xy[:, 0])
+    low, high = (
+        f.reduceat(buildings.corners, buildings.start[:-1]) for f in (np.minimum, np.maximum)
+    )
+    first, last = (np.searchsorted(xy[order, 0], bound[:, 0]) for bound in (low, high))
+    for outline in np.flatnonzero(first < last):
+        near = order[first[outline] : last[outline]]
+        near = near[(low[outline, 1] < xy[near, 1]) & (xy[near, 1] < high[outline, 1])]
+        if z is not None and buildings.height is not None:
+            near = near[~(z[near] >= buildings.height[outline])]
+        if len(near):
+            ring = buildings.corners[buildings.start[outline] : buildings.start[outline + 1]]
+            inside[near] |= Path(ring).contains_points(xy[near])
+    return inside

@@ -1,7 +1,7 @@
-"""JSON Schemas of the network and plan files, made from the definitions that the readers use.
+"""Generates the JSON Schemas of network and plan files from the readers' column definitions.
 
-They describe the files as crabpgm writes them. The readers take more (any letter case, numbers in
-quotes), and check what a schema cannot (duplicate ids, a beam too narrow for the array).
+The schemas describe the files as crabpgm writes them. The readers accept more (any letter case,
+numbers in quotes), and check what a schema cannot (duplicate ids, a beam too narrow for the array).
 """
 
 from typing import Any
@@ -27,31 +27,33 @@ _NOTES: Schema = {
 
 
 def network_schema() -> Schema:
-    channel = _of_type(ChannelSettings) | _NOTES
-    channel["properties"]["paths"] = _or_file(_list_of(layouts.PATHS), "table")
+    """Return the JSON Schema of a network file."""
+    channel = _schema_of_type(ChannelSettings) | _NOTES
+    channel["properties"]["paths"] = _or_file_name(_table_schema(layouts.PATHS), "table")
     coordinate = _number((-MAX_COORDINATE_M, MAX_COORDINATE_M))
     corner = {"type": "array", "items": coordinate, "minItems": 2, "maxItems": 3}
     outlines = {"type": "array", "items": {"type": "array", "items": corner, "minItems": 3}}
-    buildings = _or_file(outlines, "map")
+    buildings = _or_file_name(outlines, "map")
     buildings["anyOf"].append({"type": "object", "required": ["type"], "description": "GeoJSON."})
-    return _NOTES | _document(
+    return _NOTES | _file_schema(
         "crabpgm network",
         NETWORK_FORMAT,
         ["gnbs", "zones"],
         crs=_text("The projection of x and y, as PROJ reads it: EPSG:32632, for one."),
         encoding=_text("The encoding of the tables named here, if they do not mark one."),
-        radio=_of_type(RadioSettings) | _NOTES,
+        radio=_schema_of_type(RadioSettings) | _NOTES,
         channel=channel,
-        gnbs=_or_file(_list_of(layouts.GNBS) | {"minItems": 1}, "table or map"),
-        zones=_or_file(_list_of(layouts.ZONES), "table or map"),
+        gnbs=_or_file_name(_table_schema(layouts.GNBS) | {"minItems": 1}, "table or map"),
+        zones=_or_file_name(_table_schema(layouts.ZONES), "table or map"),
         buildings=buildings,
     )
 
 
 def plan_schema() -> Schema:
-    beams = _list_of(layouts.BEAMS)
-    marginals = _list_of(layouts.MARGINALS, beams=beams)
-    return _document(
+    """Return the JSON Schema of a plan file."""
+    beams = _table_schema(layouts.BEAMS)
+    marginals = _table_schema(layouts.MARGINALS, beams=beams)
+    return _file_schema(
         "crabpgm plan",
         PLAN_FORMAT,
         ["gnbs"],
@@ -59,13 +61,14 @@ def plan_schema() -> Schema:
         settings={"type": "object", "description": "The options that the method ran with."},
         crs=_text("The network's projection, if it has one."),
         directions_from=_text("What direction_deg is measured from, in words."),
-        gnbs=_list_of(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
-        metrics=_metrics(),
-        inference=_of_type(InferenceReport),
+        gnbs=_table_schema(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
+        metrics=_metrics_schema(),
+        inference=_schema_of_type(InferenceReport),
     )
 
 
-def _document(title: str, version: int, required: list[str], **properties: Schema) -> Schema:
+def _file_schema(title: str, version: int, required: list[str], **properties: Schema) -> Schema:
+    """Return the schema of a whole file, which allows format versions 1 to `version`."""
     return {
         "$schema": _DIALECT,
         "title": title,
@@ -75,16 +78,16 @@ def _document(title: str, version: int, required: list[str], **properties: Schem
     }
 
 
-def _metrics() -> Schema:
-    """A plan made for a position error has the further keys."""
-    nominal = _of_type(Metrics)
+def _metrics_schema() -> Schema:
+    """Return the schema of a plan's metrics, with the optional keys for position error."""
+    nominal = _schema_of_type(Metrics)
     further = {"position_error_m": {"type": "number"}, "draws": {"type": "integer"}}
     further |= {"expected": nominal, "spread": nominal}
     return nominal | {"properties": nominal["properties"] | further}
 
 
-def _of_type(kind: type) -> Schema:
-    """pydantic's schema, without the titles and texts that it takes from names in the code."""
+def _schema_of_type(kind: type) -> Schema:
+    """Return pydantic's schema of a class, without the titles and text taken from its code."""
     schema = TypeAdapter(kind).json_schema()
     for part in (schema, *schema["properties"].values()):
         part.pop("title", None)
@@ -92,9 +95,11 @@ def _of_type(kind: type) -> Schema:
     return schema
 
 
-def _list_of(layout: TableLayout, **lists: Schema) -> Schema:
+def _table_schema(layout: TableLayout, **lists: Schema) -> Schema:
+    """Return the schema of a list of objects with a layout's columns; `lists` overrides some."""
     properties = {
-        column.name: {"description": column.description} | (lists.get(column.name) or _cell(column))
+        column.name: {"description": column.description}
+        | (lists.get(column.name) or _column_schema(column))
         for column in layout.columns
     }
     choices = [{"required": names} for names in layout.needs]
@@ -103,7 +108,8 @@ def _list_of(layout: TableLayout, **lists: Schema) -> Schema:
     return {"type": "array", "maxItems": layout.limit, "items": item}
 
 
-def _cell(column: Column) -> Schema:
+def _column_schema(column: Column) -> Schema:
+    """Return the schema of one value of a column: an id, a number or a list of numbers."""
     if column.kind == "id":
         return {"type": ["string", "number"], "minLength": 1, "maxLength": MAX_ID_LENGTH}
     if column.kind == "numbers":
@@ -113,6 +119,7 @@ def _cell(column: Column) -> Schema:
 
 
 def _number(bounds: tuple[float, float], kind: str = "number") -> Schema:
+    """Return the schema of a number within inclusive bounds."""
     low, high = (int(bound) if bound % 1 == 0 else bound for bound in bounds)
     return {"type": kind, "minimum": low, "maximum": high}
 
@@ -121,5 +128,6 @@ def _text(description: str) -> Schema:
     return {"type": "string", "description": description}
 
 
-def _or_file(schema: Schema, kind: str) -> Schema:
+def _or_file_name(schema: Schema, kind: str) -> Schema:
+    """Extend a schema to also accept the name of a file that holds the same data."""
     return {"anyOf": [schema, _text(f"The name of a {kind}, relative to the network file.")]}

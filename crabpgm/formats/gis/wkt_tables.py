@@ -1,10 +1,10 @@
-"""Reads tables that have a shape in each row: CSV files with WKT, and DataFrames."""
+"""Reads tables with a geometry in each row, as well-known text (WKT) or a shapely object."""
 
 from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.gis.files import Source
-from crabpgm.formats.gis.gdal import layer_of_columns
+from crabpgm.formats.gis.files import SourceFile
+from crabpgm.formats.gis.gdal import layer_from_columns
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.limits import MAX_FEATURES
 from crabpgm.formats.messages import quoted
@@ -29,7 +29,8 @@ _SHAPES = TableLayout(
 )
 
 
-def layer_in_csv(source: Source) -> Layer:
+def read_wkt_table(source: SourceFile) -> Layer:
+    """Read a CSV file or a workbook with a WKT geometry column into a layer."""
     try:
         table = open_table(source.path, _SHAPES, source.encoding, sheet=source.part, bounded=True)
     except NoHeaderError:
@@ -37,16 +38,18 @@ def layer_in_csv(source: Source) -> Layer:
             f"{source.path}: not a map; buildings are read from GeoJSON, OpenStreetMap, KML, a "
             "GeoPackage, a shapefile, or a table with WKT in a column 'geometry'"
         ) from None
-    return _layer(table.whole(table.rows))
+    return _layer_from_rows(table.whole(table.rows))
 
 
-def layer_in_frame(frame: Any, where: str) -> Layer:
+def read_wkt_frame(frame: Any, where: str) -> Layer:
+    """Read a DataFrame with a `geometry` or `wkt` column into a layer."""
     if not any(str(name).lower() in ("geometry", "wkt") for name in frame.columns):
         raise InputError(f"{where}: a table of buildings needs their shapes in a column 'geometry'")
-    return _layer(records_from_table(frame, _SHAPES, where))
+    return _layer_from_rows(records_from_table(frame, _SHAPES, where))
 
 
-def _layer(rows: Records) -> Layer:
+def _layer_from_rows(rows: Records) -> Layer:
+    """Parse each row's geometry, and return a layer whose tags are the other columns."""
     shapely = require("shapely", "gis", f"{rows.where}: a table of shapes")
 
     def shape(cell: object) -> object:
@@ -57,4 +60,4 @@ def _layer(rows: Records) -> Layer:
         except (shapely.errors.ShapelyError, NotImplementedError, ValueError):
             raise ValueError(f"must be a shape in WKT, not {quoted(cell)}") from None
 
-    return layer_of_columns(rows.where, rows.written, rows.converted("position", shape), None)
+    return layer_from_columns(rows.where, rows.written, rows.converted("position", shape), None)

@@ -1,4 +1,4 @@
-"""Reads JSON files within limits, checks their version and settings, and writes them."""
+"""Reads JSON files within size limits, validates their version and settings, and writes them."""
 
 import contextlib
 import gc
@@ -21,7 +21,7 @@ from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import read_text
 from crabpgm.support.writing import PathLike, write_pieces
 
-Settings = TypeVar("Settings", bound=BaseModel)
+SettingsModel = TypeVar("SettingsModel", bound=BaseModel)
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _HINTS = (
@@ -32,13 +32,14 @@ _HINTS = (
     (r"@\\", "write / or \\\\ for each \\ in a file's name"),
     (r"@\s*\Z", "the file is cut short"),
 )
-"""Common slips, as patterns of the text around the fault, which is marked with @."""
+"""Advice for common syntax errors, keyed by a pattern in which @ marks the error's position."""
 
 
 def read_json(path: PathLike, max_objects: int = MAX_BRACKETS, advice: str = "split it") -> object:
-    """A JSON file. Its size and nesting are checked before it is parsed.
+    """Read and parse a JSON file, after checking its size and depth of nesting.
 
-    `max_objects` is how many objects may lie under any one of its top-level keys.
+    `max_objects` limits the objects under any one top-level key, and `advice` ends the message of a
+    file that exceeds a limit.
     """
     return parse_json(read_text(path, MAX_FILE_BYTES), str(path), max_objects, advice)
 
@@ -46,16 +47,18 @@ def read_json(path: PathLike, max_objects: int = MAX_BRACKETS, advice: str = "sp
 def parse_json(
     text: str, path: str, max_objects: int = MAX_BRACKETS, advice: str = "split it"
 ) -> object:
+    """Parse JSON text as `read_json` does. `path` only names the text in error messages."""
     text = text.rstrip("\x1a")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
     _check_structure(path, text, max_objects, advice)
     try:
-        with collector_paused():
-            return json.loads(text, object_pairs_hook=_without_repeats, strict=False)
+        with gc_paused():
+            return json.loads(text, object_pairs_hook=_reject_duplicate_keys, strict=False)
     except json.JSONDecodeError as error:
+        cause = _explain_syntax_error(error)
         raise InputError(
-            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON: {_cause(error)}"
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON: {cause}"
         ) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -64,12 +67,12 @@ def parse_json(
 
 
 def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
-    """Write an object atomically, with a line for each of its keys and each item of its lists."""
+    """Write a JSON object atomically, with one line for each key and each item of its lists."""
     write_pieces(path, _json_lines(document))
 
 
 def check_format(value: object, newest: int, where: str) -> None:
-    """Refuse a `format` that this release does not know."""
+    """Raise an error unless a file's `format` is a whole number from 1 to `newest`."""
     try:
         version = NumberFormat().number(value)
     except ValueError:
@@ -84,8 +87,8 @@ def check_format(value: object, newest: int, where: str) -> None:
         raise InputError(f"{where}: format must be {known}, not {quoted(value)}")
 
 
-def read_settings(model: type[Settings], value: object, where: str) -> Settings:
-    """Settings from a JSON object, in which every key must be known."""
+def read_settings(model: type[SettingsModel], value: object, where: str) -> SettingsModel:
+    """Validate a JSON object as a pydantic settings model, refusing unknown keys with a hint."""
     given, unknown = split_known_keys(value, model.model_fields, where, keep_nulls=True)
     for key in unknown:
         if not is_note(key):
@@ -93,17 +96,17 @@ def read_settings(model: type[Settings], value: object, where: str) -> Settings:
             raise InputError(f"{where}: unknown setting {quoted(key)}; {hint}")
     for name, entry in given.items():
         try:
-            given[name] = _like(model.model_fields[name].default, entry)
+            given[name] = _coerce_setting(model.model_fields[name].default, entry)
         except ValueError as error:
             raise InputError(f"{where}.{name} {error}") from None
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        raise InputError(first_fault(error, where)) from None
+        raise InputError(describe_validation_error(error, where)) from None
 
 
-def first_fault(error: ValidationError, where: str) -> str:
-    """The first of pydantic's complaints, in the words of our other messages."""
+def describe_validation_error(error: ValidationError, where: str) -> str:
+    """Return the first problem of a pydantic error as a one-line message that starts at `where`."""
     fault = error.errors()[0]
     where += "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
     if fault["type"] == "value_error":
@@ -114,15 +117,15 @@ def first_fault(error: ValidationError, where: str) -> str:
     return f"{where} must{rule}, not {quoted(fault['input'])}"
 
 
-def _like(default: object, entry: object) -> object:
-    """A setting as it was typed, in the type of its default."""
+def _coerce_setting(default: object, entry: object) -> object:
+    """Convert a setting as the user typed it, such as "yes" or "28", to the type of its default."""
     if isinstance(default, str):
         return entry.strip().lower() if isinstance(entry, str) else entry
     if isinstance(default, bool):
         words = {"true": True, "yes": True, "false": False, "no": False}
         return words.get(entry.strip().lower(), entry) if isinstance(entry, str) else entry
     if isinstance(default, tuple):
-        return tuple(_like(default[0], item) for item in split_list(entry))
+        return tuple(_coerce_setting(default[0], item) for item in split_list(entry))
     if type(entry) is int:
         return entry
     number = NumberFormat().number(entry)
@@ -132,11 +135,14 @@ def _like(default: object, entry: object) -> object:
 
 
 def _check_structure(where: str, text: str, max_objects: int, advice: str) -> None:
+    """Refuse JSON text that is too deep or has too many objects, without parsing it."""
+    # Keep only brackets and unescaped quotes.
     data = text.encode(errors="replace")
     if b"\\" in data:
         data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = data.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
     check_count(where, len(marks) // 2, MAX_BRACKETS, "JSON lists and objects", advice)
+    # Drop the brackets inside strings. A running sum of the rest gives the depth of nesting.
     codes = np.frombuffer(marks, np.uint8)
     quotes = codes == ord('"')
     codes = codes[~(np.logical_xor.accumulate(quotes) | quotes)]
@@ -144,6 +150,7 @@ def _check_structure(where: str, text: str, max_objects: int, advice: str) -> No
     steps = np.where(objects | (codes == ord("[")), np.int8(1), np.int8(-1))
     depth = steps.cumsum(dtype=np.int32)
     check_count(where, int(depth.max(initial=0)), MAX_DEPTH, "levels of nesting", "flatten it")
+    # The depth returns to 1 between top-level keys, which numbers their values.
     entry = (depth == 1).cumsum(dtype=np.int32)
     most = int(np.bincount(entry[objects & (depth > 2)]).max(initial=0))
     check_count(where, most, max_objects, "objects under one key", advice)
@@ -151,8 +158,11 @@ def _check_structure(where: str, text: str, max_objects: int, advice: str) -> No
 
 
 @contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Parsed JSON has no cycles, and looking for them takes longer than the parsing."""
+def gc_paused() -> Iterator[None]:
+    """Disable the garbage collector for a block that builds many objects without cycles.
+
+    On a large JSON file, the collector's scans take longer than the parsing.
+    """
     running = gc.isenabled()
     gc.disable()
     try:
@@ -162,7 +172,8 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+def _reject_duplicate_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build a JSON object from its pairs, refusing a repeated key unless it is a comment."""
     entries = dict(pairs)
     if len(entries) == len(pairs):
         return entries
@@ -176,7 +187,8 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return entries
 
 
-def _cause(error: json.JSONDecodeError) -> str:
+def _explain_syntax_error(error: json.JSONDecodeError) -> str:
+    """Return the likely cause of a JSON syntax error, with advice where it is a common one."""
     before, after = error.doc[: error.pos][-200:], error.doc[error.pos :][:200]
     around = f"{before.replace('@', '')}@{after.replace('@', '')}"
     if error.doc[:200].lstrip().startswith("<"):
@@ -192,6 +204,7 @@ def _cause(error: json.JSONDecodeError) -> str:
 
 
 def _json_lines(document: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a document's JSON text in pieces, with one line for each list item or map feature."""
     encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
     yield "{"
     for position, (key, value) in enumerate(document.items()):

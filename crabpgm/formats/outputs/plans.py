@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from crabpgm.errors import InputError, OutputError
-from crabpgm.formats.documents import (
+from crabpgm.formats.json_files import (
     check_format,
-    collector_paused,
-    first_fault,
+    describe_validation_error,
+    gc_paused,
     read_json,
     write_json,
 )
 from crabpgm.formats.keys import closest_key, split_known_keys
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.network import has_beams
-from crabpgm.formats.plan_exports import write_plan_geojson, write_plan_table
+from crabpgm.formats.outputs.plan_exports import write_plan_geojson, write_plan_table
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import read_table
 from crabpgm.formats.tables.layouts import BEAM_ROWS, BEAMS, MARGINALS, PLANNED_GNBS, TableLayout
@@ -38,7 +38,7 @@ Item = TypeVar("Item")
 _KEYS = ("format", "method", "settings", "crs", "gnbs", "metrics", "inference")
 
 
-@collector_paused()
+@gc_paused()
 def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
     """Read a plan file (JSON, or CSV with a row for each beam), or the object that one would hold.
 
@@ -94,22 +94,23 @@ def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> 
 
 
 def check_plan_output(path: PathLike) -> None:
-    """Refuse a name whose suffix is not that of a plan format. With no suffix, a plan is JSON."""
+    """Refuse an output name that does not end in `.json`, `.csv`, `.geojson` or nothing (JSON)."""
     if suffix_of(path) not in ("", ".json", ".csv", ".geojson"):
         raise OutputError(f"{path}: a plan is written as .json, .csv or .geojson; use one of those")
 
 
 def _from_table(rows: Records) -> Plan:
-    """A row with neither a direction nor a width stands for a silent gNB."""
+    """Build a plan from CSV rows. A row with neither direction nor width is a silent gNB."""
     cells = zip(rows.column("direction_deg"), rows.column("width_deg"), strict=True)
     emitting = rows.only([row for row, pair in enumerate(cells) if not all(map(is_blank, pair))])
     beams: dict[str, list[Beam]] = {name: [] for name in rows.ids()}
-    for name, beam in zip(emitting.ids(), _beams(emitting), strict=True):
+    for name, beam in zip(emitting.ids(), _read_beams(emitting), strict=True):
         beams[name].append(beam)
     return Plan(beams={name: tuple(listed) for name, listed in beams.items()})
 
 
 def _from_document(document: object, where: str) -> Plan:
+    """Build a plan from parsed JSON. An invalid optional part is dropped with a warning."""
     entries, unknown = split_known_keys(document, _KEYS, where)
     check_format(entries.get("format", PLAN_FORMAT), PLAN_FORMAT, where)
     if "features" in unknown and "gnbs" not in entries:
@@ -123,7 +124,7 @@ def _from_document(document: object, where: str) -> Plan:
         raise InputError(f"{where}: 'gnbs' is missing{''.join(slips[:1])}")
     gnbs = records_from_objects(_null_as_silent(entries["gnbs"]), PLANNED_GNBS, f"{where}: gnbs")
     ids = gnbs.unique_ids()
-    plan = Plan(beams=dict(zip(ids, _configurations(gnbs), strict=True)))
+    plan = Plan(beams=dict(zip(ids, _read_configurations(gnbs), strict=True)))
 
     under_error = isinstance(metrics := entries.get("metrics"), Mapping) and "expected" in metrics
     kinds = {
@@ -136,9 +137,9 @@ def _from_document(document: object, where: str) -> Plan:
     for name in ("marginals", *(name for name in kinds if name in entries)):
         try:
             if name == "marginals":
-                part = _marginals(gnbs, ids)
+                part = _read_marginals(gnbs, ids)
             else:
-                part = _typed(kinds[name], entries[name], f"{where}: {name}")
+                part = _validate_as(kinds[name], entries[name], f"{where}: {name}")
             plan = dataclasses.replace(plan, **{name: part})
         except InputError as error:
             # The beams are all that a plan needs, so a fault elsewhere does not lose them.
@@ -147,7 +148,7 @@ def _from_document(document: object, where: str) -> Plan:
 
 
 def _null_as_silent(gnbs: object) -> object:
-    """Some languages write an empty list as null."""
+    """Replace `"beams": null` with an empty list in each gNB, as some languages write it so."""
     if not isinstance(gnbs, list):
         return gnbs
     return [
@@ -156,7 +157,8 @@ def _null_as_silent(gnbs: object) -> object:
     ]
 
 
-def _typed(kind: Any, value: object, where: str) -> Any:
+def _validate_as(kind: Any, value: object, where: str) -> Any:
+    """Convert a JSON value to the type `kind` with pydantic, refusing NaN and infinities."""
     if dataclasses.is_dataclass(kind):
         value = split_known_keys(value, (field.name for field in dataclasses.fields(kind)), where)[
             0
@@ -165,36 +167,42 @@ def _typed(kind: Any, value: object, where: str) -> Any:
         part = TypeAdapter(kind).validate_python(value)
         json.dumps(part, allow_nan=False, default=dataclasses.asdict)
     except ValidationError as error:
-        raise InputError(first_fault(error, where)) from None
+        raise InputError(describe_validation_error(error, where)) from None
     except (TypeError, ValueError):
         raise InputError(f"{where} holds a value that JSON cannot, such as NaN") from None
     return part
 
 
-def _marginals(gnbs: Records, ids: tuple[str, ...]) -> Any:
+def _read_marginals(gnbs: Records, ids: tuple[str, ...]) -> Any:
+    """Return the (probability, beams) pairs of each gNB that has marginals, keyed by gNB id."""
     rows = [row for row, cell in enumerate(gnbs.column("marginals")) if cell is not None]
 
     def states(records: Records) -> list[tuple[float, Configuration]]:
         probabilities = records.numbers("probability").tolist()
-        return list(zip(probabilities, _configurations(records), strict=True))
+        return list(zip(probabilities, _read_configurations(records), strict=True))
 
-    marginals: list[Marginal] = _nested(gnbs.only(rows), "marginals", MARGINALS, states)
+    marginals: list[Marginal] = _read_nested_lists(gnbs.only(rows), "marginals", MARGINALS, states)
     return {ids[row]: marginal for row, marginal in zip(rows, marginals, strict=True)}
 
 
-def _configurations(owners: Records) -> list[Configuration]:
-    return _nested(owners, "beams", BEAMS, _beams)
+def _read_configurations(owners: Records) -> list[Configuration]:
+    """Return the tuple of beams in each row's `beams` list."""
+    return _read_nested_lists(owners, "beams", BEAMS, _read_beams)
 
 
-def _beams(records: Records) -> list[Beam]:
+def _read_beams(records: Records) -> list[Beam]:
+    """Return one `Beam` for each row of angles."""
     angles = (records.numbers(name).tolist() for name in Beam.__match_args__)
     return list(map(Beam, *angles))
 
 
-def _nested(
+def _read_nested_lists(
     owners: Records, name: str, layout: TableLayout, convert: Callable[[Records], list[Item]]
 ) -> list[tuple[Item, ...]]:
-    """Convert the lists in one column all at once, and hand each owner its share."""
+    """Parse a column whose cells are lists of objects, and return a tuple of items for each row.
+
+    All the lists are flattened and passed to `convert` at once, which is faster than row by row.
+    """
     lists = owners.column(name)
     for row, cell in enumerate(lists):
         if not isinstance(cell, list | tuple):

@@ -1,18 +1,22 @@
-"""Where on Earth a SUMO file lies: its `location` element, checked against its own boundaries."""
+"""Georeferences a SUMO file from its `location` element and the options in its header comment.
+
+The declared projection can be wrong, so it is checked against the file's own boundaries.
+"""
 
 import contextlib
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.geography import WGS84, Projection, parse_crs
+from crabpgm.formats.gis.projection import WGS84, Projection, parse_crs
 from crabpgm.formats.limits import MAX_COORDINATE_M
-from crabpgm.formats.markup import Element
 from crabpgm.formats.messages import quoted, warn
+from crabpgm.formats.xml_files import COMMENT, XmlElement
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
@@ -20,35 +24,40 @@ _NO_PROJECTION = ("", "!", "-", ".")
 _DATUM = re.compile(r"\+datum=(?!WGS84)\w+")
 _MARGIN_M = 20.0
 _GRID_ERROR_M = 5.0
-"""SUMO may shift a datum by a grid that PROJ lacks here, and then differs by up to this much."""
+"""The largest error to expect where SUMO shifted a datum by a grid file that PROJ lacks here."""
 
 
-class Location(NamedTuple):
-    """SUMO projects longitude and latitude by `parameter`, and then adds `offset_m`."""
+class SumoLocation(NamedTuple):
+    """A SUMO `location` element: degrees are projected by `parameter`, then `offset_m` is added."""
 
     parameter: str
-    """Empty where there is no projection."""
+    """The PROJ string, which is empty where there is no projection."""
     offset_m: Floats
     plane_box: Floats | None
-    """The lowest and the highest corner of the file's content."""
+    """The low and high corners of the file's content in metres (`convBoundary`)."""
     degrees_box: Floats | None
-    """Those of the map that it was made from, if that was in degrees."""
+    """The low and high corners of the source map (`origBoundary`), if it was in degrees."""
 
     @classmethod
-    def of(cls, element: Element, path: PathLike) -> "Location":
+    def from_element(cls, element: XmlElement, path: PathLike) -> "SumoLocation":
+        """Parse a `location` element of the file `path`."""
         parameter = " ".join(element.attributes.get("projParameter", "").split())
-        degrees_box = _box(element.attributes.get("origBoundary", ""))
+        degrees_box = _parse_boundary(element.attributes.get("origBoundary", ""))
         if degrees_box is not None and (np.abs(degrees_box) > (180, 90)).any():
             degrees_box = None
         return cls(
             "" if parameter in _NO_PROJECTION else parameter,
-            points_of(element, "netOffset", path, "0,0")[0],
-            _box(element.attributes.get("convBoundary", "")),
+            parse_points(element, "netOffset", path, "0,0")[0],
+            _parse_boundary(element.attributes.get("convBoundary", "")),
             degrees_box,
         )
 
     def projection(self, probe_xy: Floats) -> Projection:
-        """To the file's own metres. What SUMO made of a datum depends on how it was installed."""
+        """Return the projection from degrees to the file's metres, with its offset included.
+
+        Whether SUMO shifted the datum depends on how it was installed, so the candidate that fits
+        the file's boundaries is chosen. `probe_xy` is any point of the file.
+        """
         choices = list(self._candidates(probe_xy))
         if self.plane_box is None or self.degrees_box is None or len(choices) == 1:
             return choices[0]
@@ -57,18 +66,18 @@ class Location(NamedTuple):
             low_m, high_m = (self.plane_box - side for side in self._sides(choice)[::-1])
             nudge_m = np.clip(0, low_m.max(axis=0), high_m.min(axis=0))
             if (np.maximum(low_m, -high_m) < _GRID_ERROR_M).all():
-                return _moved(choice.crs, nudge_m.round(2))
+                return _with_false_origin(choice.crs, nudge_m.round(2))
         return choices[0]
 
     def overhang_m(self, projection: Projection) -> Floats:
-        """How far the content reaches past each side of the map that it was made from."""
+        """Return how far the file's content extends past each side of its projected source map."""
         if self.plane_box is None or self.degrees_box is None:
             return np.zeros((2, 2))
         low, high = self._sides(projection)
         return np.array([low[0] - self.plane_box[0], self.plane_box[1] - high[1]])
 
     def _sides(self, projection: Projection) -> tuple[Floats, Floats]:
-        """The least and the most x or y along each side of the source, as two boxes."""
+        """Project the four sides of the source map, and return their minimum and maximum x or y."""
         assert self.degrees_box is not None
         lon, lat = np.linspace(self.degrees_box[0], self.degrees_box[1], 3).T
         points = np.stack(np.meshgrid(lon, lat, indexing="ij"), axis=-1)
@@ -77,7 +86,7 @@ class Location(NamedTuple):
         return sides.min(axis=2), sides.max(axis=2)
 
     def _candidates(self, probe_xy: Floats) -> Iterator[Projection]:
-        """With the datum that the parameter names; then, if that makes a difference, without."""
+        """Yield the possible projections: with the declared datum shift, and then without it."""
         declared = Projection(self.parameter, "projParameter")
         with contextlib.suppress(InputError):
             yield declared.shifted(self.offset_m, probe_xy)
@@ -86,16 +95,19 @@ class Location(NamedTuple):
             warnings.simplefilter("ignore")  # PROJ warns that its strings lose the datum.
             bare = parse_crs(self.parameter, "projParameter").to_proj4() or ""
             datum = _DATUM.search(self.parameter)
-            shift = datum[0] if datum else _helmert(declared, probe_xy - self.offset_m)
+            shift = datum[0] if datum else _helmert_term(declared, probe_xy - self.offset_m)
         bare = " ".join(term for term in bare.split() if term not in ("+no_defs", "+type=crs"))
         for crs in (f"{bare} {shift}".strip(), bare):
-            yield _moved(crs, self.offset_m)
+            yield _with_false_origin(crs, self.offset_m)
 
 
 def trusted_projection(
-    location: Location, options: dict[str, str], probe_xy: Floats, path: PathLike
+    location: SumoLocation, options: dict[str, str], probe_xy: Floats, path: PathLike
 ) -> Projection | None:
-    """A road network's projection, unless netconvert's `options` or its boundaries belie it."""
+    """Return a road network's projection, or None if it has none that can be trusted.
+
+    It is dropped, with a warning, if netconvert's `options` or the file's boundaries contradict it.
+    """
     if not location.parameter:
         return None
     try:
@@ -125,13 +137,17 @@ def trusted_projection(
 
 
 def _check_options(options: dict[str, str]) -> None:
-    """netconvert leaves these out of `location`. A scale only gives the unit of the source."""
+    """Raise an error if netconvert rotated, flipped or inverted what `location` describes.
+
+    `--proj.scale` is harmless, since it only gives the unit of the source.
+    """
     for name in ("proj.rotate", "flip-y-axis", "proj.inverse"):
         if not re.fullmatch(r"[-+0.]*|false", options.get(name, ""), re.IGNORECASE):
             raise InputError(f"netconvert's --{name} is not part of it")
 
 
-def _moved(crs: str, offset_m: Floats) -> Projection:
+def _with_false_origin(crs: str, offset_m: Floats) -> Projection:
+    """Return the projection of a PROJ string, with `offset_m` added to its false origin."""
     terms = dict(term.partition("=")[::2] for term in crs.split())
     if terms.get("+proj") == "utm":
         meridian, south = 6 * int(terms.pop("+zone")) - 183, terms.pop("+south", None) is not None
@@ -144,8 +160,8 @@ def _moved(crs: str, offset_m: Floats) -> Projection:
     return Projection(" ".join(f"{name}={value}".rstrip("=") for name, value in terms.items()))
 
 
-def _helmert(projection: Projection, xy: Floats) -> str:
-    """The best shift from a projection's datum to WGS 84 at a point, as a term of a PROJ string."""
+def _helmert_term(projection: Projection, xy: Floats) -> str:
+    """Return the `+towgs84` term that best shifts a projection's datum at `xy`, or "" if none."""
     from pyproj import exceptions, transformer
 
     lon, lat = projection.to_lon_lat(xy[None])[0]
@@ -159,7 +175,8 @@ def _helmert(projection: Projection, xy: Floats) -> str:
     return ""
 
 
-def _box(text: str) -> Floats | None:
+def _parse_boundary(text: str) -> Floats | None:
+    """Parse SUMO's "x0,y0,x1,y1" into low and high corners, or return None if it is not valid."""
     with contextlib.suppress(ValueError):
         box = np.array([float(value) for value in text.split(",")]).reshape(2, 2)
         if (np.abs(box) <= MAX_COORDINATE_M).all() and (box[0] <= box[1]).all() and box.any():
@@ -167,8 +184,8 @@ def _box(text: str) -> Floats | None:
     return None
 
 
-def points_of(element: Element, name: str, path: PathLike, default: str = "") -> Floats:
-    """An attribute such as `0,0 10,0 10,5`. A third coordinate is the ground's, and is dropped."""
+def parse_points(element: XmlElement, name: str, path: PathLike, default: str = "") -> Floats:
+    """Parse an attribute such as `0,0 10,0 10,5` into (x, y) rows, dropping any elevation."""
     text = element.attributes.get(name, "").strip() or default
     with contextlib.suppress(ValueError):
         pairs = (point.split(",")[:2] for point in text.split())
@@ -178,3 +195,21 @@ def points_of(element: Element, name: str, path: PathLike, default: str = "") ->
     raise InputError(
         f"{path}, line {element.line}: {name} must be points such as 10.5,20, not {quoted(text)}"
     )
+
+
+_OPTION = re.compile(r'<([\w.-]{1,60})\s{1,20}value="([^"]{0,200})"')
+
+
+def header_options(elements: Iterable[XmlElement]) -> dict[str, str]:
+    """Return the options that a SUMO program recorded in the comments at the top of its output."""
+    comments = itertools.takewhile(lambda element: element.tag == COMMENT, elements)
+    return {
+        name: value
+        for comment in comments
+        for name, value in _OPTION.findall(comment.attributes["text"])
+    }
+
+
+def is_true(value: str | None) -> bool:
+    """Return whether an attribute's value is one of SUMO's spellings of true."""
+    return (value or "").lower() in ("1", "true", "t", "yes", "on", "x")

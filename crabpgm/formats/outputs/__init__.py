@@ -1,0 +1,1 @@
+"""The files that crabpgm produces: plans, the results of simulations and sweeps, and schemas."""
