@@ -1,6 +1,5 @@
 """Defines the settings of a simulation, and routes each option to the methods that accept it."""
 
-import difflib
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ from crabpgm.errors import InputError
 from crabpgm.planning.options import Options, parse_options
 from crabpgm.planning.solver import check_options, option_names
 from crabpgm.simulation.method_specs import MethodSpec, PlanReader, parse_methods
+from crabpgm.support.spelling import closest_match
 
 PAPER_METHODS = ("crab", "crab-plus", "dbscan", "cawbm")
 
@@ -138,5 +138,5 @@ def check_keys(specs: Iterable[MethodSpec], keys: Iterable[str]) -> None:
 def _hint(name: str, known: Iterable[str]) -> str:
     """Return the end of an error message: the closest known name, or else a list of them all."""
     known = list(dict.fromkeys(known))
-    close = difflib.get_close_matches(name, known, 1, 0.7)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+    close = closest_match(name, known, 0.7)
+    return f"did you mean {close!r}?" if close else f"choose from {', '.join(known)}"
