@@ -235,8 +235,8 @@ def test_a_mutated_file_gives_a_model_or_one_error_in_little_memory(
     file, monkeypatch, suffix, text
 ):
     monkeypatch.setattr(memory, "available_bytes", lambda: 64e6)
-    monkeypatch.setattr(outline, "LARGEST_FILE_BYTES", 2**20)
-    monkeypatch.setattr(bayes_nets, "LARGEST_FILE_BYTES", 2**20)
+    monkeypatch.setattr(outline, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(bayes_nets, "MAX_FILE_BYTES", 2**20)
     rng, outcomes = random.Random(0), set()
     read_model(file(text, f"model.{suffix}"))
     tracemalloc.start()

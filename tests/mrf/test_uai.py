@@ -77,7 +77,7 @@ def file(tmp_path_factory):
     ids=range(13),
 )
 def test_every_spelling_gives_the_same_model(file, content, piece, monkeypatch):
-    monkeypatch.setattr(tokenizer, "_PIECE_CHARACTERS", piece)
+    monkeypatch.setattr(tokenizer, "_BLOCK_CHARACTERS", piece)
     mrf = read_uai(file(content))
     assert [len(mrf.states(variable)) for variable in mrf.variables] == [2, 3, 1, 2]
     assert mrf.potential(0) == pytest.approx([0.5, 4e-05])
@@ -121,7 +121,7 @@ def test_what_is_written_is_the_plain_format(file):
     ],
 )
 def test_a_fault_is_named_with_its_line(file, old, new, message, piece, monkeypatch):
-    monkeypatch.setattr(tokenizer, "_PIECE_CHARACTERS", piece)
+    monkeypatch.setattr(tokenizer, "_BLOCK_CHARACTERS", piece)
     with pytest.raises(InputError, match=r"model\.uai.*" + message):
         read_uai(file(MODEL.replace(old, new)))
 

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from crabpgm.errors import CrabError, InputError
-from crabpgm.mrf.io.outline import LARGEST_FILE_BYTES, QUOTED_OR_COMMENT, Outline, TidiedText
-from crabpgm.mrf.io.tokenizer import shown
+from crabpgm.mrf.io.outline import MAX_FILE_BYTES, QUOTED_OR_COMMENT, Outline, TidiedText
+from crabpgm.mrf.io.tokenizer import quoted
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.progress import stage
 from crabpgm.support.reading import read_bytes
@@ -95,7 +95,7 @@ def _bif_rows(tidied: TidiedText, child: str, body: str) -> str:
         known = all(label in tidied.states[p] for p, label in zip(parents, row, strict=False))
         if not known or len(row) != len(parents) or row in rows:
             cause = "is listed twice" if row in rows else "is not a joint state of its parents"
-            raise InputError(f"{tidied.place(child)}: the row {shown(labels)} {cause}")
+            raise InputError(f"{tidied.place(child)}: the row {quoted(labels)} {cause}")
         rows[row] = tidied.entries(child, numbers, size)
     lines = []
     for row in itertools.product(*(tidied.states[parent] for parent in parents)):
@@ -143,7 +143,7 @@ def read_xmlbif(path: PathLike) -> PairwiseMRF:
     """A network in XMLBIF 0.3."""
     from xml.etree import ElementTree
 
-    data, outline = read_bytes(path, LARGEST_FILE_BYTES), Outline(path)
+    data, outline = read_bytes(path, MAX_FILE_BYTES), Outline(path)
     with _reading(path, "XMLBIF"):
         root = ElementTree.fromstring(data)
         for element in root.iter():

@@ -16,30 +16,33 @@ _ROUNDING = 0.025
 
 
 def warn_unless_conditional(path: PathLike, tables: Iterable[Factor]) -> None:
-    """Warn once if, in some tables, the shares of the last variable's states do not sum to one."""
+    """Warn once if any table does not sum to one over its last variable, which is the child."""
     with np.errstate(over="ignore", under="ignore"):
-        faulty = [t for t in tables if t.scope and _error(np.exp(t.logs).sum(-1)) > _TOLERANCE]
+        faulty = [
+            t for t in tables if t.scope and _distance_from_one(np.exp(t.logs).sum(-1)) > _TOLERANCE
+        ]
         if not faulty:
             return
-        shares = np.exp(faulty[0].logs)
-        sums = shares.sum(-1).ravel()
+        probabilities = np.exp(faulty[0].logs)
+        sums = probabilities.sum(-1).ravel()
         others = f" and of {len(faulty) - 1:,} more" if len(faulty) > 1 else ""
         warnings.warn(
             f"{path}: in the table of {describe(faulty[0].scope[-1:])}{others}, rows do not sum "
             f"to one (one sums to {sums[np.abs(sums - 1).argmax()]:.4g}), and are used as they "
-            f"stand; {_likely_cause(shares)}",
+            f"stand; {_likely_cause(probabilities)}",
             CrabWarning,
             stacklevel=3,
         )
 
 
-def _likely_cause(shares: Floats) -> str:
-    sums = shares.sum(-1)
-    if _error(sums) <= _ROUNDING:
+def _likely_cause(probabilities: Floats) -> str:
+    """Return a phrase that says why the rows of a conditional table may not sum to one."""
+    sums = probabilities.sum(-1)
+    if _distance_from_one(sums) <= _ROUNDING:
         return "the entries were probably rounded"
-    if shares.ndim > 1 and any(
-        _error(shares.reshape(size, -1).sum(0)) <= _TOLERANCE
-        for size in (shares.shape[-1], shares.shape[0])
+    if probabilities.ndim > 1 and any(
+        _distance_from_one(probabilities.reshape(size, -1).sum(0)) <= _TOLERANCE
+        for size in (probabilities.shape[-1], probabilities.shape[0])
     ):
         return (
             "its columns do, so the table is probably in another order, with the child changing "
@@ -50,5 +53,6 @@ def _likely_cause(shares: Floats) -> str:
     return "the entries may be counts, percentages or the potentials of a MARKOV model"
 
 
-def _error(sums: Floats) -> float:
+def _distance_from_one(sums: Floats) -> float:
+    """Return the largest absolute difference between any of `sums` and one."""
     return float(np.abs(sums - 1).max())

@@ -1,4 +1,4 @@
-"""Evidence from a file: by position, as in the UAI competitions, or as `name=state`."""
+"""Reads evidence files: by position, as in the UAI competitions, or as `name=state` items."""
 
 import re
 import warnings
@@ -7,8 +7,8 @@ from numbers import Integral
 from typing import Any
 
 from crabpgm.errors import CrabWarning, InputError, ModelError, TooLargeError
-from crabpgm.mrf.io.tokenizer import Words, open_words, shown
-from crabpgm.mrf.io.uai import MOST_VARIABLES
+from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens, quoted
+from crabpgm.mrf.io.uai import MAX_VARIABLES
 from crabpgm.mrf.model.checks import (
     describe,
     to_python_scalar,
@@ -50,31 +50,34 @@ def read_evidence(
     sample = to_python_scalar(sample)
     if not isinstance(sample, Integral | None):
         raise InputError(f"sample must be a whole number, not {sample!r}")
-    with open_words(path) as words:
-        if "=" not in words.preview():
-            positions = _by_position(words, path, sample)
-            return positions if model is None else _labelled(positions, model, path)
+    with open_tokens(path) as tokens:
+        if "=" not in tokens.preview():
+            positions = _read_positions(tokens, path, sample)
+            return positions if model is None else _positions_to_names(positions, model, path)
         if sample:
             raise InputError(f"{path}: has no sample {sample}; the last is 0")
-        return evidence_by_name(words.rest(), str(path), model)
+        return evidence_by_name(tokens.rest(), str(path), model)
 
 
 def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[Any, Any]:
-    """Evidence from `name=state` items. Names match the model's as they are printed."""
+    """Parse `name=state` items into evidence. `source` names the text in error messages.
+
+    With a model, names are matched to its variables and states as those are printed.
+    """
     evidence: dict[Any, Any] = {}
-    variables = {} if model is None else _by_spelling(model.variables)
-    # A comma parts two items only before another `name=`, so a state may hold one.
+    variables = {} if model is None else _by_text(model.variables)
+    # A comma separates two items only before another `name=`, so a state may hold one.
     for item in filter(str.strip, re.split(r"(?m)\n|,(?=[^,\n]*=| *$)", text)):
         name, equals, label = (part.strip() for part in item.partition("="))
         if not (name and equals):
-            raise InputError(f"{source}: expected name=state, not {shown(item.strip())}")
+            raise InputError(f"{source}: expected name=state, not {quoted(item.strip())}")
         variable: Hashable = name
         state: Hashable = label
         if model is not None:
             if name not in variables:
                 raise unknown_variable_error(source, name[:100], variables.values())
             variable = variables[name]
-            states = _by_spelling(model.states(variable))
+            states = _by_text(model.states(variable))
             if label not in states:
                 raise unknown_state_error(source, variable, label[:100], model.states(variable))
             state = states[label]
@@ -83,17 +86,21 @@ def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[
 
 
 def observe(evidence: dict[Any, Any], variable: Hashable, state: Hashable, source: str) -> None:
-    """Add an observation, which must agree with any that is there."""
+    """Add one observation to `evidence`, refusing one that contradicts an earlier one."""
     if evidence.setdefault(variable, state) != state:
         both = f"both {evidence[variable]!r} and {state!r}"
         raise InputError(f"{source}: {describe([variable])} is observed as {both}")
 
 
-def _by_spelling(names: Iterable[Hashable]) -> dict[str, Hashable]:
+def _by_text(names: Iterable[Hashable]) -> dict[str, Hashable]:
+    """Return a mapping from the printed form of each name to the name itself."""
     return {str(name): name for name in names}
 
 
-def _labelled(positions: dict[int, int], model: PairwiseMRF, path: PathLike) -> dict[Any, Any]:
+def _positions_to_names(
+    positions: dict[int, int], model: PairwiseMRF, path: PathLike
+) -> dict[Any, Any]:
+    """Convert evidence given by positions to the model's own variable names and state labels."""
     variables, evidence = model.variables, {}
     for node, position in positions.items():
         if node >= len(variables):
@@ -106,14 +113,15 @@ def _labelled(positions: dict[int, int], model: PairwiseMRF, path: PathLike) -> 
     return evidence
 
 
-def _by_position(words: Words, path: PathLike, sample: int | None) -> dict[int, int]:
+def _read_positions(tokens: TokenReader, path: PathLike, sample: int | None) -> dict[int, int]:
+    """Read a UAI evidence file, and return the chosen sample as {variable index: state index}."""
     numbers = []
-    line_lengths = [len(line.split()) for line in words.preview().split("\n") if line.strip()]
-    while not words.at_end():
-        numbers.append(words.whole("each count, variable and state"))
-        if len(numbers) > 2 * MOST_VARIABLES + 2:
-            raise words.fault("more numbers than the limit for evidence", TooLargeError)
-    samples = _samples(numbers, line_lengths, path)
+    line_lengths = [len(line.split()) for line in tokens.preview().split("\n") if line.strip()]
+    while not tokens.at_end():
+        numbers.append(tokens.integer("each count, variable and state"))
+        if len(numbers) > 2 * MAX_VARIABLES + 2:
+            raise tokens.error("more numbers than the limit for evidence", TooLargeError)
+    samples = _split_samples(numbers, line_lengths, path)
     if sample is None and len(samples) > 1:
         raise InputError(
             f"{path}: holds {len(samples)} samples; choose one with the sample option, "
@@ -131,13 +139,16 @@ def _by_position(words: Words, path: PathLike, sample: int | None) -> dict[int, 
     return evidence
 
 
-def _samples(numbers: list[int], line_lengths: list[int], path: PathLike) -> list[list[int]]:
-    """Each sample as variable, state, variable, state, ..."""
+def _split_samples(numbers: list[int], line_lengths: list[int], path: PathLike) -> list[list[int]]:
+    """Split a UAI evidence file's numbers into samples, each as variable, state, variable, ...
+
+    `line_lengths`, the count of numbers on each line, decides where both UAI layouts would fit.
+    """
     if not numbers:
         warnings.warn(f"{path}: is empty, so nothing is observed", CrabWarning, stacklevel=4)
         return [[]]
     count, *rest = numbers
-    older = _older_samples(count, rest)
+    older = _split_counted_samples(count, rest)
     # Numbers that fit both layouts are samples only if each sample has a line to itself.
     lined_up = older and line_lengths == [1] + [1 + len(sample) for sample in older]
     if len(rest) == 2 * count and not lined_up:
@@ -150,7 +161,11 @@ def _samples(numbers: list[int], line_lengths: list[int], path: PathLike) -> lis
     return older
 
 
-def _older_samples(count: int, numbers: list[int]) -> list[list[int]] | None:
+def _split_counted_samples(count: int, numbers: list[int]) -> list[list[int]] | None:
+    """Split `numbers` into `count` samples that each begin with their number of observations.
+
+    That is the older UAI layout. Return None if the numbers do not fit it.
+    """
     samples, place = [], 0
     while place < len(numbers):
         end = place + 1 + 2 * numbers[place]

@@ -1,4 +1,4 @@
-"""Reads a model file of any format, told by its suffix or else by how it begins."""
+"""Reads a model file of any format, which is recognised by its suffix or else by its start."""
 
 import os
 import re
@@ -52,7 +52,7 @@ def read_model(path: PathLike) -> PairwiseMRF:
 
 
 def is_model(path: PathLike) -> bool:
-    """Whether a file is meant for `read_model`."""
+    """Return whether a file looks like a graphical model, by its suffix or its first words."""
     try:
         return _format(path) is not None
     except InputError:
@@ -60,6 +60,7 @@ def is_model(path: PathLike) -> bool:
 
 
 def _format(path: PathLike) -> str | None:
+    """Return the name of a model file's format, or None if it is not recognised."""
     suffix = os.path.splitext(str(path).lower().removesuffix(".gz"))[1][1:]
     if suffix in _READERS and suffix != "bif":  # XMLBIF is often saved as .bif too.
         return suffix

@@ -1,4 +1,4 @@
-"""Models to and from networkx graphs, with the potentials as attributes."""
+"""Converts models to and from networkx graphs, with the potentials as attributes."""
 
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -21,17 +21,17 @@ def fill_from_networkx(mrf: Model, graph: Any) -> Model:
     if not isinstance(graph, nx.Graph):
         raise ModelError(f"expected a networkx graph, not a {type(graph).__name__}")
     for node, data in graph.nodes(data=True):
-        mrf.add_variable(node, _states(node, data), **_potentials(data))
+        mrf.add_variable(node, _states(node, data), **_potential_arguments(data))
     for first, second, data in graph.edges(data=True):
         rows = data.get("rows", first)
         if rows not in (first, second):
             raise ModelError(f"{describe([first, second])}: rows={rows!r} is neither of its ends")
-        mrf.add_edge(rows, second if rows == first else first, **_potentials(data))
+        mrf.add_edge(rows, second if rows == first else first, **_potential_arguments(data))
     return mrf
 
 
 def as_networkx(mrf: "PairwiseMRF") -> Any:
-    """A graph of the model. A constant factor is folded into the first variable."""
+    """Return a pairwise model as a graph. A constant factor is folded into the first variable."""
     scopes = mrf.scopes
     for scope in scopes:
         if len(scope) > 2:
@@ -41,25 +41,32 @@ def as_networkx(mrf: "PairwiseMRF") -> Any:
         if variable is None:
             raise ModelError("variable None: networkx does not allow that name for a node")
         logs = mrf.log_potential(variable) + (0.0 if graph else mrf.log_potential())
-        graph.add_node(variable, states=mrf.states(variable), **_attribute(logs))
+        graph.add_node(variable, states=mrf.states(variable), **_potential_attribute(logs))
     for first, second in mrf.edges:
-        graph.add_edge(first, second, rows=first, **_attribute(mrf.log_potential(first, second)))
+        graph.add_edge(
+            first, second, rows=first, **_potential_attribute(mrf.log_potential(first, second))
+        )
     return graph
 
 
-def _attribute(logs: Any) -> dict[str, Any]:
-    """One form only, so that editing it cannot leave another stale: logs if floats need them."""
+def _potential_attribute(logs: Any) -> dict[str, Any]:
+    """Return the attribute that stores a table: `potential`, or `log_potential` if it must be.
+
+    Only one form is stored, so that editing it cannot leave the other stale.
+    """
     return {"potential": np.exp(logs)} if exp_is_representable(logs) else {"log_potential": logs}
 
 
-def _potentials(data: Mapping[str, Any]) -> dict[str, Any]:
+def _potential_arguments(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a node's or an edge's `potential` and `log_potential`, as keyword arguments."""
     return {name: data.get(name) for name in ("potential", "log_potential")}
 
 
 def _states(node: Hashable, data: Mapping[str, Any]) -> Any:
+    """Return a node's state labels, or else the number of states that its potential implies."""
     if data.get("states") is not None:
         return data["states"]
-    for values in _potentials(data).values():
+    for values in _potential_arguments(data).values():
         if values is not None:
             return as_floats(values, f"{describe([node])}: the potential").size
     raise ModelError(f"{describe([node])}: needs a states, potential or log_potential attribute")

@@ -8,8 +8,8 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.mrf.io.conditionals import warn_unless_conditional
-from crabpgm.mrf.io.tokenizer import SMALLEST_FLOAT, as_logs, shown
-from crabpgm.mrf.io.uai import LARGEST_SCOPE
+from crabpgm.mrf.io.tokenizer import SMALLEST_FLOAT, parse_as_logs, quoted
+from crabpgm.mrf.io.uai import MAX_SCOPE_SIZE
 from crabpgm.mrf.model.checks import checked_states, describe, unknown_variable_error
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.pairwise import PairwiseMRF, from_factors
@@ -18,7 +18,7 @@ from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import read_text
 from crabpgm.support.writing import PathLike
 
-LARGEST_FILE_BYTES = 2**28
+MAX_FILE_BYTES = 2**28
 QUOTED_OR_COMMENT = r'"((?:[^"\\]|\\.)*+)("?)|/\*(?s:.*?)(?:\*/|\Z)|//.*'
 
 _BYTES_PER_ENTRY = 500
@@ -57,8 +57,8 @@ class Outline:
         for word in words:
             if word not in self.states:
                 raise unknown_variable_error(place, self.name(word)[:100], self._built.states)
-        if len(set(words)) < len(words) or len(words) > LARGEST_SCOPE:
-            raise InputError(f"{place} needs distinct variables, {LARGEST_SCOPE} at most")
+        if len(set(words)) < len(words) or len(words) > MAX_SCOPE_SIZE:
+            raise InputError(f"{place} needs distinct variables, {MAX_SCOPE_SIZE} at most")
         if words[0] in self.parents:
             raise InputError(f"{place} is given twice")
         self.parents[words[0]] = words[1:]
@@ -74,10 +74,10 @@ class Outline:
         words, place = text.replace(",", " ").split(), f"the table of {self.place(child)}"
         if len(words) != count:
             raise InputError(f"{place} has {len(words):,} entries where {count:,} are needed")
-        logs = as_logs(words) if text.isascii() else None
+        logs = parse_as_logs(words) if text.isascii() else None
         if logs is None:
-            bad = next((w for w in words if as_logs([w]) is None or not w.isascii()), text)
-            raise InputError(f"{place} holds {shown(bad)}, not a finite number, 0 or more")
+            bad = next((w for w in words if parse_as_logs([w]) is None or not w.isascii()), text)
+            raise InputError(f"{place} holds {quoted(bad)}, not a finite number, 0 or more")
         for tiny in np.flatnonzero((logs > -np.inf) & (logs < math.log(SMALLEST_FLOAT))):
             words[tiny] = repr(float(logs[tiny]))
         return " ".join(words)
@@ -108,7 +108,7 @@ class TidiedText(Outline):
 
     def __init__(self, path: PathLike, quoted_or_comment: str) -> None:
         super().__init__(path)
-        text = re.sub(r"\r\n?", "\n", read_text(path, LARGEST_FILE_BYTES))
+        text = re.sub(r"\r\n?", "\n", read_text(path, MAX_FILE_BYTES))
         self._text = re.sub(quoted_or_comment, self._plain, text).rstrip()
 
     def stand_ins(self) -> dict[str, str]:
@@ -124,7 +124,7 @@ class TidiedText(Outline):
                 rest = self._text[place:].lstrip()
                 line = 1 + self._text.count("\n", 0, len(self._text) - len(rest))
                 raise InputError(
-                    f"{self._path}, line {line}: {shown(rest.splitlines()[0])} does not begin a "
+                    f"{self._path}, line {line}: {quoted(rest.splitlines()[0])} does not begin a "
                     "whole block of a discrete Bayesian network"
                 )
             place = block.end()

@@ -1,4 +1,4 @@
-"""Models to and from pgmpy. Importing this module imports pgmpy, which takes seconds."""
+"""Converts models to and from pgmpy. Importing this module imports pgmpy, which takes seconds."""
 
 import itertools
 import warnings
@@ -53,7 +53,10 @@ def fill_from_pgmpy(mrf: Model, model: Any) -> Model:
 
 
 def as_pgmpy(mrf: "PairwiseMRF", factor_graph: bool) -> Any:
-    """The model in pgmpy, with a factor on every variable, since pgmpy fails on one without."""
+    """Return the model as pgmpy's Markov network, or as its factor graph.
+
+    Every variable gets a unary factor, since pgmpy fails on a variable without a factor.
+    """
     variables = mrf.variables
     if None in variables:
         raise ModelError("variable None: pgmpy does not allow that name")
@@ -83,7 +86,7 @@ def readers() -> Any:
 
 
 def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any:
-    """The network in which every factor's variables are a clique."""
+    """Return pgmpy's Markov network of these factors, in which each scope is a clique."""
     network = DiscreteMarkovNetwork()
     network.add_nodes_from(variables)
     for factor in factors:
@@ -93,6 +96,7 @@ def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any
 
 
 def _factors(model: Any) -> list[Any]:
+    """Return the factors of a pgmpy model, refusing a kind of model that is not supported."""
     if isinstance(model, DiscreteBayesianNetwork):
         return _conditionals(model)
     if isinstance(model, DiscreteMarkovNetwork | FactorGraph):
@@ -104,7 +108,7 @@ def _factors(model: Any) -> list[Any]:
 
 
 def _conditionals(network: Any) -> list[Any]:
-    """The tables of a Bayesian network, after the checks that pgmpy makes before inference."""
+    """Return a Bayesian network's CPDs, after the checks that pgmpy makes before inference."""
     tables = {table.variable: table for table in network.get_cpds()}
     for node in network.nodes:
         place, table = describe([node]), tables.get(node)
@@ -119,12 +123,12 @@ def _conditionals(network: Any) -> list[Any]:
 
 
 def _unnamed(labels: Sequence[Hashable]) -> bool:
-    """pgmpy numbers the states of a factor that was given no names."""
+    """Return whether state labels are 0, 1, ..., which pgmpy gives to states without names."""
     return list(labels) == list(range(len(labels)))
 
 
 def _labels(factor: Any, variable: Hashable) -> Sequence[Hashable]:
-    """A factor's names for a variable's states, or their numbers if it names only others."""
+    """Return a pgmpy factor's labels for a variable's states, or 0, 1, ... if it has none."""
     size = int(factor.cardinality[factor.variables.index(variable)])
     labels: Sequence[Hashable] = factor.state_names.get(variable, range(size))
     if len(labels) != size:
@@ -135,7 +139,7 @@ def _labels(factor: Any, variable: Hashable) -> Sequence[Hashable]:
 
 
 def _state_order(factor: Any, variable: Hashable, states: Sequence[Hashable]) -> list[int]:
-    """Where a factor keeps each of a variable's states."""
+    """Return the index, in a pgmpy factor's table, of each of a variable's `states`."""
     own = _labels(factor, variable)
     clash = f"{describe([variable])}: one factor calls its states {list(states)}, and another"
     if _unnamed(own) and len(own) == len(states):

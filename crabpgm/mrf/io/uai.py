@@ -10,20 +10,20 @@ from collections.abc import Iterable, Iterator
 
 from crabpgm.errors import TooLargeError
 from crabpgm.mrf.io.conditionals import warn_unless_conditional
-from crabpgm.mrf.io.tokenizer import Words, open_words, shown
+from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens, quoted
 from crabpgm.mrf.model.factors import Factor, FactorSet, potentials_for_export
 from crabpgm.mrf.pairwise import PairwiseMRF, factors_of, flat_form, from_factors
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
 from crabpgm.support.writing import PathLike, write_pieces
 
-MOST_VARIABLES = 10_000_000
-MOST_FACTORS = 30_000_000
-MOST_STATES = 50_000_000
+MAX_VARIABLES = 10_000_000
+MAX_FACTORS = 30_000_000
+MAX_STATES = 50_000_000
 """Over all variables together."""
-MOST_ENTRIES = 500_000_000
+MAX_ENTRIES = 500_000_000
 """Over all tables together."""
-LARGEST_SCOPE = 32
+MAX_SCOPE_SIZE = 32
 
 _KINDS = ("MARKOV", "BAYES")
 _BYTES_PER_ITEM = 700
@@ -52,19 +52,19 @@ def read_uai(path: PathLike) -> PairwiseMRF:
     Warns:
         CrabWarning: the rows of a BAYES table do not sum to one.
     """
-    with open_words(path) as words:
-        kind = words.word("the word MARKOV or BAYES")
+    with open_tokens(path) as tokens:
+        kind = tokens.token("the word MARKOV or BAYES")
         if kind.upper() not in _KINDS:
-            raise words.fault(f"a UAI model starts with MARKOV or BAYES, not {shown(kind)}")
-        sizes = _read_sizes(words)
-        scopes = _read_scopes(words, sizes)
+            raise tokens.error(f"a UAI model starts with MARKOV or BAYES, not {quoted(kind)}")
+        sizes = _read_sizes(tokens)
+        scopes = _read_scopes(tokens, sizes)
         entries = sum(sizes) + sum(math.prod(sizes[v] for v in scope) for scope in scopes)
-        require_room(path, entries, len(sizes) + len(scopes))
+        require_model_memory(path, entries, len(sizes) + len(scopes))
         factors = [
-            Factor(tuple(scope), _read_table(words, number, scope, [sizes[v] for v in scope]))
+            Factor(tuple(scope), _read_table(tokens, number, scope, [sizes[v] for v in scope]))
             for number, scope in enumerate(scopes)
         ]
-        words.require_end(f"the last of the {len(scopes):,} tables")
+        tokens.require_end(f"the last of the {len(scopes):,} tables")
     if kind.upper() == "BAYES":
         warn_unless_conditional(path, factors)
     built = FactorSet()
@@ -98,66 +98,74 @@ def write_uai(mrf: PairwiseMRF, path: PathLike) -> None:
     write_pieces(path, (f"{line}\n" for line in _lines(mrf)))
 
 
-def require_room(path: PathLike, entries: int, items: int) -> None:
-    """Refuse a file whose table entries, and variables and factors, would not fit in memory."""
+def require_model_memory(path: PathLike, entries: int, items: int) -> None:
+    """Refuse a model that would not fit in memory.
+
+    `entries` counts the entries of all its tables, and `items` its variables and factors.
+    """
     needed = _BYTES_PER_ENTRY * entries + _BYTES_PER_ITEM * items
     require_memory(needed, f"{path}: the model", "use a smaller one")
 
 
-def _read_sizes(words: Words) -> list[int]:
+def _read_sizes(tokens: TokenReader) -> list[int]:
+    """Read the number of variables, and return each one's number of states."""
     sizes, total = [], 0
-    for variable in range(words.count("variables", MOST_VARIABLES)):
-        sizes.append(words.whole(f"the number of states of variable {variable}"))
+    for variable in range(tokens.count("variables", MAX_VARIABLES)):
+        sizes.append(tokens.integer(f"the number of states of variable {variable}"))
         total += sizes[-1]
         if not sizes[-1]:
-            raise words.fault(f"variable {variable} needs at least one state")
-        if total > MOST_STATES:
-            cause = f"variable {variable} is too large: the limit is {MOST_STATES:,} states in all"
-            raise words.fault(cause, TooLargeError)
+            raise tokens.error(f"variable {variable} needs at least one state")
+        if total > MAX_STATES:
+            cause = f"variable {variable} is too large: the limit is {MAX_STATES:,} states in all"
+            raise tokens.error(cause, TooLargeError)
     return sizes
 
 
-def _read_scopes(words: Words, sizes: list[int]) -> list[list[int]]:
+def _read_scopes(tokens: TokenReader, sizes: list[int]) -> list[list[int]]:
+    """Read the number of factors, and return each one's scope, checking the tables' total size."""
     scopes, total = [], 0
-    for number in range(words.count("factors", MOST_FACTORS)):
-        scopes.append(_read_scope(words, f"factor {number}", len(sizes)))
+    for number in range(tokens.count("factors", MAX_FACTORS)):
+        scopes.append(_read_scope(tokens, f"factor {number}", len(sizes)))
         entries = math.prod(sizes[variable] for variable in scopes[-1])
         total += entries
-        if total > MOST_ENTRIES:
-            raise words.fault(
+        if total > MAX_ENTRIES:
+            raise tokens.error(
                 f"the table of factor {number} is too large to hold: it has {entries:.3g} "
-                f"entries, and the limit is {MOST_ENTRIES:,} in all",
+                f"entries, and the limit is {MAX_ENTRIES:,} in all",
                 TooLargeError,
             )
     return scopes
 
 
-def _read_scope(words: Words, factor: str, variables: int) -> list[int]:
+def _read_scope(tokens: TokenReader, factor: str, variables: int) -> list[int]:
+    """Read one factor's scope: its size, then distinct variables numbered below `variables`."""
     scope: list[int] = []
-    for _ in range(words.count(f"variables of {factor}", LARGEST_SCOPE)):
-        variable = words.whole(f"a variable of {factor}")
+    for _ in range(tokens.count(f"variables of {factor}", MAX_SCOPE_SIZE)):
+        variable = tokens.integer(f"a variable of {factor}")
         if variable >= variables:
-            raise words.fault(
+            raise tokens.error(
                 f"{factor} names variable {variable}, but there are {variables}, numbered from 0"
             )
         if variable in scope:
-            raise words.fault(f"{factor} names variable {variable} twice")
+            raise tokens.error(f"{factor} names variable {variable} twice")
         scope.append(variable)
     return scope
 
 
-def _read_table(words: Words, number: int, scope: list[int], shape: list[int]) -> Floats:
+def _read_table(tokens: TokenReader, number: int, scope: list[int], shape: list[int]) -> Floats:
+    """Read the table of factor `number`, and return its log-potentials in the given shape."""
     table = f"the table of factor {number}"
-    count = words.whole(f"the size of {table}")
+    count = tokens.integer(f"the size of {table}")
     if count != math.prod(shape):
-        raise words.fault(
+        raise tokens.error(
             f"{table} claims {count:,} entries, but its variables {scope} "
             f"have {math.prod(shape):,} joint states"
         )
-    return words.log_potentials(count, table).reshape(shape)
+    return tokens.log_potentials(count, table).reshape(shape)
 
 
 def _lines(mrf: PairwiseMRF) -> Iterator[str]:
+    """Yield the lines of a model's UAI file, without line ends."""
     flat, factors = flat_form(mrf), factors_of(mrf)
     yield "MARKOV"
     yield str(len(flat.variables))
@@ -173,4 +181,5 @@ def _lines(mrf: PairwiseMRF) -> Iterator[str]:
 
 
 def _spaced(values: Iterable[object]) -> str:
+    """Join values into one line, with spaces between them."""
     return " ".join(map(str, values))
