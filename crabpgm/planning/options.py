@@ -1,6 +1,5 @@
 """The options that several methods share, with their defaults and limits."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
@@ -9,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from crabpgm.errors import InputError
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
+from crabpgm.support.spelling import closest_match
 
 
 class Options(BaseModel):
@@ -85,8 +85,8 @@ def parse_options(kind: type[OptionsT], given: Mapping[str, Any], owner: str) ->
     """Validate `given` as options of this kind, or raise `InputError` naming their `owner`."""
     takes_any = kind.model_config["extra"] == "allow"
     for name in () if takes_any else given.keys() - kind.model_fields.keys():
-        close = difflib.get_close_matches(name, kind.model_fields, 1, 0.75)
-        hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(kind.model_fields)}"
+        close = closest_match(name, kind.model_fields, 0.75)
+        hint = f"did you mean {close!r}?" if close else f"it has {', '.join(kind.model_fields)}"
         raise InputError(f"{owner} has no option {name!r}; {hint}")
     try:
         return kind(**given)

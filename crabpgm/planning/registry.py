@@ -1,6 +1,5 @@
 """Resolves a `method` argument: a built-in name, a function, its import path, or a stored plan."""
 
-import difflib
 import functools
 import importlib
 import inspect
@@ -16,6 +15,7 @@ from crabpgm.planning.options import HorizonOptions
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Context, Method, Planner
 from crabpgm.radio.network import Network
+from crabpgm.support.spelling import closest_match, did_you_mean
 from crabpgm.support.user_errors import wrap_user_errors
 
 MethodLike = str | Planner | Plan | Method
@@ -57,9 +57,9 @@ def find_method(given: MethodLike, name: str | None = None) -> Method:
 def _built_in(name: str) -> Method:
     """Import and return the built-in method of this name, or suggest the nearest name."""
     if name not in METHODS:
-        close = difflib.get_close_matches(name.lower(), METHODS, 1)
+        close = closest_match(name.lower(), METHODS)
         others = f"choose from {', '.join(METHODS)}, or name your own as package.module:function"
-        hint = f"did you mean {close[0]!r}?" if close else others
+        hint = f"did you mean {close!r}?" if close else others
         raise InputError(f"unknown method {name!r}; {hint}")
     module = name.replace("-", "_")
     found: Method = getattr(importlib.import_module(f"{methods.__name__}.{module}"), module)
@@ -117,8 +117,7 @@ def _from_reference(reference: str) -> Method:
         found: Any = importlib.import_module(module)
     for attribute in path.split("."):
         if not hasattr(found, attribute):
-            close = difflib.get_close_matches(attribute, dir(found), 1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
+            hint = did_you_mean(attribute, dir(found))
             raise InputError(f"planner {reference}: {module} has no {attribute!r}{hint}")
         found = getattr(found, attribute)
     if not callable(found):

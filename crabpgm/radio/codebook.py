@@ -1,6 +1,5 @@
 """The codebook that numbers the beams, and the rules that make a configuration feasible."""
 
-import difflib
 import itertools
 import math
 import reprlib
@@ -16,6 +15,7 @@ from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.settings import elements_for
 from crabpgm.support.arrays import Bools, Floats, Ints
+from crabpgm.support.spelling import closest_match
 
 OFF = -1
 """The beam number of an RF chain that emits nothing."""
@@ -195,9 +195,9 @@ class Codebook:
 def _unknown_gnb_hint(name: object, ids: Iterable[str]) -> str:
     """Return the suggestion that ends the error message about an unknown gNB id."""
     by_text = {str(known).casefold(): known for known in ids}
-    found = difflib.get_close_matches(str(name).strip().casefold()[:200], by_text, 1)
-    if found:
-        return f"; did you mean {by_text[found[0]]!r}?"
+    found = closest_match(str(name).strip().casefold(), by_text)
+    if found is not None:
+        return f"; did you mean {by_text[found]!r}?"
     return "" if isinstance(name, str) else "; beams go by id, as in network.gnb_ids"
 
 
