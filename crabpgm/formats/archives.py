@@ -1,4 +1,4 @@
-"""Files that hold several parts: zip archives, and the choice of a sheet, a layer or a member."""
+"""Reads zip archives, and chooses among the sheets, layers or members of a file."""
 
 import contextlib
 import lzma
@@ -24,7 +24,11 @@ _USUAL_NAMES = {
 def choose_part(
     where: str, names: Sequence[str], kind: str, holding: str = "", wanted: str | None = None
 ) -> str:
-    """The `wanted` part, or the only one, or the only one named for what it is `holding`."""
+    """Return the name of the sheet, layer or archive member to read.
+
+    That is `wanted` if the user named one, or else the only part, or else the only part with a
+    usual name for what the file is `holding` ("gNBs", "zones" or "buildings").
+    """
     listed = ", ".join(map(quoted, names[:12])) + ", ..." * (len(names) > 12)
     if wanted is not None:
         for same in (str, normalised_key, _stem):
@@ -44,11 +48,12 @@ def choose_part(
 
 
 def _stem(name: str) -> str:
+    """Return a part's name without its folder and suffix, as a normalised key."""
     return normalised_key(re.sub(r".*/|\.\w+$", "", name))
 
 
 def members(path: PathLike) -> list[zipfile.ZipInfo]:
-    """The files in a zip archive, but for those that macOS hides there."""
+    """List the files in a zip archive, without hidden ones, and refuse an oversized archive."""
     with _opened(path) as archive:
         listed = archive.infolist()
     advice = "unpack it, and name the file that is needed"
@@ -59,12 +64,14 @@ def members(path: PathLike) -> list[zipfile.ZipInfo]:
 
 
 def read_member(path: PathLike, member: zipfile.ZipInfo) -> bytes:
+    """Return the uncompressed bytes of one file in a zip archive."""
     with _opened(path) as archive, archive.open(member) as stream:
         return stream.read(member.file_size + 1)
 
 
 @contextlib.contextmanager
 def _opened(path: PathLike) -> Iterator[zipfile.ZipFile]:
+    """Open a zip archive, and turn any damage found while reading it into an `InputError`."""
     faults = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError
     with open_input(path) as stream:
         try:

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from crabpgm.errors import InputError
-from crabpgm.formats.keys import did_you_mean, is_note, split_known_keys
+from crabpgm.formats.keys import is_note, split_known_keys, suggest_name
 from crabpgm.formats.limits import MAX_BRACKETS, MAX_DEPTH, MAX_FILE_BYTES, check_count
 from crabpgm.formats.messages import quoted
 from crabpgm.formats.tables.cells import NumberFormat, split_list
@@ -92,7 +92,7 @@ def read_settings(model: type[SettingsModel], value: object, where: str) -> Sett
     given, unknown = split_known_keys(value, model.model_fields, where, keep_nulls=True)
     for key in unknown:
         if not is_note(key):
-            hint = did_you_mean(key, model.model_fields)
+            hint = suggest_name(key, model.model_fields)
             raise InputError(f"{where}: unknown setting {quoted(key)}; {hint}")
     for name, entry in given.items():
         try:

@@ -1,6 +1,5 @@
 """Matches JSON keys and table headers regardless of case, spacing and punctuation."""
 
-import difflib
 import functools
 import re
 import unicodedata
@@ -8,6 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from crabpgm.errors import InputError
 from crabpgm.formats.messages import quoted
+from crabpgm.support.spelling import closest_match
 
 NOTE_KEYS = ("name", "title", "description", "note", "notes", "comment", "comments")
 NOTE_MARKS = "_$#/"
@@ -18,27 +18,31 @@ _LONGEST_KEY = 100
 
 
 def normalised_key(key: object) -> str:
-    """A key without its case, spaces and punctuation: `Max Beams` and `max_beams` are the same."""
+    """Return a key without case, spaces or punctuation, so `Max Beams` matches `max_beams`."""
     return _normalised_text(str(key)[:_LONGEST_KEY])
 
 
 @functools.lru_cache(4096)
 def _normalised_text(text: str) -> str:
+    """Do the work of `normalised_key`, with a cache, since keys recur in every record."""
     return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 
 def closest_key(key: object, names: Iterable[str], cutoff: float = 0.8) -> str | None:
-    """The name that `key` is probably a slip for. A lower `cutoff` guesses more boldly."""
+    """Return the name of which `key` is probably a misspelling, or None.
+
+    A lower `cutoff`, a similarity from 0 to 1, accepts more distant names.
+    """
     by_letters = {normalised_key(name): name for name in names}
     letters = normalised_key(key)
-    if found := difflib.get_close_matches(letters, by_letters, 1, cutoff):
-        return by_letters[found[0]]
+    if (found := closest_match(letters, by_letters, cutoff)) is not None:
+        return by_letters[found]
     shuffled = (name for other, name in by_letters.items() if sorted(other) == sorted(letters))
     return next(shuffled, None) if len(letters) > 3 else None
 
 
-def did_you_mean(key: object, names: Iterable[str]) -> str:
-    """The end of a message about an unknown key: the likely one, or else all of them."""
+def suggest_name(key: object, names: Iterable[str]) -> str:
+    """Return the end of a message about an unknown key: the closest name, or all the names."""
     names = list(names)
     if name := closest_key(key, names, 0.6):
         return f"did you mean {name!r}?"
@@ -48,7 +52,10 @@ def did_you_mean(key: object, names: Iterable[str]) -> str:
 def split_known_keys(
     value: object, names: Iterable[str], where: str, *, keep_nulls: bool = False
 ) -> tuple[dict[str, object], list[object]]:
-    """A JSON object's values under their proper names, and its other keys. Null is absent."""
+    """Split a JSON object into its values under the known `names`, and its other keys.
+
+    Keys match whatever their case and punctuation. A null counts as absent, unless `keep_nulls`.
+    """
     if not isinstance(value, Mapping):
         raise InputError(f"{where}: must be an object, {{...}}, not {quoted(value)}")
     by_letters = {normalised_key(name): name for name in names}
@@ -66,11 +73,11 @@ def split_known_keys(
 
 
 def is_note(key: object) -> bool:
-    """Whether a key is one that people use for remarks, JSON having no comments."""
+    """Return whether a key is one that people use for remarks, since JSON has no comments."""
     letters = normalised_key(key)
     return _is_marked(key) or letters in NOTE_KEYS or letters.endswith(_NOTE_ENDINGS)
 
 
 def _is_marked(key: object) -> bool:
-    """People switch a setting off by a mark in front, as in `_max_beams`."""
+    """Return whether a key is commented out by a leading mark, as `_max_beams` is."""
     return str(key).startswith(tuple(NOTE_MARKS))

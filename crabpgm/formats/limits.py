@@ -1,4 +1,4 @@
-"""How large an input may be. Each limit lies well above real use."""
+"""Sets the limits on the size of input files. Each lies well above real use."""
 
 from crabpgm.errors import TooLargeError
 
@@ -24,6 +24,6 @@ MAX_VEHICLES_IN_ZONE = 1_000_000
 
 
 def check_count(where: str, count: int, limit: int, what: str, advice: str) -> None:
-    """Refuse more than `limit` of `what`."""
+    """Raise `TooLargeError`, with `advice`, if a file has more than `limit` of `what`."""
     if count > limit:
         raise TooLargeError(f"{where}: more than the limit of {limit:,} {what}; {advice}")

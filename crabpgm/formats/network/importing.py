@@ -13,7 +13,7 @@ from crabpgm.formats.gis.files import SourceFile
 from crabpgm.formats.gis.outlines import read_outlines, warn_if_inside_buildings
 from crabpgm.formats.gis.projection import BoundingBox, Projection
 from crabpgm.formats.json_files import gc_paused, read_settings
-from crabpgm.formats.keys import did_you_mean, split_known_keys
+from crabpgm.formats.keys import split_known_keys, suggest_name
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.reading import find_source
@@ -120,7 +120,7 @@ def _layouts_with_headers(columns: Mapping[str, str]) -> tuple[TableLayout, Tabl
             raise InputError(f"--column: {quoted(key)} must start with gnbs. or zones.")
         names = [column.name for column in layouts[table].columns]
         if name not in names:
-            raise InputError(f"--column: unknown name {quoted(name)}; {did_you_mean(name, names)}")
+            raise InputError(f"--column: unknown name {quoted(name)}; {suggest_name(name, names)}")
         headers[table][name] = header
     return with_headers(SITE_LIST, headers["gnbs"]), with_headers(ZONE_LIST, headers["zones"])
 
@@ -131,7 +131,7 @@ def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) ->
         rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
     for column in layout.columns:
         if column.header not in (None, "?") and column.name not in rows.cells:
-            hint = did_you_mean(column.header, rows.written)
+            hint = suggest_name(column.header, rows.written)
             raise InputError(f"{rows.where}: there is no column {quoted(column.header)}; {hint}")
     rows = selection.of(rows) if selection else rows
     if rows.count or not selection:

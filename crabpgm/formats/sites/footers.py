@@ -31,7 +31,7 @@ _COORDINATE = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]
 
 
 def without_footer(table: Table) -> list[Row]:
-    """The table's rows, up to the last that stands for something."""
+    """Read a table's rows, and drop the totals and notes at its end and subtotals within it."""
     rows = list(itertools.islice(table.rows, table.layout.limit + 100))
     found = table.header.found
     axes = next(names for names in table.layout.needs if set(names) <= set(found))
@@ -63,6 +63,7 @@ def without_footer(table: Table) -> list[Row]:
 
 
 def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> list[Row]:
+    """Drop the rows that are labelled as a total or subtotal and have no position."""
     kept = [
         (line, row)
         for line, row in rows
@@ -75,6 +76,7 @@ def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> 
 
 
 def _label(row: Sequence[Any]) -> str:
+    """Return the text of a row's first cell that is not blank."""
     return next(filter(None, (str(cell).strip() for cell in row)), "")
 
 
@@ -85,17 +87,23 @@ def _is_coordinate(cell: object) -> bool:
 
 
 def _is_placed(row: Sequence[Any], at: Sequence[int]) -> bool:
+    """Return whether a row's cells at the indices `at` all look like coordinates."""
     return bool(at) and all(_is_coordinate(row[position]) for position in at)
 
 
 def _shape(cell: object) -> str:
-    """LDS-101 and BFD-7 have one shape."""
+    """Return a cell's pattern of letters and digits, which is "a-0" for both LDS-101 and BFD-7."""
     return re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", str(cell).strip().removesuffix(".0")))
 
 
 def _is_like_data(
     row: Sequence[Any], last: Sequence[Any], table: Table, at: Sequence[int], adjoins: bool
 ) -> bool:
+    """Return whether a trailing row with no position resembles a site more than a footer.
+
+    `last` is the last row with a position, `at` the indices of the coordinates, and `adjoins`
+    whether the row follows the data with no blank line between.
+    """
     if _REMARK.match(_label(row)):
         return False
     if any(_is_coordinate(row[p]) and re.search(r"\d[.,°]\d", str(row[p])) for p in at):
@@ -111,7 +119,7 @@ def _is_like_data(
 
 
 def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int]) -> bool:
-    """Whether a row that seems to have a position sums up the others, as its numbers show."""
+    """Return whether the row at index `number` is a summary of the coordinates above it."""
     line, row = rows[number]
     found = table.header.found
     label = str(row[found["id"][0]]).strip() if "id" in found else ""
@@ -131,6 +139,7 @@ def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int])
 
 
 def _sums_up(cell: object, column: Sequence[Any]) -> bool:
+    """Return whether a cell is the sum, mean, median, count, minimum or maximum of a column."""
     value = parse_degrees(cell, "lon")
     values = [parse_degrees(other, "lon") for other in column if str(other).strip()] or [0]
     decimals = len(re.sub(r"^[^.,]*.?", "", str(cell).strip()))

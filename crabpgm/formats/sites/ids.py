@@ -23,6 +23,7 @@ _LIKELY = r".*(id|name|code|ref|reference|no|nr|number|nummer|号|名称|名)|(n
 
 
 def is_opencellid(rows: Records) -> bool:
+    """Return whether a list has OpenCelliD's columns for the country, operator and cell."""
     return all(rows.written_as(_CELL_KEY[part]) for part in (0, 1, 3))
 
 
@@ -57,7 +58,7 @@ def _has_letters(cell: object) -> bool:
 
 
 def _with_cell_ids(rows: Records) -> Records:
-    """A cell's number is unique only within its radio, country, operator and area."""
+    """Name OpenCelliD's rows by cell number, or by the full cell identity if numbers repeat."""
     headers = [found[0] for key in ("radio", *_CELL_KEY) if (found := rows.written_as(key))]
     parts = [rows.with_cells(id=rows.written[header]).ids() for header in headers]
     ids = parts[-1]

@@ -130,10 +130,12 @@ def records_of_points(layer: Layer, layout: TableLayout) -> Records:
 
 
 def _seem_degrees(points: Any) -> bool:
+    """Return whether points with no declared coordinate system are probably degrees."""
     return could_be_degrees(points) and np.ptp(points, axis=0).max() < _WIDEST_DEG
 
 
 def _point_features(layer: Layer) -> list[Feature]:
+    """Return a layer's features that have points, or in OpenStreetMap data its masts, if any."""
     features = [feature for feature in layer.features if feature.points]
     others = Counter(
         "polygon(s)" if feature.rings else next(iter(feature.others), "feature(s) with no shape")
@@ -157,12 +159,16 @@ def _point_features(layer: Layer) -> list[Feature]:
 
 
 def _is_mast(tag: tuple[Any, Any]) -> bool:
+    """Return whether an OpenStreetMap (key, value) tag marks a telecommunications mast."""
     key, value = map(str, tag)
     return bool(_MAST.match(value if key in ("man_made", "tower:type") else key)) and value != "no"
 
 
 def _osm_names(features: Sequence[Feature]) -> list[Any]:
-    """Mappers name only some nodes, and tag them as they please."""
+    """Return an id and a height for each OpenStreetMap node.
+
+    The ids are the first of the tags `ref`, `name` and `osm_id` that is present and unique in all.
+    """
     names = [[feature.tags.get(key) for feature in features] for key in ("ref", "name", "osm_id")]
     ids = next(c for c in names if all(c) and len(set(map(str, c))) == len(c))
     return [{"id": name, "z": f.tags.get("height")} for name, f in zip(ids, features, strict=True)]

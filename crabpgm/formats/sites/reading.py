@@ -24,18 +24,18 @@ RowFilter = Callable[[Table], Iterator[Row]]
 
 
 def read_list(
-    value: object, layout: TableLayout, where: str, sieve: RowFilter | None = None
+    value: object, layout: TableLayout, where: str, prefilter: RowFilter | None = None
 ) -> Records:
     """The rows of a `Source` or of a table in memory, with their positions in two columns.
 
-    A `sieve` thins the rows of a file as they are read, so the file may be of any length.
+    A `prefilter` thins the rows of a file as they are read, so the file may be of any length.
     """
     if isinstance(value, SourceFile):
         with unpacked(value) as source:
             value, where = read_map(source), str(source.path)
             if value is None:
-                table = _open(source, layout, bounded=sieve is None)
-                table = table._replace(rows=sieve(table)) if sieve else table
+                table = _open(source, layout, bounded=prefilter is None)
+                table = table._replace(rows=prefilter(table)) if prefilter else table
                 return filled_down(with_positions(table.whole(without_footer(table))))
         value = _list_in(value, where)
     else:

@@ -29,7 +29,7 @@ Groups = list[list[int]]
 
 
 def filled_down(rows: Records) -> Records:
-    """Where a site's cells are merged over its sectors, only its first row has them."""
+    """Copy a site's name and position down to the rows of its sectors, where those are blank."""
     if not rows.has("azimuth") or "id" not in rows.cells:
         return rows
     cells = {name: list(rows.cells[name]) for name in ("id", "site", *_PLACE) if name in rows.cells}
@@ -47,7 +47,10 @@ def filled_down(rows: Records) -> Records:
 
 
 def merged_sites(rows: Records) -> Records:
-    """A record for each site. Its `azimuth` is a tuple, empty if it has no fixed panels."""
+    """Merge the rows of each site's sectors into one record.
+
+    Its `azimuth` becomes a tuple of compass bearings, which is empty if it has no fixed panels.
+    """
     headers = _azimuth_headers(rows)
     names, groups = _sites(rows, directed=bool(headers))
     merging = len(groups) < rows.count
@@ -81,6 +84,7 @@ def merged_sites(rows: Records) -> Records:
 
 
 def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[object]) -> None:
+    """Tell the user how many rows became how many gNBs, and where their panels came from."""
     text = f"{rows.where}: {counted(rows.count, 'row')} became {counted(len(groups), 'gNB')}"
     if headers:
         text += f", with panels from {', '.join(map(quoted, headers))}, clockwise from north"
@@ -96,7 +100,7 @@ def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[
 
 
 def _azimuth_headers(rows: Records) -> list[str]:
-    """One column, or one for each sector: Azimuth 1, Azimuth 2."""
+    """Return the headers of the azimuth columns: one, or one for each sector."""
     if rows.has("panels_deg"):
         return []
     if not rows.has("azimuth"):
@@ -107,7 +111,10 @@ def _azimuth_headers(rows: Records) -> list[str]:
 
 
 def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
-    """The sites' names, and the rows of each."""
+    """Group the rows by site, and return the sites' names and the row indices of each.
+
+    `directed` tells whether the list has azimuths.
+    """
     ids = rows.ids()
     by_id = _grouped(ids)
     if directed and rows.has("site") and not any(map(is_blank, rows.cells["site"])):
@@ -136,6 +143,7 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
 
 
 def _grouped(keys: Iterable[Hashable]) -> Groups:
+    """Return the indices of equal keys as groups, in order of first appearance."""
     groups = defaultdict(list)
     for row, key in enumerate(keys):
         groups[key].append(row)
@@ -143,7 +151,7 @@ def _grouped(keys: Iterable[Hashable]) -> Groups:
 
 
 def _common_name(names: list[str]) -> str:
-    """The site of 101-S1 and 101-S2 is 101, and so is that of 101A and 101B."""
+    """Return the site name that sector names share: 101 for 101-S1 and 101-S2, or 101A and 101B."""
     stem = os.path.commonprefix(names)  # noqa: RUF071 (these are no paths)
     stem = re.sub(r"(?i)([\W_]+(s|sec|sector|cell)?[\W_]?0?|(?<=\d)s)$", "", stem[:200])
     return stem if stem and len(names) > 1 else names[0]
@@ -159,12 +167,13 @@ def _metres(rows: Records) -> Floats:
 
 
 def _spreads_m(rows: Records, groups: Groups) -> list[float]:
+    """Return the diagonal, in metres, of the bounding box of each group of rows."""
     xy = _metres(rows)
     return [float(np.hypot(*np.ptp(xy[group], axis=0))) if group[1:] else 0.0 for group in groups]
 
 
 def _means(rows: Records, groups: Groups) -> dict[str, Sequence[object]]:
-    """Each site's position and height: that of its rows, or where they differ, their mean."""
+    """Return the columns of each site's position and height, as the means over its rows."""
     means: dict[str, Sequence[object]] = {}
     for name in (*_PLACE, "z"):
         given = [row for row, cell in enumerate(rows.column(name)) if not is_blank(cell)]
@@ -181,23 +190,24 @@ def _means(rows: Records, groups: Groups) -> dict[str, Sequence[object]]:
 
 
 def _union(panels: list[tuple[float, ...]]) -> tuple[float, ...]:
+    """Return the distinct panel directions of a site's rows, or () if any row has none."""
     return tuple(dict.fromkeys(a for row in panels for a in row)) if all(panels) else ()
 
 
 def _azimuths(rows: Records, headers: list[str]) -> list[tuple[float, ...]]:
-    """For each row, those in all its columns."""
+    """Return each row's azimuths in degrees, gathered from all the columns in `headers`."""
     found: list[tuple[float, ...]] = [()] * rows.count
     for header in headers:
         if re.search(r"(?i)\b(rad|radians?|gon|mils?|mag|magnetic)\b", header):
             raise InputError(f"{rows.where}: give {quoted(header)} in degrees from true north")
         column = replace(rows, cells={"azimuth": rows.written[header]})
-        more = column.converted("azimuth", _compass)
+        more = column.converted("azimuth", _parse_azimuths)
         found = [(*before, *after) for before, after in zip(found, more, strict=True)]
     return found
 
 
-def _compass(cell: object) -> tuple[float, ...]:
-    """120, SE, or for a whole site, 0/120/240."""
+def _parse_azimuths(cell: object) -> tuple[float, ...]:
+    """Parse a cell of azimuths, such as 120, SE or 0/120/240, into degrees from north."""
     if is_blank(cell) or normalised_key(cell) in _OMNI:
         return ()
     if isinstance(cell, str):

@@ -7,7 +7,7 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.gis.projection import BoundingBox, could_be_degrees
-from crabpgm.formats.keys import did_you_mean, normalised_key
+from crabpgm.formats.keys import normalised_key, suggest_name
 from crabpgm.formats.messages import format_counts, note, quoted
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import Table
@@ -18,7 +18,7 @@ _OUTSIDE = "outside --bbox"
 
 
 class Selection:
-    """What to keep of one list, and a count of what was left out.
+    """A filter on the rows of one list, which counts the rows that it leaves out.
 
     `only` gives, for some headers, the values to keep. `in_degrees` tells whether the box is of
     longitude and latitude. If it is None, the list's own columns settle that.
@@ -31,7 +31,7 @@ class Selection:
         in_degrees: bool | None = None,
     ) -> None:
         self._box, self.in_degrees = box, in_degrees
-        self._only = {header: set(map(_value, kept)) for header, kept in (only or {}).items()}
+        self._only = {header: set(map(_comparable, kept)) for header, kept in (only or {}).items()}
         self._left_out = Counter[str]()
         self._seen: dict[str, dict[str, None]] = {header: {} for header in self._only}
         self._first_outside = ""
@@ -40,8 +40,8 @@ class Selection:
         return self._box is not None or bool(self._only)
 
     def sieve(self, table: Table) -> Iterator[Row]:
-        """Drops the rows that plainly do not belong, before they take memory."""
-        tested = {h: _column(h, table.header.cells, table.where) for h in self._only}
+        """Yield a table's rows as they are read, without those that plainly fail the filter."""
+        tested = {h: _column_index(h, table.header.cells, table.where) for h in self._only}
         axes = [table.header.found[name][0] for name in self._axes(table.header.found)]
         placed = [at[0] for name, at in table.header.found.items() if name in ("x", "lat")]
         outside, pending = False, None
@@ -59,13 +59,15 @@ class Selection:
                 self._left_out[reason] += 1
                 continue
             if pending and "azimuth" in table.header.found:
-                row = _under(pending, row, table) if inherits else row
+                row = _with_site_cells(pending, row, table) if inherits else row
             yield line, row
 
     def of(self, rows: Records) -> Records:
-        """The records that belong. Says how many did not, those that `sieve` dropped too."""
+        """Return the records that pass the filter, and note how many rows were left out in all."""
         headers = list(rows.written)
-        tested = {h: rows.written[headers[_column(h, headers, rows.where)]] for h in self._only}
+        tested = {
+            h: rows.written[headers[_column_index(h, headers, rows.where)]] for h in self._only
+        }
         reasons = [
             self._mismatch({header: cells[row] for header, cells in tested.items()})
             for row in range(rows.count)
@@ -83,9 +85,9 @@ class Selection:
         return rows
 
     def why_empty(self) -> str:
-        """The end of a message, with what the list does hold."""
+        """Return the end of the message for when no row passed, saying what the list holds."""
         for header, seen in self._seen.items():
-            if seen and not self._only[header] & set(map(_value, seen)):
+            if seen and not self._only[header] & set(map(_comparable, seen)):
                 return f"; {quoted(header)} has values such as {', '.join(map(quoted, seen))}"
         order = "WEST,SOUTH,EAST,NORTH" if self.in_degrees else "X0,Y0,X1,Y1"
         return (
@@ -93,7 +95,7 @@ class Selection:
         )
 
     def _axes(self, found: Collection[str]) -> tuple[str, ...]:
-        """The columns that the box applies to, if the list has them."""
+        """Return the two coordinate columns to which the box applies, or () if there are none."""
         has_degrees, has_metres = ({*names} <= {*found} for names in (("lon", "lat"), ("x", "y")))
         if self._box is None or not (has_degrees or has_metres):
             return ()
@@ -105,7 +107,10 @@ class Selection:
         return ("x", "y") if has_metres else ()
 
     def _plainly_outside(self, cells: Sequence[str | float]) -> bool:
-        """Only the rest of the table tells what a number such as 1.234 means, if it is metres."""
+        """Return whether a row's two coordinates are certainly outside the box.
+
+        A number whose meaning depends on the rest of the table, such as 1.234 m, is not certain.
+        """
         assert self._box is not None
         texts = [str(cell).replace(",", ".") if self.in_degrees else str(cell) for cell in cells]
         try:
@@ -121,30 +126,32 @@ class Selection:
         return outside
 
     def _mismatch(self, cells: Mapping[str, object]) -> str | None:
+        """Return the reason why a row's cells fail `--only`, or None if they pass."""
         for header, cell in cells.items():
             if len(self._seen[header]) < 6 and not is_blank(cell):
                 self._seen[header][str(cell).strip()] = None
-            if _value(cell) not in self._only[header]:
+            if _comparable(cell) not in self._only[header]:
                 return f"with another {quoted(header)}"
         return None
 
 
-def _value(cell: object) -> str:
-    """A spreadsheet holds 10 as 10.0."""
+def _comparable(cell: object) -> str:
+    """Normalise a cell for comparison with `--only`, so that 10.0 equals 10 and case is ignored."""
     return "" if cell is None else str(cell).strip().casefold().removesuffix(".0")
 
 
-def _column(header: str, headers: Sequence[str], where: str) -> int:
+def _column_index(header: str, headers: Sequence[str], where: str) -> int:
+    """Return the index of a header that `--only` names, and refuse one that the table lacks."""
     for same in (str.strip, normalised_key):
         if same(header) in (written := list(map(same, headers))):
             return written.index(same(header))
     raise InputError(
-        f"{where}: there is no column {quoted(header)}; {did_you_mean(header, headers)}"
+        f"{where}: there is no column {quoted(header)}; {suggest_name(header, headers)}"
     )
 
 
-def _under(first: list[object], row: list[object], table: Table) -> list[object]:
-    """A sector, with the site's name and position from the site's first row, which was dropped."""
+def _with_site_cells(first: list[object], row: list[object], table: Table) -> list[object]:
+    """Fill a sector's blank name and position from its site's first row, which was filtered out."""
     names = ("id", "site", "x", "y", "lat", "lon")
     shared = {at[0] for name, at in table.header.found.items() if name in names}
     return [first[at] if at in shared and is_blank(cell) else cell for at, cell in enumerate(row)]

@@ -43,11 +43,12 @@ _LENGTH = re.compile(
 
 
 def is_blank(cell: object) -> bool:
+    """Return whether a cell is None or holds only white space."""
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def split_list(cell: object) -> Iterable[object]:
-    """The items of a list, of text that lists numbers, or of a lone number."""
+    """Return the items of a cell that holds a list, text that lists numbers, or one number."""
     if isinstance(cell, list | tuple | np.ndarray):
         return list(cell)
     if not isinstance(cell, str):
@@ -63,6 +64,7 @@ def split_list(cell: object) -> Iterable[object]:
 
 
 def as_id(cell: object) -> str:
+    """Convert a cell to an id: trimmed text in Unicode NFC, with 7 and 7.0 both giving "7"."""
     if is_blank(cell):
         raise ValueError("is missing")
     if isinstance(cell, _NUMBERS) and not isinstance(cell, bool) and -1e40 < cell < 1e40:
@@ -75,17 +77,17 @@ def as_id(cell: object) -> str:
 
 
 def is_missing(cell: object) -> bool:
-    """Whether this is NaN, or the NA or NaT of pandas."""
+    """Return whether a cell is NaN, or the NA or NaT of pandas."""
     if isinstance(cell, float | np.floating):
         return bool(cell != cell)
     return type(cell).__name__ in ("NAType", "NaTType")
 
 
 class NumberFormat:
-    """The way that one table writes its numbers.
+    """The decimal mark and thousands separator of one table, inferred from its numbers.
 
-    Only the likes of `1,234` and `1.234` can be read two ways. They are settled by the table's
-    other numbers, then by its separator, and otherwise refused.
+    Only numbers such as `1,234` and `1.234` can be read in two ways. They are settled by the
+    table's other numbers, then by whether it is separated by semicolons, and otherwise refused.
     """
 
     def __init__(self, columns: Iterable[Sequence[object]] = (), *, semicolons: bool = False):
@@ -94,11 +96,11 @@ class NumberFormat:
 
     @functools.cached_property
     def is_plain(self) -> bool:
-        """Whether there is no comma in any number, so that `float` reads none of them wrongly."""
+        """Whether no number has a comma, so that Python's `float` reads them all correctly."""
         return not any("," in "".join(_texts(column)) for column in self._columns)
 
     def number(self, cell: object) -> float:
-        """The cell's value. Raises `ValueError` with the words that follow the cell's name."""
+        """Return the value of a numeric cell, or raise `ValueError`."""
         if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
             with contextlib.suppress(OverflowError, ValueError):
                 return float(cell)
@@ -109,6 +111,7 @@ class NumberFormat:
         raise ValueError(f"must be a number, not {quoted(cell)}")
 
     def _with_point(self, text: str) -> str:
+        """Rewrite a number with a decimal point and no thousands separators."""
         doubtful = _AMBIGUOUS.fullmatch(text)
         if doubtful and self._is_decimal(doubtful[1], text):
             return text.replace(",", ".")
@@ -117,6 +120,7 @@ class NumberFormat:
         return text.replace(",", ".")
 
     def _is_decimal(self, mark: str, text: str) -> bool:
+        """Return whether `mark` is the decimal mark in the ambiguous number `text`."""
         decimal, grouping = self._marks
         if mark in grouping and mark not in decimal:
             return False
@@ -131,7 +135,7 @@ class NumberFormat:
 
     @functools.cached_property
     def _marks(self) -> tuple[set[str], set[str]]:
-        """The marks that the table's unmistakable numbers use for decimals, and for thousands."""
+        """The sets of decimal marks and thousands separators in the unambiguous numbers."""
         decimal, grouping = set[str](), set[str]()
         for text in {_tidied(cell) for column in self._columns for cell in _texts(column)}:
             if _AMBIGUOUS.fullmatch(text):
@@ -149,7 +153,7 @@ _NO_THOUSANDS = NumberFormat(semicolons=True)
 
 
 def ambiguous_decimal(cells: Iterable[str]) -> str | None:
-    """A number such as `1.200`, if no other shows whether its point is a decimal mark."""
+    """Return a number such as `1.200`, if no other cell shows what its point means."""
     marked = (_tidied(cell) for cell in cells if "." in cell or "," in cell)
     first = next(marked, "")
     doubtful = ("." in text and _AMBIGUOUS.fullmatch(text) for text in chain([first], marked))
@@ -157,11 +161,12 @@ def ambiguous_decimal(cells: Iterable[str]) -> str | None:
 
 
 def _texts(cells: Sequence[object]) -> list[str]:
+    """Return the cells that are strings."""
     return [cell for cell in cells if isinstance(cell, str)]
 
 
 def _tidied(text: str) -> str:
-    """Without padding, a spreadsheet's leading apostrophe, a degree sign or a typeset minus."""
+    """Strip a number's padding, leading apostrophe and degree sign, and mend a typeset minus."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
         text = text.strip().removesuffix("°")
@@ -169,7 +174,10 @@ def _tidied(text: str) -> str:
 
 
 def parse_degrees(cell: object, axis: str) -> float:
-    """Decimal degrees, or degrees, minutes and seconds, with a sign or a hemisphere's letter."""
+    """Return the signed decimal degrees in a cell of the `axis` "lat" or "lon".
+
+    The cell may be decimal or sexagesimal, with a sign or the letter of a hemisphere.
+    """
     with contextlib.suppress(ValueError):
         return _NO_THOUSANDS.number(cell) if not _has_inner_east(cell) else _angle(str(cell), axis)
     if not isinstance(cell, str):
@@ -178,11 +186,12 @@ def parse_degrees(cell: object, axis: str) -> float:
 
 
 def _has_inner_east(cell: object) -> bool:
-    """13E2437 is 13°24'37" east, and no power of ten."""
+    """Return whether a cell is like 13E2437, which is 13°24'37" east and not a power of ten."""
     return isinstance(cell, str) and bool(re.fullmatch(r"\s*\d{1,3}E[0-5]\d{3}\s*", cell))
 
 
 def _angle(cell: str, axis: str) -> float:
+    """Parse degrees, minutes and seconds, or degrees with a hemisphere, into decimal degrees."""
     text = unicodedata.normalize("NFKC", cell[:100].translate(_MARKS))
     text = _WORDS.sub(lambda word: word[0][0].upper(), " ".join(text.split()).removeprefix("'"))
     if inner := re.fullmatch(r"(\d{1,3})°? ?([NSEW]) ?(\d\d)'? ?(\d\d(?:\.\d+)?)?\"?", text):
@@ -211,7 +220,7 @@ def _angle(cell: str, axis: str) -> float:
 
 
 def _unpacked(text: str, axis: str) -> list[str]:
-    """Aviation's 534812N is 53°48'12", and a receiver's 5348.2N is 53°48.2'."""
+    """Split packed digits into degrees, minutes and seconds, as in 534812N and 5348.2N."""
     digits = len(text.partition(".")[0])
     if digits >= 6:
         return [text[: digits - 4], text[digits - 4 : digits - 2], text[digits - 2 :]]

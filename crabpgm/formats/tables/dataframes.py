@@ -46,13 +46,17 @@ def records_from_table(table: Any, layout: TableLayout, where: str) -> Records:
 
 
 def _without_missing(row: object) -> object:
+    """Replace NaN and the missing values of pandas by None, in a row that is a mapping."""
     if isinstance(row, Mapping) and any(map(is_missing, row.values())):
         return {key: None if is_missing(cell) else cell for key, cell in row.items()}
     return row
 
 
 def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
-    """pandas pairs the values of Series and mappings by their labels, and NumPy by their order."""
+    """Refuse labelled columns, such as pandas Series, whose labels are in different orders.
+
+    pandas would pair their values by label, and NumPy by position, so the table is ambiguous.
+    """
     labelled = [(n, list(c.keys())) for n, c in columns.items() if hasattr(c, "keys")]
     for (first, index), (second, other) in itertools.combinations(labelled, 2):
         if len(index) == len(other) and index != other and not set(index).isdisjoint(other):
@@ -63,6 +67,7 @@ def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
 
 
 def _named_columns(table: Any, layout: TableLayout, where: str) -> list[tuple[object, Any]]:
+    """Return the (header, column) pairs of any table in memory. An array's are x, y and z."""
     if isinstance(table, Mapping):
         _check_aligned(table, where)
         return list(table.items())
@@ -92,7 +97,10 @@ def _named_columns(table: Any, layout: TableLayout, where: str) -> list[tuple[ob
 def _index_columns(
     index: Any, names: list[object], layout: TableLayout
 ) -> list[tuple[object, Any]]:
-    """A named index is a column like any other. Labels of the user's own are ids, if none is."""
+    """Return the (header, column) pairs that a DataFrame's index adds to its columns.
+
+    A named index is a column like any other. Unnamed custom labels are the ids, if no column is.
+    """
     if any(index.names):
         return [(n, index.get_level_values(n)) for n in index.names if n and n not in names]
     counted = index.tolist() == list(range(len(index)))
@@ -102,12 +110,13 @@ def _index_columns(
 
 
 def _is_column(value: object) -> bool:
-    """Anything else in a mapping is one value for every row."""
+    """Return whether a mapping's value is a column of cells, and not one value for every row."""
     lone = isinstance(value, str | bytes) or getattr(value, "ndim", 1) == 0
     return isinstance(value, Iterable) and not lone
 
 
 def _cells(column: Any) -> list[Any]:
+    """Convert a column of any DataFrame or array to a list, with None for missing values."""
     if isinstance(column, Mapping):  # As DataFrame.to_dict gives them.
         return _cells(list(column.values()))
     makers = (getattr(column, name, None) for name in ("to_pylist", "to_list", "tolist"))

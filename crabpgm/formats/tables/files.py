@@ -39,6 +39,7 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[o
 
 
 def _csv_text(rows: Iterator[Sequence[object]]) -> Iterator[str]:
+    """Format rows as CSV, and yield the text in pieces of 10,000 rows."""
     while batch := list(itertools.islice(rows, 10_000)):
         text = io.StringIO()
         csv.writer(text).writerows(map(_guarded, row) for row in batch)
@@ -46,10 +47,12 @@ def _csv_text(rows: Iterator[Sequence[object]]) -> Iterator[str]:
 
 
 def _guarded(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _unguarded(cell: str) -> str:
+    """Remove the apostrophe that `_guarded` put before a cell."""
     return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell
 
 
@@ -156,7 +159,10 @@ def read_batches(
 
 
 def _check_size(path: PathLike, layout: TableLayout, header: Header) -> None:
-    """Counting the lines that hold a digit is far quicker than reading them as rows."""
+    """Refuse a text table that has too many bytes or rows, before parsing it.
+
+    Rows are estimated as the lines that hold a digit, which is far quicker than parsing them.
+    """
     size = rows = 0
     with open_input(path) as stream:
         for _ in range(header.line):
@@ -182,6 +188,7 @@ def _readings(lines: Iterator[str]) -> Iterator[tuple[int, str, list[str]]]:
 
 
 def _csv_rows(path: PathLike, lines: Iterator[str], header: Header) -> Iterator[Row]:
+    """Parse the lines under a header as CSV, and yield each row with its line number."""
     edge = f"[{header.separator.strip(' ')}\r\n]"
     padded = re.compile(f'((?:^|{edge}) *"(?:[^"]|"")*+") *(?={edge}|$)')
     tidy = (padded.sub(r"\1", line) if '" ' in line else line for line in lines)
@@ -203,7 +210,7 @@ def _csv_rows(path: PathLike, lines: Iterator[str], header: Header) -> Iterator[
 
 
 def _filled(rows: Iterator[Row], header: Header) -> Iterator[Row]:
-    """Without blank rows, remarks, and the header that comes again where files were joined."""
+    """Pad rows to the header's width, and skip blank rows, comments and repeats of the header."""
     width = len(header.cells)
     join = "".join if header.separator else lambda cells: "".join(map(str, cells))
     for line, row in rows:

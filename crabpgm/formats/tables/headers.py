@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError
-from crabpgm.formats.keys import closest_key, did_you_mean, normalised_key
+from crabpgm.formats.keys import closest_key, normalised_key, suggest_name
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
 from crabpgm.formats.messages import quoted
 from crabpgm.formats.tables.layouts import Column, TableLayout
@@ -47,11 +47,12 @@ def match_columns(
 
 
 def key_without_unit(key: object) -> str:
+    """Return a header as a normalised key, without a unit in brackets at its end."""
     return normalised_key(_UNIT.sub("", str(key)))
 
 
 def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> str | None:
-    """The column that a stray key was probably meant for. A much longer key is a note."""
+    """Return the name of the column that an unknown key is probably a misspelling of, or None."""
     spare = _COORDINATES if layout.is_met_by(found) else ()
     names = (
         column.name
@@ -62,6 +63,7 @@ def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> 
 
 
 def typo_message(what: str, key: object, name: str) -> str:
+    """Word the error for an unknown key or column that resembles the column `name`."""
     return f"unknown {what} {quoted(key)}; did you mean {name!r}? (If it is a note, rename it.)"
 
 
@@ -98,7 +100,7 @@ class Header(NamedTuple):
         nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
         for name in itertools.chain(*missing):
             if (header := layout[name].header) not in (None, "?"):
-                return f"no column {quoted(header)}; {did_you_mean(header, self.cells[:30])}"
+                return f"no column {quoted(header)}; {suggest_name(header, self.cells[:30])}"
         for name, extra in itertools.product(nearest, self.extras[:100]):
             if closest_key(extra, (name, *layout[name].aliases), 0.7):
                 return f"no column {name!r}; did you mean it by {quoted(extra)}?"
@@ -146,11 +148,12 @@ def find_header(
 
 
 def _with_upper_tier(header: Header, above: list[str], layout: TableLayout) -> Header:
-    """In a header of two rows, a column that is not divided has its name in the upper one."""
+    """Fill the blank cells of a two-row header with the names in the row above."""
     pairs = zip(header.cells, itertools.chain(above, itertools.repeat("")), strict=False)
     cells = [cell if cell.strip() else upper for cell, upper in pairs]
     return Header.of(cells, layout, header.line, header.separator)
 
 
 def _needs(layout: TableLayout) -> str:
+    """List the required columns of a layout, for a message."""
     return " or ".join(", ".join(names) for names in layout.needs[:2])

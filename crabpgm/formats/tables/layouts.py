@@ -37,7 +37,7 @@ class Column:
 
 @dataclass(frozen=True)
 class TableLayout:
-    """A kind of record: its columns, and how many records there may be."""
+    """The columns of one kind of table, and the greatest number of rows that it may have."""
 
     plural: str
     columns: tuple[Column, ...]
@@ -51,14 +51,16 @@ class TableLayout:
         return next(column for column in self.columns if column.name == name)
 
     def check_count(self, where: str, count: int) -> None:
+        """Raise `TooLargeError` if a table of this kind may not have `count` rows."""
         limits.check_count(where, count, self.limit, self.plural, self.advice)
 
     def is_met_by(self, names: Collection[str]) -> bool:
+        """Return whether the named columns are enough to read a table of this kind."""
         return any(set(needed).issubset(names) for needed in self.needs)
 
     @property
     def needs(self) -> list[list[str]]:
-        """The sets of columns that are enough: a position is x and y, or lat and lon."""
+        """The alternative sets of required columns: a position is x and y, or lat and lon."""
         if self.loose:
             return [["x", "y"], ["lat", "lon"], ["position"]]
         names = [column.name for column in self.columns if column.required]
@@ -66,14 +68,17 @@ class TableLayout:
 
 
 def _id(description: str, *aliases: str, name: str = "id") -> Column:
+    """Declare a required column of ids."""
     return Column(name, description, "id", required=True, aliases=aliases)
 
 
 def _angle(name: str, description: str) -> Column:
+    """Declare a required column of angles, whose header may leave out `_deg`."""
     return Column(name, description, required=True, aliases=(name.removesuffix("_deg"),))
 
 
 def _elevation(end: str, description: str) -> Column:
+    """Declare the optional column of a path's elevation at its departure or its arrival."""
     name = f"{end}_elevation"
     return Column(
         f"{name}_deg", description, bounds=(-90, 90), default=0, aliases=(name,), guessed=False
@@ -81,6 +86,7 @@ def _elevation(end: str, description: str) -> Column:
 
 
 def _height(default: float) -> Column:
+    """Declare the column of antenna heights, with the height in metres that a blank stands for."""
     return Column(
         "z",
         "The antenna's height above the ground, in metres.",
@@ -98,6 +104,7 @@ def _height(default: float) -> Column:
 
 
 def _axis(name: str, compass: str, others: str) -> Column:
+    """Declare the column x or y, which may also be headed by `compass` or the pattern `others`."""
     units = (f"{word}_{unit}" for word in (name, compass) for unit in ("m", "metres", "meters"))
     aliases = (*units, compass, f"vehicle_{name}", f"{name}_coord")
     pattern = f"{_FILLER}({others}|{compass}s?){_FILLER}"
@@ -105,6 +112,7 @@ def _axis(name: str, compass: str, others: str) -> Column:
 
 
 def _degrees(name: str, side: str, most: float, words: tuple[str, ...], others: str) -> Column:
+    """Declare the column lat or lon, which counts up to `most` degrees towards `side`."""
     units = (f"{word}_{unit}" for word in (name, *words) for unit in ("deg", "degrees", "wgs84"))
     names, axis = "|".join([name, *words, others]), "y" if name == "lat" else "x"
     return Column(

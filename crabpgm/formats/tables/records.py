@@ -39,7 +39,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Records:
-    """The cells of the columns that were found, still as they were written."""
+    """The rows of a table, stored by column, with each cell still as it was written."""
 
     layout: TableLayout
     where: str
@@ -57,10 +57,11 @@ class Records:
     """For a loose layout, every column under its own header."""
 
     def has(self, *names: str) -> bool:
-        """Whether each of these columns has a value in some record."""
+        """Return whether each of these columns has a value in at least one row."""
         return all(not all(map(is_blank, self.cells.get(name, ()))) for name in names)
 
     def only(self, rows: Sequence[int]) -> "Records":
+        """Return the given rows, which keep their places in the file for messages."""
         cells, written = (
             {name: [column[row] for row in rows] for name, column in columns.items()}
             for columns in (self.cells, self.written)
@@ -74,7 +75,7 @@ class Records:
         )
 
     def written_as(self, pattern: str) -> list[str]:
-        """The headers whose letters match, with or without a unit in brackets."""
+        """Return the headers whose normalised keys match `pattern`, ignoring a bracketed unit."""
         return [
             header
             for header in self.written
@@ -85,16 +86,19 @@ class Records:
         ]
 
     def with_cells(self, **cells: Sequence[Any]) -> "Records":
+        """Return a copy in which the named columns are added or replaced."""
         return replace(self, cells={**self.cells, **cells})
 
     def column(self, name: str) -> Sequence[Any]:
+        """Return a column's cells, which are all None if the table lacks the column."""
         return self.cells.get(name) or [None] * self.count
 
     def refuse(self, row: int, fault: str) -> NoReturn:
+        """Raise an `InputError` that names the place of a row, and its fault."""
         raise InputError(f"{self.place(row)}: {fault}") from None
 
     def ids(self, name: str = "id") -> list[str]:
-        """Names, trimmed and in one Unicode form. The numbers 7 and 7.0 are the name "7"."""
+        """Return a column as ids: trimmed text, in which the numbers 7 and 7.0 are both "7"."""
         cells = self.column(name)
         with contextlib.suppress(TypeError):
             names = list(map(str.strip, cells))
@@ -104,6 +108,7 @@ class Records:
         return self.converted(name, as_id)
 
     def unique_ids(self) -> tuple[str, ...]:
+        """Return the column `id`, and refuse the table if an id occurs twice."""
         names = self.ids()
         if repeat := first_repeat(names):
             first = self.place(repeat[0]).removeprefix(self.where).lstrip(", ")
@@ -113,7 +118,7 @@ class Records:
         return tuple(names)
 
     def numbers(self, name: str) -> Floats:
-        """Finite numbers within the column's bounds, with its default in the blanks."""
+        """Return a column as finite numbers within its bounds, with its default in the blanks."""
         column, cells = self.layout[name], self.column(name)
         if name not in self.cells and column.default is not None:
             return np.full(self.count, column.default, np.float64)
@@ -127,10 +132,11 @@ class Records:
         return np.array(self.converted(name, lambda cell: self._number(cell, column)), np.float64)
 
     def pairs(self, first: str, second: str) -> Floats:
+        """Return two numeric columns as an array of shape (rows, 2)."""
         return np.column_stack([self.numbers(first), self.numbers(second)])
 
     def number_lists(self, name: str) -> list[tuple[float, ...]]:
-        """Several numbers to a cell: a JSON list, or text such as `0 120 240`."""
+        """Return a column with several numbers to a cell: JSON lists, or text like `0 120 240`."""
         column = self.layout[name]
 
         def convert(cell: object) -> tuple[float, ...]:
@@ -139,7 +145,9 @@ class Records:
         return self.converted(name, convert)
 
     def converted(self, name: str, convert: Callable[[Any], Value]) -> list[Value]:
-        """`convert` raises `ValueError` with the words that follow the column's name."""
+        """Apply `convert` to each cell of a column, and refuse the row where it raises
+        `ValueError`.
+        """
         values: list[Value] = []
         try:
             for cell in self.column(name):
@@ -149,6 +157,7 @@ class Records:
         return values
 
     def _number(self, cell: object, column: Column) -> float:
+        """Parse one cell of a numeric column, and check it against the column's bounds."""
         if is_blank(cell):
             if column.default is None:
                 raise ValueError("is missing")
@@ -174,7 +183,7 @@ class Records:
 def records_from_objects(
     items: object, layout: TableLayout, where: str, place: Callable[[int], str] | None = None
 ) -> Records:
-    """The records of a JSON list of objects. Keys that are not ours are notes."""
+    """Return the records of a JSON list of objects. Unknown keys are kept as extras."""
     if not isinstance(items, list | tuple):
         raise InputError(f"{where}: must be a list, [...], not {quoted(items)}")
     layout.check_count(where, len(items))
@@ -203,12 +212,13 @@ def records_from_objects(
 def number_format_of(
     cells: Mapping[str, Sequence[Any]], layout: TableLayout, *, semicolons: bool = False
 ) -> NumberFormat:
+    """Return the number format that the numeric columns of a table share."""
     numeric = (name for name in cells if layout[name].kind in ("number", "whole"))
     return NumberFormat((cells[name] for name in numeric), semicolons=semicolons)
 
 
 def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
-    """The two positions of the first name to occur twice."""
+    """Return the two indices of the first name that occurs twice, or None if all are unique."""
     if len(set(names)) < len(names):
         seen: dict[str, int] = {}
         for row, name in enumerate(names):
@@ -218,7 +228,7 @@ def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) -> list[Any]:
-    """One column, from objects that may each spell its key their own way."""
+    """Collect one column from JSON objects, each of which may use any spelling in `keys`."""
     cells = [item.get(keys[0]) for item in items]
     for key in keys[1:]:
         for row, item in enumerate(items):
@@ -230,6 +240,7 @@ def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) 
 
 
 def _all_allowed(values: Floats, column: Column) -> bool:
+    """Return whether all values are within a column's bounds, and whole if it needs that."""
     low, high = column.bounds
     inside = bool(((values >= low) & (values <= high)).all())
     return inside and (column.kind != "whole" or not (values % 1).any())

@@ -33,6 +33,7 @@ _BYTES_PER_CELL = 64
 
 
 def is_workbook(path: PathLike) -> bool:
+    """Return whether a file's contents are those of an Excel or OpenDocument workbook."""
     head = first_bytes(path) if os.path.isfile(path) else b""
     if head.startswith(b"PK"):
         with contextlib.suppress(InputError):
@@ -103,6 +104,7 @@ def _check_extent(path: PathLike) -> None:
 
 
 def _excel_extent(sheet: bytes) -> tuple[int, str]:
+    """Return how many cells an .xlsx sheet spans, and advice on making it smaller."""
     letters, rows = b"A", 0
     for cell in _FILLED_CELL.finditer(sheet):
         if (len(cell[1]), cell[1]) > (len(letters), letters):

@@ -30,7 +30,7 @@ _projection = functools.lru_cache(maxsize=8)(Projection)
 
 @dataclass(frozen=True)
 class CoordinateTransform:
-    """The way from a file's positions to the network's metres."""
+    """The conversion from a trace's positions to metres in the network's plane."""
 
     crs: str | None = None
     """The network's projection, if the positions have to be projected."""
@@ -40,10 +40,11 @@ class CoordinateTransform:
 
     @property
     def from_degrees(self) -> bool:
+        """Whether the trace's positions are longitude and latitude."""
         return self.crs is not None and self.source_crs is None
 
     def metres(self, points: Floats) -> Floats:
-        """Not finite where the projection does not reach."""
+        """Convert points to the network's plane. Those that it cannot reach are not finite."""
         if self.source_crs is not None:
             points = _projection(self.source_crs).to_lon_lat(points)
         if self.crs is not None:
@@ -58,7 +59,11 @@ def detect_transform(
     network: Network | None,
     offset_m: Floats | None,
 ) -> CoordinateTransform:
-    """Judge by some of the positions. `offset_m` is that of SUMO's road network, if we have it."""
+    """Work out from sample points whether a trace is in degrees, in UTM or in local metres.
+
+    `declared` is what the file itself says, and `offset_m` is the `netOffset` of SUMO's road
+    network, if that is known.
+    """
     if declared == "degrees" or (declared is None and _are_degrees(points, network)):
         if network is None or network.crs is None:
             raise InputError(
@@ -88,13 +93,16 @@ def detect_transform(
 
 
 def _distance_m(xy: Floats, network: Network) -> float:
-    """From the gNBs' bounding box to the nearest point."""
+    """Return the distance from the gNBs' bounding box to the nearest of some points."""
     low, high = network.gnb_xy.min(axis=0), network.gnb_xy.max(axis=0)
     return float(np.nan_to_num(np.hypot(*(xy - xy.clip(low, high)).T), nan=np.inf).min())
 
 
 def _zones_around(network: Network) -> list[tuple[str, CoordinateTransform]]:
-    """The projections that netconvert chooses by itself: UTM, and Gauss-Krüger for --proj.dhdn."""
+    """List, by name, the transforms from the UTM and Gauss-Krüger zones around a network.
+
+    These are the projections that SUMO's netconvert chooses by itself.
+    """
     if network.crs is None:
         return []
     lon, lat = _projection(network.crs).to_lon_lat(network.gnb_xy[:1])[0]
@@ -116,12 +124,13 @@ def _zones_around(network: Network) -> list[tuple[str, CoordinateTransform]]:
 
 
 def north_deg(crs: str, xy: Floats) -> float:
-    """The angle from a plane's +y, clockwise, to true north."""
+    """Return the clockwise angle from a projection's +y axis to true north, at a point."""
     azimuth_deg = _projection(crs).azimuths_deg(xy[None], np.array([90.0]))[0]
     return float(np.nan_to_num((180 - azimuth_deg) % 360 - 180))
 
 
 def _are_degrees(points: Floats, network: Network | None) -> bool:
+    """Return whether points that are headed x and y are really longitude and latitude."""
     if not could_be_degrees(points) or _at_a_zone(points[0], network):
         return False
     span = np.ptp(points, axis=0).max()
@@ -137,18 +146,19 @@ def _are_degrees(points: Floats, network: Network | None) -> bool:
 
 
 def _at_a_zone(xy: Floats, network: Network | None) -> bool:
-    """A vehicle that starts where the network has one is in the network's own metres."""
+    """Return whether a point coincides with a zone, and so is in the network's own metres."""
     return network is not None and bool((np.hypot(*(network.zone_xy - xy).T) < 0.01).any())
 
 
 def _lands_in_town(lon_lat: Floats, crs: str, gnb_xy: Floats) -> bool:
-    """Whether points, taken as degrees, start among the gNBs and stay in their region."""
+    """Return whether points, taken as degrees, start near a gNB and stay in its region."""
     xy = _projection(crs).to_plane(lon_lat)
     starts_near = np.hypot(*(gnb_xy - xy[0]).T).min() <= _TOWN_M
     return bool(starts_near and (np.hypot(*(xy - xy[0]).T) <= _REGION_M).all())
 
 
 def _out_of_reach(xy: Floats, network: Network | None) -> bool:
+    """Return whether a point, taken as metres, is over twice the radio range from every gNB."""
     if network is None:
         return False
     return bool(np.hypot(*(network.gnb_xy - xy).T).min() > 2 * network.radio.range_m)

@@ -31,7 +31,10 @@ _STRIDE = 64
 
 
 class Spool:
-    """Blocks of rows. Past some size they go to a file with no name, which no crash can leave."""
+    """An append-only store of blocks of rows, which moves from memory to disk when it grows.
+
+    The temporary file has no name, so a crash cannot leave it behind.
+    """
 
     def __init__(self, dtype: np.dtype[np.void]) -> None:
         self._dtype, self._starts = dtype, [0]
@@ -46,6 +49,7 @@ class Spool:
         return not isinstance(self._file, io.BytesIO)
 
     def append(self, rows: ReportArray) -> None:
+        """Store an array of rows as the next block."""
         size = self._starts[-1] * self._dtype.itemsize
         try:
             if isinstance(self._file, io.BytesIO) and size + rows.nbytes > IN_MEMORY_BYTES:
@@ -63,6 +67,7 @@ class Spool:
         self._starts.append(self._starts[-1] + len(rows))
 
     def read(self, block: int, start: int = 0, stop: int | None = None) -> ReportArray:
+        """Return the rows from `start` to `stop` of one stored block."""
         rows = range(self._starts[block], self._starts[block + 1])[start:stop]
         with self._lock:
             self._file.seek(rows.start * self._dtype.itemsize)
@@ -76,7 +81,7 @@ class Spool:
 
 
 def _discard(file: IO[bytes]) -> None:
-    """On a full disk, closing tries the last write again."""
+    """Close a temporary file, ignoring the error that a full disk raises on the last flush."""
     try:  # noqa: SIM105
         file.close()
     except OSError:
@@ -84,7 +89,7 @@ def _discard(file: IO[bytes]) -> None:
 
 
 class ExternalSort:
-    """Reports in any order go in, a batch at a time. Each batch is sorted and put away."""
+    """Sorts position reports by time: each batch is stored as a sorted run, to be merged later."""
 
     def __init__(self, batches: Iterable[ReportArray], where: str) -> None:
         self._runs, self._where = Spool(REPORT), where
@@ -97,7 +102,10 @@ class ExternalSort:
             self.count += len(run)
 
     def latest_first(self) -> Iterator[ReportArray]:
-        """Blocks of whole instants. Each is in order of time, and then of the table's rows."""
+        """Merge the runs, and yield blocks of reports from the latest block to the earliest.
+
+        No instant is split between blocks. Each block is in order of time, and then of row.
+        """
         marks_s = np.sort(np.concatenate(self._marks_s))
         crowd = np.unique(marks_s, return_counts=True)[1].max(initial=0) - len(self._runs)
         check_frame_size(self._where, int(crowd) * _STRIDE)
@@ -108,6 +116,7 @@ class ExternalSort:
                 yield block[np.argsort(block["time_s"], kind="stable")]
 
     def _between(self, run: int, begin_s: float, end_s: float) -> ReportArray:
+        """Return the reports of one sorted run from `begin_s` up to, but not including, `end_s`."""
         first, last = np.searchsorted(self._marks_s[run], [begin_s, end_s]) * _STRIDE
         rows = self._runs.read(run, max(0, first - _STRIDE), last)
         return rows[slice(*np.searchsorted(rows["time_s"], [begin_s, end_s]))]

@@ -77,7 +77,10 @@ _LANE = re.compile(r"\S+_\d\d?")
 def open_fcd(
     path: str, network: Network | None, offset_m: Floats | None, skim_before_s: float
 ) -> Callable[[], Iterator[Frame]]:
-    """What starts a pass. The steps before `skim_before_s` come out empty, and far sooner."""
+    """Check an FCD XML file, and return a function that streams its frames in the network's plane.
+
+    Time steps before `skim_before_s` come out empty, which is far quicker than parsing them.
+    """
     options = header_options(read_elements(path, FCD, {COMMENT, *FCD.roots}))
     declared: DeclaredCoordinates = "unshifted" if is_true(options.get("fcd-output.utm")) else None
     if is_true(options.get("fcd-output.geo")):
@@ -92,6 +95,7 @@ def open_fcd(
 
 
 def _first_points(path: str) -> Floats:
+    """Return the first positions in an FCD file, enough to tell degrees from metres."""
     points = None
     for frame in itertools.islice(_frames(path), _SAMPLE_FRAMES):
         points = frame.xy if points is None else np.vstack([points, frame.xy])
@@ -105,6 +109,7 @@ def _first_points(path: str) -> Floats:
 def _placed(
     read: Callable[[], Iterator[Frame]], path: str, plane: CoordinateTransform, centre_xy: Floats
 ) -> Iterator[Frame]:
+    """Yield frames with their positions transformed, and refuse any far from the network."""
     for frame in read():
         xy = plane.metres(frame.xy)
         check_near_network(xy, centre_xy, functools.partial(_vehicle_place, path, frame))
@@ -112,11 +117,12 @@ def _placed(
 
 
 def _vehicle_place(path: str, frame: Frame, row: int) -> str:
+    """Name one vehicle of a frame, with its file and time, for a message."""
     return f"{path}: vehicle {quoted(frame.ids[row])} at time {frame.time_s:.12g}"
 
 
 def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
-    """A frame for each time step, in the file's own coordinates. Persons are left out."""
+    """Yield a frame for each time step, in the file's own coordinates and without persons."""
 
     def is_early(step: XmlElement) -> bool:
         return _time_s(step) < skim_before_s
@@ -138,7 +144,7 @@ def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
 
 
 def _time_s(step: XmlElement) -> float:
-    """NaN if it is neither seconds, nor SUMO's `[days:]hh:mm:ss`, nor a date and time."""
+    """Return the seconds of a `<timestep>` element, or NaN if its time cannot be parsed."""
     text = step.attributes.get("time", "")
     with contextlib.suppress(ValueError):
         return parse_timestamp(text).seconds() if ":" in text else NumberFormat().number(text)
@@ -146,6 +152,7 @@ def _time_s(step: XmlElement) -> float:
 
 
 def _time_after(previous_s: float, step: XmlElement, path: str) -> float:
+    """Return the seconds of a `<timestep>` element, and refuse it unless after `previous_s`."""
     time_s, at = _time_s(step), f"{path}, line {step.line}"
     if not abs(time_s) <= LATEST_S:
         text = quoted(step.attributes.get("time", ""))
@@ -158,6 +165,7 @@ def _time_after(previous_s: float, step: XmlElement, path: str) -> float:
 
 
 def _frame(time_s: float, vehicles: list[XmlElement], path: str) -> Frame:
+    """Make a frame from the `<vehicle>` elements of one time step."""
     records = records_from_elements(vehicles, FCD_VEHICLES, path)
     velocity_mps = None
     if all(all(records.column(name)) for name in ("speed", "angle")):
@@ -168,7 +176,7 @@ def _frame(time_s: float, vehicles: list[XmlElement], path: str) -> Frame:
 
 
 def is_from_sumo(batch: Records) -> bool:
-    """By headers made from the tags of the XML, or by plain ones and the names of its lanes."""
+    """Return whether a table was written by SUMO, judging by its headers, lanes and types."""
     headers = {name: normalised_key(header) for name, header in batch.headers.items()}
     if headers.get("time") == "timesteptime" or headers.get("heading") == "vehicleangle":
         return True
@@ -183,9 +191,10 @@ def is_from_sumo(batch: Records) -> bool:
 
 
 class PersonFilter:
-    """Finds their rows, a batch at a time. A person is on no lane.
+    """Finds the rows of persons and containers, which SUMO's tables mix with the vehicles.
 
-    Nor is a vehicle of the mesoscopic model: where no row has a lane, the type's name decides.
+    A person is on no lane. Nor is a vehicle of the mesoscopic model, so where no row has a lane,
+    the name of the type decides.
     """
 
     def __init__(self) -> None:
@@ -193,6 +202,7 @@ class PersonFilter:
         self._names: set[object] = set()
 
     def rows(self, batch: Records) -> list[bool]:
+        """Return, for each row of a batch, whether it is a person or a container."""
         kinds = list(map(str, batch.column("type")))
         by_lane = self._by_lane = self._by_lane or batch.has("lane")
         on_foot = {
@@ -211,6 +221,7 @@ class PersonFilter:
         return found
 
     def explain(self, where: str) -> None:
+        """After the last batch, say how many persons were left out, and warn if some may remain."""
         if count := len(self._names - {"", "None"}):
             note(f"{where}: left out {count:,} of its ids, as persons or containers")
         if self._in_doubt:

@@ -29,12 +29,13 @@ _VEHICLE += "agent|object|driver|tracker|asset|user|probe)"
 
 
 def _in_sumo(name: str) -> tuple[str, ...]:
-    """SUMO heads its columns after whatever came first: a vehicle, a person or a container."""
+    """Return SUMO's possible headers for an attribute, such as `vehicle_x` and `person_x`."""
     tags = ("vehicle", "person", "container")
     return tuple(f"{step}{tag}_{name}" for tag in tags for step in ("", "timestep_"))
 
 
 def _text(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column:
+    """Declare a trace column whose cells are parsed later, by the code for times or velocities."""
     return Column(name, "", "text", (-1e20, 1e20), aliases=aliases, guessed=False, pattern=pattern)
 
 
@@ -108,7 +109,7 @@ FCD_VEHICLES = TableLayout(
 
 
 def check_frame_size(where: str, count: int) -> None:
-    """Refuse more vehicles at one time than a network may have zones."""
+    """Refuse more vehicles at one instant than a network may have zones."""
     check_count(where, count, MAX_ZONES, FCD_VEHICLES.plural, FCD_VEHICLES.advice)
 
 

@@ -57,7 +57,7 @@ class TraceSource(NamedTuple):
 
 @dataclass(eq=False)
 class SpooledTracks:
-    """Starts passes over tracks in a temporary file. Once pickled, it reads its source again."""
+    """Replays tracks that are in a temporary file. After pickling, it rereads their source."""
 
     source: TraceSource
     tracks: Tracks | None = None
@@ -71,7 +71,7 @@ class SpooledTracks:
 
 
 def read_tracks(source: TraceSource) -> Tracks:
-    """Reads the whole table, and says how."""
+    """Read a whole table of reports into tracks, and tell the user how it was interpreted."""
     reader = _ReportReader(source)
     reports = ExternalSort(reader.reports(), source.where)
     if reader.clock is None:
@@ -105,7 +105,10 @@ def read_tracks(source: TraceSource) -> Tracks:
 
 
 class _ReportReader:
-    """Turns batches into reports. The first with a vehicle in it shows how all are written."""
+    """Converts batches of records to arrays of reports, in seconds and the network's metres.
+
+    The first batch that places a vehicle shows how all the others are written.
+    """
 
     def __init__(self, source: TraceSource) -> None:
         self._source = source
@@ -122,6 +125,7 @@ class _ReportReader:
         self._axes = ("x", "y")
 
     def reports(self) -> Iterator[ReportArray]:
+        """Read the table from its start, and yield an array of reports for each batch."""
         self.left_out.clear()
         self.rows, self.unreadable, name = 0, None, self._source.where
         with stage(f"reading {name}") as advance:
@@ -143,6 +147,7 @@ class _ReportReader:
                 yield replace(batch, headers={**batch.headers, **(units or {})})
 
     def _reports(self, batch: Records) -> ReportArray:
+        """Convert one batch to reports, without the rows that cannot be used."""
         if self.clock is None:
             self.from_sumo, self._axes = is_from_sumo(batch), _axes_of(batch, self._source.network)
         reports = np.zeros(batch.count, REPORT)
@@ -180,6 +185,7 @@ class _ReportReader:
         return np.flatnonzero(~empty & ~unplaced), np.flatnonzero(unplaced)
 
     def _positions(self, batch: Records) -> Floats:
+        """Return a batch's positions in the network's plane."""
         points = batch.pairs(*self._axes)
         if self._plane is None and len(points):
             where, _, _, network, offset_m = self._source
@@ -196,7 +202,10 @@ class _ReportReader:
         return xy
 
     def _astray(self, batch: Records, xy: Floats) -> Ints:
-        """A receiver with no fix may report 0, 0. A table that is mostly far away is refused."""
+        """Return the rows that lie very far from the network, as a fix of 0, 0 does.
+
+        If most of the first batch is so far away, the table is refused.
+        """
         assert self._source.network is not None
         centre_xy = self._source.network.gnb_xy[0]
         far = np.flatnonzero(~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M))
@@ -206,12 +215,14 @@ class _ReportReader:
         return far
 
     def _vehicles(self, batch: Records) -> Ints:
+        """Return each row's vehicle number, numbering new ids as they appear."""
         names = batch.ids() if "id" in batch.cells else [self._source.lone_id] * batch.count
         for name in dict.fromkeys(names):
             self.numbers.setdefault(name, len(self.numbers))
         return np.fromiter(map(self.numbers.__getitem__, names), np.int64, len(names))
 
     def _learn_motion(self, batch: Records, reports: ReportArray) -> VelocityFormat:
+        """Check that the first batch's vehicles move plausibly, and infer its velocity format."""
         steps = Displacements.of(reports["time_s"], reports["vehicle"], reports["xy"])
         if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
             if "id" not in batch.cells:
@@ -229,6 +240,7 @@ class _ReportReader:
         return detect_velocity_format(batch, steps, north, in_degrees=in_degrees)
 
     def _leave_out(self, count: int, fault: str) -> None:
+        """Count rows that are left out for a reason, for the warning at the end."""
         if count:
             self.left_out[fault] += count
 
@@ -273,12 +285,12 @@ def _timed_by_date(batch: Records) -> Records:
 
 
 def _is_binary(batch: Records) -> bool:
-    """SUMO rounds its text to two decimals, and not its Parquet. One run should give one result."""
+    """Return whether positions are floats, as in SUMO's Parquet, which it does not round."""
     return isinstance(batch.column("x")[0], float)
 
 
 def _units_under_header(first: Records) -> dict[str, str]:
-    """The headers with their units, if the first row is words that give them."""
+    """Return the headers with their units added, if the first row holds units and no data."""
     cells = {name: column[0] for name, column in first.cells.items()}
     if not all(
         isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells.values()

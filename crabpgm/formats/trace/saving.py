@@ -43,6 +43,7 @@ def check_trace_output(path: PathLike) -> None:
 
 
 def _table_rows(frames: Iterable[Frame]) -> Iterator[Sequence[object]]:
+    """Yield a CSV row for each vehicle of each frame, or only the time for an empty frame."""
     for time_s, ids, xy, velocity_mps in frames:
         velocities = [[None] * 2] * len(ids) if velocity_mps is None else velocity_mps.tolist()
         for name, position, velocity in zip(ids, xy.tolist(), velocities, strict=True):
@@ -52,7 +53,7 @@ def _table_rows(frames: Iterable[Frame]) -> Iterator[Sequence[object]]:
 
 
 def _fcd_text(frames: Iterable[Frame]) -> Iterator[str]:
-    """The text of a file of floating car data, a time step at a time."""
+    """Yield the text of an FCD XML file, one time step at a time."""
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<fcd-export>\n'
     for frame in frames:
         motion = [""] * len(frame.ids)

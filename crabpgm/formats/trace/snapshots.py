@@ -25,13 +25,13 @@ _MOST_SAMPLES = 1_000_000
 
 
 def parse_user_time(time: str | float) -> float | Timestamp:
-    """A time that the user typed: seconds, or a time of day with no date."""
+    """Parse a time from the command line into seconds, or into a time of day if it has no date."""
     with contextlib.suppress(ValueError):
         if math.isfinite(float(time)):
             return float(time)
     try:
-        moment = parse_timestamp(time)
-        return moment.seconds() if moment.date else moment
+        timestamp = parse_timestamp(time)
+        return timestamp.seconds() if timestamp.date else timestamp
     except ValueError:
         raise InputError(
             "the time must be a number of seconds, 08:30:00 or '2024-12-31 08:30:00', "
@@ -104,7 +104,7 @@ def zones_at(
 
 
 def with_vehicles(network: Network, frame: Frame, kept: Bools | None = None) -> Network:
-    """The network with these vehicles in place of its zones."""
+    """Return the network with a zone for each vehicle of a frame, or for those that are `kept`."""
     kept = np.ones(len(frame.ids), bool) if kept is None else kept
     return replace(
         network,
@@ -116,11 +116,12 @@ def with_vehicles(network: Network, frame: Frame, kept: Bools | None = None) -> 
 
 
 def time_text(time_s: float) -> str:
+    """Format a trace's time for a message: as a date if it is Unix time, or else as seconds."""
     return date_text(time_s) if time_s > _FIRST_DATE_S else f"{time_s:.12g} s"
 
 
 def _busiest(trace: Trace) -> Frame:
-    """Of those that tie, the first at which velocities are known."""
+    """Return the frame with the most vehicles, preferring the first that has velocities."""
     best = before = previous = None
     most, samples = (-1, False), 0
     for frame in trace:
@@ -130,10 +131,13 @@ def _busiest(trace: Trace) -> Frame:
         if samples > _MOST_SAMPLES:
             break
     assert best is not None
-    return _played([before, best] if before else [best], best.time_s)
+    return _interpolated([before, best] if before else [best], best.time_s)
 
 
 def _at(trace: Trace, time_s: float) -> Frame:
+    """Return a trace's vehicles at a time, interpolated between frames, or refuse a time outside
+    it.
+    """
     around: list[Frame] = []
     for frame in trace:
         around = [*around[-2:], frame]
@@ -147,9 +151,10 @@ def _at(trace: Trace, time_s: float) -> Frame:
             else f"ends at {time_text(last_s)}"
         )
         raise InputError(f"{trace.path}: the time is outside the trace, which {side}")
-    return _played(around, time_s)
+    return _interpolated(around, time_s)
 
 
-def _played(frames: list[Frame], time_s: float) -> Frame:
+def _interpolated(frames: list[Frame], time_s: float) -> Frame:
+    """Interpolate a few consecutive frames at `time_s`, just as the simulator would."""
     fleet = Playback(iter(frames)).at(time_s)
     return Frame(time_s, fleet.ids, fleet.xy, fleet.velocity_mps)

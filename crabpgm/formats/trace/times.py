@@ -72,10 +72,10 @@ _UNITS = (
 
 
 class TimeParser:
-    """Learns from the first batch how times are written, and from all of them what dates mean.
+    """Converts a trace's time column to seconds, one batch at a time.
 
-    A later batch may show that earlier ones were misread: then `is_stale`, and after `rewind`
-    every batch has to be read again.
+    The first batch shows how times are written. A later one may show that earlier dates or
+    midnights were misread: `is_stale` is then true, and after `rewind` all must be read again.
     """
 
     def __init__(self, first: Records, vehicle: Ints, xy: Floats, speed: Floats | None) -> None:
@@ -99,8 +99,9 @@ class TimeParser:
         self._has_dates = _has_date_column(first) and self._unit in (None, _DAYS)
 
     def seconds(self, batch: Records, vehicle: Ints) -> Floats:
+        """Return the time of each row of a batch. `vehicle` holds each row's vehicle number."""
         if self._unit is None:
-            seconds = self._from_moments(batch, vehicle)
+            seconds = self._from_timestamps(batch, vehicle)
         else:
             seconds = self._from_numbers(batch, vehicle, self._unit)
         if (beyond := np.abs(seconds) > LATEST_S).any():
@@ -110,15 +111,17 @@ class TimeParser:
 
     @property
     def is_stale(self) -> bool:
+        """Whether a later batch changed the date order or the midnight of earlier ones."""
         return len(self._readings) > 1
 
     def rewind(self) -> None:
+        """Prepare to read all batches again, keeping what the whole table has shown."""
         self._settled, self._readings = True, set()
         if self._midnights:
             self._midnights.rewind()
 
     def explain(self) -> list[str]:
-        """After the last batch: warn of guesses, and give notes on what was certain."""
+        """After the last batch, warn about the guesses made, and return notes on the rest."""
         if len(self._zones) > 1:
             names = sorted(zone.upper() for zone in self._zones - {None, "utc"} if zone)
             if names:
@@ -136,6 +139,7 @@ class TimeParser:
         return notes
 
     def _from_numbers(self, batch: Records, vehicle: Ints, unit: _TimeUnit) -> Floats:
+        """Convert a batch's numeric times, which are in `unit`, to seconds."""
         values = batch.numbers("time")
         if unit is not _DAYS:
             return self._over_midnight(values * unit.seconds, vehicle, DAY_S, sure=False)
@@ -146,16 +150,17 @@ class TimeParser:
             return seconds + self._days_s(batch, _dates_of(batch))
         return self._over_midnight(seconds, vehicle, DAY_S, sure=True)
 
-    def _from_moments(self, batch: Records, vehicle: Ints) -> Floats:
+    def _from_timestamps(self, batch: Records, vehicle: Ints) -> Floats:
+        """Convert a batch's dates and times of day to seconds."""
         cells = batch.column("time")
         known: dict[Any, Timestamp] = {}
         for row, cell in enumerate(cells):
             if type(cell).__hash__ is None or cell not in known:
                 try:
-                    moment = self._moment(cell, batch)
+                    timestamp = self._timestamp(cell, batch)
                 except ValueError as error:
                     batch.refuse(row, f"time {error}")
-                known[cell] = moment
+                known[cell] = timestamp
         dates, clocks_s, zones, turns_s = zip(*map(known.get, cells), strict=True)
         self._zones.update(zones)
         clock_s = np.array(clocks_s, np.float64)
@@ -170,7 +175,8 @@ class TimeParser:
             clock_s %= DAY_S
         return self._over_midnight(clock_s, vehicle, max(turns_s), sure=True)
 
-    def _moment(self, cell: object, batch: Records) -> Timestamp:
+    def _timestamp(self, cell: object, batch: Records) -> Timestamp:
+        """Parse one time cell, which may be text or packed digits such as 20240314080000."""
         if is_blank(cell):
             raise ValueError("is missing")
         if not _is_number(cell):
@@ -186,6 +192,7 @@ class TimeParser:
         return Timestamp(None, seconds) if np.isfinite(seconds) else parse_timestamp(cell)
 
     def _days_s(self, batch: Records, dates: Sequence[WrittenDate]) -> Floats:
+        """Return the Unix time of the start of each date, in the best date order so far."""
         for date in dict.fromkeys(dates):
             try:
                 self._dates.add(date)
@@ -195,6 +202,7 @@ class TimeParser:
         return DAY_S * np.array([date.days[order] for date in dates], np.float64)
 
     def _over_midnight(self, clock_s: Floats, vehicle: Ints, turn_s: int, *, sure: bool) -> Floats:
+        """Add a day, or one turn of the clock, to the times of day that follow midnight."""
         self._midnights = self._midnights or MidnightRollover(turn_s, surely_a_clock=sure)
         if not self._settled:
             self._midnights.add(clock_s, vehicle)
@@ -203,7 +211,7 @@ class TimeParser:
 
 
 def check_minutes(first: Records, steps: Displacements) -> None:
-    """`08:30` is hours and minutes, but a stopwatch means minutes and seconds by it."""
+    """Warn if times such as `08:30`, read as hours and minutes, make every vehicle crawl."""
     text = _as_text(first.column("time")[0])
     if re.fullmatch(r"\d\d?:\d\d", text) and steps.moved.any() and steps.speed.max() < 1:
         warn(
@@ -213,6 +221,7 @@ def check_minutes(first: Records, steps: Displacements) -> None:
 
 
 def _is_number(cell: object) -> bool:
+    """Return whether a time cell is a plain number, and not a date or a time of day."""
     if isinstance(cell, str):
         text = unicodedata.normalize("NFKC", cell).strip()
         return bool(_NUMERAL.fullmatch(text)) and not _DOTTED_DATE.search(text)
@@ -220,16 +229,17 @@ def _is_number(cell: object) -> bool:
 
 
 def _as_text(cell: object) -> str:
+    """Return a cell as trimmed text, with no ".0" after a whole number."""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
 
 
 def _padded(text: str) -> str:
-    """A spreadsheet drops the leading zeros of hhmmss."""
+    """Restore the leading zeros that a spreadsheet drops from a time written as hhmmss."""
     return "0" * (6 - len(re.split("[.,]", text)[0])) + text
 
 
 def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
-    """As GPS receivers write the time of day. Read as seconds, each minute would take 100."""
+    """Return whether numeric times are hhmmss, as GPS receivers write them, and not seconds."""
     if not ((values >= 0) & (values < 240_000) & (values % 100 < 60) & (values % 1e4 < 6e3)).all():
         return False
     texts = list(map(_as_text, first.column("time")))
@@ -247,7 +257,7 @@ def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
 def _unit_of(
     first: Records, values: Floats, steps: Displacements, speed: Floats | None
 ) -> _TimeUnit:
-    """By the header, then by the size of the numbers, then by how the vehicles move."""
+    """Infer the unit of numeric times from the header, their size, or the vehicles' speed."""
     where, header = first.where, first.headers["time"]
     for unit in _UNITS:
         if unit_named(header, unit.spellings):
@@ -281,12 +291,13 @@ def _unit_of(
 
 
 def _spacing(values: Floats) -> Floats:
+    """Return the gaps between the sorted distinct values, or infinity if there is only one."""
     spacing = np.diff(np.unique(values))
     return spacing if len(spacing) else np.array([np.inf])
 
 
 def _without_rounding(days: Floats) -> Floats:
-    """Seconds. A spreadsheet saves few decimals of a day, which puts 08:00:01 at 08:00:01.04."""
+    """Convert spreadsheet day numbers to seconds, removing the error of their few decimals."""
     decimals = next((n for n in range(5, 10) if (np.abs(days.round(n) - days) < 2e-11).all()), 10)
     seconds, error_s = days * DAY_S, 0.51 * DAY_S * 10.0**-decimals + 1e-6
     for digits in range(3):
@@ -296,10 +307,12 @@ def _without_rounding(days: Floats) -> Floats:
 
 
 def _has_date_column(first: Records) -> bool:
+    """Return whether a table has a column of dates besides its column of times."""
     return first.has("date") and first.headers["date"] != first.headers["time"]
 
 
 def _dates_of(batch: Records) -> list[WrittenDate]:
+    """Parse a batch's date column, whose cells may be text or spreadsheet day numbers."""
     cells = list(map(_as_text, batch.column("date")))
     known = {}
     for text in dict.fromkeys(cells):
@@ -314,7 +327,10 @@ def _dates_of(batch: Records) -> list[WrittenDate]:
 
 
 class DateOrder:
-    """The dates of a trace. They are read in the order that puts them closest together."""
+    """Infers whether a trace's dates put the day, the month or the year first.
+
+    Of the orders under which every date is valid, it takes the one that spans the fewest days.
+    """
 
     def __init__(self, header: str) -> None:
         self.seen: set[WrittenDate] = set()
@@ -322,7 +338,7 @@ class DateOrder:
         self._possible = [ORDERS.index(order) for order in named[:1] or ORDERS]
 
     def add(self, date: WrittenDate) -> None:
-        """Raises `ValueError` if it does not go with those before it."""
+        """Record a date, and raise `ValueError` if no order fits both it and the earlier dates."""
         self._possible = [order for order in self._possible if date.days[order] is not None]
         if not self._possible:
             raise ValueError(
@@ -332,11 +348,11 @@ class DateOrder:
         self.seen.add(date)
 
     def reading(self) -> int:
-        """The best of `ORDERS` so far."""
+        """Return the index in `ORDERS` of the best order for the dates so far."""
         return min(self._possible, key=lambda order: np.ptp(self._days(order)))
 
     def explain(self, where: str) -> None:
-        """Say so if another order was possible, and refuse if it would change the intervals."""
+        """Warn if another date order was possible, and refuse if the dates are far apart."""
         best = self.reading()
         rivals = [order for order in self._possible if self._days(order) != self._days(best)]
         if not rivals:
@@ -359,11 +375,12 @@ class DateOrder:
         warn(f"{where}: read the date {quoted(date.text)} as {taken}, not {other}, {why}; {advice}")
 
     def _days(self, order: int) -> list[int]:
+        """Return the days since 1970 of the dates so far, under one order."""
         return [date.days[order] or 0 for date in self.seen]
 
 
 class MidnightRollover:
-    """Times of day with no date.
+    """Detects where times of day with no date pass midnight.
 
     While the rows are in order of time, a clock that falls back by over half a turn has passed
     midnight. In any other order, the trace starts after the longest stretch with no row in it.
@@ -378,9 +395,11 @@ class MidnightRollover:
         self.rewind()
 
     def rewind(self) -> None:
+        """Prepare to convert the table again from its first row."""
         self._before_s: Floats = np.zeros(0)
 
     def add(self, clock_s: Floats, vehicle: Ints) -> None:
+        """Record which times of day a batch has, and whether its rows are in order of time."""
         self._elapsed |= bool(((clock_s < 0) | (clock_s > self._turn_s)).any())
         self._used[(clock_s % self._turn_s * _BINS / self._turn_s).astype(int) % _BINS] = True
         clock_s, vehicle = np.append(self._last[0], clock_s), np.append(self._last[1], vehicle)
@@ -394,7 +413,10 @@ class MidnightRollover:
         self._vehicles = max(self._vehicles, int(vehicle.max(initial=0)) + 1)
 
     def reading(self) -> float | None:
-        """The time of day before which a row is of the second day; none to go by their order."""
+        """Return the time of day before which a row belongs to the second day.
+
+        It is minus infinity if midnight is not passed, and None if the order of the rows decides.
+        """
         if self._elapsed or not self._used.any():
             return -np.inf
         by_vehicle = 0 < self._changes < self._vehicles
@@ -408,7 +430,7 @@ class MidnightRollover:
         return -np.inf
 
     def seconds(self, clock_s: Floats, start_s: float | None) -> Floats:
-        """Since the first midnight, under a `reading`."""
+        """Return seconds since the first midnight. `start_s` is the result of `reading`."""
         if start_s is not None:
             return clock_s + self._turn_s * (clock_s < start_s)
         before_s = self._before_s if len(self._before_s) else clock_s[:1]
@@ -419,6 +441,7 @@ class MidnightRollover:
         return np.asarray(seconds)
 
     def explain(self, where: str) -> None:
+        """Warn if it is uncertain whether the trace passes midnight."""
         if self._sure and self._one_fell and not self._elapsed and self.reading() == -np.inf:
             warn(
                 f"{where}: the times have no date, and the rows are not in order of time, so all "
@@ -426,8 +449,9 @@ class MidnightRollover:
             )
 
     def _falls(self, step_s: Floats) -> Bools:
+        """Return which steps between rows go back far enough to have passed midnight."""
         return step_s < (-self._turn_s / 2 if self._sure else _LATE_S - self._turn_s)
 
     def _rises(self, step_s: Floats) -> Bools:
-        """Back over midnight, as where the next vehicle's rows begin."""
+        """Return which steps jump forward by almost a day, as at the next vehicle's first row."""
         return step_s > self._turn_s * 23 / 24

@@ -78,7 +78,7 @@ _MONTHS = (
 
 
 class WrittenDate(NamedTuple):
-    """A date as written."""
+    """A date as it was written, whose order of day, month and year may still be open."""
 
     text: str
     days: tuple[int | None, ...]
@@ -86,6 +86,8 @@ class WrittenDate(NamedTuple):
 
 
 class Timestamp(NamedTuple):
+    """A parsed time of day or elapsed time, with its date and time zone if it has them."""
+
     date: WrittenDate | None
     clock_s: float
     """Since midnight, and in UTC if a zone was named. Without a date it may be past a day."""
@@ -95,13 +97,13 @@ class Timestamp(NamedTuple):
     """When such a clock starts again."""
 
     def seconds(self) -> float:
-        """Since 1970, or with no date since midnight. Raises `ValueError` if that is ambiguous."""
+        """Return Unix time, or seconds since midnight. An ambiguous date raises `ValueError`."""
         (day,) = set(self.date.days) - {None} if self.date else {0}
         return DAY_S * (day or 0) + self.clock_s
 
 
 def parse_timestamp(cell: object) -> Timestamp:
-    """A date, a time of day, or both. Raises `ValueError` with the words that follow a name."""
+    """Parse a date, a time of day or both, from text or a `datetime`, or raise `ValueError`."""
     if isinstance(cell, datetime.timedelta):
         return Timestamp(None, cell.total_seconds())
     if isinstance(cell, datetime.date | datetime.time):
@@ -113,6 +115,7 @@ def parse_timestamp(cell: object) -> Timestamp:
 
 
 def _from_text(text: str) -> Timestamp:
+    """Parse a timestamp from text, trying elapsed times, ISO 8601 and then free-form dates."""
     if elapsed := _ELAPSED.fullmatch(text):
         days, hours, minutes, rest = (float(p.replace(",", ".")) for p in elapsed.groups("0"))
         return Timestamp(None, ((days * 24 + hours) * 60 + minutes) * 60 + rest)
@@ -144,6 +147,7 @@ def _from_text(text: str) -> Timestamp:
 
 
 def _from_iso(text: str) -> Timestamp:
+    """Parse an ISO 8601 date and time."""
     at = datetime.datetime.fromisoformat(text)
     clock_s = (at.hour * 60 + at.minute) * 60 + at.second + at.microsecond / 1e6
     if (offset := at.utcoffset()) is None:
@@ -152,6 +156,7 @@ def _from_iso(text: str) -> Timestamp:
 
 
 def _clock_s(clock: re.Match[str], half: str | None) -> float:
+    """Return the seconds since midnight of a matched clock. `half` is "a" for AM and "p" for PM."""
     hours = int(clock[1])
     if hours > (12 if half else 24):
         raise ValueError
@@ -161,7 +166,9 @@ def _clock_s(clock: re.Match[str], half: str | None) -> float:
 
 
 def _zone(text: str) -> tuple[int, str | None, str]:
-    """From what follows a clock: its lead over UTC, its zone, and the rest."""
+    """Parse the text after a clock into its UTC offset in seconds, its zone, and the remaining
+    text.
+    """
     if offset := _OFFSET.match(text):
         seconds = int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
         return seconds, "utc", re.sub(r"^ [a-z]{3,4}$", "", text[offset.end() :])
@@ -173,7 +180,7 @@ def _zone(text: str) -> tuple[int, str | None, str]:
 
 @functools.lru_cache(maxsize=1024)
 def parse_date(text: str) -> WrittenDate:
-    """Raises `ValueError` if no order of its parts gives a date."""
+    """Parse a date under each order of day, month and year, and raise `ValueError` if none fits."""
     plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     parts = re.findall("[0-9]+", plain)
     # The weekday comes first, and in Spanish, French and Italian one starts like March.
@@ -194,11 +201,15 @@ def parse_date(text: str) -> WrittenDate:
 
 
 def _month(word: str) -> int | None:
+    """Return the number of the month that a word names or abbreviates, or None."""
     names = enumerate(_MONTHS, 1)
     return next((month for month, spellings in names if f" {word}" in f" {spellings}"), None)
 
 
 def _day_number(parts: dict[str, str]) -> int | None:
+    """Return the days since 1970 of the digits under "y", "m" and "d", or None if there is no such
+    day.
+    """
     year = int(parts["y"])
     if len(parts["y"]) == 2:
         year += 2000 if year < 70 else 1900
@@ -211,6 +222,6 @@ def _day_number(parts: dict[str, str]) -> int | None:
 
 
 def date_text(time_s: float) -> str:
-    """Seconds since 1970 as a date and time, for a message."""
+    """Format Unix time as a date and time in UTC, for a message."""
     at = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=time_s)
     return at.isoformat(" ", "milliseconds").removesuffix(".000")

@@ -28,12 +28,12 @@ OnRepeats = Callable[[ReportArray, float], None]
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """A whole table, sorted and ready for any number of passes."""
+    """All the position reports of a table, sorted by time and ready to be replayed as frames."""
 
     legs: Spool
     """The latest block first."""
     names: Sequence[str]
-    patience_s: Floats
+    max_silence_s: Floats
     """For each vehicle, the longest silence through which it stays on the road."""
     interval_s: float
     """The usual time between a vehicle's reports."""
@@ -44,6 +44,7 @@ class Tracks:
     """How many times a vehicle is missing from instants that come between two of its reports."""
 
     def frames(self) -> Iterator[Frame]:
+        """Yield the frames in order of time, at the table's own instants or on a regular grid."""
         reach_s = _SLACK_S + (self.grid[1] / 2 if self.grid else 0)
         coming = _LegQueue(self.legs)
         current = np.zeros(0, _LEG)
@@ -67,21 +68,24 @@ class Tracks:
             time_s = self._first_from(coming.time_s, reach_s)
 
     def _first_from(self, time_s: float, reach_s: float) -> float:
-        """The first instant that takes in a report of this time."""
+        """Return the time of the first frame that a report at `time_s` is within `reach_s` of."""
         if self.grid is None:
             return time_s
         origin_s, step_s = self.grid
         return round(origin_s + math.ceil((time_s - reach_s - origin_s) / step_s) * step_s, 6)
 
     def _driven(self, legs: ReportArray) -> ReportArray:
-        """Without the way to the next report, where the vehicle leaves the road before it."""
+        """Mark as final each leg after which its vehicle falls silent or jumps too far to drive."""
         legs = legs[legs["vehicle"] >= 0]
-        silent = legs["next_s"] - legs["time_s"] > self.patience_s[legs["vehicle"]]
+        silent = legs["next_s"] - legs["time_s"] > self.max_silence_s[legs["vehicle"]]
         legs["next_s"][silent | (np.hypot(*legs["course_mps"].T) > TELEPORT_MPS)] = np.inf
         return legs
 
     def _frame(self, time_s: float, current: ReportArray, course_mps: Floats) -> Frame:
-        """`course_mps` holds each vehicle's course at the frame before, and is updated."""
+        """Make the frame at `time_s` from the legs under way, by moving each vehicle along its leg.
+
+        `course_mps` holds each vehicle's velocity at the previous frame, and is updated.
+        """
         first = np.unique(current["vehicle"], return_index=True)[1]
         legs = current[first if self.grid else np.sort(first)]
         check_frame_size(f"time {time_s:.15g}", len(legs))
@@ -95,28 +99,34 @@ class Tracks:
 
 
 def _under_way(legs: ReportArray, time_s: float, reach_s: float) -> Bools:
-    """A leg lasts until the next one, and a last report until the instant nearest to it."""
+    """Return which legs still place their vehicle on the road at `time_s`.
+
+    A leg lasts until the next one, and a vehicle's last report until the frame nearest to it.
+    """
     last = legs["next_s"] == np.inf
     ends_s = np.where(last, legs["time_s"] + reach_s - 2 * _SLACK_S * (reach_s > _SLACK_S), 0)
     return np.asarray(np.where(last, ends_s >= time_s, legs["next_s"] > time_s + _SLACK_S))
 
 
 class _LegQueue:
-    """The legs of a spool, in order of time."""
+    """A queue that reads the legs of a spool in order of time, holding one block at once."""
 
     def __init__(self, legs: Spool) -> None:
         self._blocks = map(legs.read, reversed(range(len(legs))))
         self._load()
 
     def _load(self) -> None:
+        """Read the next block of legs from the spool."""
         self._block = next(self._blocks, np.zeros(0, _LEG))
         self._times_s, self._at = self._block["time_s"].copy(), 0
 
     @property
     def time_s(self) -> float:
+        """The start time of the next leg, or infinity if none is left."""
         return float(self._times_s[self._at]) if len(self._block) else np.inf
 
     def take(self, until_s: float) -> ReportArray:
+        """Remove and return all the legs that start at or before `until_s`."""
         parts = [self._block[:0]]
         while self.time_s <= until_s:
             start, self._at = self._at, int(np.searchsorted(self._times_s, until_s, "right"))
@@ -129,27 +139,32 @@ class _LegQueue:
 def build_tracks(
     reports: ExternalSort, names: Sequence[str], on_repeats: OnRepeats, *, whole_frames: bool
 ) -> Tracks:
-    """With `whole_frames`, a vehicle that an instant does not list is off the road at it."""
-    survey, spool = _LegBuilder(len(names)), Spool(_LEG)
+    """Join sorted reports into tracks, and choose the instants of the frames.
+
+    With `whole_frames`, a vehicle that an instant does not list is off the road at that instant.
+    """
+    builder, spool = _LegBuilder(len(names)), Spool(_LEG)
     with stage("sorting the trace", reports.count) as advance:
         for block in reports.latest_first():
-            spool.append(survey.legs_of(_without_repeats(block, on_repeats)))
+            spool.append(builder.legs_of(_without_repeats(block, on_repeats)))
             advance(len(block))
-    if whole_frames or not survey.intervals_s:
-        return Tracks(spool, names, np.zeros(len(names)), np.inf, None, survey.has_velocities, 0)
-    interval_s = float(np.median(np.concatenate(survey.intervals_s)).round(6))
-    usual_s = np.exp(survey.log_sums[:-1] / np.maximum(survey.counts[:-1], 1))
-    patience_s = np.clip(_MISSED_REPORTS * usual_s, _SHORT_GAP_S, _LONG_GAP_S)
+    if whole_frames or not builder.intervals_s:
+        return Tracks(spool, names, np.zeros(len(names)), np.inf, None, builder.has_velocities, 0)
+    interval_s = float(np.median(np.concatenate(builder.intervals_s)).round(6))
+    usual_s = np.exp(builder.log_sums[:-1] / np.maximum(builder.counts[:-1], 1))
+    max_silence_s = np.clip(_MISSED_REPORTS * usual_s, _SHORT_GAP_S, _LONG_GAP_S)
     grid = None
-    if survey.skips > 0.05 * reports.count and survey.closest_s < 0.75 * interval_s:
+    if builder.skips > 0.05 * reports.count and builder.closest_s < 0.75 * interval_s:
         step_s = float(_ROUND_STEPS_S[np.abs(np.log(_ROUND_STEPS_S / interval_s)).argmin()])
-        grid = (survey.earliest_s if survey.start_together else 0.0, step_s)
-    return Tracks(spool, names, patience_s, interval_s, grid, survey.has_velocities, survey.skips)
+        grid = (builder.earliest_s if builder.start_together else 0.0, step_s)
+    return Tracks(
+        spool, names, max_silence_s, interval_s, grid, builder.has_velocities, builder.skips
+    )
 
 
 def _without_repeats(block: ReportArray, on_repeats: OnRepeats) -> ReportArray:
     """Keeps the first of a vehicle's reports for one time."""
-    before, after = _pairs(block["vehicle"])
+    before, after = _consecutive(block["vehicle"])
     again = block["time_s"][before] == block["time_s"][after]
     before, after = before[again], after[again]
     elsewhere = after[np.hypot(*(block["xy"][before] - block["xy"][after]).T) > 1e-3]
@@ -158,15 +173,18 @@ def _without_repeats(block: ReportArray, on_repeats: OnRepeats) -> ReportArray:
     return np.delete(block, after)
 
 
-def _pairs(vehicle: Ints) -> tuple[Ints, Ints]:
-    """The rows that have a later one of the same vehicle, and the first such row."""
+def _consecutive(vehicle: Ints) -> tuple[Ints, Ints]:
+    """Return the indices of consecutive reports of the same vehicle, as (earlier, later) arrays."""
     order = np.argsort(vehicle, kind="stable")
     same = vehicle[order[1:]] == vehicle[order[:-1]]
     return order[:-1][same], order[1:][same]
 
 
 class _LegBuilder:
-    """Goes back through time, joins each report to the next, and sees how often they come."""
+    """Joins each report to its vehicle's next one, and measures how often vehicles report.
+
+    It takes the blocks of reports from the latest to the earliest.
+    """
 
     def __init__(self, vehicles: int) -> None:
         # The last place in each array is that of the instants with no vehicle.
@@ -178,9 +196,10 @@ class _LegBuilder:
         self.start_together = self.has_velocities = False
 
     def legs_of(self, block: ReportArray) -> ReportArray:
+        """Return a block's reports as legs, with the time of and velocity to the next report."""
         time_s, vehicle, xy = block["time_s"], block["vehicle"], block["xy"]
         next_s, next_xy = self._next_s[vehicle], self._next_xy[vehicle]
-        before, after = _pairs(vehicle)
+        before, after = _consecutive(vehicle)
         next_s[before], next_xy[before] = time_s[after], xy[after]
         present, first = np.unique(vehicle, return_index=True)
         self._next_s[present], self._next_xy[present] = time_s[first], xy[first]
@@ -192,6 +211,7 @@ class _LegBuilder:
         return legs
 
     def _count(self, legs: ReportArray) -> None:
+        """Add a block of legs to the statistics of the intervals between reports."""
         instants_s, at = np.unique(legs["time_s"], return_inverse=True)
         following_s = np.append(instants_s[1:], self.earliest_s)
         self.closest_s = min(self.closest_s, (following_s - instants_s).min())

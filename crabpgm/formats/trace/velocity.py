@@ -30,7 +30,10 @@ _FARTHEST_OFF_DEG = 30
 
 
 class Displacements(NamedTuple):
-    """From each row to the next of the same vehicle."""
+    """The moves between consecutive reports of each vehicle, against which units are checked.
+
+    `start` and `end` are row indices, and `interval` is in the unit of the table's times.
+    """
 
     start: Ints
     end: Ints
@@ -39,6 +42,7 @@ class Displacements(NamedTuple):
 
     @classmethod
     def of(cls, time: Floats, vehicle: Ints, xy: Floats) -> "Displacements":
+        """Compute the moves from each row's time, vehicle number and position."""
         order = np.lexsort((time, vehicle))
         start, end = order[:-1], order[1:]
         kept = (vehicle[start] == vehicle[end]) & (vehicle[start] >= 0)
@@ -48,41 +52,44 @@ class Displacements(NamedTuple):
 
     @property
     def moved(self) -> Bools:
+        """Whether each move is long enough to show a speed and a direction."""
         return np.asarray(np.hypot(*self.shift_m.T) >= _LEAST_MOVE_M)
 
     @property
     def speed(self) -> Floats:
-        """Metres in a unit of time."""
+        """The mean speed of each move, in metres per unit of the table's times."""
         return np.asarray(np.hypot(*self.shift_m.T) / self.interval)
 
     def mean_of(self, values: Floats) -> Floats:
-        """Over the two ends of each step on which a vehicle moved."""
+        """Average a column over the two ends of each move in which the vehicle moved."""
         return np.asarray((values[self.start] + values[self.end])[self.moved] / 2)
 
     def ratio_of(self, speed: Floats) -> float:
-        """The usual ratio of a column of speeds to those that the positions show, or NaN."""
+        """Return the median ratio of the stated speeds to those of the moves, or NaN."""
         ratios = self.mean_of(speed) / self.speed[self.moved]
         ratios = ratios[ratios > 0]
         return float(np.median(ratios)) if len(ratios) else np.nan
 
 
 class HeadingConvention(NamedTuple):
-    """Turns a heading into degrees clockwise from +y."""
+    """A way to measure headings: `zero_deg + scale * heading` is degrees clockwise from +y."""
 
     name: str = "degrees clockwise from +y"
     scale: float = 1.0
     zero_deg: float = 0.0
 
     def directions(self, heading: Floats) -> Floats:
+        """Return the unit vectors (x, y) of headings."""
         turn = np.radians(self.zero_deg + self.scale * heading)
         return np.column_stack([np.sin(turn), np.cos(turn)])
 
     def velocities(self, speed_mps: Floats, heading: Floats) -> Floats:
+        """Return the velocity vectors of speeds and headings, to the nearest mm/s."""
         return (speed_mps[:, None] * self.directions(heading)).round(3) + 0.0
 
 
 class VelocityFormat(NamedTuple):
-    """How one table gives them."""
+    """How one table gives its velocities: their unit, and its convention for headings."""
 
     unit: str | None = None
     """None where it does not."""
@@ -92,7 +99,7 @@ class VelocityFormat(NamedTuple):
     """To which speeds and headings are rounded first."""
 
     def read(self, batch: Records) -> Floats:
-        """Metres a second, or NaN."""
+        """Return a batch's velocity vectors in m/s, with NaN where they are not known."""
         if self.unit is None:
             return np.full((batch.count, 2), np.nan)
         if self.compass is None:
@@ -109,7 +116,7 @@ class VelocityFormat(NamedTuple):
         return self.compass.velocities(speed_mps, np.where(speed_mps == 0, 0, heading))
 
     def unreadable(self, batch: Records, velocity_mps: Floats) -> list[int]:
-        """The rows that give a speed and a heading, from which `read` got no velocity."""
+        """Return the rows whose speed and heading are filled in but gave no velocity."""
         if self.compass is None:
             return []
         speed, heading = batch.column("speed"), batch.column("heading")
@@ -117,6 +124,7 @@ class VelocityFormat(NamedTuple):
         return [row for row in unknown if not (is_blank(speed[row]) or is_blank(heading[row]))]
 
     def notes(self) -> list[str]:
+        """Return notes for the user on the units that were used."""
         if self.compass is None:
             return [f"velocities in {self.unit}"] if self.unit not in (None, "m/s") else []
         return [f"speeds in {self.unit}, headings in {self.compass.name}"]
@@ -126,7 +134,7 @@ SUMO = VelocityFormat("m/s", HeadingConvention())
 
 
 def stated_speeds(batch: Records) -> Floats | None:
-    """In the table's own unit."""
+    """Return the speeds that a table states, in its own unit, or None if it has none."""
     if batch.has("vx_mps", "vy_mps"):
         return np.asarray(np.hypot(*_components(batch).T))
     return _readings(batch, "speed") if batch.has("speed") else None
@@ -135,7 +143,10 @@ def stated_speeds(batch: Records) -> Floats | None:
 def detect_velocity_format(
     first: Records, steps: Displacements, north_deg: float, *, in_degrees: bool
 ) -> VelocityFormat:
-    """From the first batch. `north_deg` is from +y, clockwise, to true north."""
+    """Infer the unit of speed and the heading convention from a trace's first batch.
+
+    `north_deg` is the clockwise angle from the network's +y to true north.
+    """
     speed, headers = stated_speeds(first), first.headers
     has_heading = first.has("heading") and headers["heading"] != headers.get("id")
     if not first.has("vx_mps", "vy_mps") and has_heading == (speed is None):
@@ -148,7 +159,7 @@ def detect_velocity_format(
     if first.has("vx_mps", "vy_mps"):
         unit = _unit_in(headers["vx_mps"]) or "m/s"
         return _checked(VelocityFormat(unit), first, "vx_mps", steps, ratio)
-    compass = _compass(first, steps, north_deg, in_degrees)
+    compass = _heading_convention(first, steps, north_deg, in_degrees)
     named = _unit_in(_suffix(first, "speed")) or _unit_in(headers["speed"])
     unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
     if compass is None or (not named and abs(math.log(ratio * SPEED_UNITS[unit][0])) > 0.25):
@@ -169,6 +180,7 @@ def detect_velocity_format(
 def _checked(
     found: VelocityFormat, first: Records, name: str, steps: Displacements, ratio: float
 ) -> VelocityFormat:
+    """Return `found`, after warning if its speeds are far from those that the positions show."""
     ratio *= SPEED_UNITS[found.unit or "m/s"][0]
     if steps.moved.sum() >= 10 and abs(math.log(ratio)) > 0.45:
         warn(
@@ -185,10 +197,13 @@ def _unit_in(header: str) -> str | None:
     )
 
 
-def _compass(
+def _heading_convention(
     first: Records, steps: Displacements, north_deg: float, in_degrees: bool
 ) -> HeadingConvention | None:
-    """The likeliest convention, unless another fits the positions far better. None if none fits."""
+    """Return the heading convention that fits the vehicles' moves, or None if none does.
+
+    The most usual convention is kept, unless another fits far better.
+    """
     header = first.headers["heading"]
     scales = {"degrees": 1.0, "radians": _RADIAN_DEG}
     if unit_named(header + _suffix(first, "heading"), "rad radians"):
@@ -220,20 +235,20 @@ def _compass(
 
 
 def _components(batch: Records) -> Floats:
-    """A blank beside a number is zero, and two blanks are not known."""
+    """Return the columns vx and vy. A blank beside a number is zero, and two blanks are NaN."""
     velocity = np.column_stack([_readings(batch, name, strict=True) for name in _COMPONENTS])
     return np.where(np.isnan(velocity).all(axis=1, keepdims=True), np.nan, np.nan_to_num(velocity))
 
 
 def _suffix(batch: Records, name: str) -> str:
-    """The unit that follows the number in a column's first cell, as in `32 km/h`."""
+    """Return the unit that follows the number in a column's first cell, as in `32 km/h`."""
     first = next((cell for cell in batch.column(name) if not is_blank(cell)), "")
     found = _WITH_UNIT.fullmatch(str(first).strip())
     return found[1] if found else ""
 
 
 def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
-    """Numbers, with NaN for blanks, and unless `strict` for whatever else is no number."""
+    """Parse a column of speeds or headings. Blanks are NaN, and so are faults unless `strict`."""
     cells = batch.column(name)
     values, suffix = None, "" if strict else _suffix(batch, name)
     if batch.notation.is_plain:
