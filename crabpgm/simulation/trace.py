@@ -4,8 +4,8 @@ This module imports neither the planners nor numba, so that reading a trace stay
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from crabpgm.support.arrays import Floats
@@ -39,6 +39,10 @@ class Trace:
     """This function starts a new iteration over the frames."""
     path: str | None = None
     """This is the file that the trace is read from, if there is one."""
+    demand_mbps: Mapping[str, float] = field(default_factory=dict)
+    """The most that each vehicle can use, by id, for the vehicles that the trace gives a demand."""
+    utility_weight: Mapping[str, float] = field(default_factory=dict)
+    """Each vehicle's weight in the utility, by id, for the vehicles that the trace gives one."""
 
     @classmethod
     def from_frames(cls, frames: Iterable[Frame]) -> "Trace":
