@@ -13,4 +13,4 @@ extras = [line for extra in sys.argv[1:] for line in project["optional-dependenc
 for requirement in [*project["dependencies"], *extras]:
     if ">=" not in requirement:
         sys.exit(f"{requirement} declares no floor")
-    print(re.sub(r"(\[.*\])?>=", "==", requirement))
+    print(re.sub(r"(\[.*\])?>=", "==", requirement.partition(",<")[0]))
