@@ -1,4 +1,4 @@
-"""What `infer` and `verify` share: evidence, and errors that name the files."""
+"""The evidence options and the error context that the commands `infer` and `verify` share."""
 
 import contextlib
 import os
@@ -30,7 +30,7 @@ SampleOption = Annotated[
 def load_evidence(
     given: list[str] | None, sample: int | None, mrf: "PairwiseMRF"
 ) -> dict[Any, Any]:
-    """The evidence that the options give, which may be none, in the model's own names."""
+    """Read the evidence that `--evidence` and `--sample` give, in the model's own names."""
     from crabpgm.mrf.io.evidence import evidence_by_name, observe, read_evidence
 
     files = [item for item in given or () if "=" not in item or os.path.exists(item)]
@@ -45,8 +45,8 @@ def load_evidence(
 
 
 @contextlib.contextmanager
-def naming(model: Path, evidence: list[str] | None) -> Iterator[None]:
-    """Put the files' names in front of a fault that only shows during inference."""
+def naming_files(model: Path, evidence: list[str] | None) -> Iterator[None]:
+    """Prefix the model and evidence file names to any `ModelError` raised inside the block."""
     try:
         yield
     except ModelError as error:

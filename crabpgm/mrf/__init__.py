@@ -1,1 +1,4 @@
-"""Pairwise Markov random fields and belief propagation. Nothing here knows about radio."""
+"""The toolkit for discrete Markov random fields: models, inference and model files.
+
+Nothing in this package knows about radio.
+"""

@@ -1,4 +1,8 @@
-"""Cuts a model down to the states that evidence and its own zeros leave possible."""
+"""Conditions a factor graph on evidence, and removes the states that its zeros rule out.
+
+References:
+    Mackworth, "Consistency in networks of relations", Artificial Intelligence, 1977.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +21,12 @@ class NoPossibleStateError(Exception):
 
     def __init__(self, variable: int | None = None) -> None:
         self.variable = variable
-        """One that was left with no state, if that is how it showed."""
+        """The variable that was left with no state, if the cause is known."""
 
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """A model over the variables that have two or more states left, and the way back from it.
+    """A model restricted to its possible states, with the maps to and from the whole model.
 
     `graph` has the scores and the partition function of `whole` over the states that are left.
     """
@@ -33,6 +37,7 @@ class Conditioned:
     free: Ints
     """For each variable of `graph`, its number in `whole`."""
     graph: FactorGraph
+    """The restricted model. It has only the variables that have two or more states left."""
 
     @cached_property
     def kept(self) -> Ints:
@@ -42,7 +47,7 @@ class Conditioned:
         return np.flatnonzero(self.allowed & np.repeat(is_free, self.whole.sizes))
 
     def whole_states(self, states: Ints) -> Ints:
-        """States of `graph`, along the last axis, as states of `whole`."""
+        """Convert joint states of `graph`, along the last axis, to joint states of `whole`."""
         first = self.whole.state_start[:-1]
         left = np.flatnonzero(self.allowed)
         whole = np.empty((*states.shape[:-1], len(first)), np.int64)
@@ -51,14 +56,14 @@ class Conditioned:
         return whole
 
     def own_states(self, states: Ints) -> Ints:
-        """A state of `whole` as one of `graph`. A state that was removed becomes a near one."""
+        """Convert a joint state of `whole` to one of `graph`, with near states for removed ones."""
         first = self.graph.state_start[:-1]
         places = np.searchsorted(self.kept, self.whole.state_start[self.free] + states[self.free])
         own: Ints = np.minimum(places - first, self.graph.sizes - 1)
         return own
 
     def whole_marginals(self, marginals: Floats) -> Floats:
-        """Probabilities of the states of `graph` as those of the states of `whole`."""
+        """Expand marginals of `graph` to `whole`, with 0 at removed states and 1 at fixed ones."""
         if self.graph is self.whole:
             return marginals
         whole = self.allowed.astype(np.float64)
@@ -67,7 +72,7 @@ class Conditioned:
 
 
 def condition(whole: FactorGraph, allowed: Bools | None = None) -> Conditioned:
-    """Keep the `allowed` states, less those that generalised arc consistency rules out.
+    """Restrict a model to the `allowed` states that also survive generalised arc consistency.
 
     Raises:
         NoPossibleStateError: a variable is left with no state.
@@ -83,16 +88,21 @@ def condition(whole: FactorGraph, allowed: Bools | None = None) -> Conditioned:
     if not counts.all():
         raise NoPossibleStateError(int(counts.argmin()))
     if whole.logs.min(initial=0.0) == -np.inf:
-        _make_consistent(whole, allowed, counts)
+        _enforce_arc_consistency(whole, allowed, counts)
     free = np.flatnonzero(counts > 1)
     if len(free) == len(counts) and allowed.all():
         return Conditioned(whole, allowed, free, whole)
-    return Conditioned(whole, allowed, free, _restricted(whole, allowed, counts))
+    return Conditioned(whole, allowed, free, _restrict_to_allowed(whole, allowed, counts))
 
 
-def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
+def _enforce_arc_consistency(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
+    """Clear in `allowed` every state that has no support in some factor, and update `counts`.
+
+    Raises:
+        NoPossibleStateError: a variable is left with no state.
+    """
     has_zeros = (np.minimum.reduceat(graph.logs, graph.table_start[:-1]) == -np.inf)[graph.table_of]
-    start, slots = graph.incidence
+    start, positions = graph.incidence
     emptied = propagate_zeros(
         graph.state_start,
         graph.scope_start,
@@ -100,7 +110,7 @@ def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
         graph.table_start[graph.table_of],
         graph.logs,
         start,
-        graph.axis_factor[slots],
+        graph.axis_factor[positions],
         has_zeros,
         has_zeros.copy(),
         np.flatnonzero(has_zeros),
@@ -114,8 +124,12 @@ def _make_consistent(graph: FactorGraph, allowed: Bools, counts: Ints) -> None:
         raise NoPossibleStateError(emptied)
 
 
-def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph:
-    """Tables that lose no state stay as they are, and so stay shared."""
+def _restrict_to_allowed(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph:
+    """Build the factor graph over the allowed states, absorbing variables that have only one.
+
+    `counts` holds each variable's number of allowed states. Tables that lose no state stay as they
+    are, and so stay shared.
+    """
     is_free = counts > 1
     of_free = np.repeat(is_free, whole.sizes)
     state_start, number = start_offsets(counts[is_free]), np.cumsum(is_free) - 1
@@ -139,7 +153,9 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
             start_offsets(counts),
             np.flatnonzero(allowed) - np.repeat(whole.state_start[:-1], counts),
         )
-        _cut(whole.sizes, whole.scope_start, variables, *tables, *left, cut, digits, logs)
+        _copy_allowed_entries(
+            whole.sizes, whole.scope_start, variables, *tables, *left, cut, digits, logs
+        )
     unaries_at, constants_at = cut_start[np.cumsum([len(group) for group in groups[:2]])]
     lone = number[variables[is_free[variables] & (arity == 1)[whole.axis_factor]]]
     places = _ranges(state_start[lone], entries[groups[1]])
@@ -163,7 +179,7 @@ def _restricted(whole: FactorGraph, allowed: Bools, counts: Ints) -> FactorGraph
 
 
 def _ranges(firsts: Ints, lengths: Ints) -> Ints:
-    """`range(first, first + length)` for each pair, end to end."""
+    """Return the concatenation of `range(first, first + length)` for each pair."""
     ends = start_offsets(lengths)
     return np.repeat(firsts - ends[:-1], lengths) + np.arange(ends[-1])
 
@@ -186,29 +202,38 @@ def propagate_zeros(
     allowed: Bools,
     counts: Ints,
 ) -> int:
-    """AC-3 from the factors `waiting` in a ring. Gives a variable left with no state, or -1."""
+    """Enforce generalised arc consistency by AC-3, updating `allowed` and `counts` in place.
+
+    `queue` is a ring buffer whose first `waiting` items are the factors to revise. Returns a
+    variable that is left with no state, or -1.
+    """
     head = 0
     while waiting:
         factor = queue[head]
         head, waiting = (head + 1) % len(queue), waiting - 1
         first, last = scope_start[factor], scope_start[factor + 1]
-        entry, slot = table_at[factor], last
-        while slot >= first:
+        # Mark the states of each entry that is non-zero and allowed. `digits` is an odometer.
+        entry, position = table_at[factor], last
+        while position >= first:
             possible = logs[entry] > -np.inf
-            for slot in range(first, last):
-                possible = possible and allowed[state_start[variables[slot]] + digits[slot]]
+            for position in range(first, last):
+                possible = possible and allowed[state_start[variables[position]] + digits[position]]
             if possible:
-                for slot in range(first, last):
-                    supported[state_start[variables[slot]] + digits[slot]] = True
-            entry, slot = entry + 1, last - 1
-            while slot >= first:
-                digits[slot] += 1
-                if state_start[variables[slot]] + digits[slot] < state_start[variables[slot] + 1]:
+                for position in range(first, last):
+                    supported[state_start[variables[position]] + digits[position]] = True
+            entry, position = entry + 1, last - 1
+            while position >= first:
+                digits[position] += 1
+                if (
+                    state_start[variables[position]] + digits[position]
+                    < state_start[variables[position] + 1]
+                ):
                     break
-                digits[slot] = 0
-                slot -= 1
-        for slot in range(first, last):
-            variable, left = variables[slot], 0
+                digits[position] = 0
+                position -= 1
+        for position in range(first, last):
+            # Keep only the supported states, and queue the factors of a variable that lost some.
+            variable, left = variables[position], 0
             for state in range(state_start[variable], state_start[variable + 1]):
                 allowed[state], supported[state] = supported[state], False
                 left += allowed[state]
@@ -226,7 +251,7 @@ def propagate_zeros(
 
 
 @lean_kernel
-def _cut(
+def _copy_allowed_entries(
     sizes: Ints,
     scope_start: Ints,
     variables: Ints,
@@ -238,21 +263,27 @@ def _cut(
     digits: Ints,
     kept: Floats,
 ) -> None:
-    """Copy some factors' entries at the states that are `left` to each variable, end to end."""
+    """Copy the entries of some factors at the allowed states into `kept`, table after table.
+
+    The allowed states of variable `v` are `left[left_start[v]:left_start[v + 1]]`.
+    """
     written = 0
     for factor in factors:
         first, last = scope_start[factor], scope_start[factor + 1]
-        slot = last
-        while slot >= first:
+        position = last
+        while position >= first:
             entry = 0
-            for slot in range(first, last):
-                variable = variables[slot]
-                entry = entry * sizes[variable] + left[left_start[variable] + digits[slot]]
+            for position in range(first, last):
+                variable = variables[position]
+                entry = entry * sizes[variable] + left[left_start[variable] + digits[position]]
             kept[written] = logs[table_at[factor] + entry]
-            written, slot = written + 1, last - 1
-            while slot >= first:
-                digits[slot] += 1
-                if left_start[variables[slot]] + digits[slot] < left_start[variables[slot] + 1]:
+            written, position = written + 1, last - 1
+            while position >= first:
+                digits[position] += 1
+                if (
+                    left_start[variables[position]] + digits[position]
+                    < left_start[variables[position] + 1]
+                ):
                     break
-                digits[slot] = 0
-                slot -= 1
+                digits[position] = 0
+                position -= 1

@@ -115,7 +115,7 @@ def sample(
     require_memory(needed, f"{count} samples", "draw fewer at a time")
     if not query.graph.variable_count:
         return query.conditioned.whole_states(np.empty((count, 0), np.int64))
-    with inference.naming_the_impossible():
+    with inference.explaining_impossibility():
         return query.conditioned.whole_states(
             junction_tree.draw_samples(query.graph, count, query.budget, query.rng)
         )
@@ -147,7 +147,7 @@ class InferenceCall:
         for node, position in self._names.observed(evidence).items():
             own = allowed[self._names.span(node)]
             own[:position] = own[position + 1 :] = False
-        with self.naming_the_impossible():
+        with self.explaining_impossibility():
             conditioned = condition(whole, allowed)
         self._free, rng = conditioned.free, np.random.default_rng(seed)
         chosen: Any = task.upper()
@@ -155,7 +155,7 @@ class InferenceCall:
         self._answer, self._seed = Answer(conditioned.graph), seed
 
     def method(self, given: str | UserMethod) -> Method:
-        """One of ours by its name, or a user's."""
+        """Return the built-in method of the given name, or wrap a user's own."""
         if callable(given) or (isinstance(given, str) and ":" in given):
             seed = self._seed
             drawn = seed.integers(2**31) if isinstance(seed, np.random.Generator) else seed
@@ -165,13 +165,14 @@ class InferenceCall:
         return METHODS[given]
 
     def run(self, method: Method) -> None:
+        """Run a method on the query. If the evidence fixes every variable, no method is needed."""
         graph, answer = self.query.graph, self._answer
         if not graph.variable_count:
             answer.states, answer.marginals = np.empty(0, np.int64), np.empty(0)
             answer.log_z = graph.log_constant
             answer.prove(graph.log_constant, "exact")
             return
-        with self.naming_the_impossible():
+        with self.explaining_impossibility():
             try:
                 method(self.query, answer)
             except TooLargeError as error:
@@ -183,17 +184,20 @@ class InferenceCall:
 
     @property
     def has_answer(self) -> bool:
+        """Whether the method has found enough so far for `result` to be called."""
         found = self._answer.states if self.query.task == "MAP" else self._answer.log_z
         return found is not None
 
     def result(self) -> InferenceResult:
+        """Return the best answer so far, warning if a MAP assignment has probability zero."""
         if self.query.task == "MAP" and self._answer.lower == -math.inf:
             message = "found no possible joint state; the one given has probability zero"
             warnings.warn(message, CrabWarning, stacklevel=3)
         return InferenceResult(self.query.task, self._names, self.query.conditioned, self._answer)
 
     @contextlib.contextmanager
-    def naming_the_impossible(self) -> Iterator[None]:
+    def explaining_impossibility(self) -> Iterator[None]:
+        """Turn a `NoPossibleStateError` into an `ImpossibleModelError` in the user's own names."""
         try:
             yield
         except NoPossibleStateError as error:

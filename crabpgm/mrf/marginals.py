@@ -1,4 +1,4 @@
-"""x"""
+"""The read-only mappings through which results hand out their marginals."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import islice
@@ -11,7 +11,7 @@ Key = TypeVar("Key")
 
 
 class LazyMapping(Mapping[Key, Floats]):
-    """A mapping that prints like a dict, or like the start of one."""
+    """A mapping whose arrays are made on access. It prints its first 20 items like a dict."""
 
     def __repr__(self) -> str:
         shown = [f"{key!r}: {self[key]!r}" for key in islice(self, 20)]
@@ -19,6 +19,8 @@ class LazyMapping(Mapping[Key, Floats]):
 
 
 class Marginals(LazyMapping[Hashable]):
+    """Maps each variable to its probabilities, which are slices of one flat array."""
+
     def __init__(self, names: VariableIndex, probabilities: Floats) -> None:
         self._names, self._probabilities = names, probabilities
 

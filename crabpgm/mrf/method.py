@@ -1,8 +1,8 @@
-"""What every method of inference is given, and where it puts what it finds.
+"""The interface of an inference method: the query that it is given, and the answer that it fills.
 
-A method is a function `(query, answer)`. It works on `query.graph` and improves `answer`
-as it goes, so that methods can follow one another, and the best so far is there after Ctrl-C.
-It returns to Python often enough to notice both that and the end of its budget.
+A method is a function `(query, answer)`. It works on `query.graph` and improves `answer` as it
+goes, so that methods can follow one another, and the best so far is there after Ctrl-C. It returns
+to Python often enough to notice both that and the end of its budget.
 """
 
 import functools
@@ -30,13 +30,13 @@ _NEVER_S = 1e9
 
 
 def usable_bytes() -> float:
-    """The share of the free memory that a method may take."""
+    """Return how many bytes of the free memory an inference method may take."""
     return _usable_bytes(int(time.monotonic()))
 
 
 @functools.lru_cache(maxsize=1)
 def _usable_bytes(second: int) -> float:
-    """Asking the system takes longer than solving a small model, so an answer serves a second."""
+    """Return the usable memory, cached for a second because asking the system is slow."""
     return _MEMORY_SHARE * available_bytes()
 
 
@@ -45,25 +45,28 @@ class Budget:
     """The time and the memory that a method may use."""
 
     deadline_s: float
-    """On the clock of `now_s`. Always finite, but with no limit it is far off until `within`."""
+    """The deadline on the clock of `now_s`. With no time limit it is finite but far off."""
     memory_bytes: float
     is_limit: bool = True
-    """Whether the caller asked for this much time. If not, stop once progress has stalled."""
+    """Whether the caller set the deadline. If not, a method stops once its progress stalls."""
 
     @classmethod
     def unhurried(cls, memory_bytes: float) -> Self:
+        """Return a budget with a memory limit and no time limit."""
         return cls(now_s() + _NEVER_S, memory_bytes, is_limit=False)
 
     @property
     def left_s(self) -> float:
+        """The seconds until the deadline, or 0 once it has passed."""
         return max(0.0, self.deadline_s - now_s())
 
     @property
     def spent(self) -> bool:
+        """Whether the deadline has passed."""
         return now_s() >= self.deadline_s
 
     def share(self, fraction: float) -> Self:
-        """A budget that ends after a fraction of the time that is left."""
+        """Return a budget that ends after a fraction of the time that is left."""
         return replace(self, deadline_s=now_s() + fraction * self.left_s)
 
 
@@ -84,23 +87,23 @@ class Query:
         return self.conditioned.graph
 
     def share(self, fraction: float) -> Self:
-        """The same query with a fraction of the time that is left."""
+        """Return the same query with a fraction of the time that is left."""
         return replace(self, budget=self.budget.share(fraction))
 
-    def within(self, sensible_s: float) -> Self:
-        """The same query, with this much time from now unless the caller set a limit."""
+    def within(self, default_s: float) -> Self:
+        """Return the query with a deadline `default_s` from now, unless the caller set a limit."""
         if self.budget.is_limit:
             return self
-        return replace(self, budget=replace(self.budget, deadline_s=now_s() + sensible_s))
+        return replace(self, budget=replace(self.budget, deadline_s=now_s() + default_s))
 
 
 @dataclass(eq=False)
 class Answer:
-    """The best that is known, in the variables and states of `graph`, and in natural logs."""
+    """The best answer so far, in the variables and states of `graph`, and in natural logs."""
 
     graph: FactorGraph
     method: str = ""
-    """The one that found the estimate, or the best joint state."""
+    """The name of the method that found the estimate or the best joint state."""
     exact: bool = False
     lower: float = -math.inf
     """A proved bound on log Z, or for MAP the score of `states`."""
@@ -108,10 +111,10 @@ class Answer:
     states: Ints | None = None
     log_z: float | None = None
     marginals: Floats | None = None
-    """Laid out like `graph.log_unary`."""
+    """The probability of every state, laid out like `graph.log_unary`."""
 
     def offer_states(self, states: Ints, method: str) -> float:
-        """Keep a copy of a joint state if it is the first or the best, and give its score."""
+        """Keep a copy of a joint state if it is the best so far, and return its score."""
         score = self.graph.score(states)
         if self.states is None or score > self.lower:
             self.states, self.lower, self.method = states.astype(np.int64), score, method
@@ -119,11 +122,11 @@ class Answer:
         return score
 
     def prove(self, value: float, method: str) -> None:
-        """Record the exact log Z, or for MAP the best score, on which both bounds close."""
+        """Record the exact log Z, or for MAP the optimal score, as both bounds."""
         self.method, self.exact, self.lower, self.upper = method, True, value, value
 
     def offer_upper(self, bound: float) -> None:
-        """Keep a proved upper bound if it is the least. One that a joint state meets proves it.
+        """Keep a proved upper bound if it is the least, and mark a state that meets it as optimal.
 
         Raises:
             NoPossibleStateError: the bound is -inf.

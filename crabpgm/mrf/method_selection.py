@@ -1,4 +1,4 @@
-"""The methods of inference by name, and how `auto` chooses among them."""
+"""The inference methods by name, and how the method `auto` selects among them."""
 
 import contextlib
 import warnings
@@ -19,22 +19,25 @@ from crabpgm.mrf.search.incumbent import best_states
 from crabpgm.support.arrays import Floats
 
 _EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
-"""With no limit given. Search often proves a state best sooner than a long elimination would."""
-_RISKY_SHARE, _RISKY_S, _INSURANCE_SHARE = 0.3, 3.0, 0.1
-_WORK_PER_FACTOR, _ITERATIONS_WANTED, _PLANNING_S_PER_SLOT = 1500, 30, 4e-7
+"""The seconds that elimination may take when the caller sets no limit.
+
+MAP gets less, because search often proves a state optimal sooner than a long elimination.
+"""
+_RISKY_SHARE, _RISKY_S, _FALLBACK_SHARE = 0.3, 3.0, 0.1
+_WORK_PER_FACTOR, _ITERATIONS_WANTED, _PLANNING_S_PER_AXIS = 1500, 30, 4e-7
 
 
 def auto(query: Query, answer: Answer) -> None:
-    """Eliminate if that fits the time and the memory, and otherwise estimate.
+    """Run the junction tree if it fits the time and the memory, and otherwise approximate.
 
-    A long elimination may be given up or interrupted, so a brief estimate goes before it.
+    A long elimination may be given up or interrupted, so a brief approximation goes before it.
     """
     if is_tiny(query):
         enumerate_states(query, answer)
         return
     trial = query.within(_EXACT_S[query.task])
     if _planning_s(query) > 0.5 * trial.budget.left_s + 0.01:
-        _estimate(query.within(SENSIBLE_S), answer, None)
+        _approximate(query.within(SENSIBLE_S), answer, None)
         return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
     orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng)
@@ -43,28 +46,31 @@ def auto(query: Query, answer: Answer) -> None:
         expected_s = run.work / junction_tree.ENTRIES_PER_S
         if expected_s > min(_RISKY_SHARE * trial.budget.left_s, _RISKY_S):
             brief = trial.share(
-                _INSURANCE_SHARE * min(1.0, expected_s / (trial.budget.left_s + 1e-9))
+                _FALLBACK_SHARE * min(1.0, expected_s / (trial.budget.left_s + 1e-9))
             )
             with contextlib.suppress(TooLargeError):
-                _estimate(
+                _approximate(
                     replace(brief, budget=replace(brief.budget, is_limit=True)), answer, orders
                 )
         if not answer.exact:
             junction_tree.eliminate(run, trial.budget, answer)
         return
     run = None  # type: ignore[assignment]  # Its tables make room for the estimate's.
-    _estimate(query.within(SENSIBLE_S), answer, orders)
+    _approximate(query.within(SENSIBLE_S), answer, orders)
 
 
 def search(query: Query, answer: Answer) -> None:
-    """Look for the best joint state, under an upper bound."""
+    """Run the method `search`: anytime MAP search with an upper bound."""
     if query.task != "MAP":
         raise InputError(f"method 'search' is for MAP; for {query.task}, use 'minibucket'")
     anytime.search(query.within(SENSIBLE_S), answer)
 
 
-def _estimate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
-    """On a model so large that mini-buckets get few iterations, belief propagation goes first."""
+def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
+    """Answer with an anytime method: search for MAP, and otherwise weighted mini-buckets.
+
+    On a model so large that mini-buckets would get few iterations, belief propagation goes first.
+    """
     if query.task == "MAP":
         anytime.search(query, answer)
         return
@@ -72,32 +78,33 @@ def _estimate(query: Query, answer: Answer, orders: list[EliminationOrder] | Non
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
     work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count
     if _planning_s(query) > 0.2 * query.budget.left_s + 0.01:
-        _propagate_briefly(query, answer)
+        _propagate_until_deadline(query, answer)
         if answer.exact or _planning_s(query) > 0.4 * query.budget.left_s:
             return
     elif _ITERATIONS_WANTED * work > WORK_PER_S * query.budget.left_s > 0 and entries > 1e5:
-        _propagate_briefly(query.share(0.6), answer)
+        _propagate_until_deadline(query.share(0.6), answer)
     try:
         if not answer.exact:
             minibucket(query, answer, orders)
     except TooLargeError:
-        _propagate_briefly(query, answer)
+        _propagate_until_deadline(query, answer)
 
 
 def _planning_s(query: Query) -> float:
-    """About how long it takes to order the variables and plan, which cannot be cut short."""
-    return _PLANNING_S_PER_SLOT * (query.graph.variable_count + len(query.graph.scope_variables))
+    """Estimate the seconds needed to order the variables and plan, which cannot be cut short."""
+    return _PLANNING_S_PER_AXIS * (query.graph.variable_count + len(query.graph.scope_variables))
 
 
-def _propagate_briefly(query: Query, answer: Answer) -> None:
+def _propagate_until_deadline(query: Query, answer: Answer) -> None:
+    """Run belief propagation within the query's time, without warnings, and add trivial bounds."""
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         propagate(replace(query, budget=replace(query.budget, is_limit=True)), answer)
     if not answer.exact and answer.marginals is not None:
-        _bound_roughly(query.graph, answer.marginals, answer)
+        _add_trivial_bounds(query.graph, answer.marginals, answer)
 
 
-def _bound_roughly(graph: FactorGraph, beliefs: Floats, answer: Answer) -> None:
-    """From the likeliest states below, and from each table's largest entry above."""
+def _add_trivial_bounds(graph: FactorGraph, beliefs: Floats, answer: Answer) -> None:
+    """Bound log Z below by the likeliest states' score, and above by each table's largest entry."""
     peaks = np.maximum.reduceat(graph.logs, graph.table_start[:-1])[graph.table_of]
     sums = np.logaddexp.reduceat(graph.log_unary, graph.state_start[:-1])
     rounding = 1e-12 * (np.abs(peaks).sum() + np.abs(sums).sum() + abs(graph.log_constant))

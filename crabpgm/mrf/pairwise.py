@@ -1,4 +1,4 @@
-"""The model that users build."""
+"""`PairwiseMRF`, the model that users build, and the forms in which inference reads it."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -42,7 +42,7 @@ class PairwiseMRF:
 
     @classmethod
     def from_arrays(cls, log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> Self:
-        """A model of variables 0..n-1 with k states each, built in bulk.
+        """Build a model of variables 0..n-1 with k states each, in bulk from arrays.
 
         >>> PairwiseMRF.from_arrays(np.zeros((3, 4)), [(0, 1), (1, 2)], 1.5 * np.eye(4))
         <PairwiseMRF: 3 variables, 2 edges>
@@ -91,7 +91,7 @@ class PairwiseMRF:
             TooLargeError: the states would not fit in memory.
         """
         variable = to_python_name(variable)
-        if not _can_hash(variable):
+        if not _is_hashable(variable):
             raise ModelError(f"{describe([variable])}: a variable's name must be hashable")
         if variable in self._factors.states:
             raise ModelError(f"{describe([variable])}: is in the model already")
@@ -284,7 +284,7 @@ class PairwiseMRF:
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
-        """A model from a graph's `states`, `potential` and `log_potential` attributes.
+        """Build a model from a graph's `states`, `potential` and `log_potential` attributes.
 
         A table's rows belong to the node that its edge's `rows` attribute names. Without that,
         they belong to a directed edge's source, or else to the end that joined the graph first.
@@ -311,7 +311,7 @@ class PairwiseMRF:
 
     @classmethod
     def from_pgmpy(cls, model: Any) -> Self:
-        """A model from one of pgmpy's.
+        """Build a model from a pgmpy model.
 
         A variable's states take the order of the first factor that names them. Other factors are
         aligned by label, or by position if they name none.
@@ -378,7 +378,7 @@ class PairwiseMRF:
         if self._named is None:
             return self._flat.find(variable) is not None
         variable = to_python_name(variable)
-        return _can_hash(variable) and variable in self._named.states
+        return _is_hashable(variable) and variable in self._named.states
 
     def __repr__(self) -> str:
         sizes = [] if self._named is None else list(map(len, self._named.factors))
@@ -389,17 +389,20 @@ class PairwiseMRF:
 
     @property
     def _flat(self) -> FlatModel:
+        """The model as pairwise flat arrays, which are cached until it is edited."""
         if self._frozen is None:
             self._frozen = self._factors.flatten()
         return self._frozen
 
     @property
     def _factors(self) -> FactorSet:
+        """The model as named factors, which a model built from arrays makes on first use."""
         if self._named is None:
             self._named = FactorSet.from_flat(self._flat)
         return self._named
 
     def _checked_scope(self, variables: Iterable[Hashable]) -> tuple[Hashable, ...]:
+        """Return a factor's variables as a tuple, refusing unknown and repeated ones."""
         if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
             raise ModelError(f"a factor's variables must be a list, not {variables!r}")
         scope = tuple(map(to_python_name, variables))
@@ -413,7 +416,7 @@ class PairwiseMRF:
 
 
 def flat_form(mrf: PairwiseMRF) -> FlatModel:
-    """The model as it stands now, for inference. Later edits do not reach it."""
+    """Return a snapshot of the model as pairwise flat arrays, for belief propagation."""
     if not isinstance(mrf, PairwiseMRF):
         raise ModelError(
             f"expected a PairwiseMRF, not a {type(mrf).__name__}; "
@@ -423,7 +426,7 @@ def flat_form(mrf: PairwiseMRF) -> FlatModel:
 
 
 def graph_form(mrf: PairwiseMRF) -> tuple[VariableIndex, FactorGraph]:
-    """The model as it stands: a flat model that is good for its names alone, and its factors."""
+    """Return a snapshot of the model as the index of its variables and a factor graph."""
     if not isinstance(mrf, PairwiseMRF) or mrf._named is None:
         flat = flat_form(mrf)
         scope_start, ends = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
@@ -453,23 +456,26 @@ def graph_form(mrf: PairwiseMRF) -> tuple[VariableIndex, FactorGraph]:
 
 
 def from_factors(factors: FactorSet) -> PairwiseMRF:
-    """A model that takes over factors which have been checked already."""
+    """Wrap a set of already validated factors in a `PairwiseMRF`, without copying it."""
     mrf = PairwiseMRF()
     mrf._named = factors
     return mrf
 
 
 def factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:
-    """Every factor as it was given, with no auxiliary nodes. The tables must not be written to."""
+    """Return the model's factors as they were given. Their tables must not be written to."""
     return list(mrf._factors.factors.values())
 
 
 def folded_factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:
-    """The factors as belief propagation sees them, with each inner one folded into a larger."""
-    return [factor.times(inner) for factor, inner in mrf._factors.nests()]
+    """Return the model's factors with each nested one multiplied into a factor that contains it.
+
+    These are the factors that belief propagation sees.
+    """
+    return [factor.times(inner) for factor, inner in mrf._factors.nested_factors()]
 
 
-def _can_hash(value: object) -> bool:
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:

@@ -1,4 +1,4 @@
-"""What `infer` found, in the user's own variables and states."""
+"""The result of `infer`, in the user's own variables and states."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
@@ -23,13 +23,13 @@ class InferenceResult:
 
     task: Task
     method: str
-    """The one that gave the answer."""
+    """The name of the method that gave the answer."""
     exact: bool
     """Whether the answer is proved."""
     lower_bound: float
-    """On `log_z`, or for MAP on the best `log_score`. It is -inf if none is known."""
+    """A proved lower bound on `log_z`, or for MAP on the best `log_score`; -inf if unknown."""
     upper_bound: float
-    """Likewise, or inf."""
+    """A proved upper bound on the same quantity; inf if unknown."""
 
     def __init__(
         self, task: Task, names: VariableIndex, conditioned: Conditioned, answer: Answer
@@ -41,7 +41,7 @@ class InferenceResult:
     @cached_property
     def marginals(self) -> Mapping[Any, Floats]:
         """Each variable's probabilities in state order. After PR, reading them may take time."""
-        self._require("marginals", "MAR", "PR")
+        self._require_task("marginals", "MAR", "PR")
         found = self._answer.marginals
         if found is None:
             budget, rng = Budget.unhurried(usable_bytes()), np.random.default_rng(0)
@@ -54,14 +54,14 @@ class InferenceResult:
     @property
     def log_z(self) -> float:
         """The log of the sum of the potentials of all joint states that agree with the evidence."""
-        self._require("log_z", "MAR", "PR")
+        self._require_task("log_z", "MAR", "PR")
         assert self._answer.log_z is not None
         return min(max(float(self._answer.log_z), self.lower_bound), self.upper_bound)
 
     @cached_property
     def state_indices(self) -> Ints:
         """`assignment` as each variable's position in its list of states."""
-        self._require("an assignment", "MAP")
+        self._require_task("an assignment", "MAP")
         assert self._answer.states is not None
         return self._conditioned.whole_states(self._answer.states)
 
@@ -75,11 +75,11 @@ class InferenceResult:
     @property
     def log_score(self) -> float:
         """The sum of the log-potentials at `assignment`."""
-        self._require("log_score", "MAP")
+        self._require_task("log_score", "MAP")
         return self.lower_bound
 
     def joint(self, variables: Iterable[Hashable]) -> Floats:
-        """The exact joint probabilities of a few variables, wherever they lie in the graph.
+        """Compute the exact joint probabilities of a few variables, wherever they lie in the graph.
 
         Each call is an elimination of its own.
 
@@ -104,7 +104,7 @@ class InferenceResult:
             InputError: the task was MAP, or the answer is not exact.
             TooLargeError: with those variables together, elimination would not fit.
         """
-        self._require("a joint", "MAR", "PR")
+        self._require_task("a joint", "MAR", "PR")
         nodes, conditioned = self._nodes(variables), self._conditioned
         if not self.exact:
             raise InputError(
@@ -117,13 +117,15 @@ class InferenceResult:
         free = [node for node, states in zip(nodes, left, strict=True) if len(states) > 1]
         if len(free) > 1:
             own = np.searchsorted(conditioned.free, free).tolist()
-            shares = junction_tree.joint_marginal(conditioned.graph, usable_bytes(), own)
+            probabilities = junction_tree.joint_marginal(conditioned.graph, usable_bytes(), own)
         elif free:
-            shares = self.marginals[self._names.variables[free[0]]][left[nodes.index(free[0])]]
+            probabilities = self.marginals[self._names.variables[free[0]]][
+                left[nodes.index(free[0])]
+            ]
         else:
-            shares = np.ones(1)
+            probabilities = np.ones(1)
         joint = np.zeros(shape)
-        joint[np.ix_(*left)] = shares.reshape([len(states) for states in left])
+        joint[np.ix_(*left)] = probabilities.reshape([len(states) for states in left])
         return joint
 
     def __repr__(self) -> str:
@@ -134,11 +136,13 @@ class InferenceResult:
         trust = "exact" if self.exact else bounds
         return f"<InferenceResult: {self.task} by {self.method!r}, {value}, {trust}>"
 
-    def _require(self, what: str, *tasks: Task) -> None:
+    def _require_task(self, what: str, *tasks: Task) -> None:
+        """Raise `InputError`, naming `what` was read, unless the result is of one of `tasks`."""
         if self.task not in tasks:
             raise InputError(f"for {what}, ask for task={tasks[0]!r}; this is of {self.task!r}")
 
     def _nodes(self, variables: Iterable[Hashable]) -> list[int]:
+        """Return the nodes of a list of variables, refusing unknown and repeated ones."""
         if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
             raise ModelError(f"joint: give a list of variables, not {variables!r}")
         nodes = []

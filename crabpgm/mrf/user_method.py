@@ -1,4 +1,4 @@
-"""Runs a user's own method of inference, and checks what it gives. Nothing it says is proved."""
+"""Runs a user's own inference method and validates its reply, which is never taken as exact."""
 
 import math
 import numbers
@@ -20,7 +20,7 @@ from crabpgm.support.user_errors import wrap_user_errors
 
 @dataclass(frozen=True)
 class MethodContext:
-    """What a user's method is asked."""
+    """The query that a user's inference method receives beside the model."""
 
     task: Task
     evidence: Mapping[Any, Hashable]
@@ -30,7 +30,7 @@ class MethodContext:
 
 UserMethod = Callable[[PairwiseMRF, MethodContext], object]
 
-_WANTED = {
+_EXPECTED_REPLY = {
     "MAR": ("marginals", Mapping, "each variable's probabilities in a mapping"),
     "PR": ("log_z", numbers.Real, "log Z as a number"),
     "MAP": ("assignment", Mapping, "each variable's state in a mapping"),
@@ -38,7 +38,7 @@ _WANTED = {
 
 
 def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -> Method:
-    """A function, or its name as `package.module:function`, behind our interface."""
+    """Adapt a user's function, or its name as `package.module:function`, to a `Method`."""
     name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
     def method(query: Query, answer: Answer) -> None:
@@ -49,15 +49,15 @@ def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -
                 reply = pkgutil.resolve_name(given)(query.mrf, context)
         else:
             reply = given(query.mrf, context)
-        attribute, kind, words = _WANTED[query.task]
+        attribute, kind, words = _EXPECTED_REPLY[query.task]
         found: Any = getattr(reply, attribute, reply)
         if not isinstance(found, kind):
             raise InputError(f"method {name}: return {words}, not a {type(reply).__name__}")
         try:
             if query.task == "MAP":
-                answer.offer_states(_states(found, query, names), name)
+                answer.offer_states(_checked_states(found, query, names), name)
             elif query.task == "MAR":
-                answer.marginals = _marginals(found, query, names)
+                answer.marginals = _checked_marginals(found, query, names)
                 answer.log_z = float(getattr(reply, "log_z", math.nan))
             else:
                 answer.log_z = float(found)
@@ -68,7 +68,8 @@ def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -
     return method
 
 
-def _states(assignment: Mapping[Any, Hashable], query: Query, names: VariableIndex) -> Ints:
+def _checked_states(assignment: Mapping[Any, Hashable], query: Query, names: VariableIndex) -> Ints:
+    """Validate a user's MAP assignment, and return it as states of the conditioned model."""
     positions = names.observed({**(query.evidence or {}), **assignment})
     for node, variable in enumerate(names.variables):
         if node not in positions:
@@ -78,8 +79,8 @@ def _states(assignment: Mapping[Any, Hashable], query: Query, names: VariableInd
     return query.conditioned.own_states(np.array([positions[node] for node in sorted(positions)]))
 
 
-def _marginals(marginals: Mapping[Any, Any], query: Query, names: VariableIndex) -> Floats:
-    """Each is cut down to the states that are possible, and made to sum to 1."""
+def _checked_marginals(marginals: Mapping[Any, Any], query: Query, names: VariableIndex) -> Floats:
+    """Validate a user's marginals, restrict them to the possible states, and normalise them."""
     rows = []
     for node in query.conditioned.free.tolist():
         variable, allowed = names.variables[node], query.conditioned.allowed[names.span(node)]

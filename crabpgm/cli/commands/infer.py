@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from crabpgm.cli.terminal import say, say_json, tell
-from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
+from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming_files
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 INTERRUPTED = 130
 
 
-class Task(StrEnum):
+class TaskChoice(StrEnum):
     MAR = "MAR"
     MAP = "MAP"
     PR = "PR"
 
 
-class Schedule(StrEnum):
+class ScheduleChoice(StrEnum):
     PARALLEL = "parallel"
     SEQUENTIAL = "sequential"
     RESIDUAL = "residual"
@@ -35,13 +35,13 @@ def command(
     context: typer.Context,
     model: Annotated[Path, typer.Argument(help="A UAI, BIF, XMLBIF, NET or .fg file.")],
     task: Annotated[
-        Task,
+        TaskChoice,
         typer.Option(
             case_sensitive=False,
             metavar="MAR|MAP|PR",
             help="Marginals, the most probable joint state, or log10 of the partition function.",
         ),
-    ] = Task.MAR,
+    ] = TaskChoice.MAR,
     evidence: EvidenceOption = None,
     sample: SampleOption = None,
     method: Annotated[
@@ -58,8 +58,8 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="For methods that draw at random.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
     schedule: Annotated[
-        Schedule, typer.Option(help="bp: the order of messages.")
-    ] = Schedule.PARALLEL,
+        ScheduleChoice, typer.Option(help="bp: the order of messages.")
+    ] = ScheduleChoice.PARALLEL,
     damping: Annotated[float, typer.Option(help="bp: the weight of the old message.")] = 0.5,
     max_iterations: Annotated[int, typer.Option(min=1, help="bp: the most for each run.")] = 1000,
     tolerance: Annotated[float, typer.Option(help="bp: the change at which to stop.")] = 1e-8,
@@ -91,7 +91,7 @@ def command(
     mrf = read_model(model)
     observed = load_evidence(evidence, sample, mrf)
     interrupted = False
-    with naming(model, evidence):
+    with naming_files(model, evidence):
         inference = InferenceCall(mrf, task.value, observed, time_limit, seed)
         chosen = inference.method(method)
         if given or method == "bp":
@@ -104,9 +104,9 @@ def command(
                 raise
             interrupted = True
         result = inference.result()
-    tell("interrupted; the best so far: " * interrupted + _trust(result))
+    tell("interrupted; the best so far: " * interrupted + _accuracy_note(result))
     if as_json:
-        say_json(_document(result))
+        say_json(_json_document(result))
     else:
         say(f"{task}\n{_competition_line(result)}")
     if interrupted:
@@ -114,11 +114,13 @@ def command(
 
 
 def _was_given(context: typer.Context, option: str) -> bool:
+    """Return whether the user gave an option, as opposed to leaving it at its default."""
     source = context.get_parameter_source(option)
     return source is not None and source.name != "DEFAULT"
 
 
 def _propagate(settings: dict[str, Any], query: "Query", answer: "Answer") -> None:
+    """Run belief propagation with the command's settings, and warn if it pruned or failed."""
     from crabpgm.mrf.bp_method import propagate
 
     result = propagate(query, answer, **settings)
@@ -129,7 +131,8 @@ def _propagate(settings: dict[str, Any], query: "Query", answer: "Answer") -> No
         tell(f"warning: converged after pruning {count} edges; the answer is of the pruned model")
 
 
-def _trust(result: "InferenceResult") -> str:
+def _accuracy_note(result: "InferenceResult") -> str:
+    """Return the line that names the method, and says that it is exact or gives its bounds."""
     if result.exact:
         return f"method {result.method}: the answer is exact"
     lower, upper = _log10(result.lower_bound), _log10(result.upper_bound)
@@ -147,7 +150,8 @@ def _trust(result: "InferenceResult") -> str:
     return f"method {result.method}: the answer is not proved exact; {known}"
 
 
-def _document(result: "InferenceResult") -> dict[str, object]:
+def _json_document(result: "InferenceResult") -> dict[str, object]:
+    """Return the result as the dictionary that `--json` prints, with logs to base 10."""
     document: dict[str, object] = {
         "task": result.task,
         "method": result.method,
@@ -165,6 +169,7 @@ def _document(result: "InferenceResult") -> dict[str, object]:
 
 
 def _competition_line(result: "InferenceResult") -> str:
+    """Format the result as the solution line of the UAI competitions' result format."""
     if result.task == "PR":
         return f"{result.log_z / math.log(10):.15g}"
     if result.task == "MAP":
@@ -176,4 +181,5 @@ def _competition_line(result: "InferenceResult") -> str:
 
 
 def _log10(log: float) -> float | None:
+    """Convert a natural log to base 10, or to None if it is not finite."""
     return log / math.log(10) if math.isfinite(log) else None

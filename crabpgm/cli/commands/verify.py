@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from crabpgm.cli.terminal import counted, say, say_json
-from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming
+from crabpgm.cli.uai_input import EvidenceOption, SampleOption, load_evidence, naming_files
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def command(
 
         mrf = compile_mrf(load_network(file), candidates=candidates, seed=seed)
     observed = load_evidence(evidence, sample, mrf)
-    with naming(file, evidence):
+    with naming_files(file, evidence):
         outcome = verify(mrf, observed, tolerance)
     if as_json:
         say_json(dataclasses.asdict(outcome))

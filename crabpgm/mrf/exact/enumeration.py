@@ -1,4 +1,4 @@
-"""A tiny model is one table, so a first try needs no wait for the compiler."""
+"""Exact inference on a tiny model by enumerating its joint states, with no kernel to compile."""
 
 import math
 
@@ -7,18 +7,19 @@ import numpy as np
 from crabpgm.mrf.conditioning import NoPossibleStateError
 from crabpgm.mrf.method import Answer, Query
 
-_MOST_STATES, _MOST_FACTORS = 2**12, 200
+_MAX_STATES, _MAX_FACTORS = 2**12, 200
 
 
 def is_tiny(query: Query) -> bool:
+    """Return whether the model has so few joint states that NumPy can enumerate them at once."""
     graph = query.graph
-    most = min(_MOST_STATES, query.budget.memory_bytes / 24)
-    few = graph.variable_count <= math.log2(_MOST_STATES) and graph.factor_count <= _MOST_FACTORS
+    most = min(_MAX_STATES, query.budget.memory_bytes / 24)
+    few = graph.variable_count <= math.log2(_MAX_STATES) and graph.factor_count <= _MAX_FACTORS
     return few and math.prod(graph.sizes.tolist()) <= most
 
 
 def enumerate_states(query: Query, answer: Answer) -> None:
-    """Answer from the score of every joint state."""
+    """Answer the query exactly by scoring every joint state."""
     graph = query.graph
     states = np.indices(graph.sizes.tolist(), sparse=True)
     scores = np.full(graph.sizes, graph.log_constant)
@@ -32,8 +33,8 @@ def enumerate_states(query: Query, answer: Answer) -> None:
         answer.states = np.array(np.unravel_index(scores.argmax(), scores.shape), np.int64)
     else:
         with np.errstate(under="ignore"):
-            shares, axes = np.exp(scores - total), list(range(scores.ndim))
-            rows = [np.einsum(shares, axes, [axis]) / shares.sum() for axis in axes]
+            weights, axes = np.exp(scores - total), list(range(scores.ndim))
+            rows = [np.einsum(weights, axes, [axis]) / weights.sum() for axis in axes]
         answer.marginals = np.concatenate(rows)
-        answer.log_z = total = total + math.log(shares.sum())
+        answer.log_z = total = total + math.log(weights.sum())
     answer.prove(total, "exact")

@@ -1,7 +1,13 @@
-"""Exact answers by elimination on a junction tree, which has a clique for each bucket.
+"""The junction tree algorithm, with a clique for each bucket of an elimination order.
 
-Sums are done in plain numbers, with each message scaled by its peak, as long as the least entries
-of a bucket's inputs prove that nothing can underflow. Where they do not, all is done in logs.
+Sums are taken in the linear domain, with each message scaled by its peak, as long as the least
+entries of a bucket's inputs prove that nothing can underflow. Otherwise all is done in logs.
+
+References:
+    Lauritzen and Spiegelhalter, "Local computations with probabilities on graphical structures and
+        their application to expert systems", Journal of the Royal Statistical Society B, 1988.
+    Dechter, "Bucket elimination: a unifying framework for reasoning", Artificial Intelligence,
+        1999.
 """
 
 import contextlib
@@ -41,12 +47,16 @@ ENTRIES_PER_S = 5e8
 """About what elimination does. It serves to plan; a run goes by the pace that it measures."""
 
 _ORDERING_SHARE, _LONGEST_ORDERING_S = 0.25, 6.0
-_TRIAL_SHARE = 0.15
-_SURELY_FASTER = 4.0
+_WARM_UP_SHARE = 0.15
+_MAX_SPEED_UP = 4.0
 
 
 class JunctionTree:
-    """One run towards a goal. `memory_bytes` and `work` are known before anything is allocated."""
+    """One planned run of the junction tree algorithm towards a goal.
+
+    `memory_bytes` and `work` are known before anything is allocated. Call `forward` first, and then
+    `marginals` or `draw`.
+    """
 
     def __init__(
         self, graph: FactorGraph, buckets: Buckets, goal: Goal, allowed_bytes: float
@@ -59,14 +69,16 @@ class JunctionTree:
         work = bucket_work(buckets)
         again = sum(float(work[segment].sum()) for segment in self._layout.segments[:-1])
         self.work = float(work.sum()) * (1 + (goal == "MAR")) + again
-        """The sum of all that a run will tell its watch."""
+        """The total work that a run will report to its callback."""
         self._factor_start = start_offsets([])
 
-    def forward(self, watch: WorkCallback, factors: Sequence[int] = ()) -> float:
-        """log Z, or for MAP the best score. The way back will give the marginals of `factors`.
+    def forward(self, on_work: WorkCallback, factors: Sequence[int] = ()) -> float:
+        """Pass messages to the roots, and return log Z, or for MAP the best score.
+
+        The backward pass will also compute the marginals of `factors`.
 
         Raises:
-            NoPossibleStateError: it is -inf.
+            NoPossibleStateError: the result is -inf.
         """
         tables = self.graph.variable_count + np.asarray(factors, np.int64)
         self._factor_start = start_offsets(self.buckets.entries[tables])
@@ -75,59 +87,63 @@ class JunctionTree:
 
             def count(work: float) -> None:
                 done.append(work)
-                watch(work)
+                on_work(work)
 
             try:
                 return self._forward(True, tables, count)
             except UnderflowRiskError:
                 del self._space
                 self.work += sum(done)
-        return self._forward(False, tables, watch)
+        return self._forward(False, tables, on_work)
 
-    def marginals(self, watch: WorkCallback) -> Floats:
-        """After `forward`: those of the variables, laid out like `log_unary`."""
-        for segment in self._way_back(watch):
-            self._space.run(segment, BACKWARD, watch)
+    def marginals(self, on_work: WorkCallback) -> Floats:
+        """Run the backward pass, and return the variables' marginals, laid out like `log_unary`."""
+        for segment in self._backward_segments(on_work):
+            self._space.run(segment, BACKWARD, on_work)
         return self._space.probabilities()
 
     def factor_marginals(self) -> list[Floats]:
-        """After `marginals`: those of the factors that `forward` was given, each one flat."""
+        """Return the flat marginals of the factors given to `forward`, after `marginals`."""
         first = self._space.free_at + int(self._layout.entries)
         found = self._space.store.arena[first : first + self._factor_start[-1]]
         return [each / each.sum() for each in np.split(found, self._factor_start[1:-1])]
 
-    def draw(self, count: int, rng: np.random.Generator | None, watch: WorkCallback) -> Ints:
-        """After `forward`: joint states as rows, by chance, or with no `rng` the best."""
+    def draw(self, count: int, rng: np.random.Generator | None, on_work: WorkCallback) -> Ints:
+        """Sample joint states as rows after `forward`, or with no `rng` decode the best one."""
         states = np.zeros((count, self.graph.variable_count), np.int64)
         step = max(1, _DRAWN_AT_ONCE // max(1, self.graph.variable_count))
-        for segment in self._way_back(watch):
+        for segment in self._backward_segments(on_work):
             for first in range(0, count, step):
                 self._space.draw(segment, states[first : first + step], rng)
         return states
 
-    def _forward(self, plain: bool, tables: Ints, watch: WorkCallback) -> float:
+    def _forward(self, linear: bool, tables: Ints, on_work: WorkCallback) -> float:
+        """Allocate the workspace and run the forward pass, in the linear or the log domain.
+
+        `tables` are the model's tables whose marginals are wanted.
+        """
         layout, messages = self._layout, self.buckets.message
         entries = layout.entries + self._factor_start[-1]
-        space = self._space = Workspace(self.graph, self.buckets, entries, plain)
+        space = self._space = Workspace(self.graph, self.buckets, entries, linear)
         space.store.value_at[messages] = space.free_at + layout.value_at
         space.store.weight[:] = self.goal != "MAP"
         if layout.marginal_at is not None:
             space.place_marginals(messages, layout.marginal_at)
             space.place_marginals(tables, layout.entries + self._factor_start[:-1].astype(float))
         for segment in layout.segments:
-            space.run(segment, FORWARD, watch)
+            space.run(segment, FORWARD, on_work)
         return space.log_total()
 
-    def _way_back(self, watch: WorkCallback) -> Iterator[Ints]:
-        """Each segment, last bucket first, once its messages are in place."""
+    def _backward_segments(self, on_work: WorkCallback) -> Iterator[Ints]:
+        """Yield each segment of buckets in reverse, after recomputing its messages if need be."""
         for number, segment in enumerate(reversed(self._layout.segments)):
             if number:
-                self._space.run(segment, FORWARD, watch)
+                self._space.run(segment, FORWARD, on_work)
             yield segment[::-1]
 
 
 def exact(query: Query, answer: Answer) -> None:
-    """Answer by elimination.
+    """Run the method `exact`: find an elimination order, check that it fits, and eliminate.
 
     Raises:
         TooLargeError: it would not fit in the memory or the time.
@@ -141,7 +157,7 @@ def exact(query: Query, answer: Answer) -> None:
 def orders_within_budget(
     graph: FactorGraph, budget: Budget, rng: np.random.Generator
 ) -> list[EliminationOrder]:
-    """Good orders of elimination, the best first, for a small part of a budget."""
+    """Find good elimination orders, the best first, using a small part of the budget's time."""
     searching_s = min(_ORDERING_SHARE * budget.left_s, _LONGEST_ORDERING_S)
     affordable = min(ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
     with stage("ordering the variables"):
@@ -151,7 +167,7 @@ def orders_within_budget(
 def plan_junction_tree(
     graph: FactorGraph, orders: list[EliminationOrder], goal: Goal, budget: Budget
 ) -> JunctionTree:
-    """Plan an elimination by the first order that fits. No table is allocated yet.
+    """Plan a junction tree on the first order that fits the budget, allocating no table yet.
 
     Raises:
         TooLargeError: none fits in the memory, or has a chance in the time.
@@ -166,7 +182,7 @@ def plan_junction_tree(
             reasons.append(
                 f"about {needed_gb:.3g} GB of memory, and {allowed_gb:.3g} GB can be had"
             )
-        elif run.work > _SURELY_FASTER * ENTRIES_PER_S * max(budget.left_s, 0.01):
+        elif run.work > _MAX_SPEED_UP * ENTRIES_PER_S * max(budget.left_s, 0.01):
             reasons.append(_time_needed(run.work / ENTRIES_PER_S))
         else:
             return run
@@ -174,15 +190,15 @@ def plan_junction_tree(
 
 
 def eliminate(run: JunctionTree, budget: Budget, answer: Answer) -> None:
-    """Carry out what `plan_junction_tree` planned.
+    """Run a planned junction tree, and record its exact result in `answer`.
 
     Raises:
         TooLargeError: at its pace so far it would miss the deadline. `answer` is as it was.
     """
-    with _paced(run, budget) as watch:
-        total = run.forward(watch)
-        marginals = run.marginals(watch) if run.goal == "MAR" else None
-        states = run.draw(1, None, watch)[0] if run.goal == "MAP" else None
+    with _deadline_monitor(run, budget) as on_work:
+        total = run.forward(on_work)
+        marginals = run.marginals(on_work) if run.goal == "MAR" else None
+        states = run.draw(1, None, on_work)[0] if run.goal == "MAP" else None
     if states is not None:
         answer.states, total = states, run.graph.score(states)
     else:
@@ -193,7 +209,7 @@ def eliminate(run: JunctionTree, budget: Budget, answer: Answer) -> None:
 def solve_exactly(
     graph: FactorGraph, goal: Goal, budget: Budget, rng: np.random.Generator
 ) -> Answer:
-    """The exact answer on any graph, such as a neighbourhood or a spanning tree.
+    """Return the exact answer on any factor graph, such as a neighbourhood or a spanning tree.
 
     Raises:
         TooLargeError: it would not fit in the memory or the time.
@@ -209,15 +225,18 @@ def solve_exactly(
 
 
 def draw_samples(graph: FactorGraph, count: int, budget: Budget, rng: np.random.Generator) -> Ints:
-    """Independent joint states as rows, each drawn with its own probability."""
+    """Draw `count` exact, independent samples of the joint state, as rows."""
     run = plan_junction_tree(graph, orders_within_budget(graph, budget, rng), "samples", budget)
-    with _paced(run, budget) as watch:
-        run.forward(watch)
-        return run.draw(count, rng, watch)
+    with _deadline_monitor(run, budget) as on_work:
+        run.forward(on_work)
+        return run.draw(count, rng, on_work)
 
 
 def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[int]) -> Floats:
-    """The marginal of a new factor of ones on the variables, which puts them in a clique."""
+    """Compute the exact joint marginal of some variables, with an axis for each.
+
+    A new factor of ones on the variables puts them in one clique, and its marginal is the answer.
+    """
     shape = graph.sizes[list(variables)]
     entries = math.prod(shape.tolist())
     joined = replace(
@@ -232,35 +251,37 @@ def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[
     run = plan_junction_tree(
         joined, orders_within_budget(joined, budget, np.random.default_rng(0)), "MAR", budget
     )
-    with _paced(run, budget) as watch:
-        run.forward(watch, [graph.factor_count])
-        run.marginals(watch)
+    with _deadline_monitor(run, budget) as on_work:
+        run.forward(on_work, [graph.factor_count])
+        run.marginals(on_work)
     return run.factor_marginals()[0].reshape(shape)
 
 
 @contextlib.contextmanager
-def _paced(run: JunctionTree, budget: Budget) -> Iterator[WorkCallback]:
-    """Shows progress, and gives up as soon as the pace shows that the deadline will be missed."""
+def _deadline_monitor(run: JunctionTree, budget: Budget) -> Iterator[WorkCallback]:
+    """Yield a callback that reports progress, and raises `TooLargeError` if the run is late."""
     began_s, allowed_s, done = now_s(), max(budget.left_s, 0.01), 0.0
     with stage("eliminating", run.work) as advance:
 
-        def watch(work: float) -> None:
+        def on_work(work: float) -> None:
             nonlocal done
             advance(work, total=run.work)
             done, spent_s = done + work, now_s() - began_s
             needed_s = spent_s * run.work / done
             # Early on, the pace is a rough guide, so it has to be further out.
-            doubt = 1.5 - 0.45 * min(2 * spent_s / allowed_s, 1.0)
-            is_late = spent_s > _TRIAL_SHARE * allowed_s and needed_s > doubt * allowed_s
+            margin = 1.5 - 0.45 * min(2 * spent_s / allowed_s, 1.0)
+            is_late = spent_s > _WARM_UP_SHARE * allowed_s and needed_s > margin * allowed_s
             if is_late and done < 0.95 * run.work:
                 raise _too_large(_time_needed(needed_s))
 
-        yield watch
+        yield on_work
 
 
 def _time_needed(seconds: float) -> str:
+    """Word the part of an error message that says how long elimination would take."""
     return f"about {seconds:.3g} s, which is past the time allowed"
 
 
 def _too_large(needs: str) -> TooLargeError:
+    """Return the error that says what exact inference would need."""
     return TooLargeError(f"exact inference would need {needs}")

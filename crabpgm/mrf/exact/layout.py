@@ -1,12 +1,13 @@
-"""Decides when each bucket of an exact elimination is done, and where its tables lie.
+"""Schedules the buckets of a junction tree, and places their messages in memory.
 
-Buckets are done children first, subtree by subtree. A table that is needed only until its parent
-is done then fits on one of two stacks, by whether its depth is odd or even. That holds for the
-messages on the way to log Z, and, in the opposite order, for their marginals on the way back.
+Buckets are processed children first, subtree by subtree. A table that is needed only until its
+parent is done then fits on one of two stacks, by whether its depth is odd or even. That holds for
+the messages of the forward pass, and, in the opposite order, for their marginals in the backward
+pass.
 
-The way back also needs every message. If those do not fit, the sequence is cut into segments.
-Only the messages that pass from one segment to another are kept, and each segment makes its own
-again when its turn comes: less memory for one more forward pass.
+The backward pass also needs every message. If those do not fit, the sequence is cut into segments,
+as in checkpointing. Only the messages that pass from one segment to another are kept, and each
+segment recomputes its own when its turn comes: less memory for one more forward pass.
 """
 
 from typing import NamedTuple
@@ -19,16 +20,20 @@ from crabpgm.support.jit.decorators import lean_kernel
 
 
 class MessageLayout(NamedTuple):
-    """Places are for each bucket's message, as floats so that no sum of them overflows."""
+    """The order of the buckets, and the offsets of each one's message and that message's marginal.
+
+    Offsets are floats, so that no sum of them overflows.
+    """
 
     segments: list[Ints]
     value_at: Floats
     marginal_at: Floats | None
     entries: float
-    """The memory that they take."""
+    """The number of floats that all the messages and marginals take."""
 
 
 def padded_to_cache_lines(entries: Floats) -> Floats:
+    """Round table sizes up to whole cache lines, unless all the tables are tiny."""
     return (
         np.ceil(entries / CACHE_LINE) * CACHE_LINE
         if entries.max(initial=0) > 8 * CACHE_LINE
@@ -36,9 +41,16 @@ def padded_to_cache_lines(entries: Floats) -> Floats:
     )
 
 
-def plan_layout(buckets: Buckets, way_back: bool, marginals: bool, room: float) -> MessageLayout:
-    """The quickest layout with at most `room` entries, or failing that the smallest."""
+def plan_layout(
+    buckets: Buckets, backward_pass: bool, marginals: bool, room: float
+) -> MessageLayout:
+    """Return the fastest message layout with at most `room` entries, or else the smallest.
+
+    `backward_pass` says that the messages will be read again, and `marginals` that their marginals
+    need room too.
+    """
     count = len(buckets.variable)
+    # A bucket's parent is the bucket of its message's first variable.
     bucket_of = np.empty(count, np.int64)
     bucket_of[buckets.variable] = np.arange(count)
     lengths = padded_to_cache_lines(buckets.entries[buckets.message])
@@ -50,7 +62,7 @@ def plan_layout(buckets: Buckets, way_back: bool, marginals: bool, room: float) 
         np.zeros(count + 1, np.int64),
         np.zeros(count + 1),
     )
-    _stack(
+    _assign_stacks(
         parent, lengths, np.ones(count + 1, np.int64), np.zeros((2, count + 1)), turn, odd, stacked
     )
     is_odd, stacked = odd[:count] > 0, stacked[:count]
@@ -58,11 +70,12 @@ def plan_layout(buckets: Buckets, way_back: bool, marginals: bool, room: float) 
     stacks = float((stacked + lengths).max(initial=0.0))
     sequence = np.empty(count, np.int64)
     sequence[turn] = np.arange(count)
-    if not way_back:
+    if not backward_pass:
         return MessageLayout([sequence], stacked, None, stacks)
 
     base, before = stacks * marginals, np.cumsum(lengths[sequence]) - lengths[sequence]
     best = MessageLayout([sequence], base + before[turn], stacked, base + float(lengths.sum()))
+    # Cut the sequence into ever more segments until the layout fits.
     for parts in (2, 3, 4, 6, 8, 12, 16, 24, 32, 64):
         if best.entries <= room:
             break
@@ -80,17 +93,26 @@ def plan_layout(buckets: Buckets, way_back: bool, marginals: bool, room: float) 
 
 
 @lean_kernel
-def _stack(
-    parent: Ints, lengths: Floats, below: Ints, free: Floats, turn: Ints, odd: Ints, stacked: Floats
+def _assign_stacks(
+    parent: Ints,
+    lengths: Floats,
+    subtree_size: Ints,
+    free: Floats,
+    turn: Ints,
+    odd: Ints,
+    stacked: Floats,
 ) -> None:
-    """Give each bucket its turn, its stack and its place there. The roots' parent is the last."""
+    """Give each bucket its post-order `turn`, its stack (`odd`) and its offset there (`stacked`).
+
+    The parent of a root is the extra index `len(parent)`. `subtree_size` and `free` are scratch.
+    """
     count = len(parent)
     for bucket in range(count):
-        below[parent[bucket]] += below[bucket]
+        subtree_size[parent[bucket]] += subtree_size[bucket]
     for bucket in range(count - 1, -1, -1):
         above = parent[bucket]
         free[0, bucket], free[1, bucket] = free[0, above], stacked[above]
-        free[0, above] += below[bucket]
+        free[0, above] += subtree_size[bucket]
         turn[bucket], odd[bucket] = int(free[0, above]) - 1, 1 - odd[above]
         stacked[bucket] = free[1, above]
         free[1, above] += lengths[bucket]

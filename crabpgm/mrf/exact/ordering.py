@@ -1,4 +1,11 @@
-"""Searches for an order of elimination, for a time in proportion to the work that it may save."""
+"""Finds elimination orders, by randomised weighted min-fill and by breadth-first search.
+
+References:
+    Kask, Gelfand, Otten and Dechter, "Pushing the power of stochastic greedy ordering schemes for
+        inference in graphical models", AAAI, 2011.
+    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices", ACM National
+        Conference, 1969.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +16,7 @@ from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import now_s
-from crabpgm.support.jit.decorators import lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 # A unit of min-fill's work takes about as long as this many entries take to eliminate both ways.
 _ENTRIES_PER_WORK = 5.0
@@ -17,52 +24,68 @@ _WORK_PER_S, _WORK_PER_TRY = 2e8, 6000
 _SEARCH_SHARE = 0.4
 _LONGEST_TRY_S = 2.0
 _MANY_VARIABLES = 5000
-_FRESH_STARTS, _MOST_TRIES = 6, 20_000
+_RESTARTS, _MAX_TRIES = 6, 20_000
 _HOPELESS = 1e6
 _UNBOUNDED = 1e300
 
-_FIRST_ROOM = 8
+
+_INITIAL_CAPACITY = 8
+"""Each variable's adjacency list starts with room for this many neighbours."""
 _TIE_BREAK = 1e-3
+_POSTPONED = 1e300
+"""The priority of a variable that must wait for the others. An eliminated one has infinity."""
+_POOL_USED, _STAMP, _STALE_COUNT, _WORK = range(4)
+"""The positions of the counters of an `_InducedGraph`."""
+_FRESH, _STALE, _REMOVED = range(3)
 
 
 class EliminationOrder(NamedTuple):
+    """An elimination order and its cost."""
+
     variables: Ints
     entries: float
-    """Of all its buckets' products. Infinite if they were too many to count."""
+    """The total size of its buckets' products, or infinity if that is too large to count."""
 
 
 def find_orders(
     graph: FactorGraph, rng: np.random.Generator, deadline_s: float, affordable: float = math.inf
 ) -> list[EliminationOrder]:
-    """The best order by min-fill and the best sweep, if each was tried, the better first.
+    """Search for good elimination orders, for a time in proportion to the work that may be saved.
+
+    Returns the best min-fill order and the best breadth-first order, if each was tried, the cheaper
+    first.
 
     Min-fill's choices are perturbed by a noise on each variable. The search keeps the noise that
-    did best, and redraws a part of it for each try, which finds far better orders than fresh
-    starts do. It counts its work rather than time, so short of the deadline a seed fixes the
-    result. It gives up early on an order that is very far from `affordable` entries.
+    did best, and redraws a part of it for each try, which finds far better orders than restarts do.
+    It counts its work rather than time, so short of the deadline a seed fixes the result. It gives
+    up early on an order that is very far from `affordable` entries.
     """
     count = graph.variable_count
-    swept = _best_sweep(graph, affordable * _HOPELESS) if count > _MANY_VARIABLES else None
-    if swept and swept.entries < 200.0 * (count + len(graph.scope_variables)):
-        return [swept]
+    by_breadth = (
+        _best_breadth_first(graph, affordable * _HOPELESS) if count > _MANY_VARIABLES else None
+    )
+    if by_breadth and by_breadth.entries < 200.0 * (count + len(graph.scope_variables)):
+        return [by_breadth]
     weights, best, best_noise, spent = graph.sizes.astype(np.float64), None, np.ones(count), 0.0
-    for tries in range(_MOST_TRIES):
+    for tries in range(_MAX_TRIES):
+        # The first tries redraw all the noise, and later ones a small part of the best.
         share, spread = (1.0, 0.3 * bool(tries) + 0.01)
-        if tries >= _FRESH_STARTS:
+        if tries >= _RESTARTS:
             share, spread = ((0.1, 0.3), (0.1, 0.8), (0.03, 0.8))[tries % 3]
         noise, redrawn = best_noise.copy(), rng.random(count) < max(share, 3 / (count + 1))
         noise[redrawn] = np.exp(spread * rng.standard_normal(np.count_nonzero(redrawn)))
-        most_work = _WORK_PER_S * min(max(deadline_s - now_s(), 0.005), _LONGEST_TRY_S)
-        most = best.entries if best else _UNBOUNDED
-        variables, entries, work = min_fill(graph, weights, noise, most, most_work)
+        max_work = _WORK_PER_S * min(max(deadline_s - now_s(), 0.005), _LONGEST_TRY_S)
+        max_entries = best.entries if best else _UNBOUNDED
+        variables, entries, work = min_fill(graph, weights, noise, max_entries, max_work)
         spent += work + _WORK_PER_TRY
         if len(variables) == count:
             best, best_noise = EliminationOrder(variables, entries), noise
-        if not swept and not (best and best.entries < 10 * _ENTRIES_PER_WORK * spent):
-            swept = _best_sweep(graph, affordable * _HOPELESS)
+        if not by_breadth and not (best and best.entries < 10 * _ENTRIES_PER_WORK * spent):
+            by_breadth = _best_breadth_first(graph, affordable * _HOPELESS)
         if not best or now_s() >= deadline_s:
             break
-        least = min(best.entries, swept.entries if swept else math.inf)
+        # Stop once the search has cost a fair share of the elimination that it is to shorten.
+        least = min(best.entries, by_breadth.entries if by_breadth else math.inf)
         if spent * _ENTRIES_PER_WORK > _SEARCH_SHARE * least:
             break
         # The further min-fill is from being of use, the less likely more tries are to get it there.
@@ -70,207 +93,321 @@ def find_orders(
             1 if least == best.entries else 2000
         ):
             break
-    return sorted(filter(None, (best, swept)), key=lambda order: order.entries)
+    return sorted(filter(None, (best, by_breadth)), key=lambda order: order.entries)
 
 
-def _best_sweep(graph: FactorGraph, most: float) -> EliminationOrder:
-    """Breadth first from a far end suits a grid, and the reverse of that a tree."""
-    onward = breadth_first_order(
+def _best_breadth_first(graph: FactorGraph, max_entries: float) -> EliminationOrder:
+    """Return the cheaper of a breadth-first order from a peripheral variable and its reverse.
+
+    The first suits a grid, and the second a tree.
+    """
+    forward = breadth_first_order(
         graph, breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
     )
-    best = EliminationOrder(onward, math.inf)
-    for variables in (onward, onward[::-1].copy()):
-        if buckets := plan_buckets(graph, variables, most=min(best.entries, most, 1e30)):
+    best = EliminationOrder(forward, math.inf)
+    for variables in (forward, forward[::-1].copy()):
+        if buckets := plan_buckets(
+            graph, variables, max_entries=min(best.entries, max_entries, 1e30)
+        ):
             best = EliminationOrder(variables, float(bucket_entries(buckets).sum()))
     return best
+
+
+def breadth_first_order(graph: FactorGraph, roots: Ints) -> Ints:
+    """Order all variables breadth first, starting each component at its first one in `roots`."""
+    start, positions = graph.incidence
+    order = np.empty(graph.variable_count, np.int64)
+    scopes, seen = (graph.scope_start, graph.scope_variables), np.zeros(len(order), np.bool_)
+    _breadth_first(*scopes, start, graph.axis_factor[positions], roots, seen, order)
+    return order
+
+
+@lean_kernel
+def _breadth_first(
+    scope_start: Ints,
+    variables: Ints,
+    incident_start: Ints,
+    incident: Ints,
+    roots: Ints,
+    seen: Bools,
+    order: Ints,
+) -> None:
+    """Write a breadth-first traversal of the factor graph's variables to `order`."""
+    head = tail = 0
+    for start in roots:
+        if not seen[start]:
+            seen[start], order[tail] = True, start
+            tail += 1
+        while head < tail:
+            for place in range(incident_start[order[head]], incident_start[order[head] + 1]):
+                for position in range(
+                    scope_start[incident[place]], scope_start[incident[place] + 1]
+                ):
+                    if not seen[variables[position]]:
+                        seen[variables[position]], order[tail] = True, variables[position]
+                        tail += 1
+            head += 1
+
+
+class _InducedGraph(NamedTuple):
+    """The graph of the variables that min-fill has yet to eliminate, with each one's fill-in."""
+
+    weights: Floats
+    pool: Any
+    """The neighbours of variable `v` are `pool[start[v]:start[v] + degree[v]]`."""
+    start: Ints
+    degree: Ints
+    capacity: Ints
+    """How many neighbours each variable's list can hold before it has to move within the pool."""
+    fill: Floats
+    """For each variable, the summed weight products of its non-adjacent pairs of neighbours."""
+    neighbour_weight: Floats
+    """For each variable, the sum of its neighbours' weights."""
+    mark: Ints
+    """A set of variables: those whose mark equals the current stamp are in it."""
+    status: Ints
+    stale: Ints
+    """The variables whose fill-in has changed since their priority was last computed."""
+    counters: Ints
+
+
+class _PriorityQueue(NamedTuple):
+    """A tournament tree whose root, `winners[1]`, is the variable with the least priority."""
+
+    priority: Floats
+    winners: Ints
+    noise: Floats
+    last: Bools
 
 
 def min_fill(
     graph: FactorGraph,
     weights: Floats,
     noise: Floats,
-    most: float,
-    most_work: float,
-    limit: float = math.inf,
-    loss: Floats | None = None,
+    max_entries: float,
+    max_work: float,
+    bucket_limit: float = math.inf,
+    cutset_loss: Floats | None = None,
+    *,
+    last: Bools | None = None,
 ) -> tuple[Ints, float, int]:
-    """Always eliminate the variable that newly joins the fewest pairs, by weight, times its noise.
+    """Order the variables greedily, always eliminating the one with the least weighted fill-in.
 
-    It gives up once the buckets have over `most` entries, or the work passes `most_work`.
-    Rather than make a bucket of over `limit` entries, it takes one of its variables out of the
-    graph: that with the most neighbours for its `loss`. Those stand in the order as `~variable`.
+    Args:
+        graph: the model.
+        weights: a fill-in edge costs the product of the weights of its two ends.
+        noise: a factor on each variable's fill-in, which randomises the order.
+        max_entries: give up once the buckets so far have more entries than this in all.
+        max_work: give up after about this many elementary steps.
+        bucket_limit: rather than make a larger bucket, move one of its variables to a cutset. Such
+            a variable stands in the order as `~variable`.
+        cutset_loss: the cutset takes the variable with the most neighbours for its loss.
+        last: marks the variables that may only be eliminated after all the others.
 
     Returns:
         The order as far as it got, the entries of its buckets, and the work done.
     """
     count = graph.variable_count
-    order, leaves = np.empty(count, np.int64), 1 << count.bit_length()
-    pool = np.empty(int(min(4.0 * count**2, most_work / 2)) + _FIRST_ROOM * count, np.int32)
-    done, entries, work = _min_fill(
-        graph.scope_start,
-        graph.scope_variables,
-        graph.sizes,
-        weights,
-        noise,
-        float(most),
-        int(most_work),
-        float(limit),
-        noise if loss is None else loss,
-        pool,
-        np.zeros((7, count), np.int64),
-        np.zeros((2, count)),
-        np.full(count + 1, np.inf),
-        np.full(2 * leaves, count),
-        order,
+    pool_size = int(min(4.0 * count**2, max_work / 2)) + _INITIAL_CAPACITY * count
+    induced = _InducedGraph(
+        weights=weights,
+        pool=np.empty(pool_size, np.int32),
+        start=np.arange(count) * _INITIAL_CAPACITY,
+        degree=np.zeros(count, np.int64),
+        capacity=np.full(count, _INITIAL_CAPACITY),
+        fill=np.zeros(count),
+        neighbour_weight=np.zeros(count),
+        mark=np.zeros(count, np.int64),
+        status=np.full(count, _STALE),
+        stale=np.arange(count),
+        counters=np.array([_INITIAL_CAPACITY * count, 0, count, 0]),
     )
-    return order[:done], entries, work
-
-
-def breadth_first_order(graph: FactorGraph, starts: Ints) -> Ints:
-    """Every variable breadth first, each component from the first of `starts` that lies in it."""
-    start, slots = graph.incidence
-    order = np.empty(graph.variable_count, np.int64)
-    scopes, seen = (graph.scope_start, graph.scope_variables), np.zeros(len(order), np.bool_)
-    _sweep(*scopes, start, graph.axis_factor[slots], starts, seen, order)
-    return order
-
-
-@lean_kernel
-def _sweep(
-    scope_start: Ints,
-    variables: Ints,
-    incident_start: Ints,
-    incident: Ints,
-    starts: Ints,
-    seen: Bools,
-    order: Ints,
-) -> None:
-    head = tail = 0
-    for start in starts:
-        if not seen[start]:
-            seen[start], order[tail] = True, start
-            tail += 1
-        while head < tail:
-            for place in range(incident_start[order[head]], incident_start[order[head] + 1]):
-                for slot in range(scope_start[incident[place]], scope_start[incident[place] + 1]):
-                    if not seen[variables[slot]]:
-                        seen[variables[slot]], order[tail] = True, variables[slot]
-                        tail += 1
-            head += 1
+    # The unused leaves of the tournament tree name a dummy variable of infinite priority.
+    leaves = 1 << count.bit_length()
+    winners = np.full(2 * leaves, count)
+    winners[leaves : leaves + count] = np.arange(count)
+    last = np.zeros(count, np.bool_) if last is None else last
+    queue = _PriorityQueue(np.full(count + 1, np.inf), winners, noise, last)
+    limits = float(max_entries), int(max_work), float(bucket_limit)
+    order, clique = np.empty(count, np.int64), np.empty(count, np.int64)
+    scopes = graph.scope_start, graph.scope_variables, graph.sizes
+    loss = noise if cutset_loss is None else cutset_loss
+    done, entries = _min_fill(induced, queue, *scopes, *limits, loss, clique, order)
+    return order[:done], entries, int(induced.counters[_WORK])
 
 
 @lean_kernel
 def _min_fill(
+    graph: _InducedGraph,
+    queue: _PriorityQueue,
     scope_start: Ints,
-    variables: Ints,
+    scope_variables: Ints,
     sizes: Ints,
-    weights: Floats,
-    noise: Floats,
-    most: float,
-    most_work: int,
-    limit: float,
-    loss: Floats,
-    pool: Any,
-    whole: Ints,
-    real: Floats,
-    keys: Floats,
-    winners: Ints,
+    max_entries: float,
+    max_work: int,
+    bucket_limit: float,
+    cutset_loss: Floats,
+    clique: Ints,
     order: Ints,
-) -> tuple[int, float, int]:
-    """Each turn joins a clique: first each factor's, then that of each variable eliminated.
+) -> tuple[int, float]:
+    """Write the min-fill order to `order`, and return its length and its buckets' total entries."""
+    # Build the primal graph, in which the variables of each factor form a clique.
+    for factor in range(len(scope_start) - 1):
+        scope = scope_variables[scope_start[factor] : scope_start[factor + 1]]
+        if graph.counters[_WORK] > max_work or not _make_clique(graph, scope, -1):
+            return 0, 0.0
 
-    Every variable's fill is kept up to date edge by edge, and a tournament tree holds the least.
-    """
-    start, degree, room, mark, clique = whole[0], whole[1], whole[2], whole[3], whole[4]
-    stale, is_stale, fill, around = whole[5], whole[6], real[0], real[1]
-    count, factors, leaves = len(sizes), len(scope_start) - 1, len(winners) // 2
-    for node in range(count):
-        start[node], room[node], winners[leaves + node] = node * _FIRST_ROOM, _FIRST_ROOM, node
-        stale[node], is_stale[node] = node, 1
-    used, stale_count, stamp, work, total, gone = count * _FIRST_ROOM, count, 0, 0, 0.0, -1
-    is_cut = False
-    for turn in range(-factors, count):
-        if turn < 0:
-            members = scope_start[factors + turn + 1] - scope_start[factors + turn]
-            for place in range(members):
-                clique[place] = variables[scope_start[factors + turn] + place]
+    total, free_turns = 0.0, len(sizes)
+    for is_last in queue.last:
+        free_turns -= is_last
+    for turn in range(len(sizes)):
+        # Take the variable with the least fill-in, and measure the bucket that it would make.
+        for node in range(len(sizes) if turn == free_turns else 0):
+            _mark_stale(graph, node)
+        _update_priorities(graph, queue, turn < free_turns)
+        chosen = queue.winners[1]
+        entries = float(sizes[chosen])
+        for node in graph.pool[_neighbours(graph, chosen)]:
+            entries *= sizes[node]
+
+        # If the bucket is too large, one of its variables goes to the cutset instead.
+        to_cutset = entries > bucket_limit and graph.degree[chosen] > 0
+        if to_cutset:
+            for node in graph.pool[_neighbours(graph, chosen)]:
+                if graph.degree[node] * cutset_loss[chosen] > (
+                    graph.degree[chosen] * cutset_loss[node]
+                ):
+                    chosen = node
         else:
-            for place in range(stale_count):
-                node = stale[place]
-                if is_stale[node] > 0:
-                    keys[node] = (fill[node] + _TIE_BREAK * around[node]) * noise[node]
-                is_stale[node], game = 0, (leaves + node) >> 1
-                while game:
-                    left, right = winners[2 * game], winners[2 * game + 1]
-                    winners[game] = left if keys[left] <= keys[right] else right
-                    game >>= 1
-            work += 16 * stale_count
-            gone, entries = winners[1], float(sizes[winners[1]])
-            for slot in range(start[gone], start[gone] + degree[gone]):
-                entries *= sizes[pool[slot]]
-            is_cut = entries > limit and degree[gone] > 0
-            for slot in range(start[gone], start[gone] + degree[gone] * is_cut):
-                if degree[pool[slot]] * loss[gone] > degree[gone] * loss[pool[slot]]:
-                    gone = pool[slot]
-            order[turn], members, keys[gone] = ~gone if is_cut else gone, degree[gone], np.inf
-            stale[0], is_stale[gone], stale_count = gone, -1, 1
-            for place in range(members):
-                clique[place] = pool[start[gone] + place]
-            total += 0.0 if is_cut else entries
-        if total > most or work > most_work:
-            return max(turn, 0), total, work
+            total += entries
+        order[turn] = ~chosen if to_cutset else chosen
+        if total > max_entries or graph.counters[_WORK] > max_work:
+            return turn, total
 
-        for place in range(members - 1):
-            if turn >= 0 and (is_cut or fill[gone] < 0.5):
-                break
-            first, stamp = clique[place], stamp + 1
-            for slot in range(start[first], start[first] + degree[first]):
-                mark[pool[slot]] = stamp
-            work += degree[first] + members
-            for later in range(place + 1, members):
-                second, common = clique[later], 0.0
-                if mark[second] == stamp:
-                    continue
-                for slot in range(start[second], start[second] + degree[second]):
-                    node = pool[slot]
-                    if mark[node] == stamp:
-                        common += weights[node]
-                        fill[node] -= weights[first] * weights[second]
-                        if not is_stale[node]:
-                            stale[stale_count], is_stale[node] = node, 1
-                            stale_count += 1
-                work += degree[second] + 8
-                mark[second] = stamp
-                for node, other in ((first, second), (second, first)):
-                    if degree[node] == room[node]:
-                        if used + 2 * room[node] > len(pool):
-                            return max(turn, 0), total, work
-                        for slot in range(degree[node]):
-                            pool[used + slot] = pool[start[node] + slot]
-                        start[node], room[node] = used, 2 * room[node]
-                        used += room[node]
-                    pool[start[node] + degree[node]] = other
-                    degree[node] += 1
-                    fill[node] += weights[other] * (around[node] - common)
-                    around[node] += weights[other]
+        # Remove it. Eliminating a variable first joins its neighbours, and conditioning does not.
+        _mark_stale(graph, chosen)
+        graph.status[chosen], queue.priority[chosen] = _REMOVED, np.inf
+        members = clique[: graph.degree[chosen]]
+        for place, node in enumerate(graph.pool[_neighbours(graph, chosen)]):
+            members[place] = node
+        if not to_cutset and not _make_clique(graph, members, chosen):
+            return turn, total
+        _remove_variable(graph, chosen, members, not to_cutset)
+    return len(sizes), total
 
-        stamp += 1
-        for place in range(members * is_cut):
-            mark[clique[place]] = stamp
-        for place in range(members if turn >= 0 else 0):
-            node = clique[place]
-            common = 0.0 if is_cut else around[gone] - weights[node]
-            for slot in range(start[node], start[node] + degree[node] * is_cut):
-                common += weights[pool[slot]] if mark[pool[slot]] == stamp else 0.0
-            around[node] -= weights[gone]
-            fill[node] -= weights[gone] * (around[node] - common)
-            degree[node] -= 1
-            last = slot = start[node] + degree[node]
-            while pool[slot] != gone:
-                slot -= 1
-            pool[slot] = pool[last]
-            work += last - slot
-            if not is_stale[node]:
-                stale[stale_count], is_stale[node] = node, 1
-                stale_count += 1
-    return count, total, work
+
+@lean_inline
+def _neighbours(graph: _InducedGraph, node: int) -> slice:
+    """Return the slice of `graph.pool` that lists a variable's neighbours."""
+    return slice(graph.start[node], graph.start[node] + graph.degree[node])
+
+
+@lean_inline
+def _mark_stale(graph: _InducedGraph, node: int) -> None:
+    """Record that a variable's priority has to be computed again before the next choice."""
+    if graph.status[node] == _FRESH:
+        graph.status[node], graph.stale[graph.counters[_STALE_COUNT]] = _STALE, node
+        graph.counters[_STALE_COUNT] += 1
+
+
+@lean_inline
+def _update_priorities(graph: _InducedGraph, queue: _PriorityQueue, postpone_last: bool) -> None:
+    """Recompute each stale variable's priority, and replay its path up the tournament tree."""
+    priority, winners = queue.priority, queue.winners
+    for node in graph.stale[: graph.counters[_STALE_COUNT]]:
+        if graph.status[node] == _STALE:
+            cost = (graph.fill[node] + _TIE_BREAK * graph.neighbour_weight[node]) * queue.noise[
+                node
+            ]
+            priority[node] = _POSTPONED if postpone_last and queue.last[node] else cost
+            graph.status[node] = _FRESH
+        parent = (len(winners) // 2 + node) >> 1
+        while parent:
+            left, right = winners[2 * parent], winners[2 * parent + 1]
+            winners[parent] = left if priority[left] <= priority[right] else right
+            parent >>= 1
+    graph.counters[_WORK] += 16 * graph.counters[_STALE_COUNT]
+    graph.counters[_STALE_COUNT] = 0
+
+
+@lean_inline
+def _make_clique(graph: _InducedGraph, members: Ints, centre: int) -> bool:
+    """Add the missing edges among `members`, and keep every variable's fill-in up to date.
+
+    If they are the neighbours of a variable `centre`, stop once that has no fill-in left.
+    Otherwise `centre` is -1. Returns False if the pool of adjacency lists is full.
+    """
+    weights, mark = graph.weights, graph.mark
+    for place in range(len(members) - 1):
+        if centre >= 0 and graph.fill[centre] < 0.5:
+            break
+        first = members[place]
+        stamp = graph.counters[_STAMP] = graph.counters[_STAMP] + 1
+        for node in graph.pool[_neighbours(graph, first)]:
+            mark[node] = stamp
+        graph.counters[_WORK] += graph.degree[first] + len(members)
+        for second in members[place + 1 :]:
+            if mark[second] == stamp:
+                continue
+            # The new edge is no longer fill-in for any common neighbour of its two ends.
+            common_weight, edge_weight = 0.0, weights[first] * weights[second]
+            for node in graph.pool[_neighbours(graph, second)]:
+                if mark[node] == stamp:
+                    common_weight += weights[node]
+                    graph.fill[node] -= edge_weight
+                    _mark_stale(graph, node)
+            graph.counters[_WORK] += graph.degree[second] + 8
+            mark[second] = stamp
+            for node, other in ((first, second), (second, first)):
+                if not _add_neighbour(graph, node, other, common_weight):
+                    return False
+    return True
+
+
+@lean_inline
+def _add_neighbour(graph: _InducedGraph, node: int, other: int, common_weight: float) -> bool:
+    """Append `other` to the adjacency list of `node`, or return False if the pool is full.
+
+    `common_weight` is the total weight of the neighbours that the two already share.
+    """
+    degree = graph.degree[node]
+    if degree == graph.capacity[node]:
+        # Move the full list to the end of the pool, with twice the room.
+        used = graph.counters[_POOL_USED]
+        if used + 2 * degree > len(graph.pool):
+            return False
+        for place, neighbour in enumerate(graph.pool[_neighbours(graph, node)]):
+            graph.pool[used + place] = neighbour
+        graph.start[node], graph.capacity[node] = used, 2 * degree
+        graph.counters[_POOL_USED] += 2 * degree
+    graph.pool[graph.start[node] + degree], graph.degree[node] = other, degree + 1
+    graph.fill[node] += graph.weights[other] * (graph.neighbour_weight[node] - common_weight)
+    graph.neighbour_weight[node] += graph.weights[other]
+    return True
+
+
+@lean_inline
+def _remove_variable(graph: _InducedGraph, gone: int, members: Ints, is_clique: bool) -> None:
+    """Take a variable out of the adjacency list and the fill-in of its neighbours, `members`."""
+    weights, pool = graph.weights, graph.pool
+    stamp = graph.counters[_STAMP] = graph.counters[_STAMP] + 1
+    if not is_clique:
+        for node in members:
+            graph.mark[node] = stamp
+    for node in members:
+        # The variable was fill-in with each neighbour of `node` that the two do not share.
+        common_weight = graph.neighbour_weight[gone] - weights[node]
+        if not is_clique:
+            common_weight = 0.0
+            for other in graph.pool[_neighbours(graph, node)]:
+                common_weight += weights[other] if graph.mark[other] == stamp else 0.0
+        graph.neighbour_weight[node] -= weights[gone]
+        graph.fill[node] -= weights[gone] * (graph.neighbour_weight[node] - common_weight)
+        # The last neighbour in the list takes its place.
+        graph.degree[node] -= 1
+        end = place = graph.start[node] + graph.degree[node]
+        while pool[place] != gone:
+            place -= 1
+        pool[place] = pool[end]
+        graph.counters[_WORK] += end - place
+        _mark_stale(graph, node)

@@ -1,8 +1,8 @@
-"""The innermost loops of table arithmetic, each over one row of a tile.
+"""The SIMD loops of table arithmetic, each over one row of a tile.
 
-All rows lie in one array, the arena, and are named by where they begin. Loops go four entries at a
-time and then one by one, which is quicker to compile and to run than what the compiler makes of a
-plain loop. Unsigned positions spare the test for a negative index.
+All rows lie in one array, the arena, and arguments such as `out` and `row` are offsets into it.
+Loops go four entries at a time and then one by one, which is quicker to compile and to run than
+what the compiler makes of a plain loop.
 """
 
 import math
@@ -25,6 +25,7 @@ from crabpgm.support.jit.float64x4 import (
 )
 
 at: Any = np.uint64
+"""Casts an index to unsigned, which spares numba's test for a negative one."""
 
 _LOWEST, _TINY = -sys.float_info.max, sys.float_info.min
 _LEAST_POWER, _GREATEST_POWER = -700.0, 300.0
@@ -38,7 +39,7 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 
 @inline
 def _exp(power: float) -> float:
-    """Good to rounding, and unlike the library's it vectorises. It is 0 under e⁻⁷⁰⁰."""
+    """Compute exp(power) to rounding error in a form that vectorises. It is 0 below e⁻⁷⁰⁰."""
     clamped = power if power < _GREATEST_POWER else _GREATEST_POWER
     rounded = clamped * (1 / math.log(2)) + _ROUNDER
     whole = rounded - _ROUNDER
@@ -51,7 +52,7 @@ def _exp(power: float) -> float:
 
 @inline
 def log_from_one(value: float) -> float:
-    """Likewise, for a value of 1 or more."""
+    """Compute the natural log of a value of at least 1, in a form that vectorises."""
     bits = np.float64(value).view(np.int64)
     exponent = np.int64(at(bits - _ROOT_HALF_BITS) >> at(52))
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -64,6 +65,7 @@ def log_from_one(value: float) -> float:
 
 @lean_helper
 def fill(arena: Floats, out: int, length: int, value: float) -> None:
+    """Set `length` entries of the arena, from offset `out`, to `value`."""
     for j in range(0, length & -4, 4):
         store(arena, out + j, splat(value))
     for j in range(length & -4, length):
@@ -79,11 +81,15 @@ def multiply(
     length: int,
     indices: Any,
     order: int,
-    plain: bool,
+    linear: bool,
 ) -> None:
-    """`out = row × table[index]`, or + for logs. The index ends at `order`; at 0 there is none."""
+    """Compute the elementwise product `out = row × table[index]`, or the sum in the log domain.
+
+    The index is the `length` items of `indices` that end at `order`. If `order` is 0, the table is
+    read in sequence.
+    """
     index = at(order - length)
-    if order and plain:
+    if order and linear:
         for j in range(at(length)):
             arena[at(out) + j] = arena[at(row) + j] * arena[at(table) + indices[index + j]]
     elif order:
@@ -92,17 +98,17 @@ def multiply(
     else:
         for k in range(0, length & -4, 4):
             left, right = load(arena, row + k), load(arena, table + k)
-            store(arena, out + k, left * right if plain else left + right)
+            store(arena, out + k, left * right if linear else left + right)
         for k in range(length & -4, length):
             one, other = arena[at(row + k)], arena[at(table + k)]
-            arena[at(out + k)] = one * other if plain else one + other
+            arena[at(out + k)] = one * other if linear else one + other
 
 
 @lean_helper
 def add_product(
     arena: Floats, out: int, base: int, row: int, other: int, length: int, scale: float
 ) -> None:
-    """`out = base + scale × row × other`."""
+    """Compute `out = base + scale × row × other` elementwise on rows of the arena."""
     for j in range(0, length & -4, 4):
         product = splat(scale) * load(arena, row + j) * load(arena, other + j)
         store(arena, out + j, load(arena, base + j) + product)
@@ -112,7 +118,7 @@ def add_product(
 
 
 @lean_helper
-def weigh(
+def weighted_product(
     arena: Floats,
     out: int,
     summed: int,
@@ -123,7 +129,7 @@ def weigh(
     length: int,
     scale: float,
 ) -> float:
-    """`out = scale × row × other × ratio`, and `summed = base + out`. Gives the sum of `out`."""
+    """Compute `out = scale × row × other × ratio` and `summed = base + out`; return Σ `out`."""
     lanes = splat(0.0)
     for j in range(0, length & -4, 4):
         product = splat(scale) * load(arena, row + j) * load(arena, other + j)
@@ -141,7 +147,11 @@ def weigh(
 
 @lean_helper
 def scatter(arena: Floats, table: int, row: int, length: int, indices: Any, order: int) -> None:
-    """`table[index] += row`, with repeats, in the order that begins at `indices[order]`."""
+    """Add a row onto a table, as `table[index] += row`, where the index may repeat.
+
+    The entries are visited in the order that begins at `indices[order]`. If `order` is 0, there is
+    no index.
+    """
     if order:
         for turn in range(at(order), at(order + length)):
             j = indices[turn]
@@ -155,7 +165,7 @@ def scatter(arena: Floats, table: int, row: int, length: int, indices: Any, orde
 
 @lean_helper
 def extremes(arena: Floats, row: int, length: int, high: float, low: float) -> tuple[float, float]:
-    """The greatest of a row and `high`, and the least above zero of the row and `low`."""
+    """Update a running maximum `high` and a running least positive value `low` with a row."""
     zero, none = splat(0.0), splat(-np.inf)
     highs, lows = splat(high), splat(-low)
     for j in range(0, length & -4, 4):
@@ -174,7 +184,7 @@ def extremes(arena: Floats, row: int, length: int, high: float, low: float) -> t
 def keep_and_maximise(
     arena: Floats, out: int, kept: int, row: int, length: int, offset: float
 ) -> None:
-    """`kept = row + offset`, and `out = max(out, kept)`."""
+    """Store `kept = row + offset`, and update the elementwise maximum `out = max(out, kept)`."""
     for j in range(0, length & -4, 4):
         values = load(arena, row + j) + splat(offset)
         store(arena, kept + j, values)
@@ -186,7 +196,7 @@ def keep_and_maximise(
 
 @lean_helper
 def divide(arena: Floats, out: int, row: int, by: int, length: int) -> None:
-    """`out = row / by`, with 0 / 0 = 0."""
+    """Compute `out = row / by` elementwise on rows of the arena, with 0 / 0 = 0."""
     for j in range(0, length & -4, 4):
         store(arena, out + j, load(arena, row + j) / larger(load(arena, by + j), splat(_TINY)))
     for j in range(length & -4, length):
@@ -197,7 +207,7 @@ def divide(arena: Floats, out: int, row: int, by: int, length: int) -> None:
 def add_exp(
     arena: Floats, out: int, row: int, base: int, length: int, offset: float, power: float
 ) -> None:
-    """`out += exp(power × (row + offset − base))`."""
+    """Compute `out += exp(power × (row + offset − base))` elementwise on rows of the arena."""
     for j in range(at(length)):
         below = arena[at(base) + j]
         below = below if below > _LOWEST else _LOWEST
@@ -206,7 +216,7 @@ def add_exp(
 
 @lean_helper
 def add_log(arena: Floats, out: int, row: int, length: int, weight: float) -> None:
-    """`out += weight × log(row)`. Where `row` is under 1, `out` must be -inf."""
+    """Compute `out += weight × log(row)` elementwise. Where `row` < 1, `out` must be -inf."""
     for j in range(at(length)):
         value = arena[at(row) + j]
         arena[at(out) + j] += weight * log_from_one(value if value > 1.0 else 1.0)

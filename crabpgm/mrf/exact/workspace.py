@@ -1,4 +1,4 @@
-"""The memory of an elimination, and the running of its buckets on several cores."""
+"""Holds the tables of an elimination in memory, and runs its buckets on several cores."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from crabpgm.mrf.conditioning import NoPossibleStateError
 from crabpgm.mrf.exact import tiles
 from crabpgm.mrf.exact.buckets import CACHE_LINE, TILE, Buckets, bucket_entries
-from crabpgm.mrf.exact.tiles import RECORD, TableStore
+from crabpgm.mrf.exact.tiles import RECORD_HEADER, TableStore
 from crabpgm.mrf.exact.vector_ops import at
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
@@ -16,7 +16,7 @@ from crabpgm.support.jit.decorators import lean_kernel
 from crabpgm.support.threads import in_parallel, thread_count
 
 WorkCallback = Callable[[float], None]
-"""Is told the entries of each piece of work once it is done, and may raise to stop the rest."""
+"""Receives the size of each piece of work once it is done, and may raise to stop the rest."""
 
 _THREADED_ENTRIES = 2**17
 _PIECE_ENTRIES = 2**24
@@ -25,30 +25,31 @@ _DRAWS_AT_ONCE, _UNIFORMS_AT_ONCE = 256, 2**20
 
 
 class UnderflowRiskError(Exception):
-    """Plain numbers might underflow, so the work has to be done in logs."""
+    """The linear domain might underflow, so the elimination has to be done in logs."""
 
 
 def bucket_work(buckets: Buckets) -> Floats:
-    """The time of each bucket in one direction, in units of about one entry of a large one."""
+    """Estimate the cost of one pass over each bucket, in units of one entry of a large table."""
     return bucket_entries(buckets) + _BUCKET_OVERHEAD
 
 
 def overhead_entries(graph: FactorGraph, buckets: Buckets) -> float:
-    """The memory that a `Workspace` takes besides the tables that its buckets make."""
+    """Return how many floats a `Workspace` takes besides the tables that its buckets make."""
     lists = 12 * len(buckets.entries) + len(buckets.scopes)
     scratch = thread_count() * sum(_scratch_lengths(buckets))
     return float(3 * len(graph.log_unary) + 2 * len(graph.logs) + lists + scratch)
 
 
 class Workspace:
-    """An arena with the model's tables, the marginals of its variables, and `entries` more.
+    """The memory of one elimination, and the means to run its buckets.
 
-    Those begin at `free_at`. The owner says in `store` which tables lie where in them.
+    One array, the arena, holds the model's tables, the marginals of its variables, and from
+    `free_at` on `entries` more floats. The owner says in `store` which messages lie where in those.
     """
 
-    def __init__(self, graph: FactorGraph, buckets: Buckets, entries: float, plain: bool) -> None:
+    def __init__(self, graph: FactorGraph, buckets: Buckets, entries: float, linear: bool) -> None:
         self.graph, self.buckets, self.work = graph, buckets, bucket_work(buckets)
-        self.given = graph.variable_count + graph.factor_count
+        self.model_tables = graph.variable_count + graph.factor_count
         states, own = len(graph.log_unary), len(graph.log_unary) + len(graph.logs)
         rows, records, indices = _scratch_lengths(buckets)
         threads = thread_count() if self.work.max(initial=0) >= _THREADED_ENTRIES else 1
@@ -67,39 +68,42 @@ class Workspace:
             for thread in range(threads)
         ]
         tables = len(buckets.entries)
-        peak, least = np.full(tables, float(plain)), np.ones(tables)
+        peak, least = np.full(tables, float(linear)), np.ones(tables)
         value_at, marginal_at = np.empty(tables, np.int64), np.full(tables, -1)
         weight = np.ones(len(buckets.variable))
-        self.store = tiles.TableStore(arena, value_at, marginal_at, peak, least, weight, plain)
+        self.store = tiles.TableStore(arena, value_at, marginal_at, peak, least, weight, linear)
         self.log_scale = self._load_model()
         self.marginals, self._one_at = arena[own : own + states], own + states
         marginal_at[: graph.variable_count] = own + graph.state_start[:-1]
         arena[self._one_at] = 1.0
 
     def place_marginals(self, tables: Ints, places: Floats) -> None:
-        """Say where some marginals lie past `free_at`. That of a table of no variables is 1."""
+        """Request the marginals of some tables, at the given offsets past `free_at`.
+
+        A table of no variables has the constant marginal 1.
+        """
         constant = self.buckets.entries[tables] == 1
         self.store.marginal_at[tables] = np.where(constant, self._one_at, self.free_at + places)
 
     def log_total(self) -> float:
-        """The log of what is left once every variable is eliminated: log Z, if nothing is split."""
+        """Return log Z after a forward pass, or its bound if the buckets are split or maximise."""
         peaks = self.store.peak[self.buckets.message]
-        if peaks.min(initial=1.0) <= (0.0 if self.store.plain else -math.inf):
+        if peaks.min(initial=1.0) <= (0.0 if self.store.linear else -math.inf):
             raise NoPossibleStateError
-        return self.log_scale + float((np.log(peaks) if self.store.plain else peaks).sum())
+        return self.log_scale + float((np.log(peaks) if self.store.linear else peaks).sum())
 
     def probabilities(self) -> Floats:
-        """The variables' marginals after a backward pass, laid out like `log_unary`."""
+        """Return the variables' normalised marginals after a backward pass, like `log_unary`."""
         sizes = self.graph.sizes
         totals = np.repeat(np.add.reduceat(self.marginals, self.graph.state_start[:-1]), sizes)
         # Under weights near zero, rounding can take all of a variable's belief.
-        is_sound = (totals > 0) & (totals < np.inf)
-        shares: Floats = np.repeat(1 / sizes, sizes)
-        np.divide(self.marginals, totals, out=shares, where=is_sound)
-        return shares
+        is_usable = (totals > 0) & (totals < np.inf)
+        probabilities: Floats = np.repeat(1 / sizes, sizes)
+        np.divide(self.marginals, totals, out=probabilities, where=is_usable)
+        return probabilities
 
-    def run(self, sequence: Ints, mode: int, watch: WorkCallback) -> None:
-        """Do some buckets in turn: small ones many to a call, and large ones in pieces."""
+    def run(self, sequence: Ints, mode: int, on_work: WorkCallback) -> None:
+        """Process buckets in the direction `mode`: small ones in batches, large ones on threads."""
         work = self.work[sequence]
         done = np.cumsum(work)
         large = work >= _THREADED_ENTRIES
@@ -108,25 +112,26 @@ class Workspace:
         for last in [*(np.flatnonzero(cuts) + 1).tolist(), len(sequence)] * bool(len(sequence)):
             some = np.ascontiguousarray(sequence[first:last])
             if large[first]:
-                self._run_large(some, mode, watch)
+                self._run_large(some, mode, on_work)
             else:
                 self._call(0, some, mode, 0, 1, 0, 1)
-                watch(done[last - 1] - done[first] + work[first])
+                on_work(done[last - 1] - done[first] + work[first])
             first = last
 
     def draw(
         self, sequence: Ints, states: Ints, rng: np.random.Generator | None
     ) -> tuple[Floats, Floats]:
-        """Fill in `states[draw, variable]` for some buckets, by chance or else with the best.
+        """Sample some buckets' variables into `states[draw, variable]`; with no `rng`, maximise.
 
         Returns:
-            With logs and all buckets, each draw's score and the log of its chance.
+            In the log domain and with all buckets, each draw's log score and the log of the
+                probability with which it was drawn.
         """
         count, variables = states.shape
         batch = max(1, min(_DRAWS_AT_ONCE, _UNIFORMS_AT_ONCE // max(len(self.marginals), 1)))
         firsts = range(0, count, batch)
         seeds = None if rng is None else rng.integers(2**63, size=len(firsts))
-        log_score, log_chance = np.full(count, self.log_scale), np.zeros(count)
+        log_score, log_proposal = np.full(count, self.log_scale), np.zeros(count)
         sequence = np.ascontiguousarray(sequence)
 
         def some_batches(part: int, parts: int) -> None:
@@ -140,12 +145,12 @@ class Workspace:
                     uniforms = np.random.default_rng(seeds[number]).random(shape)
                 places = np.empty(shape[1], np.int64)
                 odds = np.empty((2, self.graph.sizes.max(initial=1), shape[1]))
-                sums = log_score[span], log_chance[span]
+                sums = log_score[span], log_proposal[span]
                 sample_backward(
                     self.buckets,
                     self.store,
                     sequence,
-                    self.given,
+                    self.model_tables,
                     uniforms,
                     own,
                     places,
@@ -155,10 +160,14 @@ class Workspace:
                 states[span] = own.T
 
         in_parallel(some_batches, most=len(firsts))
-        return log_score, log_chance
+        return log_score, log_proposal
 
-    def _run_large(self, one: Ints, mode: int, watch: WorkCallback) -> None:
-        """Threads share out the tiles forwards. Backwards they would collide, so take states."""
+    def _run_large(self, one: Ints, mode: int, on_work: WorkCallback) -> None:
+        """Process one large bucket on several threads, in rounds that each report their work.
+
+        Forwards the threads share out the tiles. Backwards those would collide, so they share out
+        the states of the bucket's variable.
+        """
         work, message = float(self.work[one[0]]), self.buckets.message[one[0]]
         rounds, highs, lows = math.ceil(work / _PIECE_ENTRIES), [], []
 
@@ -174,16 +183,17 @@ class Workspace:
             in_parallel(
                 forward if mode == tiles.FORWARD else backward, turn, most=len(self.scratch)
             )
-            watch(work / rounds)
+            on_work(work / rounds)
         if highs:
             self.store.peak[message], self.store.least[message] = max(highs), min(lows)
 
     def _call(self, thread: int, sequence: Ints, mode: int, *share: int) -> None:
+        """Call the elimination kernel with one thread's scratch, raising if it might underflow."""
         if not tiles.run(self.buckets, self.store, self.scratch[thread], sequence, mode, *share):
             raise UnderflowRiskError
 
     def _load_model(self) -> float:
-        """Copy each table in, as a share of its largest entry. Gives the log of what that lost."""
+        """Copy each table into the arena, divided by its peak, and return the total log scale."""
         graph, store = self.graph, self.store
         states, count = len(graph.log_unary), graph.variable_count
         firsts = np.concatenate((graph.state_start[:-1], states + graph.table_start[:-1]))
@@ -194,23 +204,23 @@ class Workspace:
         if peaks.min(initial=0.0) == -math.inf:
             raise NoPossibleStateError
         values -= np.repeat(peaks, np.diff(firsts, append=len(values)))
-        store.value_at[: self.given] = firsts[stored]
-        if store.plain:
+        store.value_at[: self.model_tables] = firsts[stored]
+        if store.linear:
             lows = np.minimum.reduceat(np.where(values > -np.inf, values, 0.0), firsts)
             with np.errstate(under="ignore"):
-                store.least[: self.given] = np.exp(lows)[stored]
+                store.least[: self.model_tables] = np.exp(lows)[stored]
                 np.exp(values, out=values)
         return graph.log_constant + float(peaks[stored].sum())
 
 
 def _scratch_lengths(buckets: Buckets) -> tuple[int, int, int]:
-    """Enough rows, records and indices for any of the buckets."""
+    """Return the lengths of the rows, records and indices that one thread needs for any bucket."""
     longest = max(TILE, tiles.SHORTEST_TILE * int(buckets.sizes.max(initial=1)))
     tile = np.minimum(buckets.entries[buckets.message], longest)
     inputs = np.diff(buckets.input_start)
     axes = buckets.scope_start[buckets.message + 1] - buckets.scope_start[buckets.message]
     rows = tile * (tiles.SCRATCH_ROWS + 2 * buckets.sizes[buckets.variable])
-    records = (inputs + 1) * (RECORD + axes)
+    records = (inputs + 1) * (RECORD_HEADER + axes)
     return (
         _aligned(int(rows.max(initial=0)) + CACHE_LINE),
         int(records.max(initial=0)) + CACHE_LINE,
@@ -219,6 +229,7 @@ def _scratch_lengths(buckets: Buckets) -> tuple[int, int, int]:
 
 
 def _aligned(place: int) -> int:
+    """Round an offset up to the start of a cache line."""
     return -(-place // CACHE_LINE) * CACHE_LINE
 
 
@@ -227,22 +238,24 @@ def sample_backward(
     buckets: Buckets,
     store: TableStore,
     sequence: Ints,
-    given_tables: int,
+    model_tables: int,
     uniforms: Floats,
     states: Ints,
     places: Ints,
     odds: Floats,
     log_score: Floats,
-    log_chance: Floats,
+    log_proposal: Floats,
 ) -> None:
-    """Fill in `states[variable, draw]`, in proportion to the product of each variable's buckets.
+    """Sample each variable given those drawn before it, in reverse elimination order.
 
-    `uniforms` has a row for each of those variables; under 0 it asks for the most probable state.
-    With logs, `log_score` gains the model's own tables, and `log_chance` the chance of the draw.
-    `odds[0, state, draw]` is scratch for the former, and `odds[1]` for the messages.
+    It fills in `states[variable, draw]`, in proportion to the product of the variable's buckets.
+    `uniforms` has a row for each variable, and a value under 0 asks for the most probable state. In
+    the log domain, `log_score` accumulates the model's own tables, and `log_proposal` the
+    probability of the draw. `odds[0, state, draw]` is scratch for the model's tables, and `odds[1]`
+    for the messages.
     """
-    arena, value_at, _, peak, _, _, plain = store
-    variables, input_start, inputs, _, shifts, scope_start, scopes, _, sizes = buckets
+    arena, value_at, _, peak, _, _, linear = store
+    variables, input_start, inputs, _, reparameterisations, scope_start, scopes, _, sizes = buckets
     draws, drawn = at(len(places)), 0
     for turn in range(len(sequence)):
         bucket = sequence[turn]
@@ -251,9 +264,12 @@ def sample_backward(
         if not turn or variables[sequence[turn - 1]] != variable:
             for state in range(size):
                 for draw in range(draws):
-                    odds[0, state, draw] = odds[1, state, draw] = 1.0 if plain else 0.0
-        for slot in range(input_start[bucket], input_start[bucket + 1] - (shifts[bucket] >= 0)):
-            table, stride, step = inputs[slot], 1, 0
+                    odds[0, state, draw] = odds[1, state, draw] = 1.0 if linear else 0.0
+        # Multiply in each input of the bucket, read at the states that are already drawn.
+        for position in range(
+            input_start[bucket], input_start[bucket + 1] - (reparameterisations[bucket] >= 0)
+        ):
+            table, stride, step = inputs[position], 1, 0
             for draw in range(draws):
                 places[draw] = value_at[table]
             for axis in range(scope_start[table + 1] - 1, scope_start[table] - 1, -1):
@@ -264,27 +280,28 @@ def sample_backward(
                     for draw in range(draws):
                         places[draw] += stride * states[other, draw]
                 stride *= sizes[other]
-            kind, scale = at(table >= given_tables), 1.0 / peak[table]
+            kind, scale = at(table >= model_tables), 1.0 / peak[table]
             for state in range(size):
                 for draw in range(draws):
                     value, so_far = (
                         arena[at(places[draw]) + state * at(step)],
                         odds[kind, state, draw],
                     )
-                    odds[kind, state, draw] = so_far * (value * scale) if plain else so_far + value
+                    odds[kind, state, draw] = so_far * (value * scale) if linear else so_far + value
         if turn + 1 < len(sequence) and variables[sequence[turn + 1]] == variable:
             continue
 
         for draw in range(draws):
+            # After the variable's last mini-bucket, choose its state in each draw.
             best, top, total = at(0), -np.inf, 0.0
             for state in range(size):
                 own, sent = odds[0, state, draw], odds[1, state, draw]
-                value = odds[1, state, draw] = own * sent if plain else own + sent
+                value = odds[1, state, draw] = own * sent if linear else own + sent
                 if value > top:
                     best, top = state, value
             if uniforms[drawn, draw] >= 0.0 and top > -np.inf:
                 for state in range(size):
-                    if not plain:
+                    if not linear:
                         gap = odds[1, state, draw] - top
                         odds[1, state, draw] = np.exp(gap) if gap else 1.0
                     total += odds[1, state, draw]
@@ -292,7 +309,7 @@ def sample_backward(
                 for state in range(size):
                     best = state if left >= 0.0 and odds[1, state, draw] > 0.0 else best
                     left -= odds[1, state, draw]
-                log_chance[draw] += 0.0 if plain else np.log(odds[1, best, draw] / total)
+                log_proposal[draw] += 0.0 if linear else np.log(odds[1, best, draw] / total)
             states[at(variable), draw] = best
             log_score[draw] += odds[0, best, draw]
         drawn += 1

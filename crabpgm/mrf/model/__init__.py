@@ -1,1 +1,1 @@
-"""The model: variables, factors, and their flat form. It knows no method and no file."""
+"""The data structures behind `PairwiseMRF`. They import no inference method and no file format."""

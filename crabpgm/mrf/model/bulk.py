@@ -12,11 +12,13 @@ from crabpgm.support.memory import require_memory
 
 
 def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> FlatModel:
-    """The model of `PairwiseMRF.from_arrays`. It shares no memory with the arguments."""
+    """Check the arguments of `PairwiseMRF.from_arrays`, and copy them into a flat model."""
     unary = _checked_unary(log_unary)
     count, size = unary.shape
     ends = _checked_edges(edges, count)
-    ends, pairwise, table_of = _merged(ends, _checked_pairwise(log_pairwise, ends, size), count)
+    ends, pairwise, table_of = _merge_duplicate_edges(
+        ends, _checked_pairwise(log_pairwise, ends, size), count
+    )
     table_start = np.arange(len(pairwise) + 1, dtype=np.int64) * size**2
     return FlatModel(
         variables=range(count),
@@ -30,15 +32,17 @@ def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: Array
 
 
 def _checked_unary(log_unary: ArrayLike) -> Floats:
+    """Return the unary log-potentials as floats of shape (variables, states), or raise."""
     unary = as_floats(log_unary, "log_unary")
     if unary.ndim != 2 or (len(unary) and not unary.size):
         raise ModelError(f"log_unary has shape {unary.shape}, not (variables, states)")
-    if (bad := _first_bad(unary)) is not None:
+    if (bad := _first_invalid_row(unary)) is not None:
         check_logs([bad], unary[bad])
     return unary
 
 
 def _checked_edges(edges: ArrayLike, count: int) -> Ints:
+    """Return the edges as integers of shape (edges, 2), refusing unknown ends and self-loops."""
     ends = as_floats(edges, "edges")
     if not ends.size:
         return np.empty((0, 2), np.int64)
@@ -56,7 +60,7 @@ def _checked_edges(edges: ArrayLike, count: int) -> Ints:
 
 
 def _checked_pairwise(log_pairwise: ArrayLike, ends: Ints, size: int) -> Floats:
-    """A table for each edge, or only one if they all share it."""
+    """Return the checked pairwise log tables: one for each edge, or a single one that all share."""
     shape = (len(ends), size, size)
     if isinstance(log_pairwise, np.ndarray) and log_pairwise.shape == shape and len(ends):
         log_pairwise = log_pairwise if log_pairwise.strides[0] else log_pairwise[0]  # A broadcast.
@@ -69,20 +73,23 @@ def _checked_pairwise(log_pairwise: ArrayLike, ends: Ints, size: int) -> Floats:
             f"or {shape[1:]} for one that all share"
         )
     require_memory(pairwise.nbytes, "the tables", "use fewer edges or states")
-    if (bad := _first_bad(pairwise)) is not None:
+    if (bad := _first_invalid_row(pairwise)) is not None:
         check_logs(ends[bad], pairwise[bad])
     return pairwise
 
 
-def _first_bad(logs: Floats) -> int | None:
-    """The first row that holds a NaN or too large a value."""
+def _first_invalid_row(logs: Floats) -> int | None:
+    """Return the index of the first row that holds a NaN or too large a value, if any does."""
     if logs.max(initial=0.0) <= LARGEST_LOG:
         return None
     return int(np.argmin((logs <= LARGEST_LOG).reshape(len(logs), -1).all(axis=1)))
 
 
-def _merged(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats, Ints]:
-    """Edges, tables and each edge's table, with the repeats of an edge multiplied into it."""
+def _merge_duplicate_edges(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats, Ints]:
+    """Merge edges that are listed more than once, in either direction, by multiplying tables.
+
+    Returns the distinct edges, the log tables, and the index of each edge's table.
+    """
     shared = len(pairwise) < len(ends)
     rows, columns = ends.T
     keys = np.minimum(rows, columns) * count + np.maximum(rows, columns)
@@ -91,19 +98,23 @@ def _merged(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats, Int
         return ends, pairwise, np.zeros(len(ends), np.int64) if shared else np.arange(len(ends))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.sort(first)
-    turned, edge_of = rows != rows[first[group]], np.searchsorted(kept, first[group])
+    flipped, edge_of = rows != rows[first[group]], np.searchsorted(kept, first[group])
     if shared:
-        return ends[kept], *_powers(pairwise[0], edge_of, turned)
+        return ends[kept], *_tables_for_duplicates(pairwise[0], edge_of, flipped)
     merged = np.zeros((len(kept), *pairwise.shape[1:]))
-    aligned = np.where(turned[:, None, None], pairwise.transpose(0, 2, 1), pairwise)
+    aligned = np.where(flipped[:, None, None], pairwise.transpose(0, 2, 1), pairwise)
     np.add.at(merged, edge_of, aligned)
     return ends[kept], merged, np.arange(len(kept))
 
 
-def _powers(table: Floats, edge_of: Ints, turned: Bools) -> tuple[Floats, Ints]:
-    """A table for each number of times that an edge is listed each way round, and each edge's."""
+def _tables_for_duplicates(table: Floats, edge_of: Ints, flipped: Bools) -> tuple[Floats, Ints]:
+    """Return the tables that merged edges need when all edges share one, and each edge's index.
+
+    An edge listed m times forwards and n times flipped gets the log table `m * table + n *
+    table.T`. `edge_of` gives the merged edge of each listed one.
+    """
     listed = np.zeros((edge_of.max() + 1, 2), np.int64)
-    np.add.at(listed, (edge_of, turned.astype(np.int64)), 1)
+    np.add.at(listed, (edge_of, flipped.astype(np.int64)), 1)
     kinds, table_of = np.unique(listed, axis=0, return_inverse=True)
     tables = [forth * table + (back * table.T if back else 0) for forth, back in kinds.tolist()]
     return np.array(tables), table_of.ravel()

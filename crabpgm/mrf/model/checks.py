@@ -1,6 +1,5 @@
-"""Turns what a caller gives into checked states and log-potentials, or says what is wrong."""
+"""Validates the states and potentials that a caller gives, and words the errors about them."""
 
-import difflib
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from crabpgm.errors import ImpossibleModelError, ModelError
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
+from crabpgm.support.spelling import closest_match
 
 LARGEST_LOG = 1e250
 """Sums of log-potentials up to this size cannot overflow."""
@@ -38,7 +38,7 @@ def to_python_name(name: Any) -> Any:
 
 
 def describe(scope: Sequence[object]) -> str:
-    """How messages name the place of a factor."""
+    """Return the phrase by which messages name a scope, such as "edge ('a', 'b')"."""
     names = ", ".join(repr(to_python_scalar(name)) for name in scope)
     if not len(scope):
         return "the constant factor"
@@ -48,17 +48,17 @@ def describe(scope: Sequence[object]) -> str:
 
 
 def unknown_variable_error(place: str, variable: object, known: Iterable[Hashable]) -> ModelError:
-    """The error for a name that the model lacks, with the nearest one that it has."""
+    """Return the error for a variable that the model lacks, suggesting the closest name."""
     spelled = {str(name): name for name, _ in zip(known, range(10_000), strict=False)}
-    close = difflib.get_close_matches(str(variable), spelled, n=1, cutoff=0.75)
-    hint = f"; did you mean {spelled[close[0]]!r}?" if close else ""
+    close = closest_match(str(variable), spelled, cutoff=0.75)
+    hint = f"; did you mean {spelled[close]!r}?" if close is not None else ""
     return ModelError(f"{place}: there is no {describe([variable])}{hint}")
 
 
 def unknown_state_error(
     place: str, variable: object, label: object, labels: Sequence[Hashable]
 ) -> ModelError:
-    """The error for a label that a variable lacks, with some that it has."""
+    """Return the error for a state label that a variable lacks, listing some valid labels."""
     some = ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
     some = f"0 to {len(labels) - 1}" if isinstance(labels, range) else some
     return ModelError(
@@ -68,13 +68,13 @@ def unknown_state_error(
 
 
 def impossible_error(scope: Sequence[object], evidence: object) -> ImpossibleModelError:
-    """The error for a variable or factor that is left with no state."""
+    """Return the error for a variable or factor whose states all have probability zero."""
     cause = "the evidence is impossible" if evidence else "the model has no possible state"
     return ImpossibleModelError(f"{cause}: every state of {describe(scope)} has probability zero")
 
 
 def position_in(labels: Sequence[Hashable], label: object) -> int | None:
-    """Where a label stands in a sequence, if it does."""
+    """Return the index of a label in a sequence of labels, or None if it is absent."""
     try:
         return labels.index(
             to_python_scalar(label)
@@ -84,7 +84,7 @@ def position_in(labels: Sequence[Hashable], label: object) -> int | None:
 
 
 def checked_states(variable: Hashable, states: int | Iterable[Hashable]) -> Sequence[Hashable]:
-    """The labels of a variable's states: those given, or 0, 1, ... up to a count."""
+    """Return a variable's validated state labels: those given, or 0, 1, ... up to a count."""
     place, states = describe([variable]), to_python_scalar(states)
     labels: Sequence[Hashable]
     if isinstance(states, numbers.Integral) and not isinstance(states, bool):
@@ -111,7 +111,7 @@ def checked_logs(
     potential: ArrayLike | None,
     log_potential: ArrayLike | None,
 ) -> Floats:
-    """A factor's log-potentials as a new array, from whichever of the two forms was given."""
+    """Return a factor's validated log-potentials as a new array, from potentials or their logs."""
     place = describe(scope)
     if (potential is None) == (log_potential is None):
         raise ModelError(f"{place}: give either potential or log_potential")
@@ -131,7 +131,10 @@ def checked_logs(
 
 
 def check_logs(scope: Sequence[Hashable], logs: Floats) -> None:
-    """Refuse NaN and +inf. A log of -inf is a potential of zero, which is allowed."""
+    """Raise `ModelError` if a factor's log-potentials hold NaN or exceed `LARGEST_LOG`.
+
+    A log of -inf is a potential of zero, which is allowed.
+    """
     largest = logs.max()
     if not largest <= LARGEST_LOG:
         raise ModelError(
@@ -141,7 +144,7 @@ def check_logs(scope: Sequence[Hashable], logs: Floats) -> None:
 
 
 def as_floats(values: Any, what: str) -> Floats:
-    """An array of float64, which is `values` itself if that is one."""
+    """Convert values to a float64 array, without copying one that already is, or raise."""
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biufO":

@@ -1,4 +1,4 @@
-"""A model as variables and factors by name, which is the form that can be edited."""
+"""The editable form of a model: its variables and factors by name."""
 
 import itertools
 import warnings
@@ -29,12 +29,12 @@ class Factor(NamedTuple):
     logs: Floats
 
     def over(self, scope: Sequence[Hashable]) -> Floats:
-        """The table with its axes in another order."""
+        """Return the log table with its axes in the order of `scope`, a permutation of its own."""
         axes = {variable: axis for axis, variable in enumerate(self.scope)}
         return self.logs.transpose([axes[variable] for variable in scope])
 
     def times(self, inner: Iterable["Factor"]) -> "Factor":
-        """The product with factors that have only variables of this one."""
+        """Return the product of this factor with factors whose scopes are subsets of its own."""
         logs = self.logs
         for factor in inner:
             lacking = [axis for axis, name in enumerate(self.scope) if name not in factor.scope]
@@ -44,7 +44,10 @@ class Factor(NamedTuple):
 
 
 class FactorSet:
-    """At most one factor for each set of variables. Tables are replaced, never written to."""
+    """A model's variables and factors, with at most one factor for each set of variables.
+
+    Tables are replaced and never written to, so copies of a set can share them.
+    """
 
     def __init__(self) -> None:
         self.states: dict[Hashable, Sequence[Hashable]] = {}
@@ -53,7 +56,7 @@ class FactorSet:
 
     @classmethod
     def from_flat(cls, flat: FlatModel) -> Self:
-        """The factors of a flat model that has no auxiliary nodes."""
+        """Build the named factors of a flat model that has no auxiliary nodes."""
         built = cls()
         built.states = dict(zip(flat.variables, flat.states, strict=True))
         for node, variable in enumerate(flat.variables):
@@ -64,15 +67,16 @@ class FactorSet:
         return built
 
     def copy(self) -> Self:
-        """A set that shares this one's tables."""
+        """Return a copy that can be edited on its own, and shares this set's tables."""
         twin = type(self)()
         twin.states, twin.factors = dict(self.states), dict(self.factors)
         return twin
 
     def multiply(self, factor: Factor) -> None:
-        """Add a factor. One that is already on its variables keeps its place and axis order.
+        """Multiply a factor into the model.
 
-        Edges that come in a row with equal tables share the first one's.
+        If its variables have a factor already, that keeps its place and its axis order. Consecutive
+        edges with equal tables share the first one's array.
         """
         key = frozenset(factor.scope)
         if (old := self.factors.get(key)) is not None:
@@ -84,18 +88,19 @@ class FactorSet:
         self.factors[key] = factor
 
     def logs(self, scope: Sequence[Hashable]) -> Floats:
-        """The table on some variables, which is all zeros if they have no factor."""
+        """Return the log table on some variables, which is all zeros if they have no factor."""
         factor = self.factors.get(frozenset(scope))
         return np.zeros(self.shape(scope)) if factor is None else factor.over(scope)
 
     def shape(self, scope: Sequence[Hashable]) -> tuple[int, ...]:
-        """The numbers of states of some variables."""
+        """Return the number of states of each variable in a scope."""
         return tuple(len(self.states[variable]) for variable in scope)
 
-    def nests(self) -> list[tuple[Factor, list[Factor]]]:
-        """Each factor that lies in no larger one, with those on two or more variables inside it.
+    def nested_factors(self) -> list[tuple[Factor, list[Factor]]]:
+        """Pair each factor that lies in no larger one with the non-unary factors inside its scope.
 
-        Message passing would take such a pair for a loop. An inner factor is listed only once.
+        Message passing would take a factor and one nested in it for a loop, so the inner one is
+        multiplied into the outer. An inner factor is listed only once.
         """
         outer: dict[frozenset[Hashable], list[Factor]] = {}
         holding: dict[Hashable, list[frozenset[Hashable]]] = defaultdict(list)
@@ -112,25 +117,25 @@ class FactorSet:
         return [(f, outer.get(key, [])) for key, f in self.factors.items() if key not in inner]
 
     def flatten(self) -> FlatModel:
-        """The same model as flat arrays, with an auxiliary node for each larger factor."""
+        """Convert the model to pairwise arrays, with an auxiliary node for each larger factor."""
         nodes = {variable: node for node, variable in enumerate(self.states)}
         unaries = [self.logs([variable]) for variable in self.states]
         pairs = [factor for factor in self.factors.values() if len(factor.scope) == 2]
         larger = []
         if any(len(key) > 2 for key in self.factors):
-            nests = self.nests()
-            pairs = [factor for factor, _ in nests if len(factor.scope) == 2]
-            larger = [nest for nest in nests if len(nest[0].scope) > 2]
+            nested_factors = self.nested_factors()
+            pairs = [factor for factor, _ in nested_factors if len(factor.scope) == 2]
+            larger = [nest for nest in nested_factors if len(nest[0].scope) > 2]
         edges = [(nodes[row], nodes[column]) for (row, column), _ in pairs]
         tables = [factor.logs for factor in pairs]
-        _require_room([factor for factor, _ in larger])
+        _require_auxiliary_memory([factor for factor, _ in larger])
         folded: dict[Edge, tuple[int, int]] = {}
         for factor, inner in larger:
             tie = {variable: len(edges) + axis for axis, variable in enumerate(factor.scope)}
             for row, column in (scope for scope, _ in inner if len(scope) == 2):
                 folded[row, column] = tie[row], tie[column]
             edges += [(len(unaries), nodes[variable]) for variable in factor.scope]
-            unary, *ties = _auxiliary(factor.logs, factor.times(inner).logs)
+            unary, *ties = _auxiliary_node_tables(factor.logs, factor.times(inner).logs)
             unaries.append(unary)
             tables += ties
         sizes = {len(unary) for unary in unaries}
@@ -139,7 +144,7 @@ class FactorSet:
             variables=list(self.states),
             states=list(self.states.values()),
             state_start=start_offsets([len(unary) for unary in unaries]),
-            log_unary=_end_to_end(unaries),
+            log_unary=_concatenate(unaries),
             edges=np.array(edges, np.int64).reshape(-1, 2),
             tables=PairwiseTables(table_start, logs, sizes.pop() if len(sizes) == 1 else 0),
             table_of=table_of,
@@ -150,18 +155,21 @@ class FactorSet:
 
 
 def pack_distinct_tables(tables: Sequence[Floats]) -> tuple[Ints, Ints, Floats]:
-    """Each table's number, where each number's entries start, and the entries end to end."""
+    """Concatenate tables into one array, storing an array object that recurs only once.
+
+    Returns each table's index among the distinct ones, their start offsets, and their entries.
+    """
     distinct = {id(table): table for table in tables}
     numbers = dict(zip(distinct, itertools.count()))
     return (
         np.array([numbers[id(table)] for table in tables], np.int64),
         start_offsets([table.size for table in distinct.values()]),
-        _end_to_end(list(distinct.values())),
+        _concatenate(list(distinct.values())),
     )
 
 
 def potentials_for_export(factors: Iterable[Factor]) -> Iterator[Floats]:
-    """Each table as potentials, for export. Warns if floats cannot hold them as they are."""
+    """Yield each factor's table as potentials, rescaled with a warning if it would overflow."""
     changed, log_z_change = [], 0.0
     for scope, logs in factors:
         shift = 0.0
@@ -184,15 +192,17 @@ def potentials_for_export(factors: Iterable[Factor]) -> Iterator[Floats]:
 
 
 def exp_is_representable(logs: Floats) -> bool:
-    """Whether the exponentials of some logs neither overflow nor underflow."""
+    """Return whether the exponentials of some logs neither overflow nor underflow a float."""
     return bool(np.abs(logs[logs > -np.inf]).max(initial=0.0) <= FLOAT_LOG_RANGE)
 
 
-def _auxiliary(logs: Floats, product: Floats) -> Iterator[Floats]:
-    """A node whose states are a table's possible entries: its unary, then a tie to each axis.
+def _auxiliary_node_tables(logs: Floats, product: Floats) -> Iterator[Floats]:
+    """Yield the log tables that express a larger factor as a node of a pairwise model.
 
-    The unary comes from `product`, the table with the inner factors folded in. Their zeros leave
-    the states as they are, so that a warm start still fits when they change.
+    The node's states are the factor's non-zero entries. Its unary comes first, and then for each
+    variable a table that ties the node to that variable's state. The unary is read from `product`,
+    the table with the nested factors multiplied in. Their zeros do not remove states, so that a
+    warm start still fits when they change.
     """
     entries = np.flatnonzero(logs > -np.inf) if logs.max() > -np.inf else np.zeros(1, np.int64)
     yield product.ravel()[entries]
@@ -200,8 +210,11 @@ def _auxiliary(logs: Floats, product: Floats) -> Iterator[Floats]:
         yield np.where(states[:, None] == np.arange(size), 0.0, -np.inf)
 
 
-def _require_room(larger: list[Factor]) -> None:
-    """Each tie is held as logs and weights, and has a message each way."""
+def _require_auxiliary_memory(larger: list[Factor]) -> None:
+    """Raise `TooLargeError` if the auxiliary nodes of these factors would not fit in memory.
+
+    Each table that ties a node to a variable is held as logs and weights, and has two messages.
+    """
     if larger:
         entries = [np.count_nonzero(logs > -np.inf) * sum(logs.shape) for _, logs in larger]
         largest = describe(larger[int(np.argmax(entries))].scope)
@@ -209,5 +222,6 @@ def _require_room(larger: list[Factor]) -> None:
         require_memory(32.0 * sum(entries), "the factors over three or more variables", advice)
 
 
-def _end_to_end(arrays: list[Floats]) -> Floats:
+def _concatenate(arrays: list[Floats]) -> Floats:
+    """Flatten arrays and join them into one, which is empty if there are none."""
     return np.concatenate(arrays, axis=None) if arrays else np.empty(0)

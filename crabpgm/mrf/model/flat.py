@@ -1,4 +1,4 @@
-"""A model frozen into flat arrays, which is the form that inference works on."""
+"""A model's variables by number, and the pairwise flat arrays that belief propagation runs on."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,12 +27,15 @@ Evidence = Mapping[Any, Hashable]
 
 @dataclass(frozen=True, eq=False)
 class VariableIndex:
-    """x"""
+    """Translates between the names of variables and states and their positions in flat arrays.
+
+    A variable's number is called its node.
+    """
 
     variables: Sequence[Hashable]
     states: Sequence[Sequence[Hashable]]
     state_start: Ints
-    """Node `i` owns `state_start[i]:state_start[i + 1]` of `log_unary`."""
+    """Node `i` owns `state_start[i]:state_start[i + 1]` of every array with a value per state."""
 
     @cached_property
     def sizes(self) -> Ints:
@@ -40,18 +43,18 @@ class VariableIndex:
         return self.state_start[1:] - self.state_start[:-1]
 
     def span(self, node: int) -> slice:
-        """Where a node's states lie in `log_unary`, and in beliefs."""
+        """Return the slice that a node's states take up in an array with a value per state."""
         return slice(self.state_start[node], self.state_start[node + 1])
 
     def find(self, variable: object) -> int | None:
-        """The node of a variable, if there is one."""
+        """Return the node of a variable, or None if the model has no such variable."""
         if isinstance(self.variables, range):
             return position_in(self.variables, variable)
         variable = to_python_name(variable)
         return self._nodes.get(variable) if isinstance(variable, Hashable) else None
 
     def observed(self, evidence: Evidence | None) -> dict[int, int]:
-        """Evidence as the position of each observed node's state."""
+        """Validate evidence, and return the index of the observed state of each observed node."""
         if evidence is None:
             return {}
         if not isinstance(evidence, Mapping):
@@ -68,7 +71,7 @@ class VariableIndex:
         return positions
 
     def positions(self, assignment: Evidence | ArrayLike) -> Ints:
-        """Each variable's position among its states, from a label for each or from those."""
+        """Validate a full assignment, of labels or of indices, and return the state indices."""
         count = len(self.variables)
         if isinstance(assignment, Mapping):
             chosen = self.observed(assignment)
@@ -97,7 +100,7 @@ class VariableIndex:
 
 @dataclass(frozen=True, eq=False)
 class FlatModel(VariableIndex):
-    """Nodes and edges by number.
+    """A pairwise model as flat arrays, with its nodes and edges by number.
 
     The first nodes are the user's variables. After them comes one auxiliary node for each factor
     over three or more variables, whose states are that factor's non-zero entries. Likewise the
@@ -129,21 +132,21 @@ class FlatModel(VariableIndex):
         return len(self.edges) - sum(map(len, self.scopes))
 
     def log_table(self, edge: int) -> Floats:
-        """A view of one edge's table."""
+        """Return a view of one edge's log table, with a row for each state of its first node."""
         first, last = self.tables.start[self.table_of[edge] :][:2]
         return self.tables.logs[first:last].reshape(self.sizes[self.edges[edge]])
 
     def name(self, node: int) -> Hashable:
-        """A node's variable, or for an auxiliary node the variables of its factor."""
+        """Return a node's variable, or for an auxiliary node the scope of its factor."""
         extra = node - len(self.variables)
         return self.variables[node] if extra < 0 else self.scopes[extra]
 
     def edge_names(self, edges: Ints | slice) -> list[Edge]:
-        """The ends of some edges, by name."""
+        """Return some edges as pairs of the names of their two ends."""
         return [(self.name(row), self.name(column)) for row, column in self.edges[edges].tolist()]
 
     def log_unary_given(self, evidence: Evidence | None) -> Floats:
-        """`log_unary`, with every state that the evidence rules out at -inf."""
+        """Return `log_unary` with every state that the evidence rules out set to -inf."""
         observed = self.observed(evidence)
         log_unary = self.log_unary.copy() if observed else self.log_unary
         for node, position in observed.items():
@@ -152,7 +155,7 @@ class FlatModel(VariableIndex):
         return log_unary
 
     def impossible(self, node: int, evidence: Evidence | None) -> ImpossibleModelError:
-        """The error for a node that is left with no state."""
+        """Return the error to raise when all the states of a node have probability zero."""
         extra = node - len(self.variables)
         return impossible_error(
             [self.variables[node]] if extra < 0 else self.scopes[extra], evidence
@@ -160,5 +163,5 @@ class FlatModel(VariableIndex):
 
 
 def start_offsets(lengths: ArrayLike) -> Ints:
-    """Where each of some pieces begins when they are laid end to end, and where the last ends."""
+    """Return where each piece begins when pieces of these lengths are joined, then the total."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))

@@ -1,4 +1,4 @@
-"""A model as factors of any arity in flat arrays, with no auxiliary nodes."""
+"""The factor graph: a model with factors of any arity in flat arrays, and no auxiliary nodes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +11,13 @@ from crabpgm.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class FactorGraph:
-    """log p(x) = log_constant + Σ_v log_unary[v, x_v] + Σ_f table_f[x_scope(f)] − log Z.
+    """A model as flat arrays, which every method except belief propagation works on.
 
-    Variables, factors and tables go by number. A factor has two or more variables, and several
-    may have the same ones. No array is written to.
+    log p(x) = log_constant + Σ_v log_unary[v, x_v] + Σ_f table_f[x_scope(f)] − log Z.
+
+    Variables, factors and tables go by number. A factor has two or more variables, and several may
+    have the same ones. An *axis* is one variable of one factor, numbered by its position in
+    `scope_variables`. No array is written to.
     """
 
     state_start: Ints
@@ -45,37 +48,38 @@ class FactorGraph:
 
     @cached_property
     def axis_factor(self) -> Ints:
-        """The factor of each slot, which is a position in `scope_variables`."""
+        """The factor that each axis, or position in `scope_variables`, belongs to."""
         return np.repeat(np.arange(self.factor_count), np.diff(self.scope_start))
 
     @cached_property
     def axis_stride(self) -> Ints:
-        """How far apart the states of each slot's variable lie in its factor's table."""
+        """For each axis, the distance in its factor's table between consecutive states."""
         strides = np.ones(len(self.scope_variables), np.int64)
-        first, slot = self.scope_start[:-1], self.scope_start[1:] - 1
-        while len(slot):
-            strides[slot - 1] = strides[slot] * self.sizes[self.scope_variables[slot]]
-            more = slot - 1 > first
-            first, slot = first[more], slot[more] - 1
+        first, position = self.scope_start[:-1], self.scope_start[1:] - 1
+        while len(position):
+            strides[position - 1] = strides[position] * self.sizes[self.scope_variables[position]]
+            more = position - 1 > first
+            first, position = first[more], position[more] - 1
         return strides
 
     @cached_property
     def incidence(self) -> tuple[Ints, Ints]:
-        """`(start, slots)`: variable `v` stands in the slots `slots[start[v]:start[v + 1]]`."""
+        """`(start, axes)`, where variable `v` is at the axes `axes[start[v]:start[v + 1]]`."""
         degrees = np.bincount(self.scope_variables, minlength=self.variable_count)
         return start_offsets(degrees), np.argsort(self.scope_variables, kind="stable")
 
     def scope(self, factor: int) -> Ints:
+        """Return the variables of a factor, in the order of its table's axes."""
         return self.scope_variables[self.scope_start[factor] : self.scope_start[factor + 1]]
 
     def table(self, factor: int) -> Floats:
-        """A view of a factor's logs, with an axis for each variable of its scope."""
+        """Return a view of a factor's log table, with an axis for each variable of its scope."""
         table = self.table_of[factor]
         logs = self.logs[self.table_start[table] : self.table_start[table + 1]]
         return logs.reshape(self.sizes[self.scope(factor)])
 
     def score(self, states: Ints) -> float:
-        """The log of the unnormalised probability of a state for each variable."""
+        """Return the log of the unnormalised probability of a joint state."""
         total = self.log_constant + self.log_unary[self.state_start[:-1] + states].sum()
         if self.factor_count:
             steps = states[self.scope_variables] * self.axis_stride

@@ -1,4 +1,11 @@
-"""The pairwise tables of a model, end to end in one array."""
+"""The pairwise tables of a flat model, and the recognition of Potts and truncated-linear ones.
+
+A message through a table of either kind takes time linear in the number of states.
+
+References:
+    Felzenszwalb and Huttenlocher, "Efficient belief propagation for early vision", International
+        Journal of Computer Vision, 2006.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -8,19 +15,21 @@ import numpy as np
 from crabpgm.support.arrays import Floats, Ints
 
 LINEAR_SAFE_LOG_RANGE = 150.0
-"""Messages through tables whose logs span no more than this cannot underflow as plain numbers."""
+"""Messages through tables whose logs span at most this cannot underflow in the linear domain."""
 
 _ONE_FORM_BYTES = 32e6
-_SLACK = 8
+_PADDING = 8
 
 FEWEST_STATES = 32
-"""With fewer, a pass over the whole table is about as fast."""
+"""Tables with fewer states are not recognised, since a pass over all entries is as fast."""
 
 _ROUNDING = 16 * np.finfo(float).eps
 _ENTRIES_AT_ONCE = 2**16
 
 
 class _Weights(NamedTuple):
+    """All tables in the linear domain, and two facts about their range."""
+
     values: Floats
     is_linear_safe: bool
     has_zeros: bool
@@ -43,11 +52,11 @@ class PairwiseTables:
             # Mild weights lose nothing but rounding, so a large model need not hold both forms.
             self._logs = None
         else:
-            self._logs = _with_slack(len(logs))
+            self._logs = _padded_array(len(logs))
             self._logs[:] = logs
 
     def __reduce__(self) -> tuple[type["PairwiseTables"], tuple[Ints, Floats, int]]:
-        """A copy has to be built afresh, or its arrays would have no slack."""
+        """Pickle the tables by their logs, since a plain copy would lose the arrays' padding."""
         return PairwiseTables, (self.start, self.logs, self._size)
 
     @property
@@ -55,14 +64,14 @@ class PairwiseTables:
         """Every entry as a logarithm."""
         if self._logs is None:
             with np.errstate(divide="ignore"):
-                logs = np.log(self.weights, out=_with_slack(len(self.weights)))
-            self._shift(logs, self.peaks)
+                logs = np.log(self.weights, out=_padded_array(len(self.weights)))
+            self._add_to_each_table(logs, self.peaks)
             self._logs = logs
         return self._logs
 
     @property
     def weights(self) -> Floats:
-        """Every entry as a share of its table's largest."""
+        """Every entry in the linear domain, divided by the largest entry of its table."""
         return self._weights.values
 
     @property
@@ -77,9 +86,9 @@ class PairwiseTables:
 
     @cached_property
     def _weights(self) -> _Weights:
-        values = _with_slack(len(self.logs))
+        values = _padded_array(len(self.logs))
         values[:] = self.logs
-        self._shift(values, -self.peaks)
+        self._add_to_each_table(values, -self.peaks)
         lowest = values.min(initial=0.0)
         if has_zeros := bool(lowest == -np.inf):
             lowest = values.min(initial=0.0, where=values > -np.inf)
@@ -88,8 +97,8 @@ class PairwiseTables:
                 np.exp(values, out=values), bool(lowest >= -LINEAR_SAFE_LOG_RANGE), has_zeros
             )
 
-    def _shift(self, logs: Floats, amounts: Floats) -> None:
-        """Add an amount to each table, in place, with no large temporary if all are one size."""
+    def _add_to_each_table(self, logs: Floats, amounts: Floats) -> None:
+        """Add `amounts[t]` to every entry of table `t` in `logs`, in place."""
         lengths = np.diff(self.start)
         if len(lengths) and (lengths == lengths[0]).all():
             logs.reshape(len(lengths), -1)[:] += amounts[:, None]
@@ -97,15 +106,15 @@ class PairwiseTables:
             logs += np.repeat(amounts, lengths)
 
 
-def _with_slack(length: int) -> Floats:
-    """An array after whose end a vector instruction may read, and finds zeros."""
-    whole = np.empty(length + _SLACK)
+def _padded_array(length: int) -> Floats:
+    """Return an uninitialised array followed by zeros, so that SIMD loads may run past its end."""
+    whole = np.empty(length + _PADDING)
     whole[length:] = 0.0
     return whole[:length]
 
 
 def _peaks(start: Ints, logs: Floats) -> Floats:
-    """The largest log of each table, or 0 for a table of zeros."""
+    """Return the largest log of each table, or 0 for a table whose potentials are all zero."""
     if len(start) == 1:
         return np.empty(0)
     peaks = np.maximum.reduceat(logs, start[:-1])
@@ -129,7 +138,7 @@ class TruncatedLinear(NamedTuple):
     reach: Ints
 
     def as_weights(self, peaks: Floats) -> "TruncatedLinear":
-        """The same tables as shares of their largest entries."""
+        """Return the same parameters in the linear domain, relative to each table's peak."""
         logs = self.same - peaks, self.step, self.far - peaks, self.overshoot - peaks
         with np.errstate(under="ignore"):
             same, step, far, overshoot = map(np.exp, logs)
@@ -137,7 +146,10 @@ class TruncatedLinear(NamedTuple):
 
 
 def recognise_truncated_linear(logs: Floats, size: int) -> TruncatedLinear | None:
-    """The form of `size` by `size` tables laid end to end, if all have one, to within rounding."""
+    """Return the truncated-linear parameters of concatenated square tables, if all have that form.
+
+    Each table is `size` by `size`. Differences within rounding are ignored.
+    """
     if size < FEWEST_STATES or not len(logs):
         return None
     tables, parts = logs.reshape(-1, size, size), []
@@ -145,7 +157,7 @@ def recognise_truncated_linear(logs: Floats, size: int) -> TruncatedLinear | Non
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for first in range(0, len(tables), at_once):
             some = tables[first : first + at_once]
-            parts.append(_fitted(some[:, 0]))
+            parts.append(_fit_first_rows(some[:, 0]))
             if not _matches(parts[-1], some):
                 return None
     form = TruncatedLinear(*map(np.concatenate, zip(*parts, strict=True)))
@@ -153,8 +165,8 @@ def recognise_truncated_linear(logs: Floats, size: int) -> TruncatedLinear | Non
     return form if (form.same != form.far).any() else None
 
 
-def _fitted(rows: Floats) -> TruncatedLinear:
-    """The only form that tables with these first rows could have."""
+def _fit_first_rows(rows: Floats) -> TruncatedLinear:
+    """Return the only truncated-linear parameters that tables with these first rows could have."""
     same, far = rows[:, 0], rows[:, -1]
     reach = 1 + _close(rows[:, 1:], far[:, None], same[:, None]).argmax(axis=1)
     step = (rows[np.arange(len(rows)), reach - 1] - same) / (reach - 1)
@@ -163,6 +175,7 @@ def _fitted(rows: Floats) -> TruncatedLinear:
 
 
 def _matches(form: TruncatedLinear, tables: Floats) -> bool:
+    """Return whether the truncated-linear parameters reproduce every entry of the tables."""
     states = np.arange(tables.shape[1])
     rows = np.maximum(form.same[:, None] + form.step[:, None] * states, form.far[:, None])
     rows[:, 0] = form.same
@@ -173,7 +186,7 @@ def _matches(form: TruncatedLinear, tables: Floats) -> bool:
 
 
 def _close(first: Floats, second: Floats, origin: Floats) -> np.ndarray:
-    """Equal but for the rounding of a sum that began at `origin`."""
+    """Return where two arrays are equal up to the rounding of a sum that began at `origin`."""
     scale = 1 + np.abs(second) + np.where(origin > -np.inf, np.abs(origin), 0)
     return np.asarray(
         (first == second) | (np.abs(first - second) < _ROUNDING * scale) & (scale < np.inf)
