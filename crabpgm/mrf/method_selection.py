@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
-from crabpgm.mrf.bounds.anytime import SENSIBLE_S, WORK_PER_S, minibucket
 from crabpgm.mrf.bp_method import propagate
 from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.exact.enumeration import enumerate_states, is_tiny
 from crabpgm.mrf.exact.ordering import EliminationOrder
+from crabpgm.mrf.map_search import portfolio
+from crabpgm.mrf.map_search.incumbent import best_states
 from crabpgm.mrf.method import Answer, Method, Query
+from crabpgm.mrf.minibucket.anytime import DEFAULT_ANYTIME_S, minibucket
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.search import anytime
-from crabpgm.mrf.search.incumbent import best_states
+from crabpgm.mrf.work_rates import MINIBUCKET_WORK_PER_S
 from crabpgm.support.arrays import Floats
 
 _EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
@@ -37,7 +38,7 @@ def auto(query: Query, answer: Answer) -> None:
         return
     trial = query.within(_EXACT_S[query.task])
     if _planning_s(query) > 0.5 * trial.budget.left_s + 0.01:
-        _approximate(query.within(SENSIBLE_S), answer, None)
+        _approximate(query.within(DEFAULT_ANYTIME_S), answer, None)
         return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
     orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng)
@@ -56,14 +57,14 @@ def auto(query: Query, answer: Answer) -> None:
             junction_tree.eliminate(run, trial.budget, answer)
         return
     run = None  # type: ignore[assignment]  # Its tables make room for the estimate's.
-    _approximate(query.within(SENSIBLE_S), answer, orders)
+    _approximate(query.within(DEFAULT_ANYTIME_S), answer, orders)
 
 
 def search(query: Query, answer: Answer) -> None:
     """Run the method `search`: anytime MAP search with an upper bound."""
     if query.task != "MAP":
         raise InputError(f"method 'search' is for MAP; for {query.task}, use 'minibucket'")
-    anytime.search(query.within(SENSIBLE_S), answer)
+    portfolio.search(query.within(DEFAULT_ANYTIME_S), answer)
 
 
 def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
@@ -72,7 +73,7 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
     On a model so large that mini-buckets would get few iterations, belief propagation goes first.
     """
     if query.task == "MAP":
-        anytime.search(query, answer)
+        portfolio.search(query, answer)
         return
     graph = query.graph
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
@@ -81,7 +82,10 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
         _propagate_until_deadline(query, answer)
         if answer.exact or _planning_s(query) > 0.4 * query.budget.left_s:
             return
-    elif _ITERATIONS_WANTED * work > WORK_PER_S * query.budget.left_s > 0 and entries > 1e5:
+    elif (
+        _ITERATIONS_WANTED * work > MINIBUCKET_WORK_PER_S * query.budget.left_s > 0
+        and entries > 1e5
+    ):
         _propagate_until_deadline(query.share(0.6), answer)
     try:
         if not answer.exact:

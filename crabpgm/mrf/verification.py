@@ -80,14 +80,14 @@ def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Ver
 
 
 def _exact(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[Reference, Mapping[Any, Floats]]:
-    """pgmpy shares no code with us, so it goes first. Our junction tree reaches much further."""
+    """Return exact marginals and their source: pgmpy if it fits, or else our junction tree."""
     with contextlib.suppress(TooLargeError):
         return "pgmpy", exact_marginals(mrf, evidence=evidence)
     return "junction-tree", infer(mrf, evidence=evidence, method="exact").marginals
 
 
 def _spanning_forest(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[PairwiseMRF, int]:
-    """The model that pruning would end with, and how many edges it lacks."""
+    """Return the spanning forest that pruning would end with, and how many edges it lacks."""
     flat = flat_form(mrf)
     significance = pruning.default_significance(flat, flat.log_unary_given(evidence))
     removed = pruning.removal_order(flat, significance)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from crabpgm import InputError, TooLargeError, read_uai, write_uai
 from crabpgm.cli.app import app
 from crabpgm.mrf import verification
-from crabpgm.mrf.bounds.sampling import WeightedDraws
+from crabpgm.mrf.minibucket.importance_sampling import ImportanceSamples
 from tests.mrf.models import random_spec, spin_glass
 
 EXAMPLE_NETWORK = Path(__file__).parents[2] / "examples" / "network.json"
@@ -152,7 +152,7 @@ def test_a_users_method_that_fails_is_told_the_line(run, tmp_path, monkeypatch):
 
 def test_ctrl_c_prints_the_best_so_far(run, tmp_path, monkeypatch):
     write_uai(spin_glass(size=50), tmp_path / "wide.uai")
-    monkeypatch.setattr(WeightedDraws, "add", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(ImportanceSamples, "add", Mock(side_effect=KeyboardInterrupt))
     done = run("infer", "wide.uai", "--json")
     document = json.loads(done.stdout)
     assert (done.exit_code, len(document["marginals"])) == (130, 50)

@@ -13,9 +13,9 @@ import pytest
 
 from benchmarks.inference import load, published
 from crabpgm import infer
-from crabpgm.mrf.bounds.cutset import BlockedGibbs
 from crabpgm.mrf.inference import InferenceCall
-from tests.mrf.test_bounds import unwatched
+from crabpgm.mrf.minibucket.blocked_gibbs import BlockedGibbs
+from tests.mrf.test_minibucket import ignore_work
 
 
 def factors_within(path, allowed):
@@ -67,12 +67,12 @@ def test_a_part_of_the_sum_already_passes_the_published_whole(data_dir):
     found = infer(mrf, evidence=evidence, time_limit_s=5)
     beliefs = np.concatenate(list(found.marginals.values()))[whole.kept]
     start = whole.own_states(infer(mrf, "MAP", evidence, time_limit_s=5).state_indices)
-    chain, blocks = BlockedGibbs(graph, start, query.rng, unwatched), []
+    chain, blocks = BlockedGibbs(graph, start, query.rng, ignore_work), []
     for _ in range(60):
         chain.step(beliefs, 3e6, 1e9)
         loss = -np.log(np.maximum(beliefs[graph.state_start[:-1] + chain._states], 1e-9))
-        if block := chain._block(loss, 0.0, "PR", 3e7, 1e9):
-            blocks.append((block[1].forward(unwatched) / math.log(10), block[0]))
+        if block := chain._plan_block(loss, 0.0, "PR", 3e7, 1e9):
+            blocks.append((block[1].forward(ignore_work) / math.log(10), block[0]))
     ours, rest = max(blocks, key=lambda block: block[0])
     allowed = whole.allowed.copy()
     allowed[whole.kept] = rest.allowed

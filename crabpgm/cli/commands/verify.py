@@ -58,6 +58,7 @@ def command(
 
 
 def _summary(outcome: "Verification") -> str:
+    """Format the outcome of a verification as the lines that the command prints."""
     kept = outcome.edges - outcome.edges_left_out
     checked = {
         "tree": "the whole model, which is a tree or forest",

@@ -1,1 +1,1 @@
-"""Loopy belief propagation: the engine, its schedules, and pruning."""
+"""Loopy belief propagation: the message-passing engine, its schedules, and edge pruning."""

@@ -1,11 +1,11 @@
-"""An iteration of the parallel schedule, on as many cores as pay off."""
+"""The parallel (flooding) schedule of belief propagation, on as many threads as pay off."""
 
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from crabpgm.mrf.bp.kernels import linear, schedules
-from crabpgm.mrf.bp.kernels.messages import STUCK
+from crabpgm.mrf.bp.kernels import linear_domain, schedules
+from crabpgm.mrf.bp.kernels.log_domain import STUCK
 from crabpgm.mrf.bp.kernels.wiring import Wiring
 from crabpgm.support.arrays import Floats
 from crabpgm.support.threads import in_parallel, thread_count
@@ -18,8 +18,8 @@ _TRUNCATED_WORK_PER_VALUE = 4
 _PIECES_PER_THREAD = 3
 
 
-class Kernels(NamedTuple):
-    """The two phases of an iteration, and what sending costs beside the pass over the tables."""
+class ParallelKernels(NamedTuple):
+    """The kernels for the two phases of an iteration, and their cost apart from the tables."""
 
     gather_nodes: Callable[..., bool]
     send_edges: Callable[..., float]
@@ -27,20 +27,22 @@ class Kernels(NamedTuple):
     work_per_value: int
 
 
-BINARY_SUM = Kernels(linear.gather_binary_nodes, linear.send_binary_edges, 10, 0)
-PLAIN_SUM = Kernels(linear.gather_nodes, linear.send_edges, 100, 4)
-LOG_SUM = Kernels(schedules.gather_nodes, schedules.send_edges, 200, 60)
-LOG_MAX = Kernels(schedules.gather_nodes, schedules.send_edges, 150, 6)
+BINARY_SUM = ParallelKernels(
+    linear_domain.gather_binary_nodes, linear_domain.send_binary_edges, 10, 0
+)
+LINEAR_SUM = ParallelKernels(linear_domain.gather_nodes, linear_domain.send_edges, 100, 4)
+LOG_SUM = ParallelKernels(schedules.gather_nodes, schedules.send_edges, 200, 60)
+LOG_MAX = ParallelKernels(schedules.gather_nodes, schedules.send_edges, 150, 6)
 
 
 class ParallelStep:
-    """All beliefs, then all messages.
+    """A callable that does one parallel iteration: it updates all beliefs, then all messages.
 
-    Within a phase no node or edge reads what another writes, so threads change nothing.
+    Within a phase no node or edge reads what another writes, so threads do not change the result.
     """
 
     def __init__(
-        self, kernels: Kernels, wiring: Wiring, state: Any, scratch: Callable[[], Floats]
+        self, kernels: ParallelKernels, wiring: Wiring, state: Any, scratch: Callable[[], Floats]
     ) -> None:
         self._kernels, self._wiring, self._state = kernels, wiring, state
         edges, values = len(wiring.edges), int(wiring.message_start[-1])
@@ -53,28 +55,33 @@ class ParallelStep:
             work += int(wiring.table_start[-1])
         self._send_threads = _threads_for(work)
         self._gather_threads = _threads_for(_GATHER_WORK_PER_VALUE * values)
-        self._rooms = [scratch() for _ in range(self._send_threads)]
+        self._scratches = [scratch() for _ in range(self._send_threads)]
 
     def __call__(self) -> float:
-        """Returns the largest change, or `STUCK`."""
-        if not all(_share(self._gather, len(self._wiring.order), self._gather_threads)):
+        """Do one iteration, and return the largest change of a message, or `STUCK`."""
+        if not all(_map_ranges(self._gather, len(self._wiring.order), self._gather_threads)):
             return STUCK
-        return float(max(_share(self._send, len(self._wiring.edges), self._send_threads)))
+        return float(max(_map_ranges(self._send, len(self._wiring.edges), self._send_threads)))
 
     def _gather(self, first: int, last: int, _thread: int) -> bool:
+        """Update the beliefs of the nodes `first:last`, and return whether that succeeded."""
         return self._kernels.gather_nodes(self._wiring, self._state, first, last)
 
     def _send(self, first: int, last: int, thread: int) -> float:
-        return self._kernels.send_edges(self._wiring, self._state, first, last, self._rooms[thread])
+        """Update the messages of the edges `first:last`, and return their largest change."""
+        return self._kernels.send_edges(
+            self._wiring, self._state, first, last, self._scratches[thread]
+        )
 
 
 def _threads_for(work: int) -> int:
+    """Return how many threads are worth waking for this much work."""
     worthwhile = work // _WORK_PER_THREAD
     return min(worthwhile, thread_count()) if worthwhile > 1 else 1
 
 
-def _share(work: Callable[[int, int, int], float], count: int, threads: int) -> list[float]:
-    """The results of `work(first, last, thread)` over pieces of `range(count)`, in no order."""
+def _map_ranges(work: Callable[[int, int, int], float], count: int, threads: int) -> list[float]:
+    """Call `work(first, last, thread)` on pieces of `range(count)`, and list the results."""
     if threads == 1:
         return [work(0, count, 0)]
     pieces = threads * _PIECES_PER_THREAD

@@ -1,4 +1,4 @@
-"""Loopy belief propagation, with pruning as the fallback when it does not converge."""
+"""`belief_propagation`: checks the arguments, starts the runs, and prunes until one converges."""
 
 import numbers
 import warnings
@@ -7,24 +7,28 @@ from typing import Any, Literal
 
 import numpy as np
 
-from crabpgm.errors import ConvergenceWarning
-from crabpgm.mrf.bp import pruning, starts
-from crabpgm.mrf.bp.engine import Run
-from crabpgm.mrf.bp.problem import Problem
+from crabpgm.errors import ConvergenceWarning, ModelError
+from crabpgm.mrf.bp import pruning
+from crabpgm.mrf.bp.engine import BPProblem, BPRun
 from crabpgm.mrf.bp.result import BPResult, run_behind
 from crabpgm.mrf.bp.settings import (
     DEFAULT_ITERATIONS,
     DEFAULT_TOLERANCE,
+    BPSettings,
     Callback,
     Mode,
     Protocol,
     Schedule,
-    Settings,
     require,
 )
 from crabpgm.mrf.model.checks import to_python_scalar
+from crabpgm.mrf.model.flat import FlatModel
 from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
-from crabpgm.support.arrays import Ints
+from crabpgm.support.arrays import Floats, Ints
+
+_NO_EDGES = np.empty(0, np.int64)
+# A zero in a message is permanent, but new evidence or potentials may allow that state again.
+_REVIVED_LOG = -1000.0
 
 
 def belief_propagation(
@@ -50,7 +54,7 @@ def belief_propagation(
         m_ij(x_j) ∝ Σ over x_i of φ_i(x_i) ψ_ij(x_i, x_j) Π over k ≠ j of m_ki(x_i),
 
     with a maximum in place of the sum in max mode, until the messages settle. A forest is solved
-    exactly by one sweep, however deep. With loops the answer is an approximation.
+    exactly by one pass in and out, however deep. With loops the answer is an approximation.
 
     >>> mrf = PairwiseMRF()
     >>> mrf.add_variable("a", ["off", "on"], [1, 3])
@@ -63,7 +67,7 @@ def belief_propagation(
         mrf: the model.
         mode: "sum" for marginals and log Z, "max" for a joint assignment.
         evidence: the observed state label of some variables. The model is not changed.
-        schedule: "parallel" sends all messages at once, "sequential" sweeps in and out over the
+        schedule: "parallel" sends all messages at once, "sequential" passes in and out over the
             graph, and "residual" always sends the message that has changed most.
         damping: the weight of the old message, from 0 to below 1.
         max_iterations: for each run. 1,000 by default, and 50 under the paper's protocol.
@@ -93,19 +97,20 @@ def belief_propagation(
         ConvergenceWarning: the messages did not settle, so the result is their last state.
 
     References:
-        Yedidia, Freeman and Weiss, "Understanding belief propagation and its generalizations".
+        Yedidia, Freeman and Weiss, "Understanding belief propagation and its generalizations",
+        IJCAI 2001.
     """
     flat = flat_form(mrf)
     if max_iterations is None:
         max_iterations = DEFAULT_ITERATIONS.get(str(protocol), 1)
     if tolerance is None:
         tolerance = DEFAULT_TOLERANCE.get(str(protocol), 0.0)
-    settings = Settings(mode, schedule, protocol, damping, max_iterations, tolerance, callback)
+    settings = BPSettings(mode, schedule, protocol, damping, max_iterations, tolerance, callback)
     prune, seed = to_python_scalar(prune), to_python_scalar(seed)
     known = not isinstance(prune, np.ndarray) and prune in (False, True, "batch")
     require(known, "prune", "False, True or 'batch'", prune)
     ranking = None if significance is None else pruning.checked_significance(mrf, significance)
-    runs = _Runs(Problem(flat, evidence), settings, seed, warm_start)
+    runs = _RunStarter(BPProblem(flat, evidence), settings, seed, warm_start)
 
     run, removed = runs.without(_NO_EDGES), _NO_EDGES
     if prune and not run.converged:
@@ -128,16 +133,13 @@ def belief_propagation(
     return BPResult(run, removed)
 
 
-_NO_EDGES = np.empty(0, np.int64)
-
-
-class _Runs:
-    """Starts each run of one call in the same way."""
+class _RunStarter:
+    """Starts every run of one call alike: from uniform, random or warm-start messages."""
 
     def __init__(
         self,
-        problem: Problem,
-        settings: Settings,
+        problem: BPProblem,
+        settings: BPSettings,
         seed: int | np.random.Generator,
         warm_start: BPResult | None,
     ) -> None:
@@ -146,7 +148,7 @@ class _Runs:
         if warm_start is not None:
             require(isinstance(warm_start, BPResult), "warm_start", "a BPResult", warm_start)
             self.earlier = run_behind(warm_start)
-            starts.require_same_graph(problem.flat, self.earlier.problem.flat)
+            _require_same_graph(problem.flat, self.earlier.problem.flat)
         elif settings.protocol == "paper":
             usable = not isinstance(seed, numbers.Number | str) or (
                 isinstance(seed, numbers.Integral) and seed >= 0
@@ -154,14 +156,51 @@ class _Runs:
             require(usable, "seed", "a whole number, 0 or more, or a Generator", seed)
             self.generator = np.random.default_rng(seed)
 
-    def without(self, removed: Ints) -> Run:
-        """A finished run on all edges but some."""
+    def without(self, removed: Ints) -> BPRun:
+        """Run belief propagation without the `removed` edges, and return the finished run."""
         kept = np.delete(self.problem.wiring.edges, removed) if len(removed) else None
-        run = Run(self.problem, self.settings, kept)
+        run = BPRun(self.problem, self.settings, kept)
         if self.earlier is not None:
-            run.solve(starts.earlier_messages(run, self.earlier))
+            run.solve(_earlier_messages(run, self.earlier))
         elif self.generator is not None:
-            run.solve(starts.random_messages(run, self.generator))
+            run.solve(_random_messages(run, self.generator))
         else:
             run.solve(None)
         return run
+
+
+def _random_messages(run: BPRun, generator: np.random.Generator) -> Floats:
+    """Return the CRAB protocol's initial log messages: uniform on (0, 1], then normalised."""
+    values = 1.0 - generator.random(run.value_count)
+    bounds = run.wiring.message_start
+    if run.value_count:
+        combine = np.maximum if run.settings.mode == "max" else np.add
+        values /= np.repeat(combine.reduceat(values, bounds[:-1]), np.diff(bounds))
+    return np.log(values)
+
+
+def _earlier_messages(run: BPRun, earlier: BPRun) -> Floats:
+    """Return an earlier run's final log messages, with uniform ones on edges that it lacked."""
+    if np.array_equal(earlier.wiring.edges, run.wiring.edges):
+        messages = earlier.messages
+    else:
+        messages = np.zeros(run.value_count)
+        messages[_values_shared(run, earlier)] = earlier.messages[_values_shared(earlier, run)]
+    return np.where(messages > -np.inf, messages, _REVIVED_LOG)
+
+
+def _require_same_graph(flat: FlatModel, earlier: FlatModel) -> None:
+    """Refuse a warm start from a model whose messages are laid out differently."""
+    if not (
+        np.array_equal(flat.sizes, earlier.sizes) and np.array_equal(flat.edges, earlier.edges)
+    ):
+        raise ModelError(
+            "warm_start must come from a model with the same variables, states and edges, "
+            "added in the same order"
+        )
+
+
+def _values_shared(run: BPRun, other: BPRun) -> np.ndarray:
+    """Return a mask of `run`'s message values that lie on edges that `other` has too."""
+    shared = np.isin(run.wiring.edges, other.wiring.edges)
+    return np.repeat(shared, np.diff(run.wiring.message_start[::2]))

@@ -1,4 +1,9 @@
-"""Which edges to give up, and in what order, when belief propagation does not converge."""
+"""Edge pruning by reverse-delete, which is the fallback when belief propagation does not converge.
+
+References:
+    Kruskal, "On the shortest spanning subtree of a graph and the traveling salesman problem",
+    Proceedings of the AMS 1956.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -19,7 +24,7 @@ _FIRST_BATCH_SHARE = 1 / 16
 
 
 def removal_order(flat: FlatModel, significance: Floats) -> Ints:
-    """The edges that reverse-delete removes, in turn, on its way to a spanning forest.
+    """Return the edges that reverse-delete removes, in turn, on its way to a spanning forest.
 
     It always takes the least significant edge whose loss disconnects nothing. Those are the edges
     that Kruskal's algorithm rejects, so one pass finds them all. Ties go to the earlier edge.
@@ -31,7 +36,7 @@ def removal_order(flat: FlatModel, significance: Floats) -> Ints:
 
 
 def removal_counts(removable: int, batched: bool) -> Iterator[int]:
-    """How many edges are gone at each retry: one more each time, or twice as many."""
+    """Yield how many edges each retry removes: one more, or if `batched` twice as many."""
     count = 0
     while count < removable:
         count = max(2 * count, int(removable * _FIRST_BATCH_SHARE), 1) if batched else count + 1
@@ -39,10 +44,11 @@ def removal_counts(removable: int, batched: bool) -> Iterator[int]:
 
 
 def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
-    """The standard deviation of each log table, over the states that `log_unary` allows.
+    """Return each edge's significance: the standard deviation of its log table.
 
-    It is 0 for a table whose loss changes nothing, |J| for an Ising coupling, the same at any
-    scale of the table, and infinite for a hard constraint.
+    Only the states that `log_unary` allows count. The significance is 0 for a table whose loss
+    changes nothing, |J| for an Ising coupling, the same at any scale of the table, and infinite for
+    a hard constraint.
     """
     spreads = np.empty(len(flat.edges))
     alike = np.arange(len(flat.edges))
@@ -59,7 +65,10 @@ def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
 
 
 def checked_significance(mrf: PairwiseMRF, given: Significance) -> Floats:
-    """A caller's significances in edge order. Larger factors, and the edges in them, go last."""
+    """Validate a caller's significances, and return one for each edge of the flat model.
+
+    The edges of factors on three or more variables get infinity, so that they are pruned last.
+    """
     flat = flat_form(mrf)
     count = flat.own_edge_count + len(flat.folded)
     values = as_floats(
@@ -76,6 +85,7 @@ def checked_significance(mrf: PairwiseMRF, given: Significance) -> Floats:
 
 
 def _in_order(edges: list[Edge], given: Mapping[Any, float]) -> list[float]:
+    """List the significance of each edge from a mapping, whose keys may be either way round."""
     values = []
     for edge in edges:
         value = given.get(edge, given.get(edge[::-1]))
@@ -87,6 +97,10 @@ def _in_order(edges: list[Edge], given: Mapping[Any, float]) -> list[float]:
 
 @lean_kernel
 def _mark_redundant(edges: Ints, ascending: Ints, parent: Ints, redundant: Bools) -> None:
+    """Mark the edges that close a cycle in Kruskal's algorithm, taken from most significant down.
+
+    `parent` is a union-find forest over the nodes, and `redundant` is aligned with `ascending`.
+    """
     for place in range(len(ascending) - 1, -1, -1):
         edge = ascending[place]
         first, second = _root(parent, edges[edge, 0]), _root(parent, edges[edge, 1])
@@ -96,6 +110,7 @@ def _mark_redundant(edges: Ints, ascending: Ints, parent: Ints, redundant: Bools
 
 @lean_inline
 def _root(parent: Ints, node: int) -> int:
+    """Return a node's root in the union-find forest `parent`, halving the path to it."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -106,6 +121,7 @@ def _root(parent: Ints, node: int) -> int:
 def _fill_spreads(
     edges: Ints, state_start: Ints, unary: Floats, table_start: Ints, logs: Floats, spreads: Floats
 ) -> None:
+    """Write to `spreads` the standard deviation of each edge's log table, over allowed states."""
     for edge in range(len(edges)):
         rows = unary[state_start[edges[edge, 0]] : state_start[edges[edge, 0] + 1]]
         columns = unary[state_start[edges[edge, 1]] : state_start[edges[edge, 1] + 1]]

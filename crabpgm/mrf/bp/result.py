@@ -1,19 +1,17 @@
-"""What belief propagation found."""
+"""`BPResult`: the marginals, log Z and assignment that are read from a finished run of BP."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.mrf.bp.engine import Run
+from crabpgm.mrf.bp.engine import BPRun
 from crabpgm.mrf.bp.kernels import readout
-from crabpgm.mrf.model.flat import Edge, FlatModel
+from crabpgm.mrf.marginals import LazyMapping, Marginals
+from crabpgm.mrf.model.flat import Edge
 from crabpgm.support.arrays import Floats, Ints
-
-Key = TypeVar("Key")
 
 
 class BPResult:
@@ -49,7 +47,7 @@ class BPResult:
     pruned_edges: list[Edge]
     """The edges given up, in order. A larger factor that let go of a variable is (scope, it)."""
 
-    def __init__(self, run: Run, pruned: Ints) -> None:
+    def __init__(self, run: BPRun, pruned: Ints) -> None:
         self._run, self._flat = run, run.problem.flat
         self.converged = run.converged
         self.iterations = len(run.residuals)
@@ -62,7 +60,7 @@ class BPResult:
     @cached_property
     def marginals(self) -> Mapping[Any, Floats]:
         """Each variable's probabilities in state order; in max mode, normalised max-marginals."""
-        return _Marginals(self._flat, self._probabilities)
+        return Marginals(self._flat, self._probabilities)
 
     @cached_property
     def marginal_array(self) -> Floats:
@@ -90,7 +88,7 @@ class BPResult:
         if run.settings.mode == "max":
             raise InputError("log_z needs mode='sum'; max-product gives log_score")
         terms = np.empty(len(run.wiring.order) + len(run.wiring.edges))
-        readout.bethe_terms(run.wiring, run.state, terms, run.problem.scratch())
+        readout.bethe_terms(run.wiring, run.state, terms, run.problem.new_scratch())
         return float(terms.sum()) + self._flat.log_constant
 
     @cached_property
@@ -127,41 +125,18 @@ class BPResult:
 
     @cached_property
     def _probabilities(self) -> Floats:
-        return self._run.problem.shares(self._run.beliefs)
+        return self._run.problem.probabilities(self._run.beliefs)
 
 
-def run_behind(result: BPResult) -> Run:
-    """The messages that a result was read from, for a warm start."""
+def run_behind(result: BPResult) -> BPRun:
+    """Return the run that a result was read from, which holds its messages and traffic counts."""
     return result._run
 
 
-class _Lazy(Mapping[Key, Floats]):
-    """A mapping that prints like a dict, or like the start of one."""
+class _EdgeMarginals(LazyMapping[Edge]):
+    """A read-only mapping from each kept edge to its pairwise belief, computed on access."""
 
-    def __repr__(self) -> str:
-        shown = [f"{key!r}: {self[key]!r}" for key in islice(self, 20)]
-        return "{" + ", ".join(shown + ["..."] * (len(self) > len(shown))) + "}"
-
-
-class _Marginals(_Lazy[Hashable]):
-    def __init__(self, flat: FlatModel, probabilities: Floats) -> None:
-        self._flat, self._probabilities = flat, probabilities
-
-    def __getitem__(self, variable: Hashable) -> Floats:
-        node = self._flat.find(variable)
-        if node is None:
-            raise KeyError(variable)
-        return self._probabilities[self._flat.span(node)].copy()
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._flat.variables)
-
-    def __len__(self) -> int:
-        return len(self._flat.variables)
-
-
-class _EdgeMarginals(_Lazy[Edge]):
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: BPRun) -> None:
         self._run, self._flat = run, run.problem.flat
         own = run.wiring.edges[run.wiring.edges < self._flat.own_edge_count]
         self._places = {edge: place for place, edge in enumerate(self._flat.edge_names(own))}
@@ -186,6 +161,7 @@ class _EdgeMarginals(_Lazy[Edge]):
         return len(self._places)
 
     def _joint(self, place: int) -> Floats:
+        """Return the pairwise belief of edge number `place`: its table times both cavities."""
         edge = int(self._run.wiring.edges[place])
         rows, columns = self._cavity(2 * place), self._cavity(2 * place + 1)
         logs = self._flat.log_table(edge) + rows[:, None] + columns
@@ -197,7 +173,7 @@ class _EdgeMarginals(_Lazy[Edge]):
         return joint
 
     def _folded_joint(self, row_tie: int, column_tie: int) -> Floats:
-        """The belief of the larger factor, summed over its other variables."""
+        """Return the belief of an edge that was folded into a larger factor, from that factor's."""
         logs = self._run.beliefs[self._flat.span(self._flat.edges[row_tie, 0])]
         rows, columns = (self._flat.log_table(tie) > -np.inf for tie in (row_tie, column_tie))
         with np.errstate(under="ignore"):
@@ -206,6 +182,7 @@ class _EdgeMarginals(_Lazy[Edge]):
         return joint
 
     def _cavity(self, message: int) -> Floats:
+        """Return the log belief of a message's receiver, with that message taken out."""
         wiring = self._run.wiring
         held = self._run.messages[wiring.message_start[message] : wiring.message_start[message + 1]]
         belief = self._run.beliefs[self._flat.span(wiring.receiver[message])]

@@ -21,8 +21,8 @@ _CHOICES = {"mode": get_args(Mode), "schedule": get_args(Schedule), "protocol": 
 
 
 @dataclass(frozen=True)
-class Settings:
-    """See `belief_propagation`."""
+class BPSettings:
+    """The validated settings of a run. `belief_propagation` documents each of them."""
 
     mode: Mode
     schedule: Schedule
@@ -50,14 +50,16 @@ class Settings:
 
 
 def require(holds: bool, name: str, expected: str, value: object) -> None:
-    """Refuse a setting unless a condition holds."""
+    """Raise an `InputError` that says what setting `name` must be, unless `holds` is true."""
     if not holds:
         raise InputError(f"{name} must be {expected}, not {value!r}")
 
 
 def _within(value: object, low: float, high: float) -> bool:
+    """Return whether a value is a real number in the interval [low, high)."""
     return isinstance(value, numbers.Real) and low <= float(value) < high
 
 
 def _either(choices: tuple[str, ...]) -> str:
+    """Join quoted choices for a message, as in "'a', 'b' or 'c'"."""
     return ", ".join(map(repr, choices[:-1])) + f" or {choices[-1]!r}"

@@ -1,1 +1,1 @@
-"""Exact marginals by pgmpy: the check that shares no arithmetic with our methods."""
+"""Exact marginals by pgmpy, as an independent check that shares no arithmetic with our methods."""

@@ -1,4 +1,4 @@
-"""Exact marginals through pgmpy. This shares no arithmetic with belief propagation."""
+"""`exact_marginals`: exact inference through pgmpy, as the reference for checking our methods."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, cast
@@ -62,7 +62,7 @@ def exact_marginals(
 
 
 def _without_fixed(mrf: PairwiseMRF, fixed: dict[int, int], evidence: object) -> FactorSet:
-    """The factors by node number, cut down to the nodes whose state is still open."""
+    """Return the model's factors, by node number, sliced at the states of the `fixed` nodes."""
     flat, free = flat_form(mrf), FactorSet()
     for node, labels in enumerate(flat.states):
         if node not in fixed:

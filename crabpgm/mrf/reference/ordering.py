@@ -1,4 +1,4 @@
-"""Plans exact inference: an order of elimination, and whether its tables would fit."""
+"""A plain min-fill elimination order for the pgmpy reference, and a check that its tables fit."""
 
 import heapq
 import itertools
@@ -16,15 +16,15 @@ _COPIES_OF_LARGEST = 5
 _ADVICE = "use belief_propagation, or observe more variables"
 
 
-class Elimination(NamedTuple):
+class ReferencePlan(NamedTuple):
     """An order of the nodes, and the entries of all the tables that eliminating them makes."""
 
     order: list[int]
     entries: int
 
 
-def plan_elimination(sizes: Mapping[int, int], scopes: Iterable[Iterable[int]]) -> Elimination:
-    """Greedily eliminate the node that joins the fewest new pairs. Allocates no table."""
+def plan_elimination(sizes: Mapping[int, int], scopes: Iterable[Iterable[int]]) -> ReferencePlan:
+    """Order the nodes by min-fill, or raise `TooLargeError` if the tables would be too big."""
     neighbours: dict[int, set[int]] = {node: set() for node in sizes}
     for scope in scopes:
         for first, second in itertools.permutations(scope, 2):
@@ -53,13 +53,13 @@ def plan_elimination(sizes: Mapping[int, int], scopes: Iterable[Iterable[int]]) 
             costs[other] = _cost(other, neighbours, sizes)
             heapq.heappush(queue, (costs[other], other))
     require_memory(8.0 * (total + _COPIES_OF_LARGEST * largest), "exact inference", _ADVICE)
-    return Elimination(order, total)
+    return ReferencePlan(order, total)
 
 
 def _cost(
     node: int, neighbours: dict[int, set[int]], sizes: Mapping[int, int]
 ) -> tuple[float, int]:
-    """The pairs that eliminating a node would newly join, and the entries of its table."""
+    """Return the fill-in edges that eliminating a node would add, and the entries of its table."""
     entries = sizes[node]
     for other in neighbours[node]:
         entries *= sizes[other]

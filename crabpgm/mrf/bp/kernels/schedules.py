@@ -1,19 +1,23 @@
-"""One iteration of each order of sending messages, in logarithms.
+"""One log-domain iteration of each message schedule: parallel, sequential, residual and CRAB's.
 
-Each returns the largest `distance` that it met, or `STUCK`. `room` is scratch space.
+Each kernel returns the largest `message_residual` that it met, or `STUCK`.
+
+References:
+    Elidan, McGraw and Koller, "Residual belief propagation: informed scheduling for asynchronous
+    message passing", UAI 2006.
 """
 
 import math
 
 import numpy as np
 
-from crabpgm.mrf.bp.kernels.messages import (
+from crabpgm.mrf.bp.kernels.log_domain import (
     FRESH,
     STUCK,
     LogState,
-    compute,
-    distance,
+    compute_messages,
     gather,
+    message_residual,
     send,
 )
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
@@ -26,7 +30,7 @@ _LARGEST_EXPONENT = 700.0
 
 @lean_kernel
 def gather_nodes(wiring: Wiring, state: LogState, first: int, last: int) -> bool:
-    """Recompute the beliefs of a range of nodes. False if one has no possible state."""
+    """Recompute the beliefs of the nodes `first:last`, and return False if one has no state."""
     possible = True
     for node in range(first, last):
         possible &= gather(wiring, state, node)
@@ -34,17 +38,17 @@ def gather_nodes(wiring: Wiring, state: LogState, first: int, last: int) -> bool
 
 
 @lean_kernel
-def send_edges(wiring: Wiring, state: LogState, first: int, last: int, room: Floats) -> float:
-    """Parallel schedule: both messages of a range of edges, from the beliefs as they stand."""
+def send_edges(wiring: Wiring, state: LogState, first: int, last: int, scratch: Floats) -> float:
+    """Update both messages of the edges `first:last` from the current beliefs, in parallel BP."""
     largest = 0.0
     for edge in range(first, last):
-        largest = max(largest, _update(wiring, state, 2 * edge, 2 * edge + 1, room))
+        largest = max(largest, _update(wiring, state, 2 * edge, 2 * edge + 1, scratch))
     return largest
 
 
 @lean_kernel
-def sweep(wiring: Wiring, state: LogState, room: Floats) -> float:
-    """Sequential schedule: in towards the root of each component, then out again.
+def sequential_pass(wiring: Wiring, state: LogState, scratch: Floats) -> float:
+    """Run one iteration of the sequential schedule: towards each component's root, and back out.
 
     Every message is sent once. Undamped, that solves a forest.
     """
@@ -56,10 +60,10 @@ def sweep(wiring: Wiring, state: LogState, room: Floats) -> float:
         node = wiring.order[rank]
         if not gather(wiring, state, node):
             return STUCK
-        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-            message = wiring.inbox[slot] ^ 1
+        for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+            message = wiring.inbox[position] ^ 1
             if (wiring.rank[wiring.receiver[message]] < rank) == inward:
-                largest = max(largest, _update(wiring, state, message, message, room))
+                largest = max(largest, _update(wiring, state, message, message, scratch))
     return largest
 
 
@@ -69,35 +73,37 @@ def send_largest_first(
     state: LogState,
     tolerance: float,
     pending: Floats,
-    urgency: Floats,
+    priorities: Floats,
     traffic: Ints,
-    room: Floats,
+    scratch: Floats,
 ) -> float:
-    """Residual schedule: as many sends as there are messages, always of the most changed one.
+    """Run one iteration of residual BP, which always sends the message that has changed most.
 
-    `urgency` is a tournament tree: the messages' distances fill its second half, and entry `i`
-    is the larger of entries `2i` and `2i + 1`. `traffic` counts each message's sends.
+    An iteration has as many sends as there are messages. `priorities` is a tournament tree: the
+    messages' residuals fill its second half, and entry `i` is the larger of entries `2i` and `2i +
+    1`. `traffic` counts each message's sends.
     """
     count = len(wiring.receiver)
     for message in range(count):
-        _enqueue(wiring, state, message, pending, urgency, room)
+        _enqueue(wiring, state, message, pending, priorities, scratch)
     for _ in range(count):
-        if urgency[1] <= tolerance:
+        if priorities[1] <= tolerance:
             break
+        # Descend the tree to the message of largest residual, and send it.
         place = 1
         while place < count:
-            place = 2 * place + (urgency[2 * place + 1] > urgency[2 * place])
+            place = 2 * place + (priorities[2 * place + 1] > priorities[2 * place])
         message = place - count
         _send_pending(wiring, state, message, pending, traffic)
         node = wiring.receiver[message]
         if not gather(wiring, state, node):
             return STUCK
-        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+        for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             # The reply does not depend on what was sent, but damping leaves that unfinished.
-            incoming = wiring.inbox[slot]
+            incoming = wiring.inbox[position]
             stale = message if incoming == message else incoming ^ 1
-            _enqueue(wiring, state, stale, pending, urgency, room)
-    return float(urgency[1])
+            _enqueue(wiring, state, stale, pending, priorities, scratch)
+    return float(priorities[1])
 
 
 @lean_kernel
@@ -108,24 +114,27 @@ def send_changed(
     pending: Floats,
     changes: Floats,
     traffic: Ints,
-    room: Floats,
+    scratch: Floats,
 ) -> float:
-    """The paper's protocol: a parallel iteration in which unchanged messages are not sent.
+    """Run one iteration of the CRAB paper's protocol, which sends only messages that have changed.
 
     A message's change is its largest difference, over the smallest non-zero value among its
     sender's messages. Returns the largest such change.
     """
+    # Compute every message from the old beliefs, and measure its change, before any is sent.
     for node in range(len(wiring.order)):
         outbox = wiring.inbox[wiring.inbox_start[node] : wiring.inbox_start[node + 1]]
         floor = 0.0
         for reply in outbox:
             first, last = wiring.message_start[reply ^ 1], wiring.message_start[(reply ^ 1) + 1]
-            _hold(wiring, state, reply ^ 1, pending, room)
+            _compute_pending(wiring, state, reply ^ 1, pending, scratch)
             for value in pending[first:last]:
                 floor = min(floor, value if value > -np.inf else 0.0)
         for reply in outbox:
             first, last = wiring.message_start[reply ^ 1], wiring.message_start[(reply ^ 1) + 1]
-            changes[reply ^ 1] = _change(state.messages[first:last], pending[first:last], floor)
+            changes[reply ^ 1] = _protocol_change(
+                state.messages[first:last], pending[first:last], floor
+            )
     largest = 0.0
     for message in range(len(wiring.receiver)):
         largest = max(largest, changes[message])
@@ -135,31 +144,33 @@ def send_changed(
 
 
 @lean_inline
-def _update(wiring: Wiring, state: LogState, first: int, last: int, room: Floats) -> float:
-    """Compute and send one or both messages of an edge."""
-    compute(wiring, state, state.weights, first, last, room)
+def _update(wiring: Wiring, state: LogState, first: int, last: int, scratch: Floats) -> float:
+    """Compute and send messages `first` to `last` of an edge, and return the largest residual."""
+    compute_messages(wiring, state, state.weights, first, last, scratch)
     largest = 0.0
     for message in range(first, last + 1):
-        fresh = room[FRESH + (message & 1)]
-        largest = max(largest, distance(wiring, state, message, fresh))
+        fresh = scratch[FRESH + (message & 1)]
+        largest = max(largest, message_residual(wiring, state, message, fresh))
         send(wiring, state, message, fresh)
     return largest
 
 
 @lean_kernel
-def _hold(wiring: Wiring, state: LogState, message: int, pending: Floats, room: Floats) -> float:
-    """Compute a message into `pending`, and say how far it is from the last one sent."""
-    compute(wiring, state, state.weights, message, message, room)
-    fresh = room[FRESH + (message & 1)]
+def _compute_pending(
+    wiring: Wiring, state: LogState, message: int, pending: Floats, scratch: Floats
+) -> float:
+    """Compute a message into `pending` without sending it, and return its residual."""
+    compute_messages(wiring, state, state.weights, message, message, scratch)
+    fresh = scratch[FRESH + (message & 1)]
     _, first, size = locate(wiring, message)
     for own in range(size):
         pending[first + own] = fresh[own]
-    return distance(wiring, state, message, fresh)
+    return message_residual(wiring, state, message, fresh)
 
 
 @lean_inline
-def _change(held: Floats, fresh: Floats, log_floor: float) -> float:
-    """max |exp(fresh) - exp(held)| / exp(log_floor), not counting rounding errors."""
+def _protocol_change(held: Floats, fresh: Floats, log_floor: float) -> float:
+    """Return max |exp(fresh) - exp(held)| / exp(log_floor), not counting rounding errors."""
     largest = 0.0
     for own in range(len(held)):
         top = max(held[own], fresh[own])
@@ -172,18 +183,25 @@ def _change(held: Floats, fresh: Floats, log_floor: float) -> float:
 
 @lean_inline
 def _enqueue(
-    wiring: Wiring, state: LogState, message: int, pending: Floats, urgency: Floats, room: Floats
+    wiring: Wiring,
+    state: LogState,
+    message: int,
+    pending: Floats,
+    priorities: Floats,
+    scratch: Floats,
 ) -> None:
+    """Recompute a pending message, and update its residual in the tournament tree `priorities`."""
     place = len(wiring.receiver) + message
-    urgency[place] = _hold(wiring, state, message, pending, room)
+    priorities[place] = _compute_pending(wiring, state, message, pending, scratch)
     while place > 1:
         place >>= 1
-        urgency[place] = max(urgency[2 * place], urgency[2 * place + 1])
+        priorities[place] = max(priorities[2 * place], priorities[2 * place + 1])
 
 
 @lean_inline
 def _send_pending(
     wiring: Wiring, state: LogState, message: int, pending: Floats, traffic: Ints
 ) -> None:
+    """Send a message from its value in `pending`, and count the send in `traffic`."""
     send(wiring, state, message, pending[wiring.message_start[message] :])
     traffic[message] += 1

@@ -1,8 +1,8 @@
-"""Both messages of an edge from one pass over its table, four rows and four columns at a time.
+"""Computes both messages of an edge in one SIMD pass over its table, in blocks of four by four.
 
-The first four rows of `room` are the cavities of the table's rows and of its columns, then the
-messages to each. A cavity is padded to whole quads with impossible states, which cancel whatever
-is read past the end of a row. `Tables` leaves slack after the last one.
+The first four rows of `scratch` are the cavities of the table's rows and of its columns, then the
+messages to each. A cavity is padded to whole vectors of four with impossible states, which cancel
+whatever is read past the end of a row. `Tables` leaves slack after the last one.
 """
 
 import numpy as np
@@ -37,29 +37,33 @@ def pass_edge(
     tables: Floats,
     truncated: TruncatedLinear | None,
     messages: tuple[int, int],
-    room: Floats,
+    scratch: Floats,
     maximise: bool,
 ) -> None:
-    """At least the first and last of an edge's `messages`, which may be the same.
+    """Compute one or both `messages` of an edge, unnormalised, from the cavities in `scratch`.
 
-    Where `truncated` is None, the compiler drops the code for it unseen.
+    `messages` is the first and the last message number, which may be the same. Where `truncated` is
+    None, the compiler drops the code for it unseen.
     """
     first, last = messages
     table = wiring.table_of[uint64(first >> 1)]
     rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
     if truncated is None:
-        pass_table(tables, wiring.table_start[uint64(table)], rows, columns, room, maximise)
+        pass_table(tables, wiring.table_start[uint64(table)], rows, columns, scratch, maximise)
     else:
         for side in range(first & 1, (last & 1) + 1):
-            pass_truncated(truncated, table, room[1 - side], room[2 + side], rows, maximise)
+            pass_truncated(truncated, table, scratch[1 - side], scratch[2 + side], rows, maximise)
 
 
 @lean_inline
 def pass_table(
-    table: Floats, first: int, rows: int, columns: int, room: Floats, maximise: bool
+    table: Floats, first: int, rows: int, columns: int, scratch: Floats, maximise: bool
 ) -> None:
-    """With `maximise`, logs and maxima take the place of plain numbers and sums."""
-    row_cavity, column_cavity, to_rows, to_columns = room[0], room[1], room[2], room[3]
+    """Multiply the table at `table[first:]` by the cavity on each side, giving both messages.
+
+    With `maximise`, the values are logs, and max-sum takes the place of sum-product.
+    """
+    row_cavity, column_cavity, to_rows, to_columns = scratch[0], scratch[1], scratch[2], scratch[3]
     nothing = splat(-np.inf if maximise else 0.0)
     for column in range(0, columns, WIDTH):
         store(to_columns, column, nothing)
@@ -81,17 +85,27 @@ def pass_table(
             prefetch(table, ahead)
             prefetch(table, ahead + 2 * WIDTH)
             other = load(column_cavity, column)
-            to0, to1 = _join(to0, row0, other, maximise), _join(to1, row1, other, maximise)
-            to2, to3 = _join(to2, row2, other, maximise), _join(to3, row3, other, maximise)
-            down = _join(
-                _join(load(to_columns, column), row0, own0, maximise), row1, own1, maximise
+            # Each block adds to the messages of its four rows, and to those of its four columns.
+            to0, to1 = (
+                _accumulate(to0, row0, other, maximise),
+                _accumulate(to1, row1, other, maximise),
+            )
+            to2, to3 = (
+                _accumulate(to2, row2, other, maximise),
+                _accumulate(to3, row3, other, maximise),
+            )
+            down = _accumulate(
+                _accumulate(load(to_columns, column), row0, own0, maximise), row1, own1, maximise
             )
             store(
-                to_columns, column, _join(_join(down, row2, own2, maximise), row3, own3, maximise)
+                to_columns,
+                column,
+                _accumulate(_accumulate(down, row2, own2, maximise), row3, own3, maximise),
             )
         store(to_rows, row, maxima(to0, to1, to2, to3) if maximise else sums(to0, to1, to2, to3))
 
 
 @lean_inline
-def _join(so_far: Quad, entries: Quad, cavity: Quad, maximise: bool) -> Quad:
+def _accumulate(so_far: Quad, entries: Quad, cavity: Quad, maximise: bool) -> Quad:
+    """Return `so_far + entries * cavity`, or with `maximise` `max(so_far, entries + cavity)`."""
     return larger(entries + cavity, so_far) if maximise else entries * cavity + so_far

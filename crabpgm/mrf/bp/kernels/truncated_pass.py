@@ -1,7 +1,10 @@
-"""A message through a Potts or truncated-linear table, in time linear in the states.
+"""Computes a message through a Potts or truncated-linear table, in time linear in the states.
 
-For max-product this is the distance transform of Felzenszwalb and Huttenlocher. For sum-product the
-same two scans are recursive filters. No sum cancels, so small values keep all their digits.
+For max-product this is a distance transform. For sum-product the same two scans are recursive
+filters. No sum cancels, so small values keep all their digits.
+
+References:
+    Felzenszwalb and Huttenlocher, "Efficient belief propagation for early vision", IJCV 2006.
 """
 
 import numpy as np
@@ -17,7 +20,10 @@ from crabpgm.support.jit.float64x4 import WIDTH, larger, load, maxima, splat, st
 def pass_truncated(
     form: TruncatedLinear, table: int, cavity: Floats, fresh: Floats, size: int, maximise: bool
 ) -> None:
-    """The cavity is padded as for `pass_table`. With `maximise`, all values are logs."""
+    """Write to `fresh` the message from `cavity` through a Potts or truncated-linear table.
+
+    The cavity is padded as for `pass_table`. With `maximise`, all values are logs.
+    """
     same, far, reach = form.same[table], form.far[table], form.reach[table]
     if reach == 1 and same >= far:
         _potts(same, far, cavity, fresh, size, maximise)
@@ -31,7 +37,7 @@ def pass_truncated(
 def _potts(
     same: float, far: float, cavity: Floats, fresh: Floats, size: int, maximise: bool
 ) -> None:
-    """Every state hears the whole cavity at `far`, and its own part at `same`."""
+    """Write to `fresh` the message through a Potts table: `same` on its diagonal, else `far`."""
     whole = load(cavity, 0)
     if maximise:
         for own in range(WIDTH, size, WIDTH):
@@ -51,7 +57,11 @@ def _potts(
 def _scan_maxima(
     same: float, step: float, far: float, cavity: Floats, fresh: Floats, size: int
 ) -> None:
-    """Up and down the states at once, with the best sloped and the best plain value passed."""
+    """Write to `fresh` the max-product message through a truncated-linear table.
+
+    One scan up the states and one down each carry the best value passed, with and without the
+    slope.
+    """
     for own in range(0, size, WIDTH):
         store(fresh, own, load(cavity, own) + splat(same))
     below = above = best_below = best_above = -np.inf
@@ -66,10 +76,11 @@ def _scan_maxima(
 
 @lean_inline
 def _scan_sums(form: TruncatedLinear, table: int, cavity: Floats, fresh: Floats, size: int) -> None:
-    """Up and down the states at once, with the sloped and the plain sum of those passed.
+    """Write to `fresh` the sum-product message through a truncated-linear table.
 
-    The slope goes to the next state as if it never ended. The state at `reach` gets what lifts the
-    rest of the slope to `far`.
+    One scan up the states and one down each carry the sum of the values passed, with and without
+    the slope. The slope is applied as if it never ended, and the state at distance `reach` gets the
+    correction that lifts the rest of it to `far`.
     """
     same, step, far = form.same[table], form.step[table], form.far[table]
     overshoot, reach, near = form.overshoot[table], form.reach[table], same * step

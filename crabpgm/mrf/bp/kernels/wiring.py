@@ -1,7 +1,7 @@
-"""Who sends which message to whom.
+"""The message-passing graph as arrays: which node sends which message to which.
 
-Edge `e` carries two messages: number `2e` goes to the node of its table's rows, and `2e + 1` to
-the node of its columns. So `m ^ 1` is the reply to `m`, and `m >> 1` is its edge.
+Edge `e` carries two messages: number `2e` goes to the node of its table's rows, and `2e + 1` to the
+node of its columns. So `m ^ 1` is the reply to `m`, and `m >> 1` is its edge.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Wiring(NamedTuple):
 
 
 def wire(flat: FlatModel, edges: Ints | None = None) -> tuple[Wiring, bool]:
-    """The wiring of some of a model's edges, by default all, and whether they form a forest."""
+    """Build the wiring of some edges of a model, by default all, and say if they are a forest."""
     receiver = (flat.edges if edges is None else flat.edges[edges]).ravel()
     nodes, messages = len(flat.sizes), len(receiver)
     wiring = Wiring(
@@ -77,7 +77,7 @@ def _fill_inboxes(wiring: Wiring) -> None:
 
 @lean_kernel
 def _order_breadth_first(wiring: Wiring) -> int:
-    """Fill `order` and `rank`, and count the components."""
+    """Fill the wiring's `order` and `rank` breadth first, and return the number of components."""
     components = done = found = 0
     for root in range(len(wiring.order)):
         if wiring.rank[root] >= 0:
@@ -88,8 +88,8 @@ def _order_breadth_first(wiring: Wiring) -> int:
         while done < found:
             node = wiring.order[done]
             done += 1
-            for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-                neighbour = wiring.receiver[wiring.inbox[slot] ^ 1]
+            for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+                neighbour = wiring.receiver[wiring.inbox[position] ^ 1]
                 if wiring.rank[neighbour] < 0:
                     wiring.order[found], wiring.rank[neighbour] = neighbour, found
                     found += 1
@@ -98,7 +98,7 @@ def _order_breadth_first(wiring: Wiring) -> int:
 
 @lean_inline
 def locate(wiring: Wiring, message: int) -> tuple[int, int, int]:
-    """Where a message's receiver has its belief, where the message lies, and their length."""
+    """Return the offset of a message's receiver in the beliefs, its own offset, and its length."""
     first = wiring.message_start[uint64(message)]
     size = wiring.message_start[uint64(message + 1)] - first
     return wiring.state_start[uint64(wiring.receiver[uint64(message)])], first, size

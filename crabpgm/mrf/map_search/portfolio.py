@@ -1,6 +1,7 @@
-"""The anytime method for MAP. No one search wins on every model, so several take turns.
+"""The method `search`: an anytime portfolio of MAP algorithms, since none wins on every model.
 
-Turns go by work that is counted, not timed, so short of the deadline a seed fixes the result.
+The algorithms take turns and share one incumbent. Turns go by work that is counted, not timed, so
+short of the deadline a seed fixes the result.
 """
 
 import contextlib
@@ -9,36 +10,39 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from crabpgm.mrf.map_search.annealing import anneal
+from crabpgm.mrf.map_search.backtracking import backtrack
+from crabpgm.mrf.map_search.incumbent import Incumbent, Steps
+from crabpgm.mrf.map_search.large_neighbourhoods import search_neighbourhoods
+from crabpgm.mrf.map_search.minibucket_bound import bound_by_minibuckets
+from crabpgm.mrf.map_search.reweighted_max_product import descend_dual, max_product
 from crabpgm.mrf.method import Answer, Query
-from crabpgm.mrf.search.annealing import anneal
-from crabpgm.mrf.search.backtracking import satisfy
-from crabpgm.mrf.search.bounding import tighten
-from crabpgm.mrf.search.dual import descend, max_product
-from crabpgm.mrf.search.incumbent import Incumbent, OutOfTimeError, Steps
-from crabpgm.mrf.search.neighbourhoods import improve
+from crabpgm.support.clock import OutOfTimeError
 from crabpgm.support.progress import stage
 
-Part = Callable[[Incumbent], Steps]
+SearchAlgorithm = Callable[[Incumbent], Steps]
 
-PARTS: Mapping[Part, float] = {
-    descend: 2.0,
+PORTFOLIO: Mapping[SearchAlgorithm, float] = {
+    descend_dual: 2.0,
     anneal: 2.0,
     max_product: 0.5,
-    improve: 2.0,
-    tighten: 2.0,
-    satisfy: 6.0,
+    search_neighbourhoods: 2.0,
+    bound_by_minibuckets: 2.0,
+    backtrack: 6.0,
 }
-"""Each with its share of the work, for as long as it has any to do."""
+"""Each algorithm with its share of the work, for as long as it has any to do."""
 
 _PATIENCE_WORK, _PATIENCE_PASSES = 3e9, 3000
 _PROGRESS = 1e-5
-"""Of the score: a gain that counts against stalling."""
+"""The relative gain in score that counts as progress, and so postpones stopping."""
 
 
-def search(query: Query, answer: Answer, parts: Mapping[Part, float] = PARTS) -> None:
-    """Improve the state and the upper bound until they meet, or the time is up.
+def search(
+    query: Query, answer: Answer, parts: Mapping[SearchAlgorithm, float] = PORTFOLIO
+) -> None:
+    """Improve the joint state and the upper bound until they meet, or the time is up.
 
-    If no limit was asked for, it also ends once it has gone without a gain for as long as it took
+    With no time limit, the search also ends once it has gone without a gain for as long as it took
     to make the last one, and a few seconds more.
 
     Raises:
@@ -54,6 +58,7 @@ def search(query: Query, answer: Answer, parts: Mapping[Part, float] = PARTS) ->
     work, gained_at, score, left_s = 0.0, 0.0, best.score, budget.left_s
     with stage("Searching", left_s) as advance, contextlib.suppress(OutOfTimeError):
         while used and not answer.exact and not budget.spent:
+            # The algorithm that is furthest behind its share of the work takes the next step.
             steps = min(used, key=used.__getitem__)
             if (done := next(steps, None)) is None:
                 del used[steps]

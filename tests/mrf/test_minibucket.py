@@ -11,21 +11,21 @@ from hypothesis import strategies as st
 
 from crabpgm import PairwiseMRF, infer
 from crabpgm.mrf import method, method_selection
-from crabpgm.mrf.bounds import anytime
-from crabpgm.mrf.bounds.cutset import BlockedGibbs
-from crabpgm.mrf.bounds.minibuckets import MiniBuckets
-from crabpgm.mrf.bounds.sampling import WeightedDraws, shrunk
 from crabpgm.mrf.exact import junction_tree, ordering
 from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
 from crabpgm.mrf.exact.ordering import min_fill
 from crabpgm.mrf.inference import InferenceCall
+from crabpgm.mrf.minibucket import anytime
+from crabpgm.mrf.minibucket.blocked_gibbs import BlockedGibbs
+from crabpgm.mrf.minibucket.importance_sampling import ImportanceSamples, james_stein
+from crabpgm.mrf.minibucket.weighted import MiniBuckets
 from tests.mrf.models import possible_evidence, random_spec, seeds, spin_glass
 from tests.mrf.test_infer import grid, loopy
 
 ROUNDING = 1e-9
 
 
-def unwatched(work):
+def ignore_work(work):
     """Lets the work go on."""
 
 
@@ -40,7 +40,7 @@ def flat_marginals(mrf):
 def tick(patch, seconds):
     """A clock that moves on at each reading, so that a run is the same on any machine."""
     readings = itertools.count()
-    for module in ("inference", "search.anytime", "search.bounding", "bp_method"):
+    for module in ("inference", "map_search.minibucket_bound", "bp_method"):
         patch.setattr(
             f"crabpgm.mrf.{module}.now_s", lambda: seconds * next(readings), raising=False
         )
@@ -66,12 +66,12 @@ def test_mini_buckets_of_any_size_bound_log_z_at_every_iteration(spec, limit, se
     graph = graph_of(spec.build())
     if graph.variable_count:
         order = np.random.default_rng(seed).permutation(graph.variable_count)
-        regions = MiniBuckets(graph, plan_buckets(graph, order, limit))
-        bounds = [regions.start(regions.shares, unwatched)]
+        minibuckets = MiniBuckets(graph, plan_buckets(graph, order, limit))
+        bounds = [minibuckets.start(minibuckets.uniform_weights, ignore_work)]
         for step in (0.5, 1.0, 2.0):
-            regions.beliefs(unwatched)
-            bounds.append(regions.tighten(regions.shares, step, unwatched))
-        assert min(bounds) + regions.rounding() >= spec.log_z() - 1e-11
+            minibuckets.beliefs(ignore_work)
+            bounds.append(minibuckets.tighten(minibuckets.uniform_weights, step, ignore_work))
+        assert min(bounds) + minibuckets.rounding_margin() >= spec.log_z() - 1e-11
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def test_a_cutset_of_any_size_bounds_log_z_from_below(spec, entries, seed):
     if graph.variable_count:
         states = junction_tree.draw_samples(graph, 1, method.Budget.unhurried(1e8), rng)[0]
         chain, even = (
-            BlockedGibbs(graph, states, rng, unwatched),
+            BlockedGibbs(graph, states, rng, ignore_work),
             1 / graph.sizes.repeat(graph.sizes),
         )
         bounds = [chain.lower_bound(even, entries, 1e8), chain.step(even, entries, 1e8)]
@@ -119,11 +119,11 @@ def test_more_memory_gives_closer_bounds_and_both_beat_belief_propagation():
 
 def test_tightening_lowers_the_bound():
     graph = graph_of(grid(8))
-    regions = MiniBuckets(graph, plan_buckets(graph, np.arange(64), 16))
-    first = last = regions.start(regions.shares, unwatched)
+    minibuckets = MiniBuckets(graph, plan_buckets(graph, np.arange(64), 16))
+    first = last = minibuckets.start(minibuckets.uniform_weights, ignore_work)
     for _ in range(5):
-        regions.beliefs(unwatched)
-        last = regions.tighten(regions.shares, 0.7, unwatched)
+        minibuckets.beliefs(ignore_work)
+        last = minibuckets.tighten(minibuckets.uniform_weights, 0.7, ignore_work)
     truth = infer(grid(8)).log_z
     assert 0 < last - truth < 0.8 * (first - truth)
 
@@ -132,14 +132,14 @@ def test_tightening_lowers_the_bound():
 def test_propagation_between_the_least_mini_buckets_is_belief_propagation(
     monkeypatch, threaded_work
 ):
-    monkeypatch.setattr("crabpgm.mrf.bounds.minibuckets._THREADED_WORK", threaded_work)
+    monkeypatch.setattr("crabpgm.mrf.minibucket.weighted._THREADED_WORK", threaded_work)
     rng, edges = np.random.default_rng(0), [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]
     mrf = PairwiseMRF.from_arrays(rng.normal(size=(4, 3)), edges, rng.normal(0, 0.7, (6, 3, 3)))
     graph, plain = graph_of(mrf), infer(mrf, method="bp")
-    regions = MiniBuckets(graph, plan_buckets(graph, np.arange(4), 1))
-    regions.start(1.0, unwatched)
+    minibuckets = MiniBuckets(graph, plan_buckets(graph, np.arange(4), 1))
+    minibuckets.start(1.0, ignore_work)
     for _ in range(100):
-        beliefs, log_z = regions.beliefs(unwatched), regions.propagate(0.7, unwatched)
+        beliefs, log_z = minibuckets.beliefs(ignore_work), minibuckets.propagate(0.7, ignore_work)
     assert beliefs == pytest.approx(np.concatenate(list(plain.marginals.values())), abs=1e-6)
     assert log_z == pytest.approx(plain.log_z, abs=1e-6)
 
@@ -147,9 +147,12 @@ def test_propagation_between_the_least_mini_buckets_is_belief_propagation(
 def test_weighted_draws_correct_a_poor_proposal():
     mrf = spin_glass(strength=0.5)
     graph = graph_of(mrf)
-    regions, draws = MiniBuckets(graph, plan_buckets(graph, np.arange(8), 4)), WeightedDraws(graph)
-    regions.start(regions.shares, unwatched)
-    states, scores, chances = regions.draw(50_000, np.random.default_rng(0))
+    minibuckets, draws = (
+        MiniBuckets(graph, plan_buckets(graph, np.arange(8), 4)),
+        ImportanceSamples(graph),
+    )
+    minibuckets.start(minibuckets.uniform_weights, ignore_work)
+    states, scores, chances = minibuckets.draw(50_000, np.random.default_rng(0))
     draws.add(states, scores - chances)
     assert draws.log_z == pytest.approx(infer(mrf).log_z, abs=0.03)
     assert draws.marginals == pytest.approx(flat_marginals(mrf), abs=0.02)
@@ -159,7 +162,7 @@ def test_blocked_gibbs_tends_to_the_true_marginals():
     mrf = random_spec(5, loops=15, sizes=(2, 3)).build()
     graph = graph_of(mrf)
     even, states = 1 / graph.sizes.repeat(graph.sizes), np.zeros(graph.variable_count, np.int64)
-    chain = BlockedGibbs(graph, states, np.random.default_rng(0), unwatched)
+    chain = BlockedGibbs(graph, states, np.random.default_rng(0), ignore_work)
     assert max(chain.step(even, 40, 1e8) for _ in range(400)) < infer(mrf).log_z - 0.05
     assert chain.estimates(even).mean(axis=0) == pytest.approx(flat_marginals(mrf), abs=0.05)
 
@@ -189,13 +192,13 @@ def test_min_fill_has_room_for_a_complete_graph():
 
 def test_samples_displace_beliefs_only_beyond_their_noise():
     sampled, beliefs = np.array([0.7, 0.3]), np.array([0.5, 0.5])
-    assert shrunk(sampled, 0.1, beliefs) is beliefs
-    assert shrunk(sampled, 0.02, beliefs) == pytest.approx([0.65, 0.35])
+    assert james_stein(sampled, 0.1, beliefs) is beliefs
+    assert james_stein(sampled, 0.02, beliefs) == pytest.approx([0.65, 0.35])
 
 
 def test_with_no_useful_draws_gibbs_sampling_mends_wrong_beliefs(monkeypatch):
     mrf = spin_glass(size=18, strength=0.1)
-    monkeypatch.setattr(WeightedDraws, "effective", 0.0)
+    monkeypatch.setattr(ImportanceSamples, "effective_size", 0.0)
     monkeypatch.setattr(MiniBuckets, "beliefs", lambda *_: np.tile([0.9, 0.1], 18))
     monkeypatch.setattr(MiniBuckets, "tighten", lambda *_: math.inf)
     monkeypatch.setattr(MiniBuckets, "propagate", lambda *_: 0.0)

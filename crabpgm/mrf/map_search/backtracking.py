@@ -1,10 +1,12 @@
-"""Finds a state that meets no zero, or proves that there is none.
+"""Backtracking search for a joint state of non-zero probability, or a proof that there is none.
 
-Depth-first search keeps arc consistency. It branches on the variable with the fewest states for
-the failures that it has caused, tries the incumbent's state first, and restarts ever more rarely.
+The depth-first search maintains arc consistency. It branches by the dom/wdeg heuristic, on the
+variable with the fewest states for the failures that it has caused. It tries the incumbent's state
+first, and restarts ever more rarely.
 
 References:
-    Boussemart, Hemery, Lecoutre and Sais, "Boosting systematic search by weighting constraints".
+    Boussemart, Hemery, Lecoutre and Sais, "Boosting systematic search by weighting constraints",
+    ECAI 2004.
 """
 
 import math
@@ -12,8 +14,8 @@ import math
 import numpy as np
 
 from crabpgm.mrf.conditioning import NoPossibleStateError, propagate_zeros
-from crabpgm.mrf.search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps, best_states
-from crabpgm.mrf.search.wiring import Wiring, wire
+from crabpgm.mrf.map_search.factor_arrays import FactorArrays, factor_arrays
+from crabpgm.mrf.map_search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps, best_states
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_kernel
 
@@ -22,9 +24,14 @@ _SEARCHING, _FOUND, _NONE = range(3)
 _NEVER = 2**62
 
 
-def satisfy(best: Incumbent) -> Steps:
+def backtrack(best: Incumbent) -> Steps:
+    """Search with restarts until some algorithm has found a joint state that meets no zero.
+
+    Raises:
+        NoPossibleStateError: the search tree is exhausted, so there is no such state.
+    """
     graph, most_failures = best.graph, _FIRST_FAILURES
-    wiring, hard = wire(graph), best.has_zeros[graph.table_of]
+    arrays, hard = factor_arrays(graph), best.has_zeros[graph.table_of]
     count, first = graph.variable_count, graph.state_start[:-1]
     weights = np.bincount(graph.scope_variables, hard[graph.axis_factor], count).astype(float)
     node_work = (
@@ -33,23 +40,36 @@ def satisfy(best: Incumbent) -> Steps:
         + np.diff(graph.table_start).max(initial=0) * 50
     )
     nodes = int(STEP_WORK // node_work) + 1
-    factors, digits = graph.axis_factor[wiring.incident], np.zeros_like(wiring.variables)
+    factors, digits = graph.axis_factor[arrays.incident], np.zeros_like(arrays.variables)
     flags, queue = np.zeros((2, max(len(hard), len(graph.log_unary))), np.bool_), hard * 0
     while best.answer.lower == -math.inf:
-        liking = graph.log_unary + best.rng.gumbel(size=len(graph.log_unary))
-        liking[(first + best.states)[best.rng.random(count) < 0.9]] = np.inf
-        allowed, removed_at = np.ones(len(liking), np.bool_), np.full(len(liking), _NEVER)
+        # Each restart draws a new value ordering, which mostly follows the incumbent.
+        preference = graph.log_unary + best.rng.gumbel(size=len(graph.log_unary))
+        preference[(first + best.states)[best.rng.random(count) < 0.9]] = np.inf
+        allowed, removed_at = np.ones(len(preference), np.bool_), np.full(len(preference), _NEVER)
         tree = allowed, graph.sizes.copy(), removed_at, np.empty((count + 1, 2), np.int64)
         depth, failures, outcome = 0, 0, _SEARCHING
         while outcome == _SEARCHING and failures < most_failures:
             outcome, depth, failed = _branch(
-                wiring, factors, hard, flags, queue, digits, *tree, weights, liking, depth, nodes
+                arrays,
+                factors,
+                hard,
+                flags,
+                queue,
+                digits,
+                *tree,
+                weights,
+                preference,
+                depth,
+                nodes,
             )
             failures += failed
             if outcome == _NONE:
                 raise NoPossibleStateError
             if outcome == _FOUND:
-                best.propose(best_states(graph, np.where(allowed, liking, -np.inf)), "backtracking")
+                best.propose(
+                    best_states(graph, np.where(allowed, preference, -np.inf)), "backtracking"
+                )
             yield CALL_WORK + nodes * node_work
             if best.answer.lower > -math.inf:
                 return
@@ -58,7 +78,7 @@ def satisfy(best: Incumbent) -> Steps:
 
 @lean_kernel
 def _branch(
-    wiring: Wiring,
+    arrays: FactorArrays,
     factors: Ints,
     hard: Bools,
     flags: Bools,
@@ -69,16 +89,20 @@ def _branch(
     removed_at: Ints,
     path: Ints,
     weights: Floats,
-    liking: Floats,
+    preference: Floats,
     depth: int,
     nodes: int,
 ) -> tuple[int, int, int]:
-    """Visit some nodes. `path` holds each decision's variable and state, `removed_at` their depths.
+    """Continue the depth-first search from `depth`, for about `nodes` more nodes of its tree.
+
+    `path` holds the variable and state of the decision at each depth, and `removed_at` the depth at
+    which each state was ruled out. `weights` counts the failures of each variable, and `preference`
+    orders its states. `hard` marks the factors that have zeros.
 
     Returns:
         The outcome, the depth to go on from, and the number of failures.
     """
-    state_start, _, scope_start, variables, _, _, start, _, table_at, logs = wiring
+    state_start, _, scope_start, variables, _, _, start, _, table_at, logs = arrays
     queued, supported, failures, emptied = flags[0], flags[1], 0, -1
     while nodes > 0 or emptied >= 0:
         if emptied >= 0:  # Undo the last decision, and rule its state out.
@@ -95,20 +119,22 @@ def _branch(
                     counts[other] += allowed[state]
             depth -= 1
         else:
-            variable, chosen, urgency = -1, -1, 0.0
+            # Branch on the variable of highest wdeg/dom, and give it its preferred state.
+            variable, chosen, priority = -1, -1, 0.0
             for other in range(len(counts)):
-                if counts[other] > 1 and weights[other] > urgency * counts[other]:
-                    variable, urgency = other, weights[other] / counts[other]
+                if counts[other] > 1 and weights[other] > priority * counts[other]:
+                    variable, priority = other, weights[other] / counts[other]
             if variable < 0:
                 return _FOUND, depth, failures
             for state in range(state_start[variable], state_start[variable + 1]):
-                if allowed[state] and (chosen < 0 or liking[state] > liking[chosen]):
+                if allowed[state] and (chosen < 0 or preference[state] > preference[chosen]):
                     chosen = state
                 allowed[state] = False
             depth += 1
             allowed[chosen], counts[variable] = True, 1
             path[depth, 0], path[depth, 1] = variable, chosen
 
+        # Restore arc consistency, starting from the hard factors of the changed variable.
         waiting, nodes = 0, nodes - 1
         for factor in factors[start[variable] : start[variable + 1]]:
             if hard[factor]:

@@ -1,4 +1,4 @@
-"""A factor graph in the form that the search's kernels take."""
+"""A factor graph as a tuple of arrays, which is the form that the MAP search's kernels take."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,11 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 
 
-class Wiring(NamedTuple):
-    """See `FactorGraph` for all but `table_at`, where each factor's table begins in `logs`."""
+class FactorArrays(NamedTuple):
+    """The arrays of a `FactorGraph`, and `table_at`, where each factor's table begins in `logs`.
+
+    The kernels call a position in `variables` an *axis*: one variable of one factor's table.
+    """
 
     state_start: Ints
     log_unary: Floats
@@ -21,8 +24,9 @@ class Wiring(NamedTuple):
     logs: Floats
 
 
-def wire(graph: FactorGraph) -> Wiring:
-    return Wiring(
+def factor_arrays(graph: FactorGraph) -> FactorArrays:
+    """Collect the arrays of a factor graph, and its incidence lists, for a kernel."""
+    return FactorArrays(
         graph.state_start,
         graph.log_unary,
         graph.scope_start,

@@ -1,4 +1,4 @@
-"""What the parts of the search share: the best state so far, and those that may improve it."""
+"""The state that the algorithms of the MAP search share: the best joint state, and proposals."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,23 +8,21 @@ import numpy as np
 
 from crabpgm.mrf.method import Answer, Query
 from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.work_rates import MAP_SEARCH_WORK_PER_S
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.clock import OutOfTimeError
 
 Steps = Iterator[float]
-"""A part of the search. It pauses often, and yields its work: in units of `WORK_PER_S`."""
+"""A running search algorithm. It pauses often, and yields the work done since the last pause."""
 
-WORK_PER_S = 5e8
 STEP_WORK = 5e6
+"""The work that an algorithm aims to do between two pauses: about 10 ms."""
 CALL_WORK = 3e4
-"""What a few calls from Python cost, however small the model."""
-
-
-class OutOfTimeError(Exception):
-    """Ends the search from within a step."""
+"""The work that a few calls from Python cost, however small the model."""
 
 
 class Incumbent:
-    """Ranks states by the zeros that they meet and then by score, and keeps the best."""
+    """The best joint state so far, ranked first by the zeros that it meets and then by score."""
 
     def __init__(self, query: Query, answer: Answer) -> None:
         self.graph, self.budget = query.graph, query.budget
@@ -32,12 +30,13 @@ class Incumbent:
         graph, firsts = self.graph, self.graph.table_start[:-1]
         possible = np.where(graph.logs > -np.inf, graph.logs, np.inf)
         self.floors: Floats = np.minimum.reduceat(possible, firsts)
-        """Each table's least entry that is not a zero."""
+        """Each table's smallest finite log entry."""
         peaks = np.maximum.reduceat(graph.logs, firsts)
         self.spreads: Floats = peaks - self.floors
+        """The range of each table's finite log entries."""
         self.has_zeros = np.minimum.reduceat(graph.logs, firsts) == -np.inf
         self.pass_work = CALL_WORK + 15.0 * (graph.variable_count + len(graph.scope_variables))
-        """Of scoring a state."""
+        """The work of scoring one joint state."""
         self.proposals: dict[tuple[str, int], Ints] = {}
         """The latest state from each method, until the neighbourhood search takes it up."""
         self.states, self.score = np.zeros(graph.variable_count, np.int64), -np.inf
@@ -50,19 +49,22 @@ class Incumbent:
 
     @cached_property
     def relaxed(self) -> FactorGraph:
-        """The model in which a zero costs more than all else together can gain."""
+        """The model with each zero replaced by a big-M penalty, larger than any possible gain."""
         unary = self.graph.variable_count * np.ptp(self.graph.log_unary)
         return self.softened(1.0 + unary + self.spreads[self.graph.table_of].sum())
 
     def softened(self, penalty: float) -> FactorGraph:
-        """The model with each zero replaced by a penalty under the rest of its table."""
+        """Return the model with each zero replaced by its table's smallest log less `penalty`."""
         if not self.has_zeros.any():
             return self.graph
         floors = np.repeat(self.floors - penalty, np.diff(self.graph.table_start))
         return replace(self.graph, logs=np.maximum(self.graph.logs, floors))
 
     def offer(self, states: Ints, method: str) -> float:
-        """Keep a state that is at least as good, so as to cross plateaus. Gives its rank."""
+        """Keep a joint state if it is no worse than the best, and return its score in `relaxed`.
+
+        Accepting ties lets the search cross plateaus.
+        """
         score = self.relaxed.score(states)
         if score > self.score:
             self.answer.offer_states(states, method)
@@ -71,23 +73,24 @@ class Incumbent:
         return score
 
     def propose(self, states: Ints, method: str, chain: int = 0) -> float:
-        """Offer a state, and leave the loser for fusion, since parts of it may be better."""
+        """Offer a joint state, and queue the worse of it and the incumbent for a fusion move."""
         before = self.states
         score = self.offer(states, method)
         self.proposals[method, chain] = states.copy() if self.states is before else before
         return score
 
     def affords(self, work: float) -> bool:
-        """Whether there is time for work that cannot pause."""
-        return work < WORK_PER_S * self.budget.left_s
+        """Return whether this much uninterruptible work fits in the time left."""
+        return work < MAP_SEARCH_WORK_PER_S * self.budget.left_s
 
-    def watch(self, work: float = 0.0) -> None:
+    def check_deadline(self, work: float = 0.0) -> None:
+        """Raise `OutOfTimeError` if the deadline has passed. Eliminations call this as they go."""
         if self.budget.spent:
             raise OutOfTimeError
 
 
 def best_states(graph: FactorGraph, values: Floats) -> Ints:
-    """Each variable's first state of the highest value. `values` is laid out like `log_unary`."""
+    """Return each variable's first argmax of `values`, which is laid out like `log_unary`."""
     first = graph.state_start[:-1]
     tops = np.flatnonzero(values == np.repeat(np.maximum.reduceat(values, first), graph.sizes))
     return tops[np.searchsorted(tops, first)] - first

@@ -1,8 +1,8 @@
-"""One message at a time, in logarithms: right for zeros and for any range of potentials.
+"""Message updates in the log domain, which are right for zeros and for any range of potentials.
 
-A node's belief is its unary plus its inbox. What it tells a neighbour starts from its cavity, the
-belief less that neighbour's message. Where that message is -inf the cavity is taken as -inf too,
-which alters the reply only at states that the neighbour has already ruled out.
+A node's belief is its unary plus its incoming messages. A message to a neighbour starts from the
+*cavity*: the belief less that neighbour's message. Where that message is -inf the cavity is taken
+as -inf too, which alters the reply only at states that the neighbour has already ruled out.
 
 Indices in inner loops are unsigned, which spares numba's test for negative ones.
 """
@@ -32,7 +32,7 @@ from crabpgm.support.jit.float64x4 import (
 )
 
 STUCK = -1.0
-"""Stands in for a residual when the belief of some node could not be gathered."""
+"""A kernel returns this in place of a residual when some node's belief cannot be computed."""
 
 OLD_MESSAGE_CAP = 1e4
 """Sum-product damping counts an old value as at most this many times the new one.
@@ -43,7 +43,7 @@ Otherwise a value would need a thousand halvings to reach 1e-300, and would neve
 NEGLIGIBLE_LOG = -30.0
 """A state this far below its node's likeliest no longer holds up convergence by falling."""
 
-ROOM_ROWS = 6
+SCRATCH_ROWS = 6
 """Scratch space: the four rows that `pass_table` uses, then the two cavities as logs."""
 FRESH = 2
 
@@ -62,84 +62,91 @@ class LogState(NamedTuple):
     weights: Floats | None
     """The tables as plain numbers for sum-product, and None for max-product."""
     truncated: TruncatedLinear | None
-    """Their form, if they have one: as `weights` if there are any, or else as logs."""
+    """The tables' Potts or truncated-linear form, if any, in the same domain as `weights`."""
     messages: Floats
     beliefs: Floats
-    """`gather` puts each node's largest at 0."""
+    """The log beliefs. `gather` normalises each node's so that the largest is 0."""
     damping: float
 
 
 @lean_inline
 def gather(wiring: Wiring, state: LogState, node: int) -> bool:
-    """Recompute a node's belief. False if it has no possible state."""
+    """Recompute a node's log belief from its messages, and return False if no state is possible."""
     first, last = wiring.state_start[node], wiring.state_start[node + 1]
     for own in range(first, last, WIDTH):
         total = load_some(state.unary, own, last - own, 0.0)
-        for slot in range(uint64(wiring.inbox_start[node]), uint64(wiring.inbox_start[node + 1])):
-            held = wiring.message_start[uint64(wiring.inbox[slot])]
+        for position in range(
+            uint64(wiring.inbox_start[node]), uint64(wiring.inbox_start[node + 1])
+        ):
+            held = wiring.message_start[uint64(wiring.inbox[position])]
             total = total + load_some(state.messages, held + own - first, last - own, 0.0)
         store_some(state.beliefs, own, last - own, total)
-    return _lift(state.beliefs[first:last])
+    return _subtract_maximum(state.beliefs[first:last])
 
 
 @lean_inline
 def fill_cavity(wiring: Wiring, state: LogState, message: int, cavity: Floats) -> int:
-    """Write a receiver's belief without one message, padded with -inf. Returns its length."""
+    """Write the belief of a message's receiver, less that message, and return its length.
+
+    The `cavity` is padded with -inf to whole SIMD vectors.
+    """
     belief, held, size = locate(wiring, message)
     never = splat(-np.inf)
     for own in range(0, size, WIDTH):
-        heard = load_some(state.messages, held + own, size - own, -np.inf)
-        rest = load_some(state.beliefs, belief + own, size - own, 0.0) - heard
-        store(cavity, own, where_above(heard, never, rest, never))
+        incoming = load_some(state.messages, held + own, size - own, -np.inf)
+        rest = load_some(state.beliefs, belief + own, size - own, 0.0) - incoming
+        store(cavity, own, where_above(incoming, never, rest, never))
     return size
 
 
 @lean_inline
-def compute(
-    wiring: Wiring, state: LogState, weights: Floats | None, first: int, last: int, room: Floats
+def compute_messages(
+    wiring: Wiring, state: LogState, weights: Floats | None, first: int, last: int, scratch: Floats
 ) -> None:
-    """Work out messages `first` to `last`, one or both of an edge, normalised and undamped.
+    """Compute messages `first` to `last`, one or both of an edge, normalised and undamped.
 
-    Message `m` is left in `room[FRESH + m % 2]`. `weights` is `state.weights`: as an argument, it
-    lets the compiler drop the other mode's code unseen.
+    Message `m` is left in `scratch[FRESH + m % 2]`. `weights` is `state.weights`: as an argument,
+    it lets the compiler drop the other mode's code unseen.
     """
+    # Form each sender's cavity, as probabilities for sum-product.
     for message in range(first, last + 1):
         side = (message ^ 1) & 1
-        size = fill_cavity(wiring, state, message ^ 1, room[side])
+        size = fill_cavity(wiring, state, message ^ 1, scratch[side])
         if weights is not None:
-            _to_shares(room[side], room[_LOG_CAVITY + side], size)
+            _exponentiate(scratch[side], scratch[_LOG_CAVITY + side], size)
     table = wiring.table_of[uint64(first >> 1)]
     start = wiring.table_start[uint64(table)]
     rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
+    # Pass the cavities through the table, and then normalise the results as logs.
     if weights is None:
-        pass_edge(wiring, state.tables, state.truncated, (first, last), room, True)
+        pass_edge(wiring, state.tables, state.truncated, (first, last), scratch, True)
     else:
-        pass_edge(wiring, weights, state.truncated, (first, last), room, False)
+        pass_edge(wiring, weights, state.truncated, (first, last), scratch, False)
     for message in range(first, last + 1):
-        fresh = room[FRESH + (message & 1)][: columns if message & 1 else rows]
+        fresh = scratch[FRESH + (message & 1)][: columns if message & 1 else rows]
         if weights is None:
-            _lift(fresh)
+            _subtract_maximum(fresh)
         else:
-            cavity = room[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
+            cavity = scratch[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
             steps = (columns, 1) if message & 1 else (1, columns)
             _to_logs(fresh, cavity, state.tables[start:], state.peaks[table], steps)
 
 
 @lean_inline
-def distance(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> float:
-    """The largest change of a logarithm from a message to its `fresh` value.
+def message_residual(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> float:
+    """Return the largest change of a log value from a stored message to its `fresh` version.
 
-    A fall at a state that is already negligible does not count, unless it is to zero: around a
-    loop of hard constraints, such values fall for ever while every belief stands still.
+    A fall at a state that is already negligible does not count, unless it is to zero: around a loop
+    of hard constraints, such values fall for ever while every belief stands still.
     """
     belief, held, size = locate(wiring, message)
     never, zero, largest = splat(-np.inf), splat(0.0), splat(0.0)
     for own in range(0, size, WIDTH):
         new, old = load(fresh, own), load_some(state.messages, held + own, size - own, 0.0)
-        believed = load_some(state.beliefs, belief + own, size - own, -np.inf)
+        belief_values = load_some(state.beliefs, belief + own, size - own, -np.inf)
         to_zero = where_above(new, never, zero, old - new)
-        fall = where_above(believed, splat(NEGLIGIBLE_LOG), old - new, to_zero)
-        largest = larger(where_above(believed, never, larger(new - old, fall), zero), largest)
+        fall = where_above(belief_values, splat(NEGLIGIBLE_LOG), old - new, to_zero)
+        largest = larger(where_above(belief_values, never, larger(new - old, fall), zero), largest)
     return float(first_lane(maxima(largest, largest, largest, largest)))
 
 
@@ -164,9 +171,9 @@ def send(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> None:
 
 
 @lean_inline
-def _to_shares(cavity: Floats, logs: Floats, size: int) -> None:
-    """Turn a padded cavity into plain numbers up to 1, and keep their logs."""
-    _lift(cavity[:size])
+def _exponentiate(cavity: Floats, logs: Floats, size: int) -> None:
+    """Turn a padded log cavity into probabilities with a maximum of 1, and keep its `logs`."""
+    _subtract_maximum(cavity[:size])
     for own in range(size):
         logs[own] = cavity[own]
         cavity[own] = math.exp(cavity[own])
@@ -196,7 +203,7 @@ def _to_logs(
 
 @lean_inline
 def log_dot(logs: Floats, others: Floats, step: int) -> float:
-    """log Σ exp(`logs[i] + others[i * step]`). A step of 0 leaves `others` out."""
+    """Return log Σ exp(`logs[i] + others[i * step]`). A step of 0 leaves `others` out."""
     top, total = -np.inf, 0.0
     for index in range(len(logs)):
         term = logs[index] + (others[uint64(index * step)] if step else 0.0)
@@ -208,8 +215,8 @@ def log_dot(logs: Floats, others: Floats, step: int) -> float:
 
 
 @lean_inline
-def _lift(logs: Floats) -> bool:
-    """Shift logarithms so that the largest is 0. False if all are -inf."""
+def _subtract_maximum(logs: Floats) -> bool:
+    """Normalise logs in place so that the largest is 0, and return False if all are -inf."""
     top, size = splat(-np.inf), len(logs)
     for own in range(0, size, WIDTH):
         top = larger(load_some(logs, own, size - own, -np.inf), top)

@@ -1,9 +1,9 @@
-"""Parallel sum-product on plain numbers, with no `exp` or `log`: the fast path for mild tables.
+"""Parallel sum-product in the linear domain, with no `exp` or `log`: the fast path.
 
-It makes the same updates as `messages`. Without zeros, mild tables keep every message above about
-1e-70, and whatever underflows in a belief is too small to matter. A zero can rule out all the
-likely states, so with zeros nothing may underflow: the gathering kernels return False when
-something comes close, and the run goes on in logarithms.
+It makes the same updates as `log_domain`, for tables whose logs span at most `MILD_RANGE`. Without
+zeros, such tables keep every message above about 1e-70, and whatever underflows in a belief is too
+small to matter. A zero can rule out all the likely states, so with zeros nothing may underflow: the
+gathering kernels return False when something comes close, and the run goes on in logarithms.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from crabpgm.mrf.bp.kernels.messages import NEGLIGIBLE_LOG, OLD_MESSAGE_CAP
+from crabpgm.mrf.bp.kernels.log_domain import NEGLIGIBLE_LOG, OLD_MESSAGE_CAP
 from crabpgm.mrf.bp.kernels.table_pass import pass_edge
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.mrf.model.tables import TruncatedLinear
@@ -35,7 +35,7 @@ from crabpgm.support.jit.float64x4 import (
     where_above,
 )
 
-_FAINT = 1e-100
+_UNDERFLOW_THRESHOLD = 1e-100
 _NEGLIGIBLE = math.exp(NEGLIGIBLE_LOG)
 
 
@@ -54,7 +54,7 @@ class LinearState(NamedTuple):
 
 @lean_kernel
 def gather_nodes(wiring: Wiring, state: LinearState, first: int, last: int) -> bool:
-    """Recompute the beliefs of a range of nodes. False if plain numbers no longer suffice."""
+    """Recompute the beliefs of the nodes `first:last`, and return False if one nears underflow."""
     for node in range(first, last):
         begin, end = wiring.state_start[node], wiring.state_start[node + 1]
         inbox = wiring.inbox[wiring.inbox_start[node] : wiring.inbox_start[node + 1]]
@@ -66,34 +66,40 @@ def gather_nodes(wiring: Wiring, state: LinearState, first: int, last: int) -> b
                 product = product * load_some(state.messages, held, end - own, 0.0)
             store_some(state.beliefs, own, end - own, product)
             total = total + product
-        if not _secure(wiring, state, node, first_lane(sums(total, total, total, total))):
+        if not _guard_underflow(wiring, state, node, first_lane(sums(total, total, total, total))):
             return False
     return True
 
 
 @lean_kernel
-def send_edges(wiring: Wiring, state: LinearState, first: int, last: int, room: Floats) -> float:
-    """Both messages of a range of edges. Returns the largest relative change."""
+def send_edges(wiring: Wiring, state: LinearState, first: int, last: int, scratch: Floats) -> float:
+    """Update both messages of the edges `first:last`, and return the largest relative change."""
     largest = splat(0.0)
     for edge in range(first, last):
+        # Each end's cavity is its belief divided by the message that it got along this edge.
         for side in range(2):
             belief, held, size = locate(wiring, 2 * edge + side)
             for own in range(0, size, WIDTH):
                 message = _or_one(load_some(state.messages, held + own, size - own, 0.0))
                 store(
-                    room[side],
+                    scratch[side],
                     own,
                     load_some(state.beliefs, belief + own, size - own, 0.0) / message,
                 )
-        pass_edge(wiring, state.weights, state.truncated, (2 * edge, 2 * edge + 1), room, False)
+        pass_edge(wiring, state.weights, state.truncated, (2 * edge, 2 * edge + 1), scratch, False)
         for side in range(2):
-            largest = larger(_send(state, locate(wiring, 2 * edge + side), room[2 + side]), largest)
+            largest = larger(
+                _send(state, locate(wiring, 2 * edge + side), scratch[2 + side]), largest
+            )
     return float(first_lane(maxima(largest, largest, largest, largest)))
 
 
 @lean_inline
 def _send(state: LinearState, place: tuple[int, int, int], fresh: Floats) -> Quad:
-    """Normalise, damp and store a message. Returns each lane's largest relative change."""
+    """Normalise, damp and store a message, and return each SIMD lane's largest relative change.
+
+    `place` is what `locate` gives for the message.
+    """
     belief, held, size = place
     total = largest = splat(0.0)
     for own in range(0, size, WIDTH):
@@ -103,84 +109,96 @@ def _send(state: LinearState, place: tuple[int, int, int], fresh: Floats) -> Qua
         # Lanes past the end give 0 / 0, which `larger` passes over.
         new = load_some(fresh, own, size - own, 0.0) * scale
         old = load_some(state.messages, held + own, size - own, 0.0)
-        believed = load_some(state.beliefs, belief + own, size - own, 0.0)
-        largest = larger(_relative_change(new, old, believed, state.has_zeros), largest)
+        belief_values = load_some(state.beliefs, belief + own, size - own, 0.0)
+        largest = larger(_relative_change(new, old, belief_values, state.has_zeros), largest)
         store_some(state.messages, held + own, size - own, _damped(new, old, state.damping))
     return largest
 
 
 @lean_kernel
 def gather_binary_nodes(wiring: Wiring, state: LinearState, first: int, last: int) -> bool:
-    """`gather_nodes` where every node has two states."""
+    """Recompute beliefs as `gather_nodes` does, in a model where every node has two states."""
     for node in range(first, last):
         off, on = state.unary[uint64(2 * node)], state.unary[uint64(2 * node + 1)]
         begin, end = wiring.inbox_start[uint64(node)], wiring.inbox_start[uint64(node + 1)]
-        for slot in range(uint64(begin), uint64(end)):
-            held = 2 * wiring.inbox[slot]
+        for position in range(uint64(begin), uint64(end)):
+            held = 2 * wiring.inbox[position]
             off, on = off * state.messages[uint64(held)], on * state.messages[uint64(held + 1)]
         state.beliefs[uint64(2 * node)], state.beliefs[uint64(2 * node + 1)] = off, on
-        if not _secure(wiring, state, node, off + on):
+        if not _guard_underflow(wiring, state, node, off + on):
             return False
     return True
 
 
 @lean_kernel
 def send_binary_edges(
-    wiring: Wiring, state: LinearState, first: int, last: int, _room: Floats
+    wiring: Wiring, state: LinearState, first: int, last: int, _scratch: Floats
 ) -> float:
-    """`send_edges` where every node has two states, so that an edge's messages are one quad."""
+    """Update messages as `send_edges` does, in a binary model, with one SIMD vector an edge."""
     largest = splat(0.0)
     for edge in range(first, last):
         row, column = wiring.receiver[uint64(2 * edge)], wiring.receiver[uint64(2 * edge + 1)]
         old = load(state.messages, 4 * edge)
         table = load(state.weights, 4 * wiring.table_of[uint64(edge)])
-        believed = load_pairs(state.beliefs, 2 * row, 2 * column)
+        belief_values = load_pairs(state.beliefs, 2 * row, 2 * column)
         # A cavity is in proportion to each state's belief times the other state's message.
-        cavities = believed * pick(_or_one(old), (1, 0, 3, 2))
+        cavities = belief_values * pick(_or_one(old), (1, 0, 3, 2))
         from_off = pick(table, (0, 2, 0, 1)) * pick(cavities, (2, 2, 0, 0))
         new = from_off + pick(table, (1, 3, 2, 3)) * pick(cavities, (3, 3, 1, 1))
         new = new / _or_one(new + pick(new, (1, 0, 3, 2)))
-        largest = larger(_relative_change(new, old, believed, state.has_zeros), largest)
+        largest = larger(_relative_change(new, old, belief_values, state.has_zeros), largest)
         store(state.messages, 4 * edge, _damped(new, old, state.damping))
     return float(first_lane(maxima(largest, largest, largest, largest)))
 
 
 @lean_inline
-def _relative_change(new: Quad, old: Quad, believed: Quad, has_zeros: bool) -> Quad:
-    """As `messages.distance` counts changes. Without zeros, nothing can fall for ever."""
+def _relative_change(new: Quad, old: Quad, belief_values: Quad, has_zeros: bool) -> Quad:
+    """Return the relative change of four message values, ignoring falls at negligible states.
+
+    This is the rule of `log_domain.message_residual`. Without zeros nothing can fall for ever, so
+    every change counts.
+    """
     rise, fall, zero = new - old, old - new, splat(0.0)
     if has_zeros:
-        fall = where_above(believed, splat(_NEGLIGIBLE), fall, where_above(new, zero, zero, fall))
-        return where_above(believed, zero, larger(rise, fall) / larger(new, old), zero)
+        fall = where_above(
+            belief_values, splat(_NEGLIGIBLE), fall, where_above(new, zero, zero, fall)
+        )
+        return where_above(belief_values, zero, larger(rise, fall) / larger(new, old), zero)
     return larger(rise, fall) / larger(new, old)
 
 
 @lean_inline
 def _or_one(divisor: Quad) -> Quad:
-    """Wherever a divisor is zero so is what it divides, and that should stay zero."""
+    """Replace a divisor's zeros by ones. What they divide is zero too, and should stay zero."""
     return where_above(divisor, splat(0.0), divisor, splat(1.0))
 
 
 @lean_inline
 def _damped(new: Quad, old: Quad, damping: float) -> Quad:
+    """Mix new message values with old ones, which count as at most `OLD_MESSAGE_CAP` times new."""
     cap = new * splat(OLD_MESSAGE_CAP)
     return splat(1.0 - damping) * new + splat(damping) * where_above(old, cap, cap, old)
 
 
 @lean_inline
-def _secure(wiring: Wiring, state: LinearState, node: int, total: float) -> bool:
-    """Guard a belief, whose sum is `total`, against underflow. False if it is too late."""
+def _guard_underflow(wiring: Wiring, state: LinearState, node: int, total: float) -> bool:
+    """Rescale or recompute a node's belief, whose sum is `total`, so that it does not underflow.
+
+    Returns False if a state that is still possible has become too small for the linear domain.
+    """
     if not state.has_zeros:
-        if total < _FAINT:
+        if total < _UNDERFLOW_THRESHOLD:
             _gather_in_logs(wiring, state, node)
         return True
     begin = wiring.state_start[node]
     belief = state.beliefs[begin : wiring.state_start[node + 1]]
     for own in range(len(belief)):
-        if belief[own] < _FAINT:
+        if belief[own] < _UNDERFLOW_THRESHOLD:
             ruled_out = state.log_unary[begin + own] == -np.inf
-            for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-                ruled_out |= state.messages[wiring.message_start[wiring.inbox[slot]] + own] == 0.0
+            for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+                ruled_out |= (
+                    state.messages[wiring.message_start[wiring.inbox[position]] + own] == 0.0
+                )
             if not ruled_out:
                 return False
         belief[own] *= 1.0 / total
@@ -189,14 +207,14 @@ def _secure(wiring: Wiring, state: LinearState, node: int, total: float) -> bool
 
 @lean_inline
 def _gather_in_logs(wiring: Wiring, state: LinearState, node: int) -> None:
-    """For a node whose many messages multiply to almost nothing."""
+    """Recompute one node's belief through logs, because the product of its messages underflows."""
     begin, end = wiring.state_start[node], wiring.state_start[node + 1]
     top = -np.inf
     for own in range(begin, end):
         total = state.log_unary[own]
-        for slot in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
+        for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             total += math.log(
-                state.messages[wiring.message_start[wiring.inbox[slot]] + own - begin]
+                state.messages[wiring.message_start[wiring.inbox[position]] + own - begin]
             )
         state.beliefs[own] = total
         top = max(top, total)

@@ -13,17 +13,17 @@ import crabpgm
 from crabpgm.cli.app import app
 from crabpgm.mrf import method
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
+from crabpgm.mrf.map_search import annealing, portfolio, reweighted_max_product
+from crabpgm.mrf.map_search.annealing import anneal
+from crabpgm.mrf.map_search.backtracking import backtrack
+from crabpgm.mrf.map_search.incumbent import Incumbent
+from crabpgm.mrf.map_search.large_neighbourhoods import search_neighbourhoods
+from crabpgm.mrf.map_search.minibucket_bound import bound_by_minibuckets
+from crabpgm.mrf.map_search.portfolio import search
+from crabpgm.mrf.map_search.reweighted_max_product import descend_dual, max_product
 from crabpgm.mrf.method import Answer, Budget, Query
 from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.search import annealing, anytime, dual, gibbs
-from crabpgm.mrf.search.annealing import anneal
-from crabpgm.mrf.search.anytime import search
-from crabpgm.mrf.search.backtracking import satisfy
-from crabpgm.mrf.search.bounding import tighten
-from crabpgm.mrf.search.dual import descend, max_product
-from crabpgm.mrf.search.incumbent import Incumbent
-from crabpgm.mrf.search.neighbourhoods import improve
 from crabpgm.support.progress import stages
 
 
@@ -102,8 +102,8 @@ def possible_graphs():
 
 @pytest.mark.parametrize("memory", [1e9, 1.0])
 def test_the_search_agrees_with_brute_force(memory, monkeypatch):
-    monkeypatch.setattr(anytime, "_PATIENCE_WORK", 3e9 if memory > 1 else 3e7)
-    monkeypatch.setattr(anytime, "_PATIENCE_PASSES", 0)
+    monkeypatch.setattr(portfolio, "_PATIENCE_WORK", 3e9 if memory > 1 else 3e7)
+    monkeypatch.setattr(portfolio, "_PATIENCE_PASSES", 0)
     for seed in range(60 if memory > 1 else 15):
         graph = random_graph(seed)
         if (top := brute_force(graph)) == -np.inf:
@@ -118,7 +118,7 @@ def test_the_search_agrees_with_brute_force(memory, monkeypatch):
         assert answer.exact or memory == 1
 
 
-@pytest.mark.parametrize("part", [anneal, improve])
+@pytest.mark.parametrize("part", [anneal, search_neighbourhoods])
 def test_a_local_search_alone_finds_the_best_state(part):
     for graph, top in possible_graphs():
         answer = alone(part, graph, 40)
@@ -127,11 +127,11 @@ def test_a_local_search_alone_finds_the_best_state(part):
 
 def test_the_dual_bound_never_rises_and_never_passes_the_best_score():
     for graph, top in possible_graphs():
-        passes = dual._Passes.within_memory(Incumbent(*asked(graph)))
+        passes = reweighted_max_product._SequentialPasses.within_memory(Incumbent(*asked(graph)))
 
         def bounds(found, passes=passes):
             for _ in range(12):
-                found.append((yield from passes.run("dual", shared=True)))
+                found.append((yield from passes.run("dual", reweighted=True)))
 
         list(bounds(found := []))
         assert np.diff(found).max() < 1e-9
@@ -141,7 +141,7 @@ def test_the_dual_bound_never_rises_and_never_passes_the_best_score():
 def test_the_dual_proves_a_grid_of_attractions():
     graph = spin_glass(4)
     graph = replace(graph, logs=np.tile([0.7, 0, 0, 0.7], graph.factor_count))
-    answer = alone(descend, graph, 1000)
+    answer = alone(descend_dual, graph, 1000)
     assert answer.exact
     assert answer.lower == pytest.approx(brute_force(graph))
 
@@ -157,9 +157,9 @@ def test_max_product_solves_a_tree_of_larger_factors():
 def test_mini_buckets_close_the_gap_that_frustrated_loops_leave():
     graph = spin_glass(12)
     loose, split, whole = (
-        alone(descend, graph, 999),
-        alone(tighten, graph, 12),
-        alone(tighten, graph),
+        alone(descend_dual, graph, 999),
+        alone(bound_by_minibuckets, graph, 12),
+        alone(bound_by_minibuckets, graph),
     )
     assert whole.exact
     assert not loose.exact
@@ -175,13 +175,13 @@ def test_fusion_takes_the_better_half_of_each_state():
     unaries[[0, 40], 1] = 1.0
     graph = graph_of(unaries, [(pair, np.eye(2)) for pair in pairs])
     halves = np.repeat([0, 1], 40), np.repeat([1, 0], 40)
-    assert not alone(improve, graph, 40).states.any()
-    assert alone(improve, graph, 40, halves).states.all()
+    assert not alone(search_neighbourhoods, graph, 40).states.any()
+    assert alone(search_neighbourhoods, graph, 40, halves).states.all()
 
 
 def without(move, monkeypatch):
     """Annealing takes plain draws in place of a compound move."""
-    monkeypatch.setattr(annealing, move, gibbs.DRAW)
+    monkeypatch.setattr(annealing, move, annealing.GIBBS)
 
 
 def test_hops_open_the_best_warehouses(monkeypatch):
@@ -194,7 +194,7 @@ def test_hops_open_the_best_warehouses(monkeypatch):
     opened = np.array(list(itertools.product([False, True], repeat=count)))
     top = -min(opening @ each + serving[:, each].min(axis=1).sum() for each in opened[1:])
     assert alone(anneal, graph, 200).lower == pytest.approx(top)
-    without("HOP", monkeypatch)
+    without("BASIN_HOP", monkeypatch)
     assert alone(anneal, graph, 200).lower < top - 1
 
 
@@ -203,12 +203,12 @@ def test_ejection_chains_solve_an_assignment_problem(monkeypatch):
     from scipy.optimize import linear_sum_assignment
 
     rng = np.random.default_rng(0)
-    worth = rng.random((14, 14)) + 3 * rng.random(14)
-    graph = replace(all_different(14, 14), log_unary=worth.ravel())
-    top = worth[linear_sum_assignment(worth, maximize=True)].sum()
-    without("HOP", monkeypatch)
+    benefit = rng.random((14, 14)) + 3 * rng.random(14)
+    graph = replace(all_different(14, 14), log_unary=benefit.ravel())
+    top = benefit[linear_sum_assignment(benefit, maximize=True)].sum()
+    without("BASIN_HOP", monkeypatch)
     assert alone(anneal, graph, 200).lower == pytest.approx(top)
-    without("EJECT", monkeypatch)
+    without("EJECTION", monkeypatch)
     assert alone(anneal, graph, 200).lower < top - 0.01
 
 
@@ -216,7 +216,7 @@ def test_ejection_chains_solve_an_assignment_problem(monkeypatch):
 def test_the_bounds_hold_at_any_scale(scale):
     for graph, top in possible_graphs()[::2]:
         scaled = replace(graph, logs=scale * graph.logs, log_unary=scale * graph.log_unary)
-        for part in (descend, tighten):
+        for part in (descend_dual, bound_by_minibuckets):
             answer = alone(part, scaled, 30)
             assert answer.lower / scale - 1e-9 <= top <= answer.upper / scale + 1e-9
 
@@ -228,22 +228,22 @@ def test_backtracking_solves_a_hard_sudoku():
     edges = [(a, b) for a, b in pairs if any(map(lambda x, y: x == y, places[a], places[b]))]
     allowed = [clue in ("0", digit) for clue in clues for digit in "123456789"]
     graph = replace(all_different(81, 9, edges), log_unary=np.where(allowed, 0.0, -np.inf))
-    assert alone(satisfy, graph, 2000).lower == 0
+    assert alone(backtrack, graph, 2000).lower == 0
 
 
 def test_backtracking_proves_that_seven_pigeons_do_not_fit_six_holes():
     with pytest.raises(NoPossibleStateError):
-        alone(satisfy, all_different(7, 6), 2000)
+        alone(backtrack, all_different(7, 6), 2000)
 
 
 def test_with_no_limit_it_stalls_and_a_seed_fixes_the_result(monkeypatch):
-    monkeypatch.setattr(anytime, "_PATIENCE_WORK", 2e7)
-    monkeypatch.setattr(anytime, "_PATIENCE_PASSES", 0)
+    monkeypatch.setattr(portfolio, "_PATIENCE_WORK", 2e7)
+    monkeypatch.setattr(portfolio, "_PATIENCE_PASSES", 0)
     found = []
     for threads in "12":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
         query, answer = asked(spin_glass(12))
-        search(query, answer, {anneal: 1.0, improve: 1.0})
+        search(query, answer, {anneal: 1.0, search_neighbourhoods: 1.0})
         found.append(answer.states)
         assert not query.budget.spent
     assert np.array_equal(*found)
@@ -275,7 +275,7 @@ def ticks(monkeypatch):
         seen.append([(stage.label, stage.done) for stage in stages()])
         return len(seen) / 100
 
-    for module in ("method", "inference", "search.annealing", "search.bounding"):
+    for module in ("method", "inference", "map_search.annealing", "map_search.minibucket_bound"):
         monkeypatch.setattr(f"crabpgm.mrf.{module}.now_s", now_s)
     return seen
 

@@ -1,1 +1,0 @@
-"""Estimates and true bounds where exact elimination does not fit."""

@@ -1,0 +1,1 @@
+"""Approximate inference with proved bounds, for models where exact elimination does not fit."""

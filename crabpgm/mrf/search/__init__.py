@@ -1,1 +1,0 @@
-"""Anytime search for the most probable joint state."""
