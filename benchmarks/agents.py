@@ -19,7 +19,7 @@ from real_street import changed
 
 import crabpgm
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import Backhaul
+from crabpgm.planning.agents.messages import Backhaul
 from crabpgm.planning.agents.sites import sites_of
 from crabpgm.planning.methods.crab_distributed import CrabDistributedOptions, MaxProductAgent
 from crabpgm.planning.methods.dsa import DsaOptions
@@ -45,9 +45,9 @@ def quality(network, arguments):
     heading("Utility, mean ± s.d. over seeds", "exchanges", *AGENTS, "seeds ahead of dsa")
     curves = {method: [] for method in AGENTS}
     for exchanges in EXCHANGES:
-        ours, rival = (utilities(network, seeds, one, exchanges=exchanges) for one in AGENTS)
-        row(exchanges, spread(ours), spread(rival), f"{(ours > rival).sum()} of {seeds}")
-        for curve, values in zip(curves.values(), (ours, rival), strict=True):
+        ours, baseline = (utilities(network, seeds, one, exchanges=exchanges) for one in AGENTS)
+        row(exchanges, spread(ours), spread(baseline), f"{(ours > baseline).sum()} of {seeds}")
+        for curve, values in zip(curves.values(), (ours, baseline), strict=True):
             curve.append(values)
     lines = {method: utilities(network, seeds, method) for method in ("crab-plus", "crab")}
     heading("Controls", "method", "utility")
@@ -117,7 +117,7 @@ def watch(network, method, exchanges):
     scorer, (make, kind) = Scorer(network), AGENTS[method]
     agents = [make(site, kind(exchanges=exchanges), None) for site in sites_of([scorer])]
     backhaul = Backhaul(network.gnb_ids, 0, 0.0, 0)
-    seconds, sent, worth = np.zeros((exchanges + 1, len(agents))), [], []
+    seconds, sent, utility = np.zeros((exchanges + 1, len(agents))), [], []
     for now in range(exchanges + 1):
         inboxes = backhaul.deliver(now - 1)
         _, _, sizes = backhaul.sent.T
@@ -127,8 +127,8 @@ def watch(network, method, exchanges):
             outbox = agent.step(inboxes.get(gnb, ()))
             seconds[now, gnb] = time.thread_time() - began
             backhaul.post(gnb, outbox)
-        worth.append(scorer.metrics(np.array([agent.beams for agent in agents]), 0.1).utility)
-    return seconds.max(axis=1), np.diff(sent, axis=0), np.array(worth)
+        utility.append(scorer.metrics(np.array([agent.beams for agent in agents]), 0.1).utility)
+    return seconds.max(axis=1), np.diff(sent, axis=0), np.array(utility)
 
 
 def backhaul(network, arguments):
@@ -148,10 +148,10 @@ def backhaul(network, arguments):
     heading("One second, if each step waits for its slowest gNB", "method", "exchanges", *columns)
     for method, options in runs:
         count = options["exchanges"]
-        seconds, sent, worth = watch(network, method, count)
+        seconds, sent, utility = watch(network, method, count)
         size = sent.max(axis=1).sum()
         left = (f"{1e3 * (1 - seconds.sum() - 8 * size / rate) / count:.1f}" for rate in (1e8, 1e9))
-        stops = ", ".join(f"{at}: {worth[at]:.0f}" for at in (count // 10, count // 2, count))
+        stops = ", ".join(f"{at}: {utility[at]:.0f}" for at in (count // 10, count // 2, count))
         row(method, count, f"{1e3 * seconds.sum():.0f}", f"{size / 1e3:,.0f}", *left, stops)
 
 
@@ -165,9 +165,9 @@ def scaling(network, arguments):
         plan = crabpgm.solve(one, "crab-distributed")
         run, gnbs = plan.inference, len(one.gnb_ids)
         shares = (f"{run.bytes_sent / 1e3 / count:,.0f}" for count in (gnbs, 2 * len(run.edges)))
-        worth = (f"{each.metrics.utility:.1f}" for each in (plan, crabpgm.solve(one)))
+        utility = (f"{each.metrics.utility:.1f}" for each in (plan, crabpgm.solve(one)))
         degree, busiest = 2 * len(run.edges) / gnbs, run.busiest_bytes / 1e3
-        row(gnbs, f"{degree:.1f}", *shares, f"{busiest:,.0f}", *worth)
+        row(gnbs, f"{degree:.1f}", *shares, f"{busiest:,.0f}", *utility)
 
 
 def models(network, arguments):

@@ -1,1 +1,1 @@
-"""From a network to a plan: the interaction graph, candidates, χ and the methods."""
+"""This package turns a network into a plan: the interaction graph, the searches and the methods."""

@@ -1,8 +1,13 @@
-"""DBSCAN in the plane, in memory proportional to the points.
+"""This module implements DBSCAN in the plane, in memory proportional to the number of points.
 
-scikit-learn's lists every point's neighbours, which in a crowd is every pair. This gives the same
-labels from a grid, after A. Gunawan, "A faster algorithm for DBSCAN" (2013): cells are so small
-that the core points in one are all neighbours, so one edge to each nearby cell is enough.
+scikit-learn's version lists every point's neighbours, which in a crowd is every pair. This one
+gives the same labels from a grid whose cells are so small that the core points in one are all
+neighbours, so one edge to each nearby cell is enough.
+
+References:
+    Ester, Kriegel, Sander and Xu, "A density-based algorithm for discovering clusters in large
+    spatial databases with noise", KDD, 1996.
+    Gunawan, "A faster algorithm for DBSCAN", master's thesis, TU Eindhoven, 2013.
 """
 
 import numpy as np
@@ -22,7 +27,10 @@ _SMALLEST_EPS_M = 1e-6
 
 
 def cluster(xy: Floats, weights: Ints, eps_m: float, min_weight: int) -> Ints:
-    """Each point's cluster, numbered by their first core points, or `NOISE`. Weights are ≥ 1."""
+    """Return each point's DBSCAN cluster, or `NOISE`. Weights must be at least 1.
+
+    Clusters are numbered in the order of their first core points.
+    """
     reach_m = max(eps_m, _SMALLEST_EPS_M) * (1 + 1e-12)
     core = np.flatnonzero(_is_core(xy, weights, reach_m, min_weight))
     cell = np.floor((xy[core] - xy.min(axis=0)) / (0.7 * reach_m))
@@ -50,7 +58,10 @@ def cluster(xy: Floats, weights: Ints, eps_m: float, min_weight: int) -> Ints:
 
 
 def _is_core(xy: Floats, weights: Ints, reach_m: float, min_weight: int) -> Bools:
-    """The `min_weight` nearest points settle it, since each weighs at least one."""
+    """Return which points are core points: those with at least `min_weight` within `reach_m`.
+
+    Only the `min_weight` nearest points matter, since each weighs at least one.
+    """
     core = weights >= min_weight
     if core.all() or weights.sum() < min_weight:
         return core

@@ -1,4 +1,8 @@
-"""Compiles a network into the paper's MRF, whose edge factor is the compatibility χ."""
+"""This module compiles a network into the CRAB paper's MRF, whose edge factor is the compatibility
+χ.
+
+A gNB's states are all its feasible configurations where there are few, or else a varied short list.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,9 +11,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from crabpgm.mrf.pairwise import PairwiseMRF
-from crabpgm.planning.candidates import Candidates, list_candidates
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.graph import Edges, find_edges
+from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
+from crabpgm.planning.incremental.state import SearchState, make_state
+from crabpgm.planning.incremental.view import GnbView, adopt_beams, make_view, open_view
 from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
     precheck_chi,
@@ -18,24 +24,41 @@ from crabpgm.planning.memory_budget import (
     wanted_states,
 )
 from crabpgm.planning.options import CompileOptions, parse_options
+from crabpgm.planning.search.metropolis import metropolis_steps, random_bits, rf_chain_for
+from crabpgm.radio.codebook import OFF
 from crabpgm.radio.network import Network
 from crabpgm.radio.pair_rates import PairRates
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.jit.decorators import lean_kernel
 from crabpgm.support.progress import stage
 
 _SMALL_CODEBOOK = 256
 _AFFORDABLE_WORK = 2e8
-"""Table entries times the links behind each: about a second's worth."""
+"""This many table entries, times the links behind each, take about a second to compute."""
 
 
 class ChiOptions(CompileOptions):
+    """The options for building the paper's MRF, with the rate rule that χ uses."""
+
     chi: Literal["cqi", "shannon"] | None = None
 
 
-class Compiled(NamedTuple):
+class CandidateLists(NamedTuple):
+    """The configurations that are each gNB's states. Silence comes first, and pads
+    shorter lists.
+    """
+
+    beams: Ints
+    """Shape (gNBs, longest list, RF chains)."""
+    counts: Ints
+
+
+class CompiledNetwork(NamedTuple):
+    """A network's MRF, with the configurations behind its states and its interaction graph."""
+
     mrf: PairwiseMRF
-    candidates: Candidates
+    candidates: CandidateLists
     edges: Edges
 
 
@@ -51,7 +74,7 @@ def compile_mrf(
     chi: str | None = None,
     position_error_m: float = 0.0,
 ) -> PairwiseMRF:
-    """The MRF that the method `crab` solves.
+    """Build the MRF that the method `crab` solves.
 
     Variables are gNB ids, and states are configurations: tuples of `Beam`. A gNB lists all its
     feasible configurations if there are at most `candidates`, and otherwise up to that many good
@@ -92,36 +115,42 @@ def compile_mrf(
     return compile_network(Scorer(network), options).mrf
 
 
-def list_states(scorer: Scorer, options: ChiOptions) -> tuple[Candidates, Edges, list[Scorer]]:
-    """The MRF without its tables, and the instants over which they will be the mean."""
+def list_states(scorer: Scorer, options: ChiOptions) -> tuple[CandidateLists, Edges, list[Scorer]]:
+    """Return the MRF's states and edges, and the scenarios over which its tables will be
+    averaged.
+    """
     edges = find_edges(scorer, options)
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
     require_memory_for_chi(size_of(scorer, edges), all_up_to)
-    instants = forecast_scenarios(scorer, 0.0, options.position_error_m, options.seed)
-    return list_candidates(instants, all_up_to, wanted, options.seed), edges, instants
+    scenarios = forecast_scenarios(scorer, 0.0, options.position_error_m, options.seed)
+    return list_candidates(scenarios, all_up_to, wanted, options.seed), edges, scenarios
 
 
 def mean_rates(
-    instants: Sequence[Scorer], options: ChiOptions, candidates: Candidates, pairs: Ints
+    scenarios: Sequence[Scorer], options: ChiOptions, candidates: CandidateLists, pairs: Ints
 ) -> tuple[Floats, Floats]:
-    """What χ is made of: each gNB's rate in each state, and each pair's in each two."""
-    network, (gnbs, states, _) = instants[0].network, candidates.beams.shape
+    """Return the total rate of each gNB in each state, and of each pair in each two states (χ).
+
+    All other gNBs are silent, and the rates are averaged over the scenarios.
+    """
+    network, (gnbs, states, _) = scenarios[0].network, candidates.beams.shape
     radio = network.radio.model_copy(update={"rate": options.chi or network.radio.rate})
     own, joint = np.zeros((gnbs, states)), np.zeros((len(pairs), states, states))
-    with stage("tabulating χ", len(instants)) as advance:
-        for at in instants:
+    with stage("tabulating χ", len(scenarios)) as advance:
+        for at in scenarios:
             rates = PairRates(Scorer(replace(network, radio=radio), at.links), candidates.beams)
             own += rates.single()
             joint += rates.joint(pairs)
             advance()
-    joint /= len(instants)
-    return own / len(instants), joint
+    joint /= len(scenarios)
+    return own / len(scenarios), joint
 
 
-def compile_network(scorer: Scorer, options: ChiOptions) -> Compiled:
-    candidates, edges, instants = list_states(scorer, options)
-    own, joint = mean_rates(instants, options, candidates, edges.pairs)
+def compile_network(scorer: Scorer, options: ChiOptions) -> CompiledNetwork:
+    """Build the paper's MRF for a network: choose the states, tabulate χ and add the edges."""
+    candidates, edges, scenarios = list_states(scorer, options)
+    own, joint = mean_rates(scenarios, options, candidates, edges.pairs)
     names, counts = scorer.network.gnb_ids, candidates.counts
     alone = np.bincount(edges.pairs.ravel(), minlength=len(names)) == 0
     mrf = PairwiseMRF()
@@ -132,9 +161,100 @@ def compile_network(scorer: Scorer, options: ChiOptions) -> Compiled:
     for (g, h), table in zip(edges.pairs.tolist(), joint, strict=True):
         chi = table[: counts[g], : counts[h]]
         mrf.add_edge(names[g], names[h], chi if chi.any() else np.ones_like(chi))
-    return Compiled(mrf, candidates, edges)
+    return CompiledNetwork(mrf, candidates, edges)
 
 
 def _affordable_states(scorer: Scorer, edges: Edges) -> int:
+    """Return how many states per gNB allow χ to be tabulated in about a second."""
     links = np.diff(scorer.links.gnb_start)[edges.pairs].min(axis=1).sum()
     return int(np.clip(np.sqrt(_AFFORDABLE_WORK / (links + 1)), DEFAULT_STATES, _SMALL_CODEBOOK))
+
+
+_MOVES_PER_RF_CHAIN = 25
+_DRAWS_PER_CANDIDATE = 2
+
+
+def list_candidates(
+    scenarios: Sequence[Scorer], all_up_to: int, wanted: int, seed: int
+) -> CandidateLists:
+    """List all of each gNB's configurations if there are at most `all_up_to`, or else `wanted` good
+    ones.
+
+    A gNB with no vehicle in range has only silence.
+    """
+    scorer, tables = scenarios[0], build_link_tables(scenarios, fairness=0.0)
+    gnbs = len(scorer.network.gnb_ids)
+    state, view = make_state(tables), make_view(tables)
+    complete: dict[bytes, Ints | None] = {}
+    lists = []
+    for gnb in range(gnbs):
+        panels = scorer.codebook.panels_deg[gnb].tobytes()
+        if panels not in complete:
+            complete[panels] = _every_configuration(tables, gnb, all_up_to)
+        listed = complete[panels]
+        if tables.gnb_start[gnb] == tables.gnb_start[gnb + 1]:
+            listed = np.full((1, tables.rf_chains), OFF)
+        elif listed is None:
+            draws = np.full((1 + _DRAWS_PER_CANDIDATE * wanted, tables.rf_chains), OFF, np.int64)
+            _hill_climb_alone(tables, state, view, gnb, seed, draws)
+            listed = _distinct_configurations(draws)[:wanted]
+        lists.append(listed)
+    counts = np.array(list(map(len, lists)), np.int64)
+    beams = np.full((gnbs, counts.max(initial=1), tables.rf_chains), OFF, np.int64)
+    for gnb, listed in enumerate(lists):
+        beams[gnb, : len(listed)] = listed
+    return CandidateLists(scorer.codebook.ordered(beams), counts)
+
+
+def _every_configuration(tables: LinkTables, gnb: int, most: int) -> Ints | None:
+    """Return every feasible configuration of a gNB, or None if there are more than `most`."""
+    listed = np.full((most + 1, tables.rf_chains), OFF, np.int64)
+    count = _enumerate_configurations(tables, gnb, listed)
+    return listed[:count] if count <= most else None
+
+
+@lean_kernel
+def _enumerate_configurations(tables: LinkTables, gnb: int, listed: Ints) -> int:
+    """Fill `listed` with a gNB's feasible configurations, breadth first, and return how
+    many fit.
+    """
+    count, parent = 1, 0
+    while parent < count and listed[parent, -1] == OFF:
+        rf_chain = 0
+        while listed[parent, rf_chain] != OFF:
+            rf_chain += 1
+        for beam in range(listed[parent, rf_chain - 1] + 1, len(tables.beams)):
+            if (
+                count < len(listed)
+                and rf_chain_for(tables, listed[parent], gnb, rf_chain, beam) == rf_chain
+            ):
+                for kept in range(rf_chain):
+                    listed[count, kept] = listed[parent, kept]
+                listed[count, rf_chain] = beam
+                count += 1
+        parent += 1
+    return count
+
+
+@lean_kernel
+def _hill_climb_alone(
+    tables: LinkTables, state: SearchState, view: GnbView, gnb: int, seed: int, draws: Ints
+) -> None:
+    """Fill all rows of `draws` but the first with beams from short greedy searches by a
+    lone gNB.
+    """
+    open_view(tables, state, view, gnb)
+    key = random_bits(random_bits(seed) + gnb)
+    for draw in range(1, len(draws)):
+        adopt_beams(tables, view, gnb, draws[0])
+        metropolis_steps(tables, view, gnb, _MOVES_PER_RF_CHAIN * tables.rf_chains, 0.0, key + draw)
+        for rf_chain in range(tables.rf_chains):
+            draws[draw, rf_chain] = view.beams[rf_chain]
+
+
+def _distinct_configurations(configurations: Ints) -> Ints:
+    """Return the configurations in order without repeats, ignoring which RF chain has
+    which beam.
+    """
+    ordered = -np.sort(-configurations, axis=1)
+    return np.asarray(ordered[np.sort(np.unique(ordered, axis=0, return_index=True)[1])])

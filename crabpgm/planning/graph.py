@@ -1,4 +1,4 @@
-"""The interaction graph: which gNBs' decisions may conflict."""
+"""This module builds the interaction graph, which joins the gNBs whose beams may conflict."""
 
 import warnings
 from collections.abc import Sequence
@@ -22,11 +22,14 @@ SPARSER = "thin the graph: raise overlap, or lower distance_m or radio.range_m"
 
 
 class Edges(NamedTuple):
+    """The edges of the interaction graph, with the significance by which pruning ranks them."""
+
     pairs: Ints
     """Shape (edges, 2): positions of gNBs, the lower first, sorted."""
     significance: Floats
 
     def named(self, network: Network) -> tuple[tuple[str, str], ...]:
+        """Return the edges as pairs of gNB ids."""
         return tuple((network.gnb_ids[g], network.gnb_ids[h]) for g, h in self.pairs.tolist())
 
 
@@ -38,7 +41,7 @@ def interaction_graph(
     overlap: float = 0.15,
     distance_m: float = 400.0,
 ) -> "networkx.Graph":
-    """The gNBs, by id, joined where they meet `all` of the criteria, or `any` of them.
+    """Return the graph that joins the gNBs which meet all of the criteria, or any of them.
 
     - `coverage`: of the vehicles in range of either, more than `overlap` are in range of both.
     - `distance`: they are less than `distance_m` apart.
@@ -78,13 +81,18 @@ def interaction_graph(
 
 
 def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
-    """The edges, with a warning about any threshold that does nothing."""
+    """Return the interaction graph's edges, warning of any threshold whose criterion is
+    not in use.
+    """
     _warn_of_idle_thresholds(options)
     return joined_pairs(scorer, options)
 
 
 def joined_pairs(scorer: Scorer, options: GraphOptions) -> Edges:
-    """Works on keys `g × gNBs + h`, so that criteria combine as sets."""
+    """Return the pairs of gNBs that meet the criteria of the interaction graph.
+
+    A pair is handled as the key `g × gNBs + h`, so that criteria combine as sets.
+    """
     network, gnbs = scorer.network, len(scorer.network.gnb_ids)
     found = []
     if "coverage" in options.criteria:
@@ -109,6 +117,7 @@ def joined_pairs(scorer: Scorer, options: GraphOptions) -> Edges:
 
 
 def _warn_of_idle_thresholds(options: GraphOptions) -> None:
+    """Warn if `overlap` or `distance_m` was changed although its criterion is not selected."""
     for criterion, threshold in (("coverage", "overlap"), ("distance", "distance_m")):
         changed = getattr(options, threshold) != GraphOptions.model_fields[threshold].default
         if changed and criterion not in options.criteria:
@@ -117,7 +126,9 @@ def _warn_of_idle_thresholds(options: GraphOptions) -> None:
 
 
 def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
-    """The pairs that share a vehicle, and their shared vehicles over all that either covers."""
+    """Return the keys of the gNB pairs that share vehicles, and the Jaccard index of their
+    coverage.
+    """
     links, network = scorer.links, scorer.network
     gnbs, vehicles = len(network.gnb_ids), network.vehicles[links.zone].astype(np.float64)
     most_pairs = min(float(np.square(np.bincount(links.zone)).sum()), float(gnbs) ** 2)
@@ -134,10 +145,12 @@ def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
 
 
 def _nearby(network: Network, reach_m: float) -> Ints:
+    """Return the keys of the gNB pairs that are within `reach_m` of each other."""
     g, h = pairs_in_range(network.gnb_xy, network.gnb_xy, reach_m, SPARSER)
     return np.asarray((g * len(network.gnb_ids) + h)[g < h])
 
 
 def _distances_m(network: Network, keys: Ints) -> Floats:
+    """Return the distance between the two gNBs of each pair key."""
     g, h = np.divmod(keys, max(len(network.gnb_ids), 1))
     return np.asarray(np.hypot(*(network.gnb_xy[g] - network.gnb_xy[h]).T))

@@ -1,4 +1,6 @@
-"""The memory that the CRAB methods need, and their refusal of what would not fit."""
+"""This module estimates the memory that `crab` and `crab-plus` need, and refuses what
+cannot fit.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,56 +19,71 @@ DEFAULT_STATES = 32
 
 _BYTES_PER_STATE, _BYTES_PER_LINK_AND_STATE, _BYTES_PER_LINK_AND_CANDIDATE = 1000, 80, 48
 _BYTES_PER_ENTRY = 40
-"""A table, the model's copy and the engine's."""
+"""An entry of an edge table is held three times: as computed, in the model and in the BP engine."""
 
 _SAMPLED_GNBS, _SAMPLED_ZONES_PER_GNB = 128, 500
 _TRUST = 0.7
-"""This much of an estimate counts, so that a sample does not refuse what would fit."""
+"""An estimate is scaled by this factor, so that sampling error does not refuse what would fit."""
 
 
-class Size(NamedTuple):
+class ProblemSize(NamedTuple):
+    """The counts of gNBs, links and interaction edges, which decide the memory that a
+    method needs.
+    """
+
     gnbs: int
     links: int
     edges: int
     is_estimate: bool = False
 
 
-def size_of(scorer: Scorer, edges: Edges) -> Size:
-    return Size(len(scorer.network.gnb_ids), len(scorer.links.zone), len(edges.pairs))
+def size_of(scorer: Scorer, edges: Edges) -> ProblemSize:
+    """Return the exact problem size of a network and its interaction graph."""
+    return ProblemSize(len(scorer.network.gnb_ids), len(scorer.links.zone), len(edges.pairs))
 
 
 def wanted_states(codebook: Codebook, options: CompileOptions) -> int:
-    """How many states `crab` draws for a gNB whose configurations it cannot list."""
+    """Return how many states `crab` draws for a gNB that has too many configurations to list."""
     return min(options.candidates or DEFAULT_STATES, int((codebook.size + 1) ** codebook.rf_chains))
 
 
-def require_memory_for_chi(size: Size, states: int) -> None:
+def require_memory_for_chi(size: ProblemSize, states: int) -> None:
+    """Raise `TooLargeError` if the χ tables for this many states per gNB would not fit in
+    memory.
+    """
     each = size.edges * states * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_STATE
     _require(size, states, each + size.gnbs * _BYTES_PER_STATE)
 
 
-def coordinators_that_fit(size: Size, candidates: int, wanted: int) -> int:
-    """How many threads of `crab-plus` may mix at once. Refuses only where not even one fits."""
+def fusers_that_fit(size: ProblemSize, candidates: int, wanted: int) -> int:
+    """Return how many of `wanted` threads have the memory for fusion moves; raise if not
+    even one.
+    """
     each = size.edges * candidates * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_CANDIDATE
     _require(size, candidates, each)
     return how_many_fit(candidates * each, wanted)
 
 
-def _require(size: Size, candidates: int, bytes_each: int) -> None:
+def _require(size: ProblemSize, candidates: int, bytes_each: int) -> None:
+    """Raise `TooLargeError` unless there is `bytes_each` of memory for each candidate."""
     edges = f"{'at least ' if size.is_estimate else ''}{size.edges:,} edges"
     what, needed = f"{edges} with {candidates:,} candidates a gNB", candidates * bytes_each
     require_memory(float(min(needed, 10**300)), what, f"lower candidates, or {SPARSER}")
 
 
 def precheck_chi(network: Network, options: CompileOptions) -> None:
+    """Refuse a large network whose χ tables cannot fit, from a sample and before building its
+    links.
+    """
     if size := low_estimate(network, options):
         require_memory_for_chi(size, wanted_states(Codebook(network), options))
 
 
-def low_estimate(network: Network, options: GraphOptions) -> Size | None:
-    """The size of a large network, whose links and graph can take many seconds; else None.
+def low_estimate(network: Network, options: GraphOptions) -> ProblemSize | None:
+    """Return a low estimate of a large network's size from a sample of its gNBs, or None if it is
+    small.
 
-    It comes from the graph among some of the gNBs, with the zones thinned where each has very many.
+    Building all the links and the graph of a large network can take many seconds.
     """
     require_network(network)
     if len(network.gnb_ids) <= 2 * _SAMPLED_GNBS or network.channel.model == "paths":
@@ -89,4 +106,4 @@ def low_estimate(network: Network, options: GraphOptions) -> Size | None:
     scorer = Scorer(sample)
     found, scale = size_of(scorer, joined_pairs(scorer, options)), count / _SAMPLED_GNBS
     edges = max(found.edges - 3 * math.sqrt(found.edges), 0) * scale**2
-    return Size(count, int(_TRUST * found.links * scale / share), int(_TRUST * edges), True)
+    return ProblemSize(count, int(_TRUST * found.links * scale / share), int(_TRUST * edges), True)

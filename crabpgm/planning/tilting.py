@@ -1,4 +1,4 @@
-"""Tilt for the baselines, which choose their beams by azimuth alone."""
+"""This module tilts the beams of the baselines, which choose their beams by azimuth alone."""
 
 import numpy as np
 
@@ -7,26 +7,28 @@ from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
 
 _STRONG = 0.01
-"""A beam is tilted for the vehicles within 20 dB of the best heard in its main lobe."""
+"""A beam is tilted for the vehicles within 20 dB of the strongest in its main lobe."""
 
 
-def tilt_at_vehicles(scorer: Scorer, choice: Ints) -> Ints:
-    """Each beam at the median elevation of the vehicles that it holds."""
-    codebook, links, tilts = scorer.codebook, scorer.links, np.zeros_like(choice)
+def tilt_at_vehicles(scorer: Scorer, assignment: Ints) -> Ints:
+    """Return the assignment with each beam tilted to the median elevation of its vehicles."""
+    codebook, links, tilts = scorer.codebook, scorer.links, np.zeros_like(assignment)
     if len(codebook.elevations_deg) == 1:
-        return choice
-    _, width, direction = codebook.split(choice)
-    for gnb, slot in np.argwhere(choice != OFF):
+        return assignment
+    _, width, direction = codebook.split(assignment)
+    for gnb, rf_chain in np.argwhere(assignment != OFF):
         own = slice(*links.gnb_start[gnb : gnb + 2])
         path, vehicles = links.path_start[own], scorer.network.vehicles[links.zone[own]]
         bearing_deg = np.degrees(np.arctan2(*links.departure[::-1, path]))
-        apart_deg = angle_between_deg(bearing_deg, codebook.directions_deg[direction[gnb, slot]])
-        held = (apart_deg <= codebook.widths_deg[width[gnb, slot]] / 2) & (vehicles > 0)
+        apart_deg = angle_between_deg(
+            bearing_deg, codebook.directions_deg[direction[gnb, rf_chain]]
+        )
+        held = (apart_deg <= codebook.widths_deg[width[gnb, rf_chain]] / 2) & (vehicles > 0)
         gain, rise_deg = (
             np.abs(links.amplitude[path]) ** 2 * held,
             links.departure_elevation_deg(path),
         )
         weights = vehicles * (gain >= _STRONG * gain.max())
         median = np.quantile(rise_deg, [0.5], weights=weights, method="inverted_cdf")
-        tilts[gnb, slot] = codebook.nearest_tilt(median)[0]
-    return codebook.tilted(choice, tilts)
+        tilts[gnb, rf_chain] = codebook.nearest_tilt(median)[0]
+    return codebook.tilted(assignment, tilts)

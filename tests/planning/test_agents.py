@@ -13,15 +13,14 @@ import crabpgm
 from crabpgm import Beam, InputError, Network, Plan, evaluate, solve
 from crabpgm.planning.agents import protocol
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import Backhaul
-from crabpgm.planning.agents.messages import Message
+from crabpgm.planning.agents.messages import Backhaul, Message
 from crabpgm.planning.agents.neighbourhood import PATIENCE
 from crabpgm.planning.agents.protocol import step_all
 from crabpgm.planning.agents.sites import sites_of
 from crabpgm.planning.methods.crab_distributed import (
     CrabDistributedOptions,
     MaxProductAgent,
-    timetable,
+    round_starts,
 )
 from crabpgm.planning.methods.dsa import DsaOptions
 from crabpgm.radio.network import subnetwork
@@ -166,10 +165,12 @@ def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
         reception.serving[served, 0], network.vehicles[served], 5 * codebook.rf_chains
     )
     for agent in agents.values():
-        around = agent._around
-        known = around.scorer[1].tallies[:, 0].reshape(len(around.members), -1)
-        assert known.tolist() == loads.reshape(5, -1)[list(around.members)].tolist()
-    assert any(agent._around.known.loads.any() for agent in agents.values())
+        neighbourhood = agent._neighbourhood
+        known = (
+            neighbourhood.search_arrays[1].beam_sums[:, 0].reshape(len(neighbourhood.members), -1)
+        )
+        assert known.tolist() == loads.reshape(5, -1)[list(neighbourhood.members)].tolist()
+    assert any(agent._neighbourhood.known.loads.any() for agent in agents.values())
 
 
 @slow
@@ -339,7 +340,7 @@ def test_max_product_turns_a_whole_row_of_gnbs_at_once(iterations, facing):
     network = relay()
     options = {"exchanges": 16, "iterations": iterations, "heat": 0, "plans": 2}
     agents = agents_on(network, "crab-distributed", **options)
-    rounds = timetable(CrabDistributedOptions(**options))
+    rounds = round_starts(CrabDistributedOptions(**options))
     codebook = Scorer(network).codebook
     for agent in agents.values():
         agent._is_warm = True

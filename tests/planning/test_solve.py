@@ -9,11 +9,11 @@ from hypothesis import given, settings
 
 import crabpgm
 from crabpgm import CrabWarning, InputError, TooLargeError, evaluate, generate_city, solve
-from crabpgm.planning.coordination import Coordinator
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.planner import PlanningTask
 from crabpgm.planning.registry import METHODS
-from crabpgm.planning.search import Search
+from crabpgm.planning.search.annealing import AnnealingRun
+from crabpgm.planning.search.fusion import Fuser
 from crabpgm.radio.scorer import Scorer
 from tests.planning.methods import EVERY_METHOD
 from tests.radio.layouts import FEATURES, TINY_CODEBOOK, best_utility, scatter, searched, seeds
@@ -113,12 +113,12 @@ def test_crab_plus_adopts_max_products_answer():
     straight = {"g0": [(72, 5)], "g1": [(108, 5)]}
     scorer = Scorer(network)
     start, partner = (scorer.codebook.encode(beams) for beams in (crossed, straight))
-    search = Search(PlanningTask(scorer, start, 0.0), SearchOptions())
+    search = AnnealingRun(PlanningTask(scorer, start, 0.0), SearchOptions())
 
     def mixed(pairs):
-        [walker] = search.walkers(1)
-        Coordinator(search, np.array(pairs, np.int64).reshape(-1, 2), 2).mix(walker, partner)
-        return walker.utility
+        [chain] = search.chains(1)
+        Fuser(search, np.array(pairs, np.int64).reshape(-1, 2), 2).fuse(chain, partner)
+        return chain.utility
 
     alone = max(evaluate(network, crossed | {g: straight[g]}).utility for g in crossed)
     assert alone < evaluate(network, crossed).utility < evaluate(network, straight).utility
@@ -282,8 +282,8 @@ def test_quality_on_munich(data_dir, geometry, least):
 def test_in_three_dimensions_beams_tilt_and_the_tilt_is_stored(method, tmp_path):
     network = scatter(3, "3d", span_m=120)
     plan = solve(network, method)
-    level = {name: [tuple(beam) for beam in beams] for name, beams in plan.beams.items()}
-    assert plan.metrics.utility > evaluate(network, level).utility
+    cqi = {name: [tuple(beam) for beam in beams] for name, beams in plan.beams.items()}
+    assert plan.metrics.utility > evaluate(network, cqi).utility
     for name in ("plan.json", "plan.csv"):
         crabpgm.save_plan(plan, tmp_path / name)
         assert evaluate(network, crabpgm.load_plan(tmp_path / name)) == plan.metrics

@@ -1,67 +1,112 @@
-"""One gNB that answers its neighbours' last known beams: distributed stochastic search."""
+"""This module defines the agent of distributed stochastic search, and the options of all agents."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from pydantic import Field, field_validator
 
-from crabpgm.planning.agents.backhaul import stream
-from crabpgm.planning.agents.kernels import respond
-from crabpgm.planning.agents.messages import Message, Offer, Packed
+from crabpgm.errors import InputError
+from crabpgm.planning.agents.kernels import improve_plans
+from crabpgm.planning.agents.messages import Message, Offer, Packed, random_stream
 from crabpgm.planning.agents.neighbourhood import Neighbourhood
-from crabpgm.planning.agents.options import AgentOptions
 from crabpgm.planning.agents.sites import Site
+from crabpgm.planning.options import HorizonOptions
+from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats, Ints, Singles
+from crabpgm.support.spelling import did_you_mean
+
+
+class AgentOptions(HorizonOptions):
+    """The options that `dsa` and `crab-distributed` share."""
+
+    exchanges: int = Field(default=100, ge=0, le=10**6)
+    loss: float = Field(default=0.0, ge=0, le=1)
+    delay: int = Field(default=0, ge=0, le=10**6)
+    down: tuple[str, ...] = ()
+    copies: int = Field(default=8, ge=1, le=10**4)
+    moves: int = Field(ge=1, le=10**5)
+    heat: float = Field(ge=0, le=100)
+    activation: float = Field(default=0.9, gt=0, le=1)
+
+    @field_validator("down", mode="before")
+    @classmethod
+    def _as_ids(cls, value: object) -> object:
+        """Read `down` from comma-separated text, one id, or a collection of ids or whole
+        numbers.
+        """
+        if isinstance(value, str):
+            return [name.strip() for name in value.split(",") if name.strip()]
+        if not isinstance(value, Iterable):
+            value = [] if value is None else [value]
+        ids = [str(one) if isinstance(one, numbers.Integral) else one for one in value]
+        return sorted(ids, key=str) if isinstance(value, set | frozenset) else ids
+
+
+def check_down(network: Network, options: AgentOptions) -> None:
+    """Raise `InputError` if the option `down` names a gNB that is not in the network."""
+    known = set(network.gnb_ids)
+    for name in options.down:
+        if name not in known:
+            hint = did_you_mean(name, network.gnb_ids)
+            raise InputError(f"down: gNB {name!r} is not in the network{hint}")
+
 
 _COLD_SHARE = 0.1
-"""This much of the run, at its end, is at a temperature of zero."""
+"""This share of the run, at its end, is at a temperature of zero."""
 
 _LAST_ACTIVATION = 0.5
-"""The chance of moving falls to this share of what it was at first."""
+"""The probability of searching in a step falls to this share of its first value."""
 
 _RECOVERY = 20
-"""With beams to start from, a run of fewer exchanges is cooler: it could not win back a loss."""
+"""A warm-started run of fewer exchanges than this is cooler, since it could not win back a loss."""
 
 _LONGEST_WAIT = 3
-"""With beams to start from, an agent waits this many exchanges at most to hear every neighbour."""
+"""A warm-started agent waits at most this many exchanges for its neighbours' surveys."""
 
 
 class Agent:
-    """Takes a step before the first exchange, and one after each.
+    """One gNB that improves its own beams in response to its neighbours' last known beams.
 
-    In a step it walks, with some chance, while its neighbours are taken to hold still. It keeps its
-    beams in one or more plans, which never meet here. Those of the first are the ones it emits.
+    It takes one step before the first exchange, and one after each. In a step it runs Metropolis
+    moves with some probability. It keeps its beams in one or more plans, and transmits those of the
+    first.
     """
 
     def __init__(
         self, site: Site, options: AgentOptions, start: Ints | None, plans: int = 1
     ) -> None:
         self._address, self._options, self._is_warm = site.address, options, start is not None
-        self._random = stream(options.seed, site.name, "agent")
-        self._around = Neighbourhood(site, plans, options.fairness)
-        self._plans: Ints = self._around.known.beams[self._around.known.me]
+        self._random = random_stream(options.seed, site.name, "agent")
+        self._neighbourhood = Neighbourhood(site, plans, options.fairness)
+        self._plans: Ints = self._neighbourhood.known.beams[self._neighbourhood.known.me]
         if start is not None:
             self._plans[:] = start
-        self._beam_type = np.min_scalar_type(-len(self._around.scorer[0].beams))
+        self._beam_type = np.min_scalar_type(-len(self._neighbourhood.search_arrays[0].beams))
         self._now = 0
 
     @property
     def beams(self) -> Ints:
-        """What it emits, which is feasible at every step."""
+        """The beams that the gNB transmits now, which are feasible at every step."""
         return np.array(self._plans[0])
 
     def step(self, inbox: Sequence[Message]) -> dict[int, Message]:
-        """Hear what has arrived, decide, and return the next message for each neighbour."""
-        self._around.hear(inbox, self._now)
-        moves, heats = self._decide(inbox)
-        known, key = self._around.known, int(self._random.integers(2**62))
+        """Take in the messages that have arrived, search, and return a message for each
+        neighbour.
+        """
+        self._neighbourhood.receive(inbox, self._now)
+        moves, temperatures = self._decide(inbox)
+        known, key = self._neighbourhood.known, int(self._random.integers(2**62))
         loads = np.zeros_like(known.loads)
-        respond(*self._around.scorer, known, moves, heats, key, loads)
-        outbox = self._write(self._plans.astype(self._beam_type), loads)
+        improve_plans(*self._neighbourhood.search_arrays, known, moves, temperatures, key, loads)
+        outbox = self._compose_messages(self._plans.astype(self._beam_type), loads)
         self._now += 1
         return outbox
 
     def _decide(self, inbox: Sequence[Message]) -> tuple[Ints, Floats]:
-        """For each plan, how many moves to try in this step, and at what heat."""
+        """Return, for each plan, how many moves to try in this step and at what relative
+        temperature.
+        """
         options, plans = self._options, len(self._plans)
         if self._is_waiting():
             return np.zeros(plans, np.int64), np.zeros(plans)
@@ -69,21 +114,27 @@ class Agent:
             return np.full(plans, options.moves), np.zeros(plans)
         progress = (self._now - 1) / options.exchanges
         chance = options.activation * (1 - (1 - _LAST_ACTIVATION) * progress)
-        heat = options.heat * (min(options.exchanges / _RECOVERY, 1) if self._is_warm else 1)
-        heats = np.full(plans, heat * max(1 - progress / (1 - _COLD_SHARE), 0.0))
-        return options.moves * (self._random.random(plans) < chance), heats
+        temperature = options.heat * (min(options.exchanges / _RECOVERY, 1) if self._is_warm else 1)
+        temperatures = np.full(plans, temperature * max(1 - progress / (1 - _COLD_SHARE), 0.0))
+        return options.moves * (self._random.random(plans) < chance), temperatures
 
     def _is_waiting(self) -> bool:
-        return self._is_warm and self._now < _LONGEST_WAIT and None in self._around.surveys
+        """Return whether a warm-started agent should keep its beams until more surveys have
+        arrived.
+        """
+        return self._is_warm and self._now < _LONGEST_WAIT and None in self._neighbourhood.surveys
 
-    def _write(self, beams: Packed, loads: Singles) -> dict[int, Message]:
-        """The survey goes with the first message, and again to a neighbour that asks for it."""
-        around, now, outbox = self._around, self._now, {}
-        for address, member in around.members.items():
+    def _compose_messages(self, beams: Packed, loads: Singles) -> dict[int, Message]:
+        """Return this step's message for each neighbour, by address.
+
+        The survey goes with the first message, and again to a neighbour that asks for it.
+        """
+        neighbourhood, now, outbox = self._neighbourhood, self._now, {}
+        for address, member in neighbourhood.members.items():
             if address != self._address:
-                latest, lacks = around.latest[member], around.surveys[member] is None
+                latest, lacks = neighbourhood.latest[member], neighbourhood.surveys[member] is None
                 asked = now == 0 or (latest is not None and latest.wants_survey)
-                survey = around.survey_for(member) if asked else None
+                survey = neighbourhood.survey_for(member) if asked else None
                 outbox[address] = Message(
                     self._address,
                     now,
@@ -91,9 +142,10 @@ class Agent:
                     loads[member].copy(),
                     lacks and now > 0,
                     survey,
-                    *self._enclosures(member),
+                    *self._attachments(member),
                 )
         return outbox
 
-    def _enclosures(self, member: int) -> tuple[Offer | None, Singles | None]:
+    def _attachments(self, member: int) -> tuple[Offer | None, Singles | None]:
+        """Return the offer and beliefs to send to a member, which only a max-product agent has."""
         return None, None

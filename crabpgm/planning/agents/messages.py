@@ -1,5 +1,11 @@
-"""All that one gNB can tell another. Arrays are in the types that would be sent, and so counted."""
+"""This module defines the messages between gNBs, and the backhaul that carries and counts them.
 
+Arrays have the data types in which they would be sent, so their sizes are the traffic.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,48 +17,54 @@ from crabpgm.support.arrays import Floats, Singles
 Packed = NDArray[Any]
 
 HEADER_BYTES = 16
-"""The sender, the receiver, the exchange, and flags that say which parts follow."""
+"""A header holds the sender, the receiver, the exchange, and flags for the parts that follow."""
 
 _PACKED = {"i": np.int32, "f": np.float32, "c": np.complex64}
 _UNPACKED = {"i": np.int64, "f": np.float64, "c": np.complex128}
 
 
 class Survey(NamedTuple):
-    """The sender's mast, and its links to the vehicles that it shares with the receiver."""
+    """The sender's position and panels, and its links to the zones that it shares with the
+    receiver.
+    """
 
     position: Floats
     """x, y and height."""
     panels_deg: Floats
     links: tuple[Links, ...]
-    """For each instant, packed. Zones go by their addresses."""
+    """The links in each scenario, in 32 bits. Zones are named by their addresses."""
 
 
 class Offer(NamedTuple):
-    """The sender's candidates in one round of max-product, for one plan after another."""
+    """The sender's candidates in one fusion round, listed plan after plan."""
 
     counts: Packed
     """By plan. The first candidate of each is the configuration that the sender holds."""
     beams: Packed
-    """Shape (candidates, slots)."""
+    """Shape (candidates, RF chains)."""
     loads: Singles
-    """Shape (candidates, tallies, 3): what its beams would carry."""
+    """Shape (candidates, servers, 3): the beam sums that the sender would have with each candidate.
+    """
 
 
 class Message(NamedTuple):
+    """What one gNB sends to one neighbour in one exchange."""
+
     sender: int
     exchange: int
     beams: Packed
-    """Shape (plans, slots)."""
+    """Shape (plans, RF chains)."""
     loads: Singles
-    """Shape (plans, tallies, 3): what those beams carry beyond the receiver's reach."""
+    """Shape (plans, servers, 3): the sender's beam sums from the zones beyond the receiver's range.
+    """
     wants_survey: bool
     survey: Survey | None
     offer: Offer | None
     beliefs: Singles | None
-    """Max-product's message: the worth of each candidate on offer, leaving the receiver out."""
+    """The sender's log belief in each offered candidate, without the receiver's own message."""
 
     def size(self) -> tuple[int, int]:
-        """The numbers that it holds, and its bytes."""
+        """Return how many numbers the message holds, and its size in bytes."""
         arrays = [self.beams, self.loads]
         if self.survey is not None:
             arrays += self.survey[:-1]
@@ -68,18 +80,61 @@ class Message(NamedTuple):
 
 
 def packed(links: Links) -> Links:
-    """In 32 bits, which is all that the search uses."""
+    """Return the links in 32-bit types for sending, which is all the precision that the search
+    uses.
+    """
     return _cast(links, _PACKED)
 
 
 def unpacked(links: Links) -> Links:
+    """Return received links in the 64-bit types that the scorer takes."""
     return _cast(links, _UNPACKED)
 
 
 def _cast(links: Links, types: dict[str, Any]) -> Links:
+    """Return the links with each array converted to the type that `types` gives for its kind."""
     cast = {name: part.astype(types[part.dtype.kind]) for name, part in _arrays(links).items()}
     return links._replace(**cast)
 
 
 def _arrays(links: Links) -> dict[str, Any]:
+    """Return the array fields of `links` by name."""
     return {name: part for name, part in links._asdict().items() if isinstance(part, np.ndarray)}
+
+
+def random_stream(seed: int, name: str, purpose: str) -> np.random.Generator:
+    """Return a random generator that depends on a gNB's id, and not on its position in the file."""
+    digest = hashlib.blake2b(f"{purpose} {name}".encode(errors="surrogatepass"), digest_size=16)
+    return np.random.default_rng([seed, int.from_bytes(digest.digest())])
+
+
+class Backhaul:
+    """A simulated network that loses each message with probability `loss`, or delays it at random.
+
+    The delay is from 0 to `delay` exchanges.
+    """
+
+    def __init__(self, names: Sequence[str], seed: int, loss: float, delay: int) -> None:
+        self._loss, self._delay = loss, delay
+        self._streams = [random_stream(seed, name, "backhaul") for name in names]
+        self._under_way: dict[int, dict[int, list[Message]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+        self.sent = np.zeros((len(names), 3), np.int64)
+        """By sender: messages, values and bytes, lost ones included."""
+
+    def post(self, sender: int, outbox: Mapping[int, Message]) -> None:
+        """Send one gNB's messages, which are given by receiver."""
+        lost, late = self._streams[sender].random((2, len(outbox)))
+        fates = np.where(lost < self._loss, -1, (late * (self._delay + 1)).astype(np.int64))
+        values = size = 0
+        for (receiver, message), fate in zip(outbox.items(), fates.tolist(), strict=True):
+            its_values, its_size = message.size()
+            values, size = values + its_values, size + its_size
+            if fate >= 0:
+                self._under_way[message.exchange + fate][receiver].append(message)
+        self.sent[sender] += len(outbox), values, size
+
+    def deliver(self, exchange: int) -> Mapping[int, list[Message]]:
+        """Remove and return the messages that arrive in an exchange, by receiver."""
+        return self._under_way.pop(exchange, {})

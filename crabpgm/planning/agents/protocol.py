@@ -1,14 +1,12 @@
-"""Runs the agents in step, and reads off the beams that they end with. It decides nothing."""
+"""This module runs the agents in synchronous steps and collects their beams. It decides nothing."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.backhaul import Backhaul
-from crabpgm.planning.agents.messages import Message
-from crabpgm.planning.agents.options import AgentOptions
+from crabpgm.planning.agents.agent import Agent, AgentOptions
+from crabpgm.planning.agents.messages import Backhaul, Message
 from crabpgm.planning.agents.sites import Site, sites_of
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.plan import InferenceReport, message_counts
@@ -21,13 +19,16 @@ from crabpgm.support.threads import in_parallel
 Kind = TypeVar("Kind", bound=AgentOptions)
 
 
-def run(
+def run_agents(
     task: PlanningTask,
     options: Kind,
     make: Callable[[Site, Kind, Ints | None], Agent],
     rounds: Sequence[int] = (),
 ) -> MethodOutput:
-    """`rounds` are the steps in which one begins. They are only counted."""
+    """Create an agent per gNB with `make`, run the message exchanges, and return their final beams.
+
+    `rounds` lists the steps at which fusion rounds begin, for the report only.
+    """
     names, down = task.scorer.network.gnb_ids, set(options.down)
     uncertain = options.position_error_m, options.seed, options.copies
     sites = sites_of(forecast_scenarios(task.scorer, options.horizon_s, *uncertain))
@@ -38,17 +39,17 @@ def run(
     }
     backhaul = Backhaul(names, options.seed, options.loss, options.delay)
     outboxes = step_all(agents, {})
-    before = choice = _held(agents, task)
+    before = assignment = _current_assignment(agents, task)
     done = 0
     with stage("Exchanging messages", options.exchanges) as advance:
         for exchange in _exchanges(task, options):
             for gnb, outbox in outboxes.items():
                 backhaul.post(gnb, outbox)
             outboxes = step_all(agents, backhaul.deliver(exchange))
-            before, choice, done = choice, _held(agents, task), done + 1
+            before, assignment, done = assignment, _current_assignment(agents, task), done + 1
             advance()
     inference = InferenceReport(
-        converged=done > 0 and np.array_equal(before, choice),
+        converged=done > 0 and np.array_equal(before, assignment),
         iterations=done,
         edges=tuple(
             (site.name, names[other])
@@ -58,11 +59,13 @@ def run(
         rounds=sum(step < done for step in rounds),
         **message_counts(names, backhaul.sent),
     )
-    return MethodOutput(choice, inference=inference)
+    return MethodOutput(assignment, inference=inference)
 
 
 def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
-    """A time limit cuts the run short from outside, once an exchange is unlikely to fit."""
+    """Yield the number of each exchange, and stop once another is unlikely to fit in the time
+    limit.
+    """
     limit_s, longest_s = options.time_limit_s or np.inf, 0.0
     for exchange in range(options.exchanges):
         if (began_s := now_s()) + longest_s > task.began_s + limit_s:
@@ -74,7 +77,9 @@ def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
 def step_all(
     agents: Mapping[int, Agent], inboxes: Mapping[int, Sequence[Message]]
 ) -> dict[int, dict[int, Message]]:
-    """Every agent's next messages. The agents share nothing, so any thread may run any of them."""
+    """Run one step of every agent on its inbox, in parallel, and return the messages that each
+    sends.
+    """
     outboxes: dict[int, dict[int, Message]] = {gnb: {} for gnb in agents}
     waiting = iter(agents)  # Steps differ in cost, so a thread takes the next when it is free.
 
@@ -86,8 +91,9 @@ def step_all(
     return outboxes
 
 
-def _held(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:
-    choice = task.scorer.codebook.empty_assignment()
+def _current_assignment(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:
+    """Return the beams that the agents transmit now. A gNB with no agent is silent."""
+    assignment = task.scorer.codebook.empty_assignment()
     for gnb, agent in agents.items():
-        choice[gnb] = agent.beams
-    return choice
+        assignment[gnb] = agent.beams
+    return assignment

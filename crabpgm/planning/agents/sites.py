@@ -1,4 +1,4 @@
-"""Cuts a network into what each gNB knows before any message."""
+"""This module cuts a network into what each gNB knows before it receives any message."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,32 +22,32 @@ class Site(NamedTuple):
     """
 
     address: int
-    instants: tuple[Network, ...]
-    """This gNB alone, with the zones that it reaches, at each instant that it plans for."""
+    scenarios: tuple[Network, ...]
+    """The network of this gNB alone and the zones that it reaches, in each scenario."""
     links: tuple[Links, ...]
-    """For each instant. Zones go by their addresses."""
+    """Its links in each scenario. Zones are named by their addresses."""
     zones: Ints
-    """Their addresses, in rising order."""
+    """The addresses of the zones that it reaches, in rising order."""
     neighbours: Ints
-    """The addresses, in rising order, of the other gNBs that those zones can hear."""
+    """The addresses, in rising order, of the other gNBs that reach any of those zones."""
     shared: Bools
-    """Shape (neighbours, zones): which of them each zone hears."""
+    """Shape (neighbours, zones): whether each neighbour reaches each zone."""
 
     @property
     def name(self) -> str:
-        return self.instants[0].gnb_ids[0]
+        return self.scenarios[0].gnb_ids[0]
 
 
-def sites_of(instants: Sequence[Scorer]) -> list[Site]:
-    """A site for each gNB. A zone counts as reached if it is at any of the instants."""
-    network = instants[0].network
-    gnb = np.concatenate([at.links.gnb for at in instants])
-    zone = np.concatenate([at.links.zone for at in instants])
+def sites_of(scenarios: Sequence[Scorer]) -> list[Site]:
+    """Return each gNB's `Site`. A gNB reaches a zone if it does so in any scenario."""
+    network = scenarios[0].network
+    gnb = np.concatenate([at.links.gnb for at in scenarios])
+    zone = np.concatenate([at.links.zone for at in scenarios])
     kept, shape = network.vehicles[zone] > 0, (len(network.gnb_ids), len(network.zone_ids))
     reach = sparse.csr_array((np.ones(kept.sum(), np.bool_), (gnb[kept], zone[kept])), shape)
     reach.sum_duplicates()
     heard = reach.T.tocsr()
-    _require_memory(instants)
+    _require_memory(scenarios)
     sites = []
     for address in range(shape[0]):
         zones = reach.indices[reach.indptr[address] : reach.indptr[address + 1]].astype(np.int64)
@@ -58,10 +58,10 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
         sites.append(
             Site(
                 address=address,
-                instants=tuple(
-                    subnetwork(at.network, np.array([address]), zones) for at in instants
+                scenarios=tuple(
+                    subnetwork(at.network, np.array([address]), zones) for at in scenarios
                 ),
-                links=tuple(_own_links(at, address) for at in instants),
+                links=tuple(_own_links(at, address) for at in scenarios),
                 zones=zones,
                 neighbours=gnbs[gnbs != address].astype(np.int64),
                 shared=shared[gnbs != address],
@@ -71,21 +71,24 @@ def sites_of(instants: Sequence[Scorer]) -> list[Site]:
 
 
 def pick(links: Links, picked: Ints) -> Links:
-    """Some links of one gNB, copied."""
+    """Return a copy of the picked links of one gNB."""
     return links.take_separately(picked, np.array([0, len(picked)]))._replace(
         zone=links.zone[picked]
     )
 
 
 def _own_links(scorer: Scorer, gnb: int) -> Links:
+    """Return a copy of a gNB's links to the zones that have vehicles."""
     own = np.arange(*scorer.links.gnb_start[gnb : gnb + 2])
     return pick(scorer.links, own[scorer.network.vehicles[scorer.links.zone[own]] > 0])
 
 
-def _require_memory(instants: Sequence[Scorer]) -> None:
-    """Each gNB that a zone hears keeps all its links and paths, and how each is heard from each."""
+def _require_memory(scenarios: Sequence[Scorer]) -> None:
+    """Raise `TooLargeError` if the agents' copies of their neighbours' links would not fit in
+    memory.
+    """
     size = 0.0
-    for at in instants:
+    for at in scenarios:
         heard = np.bincount(at.links.zone).astype(np.float64)
         paths = np.bincount(at.links.zone, np.diff(at.links.path_start))
         one_copy = heard * (_BYTES_PER_KNOWN_LINK + _BYTES_PER_COUPLING * heard)
@@ -93,7 +96,7 @@ def _require_memory(instants: Sequence[Scorer]) -> None:
             one_copy += paths * _BYTES_PER_KNOWN_PATH
             one_copy += 2 * _BYTES_PER_COUPLING * heard * (heard + paths)
         size += float(heard @ one_copy)
-    fewer = ", or ask for fewer copies" if len(instants) > 3 else ""
+    fewer = ", or ask for fewer copies" if len(scenarios) > 3 else ""
     require_memory(
         size,
         "every gNB's copy of its neighbours' links",

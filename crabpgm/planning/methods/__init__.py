@@ -1,1 +1,1 @@
-"""One file for each planning method."""
+"""Each module of this package defines the planning method of the same name."""

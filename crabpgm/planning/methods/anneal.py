@@ -1,13 +1,13 @@
-"""The `anneal` baseline: simulated annealing on the utility, a chain on each core."""
+"""The `anneal` baseline maximises the utility by simulated annealing, with a chain on each core."""
 
 from pydantic import Field
 
 from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method
-from crabpgm.planning.search import Search
+from crabpgm.planning.search.annealing import AnnealingRun
 
 _UNTIMED_CHAINS = 2
-_GREEDY_SWEEPS = 2
+_GREEDY_PASSES = 2
 
 
 class AnnealOptions(SearchOptions):
@@ -16,19 +16,22 @@ class AnnealOptions(SearchOptions):
 
 @method(AnnealOptions, central=True, starts=True)
 def anneal(task: PlanningTask, options: AnnealOptions) -> MethodOutput:
-    search = Search(task, options)
-    until_s = search.deadline_s(_GREEDY_SWEEPS + 2)
-    chains = options.chains or (_UNTIMED_CHAINS if until_s is None else search.threads())
-    walkers = search.walkers(chains)
+    """Cool several independent Metropolis chains, polish the best assignment of each, and
+    pick one.
+    """
+    search = AnnealingRun(task, options)
+    until_s = search.deadline_s(_GREEDY_PASSES + 2)
+    count = options.chains or (_UNTIMED_CHAINS if until_s is None else search.threads())
+    chains = search.chains(count)
 
-    def cool(chain: int, turn_ends_s: float | None) -> None:
-        walker = walkers[chain]
-        for temperature in search.cooling(0, 1, search.sweeps, turn_ends_s):
-            walker.sweep(temperature, options.moves)
-        walker.go_to(walker.best)
-        for temperature in search.while_in_time([0.0] * _GREEDY_SWEEPS):
-            walker.sweep(temperature, options.moves)
+    def cool(index: int, turn_ends_s: float | None) -> None:
+        chain = chains[index]
+        for temperature in search.cooling(0, 1, search.passes, turn_ends_s):
+            chain.run_pass(temperature, options.moves)
+        chain.reset_to(chain.best)
+        for temperature in search.while_in_time([0.0] * _GREEDY_PASSES):
+            chain.run_pass(temperature, options.moves)
 
     with search.showing_progress():
-        search.in_turns(cool, chains, until_s)
-    return MethodOutput(search.best_of(walker.choice for walker in walkers))
+        search.in_turns(cool, count, until_s)
+    return MethodOutput(search.best_of(chain.assignment for chain in chains))

@@ -1,6 +1,6 @@
-"""`crab`, as published: sum-product on χ, and each gNB draws from its marginal.
+"""The method `crab` is the published rule: sum-product on χ, then a draw from each gNB's marginal.
 
-Two decisions are its controls, which choose among the same candidates and send no message.
+The decisions `uniform` and `own-best` are controls, which use the same candidates and no messages.
 """
 
 from typing import Literal
@@ -10,8 +10,13 @@ from pydantic import Field
 
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.mrf.bp.result import run_behind
-from crabpgm.planning.candidates import Candidates
-from crabpgm.planning.compatibility import ChiOptions, compile_network, list_states, mean_rates
+from crabpgm.planning.compatibility import (
+    CandidateLists,
+    ChiOptions,
+    compile_network,
+    list_states,
+    mean_rates,
+)
 from crabpgm.planning.memory_budget import precheck_chi
 from crabpgm.planning.plan import BYTES_PER_VALUE, InferenceReport, message_counts
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method, ranked_marginal
@@ -27,21 +32,29 @@ class CrabOptions(ChiOptions):
 
 @method(CrabOptions, central=False, precheck=precheck_chi)
 def crab(task: PlanningTask, options: CrabOptions) -> MethodOutput:
+    """Compute a distribution over each gNB's candidates, and draw from it or take its mode."""
     network, codebook = task.scorer.network, task.scorer.codebook
-    weigh = _without_messages if options.decision in ("uniform", "own-best") else _by_messages
+    weigh = (
+        _marginals_without_messages
+        if options.decision in ("uniform", "own-best")
+        else _marginals_by_sum_product
+    )
     candidates, probabilities, inference = weigh(task.scorer, options)
     rng, draws = np.random.default_rng(options.seed), options.decision in ("sample", "uniform")
-    choice, marginals = codebook.empty_assignment(), {}
+    assignment, marginals = codebook.empty_assignment(), {}
     for gnb, (name, marginal) in enumerate(zip(network.gnb_ids, probabilities, strict=True)):
         state = rng.choice(len(marginal), p=marginal) if draws else marginal.argmax()
-        choice[gnb] = candidates.beams[gnb, state]
+        assignment[gnb] = candidates.beams[gnb, state]
         marginals[name] = ranked_marginal(codebook, marginal, candidates.beams[gnb])
-    return MethodOutput(choice, marginals, inference)
+    return MethodOutput(assignment, marginals, inference)
 
 
-def _by_messages(
+def _marginals_by_sum_product(
     scorer: Scorer, options: CrabOptions
-) -> tuple[Candidates, list[Floats], InferenceReport]:
+) -> tuple[CandidateLists, list[Floats], InferenceReport]:
+    """Run the paper's belief propagation, and return the candidates, their marginals and
+    a report.
+    """
     mrf, candidates, edges = compile_network(scorer, options)
     result = belief_propagation(
         mrf,
@@ -64,15 +77,15 @@ def _by_messages(
     return candidates, [result.marginals[name] for name in scorer.network.gnb_ids], inference
 
 
-def _without_messages(
+def _marginals_without_messages(
     scorer: Scorer, options: CrabOptions
-) -> tuple[Candidates, list[Floats], InferenceReport]:
-    """Equal chances, or all on the candidate with the best rate while the others are silent."""
-    candidates, edges, instants = list_states(scorer, options)
+) -> tuple[CandidateLists, list[Floats], InferenceReport]:
+    """Return a control's marginals: uniform, or all on the candidate with the best rate alone."""
+    candidates, edges, scenarios = list_states(scorer, options)
     if options.decision == "uniform":
         probabilities = [np.full(count, 1 / count) for count in candidates.counts]
     else:
-        own, _ = mean_rates(instants, options, candidates, edges.pairs[:0])
+        own, _ = mean_rates(scenarios, options, candidates, edges.pairs[:0])
         probabilities = [
             (np.arange(count) == rates[:count].argmax()).astype(np.float64)
             for rates, count in zip(own, candidates.counts, strict=True)

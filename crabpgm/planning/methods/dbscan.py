@@ -1,4 +1,4 @@
-"""The `dbscan` baseline: each gNB alone points its beams at the largest clusters it covers."""
+"""In the `dbscan` baseline, each gNB alone points its beams at its largest clusters of vehicles."""
 
 from collections.abc import Iterable
 
@@ -13,7 +13,7 @@ from crabpgm.radio.codebook import ANGLE_SLACK_DEG, Codebook, angle_between_deg
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 _NEAR_BEST = 0.1
-"""A gNB whose vehicles are all faint still covers those within 10 dB of the best heard."""
+"""A gNB whose links are all weak still covers the vehicles within 10 dB of its strongest link."""
 
 _ANGLES_PER_BATCH = 2**21
 
@@ -27,16 +27,18 @@ class DbscanOptions(Options):
 
 @method(DbscanOptions, central=False)
 def dbscan(task: PlanningTask, options: DbscanOptions) -> MethodOutput:
-    """The beams are as wide as the codebook's nearest to `width_deg`."""
+    """Cluster each gNB's vehicles, and give the largest clusters beams of about `width_deg`."""
     network, codebook, links = task.scorer.network, task.scorer.codebook, task.scorer.links
     width = int(np.abs(codebook.widths_deg - options.width_deg).argmin())
     strongest = links.path_start[:-1]
     gain = np.abs(links.amplitude[strongest]) ** 2
     gain *= float(codebook.elements[width] * network.radio.vehicle_array) ** 2
     snr = gain * network.radio.power_over_noise / codebook.rf_chains
-    covered = _covered(links.gnb, snr * (network.vehicles[links.zone] > 0), options.min_snr_db)
+    covered = _covered_links(
+        links.gnb, snr * (network.vehicles[links.zone] > 0), options.min_snr_db
+    )
     bearing_deg = np.degrees(np.arctan2(*links.departure[::-1, strongest]))
-    choice = codebook.empty_assignment()
+    assignment = codebook.empty_assignment()
     for gnb, (first, last) in enumerate(zip(links.gnb_start, links.gnb_start[1:], strict=False)):
         mine = first + np.flatnonzero(covered[first:last])
         if len(mine):
@@ -48,35 +50,37 @@ def dbscan(task: PlanningTask, options: DbscanOptions) -> MethodOutput:
                 (bearing_deg[mine[labels == label]], vehicles[labels == label])
                 for label in _largest_first(labels, vehicles, gain[mine])
             )
-            _point(codebook, gnb, width, clusters, choice[gnb])
-    return MethodOutput(tilt_at_vehicles(task.scorer, choice))
+            _point_at_clusters(codebook, gnb, width, clusters, assignment[gnb])
+    return MethodOutput(tilt_at_vehicles(task.scorer, assignment))
 
 
-def _covered(gnb: Ints, snr: Floats, min_snr_db: float) -> Bools:
-    """The links above the threshold, or near enough to their gNB's best."""
+def _covered_links(gnb: Ints, snr: Floats, min_snr_db: float) -> Bools:
+    """Return which links have an SNR above the threshold, or within 10 dB of their gNB's best."""
     best = np.zeros(gnb.max(initial=0) + 1)
     np.maximum.at(best, gnb, snr)
     return np.asarray(snr > np.minimum(10 ** (min_snr_db / 10), _NEAR_BEST * best[gnb]))
 
 
 def _largest_first(labels: Ints, vehicles: Ints, gain: Floats) -> Ints:
-    """Of two clusters of one size, the better heard comes first."""
+    """Return the cluster labels by falling vehicle count, with ties broken by channel gain."""
     member = labels >= 0
     sizes, gains = (np.bincount(labels[member], values[member]) for values in (vehicles, gain))
     return np.lexsort((-gains, -sizes))
 
 
-def _point(
+def _point_at_clusters(
     codebook: Codebook, gnb: int, width: int, clusters: Iterable[tuple[Floats, Ints]], beams: Ints
 ) -> None:
-    """Give each cluster in turn a beam, if one fits beside those already placed."""
+    """Fill `beams` with a beam for each cluster in turn, where one fits beside those already
+    placed.
+    """
     width_deg = codebook.widths_deg[width]
     most = min(codebook.rf_chains, codebook.element_budget // codebook.elements[width] ** 2)
     free, placed = codebook.can_point_at(gnb, codebook.directions_deg), 0
     for bearings_deg, vehicles in clusters:
         if placed == most:
             break
-        held, spread = _catch(codebook.directions_deg, width_deg, bearings_deg, vehicles)
+        held, spread = _vehicles_in_lobe(codebook.directions_deg, width_deg, bearings_deg, vehicles)
         held *= free
         if held.any():
             # Of the directions that hold the most vehicles, the one best centred on them.
@@ -89,10 +93,12 @@ def _point(
             free = free & (apart_deg >= width_deg - ANGLE_SLACK_DEG)
 
 
-def _catch(
+def _vehicles_in_lobe(
     directions_deg: Floats, width_deg: float, bearings_deg: Floats, vehicles: Ints
 ) -> tuple[Floats, Floats]:
-    """For a beam in each direction: the vehicles that it holds, and their squared angles off it."""
+    """Return, for a beam in each direction, the vehicles in its lobe and their summed squared
+    offsets.
+    """
     held, spread = np.zeros((2, len(directions_deg)))
     step = _ANGLES_PER_BATCH // len(directions_deg)
     for first in range(0, len(vehicles), step):

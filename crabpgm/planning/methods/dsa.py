@@ -1,14 +1,14 @@
-"""`dsa`: distributed stochastic search, with a falling temperature.
+"""The method `dsa` is distributed stochastic search with a falling temperature.
 
 References:
-    Zhang, Wang, Xing and Wittenburg, "Distributed stochastic search and distributed breakout".
+    Zhang, Wang, Xing and Wittenburg, "Distributed stochastic search and distributed breakout",
+    Artificial Intelligence, 2005.
 """
 
 from pydantic import Field
 
-from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.options import AgentOptions, check_down
-from crabpgm.planning.agents.protocol import run
+from crabpgm.planning.agents.agent import Agent, AgentOptions, check_down
+from crabpgm.planning.agents.protocol import run_agents
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 
 
@@ -19,4 +19,5 @@ class DsaOptions(AgentOptions):
 
 @method(DsaOptions, central=False, starts=True, precheck=check_down)
 def dsa(task: PlanningTask, options: DsaOptions) -> MethodOutput:
-    return run(task, options, Agent)
+    """Plan with one `Agent` for each gNB."""
+    return run_agents(task, options, Agent)
