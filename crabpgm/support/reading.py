@@ -28,6 +28,9 @@ _NOT_TEXT = {
     b"\x00\x00\x27\x0a": "a shapefile; export the layer as GeoJSON",
     b"SQLite format": "a GeoPackage or a database; export the layer as GeoJSON or CSV",
     b"PAR1": "a Parquet file; export it as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it, or use gzip, xz or bzip2",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
+    b"\x89HDF": "an HDF5 file; export it as text",
 }
 _BZIP2 = re.compile(rb"BZh[1-9]1AY&SY")
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
@@ -53,7 +56,7 @@ _WESTERN_ODDS = 0.55
 
 @contextlib.contextmanager
 def open_input(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a file for binary reading, decompressing it if it is gzip or bzip2.
+    """Open a file for binary reading, decompressing it if it is gzip, xz or bzip2.
 
     Any failure to read it becomes an `InputError`.
     """
@@ -67,6 +70,9 @@ def open_input(path: PathLike) -> Iterator[BinaryIO]:
             elif _BZIP2.match(stream.peek(10)):
                 with bz2.BZ2File(stream) as unpacked:
                     yield cast(BinaryIO, io.BufferedReader(unpacked))
+            elif stream.peek(6).startswith(b"\xfd7zXZ\x00"):
+                with _open_xz(stream) as unpacked_xz:
+                    yield unpacked_xz
             else:
                 yield stream
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -77,6 +83,23 @@ def open_input(path: PathLike) -> Iterator[BinaryIO]:
         if error.errno is None:
             raise
         raise InputError(f"{path}: cannot read: {(error.strerror or '').lower()}") from None
+
+
+@contextlib.contextmanager
+def _open_xz(stream: BinaryIO) -> Iterator[BinaryIO]:
+    """Decompress an xz stream. Damaged data raises `EOFError`, as data that is cut short does."""
+    import lzma  # Some builds of Python lack it, and they can still read all other files.
+
+    try:
+        with lzma.LZMAFile(stream) as unpacked:
+            yield cast(BinaryIO, io.BufferedReader(unpacked))
+    except lzma.LZMAError:
+        raise EOFError from None
+
+
+def binary_format(head: bytes) -> str | None:
+    """Return the binary format that a file's first bytes show, with advice, or None for text."""
+    return next((kind for start, kind in _NOT_TEXT.items() if head.startswith(start)), None)
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -162,9 +185,8 @@ def _choose_encoding(path: PathLike, head: bytes, declared: str | None) -> str:
 
     `head` is the start of the file. A known binary format is refused, with advice.
     """
-    for signature, kind in _NOT_TEXT.items():
-        if head.startswith(signature):
-            raise InputError(f"{path}: not a text file: it is {kind}")
+    if kind := binary_format(head):
+        raise InputError(f"{path}: not a text file: it is {kind}")
     try:
         codecs.lookup(declared or "utf-8")
     except (LookupError, ValueError):

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import importlib
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,8 @@ from crabpgm.errors import OutputError
 from crabpgm.support.temporary import temporary_file_beside
 
 PathLike = str | os.PathLike[str]
+
+_COMPRESSORS = {".gz": "gzip", ".xz": "lzma", ".bz2": "bz2"}
 
 
 @contextlib.contextmanager
@@ -38,7 +41,7 @@ def atomic_output(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically, gzipped if the name ends in `.gz`."""
+    """Write UTF-8 text atomically, compressed if the name ends in `.gz`, `.xz` or `.bz2`."""
     write_pieces(path, [text])
 
 
@@ -46,16 +49,21 @@ def write_pieces(path: PathLike, pieces: Iterable[str]) -> None:
     """Write the concatenation of `pieces` as `write_text` does, one piece at a time."""
     with atomic_output(path) as stream, contextlib.ExitStack() as stack:
         write: Callable[[bytes], int] = stream.write
-        if os.fspath(path).lower().endswith(".gz"):
+        compressor = _COMPRESSORS.get(Path(path).suffix.lower())
+        if compressor == "gzip":
             # With no name and no date in it, the same text gives the same bytes.
             write = stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0)).write
+        elif compressor:
+            packed = importlib.import_module(compressor).open(stream, "wb")
+            write = stack.enter_context(packed).write
         for piece in pieces:
             write(piece.encode(errors="backslashreplace"))
 
 
 def suffix_of(path: PathLike) -> str:
-    """Return the suffix that names a file's format: in lower case, and before any `.gz`."""
-    return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+    """Return the suffix that names a file's format: in lower case, before any of compression."""
+    stem, suffix = os.path.splitext(os.fspath(path).lower())
+    return Path(stem).suffix if suffix in _COMPRESSORS else suffix
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:

@@ -1,6 +1,9 @@
 """Every format of model through `read_model`, and evidence by name."""
 
+import bz2
 import gzip
+import itertools
+import lzma
 import math
 import random
 import tracemalloc
@@ -10,9 +13,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from crabpgm import CrabWarning, InputError, PairwiseMRF, read_evidence, read_model
+from crabpgm import (
+    CrabWarning,
+    InputError,
+    PairwiseMRF,
+    infer,
+    read_evidence,
+    read_model,
+    read_uai,
+    write_uai,
+)
 from crabpgm.cli.uai_input import load_evidence
-from crabpgm.mrf.io import bayes_nets, outline
+from crabpgm.mrf.io import braced_text, xdsl, xmlbif
+from crabpgm.mrf.io.evidence import read_query
 from crabpgm.support import memory
 
 CASES = Path(__file__).parent / "cases"
@@ -49,6 +62,16 @@ XMLBIF = """<?xml version="1.0"?>
 <DEFINITION><FOR>wet</FOR><GIVEN>sky</GIVEN><GIVEN>rain</GIVEN>
 <TABLE>.1 .9 .2 .8 <!-- grey --> .3 .7 .4 .6 .5 .5 .6 .4</TABLE></DEFINITION>
 </NETWORK></BIF>"""
+XDSL = """<smile version="1.0"><nodes>
+<cpt id="flu"> <state id="bad"/> <state id="mild"/> <state id="no"/>
+<probabilities> .1 .2 .7 </probabilities> </cpt>
+<cpt id="cold"> <state id="no"/> <state id="yes"/> <probabilities> .6 .4 </probabilities> </cpt>
+<noisymax id="fever"> <state id="high"/> <state id="low"/> <state id="none"/>
+<parents> flu cold </parents> <strengths> 1 2 0 1 0 </strengths>
+<parameters> .7 .2 .1  .2 .5 .3  0 0 1  .1 .4 .5  0 0 1  .01 .04 .95 </parameters> </noisymax>
+<deterministic id="rest"> <state id="yes"/> <state id="no"/> <parents> fever </parents>
+<resultingstates> yes yes no </resultingstates> </deterministic>
+</nodes></smile>"""
 FG = "# made by hand\n2\n\n2\n7 3\n2 3\n3\n1 0.5\n2 4\n5 1e-400\n\n1\n3\n3\n1\n0 2\n"
 ROUNDS = 200
 LOG_TINY = -400 * math.log(10)
@@ -66,9 +89,7 @@ def file(tmp_path):
     return write
 
 
-@pytest.mark.parametrize(
-    "name", ["diamond.uai", pytest.param("diamond.bif", marks=pytest.mark.slow), "diamond.fg"]
-)
+@pytest.mark.parametrize("name", ["diamond.uai", "diamond.bif", "diamond.fg"])
 def test_one_model_in_three_formats(name):
     mrf = read_model(CASES / name)
     factors = [
@@ -79,7 +100,6 @@ def test_one_model_in_three_formats(name):
     assert np.einsum(*factors, [3]) == pytest.approx([0.2139, 0.7861])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "name"),
     [(BIF, "a.bif"), (NET, "a.NET.gz"), (XMLBIF, "a.xmlbif"), (XMLBIF, "a.bif")]
@@ -117,11 +137,11 @@ def test_a_bayesian_network_keeps_its_names_and_its_tables(file, text, name):
         (BIF, "probability ( sky )", "// ", "'sky': has no table"),
         (NET, "data = (0.5 0.3 0.2);", "", "'sky': has no `data"),
         (NET, "(.6 .4)", "", "'wet'"),
-        (NET, "discrete node", "continuous node", "line 4: 'continuous node"),
+        (NET, "discrete node", "continuous node", "line 4: variable 'rain': .*'continuous node'"),
         (NET, "potential (sky)", "potential (rain)", "'rain'"),
         (XMLBIF, "</BIF>", "", "line 11"),
         (XMLBIF, ".6 .4<", "<", "'wet' has 10 entries where 12"),
-        (XMLBIF, "nature", "decision", "decision node"),
+        (XMLBIF, "nature", "decision", "line 3: variable 'sky': .*'decision'"),
         (XMLBIF, ">yes<", ">no<", "'no' is listed twice"),
         (FG, "5 1e-400", "6 1", "line 10: factor 0 lists entry 6, but has 6"),
         (FG, "5 1e-400", "2 1", "line 10: .*entry 2 twice"),
@@ -137,7 +157,6 @@ def test_a_fault_is_named(file, text, old, new, cause):
         read_model(file(text.replace(old, new)))
 
 
-@pytest.mark.slow
 def test_bif_names_may_differ_only_in_case_and_be_quoted_only_once(file):
     text = 'variable a { type discrete [2] { "très", x-y }; }\r// old line ends\r'
     text += "variable A { type discrete [2] { 0, 1 }; } probability (a) { table .1 .9; }"
@@ -183,7 +202,6 @@ def test_rows_that_do_not_sum_to_one_warn_of_the_likely_cause(file):
             read_model(file(f"BAYES 1 2 1 1 0 2 {row}"))
 
 
-@pytest.mark.slow
 def test_rows_of_a_named_network_warn_too(file):
     with pytest.warns(CrabWarning, match="variable 'sky'"):
         read_model(file(NET.replace("0.5", "5")))
@@ -225,18 +243,17 @@ def mutated(text, rng):
 @pytest.mark.parametrize(
     ("suffix", "text"),
     [(suffix, (CASES / f"diamond.{suffix}").read_text()) for suffix in ("uai", "fg")]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [("bif", BIF), ("net", NET), ("xmlbif", XMLBIF)]
-    ],
-    ids=["uai", "fg", "bif", "net", "xmlbif"],
+    + [("bif", BIF), ("net", NET), ("xmlbif", XMLBIF), ("xdsl", XDSL)]
+    + [(name.split(".")[1], (CASES / name).read_text()) for name in ("class.net", "negative.LG")],
+    ids=["uai", "fg", "bif", "net", "xmlbif", "xdsl", "class", "LG"],
 )
 def test_a_mutated_file_gives_a_model_or_one_error_in_little_memory(
     file, monkeypatch, suffix, text
 ):
     monkeypatch.setattr(memory, "available_bytes", lambda: 64e6)
-    monkeypatch.setattr(outline, "MAX_FILE_BYTES", 2**20)
-    monkeypatch.setattr(bayes_nets, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(braced_text, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(xdsl, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(xmlbif, "MAX_FILE_BYTES", 2**20)
     rng, outcomes = random.Random(0), set()
     read_model(file(text, f"model.{suffix}"))
     tracemalloc.start()
@@ -267,3 +284,214 @@ def test_mutated_evidence_gives_states_of_the_model_or_one_error(file, text):
         except InputError as error:
             outcomes.add(str(error).startswith(str(path)) and len(str(error)) < 500 and "error")
     assert outcomes == {True, "error"}
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "evidence", "state", "expected"),
+    [
+        ("numbered.net", "Sold", {"Rooms": "1"}, "yes", 0.1),
+        ("class.net", "Wet", {}, "yes", 0.41),
+        ("genie.xdsl", "Wet", {}, "yes", 0.41),
+        ("brackets.bif", "risk", {}, "lo", 0.41),
+        ("brackets.bif", "risk", {"dose": "low (oral)"}, "lo", 0.9),
+        ("intervals.bif", "risk", {}, "lo", 0.41),
+        ("intervals.bif", "risk", {"age": "(20, 40]"}, "lo", 0.2),
+        ("spaces.bif", "risk", {}, "lo", 0.41),
+        ("spaces.bif", "age group", {}, "old", 0.7),
+        ("loose.bifxml", "Rain", {}, "yes", 0.3),
+        ("packed.uai.xz", 0, {}, 0, 0.4),
+    ],
+)
+def test_the_worked_cases(tmp_path, name, variable, evidence, state, expected):
+    (tmp_path / "no-suffix").write_bytes((CASES / name).read_bytes())
+    for path in (CASES / name, tmp_path / "no-suffix"):
+        mrf = read_model(path)
+        marginal = infer(mrf, evidence=evidence).marginals[variable]
+        assert marginal[mrf.states(variable).index(state)] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("reader", [read_model, read_uai])
+@pytest.mark.parametrize(
+    ("name", "best", "log_z"), [("logs.LG", [0, 0], 2.970806), ("negative.LG", [1, 0], -1.080283)]
+)
+def test_an_lg_file_holds_natural_logarithms(tmp_path, reader, name, best, log_z):
+    for suffix, pack in [("LG", bytes), ("uai.lg.xz", lzma.compress), ("LG.bz2", bz2.compress)]:
+        (tmp_path / f"m.{suffix}").write_bytes(pack((CASES / name).read_bytes()))
+        mrf = reader(tmp_path / f"m.{suffix}")
+        assert list(infer(mrf, "MAP").assignment.values()) == best
+        assert infer(mrf).log_z == pytest.approx(log_z, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "unpack"),
+    [("m.LG", bytes), ("m.LG.xz", lzma.decompress), ("m.LG.bz2", bz2.decompress)],
+)
+def test_an_lg_file_is_written_as_logarithms(tmp_path, name, unpack):
+    mrf = PairwiseMRF()
+    mrf.add_variable(0, 3, log_potential=[-np.inf, -2000.5, 900])
+    write_uai(mrf, tmp_path / name)
+    assert unpack((tmp_path / name).read_bytes()).endswith(b"-inf -2000.5 900\n")
+    assert read_model(tmp_path / name).log_potential(0).tolist() == [-np.inf, -2000.5, 900]
+
+
+def test_logarithms_under_another_suffix_get_a_hint(file):
+    with pytest.raises(InputError, match=r"'-0\.5'.*suffix \.LG"):
+        read_model(file((CASES / "negative.LG").read_text(), "m.uai"))
+    with pytest.raises(InputError, match="'nan', not a finite number or -inf"):
+        read_model(file("MARKOV 1 2 1 1 0 2 0 nan", "m.LG"))
+
+
+def test_damaged_xz_data_and_other_archives_are_named(tmp_path):
+    packed = (CASES / "packed.uai.xz").read_bytes()
+    for data, cause in [
+        (packed[:40], "damaged or cut short"),
+        (packed[:30] + bytes(30) + packed[60:], "damaged or cut short"),
+        (b"\x28\xb5\x2f\xfd" + bytes(30), "Zstandard"),
+    ]:
+        (tmp_path / "m.uai").write_bytes(data)
+        with pytest.raises(InputError, match=cause):
+            read_model(tmp_path / "m.uai")
+
+
+def test_counts_are_normalised_on_request(file):
+    with pytest.warns(CrabWarning, match="--normalise"):
+        read_model(CASES / "counts.net")
+    found = infer(read_model(CASES / "counts.net", normalise=True))
+    assert (found.marginals["Rain"][0], found.log_z) == pytest.approx((0.3, 0))
+    unseen = read_model(file("BAYES 2 2 2 2 1 0 2 0 1 2 4 0 4 1 3 0 0"), normalise=True)
+    assert unseen.potential(0, 1) == pytest.approx(np.array([[0.25, 0.75], [0.5, 0.5]]))
+    for name in ("square.uai", "diamond.fg"):
+        with pytest.raises(InputError, match="not a Bayesian network"):
+            read_model(CASES / name, normalise=True)
+
+
+def test_a_format_that_is_not_read_is_named(file):
+    for path, name in [
+        (CASES / "costs.wcsp", "WCSP"),
+        (file((CASES / "costs.wcsp").read_text(), "costs.txt"), "WCSP"),
+        (CASES / "net.erg", "Ergo"),
+        (file("// ~->[DNET-1]->~\nbnet Asia {}", "asia.txt.gz"), "Netica"),
+        (file('{"problem": {}}', "m.cfn.gz"), "CFN"),
+    ]:
+        with pytest.raises(InputError, match=f"{name}.* format .*is not read; save it as UAI"):
+            read_model(path)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "labels"),
+    [
+        ('states = ("" ""); subtype = number; state_values = (-1 2.5);', ["-1", "2.5"]),
+        ('states = ("0" "1"); subtype = number; state_values = (1 2);', ["1", "2"]),
+        ('states = ("few" "many"); subtype = number; state_values = (1 9);', ["few", "many"]),
+        ("subtype = number; state_values = (4 5);", ["4", "5"]),
+        ('states = ("" ""); subtype = interval; state_values = (0 5 inf);', ["0 - 5", "5 - inf"]),
+        ('states = ("" ""); subtype = boolean;', ["false", "true"]),
+        ('states = ("" "");', ["0", "1"]),
+    ],
+)
+def test_hugin_states_are_named_by_their_subtype(file, attributes, labels):
+    text = f"node a {{ {attributes} }} potential (a) {{ data = (.2 .8); }}"
+    assert read_model(file(text)).states("a") == labels
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        (
+            "numbered.net",
+            "(1 2 3)",
+            "(1 2)",
+            "line 5: .*3 states, but its `state_values` describe 2",
+        ),
+        ("class.net", "node Wet", "decision Wet", "line 13: variable 'Wet': .*'decision'"),
+        ("class.net", "inputs = ();", "instance I : Other (a = b; c = d) { }", "'I': .*'instance'"),
+        ("class.net", "} % class Garden", "} class Other { }", "several classes"),
+        ("class.net", "data = ( 0.3 0.7 )", "model_data = (Distribution (1, 2))", "generate"),
+        ("genie.xdsl", "<nodes>", '<nodes><utility id="U"/>', "line 3: variable 'U': .*'utility'"),
+        ("genie.xdsl", "</nodes>", '</nodes><dynamic numslices="3"/>', "unroll"),
+        ("genie.xdsl", "0.2 0.8", "0.2", "line 5: .*'Wet' has 3 entries where 4"),
+    ],
+)
+def test_what_is_not_a_plain_bayesian_network_is_refused(file, name, old, new, cause):
+    with pytest.raises(InputError, match=cause):
+        read_model(file((CASES / name).read_text().replace(old, new), name))
+
+
+def test_genie_gates_become_full_tables(file):
+    mrf = read_model(file(XDSL))
+    by_flu = [[0, 0, 1], [0.7, 0.2, 0.1], [0.2, 0.5, 0.3]]
+    by_cold, leak = [[0, 0, 1], [0.1, 0.4, 0.5]], [0.01, 0.04, 0.95]
+    expected = np.zeros((3, 2, 3))
+    for flu, cold, *caused in itertools.product(range(3), range(2), *[range(3)] * 3):
+        chance = by_flu[flu][caused[0]] * by_cold[cold][caused[1]] * leak[caused[2]]
+        expected[flu, cold, min(caused)] += chance
+    assert mrf.potential("flu", "cold", "fever") == pytest.approx(expected)
+    assert mrf.potential("fever", "rest").tolist() == [[1, 0], [1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["(0,20]", "(20,40]"],
+        ["[0, 1.5)", "[1.5, inf)"],
+        ["1,000 or less", "over 1,000"],
+        ["a) first", "b) second"],
+        ["table", "default"],
+        ["f(x, y)", "n/a"],
+    ],
+)
+def test_bif_names_keep_their_spaces_commas_and_brackets(file, labels):
+    names, kind = (
+        ["age (years)", "net pay", "the child"],
+        f"type discrete [ 2 ] {{ {', '.join(labels)} }};",
+    )
+    text = "".join(f"variable {name} {{ {kind} }}\n" for name in names)
+    text += "".join(f"probability ( {name} ) {{ table .5, .5; }}\n" for name in names[:2])
+    pairs = enumerate(itertools.product(labels, repeat=2))
+    rows = " ".join(f"({a}, {b}) {row / 4}, {1 - row / 4};" for row, (a, b) in pairs)
+    mrf = read_model(file(f"{text}probability ( the child | {', '.join(names[:2])} ) {{ {rows} }}"))
+    assert (mrf.variables, mrf.states("the child")) == (names, labels)
+    assert mrf.potential(*names)[..., 0].ravel() == pytest.approx([0, 0.25, 0.5, 0.75])
+
+
+def test_a_query_file_names_variables_by_position(file):
+    assert read_query(CASES / "query.uai.query", read_model(CASES / "query.uai")) == [0]
+    mrf = read_model(file(NET))
+    assert read_query(file("2\n2 0", "q"), mrf) == ["wet", "sky"]
+    for text, cause in [("1 3", "no variable 3"), ("2 1 1", "twice"), ("2 1", "cut short")]:
+        with pytest.raises(InputError, match=cause):
+            read_query(file(text, "q"), mrf)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["asia", "child", "alarm", "insurance", "hailfinder", "win95pts"])
+def test_the_networks_that_pgmpy_ships_are_read_as_pgmpy_reads_them(file, name):
+    import pgmpy
+    from pgmpy import readwrite
+
+    path = Path(pgmpy.__file__).parent / "utils" / "example_models" / f"{name}.bif.gz"
+    if not path.exists():
+        pytest.skip("this release of pgmpy ships no example networks")
+    network = readwrite.BIFReader(string=gzip.decompress(path.read_bytes()).decode()).get_model()
+    ours = read_model(path)
+    assert ours.variables == list(network.nodes)
+    for table in network.get_cpds():
+        assert ours.states(table.variable) == table.state_names[table.variable]
+    # pgmpy's XMLBIF writer gives two states of `child` the same name, which is rightly refused.
+    writers = [readwrite.NETWriter] + [readwrite.XMLBIFWriter] * (name != "child")
+    rewritten = [str(writer(network)) for writer in writers]
+    for mrf, tolerance in [(ours, 1e-12), *((read_model(file(text)), 1e-4) for text in rewritten)]:
+        for table in network.get_cpds():
+            assert mrf.potential(*table.variables) == pytest.approx(table.values, abs=tolerance)
+
+
+def test_an_xdsl_table_has_its_first_parent_slowest_unless_pyagrum_wrote_it(file):
+    states = '<state id="y"/><state id="n"/>'
+    roots = "".join(f'<cpt id="{v}">{states}<probabilities>1 0</probabilities></cpt>' for v in "ab")
+    child = "<parents>a b</parents><probabilities>.1 .9 .2 .8 .3 .7 .4 .6</probabilities>"
+    text = f'<smile><nodes>{roots}<cpt id="c">{states}{child}</cpt></nodes><genie app="?"/></smile>'
+    assert read_model(file(text)).potential(*"abc")[0, 1, 0] == pytest.approx(0.2)
+    with pytest.warns(CrabWarning, match="pyAgrum"):
+        mrf = read_model(file(text.replace("?", "aGrUM 3.3.1")))
+    assert mrf.potential(*"abc")[0, 1, 0] == pytest.approx(0.3)

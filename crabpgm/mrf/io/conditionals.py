@@ -1,11 +1,11 @@
-"""Checks that the tables of a Bayesian network are conditional distributions."""
+"""Checks that a Bayesian network's tables are conditional distributions, or makes them so."""
 
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning
+from crabpgm.errors import CrabWarning, InputError
 from crabpgm.mrf.model.checks import describe
 from crabpgm.mrf.model.factors import Factor
 from crabpgm.support.arrays import Floats
@@ -15,7 +15,29 @@ _TOLERANCE = 1e-3
 _ROUNDING = 0.025
 
 
-def warn_unless_conditional(path: PathLike, tables: Iterable[Factor]) -> None:
+def checked_conditionals(path: PathLike, tables: list[Factor], normalise: bool) -> list[Factor]:
+    """Return a Bayesian network's tables with their rows normalised, or else as they are.
+
+    If they are left as they are and a row does not sum to one, a warning names the likely cause.
+    """
+    if normalise:
+        return [_normalised(table) if table.scope else table for table in tables]
+    _warn_unless_conditional(path, tables)
+    return tables
+
+
+def nothing_to_normalise(path: PathLike) -> InputError:
+    """Return the error for asking to normalise a model that is not a Bayesian network."""
+    return InputError(f"{path}: is not a Bayesian network, so it has no rows to normalise")
+
+
+def _normalised(table: Factor) -> Factor:
+    """Return a table scaled to sum to one over its last variable. Rows of zeros become uniform."""
+    logs = np.where(np.isneginf(table.logs).all(-1, keepdims=True), 0.0, table.logs)
+    return Factor(table.scope, logs - np.logaddexp.reduce(logs, -1, keepdims=True))
+
+
+def _warn_unless_conditional(path: PathLike, tables: Iterable[Factor]) -> None:
     """Warn once if any table does not sum to one over its last variable, which is the child."""
     with np.errstate(over="ignore", under="ignore"):
         faulty = [
@@ -31,7 +53,7 @@ def warn_unless_conditional(path: PathLike, tables: Iterable[Factor]) -> None:
             f"to one (one sums to {sums[np.abs(sums - 1).argmax()]:.4g}), and are used as they "
             f"stand; {_likely_cause(probabilities)}",
             CrabWarning,
-            stacklevel=3,
+            stacklevel=6,
         )
 
 
@@ -50,7 +72,10 @@ def _likely_cause(probabilities: Floats) -> str:
         )
     if sums.max() <= 1 + _TOLERANCE:
         return "entries may be missing, or evidence may have been multiplied in"
-    return "the entries may be counts, percentages or the potentials of a MARKOV model"
+    return (
+        "the entries may be the potentials of a MARKOV model, or else counts or percentages, "
+        "which --normalise (normalise=True in Python) turns into probabilities"
+    )
 
 
 def _distance_from_one(sums: Floats) -> float:

@@ -16,7 +16,7 @@ from crabpgm.mrf.model.checks import (
     unknown_variable_error,
 )
 from crabpgm.mrf.pairwise import PairwiseMRF
-from crabpgm.support.writing import PathLike
+from crabpgm.support.writing import PathLike, suffix_of
 
 
 def read_evidence(
@@ -27,25 +27,26 @@ def read_evidence(
     The file holds `n variable state ...` by position, or in the older UAI layout a count of samples
     and then that for each. Or it holds `name=state`, on separate lines or with commas between.
 
-    >>> from pathlib import Path
-    >>> _ = Path("seen.evid").write_text("1  0 1")
-    >>> read_evidence("seen.evid")
-    {0: 1}
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("lamp", ["off", "on"])
-    >>> read_evidence("seen.evid", model=mrf)
-    {'lamp': 'on'}
-
     Args:
-        path: the file, gzipped or not.
-        sample: which one, counting from 0, if the file holds several.
-        model: if given, the evidence is checked against it and comes back in its own names.
+        path: The file, which may be compressed with gzip, xz or bzip2.
+        sample: Which sample, counting from 0, if the file holds several.
+        model: If given, the evidence is checked against it and comes back in its own names.
 
     Returns:
         The state of each observed variable. Without a model, numbers or text, as in the file.
 
     Raises:
         InputError: the file is malformed, or names a variable or state that the model lacks.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("seen.evid").write_text("1  0 1")
+        >>> read_evidence("seen.evid")
+        {0: 1}
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("lamp", ["off", "on"])
+        >>> read_evidence("seen.evid", model=mrf)
+        {'lamp': 'on'}
     """
     sample = to_python_scalar(sample)
     if not isinstance(sample, Integral | None):
@@ -57,6 +58,31 @@ def read_evidence(
         if sample:
             raise InputError(f"{path}: has no sample {sample}; the last is 0")
         return evidence_by_name(tokens.rest(), str(path), model)
+
+
+def read_query(path: PathLike, model: PairwiseMRF) -> list[Hashable]:
+    """Read a UAI `.query` file, and return the variables that it names, in the model's own names.
+
+    The file holds a count, and then that many variables by position, from 0.
+    """
+    variables, nodes = model.variables, {}
+    with open_tokens(path) as tokens:
+        count = tokens.count("query variables", len(variables))
+        for _ in range(count):
+            node = tokens.integer("a query variable")
+            if node >= len(variables):
+                known = f"the model has {len(variables)}, numbered from 0"
+                raise tokens.error(f"there is no variable {node}; {known}", ModelError)
+            if node in nodes:
+                raise tokens.error(f"variable {node} is listed twice")
+            nodes[node] = variables[node]
+        tokens.require_end(f"the last of the {count:,} query variables")
+    return list(nodes.values())
+
+
+def is_query_file(argument: str) -> bool:
+    """Return whether a command's argument is meant as a `.query` file and not as names."""
+    return suffix_of(argument) == ".query"
 
 
 def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[Any, Any]:

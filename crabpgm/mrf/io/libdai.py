@@ -11,14 +11,17 @@ import numpy as np
 
 from crabpgm.errors import TooLargeError
 from crabpgm.mrf.io import uai
+from crabpgm.mrf.io.conditionals import nothing_to_normalise
 from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens
 from crabpgm.mrf.model.factors import Factor, FactorSet
 from crabpgm.mrf.pairwise import PairwiseMRF, from_factors
 from crabpgm.support.writing import PathLike
 
 
-def read_fg(path: PathLike) -> PairwiseMRF:
+def read_fg(path: PathLike, normalise: bool = False) -> PairwiseMRF:
     """Read a libDAI factor graph. Its variables are the file's numeric labels, in rising order."""
+    if normalise:
+        raise nothing_to_normalise(path)
     sizes: dict[int, int] = {}
     listed, total = [], 0
     with open_tokens(path) as tokens:

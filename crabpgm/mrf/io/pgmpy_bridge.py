@@ -77,14 +77,6 @@ def as_pgmpy(mrf: "PairwiseMRF", factor_graph: bool) -> Any:
     return graph
 
 
-def readers() -> Any:
-    """pgmpy's module of file readers."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        from pgmpy import readwrite
-    return readwrite
-
-
 def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any:
     """Return pgmpy's Markov network of these factors, in which each scope is a clique."""
     network = DiscreteMarkovNetwork()

@@ -15,7 +15,7 @@ import numpy as np
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.model.checks import LARGEST_LOG
 from crabpgm.support.arrays import Floats
-from crabpgm.support.reading import marked_encoding, open_input
+from crabpgm.support.reading import binary_format, marked_encoding, open_input, peek
 from crabpgm.support.writing import PathLike
 
 MAX_FILE_CHARACTERS = 2**32
@@ -31,12 +31,18 @@ _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
 @contextlib.contextmanager
-def open_tokens(path: PathLike) -> Iterator["TokenReader"]:
-    """Open a text file, compressed or not, as a stream of tokens. `#` starts a comment."""
+def open_tokens(path: PathLike, holds_logs: bool = False) -> Iterator["TokenReader"]:
+    """Open a text file, compressed or not, as a stream of tokens. `#` starts a comment.
+
+    With `holds_logs`, the potentials in the file are written as natural logarithms.
+    """
     with open_input(path) as stream:
-        encoding = marked_encoding(stream.peek(4)[:4]) or "utf-8"  # type: ignore[attr-defined]
+        head = peek(stream)
+        if kind := binary_format(head):
+            raise InputError(f"{path}: not a text file: it is {kind}")
+        encoding = marked_encoding(head) or "utf-8"
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            yield TokenReader(text, path)
+            yield TokenReader(text, path, holds_logs)
 
 
 class TokenReader:
@@ -46,8 +52,9 @@ class TokenReader:
     `what` names the expected item for the error message.
     """
 
-    def __init__(self, text: TextIO, path: PathLike) -> None:
+    def __init__(self, text: TextIO, path: PathLike, holds_logs: bool = False) -> None:
         self._text, self._path = text, path
+        self._parse = _parse_logs if holds_logs else parse_as_logs
         self._block, self._unfinished = "", ""
         self._tokens: list[str] = []
         self._parsed_logs: Floats | None = None
@@ -90,7 +97,7 @@ class TokenReader:
             raise self.error(f"{quoted(self.token('its end'))} follows {last}")
 
     def log_potentials(self, count: int, what: str) -> Floats:
-        """Consume `count` finite, non-negative numbers, and return their natural logarithms."""
+        """Consume `count` potentials, and return their natural logarithms."""
         parts = []
         while count:
             if self.at_end():
@@ -136,18 +143,22 @@ class TokenReader:
         """
         left = len(self._tokens) - self._taken
         if self._parsed_logs is None:
-            tail = parse_as_logs(self._tokens[self._taken :])
+            tail = self._parse(self._tokens[self._taken :])
             self._parsed_logs = np.empty(0) if tail is None else tail
         if len(self._parsed_logs):
             return self._parsed_logs[-left:][:limit]
-        return parse_as_logs(self._tokens[self._taken : self._taken + limit])
+        return self._parse(self._tokens[self._taken : self._taken + limit])
 
     def _first_bad_potential(self, what: str) -> InputError:
         """Advance to the first token that is not a valid potential, and return its error."""
         tokens = self._tokens[self._taken :]
-        place, token = next((i, w) for i, w in enumerate(tokens) if parse_as_logs([w]) is None)
+        place, token = next((i, w) for i, w in enumerate(tokens) if self._parse([w]) is None)
         self._taken += place + 1
         hint = "; use a decimal point, and spaces between numbers" if "," in token else ""
+        if self._parse is _parse_logs:
+            return self.error(f"{what} holds {quoted(token)}, not a finite number or -inf{hint}")
+        if _parse_logs([token]) is not None:
+            hint = "; a UAI file of logarithms needs the suffix .LG"
         return self.error(f"{what} holds {quoted(token)}, not a finite number, 0 or more{hint}")
 
     def _read_block(self) -> bool:
@@ -192,6 +203,16 @@ def _log_of_token(token: str) -> float:
     except (ValueError, ArithmeticError):
         return math.nan
     return log if abs(log) <= LARGEST_LOG else math.nan
+
+
+def _parse_logs(tokens: list[str]) -> Floats | None:
+    """Parse numbers that are logarithms already, -inf among them, or return None if one is bad."""
+    try:
+        logs = np.array(tokens, np.float64)
+    except ValueError:
+        return None
+    logs[logs < -LARGEST_LOG] = -np.inf
+    return logs if logs.max() <= LARGEST_LOG and "_" not in "".join(tokens) else None
 
 
 def parse_as_logs(tokens: list[str]) -> Floats | None:

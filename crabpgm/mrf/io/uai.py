@@ -3,19 +3,21 @@
 A model file holds, separated by any whitespace: MARKOV or BAYES; the number of variables and the
 number of states of each; the number of factors and each one's scope, as a size and the variables;
 then each one's table, as a size and the entries, with the scope's last variable changing fastest.
+
+A file whose name ends in `.LG`, as toulbar2 has it, is the same with natural logarithms as entries.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 
 from crabpgm.errors import TooLargeError
-from crabpgm.mrf.io.conditionals import warn_unless_conditional
+from crabpgm.mrf.io.conditionals import checked_conditionals, nothing_to_normalise
 from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens, quoted
 from crabpgm.mrf.model.factors import Factor, FactorSet, potentials_for_export
 from crabpgm.mrf.pairwise import PairwiseMRF, factors_of, flat_form, from_factors
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
-from crabpgm.support.writing import PathLike, write_pieces
+from crabpgm.support.writing import PathLike, suffix_of, write_pieces
 
 MAX_VARIABLES = 10_000_000
 MAX_FACTORS = 30_000_000
@@ -30,17 +32,13 @@ _BYTES_PER_ITEM = 700
 _BYTES_PER_ENTRY = 32
 
 
-def read_uai(path: PathLike) -> PairwiseMRF:
+def read_uai(path: PathLike, *, normalise: bool = False) -> PairwiseMRF:
     """Read a MARKOV or BAYES model in the UAI format.
 
-    >>> from pathlib import Path
-    >>> _ = Path("pair.uai").write_text("MARKOV 2  2 2  1  2 0 1  4  1 2 3 4")
-    >>> read_uai("pair.uai").potential(0, 1)
-    array([[1., 2.],
-           [3., 4.]])
-
     Args:
-        path: the file, gzipped or not.
+        path: The file, which may be compressed with gzip, xz or bzip2. If its suffix is .LG, its
+            entries are natural logarithms.
+        normalise: Whether to scale each row of a BAYES model's tables to sum to one.
 
     Returns:
         The model, with variables and states numbered from 0.
@@ -51,11 +49,20 @@ def read_uai(path: PathLike) -> PairwiseMRF:
 
     Warns:
         CrabWarning: the rows of a BAYES table do not sum to one.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("pair.uai").write_text("MARKOV 2  2 2  1  2 0 1  4  1 2 3 4")
+        >>> read_uai("pair.uai").potential(0, 1)
+        array([[1., 2.],
+               [3., 4.]])
     """
-    with open_tokens(path) as tokens:
+    with open_tokens(path, holds_logs=_holds_logs(path)) as tokens:
         kind = tokens.token("the word MARKOV or BAYES")
         if kind.upper() not in _KINDS:
             raise tokens.error(f"a UAI model starts with MARKOV or BAYES, not {quoted(kind)}")
+        if normalise and kind.upper() != "BAYES":
+            raise nothing_to_normalise(path)
         sizes = _read_sizes(tokens)
         scopes = _read_scopes(tokens, sizes)
         entries = sum(sizes) + sum(math.prod(sizes[v] for v in scope) for scope in scopes)
@@ -66,7 +73,7 @@ def read_uai(path: PathLike) -> PairwiseMRF:
         ]
         tokens.require_end(f"the last of the {len(scopes):,} tables")
     if kind.upper() == "BAYES":
-        warn_unless_conditional(path, factors)
+        factors = checked_conditionals(path, factors, normalise)
     built = FactorSet()
     built.states = dict(enumerate(map(range, sizes)))
     for factor in factors:
@@ -79,23 +86,25 @@ def write_uai(mrf: PairwiseMRF, path: PathLike) -> None:
 
     The format has no names: variables and states are numbered in the order that the model has them.
 
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("a", ["off", "on"], [1, 3])
-    >>> write_uai(mrf, "one.uai")
-    >>> read_uai("one.uai").potential(0)
-    array([1., 3.])
-
     Args:
-        mrf: the model.
-        path: the file, which is gzipped if its name ends in .gz.
+        mrf: The model.
+        path: The file. With the suffix .LG it holds natural logarithms, which need no rescaling.
+            A further .gz, .xz or .bz2 compresses it.
 
     Raises:
         OutputError: the file cannot be written.
 
     Warns:
         CrabWarning: a table lies outside the range of floats, and was rescaled.
+
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", ["off", "on"], [1, 3])
+        >>> write_uai(mrf, "one.uai")
+        >>> read_uai("one.uai").potential(0)
+        array([1., 3.])
     """
-    write_pieces(path, (f"{line}\n" for line in _lines(mrf)))
+    write_pieces(path, (f"{line}\n" for line in _lines(mrf, _holds_logs(path))))
 
 
 def require_model_memory(path: PathLike, entries: int, items: int) -> None:
@@ -105,6 +114,11 @@ def require_model_memory(path: PathLike, entries: int, items: int) -> None:
     """
     needed = _BYTES_PER_ENTRY * entries + _BYTES_PER_ITEM * items
     require_memory(needed, f"{path}: the model", "use a smaller one")
+
+
+def _holds_logs(path: PathLike) -> bool:
+    """Return whether a file's name says that its entries are logarithms."""
+    return suffix_of(path) == ".lg"
 
 
 def _read_sizes(tokens: TokenReader) -> list[int]:
@@ -164,7 +178,7 @@ def _read_table(tokens: TokenReader, number: int, scope: list[int], shape: list[
     return tokens.log_potentials(count, table).reshape(shape)
 
 
-def _lines(mrf: PairwiseMRF) -> Iterator[str]:
+def _lines(mrf: PairwiseMRF, as_logs: bool) -> Iterator[str]:
     """Yield the lines of a model's UAI file, without line ends."""
     flat, factors = flat_form(mrf), factors_of(mrf)
     yield "MARKOV"
@@ -173,7 +187,7 @@ def _lines(mrf: PairwiseMRF) -> Iterator[str]:
     yield str(len(factors))
     for scope, _ in factors:
         yield _spaced([len(scope), *map(flat.find, scope)])
-    for table in potentials_for_export(factors):
+    for table in (logs for _, logs in factors) if as_logs else potentials_for_export(factors):
         yield f"\n{table.size}"
         for row in table.reshape(-1, table.shape[-1] if table.ndim else 1).tolist():
             # Fifteen digits hide the rounding of a trip through logarithms.
