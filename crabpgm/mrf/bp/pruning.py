@@ -103,13 +103,13 @@ def _mark_redundant(edges: Ints, ascending: Ints, parent: Ints, redundant: Bools
     """
     for place in range(len(ascending) - 1, -1, -1):
         edge = ascending[place]
-        first, second = _root(parent, edges[edge, 0]), _root(parent, edges[edge, 1])
+        first, second = find_root(parent, edges[edge, 0]), find_root(parent, edges[edge, 1])
         redundant[place] = first == second
         parent[first] = second
 
 
 @lean_inline
-def _root(parent: Ints, node: int) -> int:
+def find_root(parent: Ints, node: int) -> int:
     """Return a node's root in the union-find forest `parent`, halving the path to it."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]

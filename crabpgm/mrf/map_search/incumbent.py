@@ -44,8 +44,7 @@ class Incumbent:
             self.offer(best_states(graph, graph.log_unary), "greedy")
         else:
             self.offer(answer.states, answer.method)
-        unary_peaks = np.maximum.reduceat(graph.log_unary, graph.state_start[:-1])
-        answer.offer_upper(graph.log_constant + unary_peaks.sum() + peaks[graph.table_of].sum())
+        answer.offer_upper(independent_maxima(graph))
 
     @cached_property
     def relaxed(self) -> FactorGraph:
@@ -94,3 +93,10 @@ def best_states(graph: FactorGraph, values: Floats) -> Ints:
     first = graph.state_start[:-1]
     tops = np.flatnonzero(values == np.repeat(np.maximum.reduceat(values, first), graph.sizes))
     return tops[np.searchsorted(tops, first)] - first
+
+
+def independent_maxima(graph: FactorGraph) -> float:
+    """Return the sum of every factor's largest log, which is a loose bound on the MAP score."""
+    unaries = np.maximum.reduceat(graph.log_unary, graph.state_start[:-1])
+    tables = np.maximum.reduceat(graph.logs, graph.table_start[:-1])
+    return float(graph.log_constant + unaries.sum() + tables[graph.table_of].sum())
