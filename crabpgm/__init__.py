@@ -23,6 +23,7 @@ _EXPORTS = {
     ],
     "formats.network": ["load_network", "save_network"],
     "formats.outputs.plans": ["load_plan", "save_plan"],
+    "formats.outputs.schedule_files": ["load_schedule", "save_schedule"],
     "formats.trace": ["load_trace"],
     "mrf.bp.propagation": ["belief_propagation"],
     "mrf.bp.result": ["BPResult"],
@@ -38,7 +39,8 @@ _EXPORTS = {
     "planning.graph": ["interaction_graph"],
     "planning.plan": ["Plan"],
     "planning.planner": ["Context", "Planner"],
-    "planning.solver": ["solve"],
+    "planning.schedules": ["Schedule"],
+    "planning.solver": ["schedule", "solve"],
     "planning.zones": ["evaluate_zones"],
     "plots.map": ["plot_plan"],
     "plots.report": ["save_simulation"],
@@ -69,6 +71,7 @@ __all__ = [
     "PairwiseMRF",
     "Plan",
     "Planner",
+    "Schedule",
     "Simulation",
     "TooLargeError",
     "belief_propagation",
@@ -82,6 +85,7 @@ __all__ = [
     "interaction_graph",
     "load_network",
     "load_plan",
+    "load_schedule",
     "load_trace",
     "plot_plan",
     "read_evidence",
@@ -90,7 +94,9 @@ __all__ = [
     "sample",
     "save_network",
     "save_plan",
+    "save_schedule",
     "save_simulation",
+    "schedule",
     "simulate",
     "solve",
     "with_deepmimo_paths",
@@ -112,6 +118,7 @@ if TYPE_CHECKING:
     )
     from crabpgm.formats.network import load_network, save_network
     from crabpgm.formats.outputs.plans import load_plan, save_plan
+    from crabpgm.formats.outputs.schedule_files import load_schedule, save_schedule
     from crabpgm.formats.trace import load_trace
     from crabpgm.mrf.bp.propagation import belief_propagation
     from crabpgm.mrf.bp.result import BPResult
@@ -127,7 +134,8 @@ if TYPE_CHECKING:
     from crabpgm.planning.graph import interaction_graph
     from crabpgm.planning.plan import Plan
     from crabpgm.planning.planner import Context, Planner
-    from crabpgm.planning.solver import solve
+    from crabpgm.planning.schedules import Schedule
+    from crabpgm.planning.solver import schedule, solve
     from crabpgm.planning.zones import evaluate_zones
     from crabpgm.plots.map import plot_plan
     from crabpgm.plots.report import save_simulation

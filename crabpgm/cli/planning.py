@@ -1,5 +1,7 @@
-"""The options and the output that the `solve` and `evaluate` commands share."""
+"""The options and the output that the commands which read a network share."""
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +12,7 @@ from crabpgm.errors import InfeasiblePlanError, InputError, OutputError
 
 if TYPE_CHECKING:
     from crabpgm.planning.plan import Plan
+    from crabpgm.planning.schedules import Schedule
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
 
@@ -24,6 +27,14 @@ def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text)
 
 
+SettingChanges = Annotated[
+    list[str] | None,
+    option(
+        "NAME=VALUE",
+        "A radio or channel setting, as max_beams=2 or model=3gpp. Repeatable.",
+        "--set",
+    ),
+]
 Down = Annotated[list[str] | None, option("ID,ID", "Agents that neither emit nor answer.")]
 MapFile = Annotated[
     Path | None, option("FILE", "Draw a map: .html to explore, or .png, .svg or .pdf.")
@@ -31,6 +42,26 @@ MapFile = Annotated[
 ZonesFile = Annotated[
     Path | None, option("FILE.csv", "Write each zone's gNB, SINR and rate, or why it has none.")
 ]
+
+
+def parse_changes(assignments: Sequence[str] | None) -> dict[str, str]:
+    """Split each NAME=VALUE of `--set` into a name and a value, both still text."""
+    changes = {}
+    for assignment in assignments or ():
+        name, _, value = (part.strip() for part in assignment.partition("="))
+        if not (name and value):
+            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}")
+        changes[name] = value
+    return changes
+
+
+def load_with_settings(path: Path, assignments: Sequence[str] | None) -> "Network":
+    """Read a network file, and apply the changes of `--set` to its radio and channel."""
+    from crabpgm.formats.network import change_settings, load_network
+
+    changes = parse_changes(assignments)
+    network = load_network(path)
+    return change_settings(network, changes, "--set") if changes else network
 
 
 def check_views(zones: Path | None, plot: Path | None) -> None:
@@ -44,9 +75,13 @@ def check_views(zones: Path | None, plot: Path | None) -> None:
 
 
 def write_views(
-    network: "Network", plan: "Plan", fairness: float, zones: Path | None, plot: Path | None
+    network: "Network",
+    plan: "Plan | Schedule",
+    fairness: float,
+    zones: Path | None,
+    plot: Path | None,
 ) -> None:
-    """Write the zones' table and the map of a plan, to whichever of the two paths are given."""
+    """Write the zones' table and the map of a plan or schedule, where their paths are given."""
     if zones is not None:
         from crabpgm.formats.outputs.plan_exports import write_zone_table
 
@@ -57,17 +92,13 @@ def write_views(
         save_map(network, replace(plan, settings={"fairness": fairness}), plot)
 
 
-def load_feasible_plan(path: Path, network: "Network") -> "Plan":
-    """Load a plan file, and refuse it by the file's name if it does not fit the network."""
-    from crabpgm.formats.outputs.plans import load_plan
-    from crabpgm.radio.codebook import Codebook
-
-    plan = load_plan(path)
+@contextlib.contextmanager
+def naming_file(path: Path) -> Iterator[None]:
+    """Put the name of a plan or schedule file in front of any refusal of it as infeasible."""
     try:
-        Codebook(network).encode(plan.beams)
+        yield
     except InfeasiblePlanError as error:
         raise InfeasiblePlanError(f"{path}: {error}") from None
-    return plan
 
 
 def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
@@ -78,7 +109,9 @@ def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
     text = (
         f"total rate  {metrics.total_rate_gbps:,.2f} Gb/s\n"
         f"coverage    {metrics.coverage:.1%} ({served:,} of {vehicles:,} vehicles)\n"
-        f"utility     {metrics.utility:,.2f} (fairness {fairness:g})"
+        f"utility     {metrics.utility:,.2f} (fairness {fairness:g})\n"
+        f"per vehicle {metrics.median_rate_mbps:,.1f} Mb/s median, "
+        f"{metrics.p5_rate_mbps:,.1f} Mb/s 5th percentile"
     )
     if not isinstance(metrics, MetricsUnderError):
         return text
@@ -88,5 +121,7 @@ def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
         f"(mean ± standard deviation of {metrics.draws:,} draws)\n"
         f"total rate  {mean.total_rate_gbps:,.2f} ± {spread.total_rate_gbps:,.2f} Gb/s\n"
         f"coverage    {mean.coverage:.1%} ± {spread.coverage:.1%}\n"
-        f"utility     {mean.utility:,.2f} ± {spread.utility:,.2f}"
+        f"utility     {mean.utility:,.2f} ± {spread.utility:,.2f}\n"
+        f"per vehicle {mean.median_rate_mbps:,.1f} ± {spread.median_rate_mbps:,.1f} Mb/s median, "
+        f"{mean.p5_rate_mbps:,.1f} ± {spread.p5_rate_mbps:,.1f} Mb/s 5th percentile"
     )

@@ -126,6 +126,8 @@ def _coerce_setting(default: object, entry: object) -> object:
         return words.get(entry.strip().lower(), entry) if isinstance(entry, str) else entry
     if isinstance(default, tuple):
         return tuple(_coerce_setting(default[0], item) for item in split_list(entry))
+    if default is None and str(entry).strip().lower() in ("none", "null", "off"):
+        return None
     if type(entry) is int:
         return entry
     number = NumberFormat().number(entry)

@@ -7,6 +7,7 @@ import numpy as np
 
 from crabpgm.errors import CrabWarning
 from crabpgm.planning.options import Options
+from crabpgm.planning.planner import Method
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.scorer import Scorer
 
@@ -19,16 +20,27 @@ def warn_if_late(method: str, limit_s: float | None, taken_s: float) -> None:
     """Warn if a method ran well past its time limit."""
     if limit_s is not None and taken_s - limit_s > max(_LATE_SHARE * limit_s, _LATE_S):
         message = f"{method} overran the time limit of {limit_s:g} s: its first plan took longer"
-        warnings.warn(message, CrabWarning, stacklevel=3)
+        warnings.warn(message, CrabWarning, stacklevel=4)
 
 
-def warn_about(scorer: Scorer, method: str, options: Options) -> None:
+def warn_about(scorer: Scorer, method: Method, options: Options) -> None:
     """Warn of anything in the network or options that the method may not handle as expected."""
-    if options.position_error_m and method in _BASELINES:
-        message = f"{method} does not plan for position_error_m: it takes positions as stated"
-        warnings.warn(message, CrabWarning, stacklevel=3)
-    for message in _network_warnings(scorer, method):
-        warnings.warn(message, CrabWarning, stacklevel=3)
+    network, messages = scorer.network, list(_network_warnings(scorer, method.name))
+    if options.position_error_m and method.name in _BASELINES:
+        messages.insert(
+            0, f"{method.name} does not plan for position_error_m: it takes positions as stated"
+        )
+    needs = {
+        "demand_mbps": np.isfinite(network.zone_demands_mbps).any(),
+        "utility_weight": (network.zone_weights != 1).any(),
+    }
+    if ignored := [name for name, used in needs.items() if used and name not in method.plans_for]:
+        messages.append(
+            f"{method.name} does not plan for the zones' {' or '.join(ignored)}, though its "
+            "metrics count them; `schedule` plans for both demands and weights"
+        )
+    for message in messages:
+        warnings.warn(message, CrabWarning, stacklevel=4)
 
 
 def _network_warnings(scorer: Scorer, method: str) -> Iterator[str]:

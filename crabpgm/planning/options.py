@@ -8,7 +8,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from crabpgm.errors import InputError
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
+from crabpgm.radio.settings import SETTING_DEFAULTS
 from crabpgm.support.spelling import closest_match
+
+DEFAULT_SLOTS = 80
+"""The slots of one 10 ms radio frame, at a subcarrier spacing of 120 kHz."""
+MAX_SLOTS = 10_000
 
 
 class Options(BaseModel):
@@ -65,6 +70,12 @@ class HorizonOptions(Options):
     horizon_s: float = Field(default=0.0, ge=0, le=3600)
 
 
+class ScheduleOptions(HorizonOptions):
+    """The options that every method of making schedules takes."""
+
+    slots: int = Field(default=DEFAULT_SLOTS, ge=1, le=MAX_SLOTS)
+
+
 class SearchOptions(HorizonOptions):
     """The options of the methods that improve a plan by simulated annealing.
 
@@ -85,6 +96,7 @@ def parse_options(kind: type[OptionsT], given: Mapping[str, Any], owner: str) ->
     """Validate `given` as options of this kind, or raise `InputError` naming their `owner`."""
     takes_any = kind.model_config["extra"] == "allow"
     for name in () if takes_any else given.keys() - kind.model_fields.keys():
+        refuse_network_setting(name, given[name])
         close = closest_match(name, kind.model_fields, 0.75)
         hint = f"did you mean {close!r}?" if close else f"it has {', '.join(kind.model_fields)}"
         raise InputError(f"{owner} has no option {name!r}; {hint}")
@@ -96,3 +108,12 @@ def parse_options(kind: type[OptionsT], given: Mapping[str, Any], owner: str) ->
             raise InputError(f"{owner} needs the option {fault['loc'][0]!r}") from None
         cause = fault["msg"].removeprefix("Input ")
         raise InputError(f"{fault['loc'][0]}: {cause}, not {fault['input']!r}") from None
+
+
+def refuse_network_setting(name: str, value: object) -> None:
+    """Raise `InputError`, pointing to `--set`, if an unknown option is a setting of the network."""
+    if name.removeprefix("radio.").removeprefix("channel.") in SETTING_DEFAULTS:
+        raise InputError(
+            f"{name} is a setting of the network, not an option of a method; change it with "
+            f"--set {name}={value}, or in Python with network.with_settings"
+        )

@@ -8,6 +8,7 @@ from typing import Any
 from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.rates import Metrics
 from crabpgm.support.arrays import Ints
+from crabpgm.support.notebook import html_table
 
 PLAN_FORMAT = 2
 """The newest plan file format. A plan with no tilted beam is written as format 1."""
@@ -58,7 +59,22 @@ def message_counts(names: Sequence[str], sent: Ints) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Plan:
-    """The beams of each gNB, by id. A gNB that is left out is silent."""
+    """The beams that each gNB holds for a decision period. Get one from `solve` or `load_plan`.
+
+    Attributes:
+        beams: each gNB's beams, by id. A gNB that is left out is silent.
+        method: the name of the method that made it.
+        metrics: what it delivers on the network that it was made for.
+        marginals: from belief propagation, each gNB's configurations with their probabilities.
+        inference: whether belief propagation converged, and how many messages it took.
+        settings: the options that the method ran with.
+        crs: the network's projection, where it was given in latitude and longitude.
+        network_settings: the radio and channel settings of that network.
+
+    Examples:
+        >>> Plan(beams={"g0": (Beam(90, 5), Beam(180, 10))})
+        <Plan: 2 beams on 1 gNBs>
+    """
 
     beams: Mapping[str, Configuration]
     method: str | None = None
@@ -66,13 +82,19 @@ class Plan:
     marginals: Mapping[str, Marginal] = field(default_factory=dict)
     inference: InferenceReport | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
-    """The options that the method ran with."""
     crs: str | None = None
-    """The network's projection, where it was given in latitude and longitude."""
+    network_settings: Mapping[str, Any] | None = None
+
+    def _counts(self) -> dict[str, int]:
+        """Return how many beams and listed gNBs there are."""
+        return {"beams": sum(map(len, self.beams.values())), "gNBs": len(self.beams)}
 
     def __repr__(self) -> str:
-        beams = sum(map(len, self.beams.values()))
-        return f"<Plan by {self.method}: {beams} beams on {len(self.beams)} gNBs, {self.metrics}>"
+        size = "{beams} beams on {gNBs} gNBs".format(**self._counts())
+        return describe_result("Plan", self.method, size, self.metrics)
+
+    def _repr_html_(self) -> str:
+        return result_table("Plan", self.method, self._counts(), self.metrics)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan as the JSON object of a plan file."""
@@ -80,6 +102,7 @@ class Plan:
             "format": PLAN_FORMAT if is_tilted(self) else 1,
             "method": self.method,
             "settings": dict(self.settings) or None,
+            "network_settings": self.network_settings and dict(self.network_settings),
             "crs": self.crs,
             "directions_from": self.crs and "grid east (+x) of crs, counter-clockwise",
             "gnbs": [self._gnb_dict(name) for name in self.beams],
@@ -97,6 +120,24 @@ class Plan:
                 for probability, configuration in self.marginals[name]
             ]
         return entry
+
+
+def describe_result(kind: str, method: str | None, size: str, metrics: Metrics | None) -> str:
+    """Return the one-line `repr` of a plan or a schedule, with its metrics rounded."""
+    text = f"{kind} by {method}: {size}" if method else f"{kind}: {size}"
+    if metrics:
+        text += f"; {metrics.total_rate_gbps:,.2f} Gb/s, coverage {metrics.coverage:.1%}"
+        text += f", utility {metrics.utility:,.2f}"
+    return f"<{text}>"
+
+
+def result_table(
+    kind: str, method: str | None, counts: Mapping[str, int], metrics: Metrics | None
+) -> str:
+    """Return the HTML table with which a plan or a schedule shows in a notebook."""
+    rows = [(name, f"{count:,}") for name, count in counts.items()]
+    rows += metrics._table_rows() if metrics else []
+    return html_table(f"{kind} by {method}" if method else kind, rows)
 
 
 def _beam_dicts(configuration: Configuration) -> list[dict[str, float]]:

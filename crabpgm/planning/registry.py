@@ -1,4 +1,4 @@
-"""Resolves a `method` argument: a built-in name, a function, its import path, or a stored plan."""
+"""Resolves a `method` argument: a built-in name, a function, its import path or a stored result."""
 
 import functools
 import importlib
@@ -14,14 +14,18 @@ from crabpgm.planning import methods
 from crabpgm.planning.options import HorizonOptions
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Context, Method, Planner
+from crabpgm.planning.schedules import Schedule
 from crabpgm.radio.network import Network
 from crabpgm.support.spelling import closest_match, did_you_mean
 from crabpgm.support.user_errors import wrap_user_errors
 
-MethodLike = str | Planner | Plan | Method
+MethodLike = str | Planner | Plan | Schedule | Method
 
 METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(methods.__path__))
-"""The names of the built-in methods: one for each file in `methods/`."""
+"""The names of the built-in methods that plan held beams: one for each file in `methods/`."""
+
+SCHEDULE_METHODS = ("coordinated", "per-user")
+"""The names of the built-in methods that make schedules, which are in `scheduling/`."""
 
 _FLOAT = Annotated[float, Field(allow_inf_nan=True)]
 _SIMPLE_TYPES: dict[str, Any] = {"bool": bool, "int": int, "float": _FLOAT, "str": str}
@@ -43,32 +47,37 @@ def find_method(given: MethodLike, name: str | None = None) -> Method:
     elif isinstance(given, str):
         found = _from_reference(given) if ":" in given else _built_in(given)
     elif isinstance(given, Plan):
-        found = Method("stored-plan", functools.partial(_replay, given), HorizonOptions, True)
+        replay = functools.partial(_replay, Plan(beams=given.beams))
+        found = Method("stored-plan", replay, HorizonOptions, True, makes="plan")
+    elif isinstance(given, Schedule):
+        replay = functools.partial(_replay, Schedule(given.slots))
+        found = Method("stored-schedule", replay, HorizonOptions, True, makes="schedule")
     elif callable(given):
         found = _from_function(given)
     else:
         raise InputError(
-            f"unknown method {given!r}; give a planner function, a Plan, or one of "
-            f"{', '.join(METHODS)}"
+            f"unknown method {given!r}; give a planner function, a Plan, a Schedule, or one of "
+            f"{', '.join(METHODS + SCHEDULE_METHODS)}"
         )
     return found if name is None else replace(found, name=name)
 
 
 def _built_in(name: str) -> Method:
     """Import and return the built-in method of this name, or suggest the nearest name."""
-    if name not in METHODS:
-        close = closest_match(name.lower(), METHODS)
-        others = f"choose from {', '.join(METHODS)}, or name your own as package.module:function"
+    names = METHODS + SCHEDULE_METHODS
+    if name not in names:
+        close = closest_match(name.lower(), names)
+        others = f"choose from {', '.join(names)}, or name your own as package.module:function"
         hint = f"did you mean {close!r}?" if close else others
         raise InputError(f"unknown method {name!r}; {hint}")
-    module = name.replace("-", "_")
-    found: Method = getattr(importlib.import_module(f"{methods.__name__}.{module}"), module)
+    folder, module = "methods" if name in METHODS else "scheduling", name.replace("-", "_")
+    found: Method = getattr(importlib.import_module(f"crabpgm.planning.{folder}.{module}"), module)
     return found
 
 
-def _replay(plan: Plan, network: Network, context: Context) -> Plan:
-    """Act as a planner that always returns the beams of a stored plan."""
-    return Plan(beams=plan.beams)
+def _replay(stored: Plan | Schedule, network: Network, context: Context) -> Plan | Schedule:
+    """Act as a planner that always returns the same stored plan or schedule."""
+    return stored
 
 
 def _from_function(function: Planner, name: str | None = None) -> Method:

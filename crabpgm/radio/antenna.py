@@ -14,6 +14,8 @@ elevation e and a path at elevation t,
 
 An array that faces its beam has ε = e and v₀ = 0. A fixed panel is upright: ε = 0 and v₀ = sin e.
 
+A side-lobe floor raises any power gain to at least a set fraction of the peak N².
+
 This module is the only place that computes F. `array_factor` does so in double precision for the
 scorer, and the functions named `..._lanes` in single precision for the searches' SIMD kernels.
 Angles reach them as cosine and sine, and trigonometric functions are rational approximations, so
@@ -57,17 +59,17 @@ def normals_deg(direction_deg: Floats, panels_deg: Floats) -> Floats:
     return np.where(np.isnan(panel), direction_deg, panel)
 
 
-def steering(codebook: Codebook, assignment: Ints) -> Floats:
+def steering(codebook: Codebook, assignment: Ints, gnbs: Ints | slice = slice(None)) -> Floats:
     """Return the steering row of each beam of an assignment, in shape (gNBs, RF chains, 9).
 
-    The row of an unused RF chain has zero elements.
+    The row of an unused RF chain has zero elements. `gnbs` says which gNBs the assignment covers.
     """
     tilt, width, direction = codebook.split(assignment)
     direction_deg = codebook.directions_deg[direction]
-    normal = np.radians(normals_deg(direction_deg, codebook.panels_deg))
+    normal = np.radians(normals_deg(direction_deg, codebook.panels_deg[gnbs]))
     offset = np.sin(np.radians(direction_deg) - normal)
     elevation = np.radians(codebook.elevations_deg[tilt])
-    upright = np.isfinite(codebook.panels_deg).any(axis=1)[:, None]
+    upright = np.isfinite(codebook.panels_deg[gnbs]).any(axis=1)[:, None]
     lean = np.where(upright, 0.0, elevation)
     columns = [
         np.cos(normal),
@@ -122,10 +124,20 @@ def array_factor(elements: float, u: float) -> tuple[float, float]:
 
 
 @inline
-def array_gain(elements: float, u: float, ahead: float) -> float:
-    """Return the power gain |F(u)|², times `BACK_LOBE` if `ahead`, cos(φ − ψ), is negative."""
+def array_gain(elements: float, u: float, ahead: float, floor: float = 0.0) -> float:
+    """Return the power gain of an array in the plane: |F(u)|², limited by `realised_gain`."""
     real, imag = array_factor(elements, u)
-    return (real * real + imag * imag) * (BACK_LOBE if ahead < -EDGE_SLACK else 1.0)
+    return realised_gain(real * real + imag * imag, elements, ahead, floor)
+
+
+@inline
+def realised_gain(ideal_gain: float, elements: float, ahead: float, floor: float) -> float:
+    """Return a power gain raised to the side-lobe floor, and lowered if it is behind the array.
+
+    `floor` is the least gain as a fraction of the peak N², and `ahead` is cos(φ − ψ).
+    """
+    gain = max(ideal_gain, floor * elements * elements)
+    return gain * BACK_LOBE if ahead < -EDGE_SLACK else gain
 
 
 @inline

@@ -12,16 +12,17 @@ class _Pair(NamedTuple):
 class Beam(_Pair):
     """One beam of a gNB. It unpacks as (direction, width), and equals that pair if not tilted.
 
-    >>> direction, width = beam = Beam(30, 5, elevation_deg=-4)
-    >>> direction, width, beam.elevation_deg
-    (30, 5, -4)
-    >>> beam == (30, 5), Beam(30, 5) == (30, 5)
-    (False, True)
-
     Args:
         direction_deg: where it points, counter-clockwise from +x.
         width_deg: its half-power width.
         elevation_deg: its tilt, positive above the horizon. It counts in three dimensions.
+
+    Examples:
+        >>> direction, width = beam = Beam(30, 5, elevation_deg=-4)
+        >>> direction, width, beam.elevation_deg
+        (30, 5, -4)
+        >>> beam == (30, 5), Beam(30, 5) == (30, 5)
+        (False, True)
     """
 
     elevation_deg: float = 0.0

@@ -55,6 +55,20 @@ def counts(name: str, given: Any, kind: str, ids: Sequence[object]) -> Ints:
     return np.asarray(given, np.int64).reshape(len(ids))
 
 
+def demands(given: Any, zones: Sequence[str]) -> Floats:
+    """Return a positive demand for each zone. NaN and None, like infinity, mean no limit."""
+    values = shaped("demand_mbps", given, (len(zones),), "zones")
+    require(~(values <= 0), "demand_mbps", values, "zone", zones, "is not positive")
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def weights(given: Any, zones: Sequence[str]) -> Floats:
+    """Return a positive, finite utility weight for each zone, or raise `InputError`."""
+    values = finite("utility_weight", given, "zone", zones)
+    require(values > 0, "utility_weight", values, "zone", zones, "is not positive")
+    return values
+
+
 def panels(given: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
     """Return each gNB's panel azimuths as a tuple of finite floats, or raise `InputError`."""
     try:

@@ -37,7 +37,8 @@ class Codebook:
 
     Inside the package a plan is a *beam assignment*: an array of beam numbers, of shape
     (gNBs, `rf_chains`), padded with `OFF`. `rf_chains` is the most beams that a gNB can emit at
-    once, given both `max_beams` and its antenna elements.
+    once, given both `max_beams` and its antenna elements. `beams_per_slot` is the same for the
+    beams of a schedule, which are all of the narrowest width.
     """
 
     def __init__(self, network: Network) -> None:
@@ -56,6 +57,9 @@ class Codebook:
         self.elements = np.array([elements_for(width) for width in self.widths_deg], np.int64)
         self.element_budget = radio.gnb_array**2
         self.rf_chains = min(radio.max_beams, self.element_budget // int(self.elements.min()) ** 2)
+        self.beams_per_slot = min(
+            radio.max_beams, self.element_budget // int(self.elements[0]) ** 2
+        )
         offered = np.array(radio.elevations_deg if radio.spatial else [0.0], np.float64)
         self.elevations_deg = np.unique(offered)[::-1] + 0.0
         self.per_tilt = self.directions * len(self.widths_deg)
@@ -85,6 +89,17 @@ class Codebook:
         """Return the index in `elevations_deg` of the tilt nearest to each elevation."""
         between = (self.elevations_deg[1:] + self.elevations_deg[:-1]) / 2
         return np.searchsorted(-between, -elevation_deg).astype(np.int64)
+
+    def tracking_beams(self, gnb: Ints, azimuth_deg: Floats, elevation_deg: Floats) -> Ints:
+        """Return the narrowest beam nearest to each direction, or `OFF` if no panel can form it."""
+        turn_deg = azimuth_deg.round(9) % 360
+        direction = np.minimum(np.rint(turn_deg / self.step_deg), self.directions - 1)
+        direction = direction.astype(np.int64)
+        direction[360 - turn_deg <= np.abs(turn_deg - self.directions_deg[direction])] = 0
+        beams = self.tilted(direction, self.nearest_tilt(elevation_deg))
+        if not self.panels_deg.size:
+            return beams
+        return np.where(self.can_point_at(gnb, self.directions_deg[direction]), beams, OFF)
 
     def tilted(self, numbers: Ints, tilt: Ints | int) -> Ints:
         """Return the numbers of the same beams at another tilt index. `OFF` stays `OFF`."""
@@ -121,7 +136,7 @@ class Codebook:
         for name, given in beams.items():
             if name not in position:
                 raise InfeasiblePlanError(
-                    f"gNB {name!r} is not in the network{_unknown_gnb_hint(name, position)}"
+                    f"gNB {name!r} is not in the network{unknown_gnb_hint(name, position)}"
                 )
             configuration = _parse_beams(name, given)
             if not self._network.radio.spatial:
@@ -155,11 +170,12 @@ class Codebook:
                 )
         return None
 
-    def can_point_at(self, gnb: int, direction_deg: Floats | float) -> Bools:
+    def can_point_at(self, gnb: Ints | int, direction_deg: Floats | float) -> Bools:
         """Return whether a gNB can steer to each azimuth: with fixed panels, one must face it."""
-        panels = self.panels_deg[gnb][~np.isnan(self.panels_deg[gnb])]
-        apart = angle_between_deg(np.expand_dims(direction_deg, -1), panels)
-        return np.asarray((apart < 90 - ANGLE_SLACK_DEG).any(axis=-1) | (len(panels) == 0))
+        panels = self.panels_deg[gnb]
+        apart = angle_between_deg(np.expand_dims(direction_deg, -1), np.nan_to_num(panels))
+        facing = (apart < 90 - ANGLE_SLACK_DEG) & ~np.isnan(panels)
+        return np.asarray(facing.any(axis=-1) | np.isnan(panels).all(axis=-1))
 
     def _beam_violation(self, gnb: int, beam: Beam) -> str | None:
         """Describe why a gNB cannot form one beam, or return None if it can."""
@@ -192,13 +208,13 @@ class Codebook:
         return tilt * self.per_tilt + width * self.directions + direction
 
 
-def _unknown_gnb_hint(name: object, ids: Iterable[str]) -> str:
+def unknown_gnb_hint(name: object, ids: Iterable[str]) -> str:
     """Return the suggestion that ends the error message about an unknown gNB id."""
     by_text = {str(known).casefold(): known for known in ids}
     found = closest_match(str(name).strip().casefold(), by_text)
     if found is not None:
         return f"; did you mean {by_text[found]!r}?"
-    return "" if isinstance(name, str) else "; beams go by id, as in network.gnb_ids"
+    return "" if isinstance(name, str) else "; gNBs go by id, as in network.gnb_ids"
 
 
 def _without_tilt(configuration: Configuration) -> Configuration:

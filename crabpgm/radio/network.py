@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from crabpgm.errors import InputError
 from crabpgm.radio import checks
-from crabpgm.radio.settings import ChannelSettings, RadioSettings
+from crabpgm.radio.settings import SETTING_DEFAULTS, ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.notebook import html_table
 
 DEFAULT_GNB_Z_M = 10.0
 DEFAULT_ZONE_Z_M = 1.5
@@ -104,15 +105,16 @@ class Network:
     """The gNBs, vehicles and buildings of a network at one instant, with its radio settings.
 
     Get one from `load_network`, `Network.from_tables` or `generate_city`. A *zone* is a position
-    that holds one or more vehicles.
-    Positions are metres in a plane, and directions degrees counter-clockwise from +x.
-
-    >>> Network(gnb_ids=["g"], gnb_xy=[[0, 0]], zone_ids=["z"], zone_xy=[[50, 0]], vehicles=[3])
-    <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
+    that holds one or more vehicles. Positions are metres in a plane, and directions are degrees
+    counter-clockwise from +x.
 
     Raises:
         InputError: repeated ids, numbers that are not finite, counts that are negative or not
             whole, or shapes that disagree.
+
+    Examples:
+        >>> Network(gnb_ids=["g"], gnb_xy=[[0, 0]], zone_ids=["z"], zone_xy=[[50, 0]], vehicles=[3])
+        <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
     """
 
     gnb_ids: tuple[str, ...]
@@ -128,6 +130,10 @@ class Network:
     gnb_z: Floats | None = None
     """Metres above the ground, where they are given. Only three dimensions use them."""
     zone_z: Floats | None = None
+    demand_mbps: Floats | None = None
+    """The most that each vehicle of a zone can use, where it is given. Infinity means no limit."""
+    utility_weight: Floats | None = None
+    """How much each vehicle of a zone counts in the utility, where it is given."""
     buildings: Buildings = field(default_factory=Buildings)
     panels_deg: tuple[tuple[float, ...], ...] = ()
     """Empty, or each gNB's fixed panel azimuths. A gNB with none turns an array to each beam."""
@@ -156,6 +162,10 @@ class Network:
         for name, kind, ids in (("gnb_z", "gNB", gnbs), ("zone_z", "zone", zones)):
             if getattr(self, name) is not None:
                 checked[name] = checks.finite(name, getattr(self, name), kind, ids)
+        if self.demand_mbps is not None:
+            checked["demand_mbps"] = checks.demands(self.demand_mbps, zones)
+        if self.utility_weight is not None:
+            checked["utility_weight"] = checks.weights(self.utility_weight, zones)
         for name, part in _PARTS.items():
             given = getattr(self, name)
             if not isinstance(given, part) and not (given is None and part is GivenPaths):
@@ -181,10 +191,6 @@ class Network:
     ) -> "Network":
         """Build a network from data in memory, with the spellings, units and checks of a file.
 
-        >>> gnbs = {"id": ["mast"], "x": [0], "y": [0]}
-        >>> Network.from_tables(gnbs, [[50, 0], [0, 80]], radio={"max_beams": 2})
-        <Network: 1 gNBs, 2 vehicles in 2 zones, 0 buildings>
-
         Args:
             gnbs: a DataFrame or a mapping of columns, named as in a file; or an (n, 2) array.
             zones: the vehicles, in the same forms.
@@ -199,6 +205,11 @@ class Network:
 
         Raises:
             InputError: names the table, the row and the cause.
+
+        Examples:
+            >>> gnbs = {"id": ["mast"], "x": [0], "y": [0]}
+            >>> Network.from_tables(gnbs, [[50, 0], [0, 80]], radio={"max_beams": 2})
+            <Network: 1 gNBs, 2 vehicles in 2 zones, 0 buildings>
         """
         from crabpgm.formats.network import network_from_tables
 
@@ -216,6 +227,53 @@ class Network:
         """Each zone's height in metres: `zone_z`, or 1.5 where that is not given."""
         return np.full(len(self.zone_ids), DEFAULT_ZONE_Z_M) if self.zone_z is None else self.zone_z
 
+    @property
+    def zone_demands_mbps(self) -> Floats:
+        """Each zone's `demand_mbps`, or infinity where it has none."""
+        return np.full(len(self.zone_ids), np.inf) if self.demand_mbps is None else self.demand_mbps
+
+    @property
+    def zone_weights(self) -> Floats:
+        """Each zone's `utility_weight`, or 1 where that is not given."""
+        return np.ones(len(self.zone_ids)) if self.utility_weight is None else self.utility_weight
+
+    def with_settings(self, **changes: Any) -> "Network":
+        """Return a checked copy of the network with some radio or channel settings changed.
+
+        Args:
+            **changes: new values for any keys of a network file's `radio` and `channel`.
+
+        Returns:
+            The copy. The network itself is left as it is.
+
+        Raises:
+            InputError: an unknown setting, with a suggestion, or a value out of range.
+
+        Examples:
+            >>> network = Network.from_tables([[0, 0]], [[50, 0]])
+            >>> changed = network.with_settings(max_beams=2, model="3gpp")
+            >>> changed.radio.max_beams, changed.channel.model, network.radio.max_beams
+            (2, '3gpp', 4)
+        """
+        from crabpgm.formats.network import change_settings
+
+        return change_settings(self, changes, "with_settings")
+
+    def _repr_html_(self) -> str:
+        counts = {
+            "gNBs": len(self.gnb_ids),
+            "vehicles": self.vehicles.sum(),
+            "zones": len(self.zone_ids),
+            "buildings": len(self.buildings),
+        }
+        changed = {
+            name: value
+            for name, value in recorded_settings(self).items()
+            if value != _as_in_json(SETTING_DEFAULTS[name])
+        }
+        rows = [(name, f"{count:,}") for name, count in counts.items()]
+        return html_table("Network", [*rows, *changed.items()])
+
     def __repr__(self) -> str:
         return (
             f"<Network: {len(self.gnb_ids)} gNBs, {self.vehicles.sum()} vehicles in "
@@ -225,17 +283,19 @@ class Network:
     def grouped(self, size_m: float) -> "Network":
         """Return the network with the vehicles of each `size_m` square merged into one zone.
 
-        >>> Network.from_tables([[0, 0]], [[51, 1], [53, 3]]).grouped(10).zone_xy.tolist()
-        [[52.0, 2.0]]
-
         Args:
             size_m: the side of a square.
 
         Returns:
-            A network whose zones stand at the mean positions of their vehicles.
+            A network whose zones stand at the mean positions of their vehicles. Vehicles that
+            differ in demand or weight stay in separate zones.
 
         Raises:
             InputError: a size under 1 mm, or a network on given paths.
+
+        Examples:
+            >>> Network.from_tables([[0, 0]], [[51, 1], [53, 3]]).grouped(10).zone_xy.tolist()
+            [[52.0, 2.0]]
         """
         return group_into_squares(self, size_m)[0]
 
@@ -263,10 +323,23 @@ def subnetwork(network: Network, gnbs: Ints, zones: Ints) -> Network:
         zone_xy=network.zone_xy[zones],
         zone_z=rows(network.zone_z, zones),
         vehicles=network.vehicles[zones],
+        demand_mbps=rows(network.demand_mbps, zones),
+        utility_weight=rows(network.utility_weight, zones),
         velocity_mps=rows(network.velocity_mps, zones),
         radio=network.radio,
         channel=network.channel,
     )
+
+
+def recorded_settings(network: Network) -> dict[str, Any]:
+    """Return the radio and channel settings in one mapping, as a plan or schedule records them."""
+    settings = network.radio.model_dump() | network.channel.model_dump()
+    return {name: _as_in_json(value) for name, value in settings.items()}
+
+
+def _as_in_json(value: object) -> object:
+    """Return a setting's value as it reads back from JSON, where a tuple becomes a list."""
+    return list(value) if isinstance(value, tuple) else value
 
 
 def require_network(network: object) -> None:
@@ -279,14 +352,18 @@ def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
     """Merge the zones in each grid square, and return the network and each old zone's new index.
 
     A new zone stands at the mean position of its vehicles, since the middle of its square may well
-    be inside a building.
+    be inside a building. Vehicles that differ in demand or weight stay in separate zones.
     """
     if not 1e-3 <= size_m < np.inf:
         raise InputError(f"the zone size must be at least 0.001 m, not {size_m}")
     if network.channel.model == "paths":
         raise InputError("the paths channel does not support grouping: its paths name the zones")
     cells = np.floor(network.zone_xy / size_m).astype(np.int64)
-    squares, member = np.unique(cells, axis=0, return_inverse=True)
+    needs = np.column_stack([network.zone_demands_mbps, network.zone_weights])
+    kind = np.unique(needs, axis=0, return_inverse=True)[1].ravel()
+    squares, first, member = np.unique(
+        np.column_stack([cells, kind]), axis=0, return_index=True, return_inverse=True
+    )
     member = member.ravel().astype(np.int64)
     weight = np.maximum(network.vehicles, 1e-9)
 
@@ -298,7 +375,9 @@ def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
 
     grouped = replace(
         network,
-        zone_ids=tuple(f"z{column}_{row}" for column, row in squares.tolist()),
+        zone_ids=tuple(f"z{x}_{y}" + (f"_{k}" if k else "") for x, y, k in squares.tolist()),
+        demand_mbps=None if network.demand_mbps is None else network.demand_mbps[first],
+        utility_weight=None if network.utility_weight is None else network.utility_weight[first],
         zone_xy=mean(network.zone_xy),
         zone_z=None if network.zone_z is None else mean(network.zone_z[:, None])[:, 0],
         vehicles=total(network.vehicles).astype(np.int64),

@@ -12,8 +12,12 @@ import numpy as np
 
 from crabpgm.radio.antenna import steering
 from crabpgm.radio.links import Links, concatenate_ranges, group_starts
-from crabpgm.radio.rates import CQI_EFFICIENCY, CQI_SINR, spectral_efficiency
-from crabpgm.radio.reception import TIE_RATIO, UNSERVED, accumulate_powers, associate
+from crabpgm.radio.rates import (
+    CQI_INDICES,
+    cqi_table,
+    spectral_efficiency,
+)
+from crabpgm.radio.reception import TIE_RATIO, UNSERVED, LinkBudget, accumulate_powers, associate
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.jit.decorators import inline, kernel
@@ -45,6 +49,7 @@ class PairRates:
 
     def __init__(self, scorer: Scorer, configurations: Ints) -> None:
         self._radio, self._links = scorer.network.radio, scorer.links
+        self._budget = LinkBudget.of(self._radio)
         self._rf_chains = scorer.codebook.rf_chains
         self._beams = [
             steering(scorer.codebook, assignment) for assignment in configurations.swapaxes(0, 1)
@@ -87,11 +92,6 @@ class PairRates:
     def _bandwidth_ghz(self) -> float:
         return self._radio.bandwidth_hz / 1e9
 
-    @property
-    def _link_budget(self) -> tuple[float, float]:
-        """A gNB's power over the noise, and the elements along a side of a vehicle's array."""
-        return self._radio.power_over_noise, float(self._radio.vehicle_array)
-
     def _receive_solo(self, vehicles: Ints) -> _SoloReception:
         """Compute association and SINR on each link, for each configuration of its gNB alone."""
         count = len(vehicles)
@@ -100,9 +100,10 @@ class PairRates:
         strength, amplitude, interference = np.zeros((3, len(self._beams), count))
         for state, beams in enumerate(self._beams):
             pointing = np.zeros((count, 4))
-            associate(links, beams, serving[state], strength[state].reshape(-1, 1), pointing)
+            gains = strength[state].reshape(-1, 1)
+            associate(links, beams, self._budget.sidelobe_floor, serving[state], gains, pointing)
             heard = amplitude[state], interference[state]
-            accumulate_powers(links, beams, *self._link_budget, serving[state], pointing, *heard)
+            accumulate_powers(links, beams, self._budget, serving[state], pointing, *heard)
         rf_chain = np.where(serving == UNSERVED, self._rf_chains, serving % self._rf_chains)[
             ..., 0
         ].copy()
@@ -126,9 +127,11 @@ class PairRates:
                 ).reshape(-1, 1)
                 emitted, heard = beams[pairs[:, side]], cross[side, :, state]
                 accumulate_powers(
-                    links, emitted, *self._link_budget, serving, pointing, heard[0], heard[1]
+                    links, emitted, self._budget, serving, pointing, heard[0], heard[1]
                 )
-        rules = self._radio.comp_gnbs > 1, self._radio.rate == "shannon"
+        rate = self._radio.rate
+        cqi = np.zeros((2, 0)) if rate == "shannon" else np.array(cqi_table(rate))
+        rules = self._radio.comp_gnbs > 1, cqi
         _fill_pair_tables(pairs, shared, start, self._solo, cross, self._beam_sums, rules, tables)
 
 
@@ -158,14 +161,14 @@ def _sum_by_beam(gnb_start: Ints, solo: _SoloReception, beam_sums: Floats) -> No
 
 
 @inline
-def _efficiency(sinr: float, shannon: bool) -> float:
-    """Return the spectral efficiency at one SINR, by Shannon's formula or the CQI table."""
-    if shannon:
+def _efficiency(sinr: float, cqi: Floats) -> float:
+    """Return the spectral efficiency at one SINR: by a `cqi_table`, or Shannon's if it is empty."""
+    if not cqi.size:
         return math.log1p(sinr) / math.log(2)
     cqi_index = 0
-    for cqi in range(1, len(CQI_SINR)):
-        cqi_index += sinr >= CQI_SINR[cqi]
-    return float(CQI_EFFICIENCY[cqi_index])
+    for index in range(1, CQI_INDICES):
+        cqi_index += sinr >= cqi[0, index]
+    return float(cqi[1, cqi_index])
 
 
 @inline
@@ -204,15 +207,15 @@ def _fill_pair_tables(
     solo: _SoloReception,
     cross: Floats,
     beam_sums: Floats,
-    rules: tuple[bool, bool],
+    rules: tuple[bool, Floats],
     tables: Floats,
 ) -> None:
     """Fill each pair's table with its total spectral efficiency, for every two configurations.
 
     `cross[side]` holds the amplitude and the interference that one gNB delivers to a vehicle that
-    faces the other. `rules` says whether CoMP and Shannon's formula apply.
+    faces the other. `rules` holds whether CoMP applies, and the CQI table.
     """
-    comp, shannon = rules
+    comp, cqi = rules
     rf_chain, strength, amplitude, interference, efficiency, vehicles = solo
     states, none = tables.shape[1], beam_sums.shape[2] - 1
     sums, loads = np.zeros((none + 1, none + 1, 2)), np.zeros((2, none + 1))
@@ -242,5 +245,5 @@ def _fill_pair_tables(
                 else:
                     noise += other_signal * other_signal
                     first, second = (none, second) if second_wins else (first, none)
-                _add_zone(sums, first, second, vehicles[g], _efficiency(signal**2 / noise, shannon))
+                _add_zone(sums, first, second, vehicles[g], _efficiency(signal**2 / noise, cqi))
             tables[pair, a, b] = max(_take_total(sums, loads), 0.0)

@@ -3,8 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _QUARTERS, _GOLDEN_RATIO = np.array([0, 2, 1, 3]), (1 + math.sqrt(5)) / 2
 _SCORING_STREAM = 2**33
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MetricsUnderError(Metrics):
     """The metrics at the stated positions, with their mean and spread under position error."""
 
@@ -31,30 +30,35 @@ class MetricsUnderError(Metrics):
     spread: Metrics
     """The standard deviation from draw to draw."""
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+    def _table_rows(self) -> list[tuple[str, str]]:
+        suffix = f" at {self.position_error_m:g} m of error"
+        return super()._table_rows() + [
+            (label + suffix, text) for label, text in self.expected._table_rows()
+        ]
 
 
 def metrics_under_error(
-    scorer: Scorer, assignment: Ints, fairness: float, error_m: float, draws: int, seed: int
+    scorer: Scorer, decision: Ints, fairness: float, error_m: float, draws: int, seed: int
 ) -> MetricsUnderError:
-    """Estimate a plan's metrics under position error by Monte Carlo sampling.
+    """Estimate the metrics of a beam assignment or slot table under position error, by sampling.
 
     The draws come from a random stream of their own, so no planner has seen them.
     """
     random, zone_xy = np.random.default_rng([seed, _SCORING_STREAM]), scorer.network.zone_xy
-    scores = np.empty((draws, 3))
-    with stage("drawing positions", draws) as advance:
-        for row in scores:
-            moved = displaced(scorer, random.normal(0.0, error_m, zone_xy.shape))
-            row[:] = astuple(moved.metrics(assignment, fairness))
-            advance()
+    nominal = scorer.metrics(decision, fairness).to_dict()
+    scores = np.tile(list(nominal.values()), (draws if error_m else 1, 1))
+    if error_m:
+        with stage("drawing positions", draws) as advance:
+            for row in scores:
+                moved = displaced(scorer, random.normal(0.0, error_m, zone_xy.shape))
+                row[:] = list(moved.metrics(decision, fairness).to_dict().values())
+                advance()
+    expected, spread = (
+        Metrics(**dict(zip(nominal, values.tolist(), strict=True)))
+        for values in (scores.mean(axis=0), scores.std(axis=0, ddof=min(len(scores) - 1, 1)))
+    )
     return MetricsUnderError(
-        **vars(scorer.metrics(assignment, fairness)),
-        position_error_m=error_m,
-        draws=draws,
-        expected=Metrics(*scores.mean(axis=0).tolist()),
-        spread=Metrics(*scores.std(axis=0, ddof=min(draws - 1, 1)).tolist()),
+        **nominal, position_error_m=error_m, draws=len(scores), expected=expected, spread=spread
     )
 
 

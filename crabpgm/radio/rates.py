@@ -1,44 +1,100 @@
 """Link adaptation and time sharing: from SINR to rates, and from rates to a plan's metrics."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.notebook import html_table
 
 DEFAULT_FAIRNESS = 0.1
-
-CQI_EFFICIENCY = np.array(
-    [
-        *(0.0, 0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766),
-        *(1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),
-    ]
-)
-"""Bits per second per hertz by CQI: table 5.2.2.1-2 (CQI table 1) of 3GPP TS 38.214."""
 
 SHANNON_GAP = -math.log(5 * 0.00005) / 1.5
 """Γ: how far practical modulation falls short of capacity, at a bit error rate of 0.00005."""
 
-CQI_SINR = SHANNON_GAP * (2**CQI_EFFICIENCY - 1)
-"""The lowest SINR of each CQI."""
+CQI_INDICES = 16
+_CQI_EFFICIENCIES = {
+    "cqi": (
+        *(0.0, 0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766),
+        *(1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),
+    ),
+    "cqi-256": (
+        *(0.0, 0.1523, 0.3770, 0.8770, 1.4766, 1.9141, 2.4063, 2.7305),
+        *(3.3223, 3.9023, 4.5234, 5.1152, 5.5547, 6.2266, 6.9141, 7.4063),
+    ),
+}
+"""Bits per second per hertz by CQI index: tables 5.2.2.1-2 and 5.2.2.1-3 of 3GPP TS 38.214."""
 
 
-@dataclass(frozen=True)
+def cqi_table(rate: str) -> tuple[Floats, Floats]:
+    """Return the lowest SINR and the spectral efficiency of each CQI index under a `rate`."""
+    efficiency = np.array(_CQI_EFFICIENCIES[rate])
+    return SHANNON_GAP * (2**efficiency - 1), efficiency
+
+
+CQI_SINR, CQI_EFFICIENCY = cqi_table("cqi")
+
+
+@dataclass(frozen=True, repr=False)
 class Metrics:
-    """The total rate, the coverage and the utility that a plan delivers.
+    """What a plan or a schedule delivers. `evaluate` returns it.
 
-    `coverage` is the share of all vehicles that are served, and `utility` is
-    `total_rate_gbps` + fairness × Σ over vehicles of ln(max(rate in Mb/s, 1)).
+    Attributes:
+        total_rate_gbps: the sum of all vehicles' rates.
+        coverage: the share of all vehicles that are served.
+        utility: the sum over vehicles of weight × (rate in Gb/s + fairness × ln(max(rate in
+            Mb/s, 1))), where the weight is 1 unless the zone has a `utility_weight`.
+        p5_rate_mbps: the 5th percentile of the vehicles' rates, unserved vehicles included.
+            It is None in a stored plan that does not record it.
+        median_rate_mbps: the median of those rates, or None likewise.
+
+    Examples:
+        >>> Metrics(410.317634, 0.954276, 971.22167)
+        Metrics(total_rate_gbps=410.32, coverage=0.95428, utility=971.22)
     """
 
     total_rate_gbps: float
     coverage: float
     utility: float
+    p5_rate_mbps: float | None = field(default=None, kw_only=True, compare=False)
+    median_rate_mbps: float | None = field(default=None, kw_only=True, compare=False)
 
-    def to_dict(self) -> dict[str, float]:
-        return asdict(self)
+    def to_dict(self) -> dict[str, Any]:
+        """Return the metrics as the JSON object of a plan or schedule file."""
+        return {
+            name: value.to_dict() if isinstance(value, Metrics) else value
+            for name, value in self._known().items()
+        }
+
+    def _known(self) -> dict[str, Any]:
+        """Return the fields that have a value, by name."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={float(f'{value:.5g}') if isinstance(value, float) else value}"
+            for name, value in self._known().items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _table_rows(self) -> list[tuple[str, str]]:
+        """Return a label and a rounded value for each metric, for a notebook's table."""
+        rows = [
+            ("total rate", f"{self.total_rate_gbps:,.2f} Gb/s"),
+            ("coverage", f"{self.coverage:.1%}"),
+            ("utility", f"{self.utility:,.2f}"),
+        ]
+        rates = {"5th percentile rate": self.p5_rate_mbps, "median rate": self.median_rate_mbps}
+        return rows + [
+            (name, f"{rate:,.1f} Mb/s") for name, rate in rates.items() if rate is not None
+        ]
+
+    def _repr_html_(self) -> str:
+        return html_table("Metrics", self._table_rows())
 
 
 def check_fairness(fairness: float) -> float:
@@ -49,28 +105,68 @@ def check_fairness(fairness: float) -> float:
 
 
 def spectral_efficiency(sinr: Floats, rate: str) -> Floats:
-    """Return the bits per second per hertz at each SINR, under the `cqi` or `shannon` rule."""
+    """Return the bits per second per hertz at each SINR, under a network's `rate` setting."""
     if rate == "shannon":
         return np.asarray(np.log1p(sinr) / math.log(2), np.float64)
-    return np.asarray(CQI_EFFICIENCY[np.searchsorted(CQI_SINR, sinr, "right") - 1], np.float64)
+    lowest_sinr, efficiency = cqi_table(rate)
+    return np.asarray(efficiency[np.searchsorted(lowest_sinr, sinr, "right") - 1], np.float64)
 
 
-def time_shares(serving: Ints, efficiency: Floats, vehicles: Ints) -> Floats:
-    """Return the share of its beam's time that one vehicle of each zone gets, if shared equally.
+def time_shares(
+    serving: Ints,
+    efficiency: Floats,
+    vehicles: Ints,
+    weights: Floats | None = None,
+    needed: Floats | None = None,
+) -> Floats:
+    """Return the share of its held beam's time that one vehicle of each zone gets.
 
-    With CoMP a vehicle needs all its beams at once, so the busiest of them sets its share.
+    A beam shares its time in proportion to the `weights`, by water-filling: a vehicle gets no more
+    than the share `needed` for its demand, and what it leaves goes to the others. With CoMP a
+    vehicle needs all its beams at once, so the busiest of them sets its share.
     """
     used = (serving >= 0) & (efficiency > 0)[:, None]
-    weights = np.broadcast_to(vehicles[:, None], serving.shape)
-    load = np.zeros(serving.shape)
-    load[used] = np.bincount(serving[used], weights[used])[serving[used]]
-    busiest = load.max(axis=1)
-    return np.asarray(np.divide(1.0, busiest, out=np.zeros(len(busiest)), where=busiest > 0))
+    zone, beam = np.nonzero(used)[0], serving[used]
+    count = vehicles[zone]
+    weight = np.ones(len(zone)) if weights is None else weights[zone]
+    need = np.full(len(zone), np.inf) if needed is None else needed[zone]
+    # The time per unit of weight only rises as vehicles are satisfied, so they stay satisfied.
+    satisfied = np.zeros(len(zone), np.bool_)
+    while True:
+        spare = 1 - np.bincount(beam, count * np.where(satisfied, need, 0.0))[beam]
+        load = np.bincount(beam, count * weight * ~satisfied)[beam]
+        offer = np.divide(weight * spare, load, out=np.zeros(len(zone)), where=load > 0)
+        newly_satisfied = ~satisfied & (need <= offer)
+        if not newly_satisfied.any():
+            break
+        satisfied |= newly_satisfied
+    granted = np.full(serving.shape, np.inf)
+    granted[used] = np.where(satisfied, need, offer)
+    return np.asarray(np.where(used.any(axis=1), granted.min(axis=1), 0.0))
 
 
-def metrics_from_rates(rate_bps: Floats, vehicles: Ints, fairness: float) -> Metrics:
-    """Return the total rate, coverage and utility, given the rate of one vehicle in each zone."""
-    total_gbps = float((vehicles * rate_bps).sum()) / 1e9
-    log_rates = float((vehicles * np.log(np.maximum(rate_bps / 1e6, 1.0))).sum())
-    coverage = int(vehicles[rate_bps > 0].sum()) / max(int(vehicles.sum()), 1)
-    return Metrics(total_gbps, coverage, total_gbps + fairness * log_rates)
+def metrics_from_rates(
+    rate_bps: Floats, vehicles: Ints, fairness: float, weights: Floats | None = None
+) -> Metrics:
+    """Return the metrics, given the rate of one vehicle in each zone and the zones' weights."""
+    weighted = vehicles if weights is None else vehicles * weights
+    log_rates = float((weighted * np.log(np.maximum(rate_bps / 1e6, 1.0))).sum())
+    p5_bps, median_bps = _quantiles(rate_bps, vehicles, np.array([0.05, 0.5])).tolist()
+    return Metrics(
+        total_rate_gbps=float((vehicles * rate_bps).sum()) / 1e9,
+        coverage=int(vehicles[rate_bps > 0].sum()) / max(int(vehicles.sum()), 1),
+        utility=float((weighted * rate_bps).sum()) / 1e9 + fairness * log_rates,
+        p5_rate_mbps=p5_bps / 1e6,
+        median_rate_mbps=median_bps / 1e6,
+    )
+
+
+def _quantiles(values: Floats, counts: Ints, shares: Floats) -> Floats:
+    """Return `np.quantile(np.repeat(values, counts), shares)` without repeating, or 0 if empty."""
+    if not counts.any():
+        return np.zeros(len(shares))
+    order = np.argsort(values)
+    ends = np.cumsum(counts[order])
+    rank = shares * (ends[-1] - 1)
+    low, high = values[order[np.searchsorted(ends, [np.floor(rank), np.ceil(rank)], "right")]]
+    return np.asarray(low + (high - low) * (rank % 1))

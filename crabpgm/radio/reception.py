@@ -1,17 +1,16 @@
-"""Kernels that find each zone's serving beams and its SINR.
+"""Kernels that find each zone's serving beams, signal and interference, in plans and schedules.
 
 A beam is named here by `gnb × rf_chains + rf_chain`. Powers are in units of the noise power.
 A row of `pointing` is where a vehicle's array faces: the cosine and sine of its azimuth and, in
-three dimensions, of its elevation.
+three dimensions, of its elevation. It is zero for a vehicle with no server, which receives nothing.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from crabpgm.radio.antenna import (
-    BACK_LOBE,
-    EDGE_SLACK,
     ELEMENTS,
     NORMAL_COS,
     NORMAL_SIN,
@@ -25,8 +24,10 @@ from crabpgm.radio.antenna import (
     in_main_lobe,
     off_axis,
     off_axis_in_space,
+    realised_gain,
 )
 from crabpgm.radio.links import Links
+from crabpgm.radio.settings import RadioSettings
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.jit.decorators import inline, kernel
 
@@ -35,17 +36,30 @@ TIE_RATIO = 1 + 1e-11
 """Beams whose powers are within this ratio are tied, and the first in the file serves."""
 
 
+class LinkBudget(NamedTuple):
+    """The radio settings that the kernels need to turn a path's gain into a received power."""
+
+    power: float
+    """A gNB's transmit power over the noise."""
+    vehicle_elements: float
+    sidelobe_floor: float
+
+    @classmethod
+    def of(cls, radio: RadioSettings) -> "LinkBudget":
+        return cls(radio.power_over_noise, float(radio.vehicle_array), radio.sidelobe_floor)
+
+
 @inline
-def _beam_power(beams: Floats, power: float) -> float:
-    """Return the power of each of a gNB's beams: `power`, split equally among the active ones."""
+def _power_share(beams: Floats) -> float:
+    """Return the share of a gNB's power that each of its active beams gets."""
     active = 0
     for rf_chain in range(len(beams)):
         active += beams[rf_chain, ELEMENTS] > 0
-    return power / max(active, 1)
+    return 1 / max(active, 1)
 
 
 @inline
-def _association_gain(links: Links, link: int, beam: Floats) -> float:
+def _association_gain(links: Links, link: int, beam: Floats, floor: float) -> float:
     """Return the gain by which association ranks a beam on a link, or 0 outside its main lobe.
 
     It is the sum over paths of path gain × transmit gain, with no receive gain.
@@ -56,7 +70,7 @@ def _association_gain(links: Links, link: int, beam: Floats) -> float:
     for path in range(strongest, links.path_start[link + 1]):
         cos, sin = links.departure[0, path], links.departure[1, path]
         across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
-        u = across - beam[OFFSET]
+        u, vertical = across - beam[OFFSET], 1.0
         amplitude = links.amplitude[path]
         path_gain = amplitude.real**2 + amplitude.imag**2
         if links.departure_elevation.size:
@@ -65,14 +79,15 @@ def _association_gain(links: Links, link: int, beam: Floats) -> float:
                 across, ahead, beam[TILT_COS], beam[TILT_SIN], cos, sin
             )
             u, v = across - beam[OFFSET_ACROSS], up - beam[OFFSET_UP]
-            path_gain *= array_gain(beam[ELEMENTS], v, 1.0) / beam[ELEMENTS] ** 2
-        gain += path_gain * array_gain(beam[ELEMENTS], u, ahead)
+            vertical = array_gain(beam[ELEMENTS], v, 1.0, 0.0) / beam[ELEMENTS] ** 2
+        ideal = vertical * array_gain(beam[ELEMENTS], u, 1.0, 0.0)
+        gain += path_gain * realised_gain(ideal, beam[ELEMENTS], ahead, floor)
     return gain
 
 
 @kernel
 def associate(
-    links: Links, beams: Floats, serving: Ints, strength: Floats, pointing: Floats
+    links: Links, beams: Floats, floor: float, serving: Ints, strength: Floats, pointing: Floats
 ) -> None:
     """Fill `serving` (zones, comp_gnbs), strongest first and one beam per gNB at most.
 
@@ -81,13 +96,13 @@ def associate(
     """
     rf_chains, comp = beams.shape[1], serving.shape[1]
     for gnb in range(len(beams)):
-        share = _beam_power(beams[gnb], 1.0)
+        share = _power_share(beams[gnb])
         for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
             # Find this gNB's strongest beam on the link.
             best, best_chain = 0.0, 0
             for rf_chain in range(rf_chains):
                 if beams[gnb, rf_chain, ELEMENTS] > 0:
-                    received = share * _association_gain(links, link, beams[gnb, rf_chain])
+                    received = share * _association_gain(links, link, beams[gnb, rf_chain], floor)
                     if received > best * TIE_RATIO:
                         best, best_chain = received, rf_chain
             # Insert it into the zone's servers, which are sorted by strength.
@@ -110,144 +125,233 @@ def associate(
 
 
 @kernel
-def _apply_array_factor(
-    sin_of: Floats, cos_of: Floats, elements: float, coherent: bool, given: Floats, out: Floats
+def _array_response(
+    u: Floats, v: Floats, ahead: Floats, elements: float, floor: float, coherent: bool, out: Floats
 ) -> None:
-    """Multiply paths (real parts over imaginary parts) by F, with u and cos(φ − ψ) as given.
+    """Write an array's response towards each direction (u, v) into a column of `out`.
 
-    Paths that are not coherent are powers, in the first row, and are multiplied by |F|².
+    The response is a complex amplitude, real part over imaginary part, if `coherent`, and otherwise
+    a power gain in the first row. `v` is empty in the plane.
     """
-    real, imag, out_real, out_imag = given[0], given[1], out[0], out[1]
+    real, imag = out[0], out[1]
+    for path in range(len(u)):
+        real[path], imag[path] = array_factor(elements, u[path])
+    for path in range(len(v)):
+        x, y = array_factor(elements, v[path])
+        real[path], imag[path] = (
+            (real[path] * x - imag[path] * y) / elements,
+            (real[path] * y + imag[path] * x) / elements,
+        )
     if not coherent:
-        for path in range(len(sin_of)):
-            cos, sin = array_factor(elements, sin_of[path])
-            lobe = BACK_LOBE if cos_of[path] < -EDGE_SLACK else 1.0
-            out_real[path] = real[path] * lobe * (cos * cos + sin * sin)
+        for path in range(len(u)):
+            ideal = real[path] * real[path] + imag[path] * imag[path]
+            real[path] = realised_gain(ideal, elements, ahead[path], floor)
         return
-    for path in range(len(sin_of)):
-        cos, sin = array_factor(elements, sin_of[path])
-        lobe = math.sqrt(BACK_LOBE) if cos_of[path] < -EDGE_SLACK else 1.0
-        given_real, given_imag = lobe * real[path], lobe * imag[path]
-        out_real[path] = given_real * cos - given_imag * sin
-        out_imag[path] = given_real * sin + given_imag * cos
+    # The floor and the back lobe change the magnitude alone. The offset gives a null a phase.
+    for path in range(len(u)):
+        x, y = real[path] + 1e-100, imag[path]
+        ideal = x * x + y * y
+        scale = math.sqrt(realised_gain(ideal, elements, ahead[path], floor) / ideal)
+        real[path], imag[path] = scale * x, scale * y
 
 
 @kernel
-def _apply_vertical_factor(v: Floats, elements: float, coherent: bool, given: Floats) -> Floats:
-    """Return the paths multiplied by F(v) / N, the array's response along its height."""
-    out = np.empty(given.shape)
-    _apply_array_factor(v, np.ones(len(v)), elements, coherent, given, out)
-    scale = 1 / elements if coherent else 1 / (elements * elements)
-    for path in range(len(v)):
-        out[0, path] *= scale
-        out[1, path] = out[1, path] * scale if coherent else 0.0
+def receive_response(
+    links: Links, picked: Ints, pointing: Floats, elements: float, floor: float
+) -> Floats:
+    """Return the paths of the picked links, each multiplied by the response of a vehicle's array.
+
+    The vehicle of `picked[i]` faces as `pointing[i]`. The result has a column for each path, link
+    after link: real part over imaginary part, or the power in its first row if not coherent.
+    """
+    count, spatial = 0, links.arrival_elevation.size > 0
+    for link in picked:
+        count += links.path_start[link + 1] - links.path_start[link]
+    u, v, ahead = np.empty(count), np.empty(count if spatial else 0), np.empty(count)
+    out, at = np.empty((2, count)), 0
+    # Find each path's direction as the array sees it.
+    for row in range(len(picked)):
+        for path in range(links.path_start[picked[row]], links.path_start[picked[row] + 1]):
+            cos, sin = links.arrival[0, path], links.arrival[1, path]
+            u[at], ahead[at] = off_axis(pointing[row, 0], pointing[row, 1], cos, sin)
+            if spatial:
+                cos, sin = links.arrival_elevation[0, path], links.arrival_elevation[1, path]
+                u[at], v[at], ahead[at] = off_axis_in_space(
+                    u[at], ahead[at], pointing[row, 2], pointing[row, 3], cos, sin
+                )
+            at += 1
+    _array_response(u, v, ahead, elements, floor, links.coherent, out)
+    # Multiply the response by the path's own amplitude or power.
+    at = 0
+    for link in picked:
+        for path in range(links.path_start[link], links.path_start[link + 1]):
+            x, y = links.amplitude[path].real, links.amplitude[path].imag
+            real, imag = out[0, at], out[1, at]
+            out[0, at] = real * x - imag * y if links.coherent else real * (x * x + y * y)
+            out[1, at] = real * y + imag * x
+            at += 1
     return out
 
 
 @inline
-def _link_gain(paths: Floats, first: int, last: int, coherent: bool) -> float:
-    """Return the power gain of paths `first:last`, added with their phases if `coherent`."""
-    real, imag = 0.0, 0.0
-    for path in range(np.uint64(first), np.uint64(last)):
-        real += paths[0, path]
-        imag += paths[1, path]
-    return real * real + imag * imag if coherent else real
+def _departures_off_beam(
+    links: Links, first: int, beam: Floats, u: Floats, v: Floats, ahead: Floats
+) -> None:
+    """Write the direction (u, v) in which each path from `first` on leaves a beam's array.
 
-
-@kernel
-def apply_receive_array(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
-    """Return a gNB's paths multiplied by the response of each vehicle's array.
-
-    The result has real parts over imaginary parts, or powers in its first row if not coherent.
+    The signs are reversed, because the transmit response is the conjugate of the array factor.
     """
-    first = links.path_start[links.gnb_start[gnb]]
-    count = links.path_start[links.gnb_start[gnb + 1]] - first
-    across, ahead = np.empty(count), np.empty(count)
-    paths, received_paths = np.empty((2, count)), np.empty((2, count))
-    for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
-        facing_cos, facing_sin = pointing[links.zone[link], 0], pointing[links.zone[link], 1]
-        for path in range(links.path_start[link], links.path_start[link + 1]):
-            cos, sin, at = links.arrival[0, path], links.arrival[1, path], path - first
-            across[at], ahead[at] = off_axis(facing_cos, facing_sin, cos, sin)
-            real, imag = links.amplitude[path].real, links.amplitude[path].imag
-            paths[0, at] = real if links.coherent else real * real + imag * imag
-            paths[1, at] = imag
-    if links.arrival_elevation.size:
-        up = np.empty(count)
-        for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
-            tilt_cos, tilt_sin = pointing[links.zone[link], 2], pointing[links.zone[link], 3]
-            for path in range(links.path_start[link], links.path_start[link + 1]):
-                cos, sin = links.arrival_elevation[0, path], links.arrival_elevation[1, path]
-                at = path - first
-                across[at], up[at], ahead[at] = off_axis_in_space(
-                    across[at], ahead[at], tilt_cos, tilt_sin, cos, sin
-                )
-        paths = _apply_vertical_factor(up, elements, links.coherent, paths)
-    _apply_array_factor(across, ahead, elements, links.coherent, paths, received_paths)
-    return received_paths
-
-
-@kernel
-def _apply_tilt(
-    links: Links, first: int, beam: Floats, u: Floats, ahead: Floats, received_paths: Floats
-) -> Floats:
-    """Apply a beam's vertical array factor to paths, and update `u` and `ahead` for elevation."""
-    cos, sin = links.departure_elevation[0, first:], links.departure_elevation[1, first:]
-    v = np.empty(len(u))
+    cos, sin = links.departure[0, first:], links.departure[1, first:]
+    normal_cos, normal_sin, offset = beam[NORMAL_COS], beam[NORMAL_SIN], beam[OFFSET]
     for path in range(len(u)):
+        across, ahead[path] = off_axis(normal_cos, normal_sin, cos[path], sin[path])
+        u[path] = offset - across
+    cos, sin = links.departure_elevation[0, first:], links.departure_elevation[1, first:]
+    for path in range(len(v)):
         across, up, ahead[path] = off_axis_in_space(
-            beam[OFFSET] - u[path],
-            ahead[path],
-            beam[TILT_COS],
-            beam[TILT_SIN],
-            cos[path],
-            sin[path],
+            offset - u[path], ahead[path], beam[TILT_COS], beam[TILT_SIN], cos[path], sin[path]
         )
         u[path], v[path] = beam[OFFSET_ACROSS] - across, beam[OFFSET_UP] - up
-    return _apply_vertical_factor(v, beam[ELEMENTS], links.coherent, received_paths)
+
+
+@kernel
+def link_coupling(
+    links: Links, gnb: int, beams: Floats, via: Ints, pointing: Floats, budget: LinkBudget
+) -> Floats:
+    """Return the power that each of a gNB's `beams`, at full power, delivers over each link `via`.
+
+    The vehicle of `via[i]` faces as `pointing[i]`, and the shape is (links, beams). `via` must be
+    links of this gNB, and may repeat. Every score of a plan or a schedule comes from this kernel.
+    """
+    power, vehicle_elements, floor = budget
+    # A vehicle's array treats all of the gNB's beams alike, so apply it once.
+    received = receive_response(links, via, pointing, vehicle_elements, floor)
+    first = links.path_start[links.gnb_start[gnb]]
+    count = links.path_start[links.gnb_start[gnb + 1]] - first
+    u, ahead, sent = np.empty(count), np.empty(count), np.empty((2, count))
+    v = np.empty(count if links.departure_elevation.size else 0)
+    coupling = np.zeros((len(via), len(beams)))
+    for column in range(len(beams)):
+        elements = beams[column, ELEMENTS]
+        if elements == 0:
+            continue
+        # Find the beam's response along every path of the gNB.
+        _departures_off_beam(links, first, beams[column], u, v, ahead)
+        _array_response(u, v, ahead, elements, floor, links.coherent, sent)
+        # Add up each link's paths. Unsigned indices spare the test for negative ones.
+        at = np.uint64(0)
+        for row in range(len(via)):
+            link, real, imag = np.uint64(via[row]), 0.0, 0.0
+            begin, end = links.path_start[link], links.path_start[link + np.uint64(1)]
+            for path in range(np.uint64(begin - first), np.uint64(end - first)):
+                real += sent[0, path] * received[0, at]
+                if links.coherent:
+                    real -= sent[1, path] * received[1, at]
+                    imag += sent[0, path] * received[1, at] + sent[1, path] * received[0, at]
+                at += np.uint64(1)
+            coupling[row, column] = power * (real * real + imag * imag if links.coherent else real)
+    return coupling
+
+
+@kernel
+def _listening_links(links: Links, gnb: int, pointing: Floats) -> tuple[Ints, Floats]:
+    """Return a gNB's links to the zones that face some server, and those zones' `pointing` rows."""
+    first, last = links.gnb_start[gnb], links.gnb_start[gnb + 1]
+    via, rows, count = np.empty(last - first, np.int64), np.empty((last - first, 4)), 0
+    for link in range(first, last):
+        zone = links.zone[link]
+        if pointing[zone, 0] != 0 or pointing[zone, 1] != 0:
+            via[count] = link
+            for part in range(4):
+                rows[count, part] = pointing[zone, part]
+            count += 1
+    return via[:count], rows[:count]
 
 
 @kernel
 def accumulate_powers(
     links: Links,
     beams: Floats,
-    power: float,
-    vehicle_elements: float,
+    budget: LinkBudget,
     serving: Ints,
     pointing: Floats,
     amplitude: Floats,
     interference: Floats,
 ) -> None:
-    """Add what every beam in range delivers to each zone's `amplitude` or `interference`."""
+    """Add what every held beam in range delivers to each zone's `amplitude` or `interference`."""
     rf_chains = beams.shape[1]
     for gnb in range(len(beams)):
-        # The vehicles' arrays treat all of a gNB's beams alike, so apply them once.
-        received_paths = apply_receive_array(links, gnb, pointing, vehicle_elements)
-        first, count = links.path_start[links.gnb_start[gnb]], received_paths.shape[1]
-        cos, sin = links.departure[0, first:], links.departure[1, first:]
-        u, ahead, paths = np.empty(count), np.empty(count), np.zeros((2, count))
-        beam_power = _beam_power(beams[gnb], power)
-        for rf_chain in range(rf_chains):
-            beam = beams[gnb, rf_chain]
-            if beam[ELEMENTS] == 0:
-                continue
-            # Apply this beam's transmit array to every path.
-            normal_cos, normal_sin, offset = beam[NORMAL_COS], beam[NORMAL_SIN], beam[OFFSET]
-            for path in range(count):
-                across, ahead[path] = off_axis(normal_cos, normal_sin, cos[path], sin[path])
-                u[path] = offset - across
-            given = received_paths
-            if links.departure_elevation.size:
-                given = _apply_tilt(links, first, beam, u, ahead, received_paths)
-            _apply_array_factor(u, ahead, beam[ELEMENTS], links.coherent, given, paths)
-            # Combine each link's paths, and count the power as signal or as interference.
-            for link in range(links.gnb_start[gnb], links.gnb_start[gnb + 1]):
-                zone, serves = links.zone[link], False
-                begin, end = links.path_start[link] - first, links.path_start[link + 1] - first
-                received = beam_power * _link_gain(paths, begin, end, links.coherent)
+        via, facing = _listening_links(links, gnb, pointing)
+        coupling = link_coupling(links, gnb, beams[gnb], via, facing, budget)
+        share = _power_share(beams[gnb])
+        for row in range(len(via)):
+            zone = links.zone[via[row]]
+            for rf_chain in range(rf_chains):
+                received, serves = share * coupling[row, rf_chain], False
                 for rank in range(serving.shape[1]):
                     serves |= serving[zone, rank] == gnb * rf_chains + rf_chain
                 if serves:
                     amplitude[zone] += math.sqrt(received)
                 else:
                     interference[zone] += received
+
+
+@kernel
+def accumulate_slot_powers(
+    links: Links,
+    beams: Floats,
+    budget: LinkBudget,
+    table: Ints,
+    column: Ints,
+    pointing: Floats,
+    signal: Floats,
+    interference: Floats,
+    link_interference: Floats,
+) -> None:
+    """Find the `signal` and `interference` of each entry of a slot table, in flat arrays.
+
+    `beams[gnb]` lists a gNB's tracking beams, and `column`, in the table's shape, says which of
+    them serves each entry, or is negative. `link_interference` gets each link's total over slots.
+    """
+    slots, gnbs, rf_chains = table.shape
+    # Chain together the entries of each zone, and split each gNB's power in each slot.
+    latest, earlier = np.full(len(pointing), -1), np.empty(table.size, np.int64)
+    share = np.empty((gnbs, slots))
+    for slot in range(slots):
+        for gnb in range(gnbs):
+            emitted = 0
+            for rf_chain in range(rf_chains):
+                if column[slot, gnb, rf_chain] >= 0:
+                    zone, entry = (
+                        table[slot, gnb, rf_chain],
+                        (slot * gnbs + gnb) * rf_chains + rf_chain,
+                    )
+                    earlier[entry], latest[zone] = latest[zone], entry
+                    emitted += 1
+            share[gnb, slot] = 1 / max(emitted, 1)
+    for gnb in range(gnbs):
+        # A vehicle faces the same link in every slot, so one table of couplings serves them all.
+        via, facing = _listening_links(links, gnb, pointing)
+        coupling = link_coupling(links, gnb, beams[gnb], via, facing, budget)
+        for row in range(len(via)):
+            # In each slot that serves this zone, add what the gNB emits then.
+            entry = latest[links.zone[via[row]]]
+            while entry >= 0:
+                slot, unwanted = entry // (gnbs * rf_chains), 0.0
+                for rf_chain in range(rf_chains):
+                    if column[slot, gnb, rf_chain] >= 0:
+                        received = share[gnb, slot] * coupling[row, column[slot, gnb, rf_chain]]
+                        if (slot * gnbs + gnb) * rf_chains + rf_chain == entry:
+                            signal[entry] = received
+                        else:
+                            unwanted += received
+                interference[entry] += unwanted
+                link_interference[via[row]] += unwanted
+                entry = earlier[entry]
+
+
+@kernel
+def apply_receive_array(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
+    """Return `receive_response` for all of a gNB's links, with no side-lobe floor."""
+    via, facing = _listening_links(links, gnb, pointing)
+    return receive_response(links, via, facing, elements, 0.0)

@@ -21,7 +21,7 @@ class _Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     _BEYOND_FORMAT_1: ClassVar[tuple[str, ...]] = ()
-    """Keys that a dump leaves out at their defaults, so that it stays a dump of format 1."""
+    """Keys that a dump leaves out at their defaults, so that older releases can still read it."""
 
     @model_serializer(mode="wrap")
     def _dump(self, standard: Any) -> Any:
@@ -35,7 +35,7 @@ class _Settings(BaseModel):
 class RadioSettings(_Settings):
     """What every gNB and vehicle in a network has in common."""
 
-    _BEYOND_FORMAT_1 = ("geometry", "elevations_deg")
+    _BEYOND_FORMAT_1 = ("geometry", "elevations_deg", "sidelobe_floor_db", "tracking_overhead")
 
     carrier_ghz: float = Field(default=52.0, ge=0.1, le=1000, description="The carrier frequency.")
     resource_blocks: int = Field(
@@ -77,8 +77,9 @@ class RadioSettings(_Settings):
         le=1e6,
         description="Past this distance there is neither service nor interference.",
     )
-    rate: Literal["cqi", "shannon"] = Field(
-        default="cqi", description="Efficiency from the CQI table, or log2(1 + SINR)."
+    rate: Literal["cqi", "cqi-256", "shannon"] = Field(
+        default="cqi",
+        description="Efficiency from CQI table 1 (64-QAM) or 2 (256-QAM), or log2(1 + SINR).",
     )
     comp_gnbs: int = Field(
         default=1, ge=1, le=16, description="The most gNBs that serve a zone together."
@@ -91,6 +92,18 @@ class RadioSettings(_Settings):
         min_length=1,
         max_length=181,
         description="The tilts on offer in three dimensions. Positive is above the horizon.",
+    )
+    sidelobe_floor_db: float | None = Field(
+        default=None,
+        ge=0,
+        le=200,
+        description="An array's gain is at most this far below its peak. Null: perfect nulls.",
+    )
+    tracking_overhead: float = Field(
+        default=0.0,
+        ge=0,
+        lt=1,
+        description="The share of time that a schedule loses to measuring beams.",
     )
 
     @model_validator(mode="after")
@@ -107,6 +120,11 @@ class RadioSettings(_Settings):
     def spatial(self) -> bool:
         """Whether the geometry has three dimensions."""
         return self.geometry == "3d"
+
+    @property
+    def sidelobe_floor(self) -> float:
+        """An array's least power gain as a fraction of its peak, or 0 with perfect nulls."""
+        return 0.0 if self.sidelobe_floor_db is None else 10 ** (-self.sidelobe_floor_db / 10)
 
     @property
     def bandwidth_hz(self) -> float:
@@ -136,3 +154,11 @@ class ChannelSettings(_Settings):
         default=True,
         description="Whether a link's paths add with their phases. If not, their powers add.",
     )
+
+
+SETTING_DEFAULTS = {
+    name: field.default
+    for model in (RadioSettings, ChannelSettings)
+    for name, field in model.model_fields.items()
+}
+"""The default of every radio and channel setting. No name is in both groups."""

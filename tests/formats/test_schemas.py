@@ -9,7 +9,7 @@ from tests.conftest import ROOT
 from tests.formats.samples import FROZEN, document
 
 
-@pytest.mark.parametrize("kind", ["network", "plan"])
+@pytest.mark.parametrize("kind", ["network", "plan", "schedule"])
 @pytest.mark.slow
 def test_the_published_schema_is_the_one_that_the_code_gives(cli, kind):
     schema = json.loads(cli("schema", kind).stdout)
@@ -48,7 +48,7 @@ def test_a_solved_plan_is_valid_and_opens_whole(tmp_path):
     "source",
     [
         {"gnbs": document()["gnbs"]},
-        document(format=3),
+        document(format=4),
         document(gnbs=[]),
         document(raido={}),
         document(radio={"max_beam": 2}),

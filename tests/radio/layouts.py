@@ -13,6 +13,14 @@ from crabpgm.radio.network import Buildings, GivenPaths
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
 FEATURES = ("plain", "shannon", "panels", "comp", "paths", "powers", "3d", "3d paths comp panels")
+LESS_IDEAL = (
+    "floor 256",
+    "needs",
+    "needs comp",
+    "floor paths",
+    "floor 3d panels powers",
+    "floor 3d paths",
+)
 TINY_CODEBOOK = {"max_beams": 1, "beamwidths_deg": [30], "direction_step_deg": 30}
 seeds = st.integers(0, 2**32)
 
@@ -27,6 +35,7 @@ def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
     rng = np.random.default_rng(seed)
     features = feature.split()
     changes = {"shannon": {"rate": "shannon"}, "comp": {"comp_gnbs": 2}, "3d": {"geometry": "3d"}}
+    changes |= {"floor": {"sidelobe_floor_db": 22}, "256": {"rate": "cqi-256"}}
     for one in features:
         radio = changes.get(one, {}) | radio
     corners = rng.uniform(0, span_m, (3, 1, 2)) + rng.uniform(-25, 25, (3, 3, 2))
@@ -55,7 +64,29 @@ def scatter(seed, feature="plain", gnbs=3, zones=14, span_m=300, **radio):
         paths = GivenPaths(*paths[:6], *rng.uniform(-20, 20, (2, count)))
         channel = ChannelSettings(model="paths", coherent="paths" in features)
         network = replace(network, channel=channel, paths=paths)
+    if "needs" in features:
+        demand_mbps = rng.choice([20, 150, 400, np.inf], zones)
+        network = replace(
+            network, demand_mbps=demand_mbps, utility_weight=rng.uniform(0.5, 4, zones)
+        )
     return network
+
+
+def random_slots(network, seed, slots=4):
+    """A feasible schedule, in which some zones are attached to a gNB that cannot reach them."""
+    rng, most = np.random.default_rng(seed), Codebook(network).beams_per_slot
+    attached = rng.integers(0, len(network.gnb_ids), len(network.zone_ids))
+    own = {
+        name: np.array(network.zone_ids)[attached == gnb]
+        for gnb, name in enumerate(network.gnb_ids)
+    }
+    return [
+        {
+            name: rng.permutation(zones)[: rng.integers(most + 1)].tolist()
+            for name, zones in own.items()
+        }
+        for _ in range(slots)
+    ]
 
 
 def aimed_beams(network, seed):
@@ -88,3 +119,8 @@ def best_utility(network, fairness=0.1):
     lists = [configurations(network, gnb) for gnb in range(len(network.gnb_ids))]
     plans = (dict(zip(network.gnb_ids, each, strict=True)) for each in itertools.product(*lists))
     return max(evaluate(network, plan, fairness=fairness).utility for plan in plans)
+
+
+def totals(metrics):
+    """The three metrics that worked cases give."""
+    return {name: getattr(metrics, name) for name in ("total_rate_gbps", "coverage", "utility")}

@@ -1,13 +1,17 @@
 """The radio model the slow, obvious way: the paper's H, v and w, and shapely for sight."""
 
 import math
-from collections import Counter
 
 import numpy as np
 import shapely
+from scipy.optimize import brentq
+
+from crabpgm import Beam
 
 CQI = [0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141, 2.4063, 2.7305]
 CQI += [3.3223, 3.9023, 4.5234, 5.1152, 5.5547]
+CQI_256 = [0.1523, 0.3770, 0.8770, 1.4766, 1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234]
+CQI_256 += [5.1152, 5.5547, 6.2266, 6.9141, 7.4063]
 
 
 def wrap(degrees):
@@ -25,6 +29,15 @@ def signature(side, normal, towards):
     axes = unit(normal[0] + 90, 0), unit(normal[0], normal[1] + 90)
     row, column = (np.exp(1j * np.pi * np.arange(side) * (axis @ unit(*towards))) for axis in axes)
     return np.kron(row, column) * (1e-3**0.5 if unit(*normal) @ unit(*towards) < -1e-11 else 1.0)
+
+
+def lift(floor_db, response, weights):
+    """The factor on a path's amplitude that raises an array's gain along it to the floor."""
+    if floor_db is None:
+        return 1.0
+    # The response's squared norm is the peak N², times 10⁻³ behind the array.
+    least = np.vdot(response, response).real * 10 ** (-floor_db / 10)
+    return math.sqrt(max(1.0, least / abs(np.vdot(response, weights)) ** 2))
 
 
 def is_blocked(network, start, end):
@@ -73,10 +86,12 @@ class Emitter:
             self.normal = min(panels, key=lambda panel: abs(wrap(panel - self.direction))), 0
         self.side, self.coherent = round(102 / self.width), network.channel.coherent
         self.v = signature(self.side, self.normal, aim) / self.side
+        self.floor_db = network.radio.sidelobe_floor_db
         self.power_mw = 10 ** (network.radio.tx_power_dbm / 10) / beams_on
 
     def mu(self, departure):
-        return signature(self.side, self.normal, departure)
+        response = signature(self.side, self.normal, departure)
+        return response * lift(self.floor_db, response, self.v)
 
     def may_serve(self, departure):
         off_normal = wrap(np.array([departure[0], self.direction]) - self.normal[0])
@@ -89,19 +104,21 @@ class Emitter:
         )
 
     def received_mw(self, paths, side, facing):
-        channels = [
-            h * np.outer(signature(side, facing, back), self.mu(out).conj())
-            for h, out, back in paths
-        ]
-        w = signature(side, facing, facing) / side
+        w, channels = signature(side, facing, facing) / side, []
+        for h, out, back in paths:
+            u = signature(side, facing, back)
+            channels.append(h * np.outer(u * lift(self.floor_db, u, w), self.mu(out).conj()))
         added = [sum(channels)] if self.coherent else channels
         return self.power_mw * sum(abs(w.conj() @ channel @ self.v) ** 2 for channel in added)
+
+
+def noise_mw(radio):
+    return 10 ** ((-174 + radio.noise_figure_db) / 10) * radio.bandwidth_hz
 
 
 def sinrs(network, beams):
     """Each zone's serving beams and SINR."""
     radio = network.radio
-    noise_mw = 10 ** ((-174 + radio.noise_figure_db) / 10) * radio.bandwidth_hz
     emitters = [
         Emitter(network, gnb, beam, len(beams[name]))
         for gnb, name in enumerate(network.gnb_ids)
@@ -120,20 +137,80 @@ def sinrs(network, beams):
         facing = heard[servers[0]][0][2]
         power = {one: one.received_mw(heard[one], radio.vehicle_array, facing) for one in heard}
         signal = sum(math.sqrt(power.pop(one)) for one in servers) ** 2
-        yield servers, signal / (noise_mw + sum(power.values()))
+        yield servers, signal / (noise_mw(radio) + sum(power.values()))
+
+
+def full_rate_bps(radio, sinr):
+    if radio.rate == "shannon":
+        return math.log2(1 + sinr) * radio.bandwidth_hz
+    capacity = math.log2(1 + sinr / (-math.log(5 * 0.00005) / 1.5))
+    table = CQI_256 if radio.rate == "cqi-256" else CQI
+    return max((entry for entry in table if entry <= capacity), default=0) * radio.bandwidth_hz
 
 
 def metrics(network, beams, fairness=0.1):
-    served, load = [], Counter()
-    for vehicles, (servers, sinr) in zip(network.vehicles, sinrs(network, beams), strict=True):
-        capacity = math.log2(1 + sinr / (-math.log(5 * 0.00005) / 1.5))
-        efficiency = max((entry for entry in CQI if entry <= capacity), default=0)
-        efficiency = math.log2(1 + sinr) if network.radio.rate == "shannon" else efficiency
-        if efficiency and vehicles:
-            served.append((vehicles, servers, efficiency * network.radio.bandwidth_hz))
-            load.update(dict.fromkeys(servers, vehicles))
-    rates = [(count, rate / max(load[one] for one in servers)) for count, servers, rate in served]
-    total = sum(count * rate for count, rate in rates) / 1e9
-    logs = sum(count * math.log(max(rate / 1e6, 1)) for count, rate in rates)
-    coverage = sum(count for count, _ in rates) / network.vehicles.sum()
-    return {"total_rate_gbps": total, "coverage": coverage, "utility": total + fairness * logs}
+    servers, sinr = zip(*sinrs(network, beams), strict=True)
+    full = np.array([full_rate_bps(network.radio, each) for each in sinr])
+    shares = np.where(full > 0, 1.0, 0.0)
+    for beam in {one for listed in servers for one in listed}:
+        own = [zone for zone, listed in enumerate(servers) if beam in listed and full[zone]]
+        need = 1e6 * network.zone_demands_mbps[own] / full[own]
+        shares[own] = np.minimum(
+            shares[own], fill(network.vehicles[own], network.zone_weights[own], need)
+        )
+    return summary(network, full * shares, fairness)
+
+
+def fill(vehicles, weights, need):
+    """Each vehicle's share of a beam: its need, or its weight times a level found numerically."""
+    if vehicles @ need <= 1:
+        return need
+    level = brentq(lambda x: vehicles @ np.minimum(need, x * weights) - 1, 0, 1e3, xtol=1e-15)
+    return np.minimum(need, level * weights)
+
+
+def tracking_beam(network, gnb, zone):
+    """The narrowest beam nearest to the link's strongest path, or None if there is none."""
+    if not (paths := paths_of(network, gnb, zone)):
+        return None
+    radio, (azimuth, elevation) = network.radio, paths[0][1]
+    directions = np.arange(0, 360, radio.direction_step_deg)
+    direction = directions[np.abs(wrap(directions - azimuth)).argmin()]
+    tilt = min(radio.elevations_deg, key=lambda tilt: abs(tilt - elevation)) * radio.spatial
+    panels = network.panels_deg[gnb] if network.panels_deg else ()
+    if panels and all(abs(wrap(panel - direction)) >= 90 for panel in panels):
+        return None
+    return Beam(direction, min(radio.beamwidths_deg), tilt)
+
+
+def schedule_metrics(network, slots, fairness=0.1):
+    radio, total = network.radio, np.zeros(len(network.zone_ids))
+    for slot in slots:
+        emitters = {}
+        for name, listed in slot.items():
+            gnb, zones = network.gnb_ids.index(name), map(network.zone_ids.index, listed)
+            beams = {zone: beam for zone in zones if (beam := tracking_beam(network, gnb, zone))}
+            emitters |= {zone: Emitter(network, gnb, beams[zone], len(beams)) for zone in beams}
+        for zone, server in emitters.items():
+            facing = paths_of(network, server.gnb, zone)[0][2]
+            power = {
+                one: one.received_mw(paths, radio.vehicle_array, facing)
+                for one in emitters.values()
+                if (paths := paths_of(network, one.gnb, zone))
+            }
+            sinr = power.pop(server) / (noise_mw(radio) + sum(power.values()))
+            total[zone] += full_rate_bps(radio, sinr)
+    rates = total / len(slots) * (1 - radio.tracking_overhead) / network.vehicles
+    return summary(network, np.minimum(rates, 1e6 * network.zone_demands_mbps), fairness)
+
+
+def summary(network, rate_bps, fairness):
+    mbps = np.repeat(rate_bps, network.vehicles) / 1e6
+    weights = np.repeat(network.zone_weights, network.vehicles)
+    return {
+        "total_rate_gbps": mbps.sum() / 1e3,
+        "coverage": np.mean(mbps > 0),
+        "utility": weights @ (mbps / 1e3 + fairness * np.log(np.maximum(mbps, 1))),
+        "p5_rate_mbps": np.percentile(mbps, 5),
+        "median_rate_mbps": np.median(mbps),
+    }

@@ -1,4 +1,4 @@
-"""The worth of a plan, against worked cases and against the paper's matrices."""
+"""The score of a plan, against worked cases and against the paper's matrices."""
 
 import json
 from dataclasses import astuple, replace
@@ -15,7 +15,7 @@ from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.network import Buildings, GivenPaths
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
-from tests.radio.layouts import FEATURES, aimed_beams, scatter, seeds
+from tests.radio.layouts import FEATURES, LESS_IDEAL, aimed_beams, scatter, seeds, totals
 
 CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
 
@@ -29,14 +29,14 @@ def one_gnb(zones=((100, 0),), gnb=None, **radio):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_worked_cases(case):
     metrics = evaluate(load_network(case["network"]), load_plan(case["plan"]))
-    assert metrics.to_dict() == pytest.approx(case["expected"], rel=1e-6)
+    assert totals(metrics) == pytest.approx(case["expected"], rel=1e-6)
 
 
 def test_the_published_plan_for_luxembourg(data_dir):
     network = load_network(data_dir / "luxembourg" / "centre.json")
     metrics = evaluate(network, load_plan(data_dir / "luxembourg" / "centre.plan.json"))
     expected = {"total_rate_gbps": 410.317634, "coverage": 0.954276, "utility": 971.221670}
-    assert metrics.to_dict() == pytest.approx(expected, rel=1e-6)
+    assert totals(metrics) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_the_published_plans_for_munich(data_dir, geometry, expected):
         channel=network.channel.model_copy(update={"coherent": False}),
     )
     metrics = evaluate(network, load_plan(data_dir / "munich" / f"plan-{geometry}.json"))
-    assert astuple(metrics) == pytest.approx(expected, abs=1e-6)
+    assert astuple(metrics)[:3] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("feature", ["plain", "panels comp", "paths", "powers", "3gpp"])
@@ -70,7 +70,7 @@ def test_three_dimensions_with_no_elevation_are_the_plane(feature, seed):
     assert evaluate(level, beams).to_dict() == pytest.approx(evaluate(flat, beams).to_dict())
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", FEATURES + LESS_IDEAL)
 @settings(max_examples=12)
 @given(seed=seeds)
 def test_gains_and_metrics_follow_from_the_papers_matrices(feature, seed):
@@ -79,6 +79,16 @@ def test_gains_and_metrics_follow_from_the_papers_matrices(feature, seed):
     expected = [sinr for _, sinr in matrices.sinrs(network, beams)]
     assert scorer.receive(scorer.codebook.encode(beams)).sinr == pytest.approx(expected, rel=1e-8)
     assert evaluate(network, beams).to_dict() == pytest.approx(matrices.metrics(network, beams))
+
+
+def test_a_satisfied_vehicle_leaves_its_time_to_the_others_by_weight():
+    network = replace(
+        one_gnb([(100, 0), (101, 0), (102, 0)]),
+        demand_mbps=[111.674752, None, None],
+        utility_weight=[5, 1, 3],
+    )
+    rates = crabpgm.evaluate_zones(network, {"g0": [(0, 5)]})["rate_mbps"]
+    assert rates == pytest.approx([111.674752, 500, 1500])
 
 
 def test_a_beam_broadens_off_its_panels_normal():

@@ -1,4 +1,4 @@
-"""The `crabpgm evaluate` command, which scores a stored plan on a network file."""
+"""The `crabpgm evaluate` command, which scores a stored plan or schedule on a network file."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,10 +9,12 @@ from crabpgm.cli.planning import (
     Fairness,
     MapFile,
     NetworkFile,
+    SettingChanges,
     ZonesFile,
     check_views,
-    load_feasible_plan,
+    load_with_settings,
     metrics_text,
+    naming_file,
     option,
     write_views,
 )
@@ -21,7 +23,9 @@ from crabpgm.cli.terminal import say, say_json
 
 def command(
     network_file: NetworkFile,
-    plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan, as JSON or CSV.")],
+    plan_file: Annotated[
+        Path, typer.Argument(metavar="PLAN", help="A plan (JSON or CSV), or a schedule (JSON).")
+    ],
     fairness: Fairness = 0.1,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")] = False,
     position_error: Annotated[
@@ -33,22 +37,29 @@ def command(
     seed: Annotated[int, option("N", "For those draws.")] = 0,
     zones: ZonesFile = None,
     plot: MapFile = None,
+    changes: SettingChanges = None,
 ) -> None:
-    """Score any plan on a network.
+    """Score any plan or schedule on a network.
 
-    A plan that the gNBs cannot form is refused, naming the gNB and the rule.
+    One that the gNBs cannot form is refused, naming the gNB, the rule and any slot.
     """
-    from crabpgm.formats.network import load_network
+    from crabpgm.formats.outputs.schedule_files import load_plan_or_schedule
     from crabpgm.planning.evaluation import evaluate
     from crabpgm.support.writing import check_outputs
 
     check_views(zones, plot)
-    network = load_network(network_file)
+    network = load_with_settings(network_file, changes)
     check_outputs([zones, plot], [*network.sources, plan_file])
-    plan = load_feasible_plan(plan_file, network)
-    metrics = evaluate(
-        network, plan, fairness=fairness, position_error_m=position_error, draws=draws, seed=seed
-    )
+    plan = load_plan_or_schedule(plan_file)
+    with naming_file(plan_file):
+        metrics = evaluate(
+            network,
+            plan,
+            fairness=fairness,
+            position_error_m=position_error,
+            draws=draws,
+            seed=seed,
+        )
     write_views(network, plan, fairness, zones, plot)
     if as_json:
         say_json(metrics.to_dict())

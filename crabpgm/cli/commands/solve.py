@@ -1,7 +1,6 @@
 """The `crabpgm solve` command, which plans held beams for a network file."""
 
 import contextlib
-import time
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,10 +12,12 @@ from crabpgm.cli.planning import (
     Fairness,
     MapFile,
     NetworkFile,
+    SettingChanges,
     ZonesFile,
     check_views,
-    load_feasible_plan,
+    load_with_settings,
     metrics_text,
+    naming_file,
     option,
     write_views,
 )
@@ -81,20 +82,22 @@ def command(
     loss: Annotated[float | None, option("P", "The chance that a message is lost.")] = None,
     delay: Annotated[int | None, option("N", "The most exchanges by which one is late.")] = None,
     down: Down = None,
+    changes: SettingChanges = None,
     other: Annotated[
         list[str] | None,
         option("NAME=VALUE", "Any other option, such as decision=most-probable.", "--option"),
     ] = None,
 ) -> None:
-    """Plan every gNB's beams.
+    """Plan the beams that every gNB holds.
 
     Prints a short summary, or with --json the whole plan.
     """
-    from crabpgm.formats.network import load_network
-    from crabpgm.formats.outputs.plans import check_plan_output, save_plan
-    from crabpgm.planning.evaluation import evaluate
+    from crabpgm.formats.outputs.plans import check_plan_output, load_plan, save_plan
+    from crabpgm.planning.evaluation import encode_decision, evaluate
     from crabpgm.planning.precompile import compiling_ahead
-    from crabpgm.planning.solver import check_options, solve
+    from crabpgm.planning.registry import find_method
+    from crabpgm.planning.solver import check_options, require_kind, solve
+    from crabpgm.support.clock import now_s
     from crabpgm.support.writing import check_outputs
 
     flags = {"criteria": criteria, "overlap": overlap, "distance_m": distance}
@@ -104,15 +107,19 @@ def command(
     flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     options |= {"seed": seed, "fairness": fairness} | parse_assignments(other)
+    require_kind(method, find_method(method).makes, "plan")
     check_options(method, options, starts=start is not None)
     if output is not None:
         check_plan_output(output)
     check_views(zones, plot)
-    network = load_network(network_file)
+    network = load_with_settings(network_file, changes)
     check_outputs([output, plot, zones, export_mrf], [*network.sources, start])
-    first = None if start is None else load_feasible_plan(start, network)
+    first = None
+    if start is not None:
+        with naming_file(start):
+            encode_decision(network, first := load_plan(start))
 
-    began_s = time.perf_counter()
+    began_s = now_s()
     planned = network if zone_size is None else network.grouped(zone_size)
     with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
         plan = solve(planned, method, start=first, **options)
@@ -120,7 +127,7 @@ def command(
         plan = _rescore_ungrouped(
             plan, first if method in _NEVER_WORSE else None, network, zone_size
         )
-    taken_s = time.perf_counter() - began_s
+    taken_s = now_s() - began_s
     fairness = plan.settings["fairness"]
     if error_m := plan.settings.get("position_error_m"):
         metrics = evaluate(network, plan, fairness=fairness, position_error_m=error_m)

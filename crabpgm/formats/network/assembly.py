@@ -56,6 +56,8 @@ def assemble_network(parts: NetworkParts, where: str, sources: Sequence[str]) ->
         velocity_mps=zones.pairs("vx_mps", "vy_mps") if moving else None,
         gnb_z=_vertical_column(gnbs, "z", in_3d),
         zone_z=_vertical_column(zones, "z", in_3d),
+        demand_mbps=zones.numbers("demand_mbps") if zones.has("demand_mbps") else None,
+        utility_weight=zones.numbers("utility_weight") if zones.has("utility_weight") else None,
         panels_deg=_panel_directions(gnbs, placed),
         radio=radio,
         channel=channel,

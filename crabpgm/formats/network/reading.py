@@ -50,9 +50,10 @@ def load_network(source: PathLike | Mapping[str, Any]) -> Network:
             and the cause.
         TooLargeError: A file is past a limit, or would not fit in memory.
 
-    >>> load_network({"gnbs": [{"id": "g0", "x": 0, "y": 0}],
-    ...               "zones": [{"id": "z0", "x": 100, "y": 0, "vehicles": 3}]})
-    <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
+    Examples:
+        >>> load_network({"gnbs": [{"id": "g0", "x": 0, "y": 0}],
+        ...               "zones": [{"id": "z0", "x": 100, "y": 0, "vehicles": 3}]})
+        <Network: 1 gNBs, 3 vehicles in 1 zones, 0 buildings>
     """
     with stage("reading the network"):
         if isinstance(source, str | os.PathLike):
@@ -126,6 +127,8 @@ class _NetworkReader:
         self._folder = Path(sources[0]).parent if sources else Path()
         self._entries, unknown = split_known_keys(document, _KEYS, where)
         check_format(self._entries.get("format", NETWORK_FORMAT), NETWORK_FORMAT, where)
+        if "gnbs" not in self._entries and "slots" in unknown:
+            raise InputError(f"{where}: this is a schedule, not a network")
         if "zones" not in self._entries and has_beams(self._entries.get("gnbs")):
             raise InputError(f"{where}: this is a plan, not a network")
         for key in unknown:

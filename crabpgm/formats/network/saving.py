@@ -13,8 +13,11 @@ from crabpgm.formats.tables.layouts import ZONES
 from crabpgm.radio.network import Buildings, Network, require_network
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
-NETWORK_FORMAT = 2
-"""The newest format version. Only 3D geometry and incoherent paths need version 2."""
+NETWORK_FORMAT = 3
+"""The newest network file format. A network is written in the oldest that holds all of it."""
+
+_FORMAT_2_KEYS = {"geometry", "elevations_deg", "coherent"}
+_FORMAT_3_KEYS = {"sidelobe_floor_db", "tracking_overhead", "demand_mbps", "utility_weight"}
 
 _LOWEST_ROOF_M = 1e-9
 """A roof at 0 m is saved as this height, because map readers take 0 to mean unknown."""
@@ -40,12 +43,13 @@ def save_network(
         InputError: `network` is not a network.
         OutputError: The file cannot be written. An older one of that name is left as it was.
 
-    >>> import tempfile
-    >>> from crabpgm import load_network
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save_network(Network.from_tables([[0, 0]], [[50, 0]]), f"{folder}/network.json")
-    ...     load_network(f"{folder}/network.json")
-    <Network: 1 gNBs, 1 vehicles in 1 zones, 0 buildings>
+    Examples:
+        >>> import tempfile
+        >>> from crabpgm import load_network
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_network(Network.from_tables([[0, 0]], [[50, 0]]), f"{folder}/network.json")
+        ...     load_network(f"{folder}/network.json")
+        <Network: 1 gNBs, 1 vehicles in 1 zones, 0 buildings>
     """
     require_network(network)
     x, y = network.gnb_xy.T
@@ -56,9 +60,8 @@ def save_network(
     for gnb, azimuths in zip(gnbs, network.panels_deg, strict=False):
         gnb.update({"panels_deg": azimuths} if azimuths else {})
     radio, channel = network.radio.model_dump(), network.channel.model_dump()
-    is_newer = {"geometry", "elevations_deg", "coherent"} & {*radio, *channel}
     document = {
-        "format": NETWORK_FORMAT if is_newer else 1,
+        "format": _oldest_format(network),
         "crs": network.crs,
         "radio": radio,
         "channel": channel | _saved_paths(network, Path(path)),
@@ -67,6 +70,25 @@ def save_network(
         "buildings": _saved_buildings(network.buildings),
     }
     write_json(path, {key: value for key, value in document.items() if value is not None})
+
+
+def _oldest_format(network: Network) -> int:
+    """Return the oldest file format whose readers would neither misread nor reject the network."""
+    keys = {*network.radio.model_dump(), *network.channel.model_dump(), *_need_columns(network)}
+    if network.radio.rate == "cqi-256" or keys & _FORMAT_3_KEYS:
+        return 3
+    return 2 if keys & _FORMAT_2_KEYS else 1
+
+
+def _need_columns(network: Network) -> dict[str, Any]:
+    """Return the zones' columns of demands and of weights, each only if some zone has one."""
+    columns: dict[str, Any] = {}
+    demand_mbps = network.zone_demands_mbps
+    if np.isfinite(demand_mbps).any():
+        columns["demand_mbps"] = [None if d == np.inf else d for d in demand_mbps.tolist()]
+    if (network.zone_weights != 1).any():
+        columns["utility_weight"] = network.zone_weights
+    return columns
 
 
 def check_network_output(path: PathLike) -> None:
@@ -83,7 +105,7 @@ def _zone_objects(network: Network) -> list[dict[str, Any]]:
         columns["vehicles"] = network.vehicles
     if network.velocity_mps is not None:
         columns["vx_mps"], columns["vy_mps"] = network.velocity_mps.T
-    return _objects_from_columns(id=network.zone_ids, **columns)
+    return _objects_from_columns(id=network.zone_ids, **columns, **_need_columns(network))
 
 
 def _saved_buildings(buildings: Buildings) -> object:
@@ -123,4 +145,7 @@ def _objects_from_columns(**columns: Any) -> list[dict[str, Any]]:
     """Transpose columns into one dictionary for each row, omitting columns that are None."""
     columns = {name: column for name, column in columns.items() if column is not None}
     lists = (c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values())
-    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+    return [
+        {name: cell for name, cell in zip(columns, row, strict=True) if cell is not None}
+        for row in zip(*lists, strict=True)
+    ]

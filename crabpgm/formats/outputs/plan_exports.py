@@ -9,6 +9,7 @@ from crabpgm.formats.gis.projection import Projection
 from crabpgm.formats.json_files import write_json
 from crabpgm.formats.messages import warn
 from crabpgm.formats.tables.files import write_table
+from crabpgm.planning.evaluation import PlanLike
 from crabpgm.planning.plan import Plan, is_tilted
 from crabpgm.planning.zones import evaluate_zones
 from crabpgm.radio.network import Network
@@ -53,7 +54,7 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
     write_json(path, {"type": "FeatureCollection", "features": features})
 
 
-def write_zone_table(network: Network, plan: Plan, path: PathLike) -> None:
+def write_zone_table(network: Network, plan: PlanLike, path: PathLike) -> None:
     """Write the result of `evaluate_zones` as CSV, adding `lon` and `lat` where they are known."""
     columns = evaluate_zones(network, plan)
     if projection := _projection(network):

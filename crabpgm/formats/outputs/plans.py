@@ -35,7 +35,7 @@ from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 Item = TypeVar("Item")
 
-_KEYS = ("format", "method", "settings", "crs", "gnbs", "metrics", "inference")
+_KEYS = ("format", "method", "settings", "network_settings", "crs", "gnbs", "metrics", "inference")
 
 
 @gc_paused()
@@ -45,9 +45,6 @@ def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
     Only each gNB's `id` and `beams` are needed. Whether the beams are feasible depends on the
     network, and is checked by `evaluate`.
 
-    >>> load_plan({"gnbs": [{"id": "g0", "beams": [{"direction_deg": 90, "width_deg": 5}]}]}).beams
-    {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
-
     Args:
         source: the file's path, or its JSON object.
 
@@ -56,20 +53,23 @@ def load_plan(source: PathLike | Mapping[str, Any]) -> Plan:
 
     Raises:
         InputError: names the file, the place and the cause.
+
+    Examples:
+        >>> beam = {"direction_deg": 90, "width_deg": 5}
+        >>> load_plan({"gnbs": [{"id": "g0", "beams": [beam]}]}).beams
+        {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
     """
     if not isinstance(source, str | os.PathLike):
-        return _from_document(source, "plan")
+        return plan_from_document(source, "plan")
     if suffix_of(source) in (".csv", ".tsv"):
         return _from_table(read_table(source, BEAM_ROWS))
-    return _from_document(read_json(source, advice="leave the marginals out"), os.fspath(source))
+    return plan_from_document(
+        read_json(source, advice="leave the marginals out"), os.fspath(source)
+    )
 
 
 def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> None:
     """Write a plan in the format that the suffix names: `.json`, `.csv` or `.geojson`.
-
-    >>> save_plan(Plan(beams={"g0": (Beam(90, 5),)}), "plan.csv")
-    >>> load_plan("plan.csv").beams
-    {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
 
     Args:
         plan: the plan. Only JSON keeps more than its beams.
@@ -77,9 +77,16 @@ def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> 
         network: gives the gNBs' positions. GeoJSON needs it, and a table then includes them.
 
     Raises:
-        InputError: GeoJSON with no network, or a gNB that is not in the network.
+        InputError: not a plan, GeoJSON with no network, or a gNB that is not in the network.
         OutputError: another suffix, or a place that cannot be written.
+
+    Examples:
+        >>> save_plan(Plan(beams={"g0": (Beam(90, 5),)}), "plan.csv")
+        >>> load_plan("plan.csv").beams
+        {'g0': (Beam(direction_deg=90.0, width_deg=5.0),)}
     """
+    if not isinstance(plan, Plan):
+        raise InputError("plan must be a Plan; save_schedule writes a Schedule")
     check_plan_output(path)
     if network is not None:
         check_outputs([path], network.sources)
@@ -109,9 +116,11 @@ def _from_table(rows: Records) -> Plan:
     return Plan(beams={name: tuple(listed) for name, listed in beams.items()})
 
 
-def _from_document(document: object, where: str) -> Plan:
+def plan_from_document(document: object, where: str) -> Plan:
     """Build a plan from parsed JSON. An invalid optional part is dropped with a warning."""
     entries, unknown = split_known_keys(document, _KEYS, where)
+    if "slots" in unknown and "gnbs" not in entries:
+        raise InputError(f"{where}: this is a schedule, not a plan; `load_schedule` reads it")
     check_format(entries.get("format", PLAN_FORMAT), PLAN_FORMAT, where)
     if "features" in unknown and "gnbs" not in entries:
         raise InputError(f"{where}: GeoJSON plans are for maps; read the .json or .csv plan")
@@ -126,25 +135,34 @@ def _from_document(document: object, where: str) -> Plan:
     ids = gnbs.unique_ids()
     plan = Plan(beams=dict(zip(ids, _read_configurations(gnbs), strict=True)))
 
+    try:
+        plan = dataclasses.replace(plan, marginals=_read_marginals(gnbs, ids))
+    except InputError as error:
+        warn(f"{error}; read the plan without its marginals")
+    return dataclasses.replace(plan, **read_optional_parts(entries, where, "plan"))
+
+
+def read_optional_parts(entries: Mapping[str, object], where: str, noun: str) -> dict[str, Any]:
+    """Return the method, settings, metrics and so on among a plan's or schedule's `entries`.
+
+    Nothing depends on them, so an invalid one is dropped with a warning.
+    """
     under_error = isinstance(metrics := entries.get("metrics"), Mapping) and "expected" in metrics
     kinds = {
         "method": str,
         "crs": str,
         "settings": dict,
+        "network_settings": dict,
         "metrics": MetricsUnderError if under_error else Metrics,
         "inference": InferenceReport,
     }
-    for name in ("marginals", *(name for name in kinds if name in entries)):
+    parts = {}
+    for name in (name for name in kinds if name in entries):
         try:
-            if name == "marginals":
-                part = _read_marginals(gnbs, ids)
-            else:
-                part = _validate_as(kinds[name], entries[name], f"{where}: {name}")
-            plan = dataclasses.replace(plan, **{name: part})
+            parts[name] = _validate_as(kinds[name], entries[name], f"{where}: {name}")
         except InputError as error:
-            # The beams are all that a plan needs, so a fault elsewhere does not lose them.
-            warn(f"{error}; read the plan without its {name}")
-    return plan
+            warn(f"{error}; read the {noun} without its {name}")
+    return parts
 
 
 def _null_as_silent(gnbs: object) -> object:

@@ -1,9 +1,10 @@
-"""Generates the JSON Schemas of network and plan files from the readers' column definitions.
+"""Generates the JSON Schemas of network, plan and schedule files from the readers' definitions.
 
 The schemas describe the files as crabpgm writes them. The readers accept more (any letter case,
 numbers in quotes), and check what a schema cannot (duplicate ids, a beam too narrow for the array).
 """
 
+import math
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -13,7 +14,9 @@ from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_ID_LENGTH, MAX_PANELS
 from crabpgm.formats.network import NETWORK_FORMAT
 from crabpgm.formats.tables import layouts
 from crabpgm.formats.tables.layouts import Column, TableLayout
+from crabpgm.planning.options import MAX_SLOTS
 from crabpgm.planning.plan import PLAN_FORMAT, InferenceReport
+from crabpgm.planning.schedules import SCHEDULE_FORMAT
 from crabpgm.radio.rates import Metrics
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
@@ -57,14 +60,43 @@ def plan_schema() -> Schema:
         "crabpgm plan",
         PLAN_FORMAT,
         ["gnbs"],
-        method=_text("The method that made the plan."),
-        settings={"type": "object", "description": "The options that the method ran with."},
+        **_origin_schemas("plan"),
         crs=_text("The network's projection, if it has one."),
         directions_from=_text("What direction_deg is measured from, in words."),
         gnbs=_table_schema(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
         metrics=_metrics_schema(),
         inference=_schema_of_type(InferenceReport),
     )
+
+
+def schedule_schema() -> Schema:
+    """Return the JSON Schema of a schedule file."""
+    zones = {"type": "array", "items": _column_schema(layouts.ZONES["id"]), "uniqueItems": True}
+    slot = {
+        "type": "object",
+        "description": "The ids of the zones that each gNB serves in this slot, by gNB id.",
+        "additionalProperties": zones,
+    }
+    return _file_schema(
+        "crabpgm schedule",
+        SCHEDULE_FORMAT,
+        ["slots"],
+        **_origin_schemas("schedule"),
+        slots={"type": "array", "minItems": 1, "maxItems": MAX_SLOTS, "items": slot},
+        metrics=_metrics_schema(),
+    )
+
+
+def _origin_schemas(noun: str) -> dict[str, Schema]:
+    """Return the schemas of the keys that say how a plan or a schedule was made."""
+    return {
+        "method": _text(f"The method that made the {noun}."),
+        "settings": {"type": "object", "description": "The options that the method ran with."},
+        "network_settings": {
+            "type": "object",
+            "description": "The radio and channel settings of the network that it was made for.",
+        },
+    }
 
 
 def _file_schema(title: str, version: int, required: list[str], **properties: Schema) -> Schema:
@@ -114,7 +146,7 @@ def _column_schema(column: Column) -> Schema:
         return {"type": ["string", "number"], "minLength": 1, "maxLength": MAX_ID_LENGTH}
     if column.kind == "numbers":
         return {"type": "array", "items": _number(column.bounds), "maxItems": MAX_PANELS}
-    default = {} if column.default is None else {"default": column.default}
+    default = {} if column.default in (None, math.inf) else {"default": column.default}
     return _number(column.bounds, "integer" if column.kind == "whole" else "number") | default
 
 
