@@ -1,0 +1,174 @@
+"""`coordinated`: one planner chooses every zone's gNB and every slot's beams together.
+
+It anneals the schedule slot by slot (see `ascent`). At first any gNB may serve any zone in any
+slot, which relaxes the rule of one gNB for each zone. Stage by stage, each zone then keeps only the
+gNBs that gave it the most, until one is left. The first stages work on a shorter cycle, which is
+cheaper and settles the attachment almost as well.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from crabpgm.planning.forecast import forecast_scenarios
+from crabpgm.planning.options import ScheduleOptions
+from crabpgm.planning.planner import schedule_method
+from crabpgm.planning.schedules import MAX_SLOTS, idle_table
+from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
+from crabpgm.planning.scheduling.interference import (
+    CandidateLinks,
+    model_interference,
+    usable_links,
+)
+from crabpgm.radio.scorer import IDLE, Scorer
+from crabpgm.support.arrays import Bools, Floats, Ints
+from crabpgm.support.clock import now_s
+from crabpgm.support.progress import stage as progress_stage
+
+
+class _Stage(NamedTuple):
+    """One stage of the annealing. Temperatures are shares of the utility of one turn."""
+
+    gnbs_per_zone: int
+    most_slots: int
+    passes: int
+    first_temperature: float
+    last_temperature: float
+    time_share: float
+    """Its part of a time limit."""
+
+
+_STAGES = (
+    _Stage(12, 10, 4, 0.12, 0.08, 0.05),
+    _Stage(12, 40, 3, 0.12, 0.08, 0.25),
+    _Stage(4, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
+    _Stage(2, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
+    _Stage(1, MAX_SLOTS, 8, 0.06, 0.0, 0.3),
+)
+
+_USEFUL_SNR = 12.0
+"""A link is a candidate if it reaches this SNR at full power, or a quarter of its zone's best."""
+
+_SEARCH_SHARE = 0.92
+"""The part of a time limit by which the search ends. The rest is for scoring the schedule."""
+
+
+class CoordinatedOptions(ScheduleOptions):
+    """The options of `coordinated`. `effort` multiplies the passes made without a time limit."""
+
+    switch_cost: float = Field(default=0.0, ge=0, le=1e6)
+    effort: float = Field(default=1.0, gt=0, le=1e4)
+
+
+@schedule_method(CoordinatedOptions, central=True, starts=True)
+def coordinated(
+    scorer: Scorer, options: CoordinatedOptions, start: Ints | None, began_s: float
+) -> Ints:
+    """Return a slot table that maximises the utility, less `switch_cost` for each handover."""
+    network, limit_s = scorer.network, options.time_limit_s
+    scenarios = modelled = forecast_scenarios(
+        scorer, options.horizon_s, options.position_error_m, options.seed
+    )
+    if limit_s is not None:
+        from crabpgm.planning.search.annealing import without_weak_links
+
+        modelled = [without_weak_links(one, limit_s / len(scenarios)) for one in scenarios]
+    table = idle_table(network, options.slots) if start is None else start
+    home = _attachment(table, len(network.zone_ids))
+    handover_cost = options.switch_cost * network.vehicles * (home != IDLE)
+
+    links = _choose_candidates(usable_links(modelled), home)
+    model = model_interference(modelled, links, rate_steps(network).lowest_sinr[-1])
+    rng = np.random.default_rng(options.seed)
+    stages = _STAGES if start is None else _STAGES[1:]
+    ends_s = None if limit_s is None else began_s + _SEARCH_SHARE * limit_s
+    search: SlotAscent | None = None
+    with progress_stage("scheduling", len(stages)) as advance:
+        for index, stage in enumerate(stages):
+            if search is not None:
+                model = model.subset(_most_used(search, stage.gnbs_per_zone, home))
+                table = search.slot_table()
+            cycle = table[np.arange(min(options.slots, stage.most_slots)) % len(table)]
+            search = SlotAscent(network, model, options.fairness, cycle, rng)
+            until_s = None if ends_s is None else _stage_deadline_s(stages[index:], ends_s)
+            for temperature in _cooling(stage, options.effort, until_s):
+                if options.switch_cost and stage.gnbs_per_zone > 1:
+                    search.toll[:] = _handover_tolls(search, home, handover_cost)
+                search.improve(temperature)
+            advance()
+    assert search is not None
+
+    def net_utility(slot_table: Ints) -> float:
+        attachment = _attachment(slot_table, len(home))
+        cost = handover_cost[(attachment != home) & (attachment != IDLE)].sum()
+        utilities = [one.metrics(slot_table, options.fairness).utility for one in scenarios]
+        return float(np.mean(utilities) - cost)
+
+    if start is None:
+        return search.slot_table()
+    return max(search.slot_table(), start[np.arange(options.slots) % len(start)], key=net_utility)
+
+
+def _attachment(slot_table: Ints, zones: int) -> Ints:
+    """Return the gNB that serves each zone in a slot table, or `IDLE` for a zone with no turn."""
+    attachment = np.full(zones, IDLE, np.int64)
+    attachment[slot_table[slot_table != IDLE]] = np.nonzero(slot_table != IDLE)[1]
+    return attachment
+
+
+def _choose_candidates(links: CandidateLinks, home: Ints) -> CandidateLinks:
+    """Return each zone's strongest useful links, and always the link to its `home` gNB."""
+    best_snr = np.zeros(len(home))
+    np.maximum.at(best_snr, links.zone, links.snr)
+    at_home = links.gnb == home[links.zone]
+    useful = at_home | (links.snr >= np.minimum(_USEFUL_SNR, best_snr[links.zone] / 4))
+    return links.subset(useful & (links.rank_in_zone(at_home) < _STAGES[0].gnbs_per_zone))
+
+
+def _most_used(search: SlotAscent, gnbs_per_zone: int, home: Ints) -> Bools:
+    """Mark the candidates that gave each zone the most. Ties go to its `home` gNB, then by SNR."""
+    links, rate_mbps = search.model.links, search.rates_mbps()
+    rank = links.rank_in_zone(rate_mbps, links.gnb == home[links.zone])
+    if gnbs_per_zone == _STAGES[0].gnbs_per_zone:
+        return rank < gnbs_per_zone
+    zone_is_served = np.bincount(links.zone, rate_mbps)[links.zone] > 0
+    return (rank < gnbs_per_zone) & ((rate_mbps > 0) | ~zone_is_served)
+
+
+def _handover_tolls(search: SlotAscent, home: Ints, handover_cost: Floats) -> Floats:
+    """Return each candidate's charge for a turn: its zone's handover cost, spread over its turns.
+
+    Turns at the `home` gNB are free, and so are all turns of a zone that has lost that gNB.
+    """
+    links = search.model.links
+    away = links.gnb != home[links.zone]
+    can_stay = np.bincount(links.zone, ~away)[links.zone] > 0
+    turns = np.maximum(np.bincount(links.zone, search.turns())[links.zone], 1)
+    return np.asarray(handover_cost[links.zone] / turns * (away & can_stay))
+
+
+def _stage_deadline_s(remaining: Sequence[_Stage], ends_s: float) -> float:
+    """Return when the first of the `remaining` stages must end, for the last to end at `ends_s`."""
+    share = remaining[0].time_share / sum(stage.time_share for stage in remaining)
+    return now_s() + share * (ends_s - now_s())
+
+
+def _cooling(stage: _Stage, effort: float, until_s: float | None) -> Iterator[float]:
+    """Yield the temperature of each pass of a stage: by count, or by the clock until `until_s`.
+
+    A stage always makes its last pass, except that a middle stage is skipped once time is up.
+    """
+    first, last = stage.first_temperature, stage.last_temperature
+    if until_s is None:
+        yield from np.linspace(first, last, round(stage.passes * effort))[:-1].tolist()
+    else:
+        began_s, passes, pass_s = now_s(), 0, 0.0
+        if began_s >= until_s and stage not in (_STAGES[0], _STAGES[-1]):
+            return
+        while now_s() + 2 * pass_s < until_s:
+            yield first + (last - first) * (now_s() - began_s) / (until_s - began_s)
+            passes += 1
+            pass_s = (now_s() - began_s) / passes
+    yield last
