@@ -19,7 +19,7 @@ import numpy as np
 
 import crabpgm
 from crabpgm.planning.registry import METHODS
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.scorer import Scorer
 from crabpgm.radio.settings import RadioSettings
 

@@ -10,4 +10,4 @@ def contents(network: Network) -> str:
     if (network.vehicles != 1).any():
         vehicles += f" in {counted(len(network.zone_ids), 'zone')}"
     gnbs = counted(len(network.gnb_ids), "gNB")
-    return f"{gnbs}, {vehicles}, {counted(len(network.buildings), 'building')}"
+    return f"{gnbs}, {vehicles}, {counted(network.buildings.count, 'building')}"

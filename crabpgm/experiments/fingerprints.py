@@ -34,6 +34,8 @@ def of_inputs(network: Network, frames: Sequence[Frame]) -> str:
         update(
             network.zone_ids, network.gnb_heights, network.zone_heights, network.buildings.height
         )
+        if network.buildings.courtyard is not None:
+            update("courtyards", network.buildings.courtyard)
     if network.paths is not None:
         given = [column is not None for column in network.paths]
         update([network.zone_ids, given], network.zone_xy, *network.paths)

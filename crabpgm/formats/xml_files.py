@@ -1,6 +1,5 @@
 """Streams the elements of an XML file through expat, in constant memory."""
 
-import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,11 +10,10 @@ from crabpgm.formats.limits import MAX_DEPTH, check_count
 from crabpgm.formats.messages import quoted
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records
-from crabpgm.support.reading import open_input, peek, read_blocks
+from crabpgm.support.reading import declared_encoding, read_blocks
 from crabpgm.support.writing import PathLike
 from crabpgm.support.xml import create_parser, syntax_error
 
-_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _LONGEST_TAG_MB = 8
 
 COMMENT = "!--"
@@ -73,11 +71,7 @@ def read_elements(
 
 def _text_blocks(path: PathLike) -> Iterator[tuple[str, bool]]:
     """Yield an XML file's decoded text in blocks, each with whether it is the last."""
-    with open_input(path) as stream:
-        declared = _DECLARED_ENCODING.match(peek(stream))
-    encoding = declared[1].decode() if declared else None
-    # A declaration that could be read byte by byte is not in UTF-16, whatever it says.
-    blocks = read_blocks(path, None if encoding and "16" in encoding else encoding)
+    blocks = read_blocks(path, declared_encoding(path))
     first = next(blocks, "").lstrip("\ufeff \t\r\n")
     if not first:
         raise InputError(f"{path}: the file is empty")

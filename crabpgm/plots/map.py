@@ -35,11 +35,6 @@ def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
 
     A beam is drawn out to the farthest vehicle that it serves.
 
-    >>> import crabpgm
-    >>> network = crabpgm.generate_city(size=3)
-    >>> ax = crabpgm.plot_plan(network, {"g0": [crabpgm.Beam(90, 15)]})
-    >>> ax.figure.savefig("map.png")
-
     Args:
         network: where the plan is scored.
         plan: a `Plan`, or beams by gNB id.
@@ -51,6 +46,12 @@ def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
     Raises:
         InfeasiblePlanError: the gNBs cannot form the beams.
         InputError: an argument is of the wrong kind.
+
+    Examples:
+        >>> import crabpgm
+        >>> network = crabpgm.generate_city(size=3)
+        >>> ax = crabpgm.plot_plan(network, {"g0": [crabpgm.Beam(90, 15)]})
+        >>> ax.figure.savefig("map.png")
     """
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}")

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import inline, kernel, lean_helper
 from crabpgm.support.memory import require_memory
@@ -20,7 +20,7 @@ _MAX_CELLS_ALONG = 256
 _SHORTEST_REACH_M = 1024.0
 _NO_ROOFS = np.zeros(0)
 
-# A segment is a row of x0, y0, x1, y1, and in three dimensions these.
+# A segment is a row of x0, y0, x1, y1. In three dimensions, these columns hold its ends' heights.
 _Z0, _Z1 = 4, 5
 
 
@@ -87,7 +87,8 @@ def _list_in_range(
 def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
     """Return whether each segment is clear of every building. Touching an outline blocks it.
 
-    Where the ends have a third coordinate, a segment may pass over a roof whose height is known.
+    Where the ends have a third coordinate, a segment may pass over a roof whose height is known,
+    and end in a courtyard.
 
     Walls are filed in a hashed grid, and a segment stops at the first that it meets. A tree query
     such as shapely's finds every crossing, which costs much of a planner's second.
@@ -98,9 +99,17 @@ def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
     segments = np.hstack([starts[:, :2], ends[:, :2], starts[:, 2:], ends[:, 2:]], dtype=np.float64)
     longest_m = max(float(np.abs(ends - starts)[:, :2].max()), _SHORTEST_REACH_M)
     grid = _wall_grid(buildings, 2.0 ** math.ceil(math.log2(longest_m)))
-    roofs = _NO_ROOFS if buildings.height is None or starts.shape[1] == 2 else buildings.height
-    outlines = np.asarray(buildings.start, np.int64), np.array(roofs)
-    in_parallel(_test_sight, segments, *grid, *outlines, clear, most=len(clear) // 2048)
+    roofs = _NO_ROOFS if buildings.height is None or starts.shape[1] == 2 else buildings.roofs_m
+    first_wall = np.append(buildings.start[buildings.exteriors], buildings.start[-1])
+    in_parallel(
+        _test_sight,
+        segments,
+        *grid,
+        first_wall.astype(np.int64),
+        roofs,
+        clear,
+        most=len(clear) // 2048,
+    )
     return clear
 
 
@@ -202,6 +211,7 @@ def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roo
     if before != after and not z0 + (z1 - z0) * before / (before - after) >= roof:
         return True
     x, y = (segment[0], segment[1]) if z0 < z1 else (segment[2], segment[3])
+    # Count crossings over all of the building's walls, so that a courtyard is outside it.
     inside = False
     for other in range(first_wall[building], first_wall[building + 1]):
         rises = walls[other, 3] > y

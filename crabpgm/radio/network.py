@@ -1,67 +1,20 @@
 """A network: where the gNBs, the vehicles and the buildings are, and the radio they use."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crabpgm.errors import InputError
 from crabpgm.radio import checks
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.settings import SETTING_DEFAULTS, ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.notebook import html_table
 
 DEFAULT_GNB_Z_M = 10.0
 DEFAULT_ZONE_Z_M = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Buildings:
-    """The buildings' outlines, stored flat: outline i is `corners[start[i]:start[i + 1]]`.
-
-    An outline closes itself, so its first corner is not repeated.
-    """
-
-    corners: Floats = field(default_factory=lambda: np.zeros((0, 2)))
-    start: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
-    height: Floats | None = None
-    """Each outline's roof, in metres above the ground. NaN, or None for all: not known."""
-
-    def __post_init__(self) -> None:
-        checks.finite("buildings: position", self.corners, "corner", range(len(self.corners)), 2)
-        if self.height is not None:
-            height = checks.shaped("buildings.height", self.height, (len(self),), "outlines")
-            checks.require(
-                ~(height < 0), "height", height, "building", range(len(self)), "is negative"
-            )
-            object.__setattr__(self, "height", height)
-
-    @classmethod
-    def from_outlines(
-        cls, outlines: Iterable[ArrayLike], height: ArrayLike | None = None
-    ) -> "Buildings":
-        """Build the flat arrays from a list of corners for each building, and optional heights."""
-        arrays = [np.asarray(outline, np.float64).reshape(-1, 2) for outline in outlines]
-        if not arrays:
-            return cls()
-        start = np.cumsum([0, *map(len, arrays)], dtype=np.int64)
-        return cls(np.concatenate(arrays), start, None if height is None else np.asarray(height))
-
-    def __len__(self) -> int:
-        return len(self.start) - 1
-
-    def outlines(self) -> list[Floats]:
-        """Return each building's corners, as an array of shape (corners, 2)."""
-        return np.split(self.corners, self.start[1:-1]) if len(self) else []
-
-    def walls(self) -> Floats:
-        """Return every side of every outline, as rows of x0, y0, x1, y1."""
-        following = np.arange(1, len(self.corners) + 1)
-        filled = np.diff(self.start) > 0
-        following[self.start[1:][filled] - 1] = self.start[:-1][filled]
-        return np.hstack([self.corners, self.corners[following]])
 
 
 class GivenPaths(NamedTuple):
@@ -264,7 +217,7 @@ class Network:
             "gNBs": len(self.gnb_ids),
             "vehicles": self.vehicles.sum(),
             "zones": len(self.zone_ids),
-            "buildings": len(self.buildings),
+            "buildings": self.buildings.count,
         }
         changed = {
             name: value
@@ -277,7 +230,7 @@ class Network:
     def __repr__(self) -> str:
         return (
             f"<Network: {len(self.gnb_ids)} gNBs, {self.vehicles.sum()} vehicles in "
-            f"{len(self.zone_ids)} zones, {len(self.buildings)} buildings>"
+            f"{len(self.zone_ids)} zones, {self.buildings.count} buildings>"
         )
 
     def grouped(self, size_m: float) -> "Network":

@@ -21,15 +21,6 @@ def with_sionna_paths(network: Network, paths: Any) -> Network:
 
     Trace with one isotropic element at each end, since crabpgm applies its own arrays.
 
-    >>> import numpy as np, crabpgm
-    >>> from types import SimpleNamespace
-    >>> one = np.ones((1, 1, 1))  # In place of a traced `Paths`: one path, to the east.
-    >>> paths = SimpleNamespace(a=(1e-5 * one, 0 * one), tau=0 * one, phi_t=0 * one,
-    ...                         phi_r=np.pi * one, theta_t=np.pi / 2 * one, theta_r=np.pi / 2 * one)
-    >>> network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
-    >>> crabpgm.with_sionna_paths(network, paths).paths.gain_db
-    array([-100.])
-
     Args:
         network: its gNBs are the scene's transmitters, and its zones the receivers, in order.
         paths: a `sionna.rt.Paths`.
@@ -39,6 +30,16 @@ def with_sionna_paths(network: Network, paths: Any) -> Network:
 
     Raises:
         InputError: `paths` is something else, or its devices are not the network's.
+
+    Examples:
+        >>> import numpy as np, crabpgm
+        >>> from types import SimpleNamespace
+        >>> one = np.ones((1, 1, 1))  # In place of a traced `Paths`: one path, to the east.
+        >>> paths = SimpleNamespace(a=(1e-5 * one, 0 * one), tau=0 * one, phi_t=0 * one,
+        ...     phi_r=np.pi * one, theta_t=np.pi / 2 * one, theta_r=np.pi / 2 * one)
+        >>> network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
+        >>> crabpgm.with_sionna_paths(network, paths).paths.gain_db
+        array([-100.])
     """
     require_network(network)
     if not all(hasattr(paths, name) for name in ("a", "tau", "phi_t", "theta_r")):
@@ -51,12 +52,12 @@ def with_sionna_paths(network: Network, paths: Any) -> Network:
             f"network has {len(network.gnb_ids)} gNBs and {len(network.zone_ids)} zones"
         )
     if len(shape) == 5 and shape[1] * shape[3] > 1:
-        _warn("the paths were traced for several antennas at each end; only the first is used")
+        message = "the paths were traced for several antennas at each end; only the first is used"
+        warnings.warn(message, CrabWarning, stacklevel=2)
     if hasattr(paths, "sources") and (paths.synthetic_array or shape[1] * shape[3] == 1):
         _check_device_positions(network, np.asarray(paths.sources).T, np.asarray(paths.targets).T)
     traced_ghz = float(np.ravel(getattr(paths, "_frequency", 1e9 * carrier_ghz))[0]) / 1e9
-    if abs(traced_ghz / carrier_ghz - 1) > 1e-3:
-        _warn(f"the paths were traced at {traced_ghz:g} GHz; radio.carrier_ghz is {carrier_ghz:g}")
+    _check_carrier(traced_ghz, carrier_ghz)
     return with_paths(network, [sionna_paths(paths, 1e9 * traced_ghz)])
 
 
@@ -103,26 +104,28 @@ def _drop_duplicate_paths(paths: GivenPaths, delay_s: Floats) -> GivenPaths:
 def with_deepmimo_paths(network: Network, datasets: Any) -> Network:
     """Return the network with the paths of a DeepMIMO scenario, added as powers.
 
-    >>> import crabpgm
-    >>> nan = float("nan")
-    >>> arrays = {"power": [[-95, nan]], "phase": [[30, nan]], "aod_az": [[0, nan]],
-    ...           "aoa_az": [[180, nan]], "aod_el": [[100, nan]], "aoa_el": [[80, nan]]}
-    >>> network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
-    >>> crabpgm.with_deepmimo_paths(network, [arrays]).paths.departure_elevation_deg
-    array([-10.])
-
     Args:
         network: its gNBs are the transmitters, and its zones the receivers, in order.
         datasets: what `deepmimo.load` returns, or one dataset for each gNB. Each has, as keys or
             attributes, the arrays `power` (dBW for 0 dBW sent), `phase`, `aod_az`, `aoa_az`,
             `aod_el` and `aoa_el` (degrees, "el" from the zenith), of shape (receivers, paths)
-            and padded with NaN. `tx_pos` and `rx_pos`, if there, are checked against the network.
+            and padded with NaN. `tx_pos` and `rx_pos`, if there, are checked against the network,
+            and a `rt_params.frequency` other than the network's carrier gets a warning.
 
     Returns:
         A copy whose channel is `paths`, with `coherent` false.
 
     Raises:
         InputError: an array is missing or malformed, or the devices are not the network's.
+
+    Examples:
+        >>> import crabpgm
+        >>> nan = float("nan")
+        >>> arrays = {"power": [[-95, nan]], "phase": [[30, nan]], "aod_az": [[0, nan]],
+        ...           "aoa_az": [[180, nan]], "aod_el": [[100, nan]], "aoa_el": [[80, nan]]}
+        >>> network = crabpgm.Network.from_tables([[0, 0]], [[50, 0]])
+        >>> crabpgm.with_deepmimo_paths(network, [arrays]).paths.departure_elevation_deg
+        array([-10.])
     """
     require_network(network)
     if not isinstance(datasets, Sequence):
@@ -143,6 +146,8 @@ def with_deepmimo_paths(network: Network, datasets: Any) -> Network:
     if all(each is not None for each in (*sources, *targets)):
         for each in targets:
             _check_device_positions(network, np.vstack(sources), np.asarray(each))
+    for carrier_hz in dict.fromkeys(filter(None, map(_deepmimo_carrier_hz, datasets))):
+        _check_carrier(carrier_hz / 1e9, network.radio.carrier_ghz)
     return with_paths(network, parts)
 
 
@@ -151,6 +156,14 @@ def _dataset_field(dataset: Any, name: str) -> Any:
     try:
         return dataset[name] if isinstance(dataset, Mapping) else getattr(dataset, name)
     except (KeyError, AttributeError):
+        return None
+
+
+def _deepmimo_carrier_hz(dataset: Any) -> float | None:
+    """Return the frequency at which a DeepMIMO dataset was traced, or None if it does not say."""
+    try:
+        return float(_dataset_field(_dataset_field(dataset, "rt_params"), "frequency"))
+    except (TypeError, ValueError):
         return None
 
 
@@ -218,5 +231,12 @@ def _check_device_positions(network: Network, sources: Floats, targets: Floats) 
         )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, CrabWarning, stacklevel=3)
+def _check_carrier(traced_ghz: float, carrier_ghz: float) -> None:
+    """Warn if paths were traced at another frequency than the network's carrier."""
+    if abs(traced_ghz / carrier_ghz - 1) > 1e-3:
+        warnings.warn(
+            f"the paths were traced at {traced_ghz:g} GHz; radio.carrier_ghz is {carrier_ghz:g}, "
+            f"but their gains hold only at the first: set carrier_ghz to {traced_ghz:g}",
+            CrabWarning,
+            stacklevel=3,
+        )

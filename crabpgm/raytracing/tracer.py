@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -12,7 +12,13 @@ from crabpgm.errors import InputError
 from crabpgm.radio.geometry import pairs_in_range
 from crabpgm.radio.network import GivenPaths, Network, require_network
 from crabpgm.raytracing.importers import sionna_paths, with_paths
-from crabpgm.raytracing.scene import extrude_scene, load_sionna, one_line, open_scene
+from crabpgm.raytracing.scene import (
+    extrude_scene,
+    ground_heights,
+    load_sionna,
+    open_scene,
+    set_carrier,
+)
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
 
@@ -32,6 +38,7 @@ def raytrace(
     diffraction: bool = True,
     max_paths: int = 25,
     building_height_m: float = 15.0,
+    materials: Mapping[str, str] | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> Network:
@@ -59,9 +66,15 @@ def raytrace(
         world = extrude_scene(rt, network, origin, building_height_m)
     else:
         world = open_scene(rt, scene, network)
-    carrier_hz = _set_carrier_and_antennas(rt, world, network.radio.carrier_ghz)
-    sources = np.column_stack([network.gnb_xy - origin, network.gnb_heights])
-    targets = np.column_stack([network.zone_xy - origin, network.zone_heights])
+    set_carrier(rt, world, network.radio.carrier_ghz, materials or {})
+    carrier_hz = 1e9 * network.radio.carrier_ghz
+    element = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    world.tx_array = world.rx_array = element
+    xy = np.vstack([network.gnb_xy, network.zone_xy]) - origin
+    z = np.append(network.gnb_heights, network.zone_heights)
+    if scene is not None:
+        z = z + ground_heights(world, xy)
+    sources, targets = np.split(np.column_stack([xy, z]), [len(network.gnb_ids)])
     settings = {"max_depth": int(depth), "samples_per_src": int(rays), "seed": int(seed)}
     settings |= {"diffraction": bool(diffraction), "refraction": False}
     solver, parts, done = rt.PathSolver(), [], 0
@@ -77,19 +90,6 @@ def raytrace(
             if progress:
                 progress(done, len(zone))
     return with_paths(network, parts)
-
-
-def _set_carrier_and_antennas(rt: ModuleType, world: Any, carrier_ghz: float) -> float:
-    """Give the scene the carrier frequency and isotropic antennas, and return the carrier in Hz."""
-    try:
-        world.frequency = 1e9 * carrier_ghz
-    except ValueError as error:
-        raise InputError(
-            f"the scene cannot be traced at radio.carrier_ghz {carrier_ghz:g}: {one_line(error)}"
-        ) from None
-    element = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
-    world.tx_array = world.rx_array = element
-    return 1e9 * carrier_ghz
 
 
 def _place_devices(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:

@@ -144,7 +144,7 @@ class Simulation:
                 "network": next(iter(network.sources), None),
                 "trace": self.trace_path,
                 "gnbs": len(network.gnb_ids),
-                "buildings": len(network.buildings),
+                "buildings": network.buildings.count,
                 "vehicles": self.vehicles,
                 "in_range": self.in_range,
                 "map_square_m": self.map_square_m,

@@ -15,7 +15,7 @@ from crabpgm.experiments.estimates import choose_pairs, compare, estimate
 from crabpgm.experiments.grid import GridPoint, build_grid, repeat_for_draws
 from crabpgm.experiments.sweep import RunOutcome
 from crabpgm.formats.outputs.sweep_files import RunFiles
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation.settings import parse_settings
 from tests.experiments.sweeps import RUNS, serial_home

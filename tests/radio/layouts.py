@@ -8,8 +8,9 @@ import pytest
 from hypothesis import strategies as st
 
 from crabpgm import Beam, Network, evaluate
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.codebook import Codebook
-from crabpgm.radio.network import Buildings, GivenPaths
+from crabpgm.radio.network import GivenPaths
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
 FEATURES = ("plain", "shannon", "panels", "comp", "paths", "powers", "3d", "3d paths comp panels")

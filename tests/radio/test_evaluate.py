@@ -11,8 +11,9 @@ from hypothesis import given, settings
 
 import crabpgm
 from crabpgm import InfeasiblePlanError, InputError, evaluate, load_network, load_plan
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
-from crabpgm.radio.network import Buildings, GivenPaths
+from crabpgm.radio.network import GivenPaths
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
 from tests.radio.layouts import FEATURES, LESS_IDEAL, aimed_beams, scatter, seeds, totals

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.channels.umi import UmiChannel, blank_draws, umi_links
-from crabpgm.radio.network import Buildings, Network
+from crabpgm.radio.network import Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
 F = np.log10(1 + 52)

@@ -5,7 +5,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from crabpgm import InputError, Network, evaluate, with_deepmimo_paths, with_sionna_paths
+from crabpgm import (
+    CrabWarning,
+    InputError,
+    Network,
+    evaluate,
+    with_deepmimo_paths,
+    with_sionna_paths,
+)
 
 NAN = float("nan")
 NETWORK = Network.from_tables([[0, 0]], [[50, 0], [0, 80]], radio={"carrier_ghz": 28})
@@ -40,6 +47,13 @@ def test_deepmimo_angles_are_from_the_zenith_and_padding_is_dropped():
 def test_faulty_deepmimo_arrays_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         with_deepmimo_paths(NETWORK, [deepmimo(**changes)])
+
+
+def test_a_deepmimo_scenario_at_another_carrier_gets_a_warning(recwarn):
+    with_deepmimo_paths(NETWORK, [deepmimo(rt_params={"frequency": 28e9})])
+    assert not recwarn
+    with pytest.warns(CrabWarning, match=r"traced at 3\.5 GHz; radio.carrier_ghz is 28"):
+        with_deepmimo_paths(NETWORK, [deepmimo(rt_params={"frequency": 3.5e9})])
 
 
 def test_sionnas_delay_goes_into_the_phase():

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from crabpgm.cli.planning import NetworkFile, option
+from crabpgm.cli.planning import NetworkFile, SettingChanges, load_with_settings, option
 from crabpgm.cli.terminal import counted, progress, say
+from crabpgm.errors import InputError
 
 
 def command(
@@ -26,7 +27,12 @@ def command(
     diffraction: Annotated[bool, typer.Option(help="Let a path bend round one edge.")] = True,
     max_paths: Annotated[int, option("N", "The most paths kept for a link.")] = 25,
     building_height: Annotated[float, option("M", "For buildings that have no height.")] = 15.0,
+    material: Annotated[
+        list[str] | None,
+        option("OLD=NEW", "Trace one ITU material as another: brick=concrete. Can be repeated."),
+    ] = None,
     seed: Annotated[int, option("N", "For the rays. Runs still differ in a few weak paths.")] = 0,
+    changes: SettingChanges = None,
 ) -> None:
     """Trace a network's paths with Sionna RT.
 
@@ -34,12 +40,18 @@ def command(
     """
     import numpy as np
 
-    from crabpgm.formats.network import check_network_output, load_network, save_network
+    from crabpgm.formats.network import check_network_output, save_network
     from crabpgm.raytracing.tracer import raytrace
     from crabpgm.support.writing import check_outputs
 
+    swaps = {}
+    for pair in material or ():
+        old, _, new = (word.strip() for word in pair.lower().partition("="))
+        if not old or not new:
+            raise InputError(f"--material must be OLD=NEW, such as brick=concrete, not {pair!r}")
+        swaps[old] = new
     check_network_output(output)
-    network = load_network(network_file)
+    network = load_with_settings(network_file, changes)
     check_outputs([output], [*network.sources, scene])
     with progress("links") as update:
         traced = raytrace(
@@ -50,6 +62,7 @@ def command(
             diffraction=diffraction,
             max_paths=max_paths,
             building_height_m=building_height,
+            materials=swaps,
             seed=seed,
             progress=update,
         )

@@ -8,17 +8,16 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from crabpgm.errors import InputError
-from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.gis.osm import INCOMPLETE
+from crabpgm.formats.gis.solids import LEVEL_M, Solid
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_HEIGHT_M
 from crabpgm.formats.messages import counted, format_counts, note, warn
 from crabpgm.formats.tables.cells import parse_height
-
-LEVEL_M = 3.0
 
 _NO = ("no", "none", "false", "0", "0.0")
 _GONE = (*_NO, "demolished", "destroyed", "razed", "proposed", "planned")
@@ -32,6 +31,14 @@ _THEMES = (
 )
 """OpenStreetMap's keys that say what an area is, if it is not a building."""
 _ALWAYS_OPEN = ("natural", "highway", "areahighway", "boundary", "waterway", "landcover")
+_UNDERGROUND = {
+    "location": ("underground", "underwater"),
+    "tunnel": ("yes",),
+    "underground": ("yes", "true", "1"),
+    "isunderground": ("yes", "true", "1"),
+    "building": ("underground",),
+}
+_MAY_BE_BASEMENT = ("", "yes", "parking", "garage", "garages", "train_station", "transportation")
 _CLASSES = ("fclass", "type", "class", "kind", "category")
 _OPEN_GROUND = (
     *("park", "garden", "pitch", "playground", "grass", "meadow", "forest", "square", "plaza"),
@@ -48,37 +55,26 @@ _BY_LAYER = "with a layer below 0 and no height"
 Tags = Mapping[str, Any]
 
 
-class TaggedBuilding(NamedTuple):
-    """A map feature that blocks beams, with the height that its tags give."""
-
-    feature: Feature
-    height_m: float
-    """The height of the roof above the ground, or NaN if it is not known."""
-
-
-def select_buildings(layer: Layer) -> list[TaggedBuilding]:
-    """Return the features of a layer that block beams, and report those that were left out."""
+def select_buildings(layer: Layer) -> list[Solid]:
+    """Return a solid for each polygon that may block beams, and report what was left out."""
     tagged = [{normalised_key(k): v for k, v in feature.tags.items()} for feature in layer.features]
     marked = layer.is_osm or any(_tag_text(tags, "building") not in ("", *_NO) for tags in tagged)
     found, shapes, areas, heights = [], Counter[str](), Counter[str](), Counter[str]()
     for feature, tags in zip(layer.features, tagged, strict=True):
         from_osm = layer.is_osm or _has_osm_id(tags)
         if reason := _reason_not_blocking(tags, marked, from_osm):
-            areas[reason] += bool(feature.rings)
+            areas[reason] += bool(feature.polygons)
             continue
         if INCOMPLETE in feature.others or not (marked and from_osm):
             shapes.update(feature.others + ["point(s)"] * bool(feature.points))
         elif layer.is_osm and feature.others:
             shapes[INCOMPLETE] += 1
-        if feature.rings:
-            found.append(TaggedBuilding(feature, _height_m(tags, heights)))
+        if feature.polygons:
+            roof_m, base_m = _height_m(tags, heights), _base_m(tags)
+            is_part = _is_part(tags) or base_m > 0
+            found += [Solid(feature.place, p, roof_m, base_m, is_part) for p in feature.polygons]
     _report_skipped(layer, len(found), shapes, +areas, heights)
     return found
-
-
-def height_from_tags(tags: Tags) -> float:
-    """Return a building's height in metres from its height or level tags, or NaN if unknown."""
-    return _height_m({normalised_key(key): value for key, value in tags.items()}, Counter())
 
 
 def _report_skipped(
@@ -92,7 +88,7 @@ def _report_skipped(
     if INCOMPLETE in shapes:
         fault = (
             f"{where}: {counted(shapes.pop(INCOMPLETE), 'building')} without all the nodes or ways "
-            "of a closed outline; end an Overpass query with `out geom;`"
+            "of a closed outline; take a larger extract, or end an Overpass query with `out geom;`"
         )
         if not kept:
             raise InputError(fault)
@@ -146,7 +142,7 @@ def _reason_not_blocking(tags: Tags, marked: bool, from_osm: bool) -> str | None
     `marked` says whether the layer tags its buildings with `building`.
     """
     building = _tag_text(tags, "building")
-    part = _tag_text(tags, "buildingpart") not in ("", *_NO)
+    part = _is_part(tags)
     if building in _GONE and not part:
         return f"building={building}"
     is_built = building or part or _tag_text(tags, "manmade") in _SOLID
@@ -156,14 +152,20 @@ def _reason_not_blocking(tags: Tags, marked: bool, from_osm: bool) -> str | None
         return "underground"
     if building in _NO_WALLS or _tag_text(tags, "buildingpart") in _NO_WALLS:
         return "without walls"
-    if (
-        not building
-        and max(_tag_number(tags, "minheight"), _tag_number(tags, "buildingminlevel")) > 0
-    ):
-        return "overhanging"
     if (building or part) and _tag_number(tags, "layer") < 0 and not _height_m(tags, Counter()) > 0:
         return _BY_LAYER
     return None
+
+
+def _is_part(tags: Tags) -> bool:
+    return _tag_text(tags, "buildingpart") not in ("", *_NO)
+
+
+def _base_m(tags: Tags) -> float:
+    """Return the height of a raised part's underside. A whole building stands on the ground."""
+    if "building" in tags:
+        return 0.0
+    return max(_tag_number(tags, "minheight") or LEVEL_M * _tag_number(tags, "buildingminlevel"), 0)
 
 
 def _non_building_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
@@ -173,9 +175,8 @@ def _non_building_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
     """
     for key in (*_THEMES, *_CLASSES):
         if (value := _tag_text(tags, key)) and value not in _NO:
-            is_car_park = (key, value) == ("amenity", "parking") and "multi" not in _tag_text(
-                tags, "parking"
-            )
+            is_multi_storey = "multi" in _tag_text(tags, "parking")
+            is_car_park = (key, value) == ("amenity", "parking") and not is_multi_storey
             is_open = value in _OPEN_GROUND or key in _ALWAYS_OPEN or is_car_park
             if is_open or (marked and key in _THEMES):
                 return (
@@ -186,35 +187,16 @@ def _non_building_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
 
 def _is_underground(tags: Tags) -> bool:
     """Return whether a feature's tags place the whole of it below the ground."""
-    if (
-        _tag_text(tags, "location") in ("underground", "underwater")
-        or _tag_text(tags, "tunnel") == "yes"
-    ):
+    if any(_tag_text(tags, key) in values for key, values in _UNDERGROUND.items()):
         return True
-    if any(
-        _tag_text(tags, key) in ("yes", "true", "1") for key in ("underground", "isunderground")
-    ):
-        return True
-    if _tag_text(tags, "building") == "underground":
-        return True
-    # A block of flats may carry the tags of its own basement.
+    no_levels_above = _tag_text(tags, "buildinglevels") in _NO
     basement = (
         _tag_text(tags, "parking") == "underground"
         or re.fullmatch(r"-\d+(\s*;\s*-\d+)*", _tag_text(tags, "level"))
-        or (
-            _tag_number(tags, "buildinglevelsunderground") > 0
-            and _tag_text(tags, "buildinglevels") in _NO
-        )
+        or (no_levels_above and _tag_number(tags, "buildinglevelsunderground") > 0)
     )
-    is_only_that = _tag_text(tags, "building") in (
-        "",
-        "yes",
-        "parking",
-        "garage",
-        "garages",
-        "train_station",
-        "transportation",
-    )
+    # A block of flats may carry the tags of its own basement.
+    is_only_that = _tag_text(tags, "building") in _MAY_BE_BASEMENT
     return bool(basement) and is_only_that and not _height_m(tags, Counter()) > 0
 
 
@@ -227,16 +209,16 @@ def _tag_number(tags: Tags, key: str) -> float:
 
 def _largest_length(value: object, key: str) -> float:
     """Return the largest of a tag's semicolon-separated lengths, in metres."""
-    return max(
-        parse_height(part, key)
-        for part in (value.split(";") if isinstance(value, str) else [value])
-    )
+    unit = "ft" if key.endswith(("ft", "feet")) else ""
+    lengths = value.split(";") if isinstance(value, str) else [value]
+    return max(parse_height(length, unit) for length in lengths)
 
 
 def _height_m(tags: Tags, counts: Counter[str]) -> float:
     """Return the height in metres that normalised tags give, or NaN, and update `counts`.
 
-    Heights come before levels. Data sets write 0 or -1 for a height that is not known.
+    A height includes the roof, and comes before levels, which do not. Data sets write 0 or -1 for
+    a height that is not known.
     """
     unreadable = False
     for key in (*_HEIGHTS, *_LEVELS):
@@ -247,7 +229,10 @@ def _height_m(tags: Tags, counts: Counter[str]) -> float:
                 unreadable = True
                 continue
             if key in _LEVELS and size > 0:
-                size = LEVEL_M * (size + max(_tag_number(tags, "rooflevels"), 0))
+                roof_m = _tag_number(tags, "roofheight") or LEVEL_M * _tag_number(
+                    tags, "rooflevels"
+                )
+                size = LEVEL_M * size + max(roof_m, 0)
             if 0 < size <= MAX_HEIGHT_M:
                 counts["levels"] += key in _LEVELS
                 return size

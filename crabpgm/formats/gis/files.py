@@ -15,7 +15,7 @@ from crabpgm.formats.gis.gdal import read_with_gdal
 from crabpgm.formats.gis.geojson import is_geojson, read_geojson, read_geojson_sequence
 from crabpgm.formats.gis.kml import read_kml
 from crabpgm.formats.gis.layer import Layer
-from crabpgm.formats.gis.osm import read_osm_xml, read_overpass
+from crabpgm.formats.gis.osm import read_osm_pbf, read_osm_xml, read_overpass
 from crabpgm.formats.json_files import parse_json
 from crabpgm.formats.limits import MAX_FILE_BYTES
 from crabpgm.formats.tables.workbooks import is_workbook
@@ -23,9 +23,9 @@ from crabpgm.support.memory import require_memory
 from crabpgm.support.reading import first_bytes, marked_encoding, read_blocks, read_text
 from crabpgm.support.writing import PathLike
 
-_FOR_GDAL = re.compile(rb"SQLite format 3|\x00\x00\x27\x0a|fgb\x03|.{6}OSMHeader", re.DOTALL)
-"""The magic bytes of GeoPackage, shapefile, FlatGeobuf and OpenStreetMap PBF. GDAL gets no other
-format, since some of its formats can refer to other files and to servers.
+_FOR_GDAL = re.compile(rb"SQLite format 3|\x00\x00\x27\x0a|fgb\x03")
+"""The magic bytes of GeoPackage, shapefile and FlatGeobuf. GDAL gets no other format, since some
+of its formats can refer to other files and to servers.
 """
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _MAPS = (".gpkg", ".fgb", ".geojson", ".geojsonl", ".geojsons", ".kml", ".osm", ".pbf")
@@ -107,6 +107,8 @@ def read_map(source: SourceFile) -> Layer | object | None:
     path = source.path
     if os.path.isdir(path) or _FOR_GDAL.match(head := first_bytes(path)):
         return read_with_gdal(path, source.part, source.holding, source.encoding)
+    if head[6:15] == b"OSMHeader":
+        return read_osm_pbf(path)
     if is_workbook(path):
         return None
     start = next(read_blocks(path, marked_encoding(head) or "latin-1"), "")

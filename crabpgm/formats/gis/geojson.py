@@ -118,18 +118,16 @@ def _add_shape(feature: Feature, shape: object) -> None:
     if single not in ("point", "linestring", "linearring", "polygon"):
         raise InputError(f"{where}: not GeoJSON: its type is {quoted(members.get('type'))}")
     coordinates = _require_list(members.get("coordinates"), "coordinates", where)
-    parts = [coordinates] if kind == single else coordinates
-    if single == "polygon":
-        parts = [
-            ring for polygon in parts for ring in _require_list(polygon, "each polygon", where)
-        ]
-    for part in parts:
+    for part in [coordinates] if kind == single else coordinates:
         if isinstance(part, list | tuple) and not part:
             feature.others.append("empty shape(s)")
         elif single == "point":
             feature.points.append(part)
         elif single == "polygon":
-            feature.rings.append(part)
+            rings = _require_list(part, "each polygon", where)
+            if filled := [ring for ring in rings if not isinstance(ring, list | tuple) or ring]:
+                feature.polygons.append(filled)
+            feature.others += ["empty shape(s)"] * (len(rings) - len(filled))
         else:
             feature.add_line(_require_list(part, "each line", where))
 

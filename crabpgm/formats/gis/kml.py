@@ -1,6 +1,7 @@
 """Reads the placemarks of a KML file (OGC KML 2.2)."""
 
 import re
+from typing import Any
 from xml.etree import ElementTree
 
 from crabpgm.errors import InputError
@@ -26,7 +27,7 @@ def read_kml(path: PathLike) -> Layer:
 
 def _feature(placemark: ElementTree.Element, place: str) -> Feature:
     """Convert a placemark to a feature. An altitude relative to the ground becomes its height."""
-    given = {"feature_id": placemark.get("id")}
+    given = {"feature_id": placemark.get("id"), "time": placemark.findtext("TimeStamp/when")}
     given |= {data.get("name", ""): data.findtext("value") for data in placemark.iter("Data")}
     given |= {data.get("name", ""): data.text for data in placemark.iter("SimpleData")}
     if name := placemark.findtext("name"):
@@ -35,14 +36,22 @@ def _feature(placemark: ElementTree.Element, place: str) -> Feature:
     tags = {key: value.strip() for key, value in given.items() if value and value.strip()}
     feature = Feature(place, tags)
     heights = []
+    rings_of: dict[ElementTree.Element, list[Any]] = {}
     for shape in placemark.iter():
-        if shape.tag in ("Point", "LinearRing", "LineString"):
+        if shape.tag == "Polygon":
+            shared: list[Any] = []
+            rings_of |= dict.fromkeys(shape.iter("LinearRing"), shared)
+        elif shape.tag in ("Point", "LinearRing", "LineString"):
             points = _points(shape.findtext("coordinates") or "", place)
             heights += [point[2] for point in points if len(point) == 3]
             if shape.tag == "LineString":
                 feature.add_line(points)
+            elif shape.tag == "Point":
+                feature.points += points
             elif points:
-                (feature.points.extend if shape.tag == "Point" else feature.rings.append)(points)
+                if not (rings := rings_of.get(shape, [])):
+                    feature.polygons.append(rings)
+                rings.append(points)
     modes = {(mode.text or "").strip() for mode in placemark.iter("altitudeMode")}
     if modes == {"relativeToGround"} and max(heights, default=0) > 0:
         tags.setdefault("height", str(max(heights)))

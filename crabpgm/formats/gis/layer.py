@@ -13,15 +13,15 @@ class Feature:
     """The feature's position in its file, for error messages."""
     tags: Mapping[str, Any]
     points: list[Any] = field(default_factory=list)
-    rings: list[Any] = field(default_factory=list)
-    """The closed rings of the feature's polygons, holes included, and its closed lines."""
+    polygons: list[list[Any]] = field(default_factory=list)
+    """The rings of each polygon, holes included, in any order. A closed line is a polygon too."""
     others: list[str] = field(default_factory=list)
     """A description of each other shape in the feature, such as "open line(s)", for warnings."""
 
     def add_line(self, line: Sequence[Any]) -> None:
-        """Add a line string: as a ring if it is closed, or else as an unusable shape."""
+        """Add a line string: as a polygon if it is closed, or else as an unusable shape."""
         if len(line) > 3 and line[0] == line[-1]:
-            self.rings.append(line)
+            self.polygons.append([line])
         else:
             self.others.append("open line(s)")
 

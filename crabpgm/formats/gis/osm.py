@@ -1,8 +1,10 @@
-"""Reads OpenStreetMap's nodes, ways and relations, from its XML or a reply of the Overpass API."""
+"""Reads OpenStreetMap's nodes, ways and relations, from XML, PBF or an Overpass API reply."""
 
 import math
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from types import ModuleType
 from typing import Any
 
 from crabpgm.errors import InputError
@@ -12,6 +14,7 @@ from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.xml_files import XmlFileKind, read_elements
+from crabpgm.support.extras import require
 from crabpgm.support.writing import PathLike
 
 INCOMPLETE = "incomplete outline(s)"
@@ -28,6 +31,15 @@ Line = list[LonLat | None]
 def read_osm_xml(path: PathLike) -> Layer:
     """Read an OpenStreetMap XML file into a layer of its tagged elements."""
     return _layer_from_elements(_xml_elements(path), str(path))
+
+
+def read_osm_pbf(path: PathLike) -> Layer:
+    """Read an OpenStreetMap PBF file into the same layer as its XML form would give."""
+    osmium = require("osmium", "gis", f"{path}: OpenStreetMap's PBF format")
+    try:
+        return _layer_from_elements(_pbf_elements(osmium, path), str(path))
+    except RuntimeError as error:
+        raise InputError(f"{path}: not a whole OpenStreetMap PBF file: {error}") from None
 
 
 def read_overpass(reply: Mapping[str, Any], where: str) -> Layer:
@@ -59,6 +71,23 @@ def _xml_elements(path: PathLike) -> Iterator[dict[str, Any]]:
     yield parent
 
 
+def _pbf_elements(osmium: ModuleType, path: PathLike) -> Iterator[dict[str, Any]]:
+    """Yield the tagged nodes, ways and relations of a PBF file, shaped as in Overpass's JSON."""
+    reader = osmium.FileProcessor(osmium.io.File(os.path.abspath(path), "pbf")).with_locations()
+    for item in reader.with_filter(osmium.filter.EmptyTagFilter().enable_for(osmium.osm.NODE)):
+        element = {"id": item.id, "tags": dict(item.tags), "visible": item.visible}
+        if item.is_node():
+            yield element | {"type": "node", "lon": item.lon, "lat": item.lat}
+        elif item.is_way():
+            places = (node.location for node in item.nodes)
+            corners = [(at.lon, at.lat) if at.valid() else None for at in places]
+            yield element | {"type": "way", "geometry": corners}
+        elif item.is_relation():
+            ways = [m for m in item.members if m.type == "w"]
+            members = [{"type": "way", "ref": way.ref, "role": way.role} for way in ways]
+            yield element | {"type": "relation", "members": members}
+
+
 def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
     """Build a layer from OSM elements, resolving the node and way references of each."""
     nodes: dict[str, LonLat] = {}
@@ -86,11 +115,13 @@ def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
                 feature = Feature(place, {**element["tags"], "osm_id": f"{kind}/{name}"})
                 if kind == "node" or "center" in element:
                     feature.points.append(_point(element.get("center", element)))
-                if (ways := _outline_ways(element, kept)) is not None:
+                if (members := _outline_ways(element, kept)) is not None:
                     # Relations may name one long way over and over.
-                    corners += sum(len(way.get("geometry") or way.get("nodes", ())) for way in ways)
+                    corners += sum(len(w.get("geometry") or w.get("nodes", ())) for _, w in members)
                     check_count(where, corners, MAX_CORNERS, "corners", "export a smaller area")
-                    _add_outlines(feature, [_way_corners(way, nodes) for way in ways])
+                    _add_outlines(
+                        feature, [(role, _way_corners(way, nodes)) for role, way in members]
+                    )
                 features.append(feature)
     except InputError:
         raise
@@ -111,33 +142,43 @@ def _point(element: Mapping[str, Any]) -> LonLat:
 
 def _outline_ways(
     element: Mapping[str, Any], kept: Mapping[tuple[str, str], Mapping[str, Any]]
-) -> list[Mapping[str, Any]] | None:
-    """Return the ways that form an element's outline, or None if it is not a way or an area."""
+) -> list[tuple[object, Mapping[str, Any]]] | None:
+    """Return the role and the way of each piece of an element's outline, or None if it has none."""
     if element["type"] == "way":
-        return [element]
+        return [("outer", element)]
     kind = element["tags"].get("type") if element["type"] == "relation" else None
     if kind not in ("multipolygon", "building"):
         return None
     return [
-        way if way.get("geometry") else kept.get(("way", str(way.get("ref"))), {})
+        (
+            way.get("role"),
+            way if way.get("geometry") else kept.get(("way", str(way.get("ref"))), {}),
+        )
         for way in element.get("members", ())
         if way.get("type") == "way" and way.get("role") != "part"
     ]
 
 
-def _add_outlines(feature: Feature, lines: list[Line]) -> None:
-    """Join ways into rings and add them to a feature, flagging it if a way or node is missing."""
-    whole = [line for line in lines if line and None not in line]
-    if len(whole) < max(len(lines), 1):
+def _add_outlines(feature: Feature, members: list[tuple[object, Line]]) -> None:
+    """Join (role, way) pairs into a feature's rings, flagging it if a way or node is missing."""
+    missing = {str(role) for role, line in members if not line or None in line}
+    if missing or not members:
         feature.others.append(INCOMPLETE)
-    for line in _join_into_rings(whole):
+    # A courtyard whose building is cut off must not become a building itself.
+    keeps_holes = missing <= {"inner"}
+    whole = [line for role, line in members if keeps_holes or role != "inner"]
+    for line in _join_into_rings([line for line in whole if line and None not in line]):
         feature.add_line(line)
+    if feature.polygons and feature.tags.get("type") == "multipolygon":
+        feature.polygons = [[ring for [ring] in feature.polygons]]
 
 
 def _way_corners(way: Mapping[str, Any], nodes: Mapping[str, LonLat]) -> Line:
     """Return a way's corners, from its inline geometry or by looking up its nodes."""
     if any(way.get("geometry", ())):
-        return [_point(corner) if corner else None for corner in way["geometry"]]
+        return [
+            _point(at) if at and type(at) is not tuple else at or None for at in way["geometry"]
+        ]
     return [nodes.get(str(name)) for name in way.get("nodes", ())]
 
 

@@ -1,4 +1,4 @@
-"""Reads building outlines from a network file or a map, and finds the points inside them."""
+"""Reads building outlines from a network file or a map."""
 
 import contextlib
 import itertools
@@ -14,14 +14,17 @@ from crabpgm.formats.gis.files import SourceFile, as_layer, read_map, unpacked
 from crabpgm.formats.gis.geojson import is_geojson, read_geojson
 from crabpgm.formats.gis.layer import Layer
 from crabpgm.formats.gis.projection import could_be_degrees, is_wgs84, parse_crs, reproject
+from crabpgm.formats.gis.solids import find_courtyards, resolve_parts
 from crabpgm.formats.gis.wkt_tables import read_wkt_frame, read_wkt_table
 from crabpgm.formats.limits import MAX_COORDINATE_M, MAX_CORNERS, check_count
 from crabpgm.formats.messages import counted, quoted, warn
 from crabpgm.formats.tables.cells import NumberFormat
-from crabpgm.radio.network import Buildings, Network
-from crabpgm.support.arrays import Bools, Floats
+from crabpgm.radio.buildings import Buildings
+from crabpgm.radio.network import Network
+from crabpgm.support.arrays import Floats
 
 _LARGEST_BUILDING_DEG = 0.05
+_DEGREES_PER_M = 1e-5
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def sized_in_degrees(buildings: Buildings) -> bool:
     return bool(0 < np.median(extents.max(axis=1)) < _LARGEST_BUILDING_DEG)
 
 
-def drop_closing_corners(buildings: Buildings) -> Buildings:
+def _drop_closing_corners(buildings: Buildings) -> Buildings:
     """Remove the last corner of each outline where it repeats the first."""
     corners, first, last = buildings.corners, buildings.start[:-1], buildings.start[1:] - 1
     closed = (last - first >= 3) & (corners[last] == corners[first]).all(axis=1)
@@ -101,7 +104,7 @@ def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -
     corners = _corners_fast(rings)
     if corners is None:
         corners = np.array(list(_corners_checked(rings, place)))
-    buildings = drop_closing_corners(Buildings(corners, np.append(0, np.cumsum(sizes))))
+    buildings = _drop_closing_corners(Buildings(corners, np.append(0, np.cumsum(sizes))))
     return Outlines(buildings, place, sized_in_degrees(buildings))
 
 
@@ -136,16 +139,24 @@ def _corners_checked(rings: Sequence[Any], place: Callable[[int], str]) -> Itera
 
 
 def _from_layer(layer: Layer) -> Outlines:
-    """Return the outlines and heights of a layer's buildings. A hole becomes its own outline."""
-    found = [
-        (building, ring) for building in select_buildings(layer) for ring in building.feature.rings
-    ]
-    outlines = _from_rings(
-        [ring for _, ring in found], lambda ring: found[ring][0].feature.place, layer.where
+    """Return the outlines, courtyards and heights of what blocks in a layer."""
+    solids = select_buildings(layer)
+    places = [solid.place for solid in solids for _ in solid.rings]
+    rings = [ring for solid in solids for ring in solid.rings]
+    outlines = _from_rings(rings, places.__getitem__, layer.where)
+    checked = iter(outlines.buildings.outlines())
+    for solid in solids:
+        solid.rings = [next(checked) for _ in solid.rings]
+
+    units_per_m = _DEGREES_PER_M if outlines.in_degrees else 1.0
+    solids = resolve_parts(find_courtyards(solids), units_per_m, layer.where)
+    roofs_m = [solid.roof_m for solid in solids]
+    buildings = Buildings.from_polygons(
+        [solid.rings for solid in solids], None if np.isnan(roofs_m).all() else roofs_m
     )
-    if not np.isnan(height := np.array([building.height_m for building, _ in found])).all():
-        outlines = replace(outlines, buildings=replace(outlines.buildings, height=height))
-    if layer.crs is None or not found or is_wgs84(layer.crs, layer.where):
+    places = [solid.place for solid in solids for _ in solid.rings]
+    outlines = Outlines(buildings, places.__getitem__, sized_in_degrees(buildings))
+    if layer.crs is None or not solids or is_wgs84(layer.crs, layer.where):
         return outlines
     if not parse_crs(layer.crs, f"{layer.where}: crs").is_geographic:
         return replace(outlines, in_degrees=False, crs=layer.crs)
@@ -166,30 +177,7 @@ def warn_if_inside_buildings(network: Network) -> None:
         ("zone", network.zone_ids, network.zone_xy, network.zone_heights, "check their positions"),
     )
     for noun, ids, xy, z, remedy in groups:
-        inside = np.flatnonzero(inside_buildings(network.buildings, xy, z if spatial else None))
+        inside = np.flatnonzero(network.buildings.contain(xy, z if spatial else None))
         if len(inside):
             names = ", ".join(quoted(ids[at]) for at in inside[:3]) + ", ..." * (len(inside) > 3)
             warn(f"walls enclose {counted(len(inside), noun)} ({names}); {remedy}")
-
-
-def inside_buildings(buildings: Buildings, xy: Floats, z: Floats | None) -> Bools:
-    """Return whether each point lies inside an outline and, if `z` is given, below its roof."""
-    inside = np.zeros(len(xy), bool)
-    if not len(buildings) or not len(xy):
-        return inside
-    from matplotlib.path import Path
-
-    order = np.argsort(xy[:, 0])
-    low, high = (
-        f.reduceat(buildings.corners, buildings.start[:-1]) for f in (np.minimum, np.maximum)
-    )
-    first, last = (np.searchsorted(xy[order, 0], bound[:, 0]) for bound in (low, high))
-    for outline in np.flatnonzero(first < last):
-        near = order[first[outline] : last[outline]]
-        near = near[(low[outline, 1] < xy[near, 1]) & (xy[near, 1] < high[outline, 1])]
-        if z is not None and buildings.height is not None:
-            near = near[~(z[near] >= buildings.height[outline])]
-        if len(near):
-            ring = buildings.corners[buildings.start[outline] : buildings.start[outline + 1]]
-            inside[near] |= Path(ring).contains_points(xy[near])
-    return inside

@@ -23,7 +23,8 @@ from crabpgm.formats.sites.selection import Selection
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace import is_trace, zones_at
-from crabpgm.radio.network import Buildings, Network, subnetwork
+from crabpgm.radio.buildings import Buildings
+from crabpgm.radio.network import Network, subnetwork
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.support.arrays import Floats
 from crabpgm.support.progress import stage
@@ -144,9 +145,10 @@ def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) ->
 
 
 def _describe_buildings(buildings: Buildings) -> str:
-    """Return a phrase that counts the building outlines, and those with a height."""
-    known = 0 if buildings.height is None else int(np.isfinite(buildings.height).sum())
-    return f"{counted(len(buildings), 'outline')} of buildings, {known:,} with a height"
+    """Return a phrase that counts the buildings, those with a height, and their courtyards."""
+    known, courtyards = int(np.isfinite(buildings.roofs_m).sum()), len(buildings) - buildings.count
+    holes = f", and {counted(courtyards, 'courtyard')}" if courtyards else ""
+    return f"{counted(buildings.count, 'outline')} of buildings, {known:,} with a height{holes}"
 
 
 def _crop(network: Network, box: BoundingBox, in_degrees: bool) -> Network:
@@ -164,15 +166,10 @@ def _crop(network: Network, box: BoundingBox, in_degrees: bool) -> Network:
         near = box.intersects(
             np.minimum.reduceat(corners, starts), np.maximum.reduceat(corners, starts)
         )
-        sizes = np.diff(buildings.start)
-        buildings = Buildings(
-            buildings.corners[np.repeat(near, sizes)],
-            np.append(0, np.cumsum(sizes[near])),
-            None if buildings.height is None else buildings.height[near],
-        )
+        buildings = buildings.take(near)
     gone = {
         "zone": len(network.zone_ids) - len(zones),
-        "building": len(network.buildings) - len(buildings),
+        "building": network.buildings.count - buildings.count,
     }
     if any(gone.values()):
         counts = " and ".join(counted(count, noun) for noun, count in gone.items() if count)

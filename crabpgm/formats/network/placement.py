@@ -19,7 +19,7 @@ from crabpgm.formats.gis.projection import (
 )
 from crabpgm.formats.messages import warn
 from crabpgm.formats.tables.records import Records
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.support.arrays import Floats
 
 _APART_M = 1000.0

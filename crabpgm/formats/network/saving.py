@@ -10,7 +10,8 @@ from crabpgm.errors import OutputError
 from crabpgm.formats.json_files import write_json
 from crabpgm.formats.tables.files import write_table
 from crabpgm.formats.tables.layouts import ZONES
-from crabpgm.radio.network import Buildings, Network, require_network
+from crabpgm.radio.buildings import Buildings
+from crabpgm.radio.network import Network, require_network
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 NETWORK_FORMAT = 3
@@ -77,6 +78,11 @@ def _oldest_format(network: Network) -> int:
     keys = {*network.radio.model_dump(), *network.channel.model_dump(), *_need_columns(network)}
     if network.radio.rate == "cqi-256" or keys & _FORMAT_3_KEYS:
         return 3
+    # Older readers roof over a courtyard, which changes a score only where rays pass over roofs.
+    holes, height = network.buildings.courtyard, network.buildings.height
+    roofs_matter = network.radio.spatial and holes is not None
+    if roofs_matter and height is not None and np.isfinite(height[holes]).any():
+        return 3
     return 2 if keys & _FORMAT_2_KEYS else 1
 
 
@@ -109,17 +115,19 @@ def _zone_objects(network: Network) -> list[dict[str, Any]]:
 
 
 def _saved_buildings(buildings: Buildings) -> object:
-    """Return the buildings as JSON: lists of corners, or GeoJSON in metres if any has a height."""
-    rings = [outline.tolist() for outline in buildings.outlines()]
-    if buildings.height is None or not rings:
-        return rings or None
+    """Return the buildings as JSON: lists of corners, or GeoJSON if any has a height or a hole."""
+    if (buildings.height is None and buildings.courtyard is None) or not len(buildings):
+        return [outline.tolist() for outline in buildings.outlines()] or None
     features = [
         {
             "type": "Feature",
             "properties": {"height": max(height, _LOWEST_ROOF_M)} if np.isfinite(height) else {},
-            "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
+            "geometry": {
+                "type": "Polygon",
+                "coordinates": [[*ring.tolist(), ring[0].tolist()] for ring in rings],
+            },
         }
-        for ring, height in zip(rings, buildings.height.tolist(), strict=True)
+        for rings, height in zip(buildings.polygons(), buildings.roofs_m.tolist(), strict=True)
     ]
     return {"type": "FeatureCollection", "features": features}
 

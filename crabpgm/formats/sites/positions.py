@@ -138,7 +138,7 @@ def _point_features(layer: Layer) -> list[Feature]:
     """Return a layer's features that have points, or in OpenStreetMap data its masts, if any."""
     features = [feature for feature in layer.features if feature.points]
     others = Counter(
-        "polygon(s)" if feature.rings else next(iter(feature.others), "feature(s) with no shape")
+        "polygon(s)" if feature.polygons else next(iter(feature.others), "feature(s) with no shape")
         for feature in layer.features
         if not feature.points
     )

@@ -70,7 +70,7 @@ def import_sumo(
         InputError: A file cannot be read, no traffic light is in the area, or the trace has no
             such time step.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     net, fcd = pathlib.Path(folder, "a.net.xml"), pathlib.Path(folder, "a.csv")

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.gis.building_tags import height_from_tags
-from crabpgm.formats.gis.outlines import drop_closing_corners, sized_in_degrees
+from crabpgm.formats.gis.layer import Feature, Layer
+from crabpgm.formats.gis.outlines import read_outlines, sized_in_degrees
 from crabpgm.formats.gis.projection import Projection, check_near_network
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.sumo.location import SumoLocation, is_true, parse_points
 from crabpgm.formats.xml_files import END, XmlElement, XmlFileKind, read_elements
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.support.arrays import Bools, Floats
 from crabpgm.support.writing import PathLike
 
@@ -61,8 +61,7 @@ def read_buildings(
     """
     seen: Counter[str] = Counter()
     prefixes = tuple(f"{name.lower()}." for name in types)
-    outlines: list[Floats] = []
-    heights_m: list[float] = []
+    features = []
     corners = found = 0
     transform_of, transform = None, None
     for element, tags, location in _polygons(path):
@@ -78,29 +77,38 @@ def read_buildings(
             outline = _projected(outline, roads, at)
         elif location is not None:
             if location is not transform_of:
-                transform_of, transform = (
-                    location,
-                    _transform_to_roads(location, roads, outline, at),
-                )
+                transform_of = location
+                transform = _transform_to_roads(location, roads, outline, at)
             outline = transform(outline) if transform else outline
         if in_area(outline.min(axis=0)[None], outline.max(axis=0)[None])[0]:
-            outlines.append(outline)
-            heights_m.append(height_from_tags(tags))
+            features.append(Feature(at, _osm_tags(kind, tags, prefixes), [], [[outline.tolist()]]))
             corners += len(outline)
             check_count(str(path), corners, MAX_CORNERS, "corners", "give a --bbox")
-    known_m = None if np.isnan(heights_m).all() else heights_m
-    buildings = drop_closing_corners(Buildings.from_outlines(outlines, known_m))
+    buildings = read_outlines(Layer(str(path), features), str(path)).buildings
     if not found:
         others = ", ".join(quoted(kind) for kind, _ in seen.most_common(5)) or "none"
         warn(f"{path}: no polygon is a building (types found: {others}); see --building-type")
-    elif not outlines:
+    elif not features:
         warn(f"{path}: none of its {found} buildings lies in --bbox")
-    elif (distance_m := roads.distance_m(buildings.corners)) > _FAR_M:
+    elif len(buildings) and (distance_m := roads.distance_m(buildings.corners)) > _FAR_M:
         warn(
             f"{path}: the nearest building is {distance_m / 1000:,.0f} km from the traffic "
             "lights; was it made for another road network?"
         )
     return buildings
+
+
+def _osm_tags(kind: str, tags: dict[str, str], prefixes: tuple[str, ...]) -> dict[str, str]:
+    """Return a polygon's tags with the `building` that its type, such as `building.roof`, implies.
+
+    A subtype that the user asked for by name blocks, whatever it is.
+    """
+    family, _, subtype = kind.strip().lower().partition(".")
+    if subtype and f"{family}.{subtype}." in prefixes:
+        return tags | {"building": "yes"}
+    if "building:part" in tags:
+        return tags
+    return {"building": subtype if subtype and family == "building" else "yes"} | tags
 
 
 def _polygons(path: PathLike) -> Iterator[_SumoPolygon]:

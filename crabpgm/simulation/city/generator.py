@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.radio.network import Buildings, Network
+from crabpgm.radio.buildings import Buildings
+from crabpgm.radio.network import Network
 from crabpgm.simulation.city.streets import Streets, generate_buildings, generate_streets
 from crabpgm.simulation.city.traffic import STEP_S, Traffic, capacity
 from crabpgm.simulation.trace import Frame, Trace

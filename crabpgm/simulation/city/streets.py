@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crabpgm.radio.network import Buildings
+from crabpgm.radio.buildings import Buildings
 from crabpgm.support.arrays import Floats, Ints
 
 LANE_WIDTH_M = 3.2
