@@ -142,17 +142,26 @@ def result_table(
 
 def _beam_dicts(configuration: Configuration) -> list[dict[str, float]]:
     """Return one gNB's beams as the JSON objects of a plan file."""
-    return [
-        {name: _int_if_whole(angle) for name, angle in Beam._make(beam)._asdict().items()}
-        for beam in configuration
-    ]
+    objects = []
+    for given in configuration:
+        beam = _as_beam(given)
+        angles = {"direction_deg": _int_if_whole(beam[0]), "width_deg": _int_if_whole(beam[1])}
+        if beam.elevation_deg:
+            angles["elevation_deg"] = _int_if_whole(beam.elevation_deg)
+        objects.append(angles)
+    return objects
+
+
+def _as_beam(beam: Sequence[float]) -> Beam:
+    """Return a `Beam` as it is, or make one of the plain tuple that a user put in a plan."""
+    return beam if isinstance(beam, Beam) else Beam._make(beam)
 
 
 def is_tilted(plan: Plan) -> bool:
     """Return whether any beam of the plan, or of its marginals, has a non-zero elevation."""
     states = (state for marginal in plan.marginals.values() for _, state in marginal)
     beams = itertools.chain(*plan.beams.values(), *states)
-    return any(Beam._make(beam).elevation_deg for beam in beams)
+    return any(_as_beam(beam).elevation_deg for beam in beams)
 
 
 def _int_if_whole(degrees: float) -> float:

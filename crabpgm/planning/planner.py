@@ -15,7 +15,7 @@ from crabpgm.planning.options import (
     parse_options,
 )
 from crabpgm.planning.plan import InferenceReport, Marginal, Plan
-from crabpgm.planning.schedules import Schedule, Slot, decode_schedule, encode_schedule
+from crabpgm.planning.schedules import Schedule, Slot, encode_schedule
 from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
@@ -105,7 +105,8 @@ class Method:
     """A planner, with what `solve`, `schedule` and `simulate` need to know of it."""
 
     name: str
-    planner: Planner
+    planner: Callable[..., object]
+    """A `Planner`. A built-in method of making schedules returns a slot table instead."""
     options: type[Options]
     """Its options. Those that `Context` also has reach the planner there, the rest by keyword."""
     starts: bool
@@ -160,12 +161,11 @@ def schedule_method(
     def wrap(body: Callable[[Scorer, OptionsT, Ints | None, float], Ints]) -> Method:
         name = body.__name__.replace("_", "-")
 
-        def planner(network: Network, context: Context, /, **own: Any) -> Schedule:
+        def planner(network: Network, context: Context, /, **own: Any) -> Ints:
             shared = {key: getattr(context, key) for key in shared_options(options)}
             scorer, previous = context._scorer or Scorer(network), context.previous
             start = encode_schedule(network, previous) if isinstance(previous, Schedule) else None
-            settings = parse_options(options, shared | own, name)
-            return decode_schedule(network, body(scorer, settings, start, context._began_s))
+            return body(scorer, parse_options(options, shared | own, name), start, context._began_s)
 
         return Method(name, planner, options, starts, central, makes="schedule")
 

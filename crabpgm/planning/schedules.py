@@ -28,6 +28,10 @@ _BYTES_PER_ENTRY = 100
 """What one entry of a slot table costs while it is scored."""
 
 
+class _ParsedSlots(tuple[Slot, ...]):
+    """Slots known to be dicts of tuples of ids, which a `Schedule` need not parse again."""
+
+
 @dataclass(frozen=True, repr=False)
 class Schedule:
     """A repeating cycle of equal time slots, in each of which every gNB serves a few zones.
@@ -120,29 +124,40 @@ def encode_schedule(network: Network, schedule: Schedule) -> Ints:
     gnb_index = {name: index for index, name in enumerate(network.gnb_ids)}
     zone_index = {name: index for index, name in enumerate(network.zone_ids)}
     table = idle_table(network, len(schedule.slots))
+    _, gnbs, rf_chains = table.shape
+    entries: list[int] = []
+    served: list[str] = []
     first_served: dict[str, tuple[str, int]] = {}
     for number, slot in enumerate(schedule.slots):
         for gnb, zones in slot.items():
             if gnb not in gnb_index:
                 hint = unknown_gnb_hint(gnb, gnb_index)
                 raise InfeasiblePlanError(f"slot {number}: gNB {gnb!r} is not in the network{hint}")
-            violation = _beam_count_violation(network, len(zones), table.shape[2])
+            violation = _beam_count_violation(network, len(zones), rf_chains)
             if violation := violation or _zone_violation(gnb, zones, number, first_served):
                 raise InfeasiblePlanError(f"slot {number}, gNB {gnb!r}: {violation}")
-            served = [zone_index.get(zone, IDLE) for zone in zones]
-            table[number, gnb_index[gnb], : len(zones)] = served
+            first = (number * gnbs + gnb_index[gnb]) * rf_chains
+            entries += range(first, first + len(zones))
+            served += zones
+    table.flat[entries] = [zone_index.get(zone, IDLE) for zone in served]
     return table
 
 
 def decode_schedule(network: Network, table: Ints) -> Schedule:
     """Convert a slot table to a `Schedule`, leaving out the gNBs that are silent in a slot."""
-    gnb_ids, zone_ids = network.gnb_ids, network.zone_ids
-    slots: list[dict[str, list[str]]] = [{} for _ in table]
-    slot, gnb, rf_chain = np.nonzero(table != IDLE)
-    entries = np.column_stack([slot, gnb, table[slot, gnb, rf_chain]])
-    for number, sender, zone in entries.tolist():
-        slots[number].setdefault(gnb_ids[sender], []).append(zone_ids[zone])
-    return Schedule(slots)
+    busy = table != IDLE
+    served = [network.zone_ids[zone] for zone in table[busy].tolist()]
+    counts = busy.sum(axis=2)
+    ends = counts.cumsum().reshape(counts.shape)
+    slots = (
+        {
+            gnb: tuple(served[end - count : end])
+            for gnb, count, end in zip(network.gnb_ids, slot_counts, slot_ends, strict=True)
+            if count
+        }
+        for slot_counts, slot_ends in zip(counts.tolist(), ends.tolist(), strict=True)
+    )
+    return Schedule(_ParsedSlots(slots))
 
 
 def idle_table(network: Network, slots: int) -> Ints:
@@ -202,6 +217,8 @@ def _zone_violation(
 
 def _parse_slots(given: object) -> tuple[Slot, ...]:
     """Return a user's slots as a tuple of dicts of tuples, or raise `InputError`."""
+    if isinstance(given, _ParsedSlots):
+        return given
     if not _is_list(given) or not (slots := list(given)):
         raise InputError(f"slots must be a list of one or more slots, not {reprlib.repr(given)}")
     if len(slots) > MAX_SLOTS:
@@ -214,7 +231,7 @@ def _parse_slots(given: object) -> tuple[Slot, ...]:
                 f"not {reprlib.repr(slot)}"
             )
         parsed.append({gnb: _parse_zones(zones, number, gnb) for gnb, zones in slot.items()})
-    return tuple(parsed)
+    return _ParsedSlots(parsed)
 
 
 def _parse_zones(given: object, slot: int, gnb: str) -> tuple[str, ...]:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from crabpgm.errors import InfeasiblePlanError, InputError
 from crabpgm.planning.input_warnings import warn_about, warn_if_late
 from crabpgm.planning.options import DEFAULT_SLOTS, Options, ScheduleOptions, parse_options
@@ -15,6 +17,7 @@ from crabpgm.planning.schedules import (
     Schedule,
     absent_zones,
     as_schedule,
+    decode_schedule,
     encode_schedule,
     holds_slots,
     refuse_comp,
@@ -121,9 +124,7 @@ def schedule(
     found = find_method(method)
     slots = parse_options(ScheduleOptions, {"slots": slots}, found.name).slots
     options |= {"seed": seed, "fairness": fairness, "time_limit_s": time_limit_s}
-    if issubclass(found.options, ScheduleOptions) or (
-        "slots" in found.options.model_fields and slots != DEFAULT_SLOTS
-    ):
+    if "slots" in found.options.model_fields:
         options["slots"] = slots
     result = _run(network, found, start, options, "schedule", slots)
     assert isinstance(result, Schedule)
@@ -195,6 +196,8 @@ def _validated(
     Any error names the planner.
     """
     network, codebook = scorer.network, scorer.codebook
+    if method.makes == "schedule" and isinstance(answer, np.ndarray):
+        return decode_schedule(network, answer), answer
     is_schedule = holds_slots(answer, network)
     if not is_schedule and not isinstance(answer, Plan | Mapping):
         found = "None" if answer is None else f"a {type(answer).__name__}"

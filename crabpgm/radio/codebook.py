@@ -26,7 +26,13 @@ MAX_DIRECTIONS = 36_000
 
 def angle_between_deg(first: Floats | float, second: Floats | float) -> Floats:
     """Return the absolute difference of two angles, wrapped to between 0° and 180°."""
-    return np.asarray(np.abs((np.subtract(first, second) + 180.0) % 360.0 - 180.0), np.float64)
+    return np.asarray(abs((first - second + 180.0) % 360.0 - 180.0), np.float64)
+
+
+def _nearest_index(values: list[float], wanted: float) -> int:
+    """Return the index of the value nearest to `wanted`. For a few values it beats NumPy."""
+    gaps = [abs(value - wanted) for value in values]
+    return gaps.index(min(gaps))
 
 
 class Codebook:
@@ -179,17 +185,20 @@ class Codebook:
 
     def _beam_violation(self, gnb: int, beam: Beam) -> str | None:
         """Describe why a gNB cannot form one beam, or return None if it can."""
-        if not np.abs(self.widths_deg - beam.width_deg).min() <= ANGLE_SLACK_DEG:
+        if not any(
+            abs(width - beam.width_deg) <= ANGLE_SLACK_DEG for width in self.widths_deg.tolist()
+        ):
             widths = ", ".join(f"{width:g}" for width in self.widths_deg)
             return f"width {beam.width_deg:g}° is not in the codebook (beamwidths_deg: {widths})"
         if not math.isfinite(beam.direction_deg) or (
-            angle_between_deg(self.beam(self.number(beam)).direction_deg, beam.direction_deg) > 1e-6
+            angle_between_deg(self._direction_index(beam) * self.step_deg, beam.direction_deg)
+            > 1e-6
         ):
             return (
                 f"direction {beam.direction_deg:g}° is not in the codebook "
                 f"(direction_step_deg is {self.step_deg:g})"
             )
-        if not np.abs(self.elevations_deg - beam.elevation_deg).min() <= 1e-6:
+        if not any(abs(tilt - beam.elevation_deg) <= 1e-6 for tilt in self.elevations_deg.tolist()):
             tilts = ", ".join(f"{tilt:g}" for tilt in self.elevations_deg)
             return (
                 f"elevation {beam.elevation_deg:g}° is not in the codebook "
@@ -201,11 +210,14 @@ class Codebook:
 
     def number(self, beam: Beam) -> int:
         """Return the number of the codebook's beam that is nearest to this one."""
-        width = int(np.abs(self.widths_deg - beam.width_deg).argmin())
+        width = _nearest_index(self.widths_deg.tolist(), beam.width_deg)
+        tilt = _nearest_index(self.elevations_deg.tolist(), beam.elevation_deg)
+        return tilt * self.per_tilt + width * self.directions + self._direction_index(beam)
+
+    def _direction_index(self, beam: Beam) -> int:
+        """Return the index in `directions_deg` of a beam's direction, rounded to the step."""
         turn = beam.direction_deg % 360
-        direction = 0 if turn > 360 - 1e-6 else round(turn / self.step_deg) % self.directions
-        tilt = int(np.abs(self.elevations_deg - beam.elevation_deg).argmin())
-        return tilt * self.per_tilt + width * self.directions + direction
+        return 0 if turn > 360 - 1e-6 else round(turn / self.step_deg) % self.directions
 
 
 def unknown_gnb_hint(name: object, ids: Iterable[str]) -> str:
@@ -239,7 +251,8 @@ def _parse_beams(gnb: str, given: Any) -> Configuration:
     def read(beam: Any) -> Beam:
         if isinstance(beam, str | bytes | set | frozenset):
             raise TypeError
-        beam = Beam(**beam) if isinstance(beam, Mapping) else Beam._make(beam)
+        if not isinstance(beam, Beam):
+            beam = Beam(**beam) if isinstance(beam, Mapping) else Beam._make(beam)
         return Beam(float(beam.direction_deg), float(beam.width_deg), float(beam.elevation_deg))
 
     try:

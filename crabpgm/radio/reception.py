@@ -134,6 +134,11 @@ def _array_response(
     a power gain in the first row. `v` is empty in the plane.
     """
     real, imag = out[0], out[1]
+    # Power gains in the plane are the common case, and take a single pass.
+    if not coherent and not len(v):
+        for path in range(len(u)):
+            real[path] = array_gain(elements, u[path], ahead[path], floor)
+        return
     for path in range(len(u)):
         real[path], imag[path] = array_factor(elements, u[path])
     for path in range(len(v)):
@@ -164,32 +169,35 @@ def receive_response(
     The vehicle of `picked[i]` faces as `pointing[i]`. The result has a column for each path, link
     after link: real part over imaginary part, or the power in its first row if not coherent.
     """
-    count, spatial = 0, links.arrival_elevation.size > 0
+    path_start, count, spatial = links.path_start, 0, links.arrival_elevation.size > 0
     for link in picked:
-        count += links.path_start[link + 1] - links.path_start[link]
+        count += path_start[link + 1] - path_start[link]
     u, v, ahead = np.empty(count), np.empty(count if spatial else 0), np.empty(count)
-    out, at = np.empty((2, count)), 0
+    out, at = np.empty((2, count)), np.uint64(0)
     # Find each path's direction as the array sees it.
     for row in range(len(picked)):
-        for path in range(links.path_start[picked[row]], links.path_start[picked[row] + 1]):
+        facing_cos, facing_sin, link = pointing[row, 0], pointing[row, 1], picked[row]
+        for path in range(np.uint64(path_start[link]), np.uint64(path_start[link + 1])):
             cos, sin = links.arrival[0, path], links.arrival[1, path]
-            u[at], ahead[at] = off_axis(pointing[row, 0], pointing[row, 1], cos, sin)
+            u[at], ahead[at] = off_axis(facing_cos, facing_sin, cos, sin)
             if spatial:
                 cos, sin = links.arrival_elevation[0, path], links.arrival_elevation[1, path]
                 u[at], v[at], ahead[at] = off_axis_in_space(
                     u[at], ahead[at], pointing[row, 2], pointing[row, 3], cos, sin
                 )
-            at += 1
+            at += np.uint64(1)
     _array_response(u, v, ahead, elements, floor, links.coherent, out)
     # Multiply the response by the path's own amplitude or power.
-    at = 0
+    at = np.uint64(0)
     for link in picked:
-        for path in range(links.path_start[link], links.path_start[link + 1]):
+        for path in range(np.uint64(path_start[link]), np.uint64(path_start[link + 1])):
             x, y = links.amplitude[path].real, links.amplitude[path].imag
-            real, imag = out[0, at], out[1, at]
-            out[0, at] = real * x - imag * y if links.coherent else real * (x * x + y * y)
-            out[1, at] = real * y + imag * x
-            at += 1
+            if links.coherent:
+                real, imag = out[0, at], out[1, at]
+                out[0, at], out[1, at] = real * x - imag * y, real * y + imag * x
+            else:
+                out[0, at] *= x * x + y * y
+            at += np.uint64(1)
     return out
 
 
@@ -214,6 +222,27 @@ def _departures_off_beam(
         u[path], v[path] = beam[OFFSET_ACROSS] - across, beam[OFFSET_UP] - up
 
 
+@inline
+def _link_gain(
+    sent: Floats, sent_at: int, received: Floats, received_at: int, paths: int, coherent: bool
+) -> float:
+    """Return a link's power gain: the sum over its paths of transmit × receive response.
+
+    Amplitudes add if `coherent`, and otherwise powers. Unsigned indices compile to faster loops.
+    """
+    real, imag, one, other = 0.0, 0.0, np.uint64(sent_at), np.uint64(received_at)
+    if not coherent:
+        for path in range(np.uint64(paths)):
+            real += sent[0, one + path] * received[0, other + path]
+        return real
+    for path in range(np.uint64(paths)):
+        x, y = sent[0, one + path], sent[1, one + path]
+        gain_x, gain_y = received[0, other + path], received[1, other + path]
+        real += x * gain_x - y * gain_y
+        imag += x * gain_y + y * gain_x
+    return real * real + imag * imag
+
+
 @kernel
 def link_coupling(
     links: Links, gnb: int, beams: Floats, via: Ints, pointing: Floats, budget: LinkBudget
@@ -221,13 +250,14 @@ def link_coupling(
     """Return the power that each of a gNB's `beams`, at full power, delivers over each link `via`.
 
     The vehicle of `via[i]` faces as `pointing[i]`, and the shape is (links, beams). `via` must be
-    links of this gNB, and may repeat. Every score of a plan or a schedule comes from this kernel.
+    links of this gNB, and may repeat. The scores of plans and schedules all come from here.
     """
     power, vehicle_elements, floor = budget
     # A vehicle's array treats all of the gNB's beams alike, so apply it once.
     received = receive_response(links, via, pointing, vehicle_elements, floor)
-    first = links.path_start[links.gnb_start[gnb]]
-    count = links.path_start[links.gnb_start[gnb + 1]] - first
+    path_start, first_link = links.path_start, links.gnb_start[gnb]
+    first = path_start[first_link]
+    count = path_start[links.gnb_start[gnb + 1]] - first
     u, ahead, sent = np.empty(count), np.empty(count), np.empty((2, count))
     v = np.empty(count if links.departure_elevation.size else 0)
     coupling = np.zeros((len(via), len(beams)))
@@ -238,19 +268,42 @@ def link_coupling(
         # Find the beam's response along every path of the gNB.
         _departures_off_beam(links, first, beams[column], u, v, ahead)
         _array_response(u, v, ahead, elements, floor, links.coherent, sent)
-        # Add up each link's paths. Unsigned indices spare the test for negative ones.
-        at = np.uint64(0)
+        # Combine the two responses along each link's paths. One path a link needs no inner loop.
+        if count == links.gnb_start[gnb + 1] - first_link and not links.coherent:
+            for row in range(len(via)):
+                gain = sent[0, np.uint64(via[row] - first_link)] * received[0, row]
+                coupling[row, column] = power * gain
+            continue
+        at = 0
         for row in range(len(via)):
-            link, real, imag = np.uint64(via[row]), 0.0, 0.0
-            begin, end = links.path_start[link], links.path_start[link + np.uint64(1)]
-            for path in range(np.uint64(begin - first), np.uint64(end - first)):
-                real += sent[0, path] * received[0, at]
-                if links.coherent:
-                    real -= sent[1, path] * received[1, at]
-                    imag += sent[0, path] * received[1, at] + sent[1, path] * received[0, at]
-                at += np.uint64(1)
-            coupling[row, column] = power * (real * real + imag * imag if links.coherent else real)
+            begin, end = path_start[np.uint64(via[row])], path_start[np.uint64(via[row] + 1)]
+            gain = _link_gain(sent, begin - first, received, at, end - begin, links.coherent)
+            coupling[row, column] = power * gain
+            at += end - begin
     return coupling
+
+
+@kernel
+def own_beam_snr(links: Links, beams: Floats, pointing: Floats, budget: LinkBudget) -> Floats:
+    """Return the SNR of each link under its own row of `beams`, all of one width, at full power."""
+    power, vehicle_elements, floor = budget
+    received = receive_response(links, np.arange(len(beams)), pointing, vehicle_elements, floor)
+    path_start, count = links.path_start, len(links.amplitude)
+    u, ahead, sent = np.empty(count), np.empty(count), np.empty((2, count))
+    v, elements = np.empty(count if links.departure_elevation.size else 0), 0.0
+    for link in range(len(beams)):
+        begin, end = path_start[link], path_start[link + 1]
+        _departures_off_beam(
+            links, begin, beams[link], u[begin:end], v[begin:end], ahead[begin:end]
+        )
+        elements = max(elements, beams[link, ELEMENTS])
+    _array_response(u, v, ahead, elements, floor, links.coherent, sent)
+    snr = np.empty(len(beams))
+    for link in range(len(beams)):
+        begin, end = path_start[link], path_start[link + 1]
+        gain = _link_gain(sent, begin, received, begin, end - begin, links.coherent)
+        snr[link] = power * gain if beams[link, ELEMENTS] > 0 else 0.0
+    return snr
 
 
 @kernel

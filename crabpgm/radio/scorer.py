@@ -3,7 +3,8 @@
 It scores two kinds of integer array. A *beam assignment*, of shape (gNBs, RF chains), holds the
 beam numbers of a plan: see `Codebook`. A *slot table*, of shape (slots, gNBs, RF chains), holds a
 schedule: the index of the zone that each RF chain serves in each slot, or `IDLE`. A zone appears
-at most once in a slot, and under only one gNB in the whole table.
+at most once in a slot, and under only one gNB in the whole table. A *decision* is an array of
+either kind.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from crabpgm.radio.reception import (
     accumulate_slot_powers,
     associate,
     link_coupling,
+    own_beam_snr,
 )
 from crabpgm.support.arrays import Bools, Floats, Ints
 
@@ -111,10 +113,9 @@ class Scorer:
 
     def tracking_snr(self) -> Floats:
         """Return each link's SNR when its tracking beam has all the power, or 0 if it has none."""
-        each = np.arange(len(self.links.zone))
-        apart = self.links._replace(gnb_start=np.append(each, len(each)), zone=each)
-        beams = steering(self.codebook, self.tracking_beams()[:, None], self.links.gnb)
-        return self._measure(apart, beams, each.reshape(-1, 1), self.links.facing(each))[0]
+        beams = steering(self.codebook, self.tracking_beams()[:, None], self.links.gnb)[:, 0]
+        pointing = self.links.facing(np.arange(len(beams)))
+        return own_beam_snr(self.links, np.ascontiguousarray(beams), pointing, self._budget)
 
     def coupling(self, gnb: int, beams: Ints, facing: Ints, via: Ints) -> Floats:
         """Return the power over the noise that vehicles receive from beams of a gNB at full power.
@@ -165,21 +166,25 @@ class Scorer:
             link_interference=by_link,
         )
 
+    def slot_rates_bps(self, table: Ints, reception: SlotReception) -> Floats:
+        """Return the rate of one vehicle in each zone, given what `receive_slots` found."""
+        network, radio = self.network, self.network.radio
+        efficiency = sum_by_zone(table, reception.efficiency, len(network.zone_ids)) / len(table)
+        zone_bps = radio.bandwidth_hz * (1 - radio.tracking_overhead) * efficiency
+        return np.minimum(
+            zone_bps / np.maximum(network.vehicles, 1), 1e6 * network.zone_demands_mbps
+        )
+
     def rates_bps(self, decision: Ints) -> Floats:
         """Return the rate of one vehicle in each zone, under a beam assignment or a slot table."""
-        network = self.network
-        bandwidth_hz, demand_bps = network.radio.bandwidth_hz, 1e6 * network.zone_demands_mbps
         if decision.ndim == 3:
-            efficiency = sum_by_zone(
-                decision, self.receive_slots(decision).efficiency, len(demand_bps)
-            )
-            zone_bps = (
-                bandwidth_hz * (1 - network.radio.tracking_overhead) * efficiency / len(decision)
-            )
-            return np.minimum(zone_bps / np.maximum(network.vehicles, 1), demand_bps)
-        serving, _, efficiency = self.receive(decision)
-        full_bps = bandwidth_hz * efficiency
-        needed = demand_bps / np.maximum(full_bps, 1e-200)
+            return self.slot_rates_bps(decision, self.receive_slots(decision))
+        network, (serving, _, efficiency) = self.network, self.receive(decision)
+        full_bps, demand_bps = (
+            network.radio.bandwidth_hz * efficiency,
+            1e6 * network.zone_demands_mbps,
+        )
+        needed = np.divide(demand_bps, full_bps, out=np.zeros(len(full_bps)), where=full_bps > 0)
         shares = time_shares(serving, efficiency, network.vehicles, network.utility_weight, needed)
         return np.minimum(full_bps * shares, demand_bps)
 

@@ -12,6 +12,7 @@ from crabpgm import (
     generate_city,
     load_network,
     load_plan,
+    load_schedule,
     save_network,
 )
 from crabpgm.radio.settings import RadioSettings
@@ -101,7 +102,7 @@ def test_numpy_values_are_taken():
         (document(channel="paths"), "needs 'paths'"),
         (document(channel={"paths": [PATH | {"zone": "q"}]}), "paths[0]: zone 'q' is not in"),
         (document(channel={"paths": [PATH | {"gain_db": 100}]}), "from -1,000 to 0, not 100"),
-        (document(format=3, novelty=1), "format 3 is newer than this release knows"),
+        (document(format=4, novelty=1), "format 4 is newer than this release knows"),
         (document(format="one"), "format must be 1"),
         (document(gnbs=[]), "there is no gNB"),
         (document(gnbs={"g0": [0, 0]}), "gnbs: must be a list"),
@@ -201,7 +202,8 @@ def test_the_encoding_of_tables_can_be_named(tmp_path):
 
 def test_the_examples_in_the_docs_load():
     page = (ROOT / "docs" / "formats.md").read_text(encoding="utf-8")
-    network, plan = map(json.loads, re.findall(r"```json\n(.*?)```", page, re.DOTALL))
+    network, plan, schedule = map(json.loads, re.findall(r"```json\n(.*?)```", page, re.DOTALL))
+    assert load_schedule(schedule).attachment["taxi"] == "square"
     assert evaluate(load_network(network), load_plan(plan)).coverage == 1
     for name in RadioSettings.model_fields:
         assert f"`{name}`" in page

@@ -96,10 +96,10 @@ def test_a_users_function_makes_a_schedule():
 
 
 def test_a_function_with_its_own_slots_argument_is_given_it():
-    def idle(network, context, slots=3):
+    def idle(network, context, slots):
         return [{}] * slots
 
-    assert [len(schedule(NETWORK, idle, **given).slots) for given in ({}, {"slots": 7})] == [3, 7]
+    assert [len(schedule(NETWORK, idle, **given).slots) for given in ({}, {"slots": 7})] == [80, 7]
 
 
 @pytest.mark.parametrize(
