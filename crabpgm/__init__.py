@@ -34,6 +34,7 @@ _EXPORTS = {
     "mrf.pairwise": ["PairwiseMRF"],
     "mrf.reference.marginals": ["exact_marginals"],
     "mrf.result": ["InferenceResult"],
+    "mrf.row_inference": ["RowsResult", "infer_rows"],
     "planning.compatibility": ["compile_mrf"],
     "planning.evaluation": ["evaluate"],
     "planning.graph": ["interaction_graph"],
@@ -71,6 +72,7 @@ __all__ = [
     "PairwiseMRF",
     "Plan",
     "Planner",
+    "RowsResult",
     "Schedule",
     "Simulation",
     "TooLargeError",
@@ -82,6 +84,7 @@ __all__ = [
     "generate_city",
     "generate_traffic",
     "infer",
+    "infer_rows",
     "interaction_graph",
     "load_network",
     "load_plan",
@@ -129,6 +132,7 @@ if TYPE_CHECKING:
     from crabpgm.mrf.pairwise import PairwiseMRF
     from crabpgm.mrf.reference.marginals import exact_marginals
     from crabpgm.mrf.result import InferenceResult
+    from crabpgm.mrf.row_inference import RowsResult, infer_rows
     from crabpgm.planning.compatibility import compile_mrf
     from crabpgm.planning.evaluation import evaluate
     from crabpgm.planning.graph import interaction_graph

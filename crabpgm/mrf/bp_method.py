@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from crabpgm.errors import ConvergenceWarning
+from crabpgm.errors import ConvergenceWarning, InputError
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.mrf.bp.result import BPResult, run_behind
 from crabpgm.mrf.bp.settings import DEFAULT_ITERATIONS
 from crabpgm.mrf.method import Answer, Query
+from crabpgm.mrf.pairwise import from_graph
 from crabpgm.support.clock import OutOfTimeError, now_s
 from crabpgm.support.progress import stage
 
@@ -22,6 +23,9 @@ def propagate(query: Query, answer: Answer, **settings: Any) -> BPResult:
 
     The answer is exact if the model is a forest and the run converges.
     """
+    if query.task == "MMAP":
+        raise InputError("method 'bp' does not do MMAP; use 'auto', 'exact' or 'search'")
+    mrf = from_graph(query.graph) if query.mrf is None else query.mrf
     max_iterations = settings.pop("max_iterations", DEFAULT_ITERATIONS["standard"])
     prune = settings.pop("prune", False)
     settings |= {"mode": "max" if query.task == "MAP" else "sum", "evidence": query.evidence}
@@ -35,7 +39,7 @@ def propagate(query: Query, answer: Answer, **settings: Any) -> BPResult:
                 raise OutOfTimeError
 
         def run(iterations: int, **more: Any) -> BPResult:
-            result = belief_propagation(query.mrf, max_iterations=iterations, **settings, **more)
+            result = belief_propagation(mrf, max_iterations=iterations, **settings, **more)
             _record(result, query, answer)
             return result
 
@@ -85,5 +89,7 @@ def _record(result: BPResult, query: Query, answer: Answer) -> None:
             np.add.reduceat(probabilities, graph.state_start[:-1]), graph.sizes
         )
     answer.method, answer.marginals, answer.log_z = "bp", probabilities, result.log_z
+    if query.mrf is not None:
+        answer.bp_result = result
     if proved:
         answer.prove(result.log_z, "bp")

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crabpgm.mrf.model.flat import start_offsets
+from crabpgm.mrf.model.flat import concatenated_ranges, start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_kernel
@@ -158,7 +158,7 @@ def _restrict_to_allowed(whole: FactorGraph, allowed: Bools, counts: Ints) -> Fa
         )
     unaries_at, constants_at = cut_start[np.cumsum([len(group) for group in groups[:2]])]
     lone = number[variables[is_free[variables] & (arity == 1)[whole.axis_factor]]]
-    places = _ranges(state_start[lone], entries[groups[1]])
+    places = concatenated_ranges(state_start[lone], entries[groups[1]])
     log_unary += np.bincount(places, logs[unaries_at:constants_at], len(log_unary))
 
     used, table_of = np.zeros(len(whole.table_start) - 1, np.bool_), np.empty_like(whole.table_of)
@@ -176,12 +176,6 @@ def _restrict_to_allowed(whole: FactorGraph, allowed: Bools, counts: Ints) -> Fa
         np.concatenate((whole.logs[np.repeat(used, lengths)], logs[:unaries_at])),
         log_constant + float(logs[constants_at:].sum()),
     )
-
-
-def _ranges(firsts: Ints, lengths: Ints) -> Ints:
-    """Return the concatenation of `range(first, first + length)` for each pair."""
-    ends = start_offsets(lengths)
-    return np.repeat(firsts - ends[:-1], lengths) + np.arange(ends[-1])
 
 
 @lean_kernel

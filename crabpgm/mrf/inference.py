@@ -4,20 +4,24 @@ import contextlib
 import math
 import numbers
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, get_args
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, ImpossibleModelError, TooLargeError
+from crabpgm.errors import CrabWarning, ImpossibleModelError, InputError, TooLargeError
 from crabpgm.mrf.bp.settings import require
+from crabpgm.mrf.bp_method import propagate
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
 from crabpgm.mrf.exact import junction_tree
+from crabpgm.mrf.exact.enumeration import is_tiny
 from crabpgm.mrf.method import Answer, Budget, Method, Query, Task, usable_bytes
-from crabpgm.mrf.method_selection import METHODS
+from crabpgm.mrf.method_selection import METHODS, auto, exact
 from crabpgm.mrf.model.checks import impossible_error
-from crabpgm.mrf.pairwise import PairwiseMRF, graph_form
-from crabpgm.mrf.result import InferenceResult
+from crabpgm.mrf.model.flat import SoftEvidence, VariableIndex
+from crabpgm.mrf.pairwise import PairwiseMRF, graph_form, with_soft_evidence
+from crabpgm.mrf.relevance import Relevance, Subgraph
+from crabpgm.mrf.result import InferenceResult, OtherComponents
 from crabpgm.mrf.user_method import UserMethod, wrap_user_method
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
@@ -31,48 +35,64 @@ def infer(
     method: str | UserMethod = "auto",
     time_limit_s: float | None = None,
     seed: int | np.random.Generator = 0,
+    *,
+    targets: Iterable[Hashable] | None = None,
+    soft_evidence: SoftEvidence | None = None,
 ) -> InferenceResult:
     """Find a model's marginals, its partition function, or its most probable joint state.
 
-    >>> mrf = PairwiseMRF()
-    >>> for name in "abc":
-    ...     mrf.add_variable(name, ["off", "on"], [1, 2])
-    >>> for pair in ("ab", "bc", "ca"):
-    ...     mrf.add_edge(*pair, [[3, 1], [1, 3]])
-    >>> result = infer(mrf, evidence={"c": "off"})
-    >>> result.marginals["a"].round(3), result.exact
-    (array([0.647, 0.353]), True)
-    >>> infer(mrf, "MAP").assignment
-    {'a': 'on', 'b': 'on', 'c': 'on'}
-
     Args:
         mrf: the model, which is not changed.
-        task: "MAR" for marginals and log Z, "PR" for log Z alone, "MAP" for the best joint state.
+        task: "MAR" for marginals and log Z, "PR" for log Z alone, "MAP" for the best joint state,
+            and "MMAP" for the best joint state of `targets` with the other variables summed out.
         evidence: the observed state label of some variables.
         method: "exact" eliminates on a junction tree, and "bp" is belief propagation. For as long
             as they are allowed, "minibucket" improves an estimate and its bounds, and "search" a
-            joint state. "auto" is "exact" where that fits the time and the free memory.
+            joint state. "graph-cut" is a minimum cut or alpha-expansion, for MAP on tables that
+            favour equal states. "auto" tries graph cuts, then "exact" where that fits the time and
+            the free memory, and then an anytime method.
             Your own is a function `(mrf, context)`, or its name as "package.module:function".
             The context has `task`, `evidence`, `time_limit_s` and `seed`. It returns a mapping of
             marginals, log Z, or a mapping of states; or a result that has those.
         time_limit_s: compiling aside. With none, "auto" gives elimination up to 40 seconds,
             and an estimate 8.
         seed: for the order of elimination, and for methods that draw at random.
+        targets: for "MAR", the only variables whose marginals are wanted. What cannot affect them
+            is dropped first. For "MMAP", the variables to maximise over.
+        soft_evidence: for some variables, the likelihood of an observation under each state, as a
+            list in state order or a mapping by label. It multiplies the variable's potential.
 
     Returns:
         The answer, with the `method` that gave it, whether it is `exact`, and bounds.
 
     Raises:
         InputError: an argument is wrong.
-        ModelError: the evidence names a variable or a state that the model lacks.
+        ModelError: the evidence or `targets` names a variable or a state that the model lacks.
         ImpossibleModelError: the method proved that no joint state is possible.
         TooLargeError: the method would not fit in the time or the memory.
 
     Warns:
         CrabWarning: no possible joint state was found, so `assignment` has probability zero.
         ConvergenceWarning: the answer is of belief propagation, and that did not settle.
+
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> for name in "abc":
+        ...     mrf.add_variable(name, ["off", "on"], [1, 2])
+        >>> for pair in ("ab", "bc", "ca"):
+        ...     mrf.add_edge(*pair, [[3, 1], [1, 3]])
+        >>> result = infer(mrf, evidence={"c": "off"})
+        >>> result.marginals["a"].round(3), result.exact
+        (array([0.647, 0.353]), True)
+        >>> infer(mrf, "MAP").assignment
+        {'a': 'on', 'b': 'on', 'c': 'on'}
+        >>> infer(mrf, targets=["a"], soft_evidence={"c": [0.9, 0.1]})
+        <InferenceResult: MAR by 'exact', log_z 4.25561, exact>
+          a ~ off: 0.4468, on: 0.5532
+        >>> infer(mrf, "MMAP", {"c": "off"}, targets=["a"]).assignment
+        {'a': 'off'}
     """
-    inference = InferenceCall(mrf, task, evidence, time_limit_s, seed)
+    inference = InferenceCall(mrf, task, evidence, time_limit_s, seed, targets, soft_evidence)
     inference.run(inference.method(method))
     return inference.result()
 
@@ -82,22 +102,17 @@ def sample(
     count: int,
     evidence: Mapping[Any, Hashable] | None = None,
     seed: int | np.random.Generator = 0,
+    *,
+    soft_evidence: SoftEvidence | None = None,
 ) -> Ints:
     """Draw independent joint states, each with exactly its probability given the evidence.
-
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("a", 2)
-    >>> mrf.add_variable("b", 2)
-    >>> mrf.add_edge("a", "b", [[0, 1], [1, 0]])
-    >>> sample(mrf, 2, evidence={"a": 1})
-    array([[1, 0],
-           [1, 0]])
 
     Args:
         mrf: the model, which is not changed.
         count: how many to draw.
         evidence: the observed state label of some variables.
         seed: the same one gives the same samples.
+        soft_evidence: for some variables, a likelihood for each state, as in `infer`.
 
     Returns:
         Shape (count, variables): the position of each variable's state in its list of states, with
@@ -107,9 +122,18 @@ def sample(
         InputError: an argument is wrong.
         ImpossibleModelError: no joint state is possible.
         TooLargeError: exact inference, or the samples, would not fit in memory.
+
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", 2)
+        >>> mrf.add_variable("b", 2)
+        >>> mrf.add_edge("a", "b", [[0, 1], [1, 0]])
+        >>> sample(mrf, 2, evidence={"a": 1})
+        array([[1, 0],
+               [1, 0]])
     """
     require(_is_count(count), "count", "a whole number, 0 or more", count)
-    inference = InferenceCall(mrf, "MAR", evidence, None, seed)
+    inference = InferenceCall(mrf, "MAR", evidence, None, seed, None, soft_evidence)
     query, count = inference.query, int(count)
     needed = 32 * count * query.conditioned.whole.variable_count
     require_memory(needed, f"{count} samples", "draw fewer at a time")
@@ -131,18 +155,25 @@ class InferenceCall:
         evidence: Mapping[Any, Hashable] | None,
         time_limit_s: float | None,
         seed: int | np.random.Generator,
+        targets: Iterable[Hashable] | None = None,
+        soft_evidence: SoftEvidence | None = None,
     ) -> None:
         began_s = now_s()
         known = isinstance(task, str) and task.upper() in get_args(Task)
-        require(known, "task", "'MAR', 'PR' or 'MAP'", task)
+        require(known, "task", "'MAR', 'PR', 'MAP' or 'MMAP'", task)
         usable = _is_count(seed) or isinstance(seed, np.random.Generator)
         require(usable, "seed", "a whole number, 0 or more, or a Generator", seed)
         budget = Budget.unhurried(usable_bytes())
         if time_limit_s is not None:
             require(_is_duration(time_limit_s), "time_limit_s", "above 0 and finite", time_limit_s)
             budget = Budget(began_s + float(time_limit_s), budget.memory_bytes)
+        chosen: Any = task.upper()
+        mrf = with_soft_evidence(mrf, soft_evidence)
         self._names, whole = graph_form(mrf)
-        self._evidence, self._free = evidence, np.arange(whole.variable_count)
+        self._targets = _target_nodes(self._names, chosen, targets)
+        self._has_evidence = bool(evidence or soft_evidence)
+        self._free = np.arange(whole.variable_count)
+        """The node of each variable of the graph that is being solved."""
         allowed = np.ones(len(whole.log_unary), np.bool_)
         for node, position in self._names.observed(evidence).items():
             own = allowed[self._names.span(node)]
@@ -150,8 +181,10 @@ class InferenceCall:
         with self.explaining_impossibility():
             conditioned = condition(whole, allowed)
         self._free, rng = conditioned.free, np.random.default_rng(seed)
-        chosen: Any = task.upper()
-        self.query = Query(chosen, mrf, evidence, conditioned, budget, rng)
+        is_target = None if self._targets is None else np.isin(conditioned.free, self._targets)
+        self.query = Query(chosen, mrf, evidence, conditioned, budget, rng, is_target)
+        self._part = Subgraph.whole(conditioned.graph)
+        self._others: OtherComponents | None = None
         self._answer, self._seed = Answer(conditioned.graph), seed
 
     def method(self, given: str | UserMethod) -> Method:
@@ -165,35 +198,60 @@ class InferenceCall:
         return METHODS[given]
 
     def run(self, method: Method) -> None:
-        """Run a method on the query. If the evidence fixes every variable, no method is needed."""
-        graph, answer = self.query.graph, self._answer
-        if not graph.variable_count:
-            answer.states, answer.marginals = np.empty(0, np.int64), np.empty(0)
-            answer.log_z = graph.log_constant
-            answer.prove(graph.log_constant, "exact")
-            return
+        """Run a method on the query, or on only the part of the model that affects its targets."""
+        query = self.query
         with self.explaining_impossibility():
+            # Belief propagation and users' methods are given the user's own model.
+            can_prune = method in METHODS.values() and method is not propagate
+            if can_prune and query.task != "PR" and not (method is auto and is_tiny(query)):
+                query = self._narrow_to_targets(exact if method is exact else auto)
+            if not query.graph.variable_count:
+                self._answer.solve_empty()
+                return
             try:
-                method(self.query, answer)
+                method(query, self._answer)
             except TooLargeError as error:
-                if method is not junction_tree.exact:
+                if method is not exact:
                     raise
                 raise TooLargeError(
                     f"{error}; method 'auto' gives an estimate with bounds"
                 ) from None
 
+    def _narrow_to_targets(self, method_for_others: Method) -> Query:
+        """Return the query on what can affect the targets, and set the other components aside."""
+        query = self.query
+        if query.is_target is None or query.is_target.all():
+            return query
+        part, others = Relevance(query.graph).split(query.is_target)
+        if part.graph is query.graph:
+            return query
+        if others.variable_count:
+            self._others = OtherComponents(others, method_for_others, query.budget)
+        self._part, self._answer = part, Answer(part.graph)
+        self._free = self._free[part.variables]
+        is_target = query.is_target[part.variables]
+        return Query.on_graph(query.task, part.graph, query.budget, query.rng, is_target)
+
     @property
     def has_answer(self) -> bool:
         """Whether the method has found enough so far for `result` to be called."""
-        found = self._answer.states if self.query.task == "MAP" else self._answer.log_z
+        found = self._answer.states if self.query.task in ("MAP", "MMAP") else self._answer.log_z
         return found is not None
 
     def result(self) -> InferenceResult:
         """Return the best answer so far, warning if a MAP assignment has probability zero."""
-        if self.query.task == "MAP" and self._answer.lower == -math.inf:
+        if self.query.task in ("MAP", "MMAP") and self._answer.lower == -math.inf:
             message = "found no possible joint state; the one given has probability zero"
             warnings.warn(message, CrabWarning, stacklevel=3)
-        return InferenceResult(self.query.task, self._names, self.query.conditioned, self._answer)
+        return InferenceResult(
+            self.query.task,
+            self._names,
+            self.query.conditioned,
+            self._answer,
+            self._targets,
+            self._part,
+            self._others,
+        )
 
     @contextlib.contextmanager
     def explaining_impossibility(self) -> Iterator[None]:
@@ -203,12 +261,28 @@ class InferenceCall:
         except NoPossibleStateError as error:
             if error.variable is not None:
                 variable = self._names.variables[self._free[error.variable]]
-                raise impossible_error([variable], self._evidence) from None
+                raise impossible_error([variable], self._has_evidence) from None
             raise ImpossibleModelError(
                 "the evidence is impossible: every joint state that agrees has probability zero"
-                if self._evidence
+                if self._has_evidence
                 else "the model has no possible state: every joint state has probability zero"
             ) from None
+
+
+def _target_nodes(
+    names: VariableIndex, task: Task, targets: Iterable[Hashable] | None
+) -> Ints | None:
+    """Return the nodes of the targets, after checking that the task takes them or needs them."""
+    if targets is None:
+        if task == "MMAP":
+            raise InputError("task 'MMAP' needs targets: the variables to maximise over")
+        return None
+    if task == "MAP":
+        raise InputError(
+            "task 'MAP' takes no targets, since it maximises over all variables; "
+            "'MMAP' maximises over the targets and sums out the rest"
+        )
+    return np.array(names.nodes(targets, "targets"), np.int64)
 
 
 def _is_count(value: object) -> bool:

@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
@@ -18,11 +18,14 @@ from crabpgm.mrf.conditioning import Conditioned, NoPossibleStateError
 from crabpgm.mrf.model.flat import Evidence
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.pairwise import PairwiseMRF
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.memory import available_bytes
 
-Task = Literal["MAR", "PR", "MAP"]
+if TYPE_CHECKING:
+    from crabpgm.mrf.bp.result import BPResult
+
+Task = Literal["MAR", "PR", "MAP", "MMAP"]
 
 _ROUNDING = 1e-11
 _MEMORY_SHARE = 0.7
@@ -75,16 +78,39 @@ class Query:
     """A task on a model. Belief propagation reads `mrf` and `evidence`, the others `graph`."""
 
     task: Task
-    mrf: PairwiseMRF
+    mrf: PairwiseMRF | None
+    """The user's model with any soft evidence, or None if `graph` is a pruned part of it."""
     evidence: Evidence | None
     conditioned: Conditioned
     budget: Budget
     rng: np.random.Generator
+    is_target: Bools | None = None
+    """The variables of `graph` whose marginals are wanted, or that MMAP maximises. None is all."""
 
     @property
     def graph(self) -> FactorGraph:
         """The model given the evidence: arc consistent, each variable with two or more states."""
         return self.conditioned.graph
+
+    @classmethod
+    def on_graph(
+        cls,
+        task: Task,
+        graph: FactorGraph,
+        budget: Budget,
+        rng: np.random.Generator,
+        is_target: Bools | None = None,
+    ) -> Self:
+        """Return a query on a graph that is conditioned already, such as a part of another."""
+        allowed, free = np.ones(len(graph.log_unary), np.bool_), np.arange(graph.variable_count)
+        return cls(
+            task, None, None, Conditioned(graph, allowed, free, graph), budget, rng, is_target
+        )
+
+    @property
+    def maximised(self) -> Bools | None:
+        """For marginal MAP, the variables that must be eliminated last; otherwise None."""
+        return self.is_target if self.task == "MMAP" else None
 
     def share(self, fraction: float) -> Self:
         """Return the same query with a fraction of the time that is left."""
@@ -111,7 +137,11 @@ class Answer:
     states: Ints | None = None
     log_z: float | None = None
     marginals: Floats | None = None
-    """The probability of every state, laid out like `graph.log_unary`."""
+    """Probabilities laid out like `graph.log_unary`. Those of non-targets may be NaN."""
+    order: Ints | None = None
+    """The elimination order that gave an exact answer, for further passes on the same tree."""
+    bp_result: "BPResult | None" = None
+    """The last run of belief propagation on the user's model, which has beliefs on the edges."""
 
     def offer_states(self, states: Ints, method: str) -> float:
         """Keep a copy of a joint state if it is the best so far, and return its score."""
@@ -124,6 +154,12 @@ class Answer:
     def prove(self, value: float, method: str) -> None:
         """Record the exact log Z, or for MAP the optimal score, as both bounds."""
         self.method, self.exact, self.lower, self.upper = method, True, value, value
+
+    def solve_empty(self) -> None:
+        """Record the exact answer to every task on a graph that has no variables."""
+        self.states, self.marginals = np.empty(0, np.int64), np.empty(0)
+        self.log_z = self.graph.log_constant
+        self.prove(self.log_z, "exact")
 
     def offer_upper(self, bound: float) -> None:
         """Keep a proved upper bound if it is the least, and mark a state that meets it as optimal.

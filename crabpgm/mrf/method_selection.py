@@ -1,6 +1,7 @@
 """The inference methods by name, and how the method `auto` selects among them."""
 
 import contextlib
+import math
 import warnings
 from dataclasses import replace
 
@@ -9,42 +10,53 @@ import numpy as np
 from crabpgm.errors import ConvergenceWarning, InputError, TooLargeError
 from crabpgm.mrf.bp_method import propagate
 from crabpgm.mrf.exact import junction_tree
+from crabpgm.mrf.exact.by_target import eliminate_by_target
 from crabpgm.mrf.exact.enumeration import enumerate_states, is_tiny
 from crabpgm.mrf.exact.ordering import EliminationOrder
 from crabpgm.mrf.map_search import portfolio
+from crabpgm.mrf.map_search.graph_cuts import graph_cut, try_graph_cuts
 from crabpgm.mrf.map_search.incumbent import best_states
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.minibucket.anytime import DEFAULT_ANYTIME_S, minibucket
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.work_rates import MINIBUCKET_WORK_PER_S
+from crabpgm.mrf.work_rates import ELIMINATION_ENTRIES_PER_S, MINIBUCKET_WORK_PER_S
 from crabpgm.support.arrays import Floats
 
-_EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0}
+_EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0, "MMAP": 40.0}
 """The seconds that elimination may take when the caller sets no limit.
 
 MAP gets less, because search often proves a state optimal sooner than a long elimination.
 """
 _RISKY_SHARE, _RISKY_S, _FALLBACK_SHARE = 0.3, 3.0, 0.1
+_BY_TARGET_S, _BY_TARGET_SHARE = 0.5, 0.25
+"""An elimination that would take over this long lends this share of its time to `by_target.py`."""
 _WORK_PER_FACTOR, _ITERATIONS_WANTED, _PLANNING_S_PER_AXIS = 1500, 30, 4e-7
 
 
 def auto(query: Query, answer: Answer) -> None:
     """Run the junction tree if it fits the time and the memory, and otherwise approximate.
 
+    For MAP, graph cuts go first where they apply.
     A long elimination may be given up or interrupted, so a brief approximation goes before it.
     """
     if is_tiny(query):
         enumerate_states(query, answer)
+        return
+    if _graph_cuts_suffice(query, answer):
         return
     trial = query.within(_EXACT_S[query.task])
     if _planning_s(query) > 0.5 * trial.budget.left_s + 0.01:
         _approximate(query.within(DEFAULT_ANYTIME_S), answer, None)
         return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
-    orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng)
+    orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng, query.maximised)
+    run, expected_s = None, math.inf
     with contextlib.suppress(TooLargeError):
-        run = junction_tree.plan_junction_tree(query.graph, orders, query.task, trial.budget)
-        expected_s = run.work / junction_tree.ENTRIES_PER_S
+        run = _plan(trial, orders)
+        expected_s = run.work / ELIMINATION_ENTRIES_PER_S
+    if _try_by_target(trial, answer, expected_s):
+        return
+    if run is not None:
         if expected_s > min(_RISKY_SHARE * trial.budget.left_s, _RISKY_S):
             brief = trial.share(
                 _FALLBACK_SHARE * min(1.0, expected_s / (trial.budget.left_s + 1e-9))
@@ -53,18 +65,69 @@ def auto(query: Query, answer: Answer) -> None:
                 _approximate(
                     replace(brief, budget=replace(brief.budget, is_limit=True)), answer, orders
                 )
-        if not answer.exact:
-            junction_tree.eliminate(run, trial.budget, answer)
-        return
-    run = None  # type: ignore[assignment]  # Its tables make room for the estimate's.
+        with contextlib.suppress(TooLargeError):
+            if not answer.exact:
+                junction_tree.eliminate(run, trial.budget, answer)
+            return
+    del run  # Its tables make room for the approximation's.
     _approximate(query.within(DEFAULT_ANYTIME_S), answer, orders)
 
 
+def exact(query: Query, answer: Answer) -> None:
+    """Run the method `exact`: one junction tree, or one for each target where that does better.
+
+    Raises:
+        TooLargeError: neither would fit in the memory and the time.
+    """
+    orders = junction_tree.orders_within_budget(
+        query.graph, query.budget, query.rng, query.maximised
+    )
+    try:
+        run = _plan(query, orders)
+    except TooLargeError:
+        if not _try_by_target(query, answer, math.inf):
+            raise
+    else:
+        if not _try_by_target(query, answer, run.work / ELIMINATION_ENTRIES_PER_S):
+            junction_tree.eliminate(run, query.budget, answer)
+
+
+def _graph_cuts_suffice(query: Query, answer: Answer) -> bool:
+    """Try graph cuts on a MAP query, and return whether they proved it or used up its time."""
+    applied = query.task == "MAP" and query.graph.factor_count > 0 and try_graph_cuts(query, answer)
+    return applied and (answer.exact or query.budget.spent)
+
+
+def _plan(query: Query, orders: list[EliminationOrder]) -> junction_tree.JunctionTree:
+    """Plan the junction tree for a query, or raise `TooLargeError` if no order fits its budget."""
+    return junction_tree.plan_junction_tree(
+        query.graph, orders, query.task, query.budget, query.maximised
+    )
+
+
+def _try_by_target(query: Query, answer: Answer, whole_tree_s: float) -> bool:
+    """Try one elimination for each target if the whole tree is slow, and return whether it worked.
+
+    Half of a time limit is kept for whatever has to follow a failure.
+    """
+    if query.task not in ("MAR", "PR") or whole_tree_s < _BY_TARGET_S:
+        return False
+    budget = query.budget.share(0.5 if query.budget.is_limit else 1.0)
+    share = min(1.0, _BY_TARGET_SHARE * whole_tree_s / (budget.left_s + 1e-9))
+    return eliminate_by_target(replace(query, budget=budget.share(share)), answer)
+
+
 def search(query: Query, answer: Answer) -> None:
-    """Run the method `search`: anytime MAP search with an upper bound."""
-    if query.task != "MAP":
-        raise InputError(f"method 'search' is for MAP; for {query.task}, use 'minibucket'")
-    portfolio.search(query.within(DEFAULT_ANYTIME_S), answer)
+    """Run the method `search`: anytime search for MAP or marginal MAP, with an upper bound."""
+    if query.task not in ("MAP", "MMAP"):
+        raise InputError(f"method 'search' is for MAP and MMAP; for {query.task}, use 'minibucket'")
+    if not _graph_cuts_suffice(query, answer):
+        _approximate(query.within(DEFAULT_ANYTIME_S), answer, None)
+
+
+def _minibucket(query: Query, answer: Answer) -> None:
+    """Run the method `minibucket`, which for marginal MAP is the same as `search`."""
+    (search if query.task == "MMAP" else minibucket)(query, answer)
 
 
 def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
@@ -75,6 +138,8 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
     if query.task == "MAP":
         portfolio.search(query, answer)
         return
+    if query.task == "MMAP":
+        raise TooLargeError("marginal MAP by elimination would not fit the time and the memory")
     graph = query.graph
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
     work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count
@@ -118,8 +183,9 @@ def _add_trivial_bounds(graph: FactorGraph, beliefs: Floats, answer: Answer) -> 
 
 METHODS: dict[str, Method] = {
     "auto": auto,
-    "exact": junction_tree.exact,
-    "minibucket": minibucket,
+    "exact": exact,
+    "minibucket": _minibucket,
     "search": search,
+    "graph-cut": graph_cut,
     "bp": propagate,
 }

@@ -1,6 +1,7 @@
 """`PairwiseMRF`, the model that users build, and the forms in which inference reads it."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,9 @@ from crabpgm.mrf.model.checks import (
     unknown_variable_error,
 )
 from crabpgm.mrf.model.factors import Factor, FactorSet, pack_distinct_tables
-from crabpgm.mrf.model.flat import Edge, FlatModel, VariableIndex, start_offsets
+from crabpgm.mrf.model.flat import Edge, FlatModel, SoftEvidence, VariableIndex, start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.model.tables import PairwiseTables
 from crabpgm.support.arrays import Floats
 
 
@@ -27,12 +29,13 @@ class PairwiseMRF:
     Any hashable value can name a variable or a state. Potentials are copied in, and need not be
     normalised. A second factor on the same variables multiplies the first.
 
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("a", states=["off", "on"], potential=[1, 3])
-    >>> mrf.add_variable("b", states=3)
-    >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
-    >>> mrf
-    <PairwiseMRF: 2 variables, 1 edges>
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", states=["off", "on"], potential=[1, 3])
+        >>> mrf.add_variable("b", states=3)
+        >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
+        >>> mrf
+        <PairwiseMRF: 2 variables, 1 edges>
     """
 
     def __init__(self) -> None:
@@ -43,9 +46,6 @@ class PairwiseMRF:
     @classmethod
     def from_arrays(cls, log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> Self:
         """Build a model of variables 0..n-1 with k states each, in bulk from arrays.
-
-        >>> PairwiseMRF.from_arrays(np.zeros((3, 4)), [(0, 1), (1, 2)], 1.5 * np.eye(4))
-        <PairwiseMRF: 3 variables, 2 edges>
 
         Args:
             log_unary: shape (n, k). -inf rules a state out, which also pads a smaller variable.
@@ -60,6 +60,10 @@ class PairwiseMRF:
             ModelError: the shapes disagree, a log is NaN or +inf, or an edge is a self-loop or
                 names no variable.
             TooLargeError: the tables would not fit in memory.
+
+        Examples:
+            >>> PairwiseMRF.from_arrays(np.zeros((3, 4)), [(0, 1), (1, 2)], 1.5 * np.eye(4))
+            <PairwiseMRF: 3 variables, 2 edges>
         """
         mrf = cls()
         mrf._named, mrf._frozen = None, flat_from_arrays(log_unary, edges, log_pairwise)
@@ -75,11 +79,6 @@ class PairwiseMRF:
     ) -> None:
         """Add a variable.
 
-        >>> mrf = PairwiseMRF()
-        >>> mrf.add_variable("lamp", ["off", "on"], [1, 3])
-        >>> mrf.potential("lamp")
-        array([1., 3.])
-
         Args:
             variable: any hashable name.
             states: their labels, or a number of states to label 0, 1, ...
@@ -89,6 +88,12 @@ class PairwiseMRF:
         Raises:
             ModelError: the name is taken, a label is repeated, or the potential is wrong.
             TooLargeError: the states would not fit in memory.
+
+        Examples:
+            >>> mrf = PairwiseMRF()
+            >>> mrf.add_variable("lamp", ["off", "on"], [1, 3])
+            >>> mrf.potential("lamp")
+            array([1., 3.])
         """
         variable = to_python_name(variable)
         if not _is_hashable(variable):
@@ -112,13 +117,6 @@ class PairwiseMRF:
     ) -> None:
         """Add a factor on two variables. It multiplies any that they have already.
 
-        >>> mrf = PairwiseMRF()
-        >>> mrf.add_variable("a", 2)
-        >>> mrf.add_variable("b", 3)
-        >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
-        >>> mrf.edges
-        [('a', 'b')]
-
         Args:
             first: the variable whose states are the table's rows.
             second: the variable whose states are its columns.
@@ -127,6 +125,14 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a variable is unknown, the two are the same, or the table is wrong.
+
+        Examples:
+            >>> mrf = PairwiseMRF()
+            >>> mrf.add_variable("a", 2)
+            >>> mrf.add_variable("b", 3)
+            >>> mrf.add_edge("a", "b", [[1, 2, 3], [4, 5, 6]])
+            >>> mrf.edges
+            [('a', 'b')]
         """
         self.add_factor((first, second), potential, log_potential=log_potential)
 
@@ -139,13 +145,6 @@ class PairwiseMRF:
     ) -> None:
         """Add a factor on any number of variables. It multiplies any that they have already.
 
-        >>> mrf = PairwiseMRF()
-        >>> for name in "abc":
-        ...     mrf.add_variable(name, 2)
-        >>> mrf.add_factor(["a", "b", "c"], [[[1, 0], [0, 1]], [[0, 1], [1, 0]]])  # c = a xor b
-        >>> mrf.scopes
-        [('a', 'b', 'c')]
-
         Args:
             variables: one for each axis of the table.
             potential: the table, of finite numbers, 0 or more.
@@ -153,6 +152,14 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a variable is unknown or repeated, or the table is wrong.
+
+        Examples:
+            >>> mrf = PairwiseMRF()
+            >>> for name in "abc":
+            ...     mrf.add_variable(name, 2)
+            >>> mrf.add_factor(["a", "b", "c"], [[[1, 0], [0, 1]], [[0, 1], [1, 0]]])  # c = a xor b
+            >>> mrf.scopes
+            [('a', 'b', 'c')]
         """
         scope = self._checked_scope(variables)
         logs = checked_logs(scope, self._factors.shape(scope), potential, log_potential)
@@ -179,11 +186,6 @@ class PairwiseMRF:
     def states(self, variable: Hashable) -> list[Hashable]:
         """List a variable's states.
 
-        >>> mrf = PairwiseMRF()
-        >>> mrf.add_variable("die", 3)
-        >>> mrf.states("die")
-        [0, 1, 2]
-
         Args:
             variable: its name.
 
@@ -192,6 +194,12 @@ class PairwiseMRF:
 
         Raises:
             ModelError: the variable is unknown.
+
+        Examples:
+            >>> mrf = PairwiseMRF()
+            >>> mrf.add_variable("die", 3)
+            >>> mrf.states("die")
+            [0, 1, 2]
         """
         if self._named is None and (node := self._flat.find(variable)) is not None:
             return list(self._flat.states[node])
@@ -199,10 +207,6 @@ class PairwiseMRF:
 
     def log_potential(self, *variables: Hashable) -> Floats:
         """Read a table as logarithms.
-
-        >>> mrf = PairwiseMRF.from_arrays([[0, -np.inf]], [], [])
-        >>> mrf.log_potential(0)
-        array([  0., -inf])
 
         Args:
             variables: a variable, the ends of an edge, or those of a larger factor, in any order.
@@ -212,6 +216,11 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a variable is unknown, or two or more have no factor.
+
+        Examples:
+            >>> mrf = PairwiseMRF.from_arrays([[0, -np.inf]], [], [])
+            >>> mrf.log_potential(0)
+            array([  0., -inf])
         """
         scope = self._checked_scope(variables)
         if len(scope) > 1 and frozenset(scope) not in self._factors.factors:
@@ -221,11 +230,6 @@ class PairwiseMRF:
     def potential(self, *variables: Hashable) -> Floats:
         """Read a table.
 
-        >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
-        >>> mrf.potential(1, 0)
-        array([[1., 3.],
-               [2., 4.]])
-
         Args:
             variables: as for `log_potential`.
 
@@ -234,15 +238,17 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a variable is unknown, or two or more have no factor.
+
+        Examples:
+            >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
+            >>> mrf.potential(1, 0)
+            array([[1., 3.],
+                   [2., 4.]])
         """
         return np.asarray(np.exp(self.log_potential(*variables)))
 
     def log_score(self, assignment: Mapping[Any, Hashable] | ArrayLike) -> float:
         """Score a joint state.
-
-        >>> mrf = PairwiseMRF.from_arrays([[0, 1], [0, 2]], [(0, 1)], 4 * np.eye(2))
-        >>> mrf.log_score({0: 1, 1: 0}), mrf.log_score([1, 1])
-        (1.0, 7.0)
 
         Args:
             assignment: a state label for every variable. Or each one's position in its list of
@@ -253,6 +259,11 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a variable has no state, or one is unknown.
+
+        Examples:
+            >>> mrf = PairwiseMRF.from_arrays([[0, 1], [0, 2]], [(0, 1)], 4 * np.eye(2))
+            >>> mrf.log_score({0: 1, 1: 0}), mrf.log_score([1, 1])
+            (1.0, 7.0)
         """
         flat = self._flat
         states = flat.positions(assignment)
@@ -268,13 +279,14 @@ class PairwiseMRF:
     def copy(self) -> Self:
         """Copy the model.
 
-        >>> mrf = PairwiseMRF()
-        >>> mrf.copy().add_variable("a", 2)
-        >>> mrf.variables
-        []
-
         Returns:
             An equal model, which can be edited without changing this one.
+
+        Examples:
+            >>> mrf = PairwiseMRF()
+            >>> mrf.copy().add_variable("a", 2)
+            >>> mrf.variables
+            []
         """
         twin = type(self)()
         twin._named, twin._frozen = self._named and self._named.copy(), self._frozen
@@ -289,13 +301,6 @@ class PairwiseMRF:
         A table's rows belong to the node that its edge's `rows` attribute names. Without that,
         they belong to a directed edge's source, or else to the end that joined the graph first.
 
-        >>> import networkx as nx
-        >>> graph = nx.Graph()
-        >>> graph.add_nodes_from("ab", states=["off", "on"])
-        >>> graph.add_edge("a", "b", potential=[[1, 2], [3, 4]], rows="b")
-        >>> PairwiseMRF.from_networkx(graph).edges
-        [('b', 'a')]
-
         Args:
             graph: a networkx graph of any kind.
 
@@ -304,6 +309,14 @@ class PairwiseMRF:
 
         Raises:
             ModelError: a node has no states, an edge has no table, or a table is wrong.
+
+        Examples:
+            >>> import networkx as nx
+            >>> graph = nx.Graph()
+            >>> graph.add_nodes_from("ab", states=["off", "on"])
+            >>> graph.add_edge("a", "b", potential=[[1, 2], [3, 4]], rows="b")
+            >>> PairwiseMRF.from_networkx(graph).edges
+            [('b', 'a')]
         """
         from crabpgm.mrf.io.networkx_bridge import fill_from_networkx
 
@@ -316,11 +329,6 @@ class PairwiseMRF:
         A variable's states take the order of the first factor that names them. Other factors are
         aligned by label, or by position if they name none.
 
-        >>> lamp = PairwiseMRF()
-        >>> lamp.add_variable("lamp", ["off", "on"], [1, 3])
-        >>> PairwiseMRF.from_pgmpy(lamp.to_pgmpy()).states("lamp")
-        ['off', 'on']
-
         Args:
             model: a `DiscreteMarkovNetwork`, `FactorGraph` or `DiscreteBayesianNetwork`.
 
@@ -330,6 +338,12 @@ class PairwiseMRF:
         Raises:
             ModelError: factors disagree on a variable's states, or could be aligned in two ways;
                 or a Bayesian network has a CPD that is missing, or that pgmpy would refuse.
+
+        Examples:
+            >>> lamp = PairwiseMRF()
+            >>> lamp.add_variable("lamp", ["off", "on"], [1, 3])
+            >>> PairwiseMRF.from_pgmpy(lamp.to_pgmpy()).states("lamp")
+            ['off', 'on']
         """
         from crabpgm.mrf.io.pgmpy_bridge import fill_from_pgmpy
 
@@ -338,17 +352,18 @@ class PairwiseMRF:
     def to_networkx(self) -> Any:
         """Export the model to networkx.
 
-        >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
-        >>> mrf.to_networkx().edges[0, 1]["potential"]
-        array([[1., 2.],
-               [3., 4.]])
-
         Returns:
             A `networkx.Graph` that `from_networkx` reads back. A table is its `potential`, or its
             `log_potential` where floats could not hold that.
 
         Raises:
             ModelError: a factor has three or more variables, or a variable is called None.
+
+        Examples:
+            >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
+            >>> mrf.to_networkx().edges[0, 1]["potential"]
+            array([[1., 2.],
+                   [3., 4.]])
         """
         from crabpgm.mrf.io.networkx_bridge import as_networkx
 
@@ -356,10 +371,6 @@ class PairwiseMRF:
 
     def to_pgmpy(self, *, factor_graph: bool = False) -> Any:
         """Export the model to pgmpy.
-
-        >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
-        >>> mrf.to_pgmpy().has_edge(0, 1)
-        True
 
         Args:
             factor_graph: whether to make a `FactorGraph`.
@@ -369,6 +380,11 @@ class PairwiseMRF:
 
         Warns:
             CrabWarning: a table lies outside the range of floats, and was rescaled.
+
+        Examples:
+            >>> mrf = PairwiseMRF.from_arrays(np.zeros((2, 2)), [(0, 1)], np.log([[1, 2], [3, 4]]))
+            >>> mrf.to_pgmpy().has_edge(0, 1)
+            True
         """
         from crabpgm.mrf.io.pgmpy_bridge import as_pgmpy
 
@@ -431,7 +447,9 @@ def graph_form(mrf: PairwiseMRF) -> tuple[VariableIndex, FactorGraph]:
         flat = flat_form(mrf)
         scope_start, ends = 2 * np.arange(len(flat.edges) + 1), flat.edges.ravel()
         tables = flat.table_of, flat.tables.start, flat.tables.logs
-        return flat, FactorGraph(flat.state_start, flat.log_unary, scope_start, ends, *tables)
+        return flat, FactorGraph(
+            flat.state_start, flat.log_unary, scope_start, ends, *tables, flat.log_constant
+        )
     states = mrf._named.states
     nodes = {variable: node for node, variable in enumerate(states)}
     state_start = start_offsets([len(labels) for labels in states.values()])
@@ -460,6 +478,39 @@ def from_factors(factors: FactorSet) -> PairwiseMRF:
     mrf = PairwiseMRF()
     mrf._named = factors
     return mrf
+
+
+def from_graph(graph: FactorGraph) -> PairwiseMRF:
+    """Return a factor graph as a model whose variables and states are named by their numbers."""
+    mrf, states = PairwiseMRF(), [range(size) for size in graph.sizes.tolist()]
+    if len(graph.scope_variables) == 2 * graph.factor_count:
+        mrf._named, mrf._frozen = None, FlatModel(
+            range(len(states)), states, graph.state_start, graph.log_unary,
+            graph.scope_variables.reshape(-1, 2), PairwiseTables(graph.table_start, graph.logs),
+            graph.table_of, log_constant=graph.log_constant,
+        )  # fmt: skip
+        return mrf
+    factors = mrf._factors
+    factors.states = dict(enumerate(states))
+    factors.multiply(Factor((), np.array(graph.log_constant)))
+    for variable, logs in enumerate(np.split(graph.log_unary, graph.state_start[1:-1])):
+        factors.multiply(Factor((variable,), logs))
+    for factor in range(graph.factor_count):
+        factors.multiply(Factor(tuple(graph.scope(factor).tolist()), graph.table(factor)))
+    return mrf
+
+
+def with_soft_evidence(mrf: PairwiseMRF, soft_evidence: SoftEvidence | None) -> PairwiseMRF:
+    """Return a model with each likelihood multiplied into its variable's unary potential."""
+    if soft_evidence is None:
+        return mrf
+    names, twin = graph_form(mrf)[0], mrf.copy()
+    if twin._named is None:
+        twin._frozen = replace(mrf._flat, log_unary=mrf._flat.log_unary_given(None, soft_evidence))
+    else:
+        for node, logs in names.log_likelihoods(soft_evidence).items():
+            twin.add_factor([names.variables[node]], log_potential=logs)
+    return twin
 
 
 def factors_of(mrf: PairwiseMRF) -> Sequence[Factor]:

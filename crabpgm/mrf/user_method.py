@@ -42,6 +42,9 @@ def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -
     name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
     def method(query: Query, answer: Answer) -> None:
+        if query.task == "MMAP":
+            raise InputError(f"method {name}: your own method can do MAR, PR or MAP, but not MMAP")
+        assert query.mrf is not None
         limit_s = query.budget.left_s if query.budget.is_limit else None
         context = MethodContext(query.task, dict(query.evidence or {}), limit_s, seed)
         if isinstance(given, str):

@@ -1,6 +1,7 @@
-"""`crabpgm infer` and `crabpgm verify`."""
+"""The command `crabpgm infer`."""
 
 import json
+import re
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -8,13 +9,11 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from crabpgm import InputError, TooLargeError, read_uai, write_uai
+from crabpgm import CrabWarning, InputError, read_uai, write_uai
 from crabpgm.cli.app import app
-from crabpgm.mrf import verification
 from crabpgm.mrf.minibucket.importance_sampling import ImportanceSamples
-from tests.mrf.models import random_spec, spin_glass
+from tests.mrf.models import spin_glass
 
-EXAMPLE_NETWORK = Path(__file__).parents[2] / "examples" / "network.json"
 CASES = Path(__file__).parent / "cases"
 
 
@@ -62,49 +61,6 @@ def test_bad_evidence_names_its_file_and_exits_2(cli, tmp_path):
     done = cli("infer", "tree.uai", "--evidence", "bad.evid")
     assert (done.returncode, done.stdout) == (2, "")
     assert "bad.evid: variable 0 has no state 5" in done.stderr
-
-
-def test_verify_exits_1_on_a_tree_past_the_tolerance(run, tmp_path):
-    write_uai(random_spec(3, larger=True).build(), tmp_path / "unnamed")
-    done = run("verify", "unnamed", "--tolerance", "1e-300")
-    assert done.exit_code == 1
-    assert "FAILED" in done.stdout
-
-
-@pytest.mark.slow
-def test_verify_checks_a_network(cli):
-    done = cli("verify", EXAMPLE_NETWORK, "--json")
-    outcome = json.loads(done.stdout)
-    assert (done.returncode, outcome["converged"]) == (0, True)
-    assert outcome["max_abs_error"] < 1e-3
-
-
-def test_with_loops_the_error_is_reported_and_not_judged():
-    outcome = verification.verify(spin_glass(1, strength=0.3), None, 1e-9)
-    assert (outcome.checked, outcome.passed) == ("loopy", None)
-    assert 1e-4 < outcome.max_abs_error < 0.2
-
-
-def test_a_model_too_wide_is_checked_on_a_spanning_tree_and_says_so(caplog):
-    mrf, rng = spin_glass(size=50), np.random.default_rng(0)
-    for scope in ([0, 1, 2], [2, 1, 3], [3, 0, 2, 1]):
-        mrf.add_factor(scope, rng.random([2] * len(scope)))
-    with caplog.at_level("INFO", "crabpgm"):
-        outcome = verification.verify(mrf, {5: 1}, 1e-9)
-    assert (outcome.checked, outcome.passed) == ("spanning-tree", True)
-    assert (
-        outcome.edges - outcome.edges_left_out == 50
-    )  # With the node of the one factor that holds the others.
-    assert "would not fit" in caplog.text
-
-
-def test_past_pgmpys_reach_the_reference_is_our_junction_tree(monkeypatch):
-    mrf = spin_glass(1, strength=0.3)
-    by_pgmpy = verification.verify(mrf, None, 1e-9)
-    monkeypatch.setattr(verification, "exact_marginals", Mock(side_effect=TooLargeError))
-    ours = verification.verify(mrf, None, 1e-9)
-    assert (by_pgmpy.reference, ours.reference, ours.checked) == ("pgmpy", "junction-tree", "loopy")
-    assert ours.max_abs_error == pytest.approx(by_pgmpy.max_abs_error)
 
 
 def test_infer_says_that_it_is_exact_and_prints_json(run):
@@ -158,3 +114,62 @@ def test_ctrl_c_prints_the_best_so_far(run, tmp_path, monkeypatch):
     assert (done.exit_code, len(document["marginals"])) == (130, 50)
     assert document["log10_z"] <= document["upper_bound"]
     assert "interrupted; the best so far: method minibucket" in done.stderr
+
+
+@pytest.mark.parametrize("targets", ["0", CASES / "query.uai.query"])
+def test_marginal_map_prints_each_target_and_its_state(run, targets):
+    arguments = "infer", CASES / "query.uai", "--task", "MMAP", "--targets", targets
+    assert run(*arguments).stdout == "MMAP\n1 0 1\n"
+    document = json.loads(run(*arguments, "--json").stdout)
+    assert (document["targets"], document["assignment"], document["exact"]) == ([0], [1], True)
+    assert document["log10_score"] == pytest.approx(np.log10(0.6))
+
+
+def test_targets_and_soft_evidence_by_name(run):
+    done = run("infer", CASES / "soft.bif", "--targets", "Rain", "--soft-evidence", "Wet=0.8,0.2")
+    numbers = [float(word) for word in done.stdout.split()[1:]]
+    assert numbers == pytest.approx([1, 2, 0.497758, 0.502242], abs=1e-6)
+
+
+def test_rows_print_a_table(run):
+    arguments = "infer", CASES / "soft.bif", "--rows", CASES / "rows.csv", "--targets", "Rain"
+    header, *lines = run(*arguments).stdout.splitlines()
+    expected = pytest.approx([0.658537, 0.050847, 0.3], abs=1e-6)
+    assert header == "P(Rain=yes),P(Rain=no),log10_z"
+    assert [float(line.split(",")[0]) for line in lines] == expected
+    document = json.loads(run(*arguments, "--json").stdout)
+    assert [row[0] for row in document["marginals"]["Rain"]] == expected
+    assert document["log10_z"] == pytest.approx(np.log10([0.41, 0.59, 1]))
+
+
+@pytest.mark.parametrize("text", ["Wet\nyes\n\nno\n\n", ";Wet;Rain\n0;yes;\n1;;\n\n2;no;\n"])
+def test_an_impossible_row_is_blank_and_its_line_is_named(run, tmp_path, text):
+    (tmp_path / "seen.csv").write_text(text)
+    arguments = "--rows", "seen.csv", "--evidence", "Wet=no", "--targets", "Wet"
+    with pytest.warns(CrabWarning, match="seen.csv, line 2: the evidence is impossible"):
+        lines = run("infer", CASES / "soft.bif", *arguments).stdout.splitlines()
+    assert [line[:6] for line in lines[1:]] == [",,-inf", "0,1,-0", "0,1,-0"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "table", "message"),
+    [
+        ("--task MMAP", "", "needs --targets"),
+        ("--task MAP --targets Rain", "", "use MMAP"),
+        ("--targets Rain,Wett", "", "--targets: there is no variable 'Wett'"),
+        ("--soft-evidence Wet=yes", "", "such as Wet=0.8,0.2"),
+        ("--soft-evidence Wet=1,2,3", "", "each of its 2 states"),
+        ("--rows t.csv --task MAP", "Wet\nyes", "only --task MAR or PR"),
+        ("--rows t.csv", "", "t.csv: .*empty"),
+        ("--rows t.csv", "Wet\nyes\ndamp", "t.csv, line 3: variable 'Wet' has no state 'damp'"),
+        ("--rows t.csv", "Wet,Sun\nyes,no", "t.csv, header: there is no variable 'Sun'"),
+        ("--rows t.csv", "Wet,Wet\nyes,no", "two columns called 'Wet'"),
+        ("--rows t.csv", "Wet,Rain\nyes", "t.csv, line 2: 1 cells under a header of 2"),
+        ("--rows t.csv", 'Wet\n"yes', "t.csv, line 2: not valid CSV"),
+    ],
+)
+def test_a_wrong_query_is_one_clear_error(run, tmp_path, arguments, table, message):
+    (tmp_path / "t.csv").write_text(table)
+    error = run("infer", CASES / "soft.bif", *arguments.split()).exception
+    assert isinstance(error, InputError)
+    assert re.search(message, str(error))

@@ -95,7 +95,7 @@ def test_every_way_agrees_with_a_pass_over_the_whole_table(mode, way, seed, scal
     ids=range(10),
 )
 def test_no_other_table_is_taken_for_truncated_linear(table):
-    assert tables.recognise(table.ravel(), SIZE) is None
+    assert tables.recognise_truncated_linear(table.ravel(), SIZE) is None
 
 
 @pytest.mark.parametrize("size", [2, 5])

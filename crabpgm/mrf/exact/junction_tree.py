@@ -30,21 +30,20 @@ from crabpgm.mrf.exact.workspace import (
     bucket_work,
     overhead_entries,
 )
-from crabpgm.mrf.method import Answer, Budget, Query
+from crabpgm.mrf.method import Answer, Budget
 from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.mrf.work_rates import ELIMINATION_ENTRIES_PER_S
+from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
 
-Goal = Literal["PR", "MAR", "MAP", "samples"]
+Goal = Literal["PR", "MAR", "MAP", "MMAP", "samples"]
 
 # Past this, doing the forward pass twice is quicker than having the system clear fresh memory.
 _AMPLE_BYTES = 1e9
 _DRAWN_AT_ONCE = 2**22
 
-ENTRIES_PER_S = 5e8
-"""About what elimination does. It serves to plan; a run goes by the pace that it measures."""
 
 _ORDERING_SHARE, _LONGEST_ORDERING_S = 0.25, 6.0
 _WARM_UP_SHARE = 0.15
@@ -55,13 +54,20 @@ class JunctionTree:
     """One planned run of the junction tree algorithm towards a goal.
 
     `memory_bytes` and `work` are known before anything is allocated. Call `forward` first, and then
-    `marginals` or `draw`.
+    `marginals` or `draw`. For MMAP, `maximised` marks the variables to maximise over, which the
+    buckets must eliminate last.
     """
 
     def __init__(
-        self, graph: FactorGraph, buckets: Buckets, goal: Goal, allowed_bytes: float
+        self,
+        graph: FactorGraph,
+        buckets: Buckets,
+        goal: Goal,
+        allowed_bytes: float,
+        maximised: Bools | None = None,
     ) -> None:
         self.graph, self.buckets, self.goal = graph, buckets, goal
+        self._is_summed = goal != "MAP" if maximised is None else ~maximised[buckets.variable]
         own = overhead_entries(graph, buckets)
         room = min(allowed_bytes, _AMPLE_BYTES) / 8 - own
         self._layout = plan_layout(buckets, goal != "PR", goal == "MAR", room)
@@ -73,7 +79,7 @@ class JunctionTree:
         self._factor_start = start_offsets([])
 
     def forward(self, on_work: WorkCallback, factors: Sequence[int] = ()) -> float:
-        """Pass messages to the roots, and return log Z, or for MAP the best score.
+        """Pass messages to the roots, and return log Z, or for MAP and MMAP the best score.
 
         The backward pass will also compute the marginals of `factors`.
 
@@ -82,7 +88,7 @@ class JunctionTree:
         """
         tables = self.graph.variable_count + np.asarray(factors, np.int64)
         self._factor_start = start_offsets(self.buckets.entries[tables])
-        if self.goal != "MAP":
+        if self.goal not in ("MAP", "MMAP"):
             done: list[float] = []
 
             def count(work: float) -> None:
@@ -102,11 +108,13 @@ class JunctionTree:
             self._space.run(segment, BACKWARD, on_work)
         return self._space.probabilities()
 
-    def factor_marginals(self) -> list[Floats]:
-        """Return the flat marginals of the factors given to `forward`, after `marginals`."""
+    def factor_marginals(self) -> Floats:
+        """Return the marginals of the factors given to `forward`, end to end, after `marginals`."""
         first = self._space.free_at + int(self._layout.entries)
         found = self._space.store.arena[first : first + self._factor_start[-1]]
-        return [each / each.sum() for each in np.split(found, self._factor_start[1:-1])]
+        totals = np.add.reduceat(found, self._factor_start[:-1])
+        normalised: Floats = found / np.repeat(totals, np.diff(self._factor_start))
+        return normalised
 
     def draw(self, count: int, rng: np.random.Generator | None, on_work: WorkCallback) -> Ints:
         """Sample joint states as rows after `forward`, or with no `rng` decode the best one."""
@@ -126,7 +134,7 @@ class JunctionTree:
         entries = layout.entries + self._factor_start[-1]
         space = self._space = Workspace(self.graph, self.buckets, entries, linear)
         space.store.value_at[messages] = space.free_at + layout.value_at
-        space.store.weight[:] = self.goal != "MAP"
+        space.store.weight[:] = self._is_summed
         if layout.marginal_at is not None:
             space.place_marginals(messages, layout.marginal_at)
             space.place_marginals(tables, layout.entries + self._factor_start[:-1].astype(float))
@@ -142,30 +150,22 @@ class JunctionTree:
             yield segment[::-1]
 
 
-def exact(query: Query, answer: Answer) -> None:
-    """Run the method `exact`: find an elimination order, check that it fits, and eliminate.
-
-    Raises:
-        TooLargeError: it would not fit in the memory or the time.
-    """
-    orders = orders_within_budget(query.graph, query.budget, query.rng)
-    eliminate(
-        plan_junction_tree(query.graph, orders, query.task, query.budget), query.budget, answer
-    )
-
-
 def orders_within_budget(
-    graph: FactorGraph, budget: Budget, rng: np.random.Generator
+    graph: FactorGraph, budget: Budget, rng: np.random.Generator, last: Bools | None = None
 ) -> list[EliminationOrder]:
     """Find good elimination orders, the best first, using a small part of the budget's time."""
     searching_s = min(_ORDERING_SHARE * budget.left_s, _LONGEST_ORDERING_S)
-    affordable = min(ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
+    affordable = min(ELIMINATION_ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
     with stage("ordering the variables"):
-        return find_orders(graph, rng, now_s() + searching_s, max(affordable, 1.0))
+        return find_orders(graph, rng, now_s() + searching_s, max(affordable, 1.0), last=last)
 
 
 def plan_junction_tree(
-    graph: FactorGraph, orders: list[EliminationOrder], goal: Goal, budget: Budget
+    graph: FactorGraph,
+    orders: list[EliminationOrder],
+    goal: Goal,
+    budget: Budget,
+    maximised: Bools | None = None,
 ) -> JunctionTree:
     """Plan a junction tree on the first order that fits the budget, allocating no table yet.
 
@@ -176,14 +176,14 @@ def plan_junction_tree(
     for variables, entries in orders:
         if entries > 1e30 or not (buckets := plan_buckets(graph, variables)):
             continue
-        run = JunctionTree(graph, buckets, goal, budget.memory_bytes)
+        run = JunctionTree(graph, buckets, goal, budget.memory_bytes, maximised)
         if run.memory_bytes > budget.memory_bytes:
             needed_gb, allowed_gb = run.memory_bytes / 1e9, budget.memory_bytes / 1e9
             reasons.append(
                 f"about {needed_gb:.3g} GB of memory, and {allowed_gb:.3g} GB can be had"
             )
-        elif run.work > _MAX_SPEED_UP * ENTRIES_PER_S * max(budget.left_s, 0.01):
-            reasons.append(_time_needed(run.work / ENTRIES_PER_S))
+        elif run.work > _MAX_SPEED_UP * ELIMINATION_ENTRIES_PER_S * max(budget.left_s, 0.01):
+            reasons.append(_time_needed(run.work / ELIMINATION_ENTRIES_PER_S))
         else:
             return run
     raise _too_large(reasons[0] if reasons else "tables too large to count")
@@ -198,11 +198,13 @@ def eliminate(run: JunctionTree, budget: Budget, answer: Answer) -> None:
     with _deadline_monitor(run, budget) as on_work:
         total = run.forward(on_work)
         marginals = run.marginals(on_work) if run.goal == "MAR" else None
-        states = run.draw(1, None, on_work)[0] if run.goal == "MAP" else None
+        states = run.draw(1, None, on_work)[0] if run.goal in ("MAP", "MMAP") else None
     if states is not None:
-        answer.states, total = states, run.graph.score(states)
+        answer.states = states
+        total = run.graph.score(states) if run.goal == "MAP" else total
     else:
         answer.log_z, answer.marginals = total, marginals
+        answer.order = run.buckets.variable
     answer.prove(total, "exact")
 
 
@@ -232,6 +234,24 @@ def draw_samples(graph: FactorGraph, count: int, budget: Budget, rng: np.random.
         return run.draw(count, rng, on_work)
 
 
+def all_factor_marginals(graph: FactorGraph, order: Ints | None, budget: Budget) -> Floats:
+    """Compute the marginals of all factors in one pass, and return them end to end.
+
+    `order` is an elimination order that is known to fit, if there is one.
+    """
+    entries = float(np.diff(graph.table_start)[graph.table_of].sum())
+    budget = replace(budget, memory_bytes=budget.memory_bytes - 24 * entries)
+    if order is None:
+        orders = orders_within_budget(graph, budget, np.random.default_rng(0))
+    else:
+        orders = [EliminationOrder(order, 0.0)]
+    run = plan_junction_tree(graph, orders, "MAR", budget)
+    with _deadline_monitor(run, budget) as on_work:
+        run.forward(on_work, range(graph.factor_count))
+        run.marginals(on_work)
+    return run.factor_marginals()
+
+
 def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[int]) -> Floats:
     """Compute the exact joint marginal of some variables, with an axis for each.
 
@@ -254,7 +274,7 @@ def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[
     with _deadline_monitor(run, budget) as on_work:
         run.forward(on_work, [graph.factor_count])
         run.marginals(on_work)
-    return run.factor_marginals()[0].reshape(shape)
+    return run.factor_marginals().reshape(shape)
 
 
 @contextlib.contextmanager

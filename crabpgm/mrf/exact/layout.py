@@ -41,6 +41,16 @@ def padded_to_cache_lines(entries: Floats) -> Floats:
     )
 
 
+def parent_buckets(buckets: Buckets) -> Ints:
+    """Return the bucket that receives each bucket's message, or for a root the bucket count."""
+    count = len(buckets.variable)
+    bucket_of, parent = np.empty(count, np.int64), np.full(count, count)
+    bucket_of[buckets.variable] = np.arange(count)
+    sends = buckets.entries[buckets.message] > 1
+    parent[sends] = bucket_of[buckets.scopes[buckets.scope_start[buckets.message[sends]]]]
+    return parent
+
+
 def plan_layout(
     buckets: Buckets, backward_pass: bool, marginals: bool, room: float
 ) -> MessageLayout:
@@ -50,13 +60,10 @@ def plan_layout(
     need room too.
     """
     count = len(buckets.variable)
-    # A bucket's parent is the bucket of its message's first variable.
-    bucket_of = np.empty(count, np.int64)
-    bucket_of[buckets.variable] = np.arange(count)
-    lengths = padded_to_cache_lines(buckets.entries[buckets.message])
-    sends = buckets.entries[buckets.message] > 1
-    parent = np.full(count, count)
-    parent[sends] = bucket_of[buckets.scopes[buckets.scope_start[buckets.message[sends]]]]
+    parent, lengths = (
+        parent_buckets(buckets),
+        padded_to_cache_lines(buckets.entries[buckets.message]),
+    )
     turn, odd, stacked = (
         np.empty(count, np.int64),
         np.zeros(count + 1, np.int64),

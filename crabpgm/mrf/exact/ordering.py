@@ -14,13 +14,14 @@ import numpy as np
 
 from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
 from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.work_rates import MIN_FILL_WORK_PER_S
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 
 # A unit of min-fill's work takes about as long as this many entries take to eliminate both ways.
 _ENTRIES_PER_WORK = 5.0
-_WORK_PER_S, _WORK_PER_TRY = 2e8, 6000
+_WORK_PER_TRY = 6000
 _SEARCH_SHARE = 0.4
 _LONGEST_TRY_S = 2.0
 _MANY_VARIABLES = 5000
@@ -48,7 +49,12 @@ class EliminationOrder(NamedTuple):
 
 
 def find_orders(
-    graph: FactorGraph, rng: np.random.Generator, deadline_s: float, affordable: float = math.inf
+    graph: FactorGraph,
+    rng: np.random.Generator,
+    deadline_s: float,
+    affordable: float = math.inf,
+    *,
+    last: Bools | None = None,
 ) -> list[EliminationOrder]:
     """Search for good elimination orders, for a time in proportion to the work that may be saved.
 
@@ -59,10 +65,14 @@ def find_orders(
     did best, and redraws a part of it for each try, which finds far better orders than restarts do.
     It counts its work rather than time, so short of the deadline a seed fixes the result. It gives
     up early on an order that is very far from `affordable` entries.
+
+    The variables marked in `last` go after all the others, as marginal MAP needs.
     """
     count = graph.variable_count
     by_breadth = (
-        _best_breadth_first(graph, affordable * _HOPELESS) if count > _MANY_VARIABLES else None
+        _best_breadth_first(graph, affordable * _HOPELESS, last)
+        if count > _MANY_VARIABLES
+        else None
     )
     if by_breadth and by_breadth.entries < 200.0 * (count + len(graph.scope_variables)):
         return [by_breadth]
@@ -74,14 +84,14 @@ def find_orders(
             share, spread = ((0.1, 0.3), (0.1, 0.8), (0.03, 0.8))[tries % 3]
         noise, redrawn = best_noise.copy(), rng.random(count) < max(share, 3 / (count + 1))
         noise[redrawn] = np.exp(spread * rng.standard_normal(np.count_nonzero(redrawn)))
-        max_work = _WORK_PER_S * min(max(deadline_s - now_s(), 0.005), _LONGEST_TRY_S)
+        max_work = MIN_FILL_WORK_PER_S * min(max(deadline_s - now_s(), 0.005), _LONGEST_TRY_S)
         max_entries = best.entries if best else _UNBOUNDED
-        variables, entries, work = min_fill(graph, weights, noise, max_entries, max_work)
+        variables, entries, work = min_fill(graph, weights, noise, max_entries, max_work, last=last)
         spent += work + _WORK_PER_TRY
         if len(variables) == count:
             best, best_noise = EliminationOrder(variables, entries), noise
         if not by_breadth and not (best and best.entries < 10 * _ENTRIES_PER_WORK * spent):
-            by_breadth = _best_breadth_first(graph, affordable * _HOPELESS)
+            by_breadth = _best_breadth_first(graph, affordable * _HOPELESS, last)
         if not best or now_s() >= deadline_s:
             break
         # Stop once the search has cost a fair share of the elimination that it is to shorten.
@@ -96,7 +106,9 @@ def find_orders(
     return sorted(filter(None, (best, by_breadth)), key=lambda order: order.entries)
 
 
-def _best_breadth_first(graph: FactorGraph, max_entries: float) -> EliminationOrder:
+def _best_breadth_first(
+    graph: FactorGraph, max_entries: float, last: Bools | None
+) -> EliminationOrder:
     """Return the cheaper of a breadth-first order from a peripheral variable and its reverse.
 
     The first suits a grid, and the second a tree.
@@ -106,6 +118,8 @@ def _best_breadth_first(graph: FactorGraph, max_entries: float) -> EliminationOr
     )
     best = EliminationOrder(forward, math.inf)
     for variables in (forward, forward[::-1].copy()):
+        if last is not None:
+            variables = variables[np.argsort(last[variables], kind="stable")]
         if buckets := plan_buckets(
             graph, variables, max_entries=min(best.entries, max_entries, 1e30)
         ):

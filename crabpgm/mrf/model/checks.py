@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crabpgm.errors import ImpossibleModelError, ModelError
+from crabpgm.errors import ImpossibleModelError, ModelError, TooLargeError
 from crabpgm.support.arrays import Floats
 from crabpgm.support.memory import require_memory
 from crabpgm.support.spelling import closest_match
@@ -144,11 +144,17 @@ def check_logs(scope: Sequence[Hashable], logs: Floats) -> None:
 
 
 def as_floats(values: Any, what: str) -> Floats:
-    """Convert values to a float64 array, without copying one that already is, or raise."""
+    """Convert values to a float64 array, without copying one that already is, or raise.
+
+    A broadcast view can have far more entries than memory holds, so its size is checked first.
+    """
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biufO":
+            require_memory(8.0 * array.size, what, "use smaller factors, or fewer edges or states")
             return array.astype(np.float64, copy=False)
+    except TooLargeError:
+        raise
     except (TypeError, ValueError, OverflowError):
         pass
     raise ModelError(f"{what} must be a rectangular array of real numbers")

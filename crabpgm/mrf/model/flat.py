@@ -1,6 +1,6 @@
 """A model's variables by number, and the pairwise flat arrays that belief propagation runs on."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from crabpgm.support.arrays import Floats, Ints
 
 Edge = tuple[Hashable, Hashable]
 Evidence = Mapping[Any, Hashable]
+SoftEvidence = Mapping[Any, ArrayLike | Mapping[Any, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,67 @@ class VariableIndex:
             return position_in(self.variables, variable)
         variable = to_python_name(variable)
         return self._nodes.get(variable) if isinstance(variable, Hashable) else None
+
+    def find_by_spelling(self, name: object) -> int | None:
+        """Return the node of a variable, or else of the one that prints as `name`, or None."""
+        node = self.find(name)
+        return self._nodes_by_spelling.get(str(name).strip()) if node is None else node
+
+    def nodes(self, variables: Iterable[Hashable], place: str) -> list[int]:
+        """Return the nodes of a list of variables, refusing unknown and repeated ones.
+
+        `place` names the argument in error messages.
+        """
+        if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
+            raise ModelError(f"{place}: give a list of variables, not {variables!r}")
+        nodes: dict[int, None] = {}
+        for variable in variables:
+            node = self.find(variable)
+            if node is None:
+                raise unknown_variable_error(place, variable, self.variables)
+            if node in nodes:
+                raise ModelError(f"{place}: {describe([variable])} is listed twice")
+            nodes[node] = None
+        return list(nodes)
+
+    def subset(self, nodes: Ints) -> "VariableIndex":
+        """Return the index of some of the variables, in the order given."""
+        return VariableIndex(
+            [self.variables[node] for node in nodes.tolist()],
+            [self.states[node] for node in nodes.tolist()],
+            start_offsets(self.sizes[nodes]),
+        )
+
+    def state_labels(self) -> tuple[list[Hashable], list[Hashable]]:
+        """Return the variable and the label of every state, as two lists in array order."""
+        pairs = zip(self.variables, self.states, strict=True)
+        variables = [variable for variable, labels in pairs for _ in labels]
+        return variables, [label for labels in self.states for label in labels]
+
+    def log_likelihoods(self, soft_evidence: SoftEvidence | None) -> dict[int, Floats]:
+        """Validate soft evidence, and return the log likelihood of each state of its nodes."""
+        if soft_evidence is None:
+            return {}
+        if not isinstance(soft_evidence, Mapping):
+            raise ModelError("soft_evidence must map variables to a likelihood for each state")
+        found = {}
+        nodes = self.nodes(list(soft_evidence), "soft_evidence")
+        for node, given in zip(nodes, soft_evidence.values(), strict=True):
+            variable, labels = self.variables[node], self.states[node]
+            place = f"soft_evidence on {describe([variable])}"
+            if isinstance(given, Mapping):
+                for label in given:
+                    if position_in(labels, label) is None:
+                        raise unknown_state_error("soft_evidence", variable, label, labels)
+                given = [given[label] for label in labels if label in given]
+            likelihood = as_floats(given, place)
+            if likelihood.shape != (len(labels),):
+                raise ModelError(f"{place}: give a likelihood for each of its {len(labels)} states")
+            if not (likelihood.min() >= 0 and likelihood.max() < np.inf):
+                raise ModelError(f"{place}: each likelihood must be finite and not negative")
+            with np.errstate(divide="ignore"):
+                found[node] = np.log(likelihood)
+        return found
 
     def observed(self, evidence: Evidence | None) -> dict[int, int]:
         """Validate evidence, and return the index of the observed state of each observed node."""
@@ -96,6 +158,10 @@ class VariableIndex:
     @cached_property
     def _nodes(self) -> dict[Hashable, int]:
         return {variable: node for node, variable in enumerate(self.variables)}
+
+    @cached_property
+    def _nodes_by_spelling(self) -> dict[str, int]:
+        return {str(variable): node for node, variable in enumerate(self.variables)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +211,14 @@ class FlatModel(VariableIndex):
         """Return some edges as pairs of the names of their two ends."""
         return [(self.name(row), self.name(column)) for row, column in self.edges[edges].tolist()]
 
-    def log_unary_given(self, evidence: Evidence | None) -> Floats:
-        """Return `log_unary` with every state that the evidence rules out set to -inf."""
-        observed = self.observed(evidence)
-        log_unary = self.log_unary.copy() if observed else self.log_unary
+    def log_unary_given(
+        self, evidence: Evidence | None, soft_evidence: SoftEvidence | None = None
+    ) -> Floats:
+        """Return `log_unary` plus the soft evidence, with -inf for the states ruled out."""
+        observed, likelihoods = self.observed(evidence), self.log_likelihoods(soft_evidence)
+        log_unary = self.log_unary.copy() if observed or likelihoods else self.log_unary
+        for node, logs in likelihoods.items():
+            log_unary[self.span(node)] += logs
         for node, position in observed.items():
             own = log_unary[self.span(node)]
             own[:position] = own[position + 1 :] = -np.inf
@@ -165,3 +235,9 @@ class FlatModel(VariableIndex):
 def start_offsets(lengths: ArrayLike) -> Ints:
     """Return where each piece begins when pieces of these lengths are joined, then the total."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))
+
+
+def concatenated_ranges(firsts: Ints, lengths: Ints) -> Ints:
+    """Return the concatenation of `range(first, first + length)` for each pair."""
+    ends = start_offsets(lengths)
+    return np.repeat(firsts - ends[:-1], lengths) + np.arange(ends[-1])

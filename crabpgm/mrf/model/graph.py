@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crabpgm.mrf.model.flat import start_offsets
+from crabpgm.mrf.model.flat import concatenated_ranges, start_offsets
 from crabpgm.support.arrays import Floats, Ints
 
 
@@ -71,6 +71,10 @@ class FactorGraph:
     def scope(self, factor: int) -> Ints:
         """Return the variables of a factor, in the order of its table's axes."""
         return self.scope_variables[self.scope_start[factor] : self.scope_start[factor + 1]]
+
+    def state_positions(self, variables: Ints) -> Ints:
+        """Return where the states of some variables lie in `log_unary`, one after another."""
+        return concatenated_ranges(self.state_start[variables], self.sizes[variables])
 
     def table(self, factor: int) -> Floats:
         """Return a view of a factor's log table, with an axis for each variable of its scope."""
