@@ -1,4 +1,4 @@
-"""Builds the interactive map of a plan, as one self-contained HTML page."""
+"""Builds the interactive map of a plan or a schedule, as one self-contained HTML page."""
 
 import base64
 import hashlib
@@ -10,17 +10,30 @@ from typing import Any
 
 import numpy as np
 
+from crabpgm.formats.gis.projection import Projection
 from crabpgm.planning.evaluation import PlanLike
 from crabpgm.planning.zones import STATUSES
-from crabpgm.plots.overlay import BEAM_COLOUR, BUILDING_COLOUR, STYLES, Overlay, overlay
+from crabpgm.plots.overlay import (
+    BEAM_COLOUR,
+    BUILDING_COLOUR,
+    EDGE_COLOUR,
+    OUT_OF_SIGHT_COLOUR,
+    PRUNED_COLOUR,
+    STYLES,
+    Overlay,
+    overlay,
+)
 from crabpgm.radio.network import Network
 from crabpgm.support.arrays import Floats
 
 _SHADES = 32
 
 
-def explorer_page(network: Network, plan: PlanLike) -> str:
-    """Return the HTML of the interactive map, with its script and data embedded."""
+def explorer_page(network: Network, plan: PlanLike, *, edges: bool = False) -> str:
+    """Return the HTML of the interactive map, with its script and data embedded.
+
+    The interaction graph is a layer that starts hidden, unless `edges` is true.
+    """
     folder = resources.files(__package__)
     page, drawing, controls = (
         (folder / f"explorer{part}").read_text("utf-8")
@@ -28,7 +41,8 @@ def explorer_page(network: Network, plan: PlanLike) -> str:
     )
     script = drawing + controls
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    data = json.dumps(_data(network, overlay(network, plan)), separators=(",", ":"))
+    content = _data(network, overlay(network, plan)) | {"show_edges": edges}
+    data = json.dumps(content, separators=(",", ":"))
     # With no "<" in it, no id can end the element. The page's policy lets only our script run.
     return string.Template(page).substitute(
         data=data.replace("<", r"\u003c"), script=script, script_hash=f"sha256-{digest}"
@@ -40,6 +54,7 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
     from matplotlib import colormaps, colors
 
     report, filled = shown.zones, np.flatnonzero(network.vehicles)
+    share = report.time_share
     low, high = shown.rate_range_mbps
     shade = np.log(np.clip(report.rate_mbps, low, high) / low) / math.log(high / low)
     beam_index = np.full(report.assignment.size + 1, -1)  # The last entry is for no beam.
@@ -56,13 +71,19 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
         return np.diff(centimetres, axis=0, prepend=0).ravel().tolist()
 
     angles = ["direction_deg", "width_deg"] + ["elevation_deg"] * (network.radio.geometry == "3d")
+    noun = "Plan" if share is None else "Schedule"
     return {
-        "title": f"Plan by {shown.method}" if shown.method else "Plan",
+        "title": f"{noun} by {shown.method}" if shown.method else noun,
         "metrics": shown.summary,
         "width_m": shown.size_m[0],
         "height_m": shown.size_m[1],
         "beam_colour": BEAM_COLOUR,
         "building_colour": BUILDING_COLOUR,
+        "out_of_sight_colour": OUT_OF_SIGHT_COLOUR,
+        "graphs": [
+            {"name": "interaction edges", "colour": EDGE_COLOUR, "ends": shown.edges.tolist()},
+            {"name": "pruned edges", "colour": PRUNED_COLOUR, "ends": shown.pruned_edges.tolist()},
+        ],
         "palette": [colors.to_hex(c) for c in colormaps["viridis"](np.linspace(0, 1, _SHADES))],
         "ticks": [
             _rate_label(low),
@@ -77,6 +98,9 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
         "beams": {
             "gnb": shown.gnb.tolist(),
             **{name: [getattr(beam, name) for beam in shown.beams] for name in angles},
+            "bearing_deg": _bearings_deg(network, shown),
+            "opacity": shown.beam_opacity.round(2).tolist(),
+            "time_share": None if shown.time_share is None else shown.time_share.round(4).tolist(),
             "reach_m": shown.reach_m.round(1).tolist(),
             "vehicles": shown.vehicles.tolist(),
             "rate_gbps": shown.rate_gbps.round(5).tolist(),
@@ -93,10 +117,21 @@ def _data(network: Network, shown: Overlay) -> dict[str, Any]:
                 for value in report.sinr_db[filled].round(3).tolist()
             ],
             "rate_mbps": report.rate_mbps[filled].round(3).tolist(),
+            "out_of_sight": report.out_of_sight[filled].astype(np.int64).tolist(),
+            "time_share": None if share is None else share[filled].round(4).tolist(),
             "shade": np.rint(shade[filled] * (_SHADES - 1)).astype(np.int64).tolist(),
         },
-        "buildings": [steps(outline) for outline in network.buildings.outlines()],
+        "buildings": [list(map(steps, rings)) for rings in network.buildings.polygons()],
     }
+
+
+def _bearings_deg(network: Network, shown: Overlay) -> list[float] | None:
+    """Return each beam's compass bearing from true north, or None if the network has no `crs`."""
+    if not network.crs or not shown.beams:
+        return None
+    directions_deg = np.array([beam.direction_deg for beam in shown.beams], np.float64)
+    bearings_deg = Projection(network.crs).azimuths_deg(network.gnb_xy[shown.gnb], directions_deg)
+    return [round(bearing, 1) % 360 for bearing in bearings_deg.tolist()]
 
 
 def _rate_label(rate_mbps: float) -> str:

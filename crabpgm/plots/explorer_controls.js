@@ -4,6 +4,9 @@ let target = null; // {table, index}: the gNB or the zone whose details show.
 let pinned = false;
 let frame = 0;
 
+const MOST_LISTED = 8;
+const OUT_OF_SIGHT = "a building stands between it and its gNB";
+
 const number = (value, digits = 0) =>
   value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
 const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
@@ -14,10 +17,9 @@ function element(tag, ...children) {
   return made;
 }
 
-function beamText(beam) {
-  const tilt = beams.elevation_deg ? `, elevation ${beams.elevation_deg[beam]}°` : "";
-  return `${beams.direction_deg[beam]}°, ${beams.width_deg[beam]}° wide${tilt}`;
-}
+const percent = (share) => `${number(100 * share, share < 0.1 ? 1 : 0)}%`;
+const DIRECTION = "counter-clockwise from east (+x)";
+const BEARING = "clockwise from north";
 
 function zoneDetails(zone) {
   const [kind, beam, interferer] = [kinds[zones.kind[zone]], zones.beam[zone], zones.interferer[zone]];
@@ -26,32 +28,57 @@ function zoneDetails(zone) {
   const rows = [
     many && ["Vehicles", number(zones.vehicles[zone])],
     beam >= 0 && ["gNB", gnbs.id[beams.gnb[beam]]],
-    beam >= 0 && ["Beam", beamText(beam)],
-    zones.sinr_db[zone] !== null && ["SINR", `${number(zones.sinr_db[zone], 1)} dB`],
+    beam >= 0 && ["Beam direction", `${beams.direction_deg[beam]}° ${DIRECTION}`],
+    beam >= 0 && beams.bearing_deg && ["Compass bearing", `${beams.bearing_deg[beam]}° ${BEARING}`],
+    beam >= 0 && beams.elevation_deg && ["Beam elevation", `${beams.elevation_deg[beam]}°`],
+    beam >= 0 && ["Beam width", `${beams.width_deg[beam]}°`],
+    beam >= 0 && zones.time_share && ["Share of slots", percent(zones.time_share[zone])],
+    zones.sinr_db[zone] !== null && [zones.time_share ? "Mean SINR" : "SINR", `${number(zones.sinr_db[zone], 1)} dB`],
     ["Rate", `${number(rate, served && rate < 1000 ? 1 : 0)} Mb/s${many ? " each" : ""}`],
     interferer >= 0 && [kind.name === "drowned" ? "Drowned by" : "Main interferer", gnbs.id[interferer]],
   ];
-  const note = served ? "" : `Not served, ${kind.name}: ${kind.meaning}.`;
-  return [`${many ? "Zone" : "Vehicle"} ${zones.id[zone]}`, note, rows];
+  const sight = zones.out_of_sight[zone] ? `Served out of sight: ${OUT_OF_SIGHT}.` : "";
+  const note = served ? sight : `Not served, ${kind.name}: ${kind.meaning}.`;
+  const lines = rows.filter(Boolean).map(([name, value]) => element("tr", element("th", name), element("td", value)));
+  return [`${many ? "Zone" : "Vehicle"} ${zones.id[zone]}`, note, element("table", ...lines)];
 }
 
 function gnbDetails(gnb) {
-  const own = indices(beams.gnb).filter((beam) => beams.gnb[beam] === gnb);
-  const load = (list) => {
-    const total = (column) => list.reduce((sum, beam) => sum + column[beam], 0);
-    return `${counted(total(beams.vehicles), "vehicle")}, ${number(total(beams.rate_gbps), 2)} Gb/s`;
-  };
-  const note = own.length ? `${counted(own.length, "beam")}. Load: ${load(own)}.` : "Silent: no beams.";
-  return [`gNB ${gnbs.id[gnb]}`, note, own.map((beam) => [beamText(beam), load([beam])])];
+  const [title, own] = [`gNB ${gnbs.id[gnb]}`, indices(beams.gnb).filter((beam) => beams.gnb[beam] === gnb)];
+  if (!own.length) return [title, "Silent: no beams."];
+  const total = (column) => own.reduce((sum, beam) => sum + column[beam], 0);
+  const load = `${counted(total(beams.vehicles), "vehicle")}, ${number(total(beams.rate_gbps), 2)} Gb/s`;
+  const degrees = (value) => `${value}°`;
+  const columns = [
+    ["Direction", beams.direction_deg, degrees],
+    ["Bearing", beams.bearing_deg, degrees],
+    ["Elevation", beams.elevation_deg, degrees],
+    ["Width", beams.width_deg, degrees],
+    ["Slots", beams.time_share, percent],
+    ["Vehicles", beams.vehicles, number],
+    ["Gb/s", beams.rate_gbps, (rate) => number(rate, 2)],
+  ].filter(([, values]) => values);
+  const listed = [...own].sort((a, b) => beams.rate_gbps[b] - beams.rate_gbps[a]).slice(0, MOST_LISTED);
+  const row = (beam) => element("tr", ...columns.map(([, values, text]) => element("td", text(values[beam]))));
+  const key = [
+    own.length > listed.length && `These are its ${listed.length} busiest beams.`,
+    `Directions are ${DIRECTION}.`,
+    beams.bearing_deg && `Compass bearings are ${BEARING}.`,
+  ];
+  return [
+    title,
+    `${counted(own.length, beams.time_share ? "tracking beam" : "beam")}. Load: ${load}.`,
+    element("table", element("tr", ...columns.map(([name]) => element("th", name))), ...listed.map(row)),
+    element("small", key.filter(Boolean).join(" ")),
+  ];
 }
 
 function select(next, pin = false) {
   const same = next?.table === target?.table && next?.index === target?.index;
   [target, pinned] = [next, pin && next !== null];
   if (target && !same) {
-    const [title, note, rows] = (target.table === zones ? zoneDetails : gnbDetails)(target.index);
-    const lines = rows.filter(Boolean).map(([name, value]) => element("tr", element("th", name), element("td", value)));
-    $("tip").replaceChildren(element("b", title), element("p", note), element("table", ...lines));
+    const [title, note, ...rest] = (target.table === zones ? zoneDetails : gnbDetails)(target.index);
+    $("tip").replaceChildren(element("b", title), element("p", note), ...rest);
   }
   $("tip").classList.toggle("pinned", pinned);
   if (!same) showTarget();
@@ -175,8 +202,8 @@ function find(text) {
   if (found) move({ x: found.table.x[found.index], y: found.table.y[found.index], scale: Math.max(view.scale, 1.2) });
 }
 
-function addSwitch(group, text, count, marker, colour, set) {
-  const box = Object.assign(element("input"), { type: "checkbox", checked: true, autocomplete: "off" });
+function addSwitch(group, text, count, marker, colour, set, checked = true) {
+  const box = Object.assign(element("input"), { type: "checkbox", checked, autocomplete: "off" });
   box.onchange = () => (set(box.checked), redraw());
   const key = Object.assign(element("canvas"), { width: 32, height: 32 });
   const pen = Object.assign(key.getContext("2d"), { fillStyle: colour, strokeStyle: colour, lineWidth: 4, lineJoin: "round" });
@@ -193,10 +220,17 @@ function fillPanel() {
     const group = kind === SERVED ? "served" : "unserved";
     addSwitch(group, name, vehicles, marker, colour, (on) => (shown.kinds[kind] = on)).title = meaning;
   });
+  if (outOfSight.length) {
+    const vehicles = outOfSight.reduce((sum, zone) => sum + zones.vehicles[zone], 0);
+    addSwitch("served", "out of sight", vehicles, "ring", about.out_of_sight_colour, (on) => (shown.rings = on)).title = OUT_OF_SIGHT;
+  }
   if (!$("unserved").hasChildNodes()) $("unserved").textContent = "Nobody.";
   addSwitch("layers", "gNB names", gnbs.id.length, "^", "#000", (on) => (shown.names = on));
-  addSwitch("layers", "beams", beams.gnb.length, "v", about.beam_colour, (on) => (shown.beams = on));
+  addSwitch("layers", beams.time_share ? "tracking beams" : "beams", beams.gnb.length, "v", about.beam_colour, (on) => (shown.beams = on));
   addSwitch("layers", "buildings", outlines.length, "s", about.building_colour, (on) => (shown.buildings = on));
+  graphs.forEach(({ name, ends, colour }, layer) => {
+    if (ends.length) addSwitch("layers", name, ends.length, "-", colour, (on) => (shown.graphs[layer] = on), about.show_edges);
+  });
   $("ramp").style.background = `linear-gradient(to right, ${palette.join()})`;
   $("ticks").append(...about.ticks.map((tick) => element("span", tick)));
   $("find").oninput = (event) => find(event.target.value);

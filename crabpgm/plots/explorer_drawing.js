@@ -2,11 +2,11 @@
 "use strict";
 
 const $ = (id) => document.getElementById(id);
-const { gnbs, beams, zones, buildings, kinds, palette, ...about } = JSON.parse($("data").textContent);
+const { gnbs, beams, zones, buildings, kinds, graphs, palette, ...about } = JSON.parse($("data").textContent);
 const SERVED = 0;
 const SHARP_AFTER_MS = 150;
 const view = { x: 0, y: 0, scale: 1, width: 1, height: 1 };
-const shown = { kinds: kinds.map(() => true), beams: true, buildings: true, names: true };
+const shown = { kinds: kinds.map(() => true), beams: true, buildings: true, names: true, rings: true, graphs: graphs.map(() => about.show_edges) };
 
 const indices = (list) => [...list.keys()];
 const screenX = (x) => view.width / 2 + (x - view.x) * view.scale;
@@ -24,14 +24,18 @@ for (const zone of indices(zones.id).sort((a, b) => zones.kind[a] - zones.kind[b
   batches.get(colour).members.push(zone);
 }
 
-// An outline comes as steps in centimetres, the first from the origin.
-const outlines = buildings.map((steps) => {
+const outOfSight = indices(zones.id).filter((zone) => zones.out_of_sight[zone]);
+
+// A building is its exterior and its courtyards, each as steps in centimetres from the origin on.
+const outlines = buildings.map((rings) => {
   const path = new Path2D();
   const box = { left: Infinity, right: -Infinity, bottom: Infinity, top: -Infinity };
-  for (let i = 0, x = 0, y = 0; i < steps.length; i += 2) {
-    path.lineTo((x += steps[i] / 100), (y += steps[i + 1] / 100));
-    [box.left, box.right] = [Math.min(box.left, x), Math.max(box.right, x)];
-    [box.bottom, box.top] = [Math.min(box.bottom, y), Math.max(box.top, y)];
+  for (const steps of rings) {
+    for (let i = 0, x = 0, y = 0; i < steps.length; i += 2) {
+      path[i ? "lineTo" : "moveTo"]((x += steps[i] / 100), (y += steps[i + 1] / 100));
+      [box.left, box.right] = [Math.min(box.left, x), Math.max(box.right, x)];
+      [box.bottom, box.top] = [Math.min(box.bottom, y), Math.max(box.top, y)];
+    }
   }
   return { path, ...box };
 });
@@ -77,7 +81,7 @@ function drawBuildings(pen) {
   if (!sharp) sheets.timer = setTimeout(() => (sharpen(), redraw()), SHARP_AFTER_MS);
 }
 
-function drawBeam(pen, beam, opacity) {
+function drawBeam(pen, beam, highlighted) {
   const [x, y] = onScreen(gnbs, beams.gnb[beam]);
   const reach = beams.reach_m[beam] * view.scale;
   if (x < -reach || y < -reach || x > view.width + reach || y > view.height + reach) return;
@@ -88,8 +92,8 @@ function drawBeam(pen, beam, opacity) {
   pen.closePath();
   pen.fillStyle = pen.strokeStyle = about.beam_colour;
   pen.lineWidth = 0.6;
-  if (reach > 40) pen.stroke();
-  pen.globalAlpha = opacity;
+  if (reach > 40 && (highlighted || !beams.time_share)) pen.stroke();
+  pen.globalAlpha = beams.opacity[beam] + (highlighted ? 0.13 : 0);
   pen.fill();
   pen.globalAlpha = 1;
 }
@@ -101,6 +105,8 @@ const MARKERS = {
   "^": (pen, x, y, r) => polygon(pen, x, y, r, [0, -1.2, 1.1, 0.8, -1.1, 0.8]),
   v: (pen, x, y, r) => polygon(pen, x, y, r, [0, 1.3, 1.2, -0.9, -1.2, -0.9]),
   D: (pen, x, y, r) => polygon(pen, x, y, r, [0, 1.3, 1.3, 0, 0, -1.3, -1.3, 0]),
+  ring: (pen, x, y, r) => pen.arc(x, y, r, 0, 7),
+  "-": (pen, x, y, r) => polygon(pen, x, y, r, [-1.3, 0, 1.3, 0]),
   x: (pen, x, y, r) => polygon(pen, x, y, r, [-1, -1, 1, 1, 0, 0, 1, -1, -1, 1, 0, 0]),
   "+": (pen, x, y, r) => polygon(pen, x, y, r, [-1.3, 0, 1.3, 0, 0, 0, 0, -1.3, 0, 1.3, 0, 0]),
 };
@@ -113,21 +119,35 @@ function polygon(pen, x, y, r, corners) {
 function drawMarker(pen, marker, x, y, radius) {
   pen.beginPath();
   MARKERS[marker](pen, x, y, radius);
-  if ("x+".includes(marker)) pen.stroke();
+  if (["x", "+", "-", "ring"].includes(marker)) pen.stroke();
   else pen.fill();
 }
 
 function drawZones(pen) {
   const radius = dotRadius();
+  const size = (zone) => radius * Math.min(zones.vehicles[zone], 100) ** 0.25;
   Object.assign(pen, { lineJoin: "round", lineWidth: Math.max(1, radius / 2.2) });
   for (const [colour, { kind, members }] of batches) {
     pen.fillStyle = pen.strokeStyle = colour;
     for (const zone of shown.kinds[kind] ? members : []) {
       const place = onScreen(zones, zone);
-      const size = radius * Math.min(zones.vehicles[zone], 100) ** 0.25;
-      if (inView(place)) drawMarker(pen, kinds[kind].marker, ...place, size);
+      if (inView(place)) drawMarker(pen, kinds[kind].marker, ...place, size(zone));
     }
   }
+  Object.assign(pen, { strokeStyle: about.out_of_sight_colour, lineWidth: Math.max(0.7, radius / 4) });
+  for (const zone of shown.rings && shown.kinds[SERVED] ? outOfSight : []) {
+    drawMarker(pen, "ring", ...onScreen(zones, zone), 1.8 * size(zone));
+  }
+}
+
+function drawEdges(pen, { colour, ends }) {
+  Object.assign(pen, { strokeStyle: colour, lineWidth: 0.8 });
+  pen.beginPath();
+  for (const [one, other] of ends) {
+    pen.moveTo(...onScreen(gnbs, one));
+    pen.lineTo(...onScreen(gnbs, other));
+  }
+  pen.stroke();
 }
 
 function drawGnbs(pen) {
@@ -166,7 +186,8 @@ function freshPen(canvas) {
 function drawMap() {
   const pen = freshPen($("map"));
   if (shown.buildings && outlines.length) drawBuildings(pen);
-  for (const beam of shown.beams ? beams.gnb.keys() : []) drawBeam(pen, beam, 0.22);
+  graphs.forEach((graph, layer) => shown.graphs[layer] && drawEdges(pen, graph));
+  for (const beam of shown.beams ? beams.gnb.keys() : []) drawBeam(pen, beam, false);
   drawZones(pen);
   drawGnbs(pen);
   drawScale();
@@ -192,10 +213,10 @@ function drawMarks(target) {
   };
   if (target?.table === zones) {
     const [beam, interferer] = [zones.beam[target.index], zones.interferer[target.index]];
-    if (beam >= 0) drawBeam(pen, beam, 0.35), link(target.index, beams.gnb[beam], "#000", []);
+    if (beam >= 0) drawBeam(pen, beam, true), link(target.index, beams.gnb[beam], "#000", []);
     if (interferer >= 0) link(target.index, interferer, "#d00000", [6, 4]);
   } else if (target) {
-    for (const beam of beams.gnb.keys()) if (beams.gnb[beam] === target.index) drawBeam(pen, beam, 0.35);
+    for (const beam of beams.gnb.keys()) if (beams.gnb[beam] === target.index) drawBeam(pen, beam, true);
     for (const zone of zones.id.keys()) {
       const served = zones.kind[zone] === SERVED;
       if (served && beams.gnb[zones.beam[zone]] === target.index) ring(onScreen(zones, zone), dotRadius() + 2, "#000");

@@ -9,6 +9,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from crabpgm.plots.charts import blank_chart, escape_label, line_styles
+from crabpgm.plots.map import building_collection
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.arrays import Floats, Ints
 
@@ -119,7 +120,7 @@ def _drawn_squares(simulation: Simulation) -> tuple[Floats, Ints, float]:
 
 def _draw_city(axes: Axes, simulation: Simulation) -> None:
     """Draw the buildings and the gNBs as the background of a map."""
-    outlines = simulation.network.buildings.outlines()
+    buildings = simulation.network.buildings
     axes.set_facecolor("0.93")
-    axes.add_collection(PolyCollection(outlines, facecolor="0.83", lw=0, rasterized=True))
+    axes.add_collection(building_collection(buildings, facecolor="0.83", lw=0, rasterized=True))
     axes.plot(*simulation.network.gnb_xy.T, "k^", markersize=3.5, markerfacecolor="none", mew=0.7)

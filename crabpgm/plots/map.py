@@ -1,4 +1,7 @@
-"""Draws the static map of a plan: buildings, gNBs, beams, vehicles and the interaction graph."""
+"""Draws the static map of a plan or a schedule: buildings, gNBs, beams and vehicles."""
+
+import warnings
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -8,37 +11,50 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from crabpgm.errors import InputError
+from crabpgm.errors import CrabWarning, InputError
 from crabpgm.planning.evaluation import PlanLike
-from crabpgm.planning.plan import InferenceReport, Plan
 from crabpgm.planning.zones import STATUSES
 from crabpgm.plots.explorer import explorer_page
 from crabpgm.plots.fonts import find_fonts
-from crabpgm.plots.overlay import BEAM_COLOUR, BUILDING_COLOUR, STYLES, Overlay, overlay
+from crabpgm.plots.overlay import (
+    BEAM_COLOUR,
+    BUILDING_COLOUR,
+    EDGE_COLOUR,
+    OUT_OF_SIGHT_COLOUR,
+    PRUNED_COLOUR,
+    STYLES,
+    Overlay,
+    overlay,
+)
 from crabpgm.plots.saving import save_figure
+from crabpgm.radio.buildings import Buildings, oriented
 from crabpgm.radio.network import Network
 from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike, suffix_of, write_text
 
-_EDGE, _PRUNED = "#6f9fd0", "#CC2299"
 _WIDTH_IN = 12.0
 _MOST_LABELS = 80
 _LONGEST_LABEL = 12
 
 
-def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
-    """Draw the map of a plan: gNBs, beams, vehicles by rate, and why the others are not served.
+def plot_plan(
+    network: Network, plan: PlanLike, ax: Axes | None = None, *, edges: bool = False
+) -> Axes:
+    """Draw the map of a plan or a schedule: gNBs, beams, and vehicles by rate or cause of outage.
 
-    A beam is drawn out to the farthest vehicle that it serves.
+    A beam is drawn out to the farthest vehicle that it serves. A ring marks a vehicle that is
+    served although a building stands between it and its gNB.
 
     Args:
         network: where the plan is scored.
-        plan: a `Plan`, or beams by gNB id.
+        plan: a `Plan`, or beams by gNB id; or a `Schedule`, or its list of slots.
         ax: the matplotlib axes to draw on. By default, those of a new pyplot figure.
+        edges: whether to draw the interaction graph that the plan's method used.
 
     Returns:
         The axes, in the network's metres.
@@ -60,26 +76,26 @@ def plot_plan(network: Network, plan: PlanLike, ax: Axes | None = None) -> Axes:
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=_size_in(shown), layout="compressed").add_subplot()
-    _draw(ax, network, plan, shown)
+    _draw(ax, network, shown, edges)
     find_fonts(ax)
     return ax
 
 
-def draw_map(network: Network, plan: PlanLike) -> Figure:
+def draw_map(network: Network, plan: PlanLike, *, edges: bool = False) -> Figure:
     """Return the map of `plot_plan` on a new figure that pyplot does not manage."""
     shown = overlay(network, plan)
     figure = Figure(figsize=_size_in(shown), layout="compressed")
-    _draw(figure.add_subplot(), network, plan, shown)
+    _draw(figure.add_subplot(), network, shown, edges)
     return figure
 
 
-def save_map(network: Network, plan: PlanLike, path: PathLike) -> None:
+def save_map(network: Network, plan: PlanLike, path: PathLike, *, edges: bool = False) -> None:
     """Save the map of a plan as an image, or as an interactive page if the path ends in `.html`."""
     with stage(f"drawing {path}"):
         if suffix_of(path) in (".html", ".htm"):
-            write_text(path, explorer_page(network, plan))
+            write_text(path, explorer_page(network, plan, edges=edges))
         else:
-            save_figure(draw_map(network, plan), path)
+            save_figure(draw_map(network, plan, edges=edges), path)
 
 
 def _size_in(shown: Overlay) -> tuple[float, float]:
@@ -87,23 +103,21 @@ def _size_in(shown: Overlay) -> tuple[float, float]:
     return _WIDTH_IN, 1.7 + (_WIDTH_IN - 1.8) * min(shown.size_m[1] / shown.size_m[0], 1.2)
 
 
-def _draw(axes: Axes, network: Network, plan: PlanLike, shown: Overlay) -> None:
+def _draw(axes: Axes, network: Network, shown: Overlay, edges: bool) -> None:
     """Draw every layer of the map on the axes, with its legend and title."""
     xlim, ylim = shown.centre[:, None] + shown.size_m[:, None] * [-0.5, 0.5]
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=xlim, ylim=ylim)
     axes.ticklabel_format(useOffset=False, style="plain")
     width_in = axes.bbox.width / axes.figure.dpi
     scale = float(np.clip(230 * width_in / shown.size_m.max(), 0.3, 2.0))
-    inference = plan.inference if isinstance(plan, Plan) else None
     keys = [
         _draw_gnbs(axes, network, scale),
         _draw_beams(axes, network, shown),
         *_draw_vehicles(axes, network, shown, scale),
-        *(_draw_graph(axes, network, inference) if inference else []),
+        *(_draw_graph(axes, network, shown) if edges else []),
     ]
     if len(network.buildings):
-        outlines = network.buildings.outlines()
-        axes.add_collection(PolyCollection(outlines, fc=BUILDING_COLOUR, zorder=0))
+        axes.add_collection(building_collection(network.buildings, fc=BUILDING_COLOUR, zorder=0))
         keys.append(Patch(color=BUILDING_COLOUR, label="building"))
     below = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
     axes.legend(
@@ -111,7 +125,7 @@ def _draw(axes: Axes, network: Network, plan: PlanLike, shown: Overlay) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
-        ncols=max(1, int(width_in / 1.6)),
+        ncols=max(1, int(width_in / 2)),
         fontsize="small",
         frameon=False,
     )
@@ -141,12 +155,19 @@ def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
 
 
 def _draw_beams(axes: Axes, network: Network, shown: Overlay) -> Artist:
-    """Draw each beam as a wedge, darker the more it tilts, and return their legend handle."""
+    """Draw each beam as a wedge, and return their legend handle.
+
+    A held beam is darker the more it tilts, and a schedule's the more slots it is active in.
+    """
     wedges = []
     for beam, gnb, reach_m in zip(shown.beams, shown.gnb, shown.reach_m, strict=True):
         angles = np.radians(beam.direction_deg + beam.width_deg * np.linspace(-0.5, 0.5, 9))
         rim = reach_m * np.column_stack([np.cos(angles), np.sin(angles)])
         wedges.append(network.gnb_xy[gnb] + np.vstack([[0, 0], rim]))
+    if shown.time_share is not None:
+        shades = [(BEAM_COLOUR, opacity) for opacity in shown.beam_opacity.tolist()]
+        axes.add_collection(PolyCollection(wedges, fc=shades, lw=0, zorder=2))
+        return Patch(fc=(BEAM_COLOUR, 0.3), label="tracking beam, darker with its share of slots")
     tilt_deg = np.array([abs(beam.elevation_deg) for beam in shown.beams])
     fills = [(BEAM_COLOUR, 0.25 + 0.55 * tilt / max(tilt_deg.max(), 1)) for tilt in tilt_deg]
     outline = BEAM_COLOUR, 0.8
@@ -179,21 +200,38 @@ def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -
             axes.scatter(x, y, size, colour, marker=marker, lw=0.9 * (marker in "x+"), zorder=4)
         label = f"{name} ({network.vehicles[these].sum():,})"
         keys.append(Line2D([], [], ls="", marker=marker, ms=5, color=colour, label=label))
+    if (hidden := shown.zones.out_of_sight & (area > 0)).any():
+        x, y = network.zone_xy[hidden].T
+        width = 0.8 * scale**0.5
+        axes.scatter(x, y, 3.5 * area[hidden], "none", ec=OUT_OF_SIGHT_COLOUR, lw=width, zorder=3)
+        label = f"served out of sight ({network.vehicles[hidden].sum():,})"
+        ring = Line2D([], [], ls="", marker="o", mfc="none", mec=OUT_OF_SIGHT_COLOUR, label=label)
+        keys.insert(1, ring)
     return keys
 
 
-def _draw_graph(axes: Axes, network: Network, inference: InferenceReport) -> list[Artist]:
+def _draw_graph(axes: Axes, network: Network, shown: Overlay) -> list[Artist]:
     """Draw the kept and pruned edges of the interaction graph, and return the legend handles."""
-    position = dict(zip(network.gnb_ids, network.gnb_xy, strict=True))
-    pruned = set(map(frozenset, inference.pruned_edges))
-    kept = [edge for edge in inference.edges if frozenset(edge) not in pruned]
     keys: list[Artist] = []
     for edges, label, colour, dashes, width in (
-        (kept, "interaction edge", (_EDGE, 0.55), "-", 0.45),
-        (inference.pruned_edges, "pruned edge", (_PRUNED, 0.8), "--", 0.8),
+        (shown.edges, "interaction edge", (EDGE_COLOUR, 0.55), "-", 0.45),
+        (shown.pruned_edges, "pruned edge", (PRUNED_COLOUR, 0.8), "--", 0.8),
     ):
-        known = (edge for edge in edges if position.keys() >= set(edge))
-        if lines := [np.array([position[g], position[h]]) for g, h in known]:
+        if lines := list(network.gnb_xy[edges]):
             axes.add_collection(LineCollection(lines, color=colour, ls=dashes, lw=width, zorder=1))
             keys.append(Line2D([], [], color=colour[0], ls=dashes, label=f"{label} ({len(lines)})"))
+    if not keys:
+        message = "the map shows no interaction edges, since its plan or schedule records none"
+        warnings.warn(message, CrabWarning, stacklevel=4)
     return keys
+
+
+def building_collection(buildings: Buildings, **style: Any) -> PolyCollection:
+    """Return the buildings as a matplotlib collection in which courtyards are left unfilled."""
+    shapes = PolyCollection([rings[0] for rings in buildings.polygons()], **style)
+    paths: Any = shapes.get_paths()
+    for number, rings in enumerate(buildings.polygons()):
+        if len(rings) > 1:
+            closed = (Path(np.vstack([ring, ring[0]]), closed=True) for ring in oriented(rings))
+            paths[number] = Path.make_compound_path(*closed)
+    return shapes

@@ -1,11 +1,15 @@
 """The map to explore, in a real browser."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 
-from crabpgm import Network, evaluate_zones
+from crabpgm import Network, Schedule, evaluate_zones, solve
 from crabpgm.plots.map import save_map
+from crabpgm.radio.buildings import Buildings
+from tests.plots.test_map import WALLED
+from tests.radio.layouts import scatter
 
 pytestmark = pytest.mark.slow
 
@@ -28,17 +32,26 @@ def browser():
 
 
 @pytest.fixture
-def page(browser, tmp_path):
-    """It may ask for nothing but itself, and raise no error."""
-    save_map(NETWORK, PLAN, tmp_path / "map.html")
+def show(browser, tmp_path):
+    """Open a map, which may ask for nothing but itself, and raise no error."""
     page, events = browser.new_page(offline=True), []
     for name in ("request", "pageerror", "dialog", "console"):
         page.on(name, lambda event, name=name: events.append(name))
-    page.goto((tmp_path / "map.html").as_uri())
-    page.wait_for_function("() => view.width > 1")
-    yield page
+
+    def opened(network, plan):
+        save_map(network, plan, tmp_path / "map.html")
+        page.goto((tmp_path / "map.html").as_uri())
+        page.wait_for_function("() => view.width > 1 && !frame")
+        return page
+
+    yield opened
     assert events == ["request"]
     page.close()
+
+
+@pytest.fixture
+def page(show):
+    return show(NETWORK, PLAN)
 
 
 def place(page, table, index):
@@ -85,3 +98,44 @@ def test_it_pans_and_zooms_about_the_pointer(page):
     page.mouse.up()
     assert place(page, "gnbs", 0) == pytest.approx((x + 40, y - 25), abs=2)
     assert picture() != before
+
+
+def test_angles_are_labelled(page):
+    assert "90° counter-clockwise from east" in details(page, "zones", 1)
+    assert "earing" not in details(page, "zones", 1) + details(page, "gnbs", 0)
+
+
+def test_a_geographic_network_has_compass_bearings(show):
+    network = Network.from_tables({"lat": [52.2], "lon": [9.3]}, {"lat": [52.2], "lon": [9.299]})
+    page = show(network, {"g0": [(180, 5)]})
+    assert "270° clockwise from north" in details(page, "zones", 0)
+    assert "180°\t270°" in details(page, "gnbs", 0)
+
+
+def test_a_schedule_shows_time_shares_and_service_out_of_sight(show):
+    page = show(WALLED, Schedule([{"g": ["open", "behind"]}, {"g": ["open"]}]))
+    assert page.locator("h1").inner_text() == "Schedule"
+    assert page.locator("#served label").count() == 2
+    assert "out of sight" not in details(page, "zones", 0)
+    for text in ("Served out of sight", "Share of slots\t50%"):
+        assert text in details(page, "zones", 1)
+    assert "not scheduled" in details(page, "zones", 2)
+    assert "2 tracking beams" in details(page, "gnbs", 0)
+
+
+def test_interaction_edges_are_a_layer_that_starts_hidden(show):
+    network = scatter(0, gnbs=5, zones=40)
+    page = show(network, solve(network, "crab", max_iterations=2))
+    before, switch = page.evaluate("$('map').toDataURL()"), page.get_by_label("interaction edges")
+    assert not switch.is_checked()
+    switch.check()
+    page.wait_for_function("() => !frame")
+    assert page.evaluate("$('map').toDataURL()") != before
+
+
+def test_a_courtyard_is_not_filled(show):
+    rings = [[(-r, 20 - r), (r, 20 - r), (r, 20 + r), (-r, 20 + r)] for r in (15, 8)]
+    page = show(replace(WALLED, buildings=Buildings.from_polygons([rings])), {})
+    row = "[...$('map').getContext('2d').getImageData(0, screenY(0), view.width, 1).data]"
+    reds = page.evaluate(row)[::4]
+    assert [reds[int(x)] for x in page.evaluate("[11, 3].map(screenX)")] == [0xDC, 0xFF]
