@@ -13,9 +13,9 @@ import numpy as np
 from pydantic import Field
 
 from crabpgm.planning.forecast import forecast_scenarios
-from crabpgm.planning.options import ScheduleOptions
+from crabpgm.planning.options import MAX_SLOTS, ScheduleOptions
 from crabpgm.planning.planner import schedule_method
-from crabpgm.planning.schedules import MAX_SLOTS, idle_table
+from crabpgm.planning.schedules import idle_table
 from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
 from crabpgm.planning.scheduling.interference import (
     CandidateLinks,
@@ -41,8 +41,8 @@ class _Stage(NamedTuple):
 
 
 _STAGES = (
-    _Stage(12, 10, 4, 0.12, 0.08, 0.05),
-    _Stage(12, 40, 3, 0.12, 0.08, 0.25),
+    _Stage(12, 10, 4, 0.15, 0.1, 0.05),
+    _Stage(12, 40, 3, 0.15, 0.08, 0.25),
     _Stage(4, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
     _Stage(2, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
     _Stage(1, MAX_SLOTS, 8, 0.06, 0.0, 0.3),
@@ -88,6 +88,8 @@ def coordinated(
     with progress_stage("scheduling", len(stages)) as advance:
         for index, stage in enumerate(stages):
             if search is not None:
+                if ends_s is not None and now_s() >= ends_s and stage is not stages[-1]:
+                    continue
                 model = model.subset(_most_used(search, stage.gnbs_per_zone, home))
                 table = search.slot_table()
             cycle = table[np.arange(min(options.slots, stage.most_slots)) % len(table)]
@@ -158,15 +160,14 @@ def _stage_deadline_s(remaining: Sequence[_Stage], ends_s: float) -> float:
 def _cooling(stage: _Stage, effort: float, until_s: float | None) -> Iterator[float]:
     """Yield the temperature of each pass of a stage: by count, or by the clock until `until_s`.
 
-    A stage always makes its last pass, except that a middle stage is skipped once time is up.
+    A stage always makes its last pass. The first stage makes all of its passes however short the
+    time, since they are cheap and it starts from an empty schedule.
     """
     first, last = stage.first_temperature, stage.last_temperature
-    if until_s is None:
+    if until_s is None or stage is _STAGES[0]:
         yield from np.linspace(first, last, round(stage.passes * effort))[:-1].tolist()
-    else:
+    if until_s is not None:
         began_s, passes, pass_s = now_s(), 0, 0.0
-        if began_s >= until_s and stage not in (_STAGES[0], _STAGES[-1]):
-            return
         while now_s() + 2 * pass_s < until_s:
             yield first + (last - first) * (now_s() - began_s) / (until_s - began_s)
             passes += 1
