@@ -1,4 +1,4 @@
-"""Independent draws of random trips on a SUMO network, as traces for paper_evaluation.py.
+"""Independent draws of random trips on a SUMO network, as traces for evaluation.py.
 
 python benchmarks/traffic_draws.py centre.net.xml.gz [--draws 5] [--period S] [-o DIR]
 

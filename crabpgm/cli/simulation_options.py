@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.cli.planning import Down, Fairness
+from crabpgm.cli.planning import Down, Fairness, SettingChanges, load_with_settings, parse_changes
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
+    from crabpgm.radio.network import Network
     from crabpgm.simulation.settings import SimulationSettings
     from crabpgm.simulation.trace import Trace
 
@@ -27,8 +28,9 @@ Methods = Annotated[
     str,
     _option(
         "A,B",
-        "Any of crab, crab-plus, crab-distributed, dsa, dbscan, cawbm and anneal; your own as "
-        "package.module:function; or a plan file. NAME=METHOD gives one a name.",
+        "Held beams: crab, crab-plus, crab-distributed, dsa, dbscan, cawbm, anneal. Schedules: "
+        "coordinated, per-user. Or your own as package.module:function, or a plan or schedule "
+        "file. NAME=METHOD gives one a name.",
     ),
 ]
 
@@ -41,6 +43,7 @@ class SimulationOptions:
     channel: Annotated[
         str | None, _option("MODEL", "direct or 3gpp.  [default: the network's]")
     ] = None
+    changes: SettingChanges = None
     start: Annotated[
         str | None,
         _option("T", "When to start: the trace's seconds, or 08:15:10.  [default: first]"),
@@ -84,14 +87,15 @@ class SimulationOptions:
     option: Annotated[
         list[str] | None,
         _option(
-            "NAME=VALUE", "A planner's option, as overlap=0.3 or crab.candidates=64. Repeatable."
+            "NAME=VALUE",
+            "A planner's option, as switch_cost=0.05 or crab.candidates=64. Repeatable.",
         ),
     ] = None
     images: Annotated[str, _option("FORMAT", "The figures' files: png, svg or pdf.")] = "png"
 
     def settings(self, methods: str, seed: int = 0) -> "SimulationSettings":
         """Return the validated simulation settings for these options, without the start time."""
-        from crabpgm.formats.outputs.plans import load_plan
+        from crabpgm.formats.outputs.schedule_files import load_plan_or_schedule
         from crabpgm.simulation.settings import parse_settings
 
         agents = {name: getattr(self, name) for name in ("exchanges", "loss", "delay")}
@@ -99,7 +103,7 @@ class SimulationOptions:
         options = {name: str(value) for name, value in agents.items() if value is not None}
         return parse_settings(
             methods,
-            read_plan=load_plan,
+            read_plan=load_plan_or_schedule,
             seed=seed,
             channel=self.channel,
             duration_s=self.duration,
@@ -116,6 +120,14 @@ class SimulationOptions:
             time_limit_s=self.time_limit,
             options=options | parse_assignments(self.option),
         )
+
+    def load_network(self, path: Path) -> "Network":
+        """Read the network file, and apply the changes of `--set` to its radio and channel."""
+        from crabpgm.formats.network.settings import setting_name
+
+        if self.channel and "model" in map(setting_name, parse_changes(self.changes)):
+            raise InputError("--channel and --set both choose the channel model; give one")
+        return load_with_settings(path, self.changes)
 
     def with_start(self, settings: "SimulationSettings", trace: "Trace") -> "SimulationSettings":
         """Return the settings with `--start` filled in, which is read on the trace's own clock."""

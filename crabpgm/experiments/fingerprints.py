@@ -4,20 +4,21 @@ import hashlib
 import json
 import secrets
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from crabpgm.planning.plan import Plan
+from crabpgm.planning.schedules import Schedule
 from crabpgm.radio.network import Network
 from crabpgm.simulation.method_specs import MethodSpec
 from crabpgm.simulation.settings import SimulationSettings
-from crabpgm.simulation.trace import Frame
+from crabpgm.simulation.trace import Trace
 from crabpgm.version import __version__
 
 
-def of_inputs(network: Network, frames: Sequence[Frame]) -> str:
+def of_inputs(network: Network, trace: Trace) -> str:
     """Return a hash of the package version, the network, and the frames of one traffic draw."""
     digest = hashlib.sha256()
 
@@ -39,13 +40,17 @@ def of_inputs(network: Network, frames: Sequence[Frame]) -> str:
     if network.paths is not None:
         given = [column is not None for column in network.paths]
         update([network.zone_ids, given], network.zone_xy, *network.paths)
-    for frame in frames:
+    if network.demand_mbps is not None or network.utility_weight is not None:
+        update(network.zone_ids, network.zone_demands_mbps, network.zone_weights)
+    if trace.demand_mbps or trace.utility_weight:
+        update([sorted(trace.demand_mbps.items()), sorted(trace.utility_weight.items())])
+    for frame in trace:
         update([float(frame.time_s), frame.ids], frame.xy, frame.velocity_mps)
     return digest.hexdigest()
 
 
 def of_method(spec: MethodSpec) -> list[str]:
-    """Return strings that identify a stored plan's beams, or the source code of a user's planner.
+    """Return strings that identify a stored plan or schedule, or the code of a user's planner.
 
     The list is empty for a built-in method, which the package version identifies.
     """
@@ -53,6 +58,8 @@ def of_method(spec: MethodSpec) -> list[str]:
         return []
     if isinstance(spec.target, Plan):
         return [json.dumps(Plan(beams=spec.target.beams).to_dict())]
+    if isinstance(spec.target, Schedule):
+        return [json.dumps(Schedule(spec.target.slots).to_dict())]
     if spec.module is None:
         # A function in memory may depend on anything, so its runs are never reused.
         return [secrets.token_hex()]

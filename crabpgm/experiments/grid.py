@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.planning.options import GraphOptions, parse_options
+from crabpgm.radio.network import Network
+from crabpgm.radio.settings import SETTING_DEFAULTS
 from crabpgm.simulation.method_specs import MethodSpec
 from crabpgm.simulation.settings import (
     PER_METHOD,
@@ -49,9 +51,14 @@ class GridPoint(NamedTuple):
         return f"{self.criteria or ''}{overlap}{distance}"
 
     @property
+    def values(self) -> dict[str, Any]:
+        """The value of each varied setting, by its name without a method's prefix."""
+        return {key.rpartition(".")[2]: value for key, value in self.varied}
+
+    @property
     def setting(self) -> str:
         """The varied settings as a label, such as `min_snr_db=55`."""
-        return " ".join(f"{key.rpartition('.')[2]}={value}" for key, value in self.varied)
+        return " ".join(f"{name}={value}" for name, value in self.values.items())
 
 
 class SweepRun(NamedTuple):
@@ -61,6 +68,14 @@ class SweepRun(NamedTuple):
     settings: SimulationSettings
     draw: int = 0
     """This is the index of the traffic draw that the run uses."""
+
+    network_changes: Varied = ()
+    """These are the radio and channel settings that the sweep varies, at this run's values."""
+
+    def network_of(self, network: Network) -> Network:
+        """Return the sweep's network with the radio and channel settings of this run."""
+        changes = dict(self.network_changes)
+        return network.with_settings(**changes) if changes else network
 
     def __str__(self) -> str:
         words = self.point.method, self.point.graph, self.point.setting
@@ -80,7 +95,8 @@ def build_grid(
 
     `overlaps` are the thresholds of the `coverage` criterion and `distances_m` those of `distance`.
     `criteria` default to those that are given thresholds, or else to `coverage`.
-    `vary` lists values for other options, named as in `base.options`.
+    `vary` lists values for other options, named as in `base.options`, or for radio and channel
+    settings.
     """
     vary = vary or {}
     with_graph = [e.name for e in base.specs if issubclass(e.method.options, GraphOptions)]
@@ -89,24 +105,27 @@ def build_grid(
         if name in GRAPH_AXES and with_graph and owner in ("", *with_graph):
             flags = "--criteria, --overlaps or --distances"
             raise InputError(f"{key} is an axis of the sweep, not an option: list it in {flags}")
-    check_keys(base.specs, [key for key in vary if key not in _SHARED_AXES])
+    for_all = (*_SHARED_AXES, *SETTING_DEFAULTS)
+    check_keys(base.specs, [key for key in vary if key not in for_all], for_all)
+    if "model" in vary and (base.channel or "channel" in vary):
+        raise InputError("--vary model and the simulation's channel both choose the channel model")
     graphs = _graphs(criteria, overlaps, distances_m)
     if not with_graph and (criteria or overlaps or distances_m):
         raise InputError(f"none of the methods ({', '.join(base.methods)}) has criteria to sweep")
     if not seeds:
         raise InputError("seeds: name at least one")
-    points: dict[GridPoint, SimulationSettings] = {}
+    points: dict[GridPoint, SweepRun] = {}
     for spec in base.specs:
         own_graphs = graphs if spec.name in with_graph else [(None, None, None)]
         axes = _axes(spec, vary)
         _check_size((len(points) + len(own_graphs) * math.prod(map(len, axes))) * len(seeds))
         for graph, varied in itertools.product(own_graphs, itertools.product(*axes)):
             point = GridPoint(spec.name, *graph, varied)
-            points[point] = _settings_at(point, base, spec)
+            points[point] = _run_at(point, base, spec)
     return [
-        SweepRun(point, settings.changed(seed=seed))
+        run._replace(settings=run.settings.changed(seed=seed))
         for seed in dict.fromkeys(seeds)
-        for point, settings in points.items()
+        for run in points.values()
     ]
 
 
@@ -116,7 +135,9 @@ def repeat_for_draws(runs: Sequence[SweepRun], starts_s: Sequence[float | None])
 
     def drawn(run: SweepRun, draw: int) -> SweepRun:
         seed = (run.settings.seed + _SEEDS_PER_DRAW * draw) % 2**63
-        return SweepRun(run.point, run.settings.changed(seed=seed, start_s=starts_s[draw]), draw)
+        return run._replace(
+            settings=run.settings.changed(seed=seed, start_s=starts_s[draw]), draw=draw
+        )
 
     return [drawn(run, draw) for draw in range(len(starts_s)) for run in runs]
 
@@ -127,15 +148,13 @@ def _axes(spec: MethodSpec, vary: Mapping[str, Sequence[Any]]) -> list[Varied]:
         [key for key in option_keys(spec, name) if key in vary][-1:]
         for name in (*planner_options(spec), *PER_METHOD)
     ]
-    reach = {*itertools.chain(*keys), *_SHARED_AXES}
+    reach = {*itertools.chain(*keys), *_SHARED_AXES, *SETTING_DEFAULTS}
     return [tuple((key, value) for value in vary[key]) for key in vary if key in reach]
 
 
-def _settings_at(
-    point: GridPoint, base: SimulationSettings, spec: MethodSpec
-) -> SimulationSettings:
-    """Return the validated simulation settings of one method at one grid point."""
-    own, shared = base.for_method(spec), {}
+def _run_at(point: GridPoint, base: SimulationSettings, spec: MethodSpec) -> SweepRun:
+    """Return the run of one method at one grid point, with its settings validated."""
+    own, shared, network_changes = base.for_method(spec), {}, {}
     options = {
         name: getattr(point, name) for name in GRAPH_AXES if getattr(point, name) is not None
     }
@@ -144,10 +163,14 @@ def _settings_at(
     for key, value in point.varied:
         if key in _SHARED_AXES and key not in planner_options(spec):
             shared[key] = value
+        elif key in SETTING_DEFAULTS and key not in planner_options(spec):
+            # Commas separate the values to try, so a value that is a list is written as 5+10.
+            is_list = isinstance(SETTING_DEFAULTS[key], tuple) and isinstance(value, str)
+            network_changes[key] = value.replace("+", " ") if is_list else value
         else:
             options[f"{spec.name}.{key.rpartition('.')[2]}"] = value
     (settings,) = settings_by_method(own.changed(options=own.options | options, **shared))
-    return settings
+    return SweepRun(point, settings, network_changes=tuple(network_changes.items()))
 
 
 def _graphs(

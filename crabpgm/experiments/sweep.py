@@ -16,7 +16,7 @@ from crabpgm.radio.network import Network
 from crabpgm.simulation.environment import Environment
 from crabpgm.simulation.results import MetricValues
 from crabpgm.simulation.settings import SimulationSettings
-from crabpgm.simulation.simulator import Progress, run_simulation
+from crabpgm.simulation.simulator import Progress, run_simulation, warn_if_over_period
 from crabpgm.simulation.timeline import build_timeline, frames_in_window
 from crabpgm.simulation.trace import Frame, Trace
 from crabpgm.support.memory import require_memory
@@ -80,17 +80,24 @@ def sweep(
     settings_of_draw = {each.draw: each.settings for each in runs}
     draws = [_load_window(trace, settings_of_draw[draw]) for draw, trace in enumerate(traces)]
     in_memory = [
-        replace(Trace.from_frames(f), path=t.path) for f, t in zip(draws, traces, strict=True)
+        replace(trace, read=Trace.from_frames(frames).read)
+        for frames, trace in zip(draws, traces, strict=True)
     ]
     warn_if_correlated(draws)
     points = {each.point: each for each in runs}.values()
     for each in points:
-        Environment(network, each.settings).validate(in_memory[each.draw])
-    input_keys = [fingerprints.of_inputs(network, frames) for frames in draws]
+        Environment(each.network_of(network), in_memory[each.draw], each.settings).validate()
+    distinct = {(each.draw, each.network_changes): each for each in runs}
+    input_keys = {
+        inputs: fingerprints.of_inputs(each.network_of(network), in_memory[each.draw])
+        for inputs, each in distinct.items()
+    }
     specs = {each.point.method: each.settings.specs[0] for each in points}
     methods = {name: fingerprints.of_method(spec) for name, spec in specs.items()}
     keys = [
-        fingerprints.of_run(input_keys[each.draw], each.settings, methods[each.point.method])
+        fingerprints.of_run(
+            input_keys[each.draw, each.network_changes], each.settings, methods[each.point.method]
+        )
         for each in runs
     ]
     found = {key: outcome for key in keys if (outcome := store.load(key)) is not None}
@@ -112,7 +119,21 @@ def sweep(
                 for message in outcome.warnings:
                     warnings.warn(message, CrabWarning, stacklevel=2)
                 report(len(found), total)
-    return [found[key] for key in keys]
+    outcomes_in_order = [found[key] for key in keys]
+    _warn_of_late_plans(runs, outcomes_in_order)
+    return outcomes_in_order
+
+
+def _warn_of_late_plans(runs: Sequence[SweepRun], outcomes: Sequence[RunOutcome]) -> None:
+    """Warn once for each method and period if any run took longer than the period to plan."""
+    longest_s: dict[tuple[str, float], float] = {}
+    for run, outcome in zip(runs, outcomes, strict=True):
+        key = run.point.method, run.settings.period_s
+        taken_s = outcome.metrics.get("longest_planning_s") or 0.0
+        longest_s[key] = max(longest_s.get(key, 0.0), taken_s)
+    specs = {run.point.method: run.settings.specs[0] for run in runs}
+    for (method, period_s), taken_s in longest_s.items():
+        warn_if_over_period(specs[method], taken_s, period_s)
 
 
 def _simulate(payload: bytes, job: SweepRun) -> RunOutcome:
@@ -122,7 +143,11 @@ def _simulate(payload: bytes, job: SweepRun) -> RunOutcome:
         warnings.simplefilter("always", CrabWarning)
         try:
             simulation = run_simulation(
-                network, trace, job.settings, lambda _, n: advance(total=n), lambda *_: None
+                job.network_of(network),
+                trace,
+                job.settings,
+                lambda _, n: advance(total=n),
+                lambda *_: None,
             )
         except MemoryError:
             return RunOutcome({}, failure="it ran out of memory")

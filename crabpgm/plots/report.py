@@ -62,7 +62,7 @@ _SECTIONS = {
         _ReportFigure(
             performance.planning_time, "Planning time, which is not charged to a method."
         ),
-        _ReportFigure(performance.overhead, "Messages and bytes of inference, in all."),
+        _ReportFigure(performance.overhead, "Bytes that gNBs send to each other, in all."),
     ],
     "Over time": [
         _ReportFigure(performance.rate_over_time, "Total rate, period by period."),
@@ -72,6 +72,8 @@ _SECTIONS = {
 _GAINS = {
     "data_gain": ("Data", "+.0%"),
     "coverage_gain": ("Coverage (points)", "+.1%"),
+    "median_rate_gain": ("Median rate", "+.0%"),
+    "p5_rate_gain": ("5th percentile", "+.0%"),
     "mean_gnb_gain": ("Mean gain of a gNB", "+.0%"),
     "median_gnb_gain": ("Median gain of a gNB", "+.0%"),
     "gnbs_gaining": ("gNBs that gain", ".0%"),

@@ -16,17 +16,16 @@ def grow_rows(table: Floats, rows: Ints) -> Floats:
     return np.concatenate([table, np.zeros((missing + len(table) // 4, *table.shape[1:]))])
 
 
-def add_to_rows(sums: Floats, rows: Ints, values: Floats | float) -> Floats:
+def add_to_rows(sums: Floats, rows: Ints, values: Floats) -> Floats:
     """Add each value to its row of `sums`, and return `sums`, extended if it was too short."""
     sums = grow_rows(sums, rows)
-    np.add.at(sums, rows, values)
+    for column, added in zip(np.atleast_2d(sums.T), np.atleast_2d(values.T), strict=True):
+        column += np.bincount(rows, added, len(sums))
     return sums
 
 
 class KeyNumbering:
-    """A key numbering gives consecutive numbers to keys as they first occur. `keys[n]` has number
-    n.
-    """
+    """A key numbering gives consecutive numbers to keys as they occur: `keys[n]` has number n."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self.keys: NDArray[Any] = np.zeros(0, dtype)
@@ -34,13 +33,18 @@ class KeyNumbering:
         self._sorted = self.keys
 
     def of(self, keys: NDArray[Any]) -> Ints:
-        """Return the number of each key, and assign new numbers to keys not seen before."""
+        """Return the number of each key, and assign new numbers to keys not seen before.
+
+        A two-dimensional array is numbered as if its rows had been given one after another.
+        """
         place = np.searchsorted(self._sorted, keys)
         known = place < len(self._sorted)
         known[known] = self._sorted[place[known]] == keys[known]
         if known.all():
             return self._order[place]
-        self.keys = np.concatenate([self.keys, np.unique(keys[~known])])
+        new, first = np.unique(keys[~known], return_index=True)
+        row = np.flatnonzero(~known)[first] // keys.shape[-1]
+        self.keys = np.concatenate([self.keys, new[np.argsort(row, kind="stable")]])
         self._order = np.argsort(self.keys, kind="stable")
         self._sorted = self.keys[self._order]
         return self.of(keys)
@@ -55,7 +59,7 @@ class MapSquares:
 
     def of(self, xy: Floats) -> Ints:
         """Return the number of the square that contains each position."""
-        column, row = np.floor(xy / self.side_m).T
+        column, row = np.moveaxis(np.floor(xy / self.side_m), -1, 0)
         return self._numbering.of(column + 1j * row)
 
     def centres(self) -> Floats:

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.planner import Method
-from crabpgm.planning.registry import METHODS, MethodLike, find_method
+from crabpgm.planning.registry import METHODS, SCHEDULE_METHODS, MethodLike, find_method
+from crabpgm.planning.schedules import Schedule
 
 Methods = MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike]
-PlanReader = Callable[[str], Plan]
+PlanReader = Callable[[str], Plan | Schedule]
+
+BUILT_IN = METHODS + SCHEDULE_METHODS
 
 _PLAN_FILE = re.compile(r".*\.(json|geojson|csv|tsv|xlsx)(\.gz)?", re.IGNORECASE)
 _LONGEST_NAME = 200
@@ -37,12 +40,12 @@ class MethodSpec(NamedTuple):
     @property
     def builtin(self) -> str | None:
         """The name of the built-in method that this spec runs, or None for any other target."""
-        return self.text if self.text in METHODS else None
+        return self.text if self.text in BUILT_IN else None
 
     @property
     def stored(self) -> bool:
-        """Whether the target is a stored plan, which is held unchanged in every period."""
-        return isinstance(self.target, Plan)
+        """Whether the target is a stored plan or schedule, which is the same in every period."""
+        return isinstance(self.target, Plan | Schedule)
 
     @property
     def module(self) -> str | None:
@@ -70,7 +73,7 @@ def parse_methods(methods: Any, read_plan: PlanReader | None = None) -> tuple[Me
                 f"methods: two are called {spec.name!r}; name them, as NAME=METHOD or in a dict"
             )
     if not specs:
-        raise InputError(f"methods: name at least one of {', '.join(METHODS)}")
+        raise InputError(f"methods: name at least one of {', '.join(BUILT_IN)}")
     return tuple(specs.values())
 
 
@@ -97,11 +100,11 @@ def _words(item: str) -> list[str]:
 def _parse_method(name: Any, target: Any, read_plan: PlanReader | None) -> MethodSpec:
     """Return the spec of one method, loading it if it is a plan file and naming it if needed."""
     text = os.fspath(target) if isinstance(target, str | os.PathLike) else None
-    if text is not None and text.lower() in METHODS:
+    if text is not None and text.lower() in BUILT_IN:
         target = text = text.lower()
     elif text is not None and (os.path.isfile(text) or _PLAN_FILE.fullmatch(text)):
         if read_plan is None:
-            raise InputError(f"methods: {text} is a file; give the Plan that load_plan reads")
+            raise InputError(f"methods: {text} is a file; read it with load_plan or load_schedule")
         target = read_plan(text)
     own_name = find_method(target).name
     name = text or own_name if name is None else name
@@ -113,13 +116,15 @@ def _parse_method(name: Any, target: Any, read_plan: PlanReader | None) -> Metho
 def default_pairs(specs: Iterable[MethodSpec]) -> list[tuple[str, str]]:
     """Return the (method, baseline) pairs of names that a report compares by default.
 
-    The user's own planners are compared with the other methods. If that gives no pair, each CRAB
-    method is compared with the others, and failing that, the first method.
+    The user's own planners are compared with the other methods. If that gives no pair, every
+    method is compared with `per-user`, the steering that gNBs use today. Failing that,
+    `coordinated` and the CRAB methods are compared with the others, or else the first method.
     """
     specs = list(specs)
     custom = [each for each in specs if not (each.builtin or each.stored)]
-    crabs = [each for each in specs if (each.builtin or "").startswith("crab")]
-    for chosen in custom, crabs, specs[:1]:
+    not_per_user = [each for each in specs if each.builtin != "per-user"]
+    ours = [each for each in specs if (each.builtin or "").startswith(("crab", "coordinated"))]
+    for chosen in custom, not_per_user, ours, specs[:1]:
         names = [each.name for each in chosen]
         if pairs := [(a, b.name) for a in names for b in specs if b.name not in names]:
             return pairs

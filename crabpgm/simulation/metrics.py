@@ -7,45 +7,59 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.planning.plan import BYTES_PER_VALUE, Plan
-from crabpgm.radio.codebook import OFF, Codebook
+from crabpgm.planning.schedules import Schedule
+from crabpgm.radio.codebook import Codebook
 from crabpgm.radio.network import Network
-from crabpgm.simulation.accumulators import KeyNumbering, MapSquares, add_to_rows
+from crabpgm.simulation.accumulators import KeyNumbering, MapSquares, add_to_rows, grow_rows
+from crabpgm.simulation.environment import StepBatch
 from crabpgm.simulation.results import MethodResult, Period, Table
 from crabpgm.support.arrays import Floats, Ints
 
 
-class StepRecord(NamedTuple):
-    """A step record says what one method transmitted and delivered in one step.
+class BeamUse(NamedTuple):
+    """A record of beam use has an entry for each beam that was on the air in each step."""
 
-    A beam position is numbered `gnb × rf_chains + position`.
+    gnb: Ints
+    number: Ints
+    """Each beam is given by its number in the codebook."""
+    on_share: Floats
+    """This is the fraction of the step for which the beam was emitted."""
+    rate_gbps: Floats
+    """This is the data that the beam carried, divided by the length of the step."""
+    covered: Ints
+    """This counts the vehicles that were in range and inside the beam's main lobe."""
+    served: Ints
+
+
+class Delivery(NamedTuple):
+    """A delivery records what one method's beams achieved in a batch of steps.
+
+    The first three fields have shape (steps, vehicles).
     """
 
-    length_s: float
-    vehicle: Ints
-    """Each vehicle on the road is given by its number, as in `Fleet.number`."""
-    square: Ints
-    """Each vehicle's map square is given by its number in `MapSquares`."""
-    assignment: Ints
-    covered: Ints
-    """This counts, for each beam position, the vehicles in range and inside its main lobe."""
-    serving: Ints
-    """Each vehicle has a row of the beam positions that serve it, padded with -1."""
     rate_gbps: Floats
-    """This is the rate that each vehicle would get with all of its beam's time."""
     share: Floats
-    """This is the fraction of the step for which each vehicle is scheduled."""
+    """This is the fraction of the step for which the vehicle was scheduled."""
+    gnb: Ints
+    """This is the index of the gNB that served the vehicle, or -1 if none did."""
+    beams: BeamUse
+    beams_changed: Ints | None
+    """This counts each gNB's new beams. It is None for a schedule, whose beams track vehicles."""
 
 
 class MetricsAccumulator:
-    """This accumulator sums one method's step records into the tables and metrics of its result.
+    """This accumulator sums one method's deliveries into the tables and metrics of its result.
 
     Its memory grows with the vehicles, beams and squares that occur, and not with the steps.
     """
 
-    def __init__(self, network: Network, codebook: Codebook) -> None:
-        self._network, self._codebook = network, codebook
+    def __init__(self, network: Network, central: bool) -> None:
+        self._network, self._codebook, self._central = network, Codebook(network), central
         self._beam_numbering = KeyNumbering(np.int64)
-        self._vehicles: Floats = np.zeros((0, 4))
+        self._vehicles: Floats = np.zeros((0, 5))
+        self._last_gnb: Floats = np.zeros(0)
+        """Each vehicle's latest serving gNB, counted from 1, or 0 if it has had none."""
+        self._beams_changed = np.zeros(len(network.gnb_ids), np.int64)
         self._beams: Floats = np.zeros((0, 4))
         self._squares: Floats = np.zeros((0, 2))
         self._covered_s: Floats = np.zeros(0)
@@ -53,55 +67,72 @@ class MetricsAccumulator:
         self._periods: list[Period] = []
         self._by_period: list[Floats] = []
 
-    def start_period(self, time_s: float, plan: Plan, planning_s: float) -> None:
+    def start_period(self, time_s: float, plan: Plan | Schedule, planning_s: float) -> None:
         """Begin a new decision period, and record its planning time and inference statistics."""
         period = Period(len(self._periods), time_s, planning_s)
-        if inference := plan.inference:
+        inference = plan.inference if isinstance(plan, Plan) else None
+        if inference:
             period = period._replace(
                 converged=inference.converged,
                 iterations=inference.iterations,
                 mean_degree=2 * len(inference.edges) / max(len(self._network.gnb_ids), 1),
                 pruned_edges=len(inference.pruned_edges),
+            )
+        # A central method's messages stay inside its one process, and no gNB sends them.
+        if inference and not self._central:
+            period = period._replace(
                 messages=inference.messages_sent,
                 message_bytes=inference.bytes_sent or BYTES_PER_VALUE * inference.values_sent,
                 busiest_gnb_bytes=inference.busiest_bytes or None,
             )
         self._periods.append(period)
-        self._by_period.append(np.zeros(3))
+        self._by_period.append(np.zeros(5))
 
-    def record(self, step: StepRecord) -> None:
-        """Add one step's time and data to the sums by vehicle, square, period and beam."""
-        served, rate_gbps = step.rate_gbps > 0, step.rate_gbps * step.share
-        flows = step.length_s * np.column_stack(
-            [np.ones(len(served)), rate_gbps, served, step.share]
-        )
-        self._vehicles = add_to_rows(self._vehicles, step.vehicle, flows)
-        self._squares = add_to_rows(self._squares, step.square, flows[:, :2])
-        self._by_period[-1] += flows[:, :3].sum(axis=0)
+    def record(self, batch: StepBatch, delivery: Delivery) -> None:
+        """Add a batch's time and data to the sums by vehicle, square, period and beam."""
+        vehicle, length_s, beams = batch.fleet.number, batch.length_s, delivery.beams
+        in_steps = np.ones(delivery.gnb.shape), delivery.rate_gbps, delivery.gnb >= 0
+        totals = [length_s * each.sum(axis=0) for each in (*in_steps, delivery.share)]
+        by_vehicle = np.column_stack([*totals, self._count_handovers(vehicle, delivery.gnb)])
+        self._vehicles = add_to_rows(self._vehicles, vehicle, by_vehicle)
+        self._by_period[-1] += by_vehicle.sum(axis=0)
+        by_square = length_s * np.column_stack([each.ravel() for each in in_steps[:2]])
+        self._squares = add_to_rows(self._squares, batch.square.ravel(), by_square)
 
-        # With CoMP a vehicle counts for each of its beams, and they split its data equally.
-        used = (step.serving >= 0) & served[:, None]
-        vehicle, position, positions = np.nonzero(used)[0], step.serving[used], step.assignment.size
-        active = np.flatnonzero(step.assignment.ravel() != OFF)
-        load = np.bincount(position, minlength=positions)[active]
-        carried_gbps = np.bincount(
-            position, rate_gbps[vehicle] / used.sum(axis=1)[vehicle], positions
-        )
-        covered, gnb = step.covered[active], active // step.assignment.shape[1]
-        beam = self._beam_numbering.of(gnb * self._codebook.size + step.assignment.ravel()[active])
-        columns = [np.ones(len(active)), carried_gbps[active], covered, load]
-        self._beams = add_to_rows(self._beams, beam, step.length_s * np.column_stack(columns))
-        self._covered_s = add_to_rows(self._covered_s, covered, step.length_s)
-        self._served_s = add_to_rows(self._served_s, load, step.length_s)
+        on_s = length_s * beams.on_share
+        row = self._beam_numbering.of(beams.gnb * self._codebook.size + beams.number)
+        columns = [on_s, length_s * beams.rate_gbps, on_s * beams.covered, on_s * beams.served]
+        self._beams = add_to_rows(self._beams, row, np.column_stack(columns))
+        self._covered_s = add_to_rows(self._covered_s, beams.covered, on_s)
+        self._served_s = add_to_rows(self._served_s, beams.served, on_s)
+        if delivery.beams_changed is not None:
+            self._beams_changed += delivery.beams_changed
+            changed = (self._periods[-1].beams_changed or 0) + int(delivery.beams_changed.sum())
+            self._periods[-1] = self._periods[-1]._replace(beams_changed=changed)
+
+    def _count_handovers(self, vehicle: Ints, gnb: Ints) -> Ints:
+        """Count the steps in which each vehicle is served by another gNB than when it last was.
+
+        `gnb` has shape (steps, vehicles), and is -1 where a vehicle is not served.
+        """
+        self._last_gnb = grow_rows(self._last_gnb, vehicle)
+        history = np.vstack([self._last_gnb[vehicle], gnb + 1])
+        # Carry each vehicle's gNB forward over the steps in which it has none.
+        latest = np.maximum.accumulate(np.arange(len(history))[:, None] * (history > 0))
+        history = history[latest, np.arange(len(vehicle))]
+        self._last_gnb[vehicle] = history[-1]
+        return np.asarray(((history[1:] != history[:-1]) & (history[:-1] > 0)).sum(axis=0))
 
     def result(
-        self, ids: Sequence[str], squares: MapSquares, plans: Sequence[Plan]
+        self, ids: Sequence[str], squares: MapSquares, plans: Sequence[Plan | Schedule]
     ) -> MethodResult:
         """Return the method's final metrics and tables. `ids` lists the vehicles by number."""
         vehicles, (beams, gnbs) = self._vehicle_table(ids), self._beam_tables()
         periods = [
-            period._replace(data_gbit=data_gbit, coverage=served_s / (present_s or 1))
-            for period, (present_s, data_gbit, served_s) in zip(
+            period._replace(
+                data_gbit=data_gbit, coverage=served_s / (present_s or 1), handovers=int(handovers)
+            )
+            for period, (present_s, data_gbit, served_s, _, handovers) in zip(
                 self._periods, np.array(self._by_period).tolist(), strict=True
             )
         ]
@@ -124,7 +155,7 @@ class MetricsAccumulator:
     def _vehicle_table(self, ids: Sequence[str]) -> Table:
         """Return a table of time, data and mean rate, with a row for each vehicle seen."""
         seen = np.flatnonzero(self._vehicles[:, 0])
-        present_s, data_gbit, served_s, airtime_s = self._vehicles[seen].T
+        present_s, data_gbit, served_s, airtime_s, handovers = self._vehicles[seen].T
         return {
             "vehicle": np.array(ids, object)[seen],
             "present_s": present_s,
@@ -132,6 +163,7 @@ class MetricsAccumulator:
             "airtime_s": airtime_s,
             "data_gbit": data_gbit,
             "rate_mbps": 1e3 * data_gbit / present_s,
+            "handovers": handovers.astype(np.int64),
         }
 
     def _beam_tables(self) -> tuple[Table, Table]:
@@ -155,7 +187,7 @@ class MetricsAccumulator:
         beam_s, data_gbit, _, served_s = add_to_rows(np.zeros((len(ids), 4)), gnb, sums).T
         x, y = self._network.gnb_xy.T
         totals = {"beam_s": beam_s, "served_vehicle_s": served_s, "data_gbit": data_gbit}
-        return beams, {"gnb": ids, "x": x, "y": y, **totals}
+        return beams, {"gnb": ids, "x": x, "y": y, **totals, "beams_changed": self._beams_changed}
 
 
 def _service_metrics(vehicles: Table, beams: Table) -> dict[str, float | None]:
@@ -174,10 +206,12 @@ def _service_metrics(vehicles: Table, beams: Table) -> dict[str, float | None]:
         "ever_served": ratio((vehicles["data_gbit"] > 0).sum(), count),
         "jain_index": ratio(rate.sum() ** 2, count * np.square(rate).sum()),
         "median_rate_mbps": float(np.median(rate)) if count else 0.0,
+        "p5_rate_mbps": float(np.percentile(rate, 5)) if count else 0.0,
         "over_500_mbps": ratio((rate > 500).sum(), (rate > 0).sum()),
         "service_time_s": ratio(vehicles["served_s"].sum(), count),
         "covered_per_beam": per_beam("vehicles_covered"),
         "served_per_beam": per_beam("vehicles_served"),
+        "handovers": int(vehicles["handovers"].sum()),
     }
 
 
@@ -188,8 +222,10 @@ def _planning_metrics(periods: Sequence[Period]) -> dict[str, float | None]:
         values = [value for period in periods if (value := getattr(period, name)) is not None]
         return math.fsum(values) / len(values) if values else None
 
+    changes = [period.beams_changed for period in periods if period.beams_changed is not None]
     means = ("converged", "iterations", "mean_degree", "pruned_edges", "busiest_gnb_bytes")
     return {
+        "beams_changed": sum(changes) if changes else None,
         **{name: mean(name) for name in means},
         "messages": sum(period.messages for period in periods),
         "message_bytes": sum(period.message_bytes for period in periods),

@@ -56,6 +56,19 @@ class Playback:
         xy = sample.xy + elapsed_s * self._course_mps
         return sample._replace(time_s=time_s, xy=xy)
 
+    def over(self, times_s: Floats) -> tuple[Fleet, Floats]:
+        """Return the fleet at the first of some increasing times, and its positions at each.
+
+        The positions have shape (times, vehicles, 2), and stop before the trace's next sample,
+        where the vehicles may change. So there may be fewer of them than times.
+        """
+        fleet = self.at(float(times_s[0]))
+        if self._next is not None:
+            times_s = times_s[times_s + TIME_TOLERANCE_S < self._next.time_s]
+        elapsed_s = times_s - self._sample.time_s
+        elapsed_s[elapsed_s <= TIME_TOLERANCE_S] = 0.0
+        return fleet, self._sample.xy + elapsed_s[:, None, None] * self._course_mps
+
     def _advance_to(self, frame: Frame) -> None:
         """Make a frame the current sample, read the next, and find the velocities between."""
         numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in frame.ids]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from crabpgm.errors import InputError
 from crabpgm.planning.plan import Plan
+from crabpgm.planning.schedules import Schedule
 from crabpgm.radio.network import Network
 from crabpgm.simulation.method_specs import default_pairs
 from crabpgm.simulation.settings import SimulationSettings
@@ -39,6 +40,7 @@ def relative_gains(
         "data_gain": ratio("data_gbit"),
         "coverage_gain": (metrics.get("coverage") or 0) - (baseline.get("coverage") or 0),
         "median_rate_gain": ratio("median_rate_mbps"),
+        "p5_rate_gain": ratio("p5_rate_mbps"),
     }
     if by_gnb is None or baseline_by_gnb is None:
         return found
@@ -86,6 +88,9 @@ class Period(NamedTuple):
     message_bytes: int = 0
     busiest_gnb_bytes: int | None = None
     """This is the most that any one gNB sent, if the method counts bytes by gNB."""
+    beams_changed: int | None = None
+    """This counts the beams that came on the air in the period. It is None for a schedule."""
+    handovers: int = 0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -102,8 +107,8 @@ class MethodResult:
     """Entry n is the time, summed over beams, for which a beam covered n vehicles."""
     served_per_beam: Floats
     """Entry n is the time, summed over beams, for which a beam served n vehicles."""
-    plans: tuple[Plan, ...]
-    """These are the plans of the periods, in order. There are none if `on_plan` was given."""
+    plans: tuple[Plan | Schedule, ...]
+    """These are the periods' plans or schedules, in order, unless `on_plan` took them."""
 
     def __repr__(self) -> str:
         data_gbit, coverage = self.metrics["data_gbit"], self.metrics["coverage"]
@@ -167,8 +172,9 @@ class Simulation:
     def comparisons(self) -> list[tuple[str, str]]:
         """Return the (method, baseline) pairs that the report shows.
 
-        They set the user's own planners against the other methods. Where that gives none, each
-        CRAB method against the others; failing that, the first method against the rest.
+        They set the user's own planners against the other methods. Where that gives none, every
+        method is set against `per-user`; or else `coordinated` and each CRAB method against the
+        others; or else the first method against the rest.
         """
         return default_pairs(self.settings.specs)
 

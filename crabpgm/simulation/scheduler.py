@@ -1,13 +1,15 @@
-"""Shares each beam's time among its vehicles by proportional-fair scheduling, with full buffers.
+"""Shares each beam's time among its vehicles by weighted proportional-fair scheduling.
 
 Reference: A. Jalali, R. Padovani and R. Pankaj, "Data throughput of CDMA-HDR a high efficiency-high
 data rate personal communication wireless system", IEEE VTC Spring, 2000.
 
-A beam gives each slot to the vehicle with the highest r / R, where r is its instantaneous rate and
-R its exponentially weighted average rate. A step holds many slots (80 in 10 ms at 120 kHz), so it
-is scheduled at once by the limit of that rule: the shares x ≥ 0, Σx = 1, that maximise
-Σ ln((1 − a) R + a r x), where a is the step's weight in the average. The solution is water-filling,
-x = max(0, level − (1 − a) R / (a r)). On a static channel the shares are equal.
+A beam gives each slot to the vehicle with the highest w r / R, where w is its weight, r its
+instantaneous rate and R its exponentially weighted average rate. A step holds many slots (80 in
+10 ms at 120 kHz), so it is scheduled at once by the limit of that rule: the shares x ≥ 0, Σx ≤ 1,
+that maximise Σ w ln((1 − a) R + a r x), where a is the step's weight in the average. A vehicle with
+a demand d takes no more than x = d / r, and the others have full buffers. The solution is
+water-filling, x = clip(w × level − (1 − a) R / (a r), 0, d / r). On a static channel the shares are
+in proportion to the weights, as `evaluate` has them.
 """
 
 import math
@@ -16,6 +18,10 @@ import numpy as np
 
 from crabpgm.simulation.accumulators import grow_rows
 from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.jit.decorators import lean_helper, lean_kernel
+
+# The scratch array of `_water_fill` has a column for each vehicle of a beam, and these rows.
+_FLOOR, _WEIGHT, _CAP, _GRANT, _FREE = range(5)
 
 
 class ProportionalFairScheduler:
@@ -29,36 +35,122 @@ class ProportionalFairScheduler:
         self._memory_s = memory_s
         self._average: Floats = np.zeros((0, comp_gnbs))
 
-    def shares(self, vehicle: Ints, serving: Ints, rate: Floats, step_s: float) -> Floats:
-        """Return each vehicle's share of one step, and update the average rates.
+    def shares(
+        self,
+        vehicle: Ints,
+        serving: Ints,
+        rate: Floats,
+        step_s: float,
+        weight: Floats,
+        demand: Floats,
+    ) -> Floats:
+        """Return each vehicle's share of each of a series of steps, and update the average rates.
 
-        `vehicle` holds the vehicles' numbers, `serving` the beam positions that serve each, and
-        `rate` the rate that each would get with the whole step.
+        `vehicle` holds the vehicles' numbers. `serving`, of shape (steps, vehicles, comp_gnbs),
+        numbers the beams that serve each, and is padded with -1. `rate`, of shape
+        (steps, vehicles), is what each would get with the whole step, in the unit of `demand`.
         """
         self._average = grow_rows(self._average, vehicle)
-        weight = -math.expm1(-step_s / self._memory_s)
-        remembered = (1 - weight) * self._average[vehicle]
-        used = (serving >= 0) & (rate > 0)[:, None]
-        rates = np.broadcast_to(rate[:, None], serving.shape)
-        grants = np.ones(serving.shape)
-        grants[used] = water_fill(serving[used], remembered[used] / (weight * rates[used]))
-        shares = np.where(rate > 0, grants.min(axis=1), 0.0)
-        counted = np.where(used, grants, shares[:, None])
-        self._average[vehicle] = remembered + weight * rates * counted
+        average, shares = self._average[vehicle], np.zeros(rate.shape)
+        smoothing = -math.expm1(-step_s / self._memory_s)
+        last_member = np.full(serving.max(initial=0) + 1, -1)
+        lists = last_member, np.empty(average.size, np.int64)
+        scratch = np.empty(average.shape), np.empty((5, len(vehicle)))
+        _schedule_steps(serving, rate, weight, demand, smoothing, *lists, *scratch, average, shares)
+        self._average[vehicle] = average
         return shares
 
 
-def water_fill(beam: Ints, floor: Floats) -> Floats:
-    """Return max(0, level − floor) for each entry, with each beam's level set so its sum is one."""
-    lowest = np.full(beam.max(initial=0) + 1, np.inf)
-    np.minimum.at(lowest, beam, floor)
-    depth = floor - lowest[beam]
-    active = depth < 1
-    # The level only falls as entries drop out, so an entry that is dropped never returns.
-    while True:
-        counts = np.bincount(beam, active)
-        level = ((1 + np.bincount(beam, depth * active)) / np.maximum(counts, 1))[beam]
-        still_active = active & (depth < level)
-        if np.array_equal(still_active, active):
-            return np.where(active, level - depth, 0.0)
-        active = still_active
+@lean_kernel
+def _schedule_steps(
+    serving: Ints,
+    rate: Floats,
+    weight: Floats,
+    demand: Floats,
+    smoothing: float,
+    last_member: Ints,
+    previous_member: Ints,
+    grants: Floats,
+    scratch: Floats,
+    average: Floats,
+    shares: Floats,
+) -> None:
+    """Fill in `shares` step by step, and update the vehicles' `average` rates after each step.
+
+    A member is one of a vehicle's beams, numbered `vehicle × comp_gnbs + rank`. Each beam's members
+    form a linked list, from `last_member` through `previous_member`, that ends in -1.
+    """
+    steps, vehicles, comp = serving.shape
+    for step in range(steps):
+        # Age the averages, and list the members of each beam that have a usable rate.
+        for member in range(vehicles * comp):
+            vehicle, rank = member // comp, member % comp
+            average[vehicle, rank] *= 1 - smoothing
+            beam = serving[step, vehicle, rank]
+            grants[vehicle, rank] = math.inf
+            if beam >= 0 and rate[step, vehicle] > 0:
+                previous_member[member], last_member[beam] = last_member[beam], member
+        # Water-fill each beam once, and empty its list.
+        for first in range(vehicles * comp):
+            beam = serving[step, first // comp, first % comp]
+            if beam < 0 or last_member[beam] < 0:
+                continue
+            member, count = last_member[beam], 0
+            while member >= 0:
+                vehicle, rank = member // comp, member % comp
+                scratch[_FLOOR, count] = average[vehicle, rank] / (smoothing * rate[step, vehicle])
+                scratch[_WEIGHT, count] = weight[vehicle]
+                scratch[_CAP, count] = demand[vehicle] / rate[step, vehicle]
+                member, count = previous_member[member], count + 1
+            _water_fill(scratch, count)
+            member = last_member[beam]
+            for column in range(count):
+                grants[member // comp, member % comp] = scratch[_GRANT, column]
+                member = previous_member[member]
+            last_member[beam] = -1
+        # A vehicle gets the smallest of its grants, and each average counts its own beam's grant.
+        for vehicle in range(vehicles):
+            share = math.inf
+            for rank in range(comp):
+                share = min(share, grants[vehicle, rank])
+            if share < math.inf:
+                shares[step, vehicle] = share
+                for rank in range(comp):
+                    counted = grants[vehicle, rank] if grants[vehicle, rank] < math.inf else share
+                    average[vehicle, rank] += smoothing * rate[step, vehicle] * counted
+
+
+@lean_helper
+def _water_fill(scratch: Floats, count: int) -> None:
+    """Set the first `count` grants to clip(weight × level − floor, 0, cap), so they sum to one.
+
+    They sum to less if the caps do. Each pass finds the level of the free grants without their
+    bounds. If the clipped grants then exceed the time, the true level is lower and those at zero
+    stay there; if they fall short, it is higher and those at their caps stay there.
+    """
+    for column in range(count):
+        scratch[_FREE, column] = 1.0
+    time_left, fixed_any = 1.0, True
+    while fixed_any:
+        # Measure from the lowest floor, since floors can be large enough to swallow a share.
+        lowest, weights, volume, excess = math.inf, 0.0, time_left, 0.0
+        for column in range(count):
+            if scratch[_FREE, column]:
+                lowest = min(lowest, scratch[_FLOOR, column] / scratch[_WEIGHT, column])
+        for column in range(count):
+            if scratch[_FREE, column]:
+                weight = scratch[_WEIGHT, column]
+                weights += weight
+                volume += weight * (scratch[_FLOOR, column] / weight - lowest)
+        for column in range(count):
+            if scratch[_FREE, column]:
+                weight = scratch[_WEIGHT, column]
+                grant = weight * (volume / weights - (scratch[_FLOOR, column] / weight - lowest))
+                scratch[_GRANT, column] = min(max(grant, 0.0), scratch[_CAP, column])
+                excess += scratch[_GRANT, column] - grant
+        fixed_any = False
+        for column in range(count):
+            bound = 0.0 if excess > 0 else scratch[_CAP, column]
+            if excess != 0 and scratch[_FREE, column] and scratch[_GRANT, column] == bound:
+                scratch[_FREE, column], fixed_any = 0.0, True
+                time_left -= bound

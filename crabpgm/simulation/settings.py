@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, InstanceOf
 
 from crabpgm.errors import InputError
-from crabpgm.planning.options import Options, parse_options
+from crabpgm.planning.options import Options, parse_options, refuse_network_setting
 from crabpgm.planning.solver import check_options, option_names
 from crabpgm.simulation.method_specs import MethodSpec, PlanReader, parse_methods
 from crabpgm.support.spelling import closest_match
@@ -117,8 +117,13 @@ def settings_by_method(settings: SimulationSettings) -> list[SimulationSettings]
     return each
 
 
-def check_keys(specs: Iterable[MethodSpec], keys: Iterable[str]) -> None:
-    """Raise `InputError` for an option key that none of the methods accepts."""
+def check_keys(
+    specs: Iterable[MethodSpec], keys: Iterable[str], others: Iterable[str] = ()
+) -> None:
+    """Raise `InputError` for an option key that none of the methods accepts.
+
+    `others` are further names that the message may suggest for a misspelt key.
+    """
     specs = list(specs)
     known = [
         key
@@ -128,15 +133,16 @@ def check_keys(specs: Iterable[MethodSpec], keys: Iterable[str]) -> None:
     ]
     for key in keys:
         if key not in known:
+            refuse_network_setting(key, "VALUE")
             alike = [other for other in known if ("." in other) == ("." in key)]
             raise InputError(
                 f"none of the methods ({', '.join(each.name for each in specs)}) has an option "
-                f"{key!r}; {_hint(key, alike)}"
+                f"{key!r}; {_hint(key, alike, others)}"
             )
 
 
-def _hint(name: str, known: Iterable[str]) -> str:
+def _hint(name: str, known: Iterable[str], others: Iterable[str]) -> str:
     """Return the end of an error message: the closest known name, or else a list of them all."""
     known = list(dict.fromkeys(known))
-    close = closest_match(name, known, 0.7)
+    close = closest_match(name, [*known, *others], 0.7)
     return f"did you mean {close!r}?" if close else f"choose from {', '.join(known)}"

@@ -7,10 +7,10 @@ from typing import Any
 from crabpgm.errors import CrabWarning, InputError
 from crabpgm.radio.network import Network, require_network
 from crabpgm.radio.rates import DEFAULT_FAIRNESS
-from crabpgm.simulation.environment import Environment
+from crabpgm.simulation.environment import Environment, StepBatch
 from crabpgm.simulation.method_run import MethodRun, PlanCallback
-from crabpgm.simulation.method_specs import Methods
-from crabpgm.simulation.playback import Fleet, Playback
+from crabpgm.simulation.method_specs import Methods, MethodSpec
+from crabpgm.simulation.playback import Playback
 from crabpgm.simulation.results import Simulation
 from crabpgm.simulation.settings import (
     PAPER_METHODS,
@@ -26,8 +26,8 @@ from crabpgm.support.threads import in_parallel
 Progress = Callable[[int, int], None]
 """A progress callback takes the number of steps or runs done, and their total."""
 
-_PATHS_PER_THREAD = 2000
-"""A step needs this many propagation paths for each thread to repay the cost of starting it."""
+_PATHS_PER_THREAD = 10_000
+"""A batch needs this many propagation paths for each thread to repay the cost of starting it."""
 
 
 def simulate(
@@ -54,11 +54,13 @@ def simulate(
     progress: Progress | None = None,
     on_plan: PlanCallback | None = None,
 ) -> Simulation:
-    """Simulate beam planning methods on a network's gNBs and buildings, with a trace's vehicles.
+    """Simulate beam plans and schedules on a network's gNBs and buildings, with a trace's vehicles.
 
     Each method plans every period, from the present positions, velocities and large-scale channel.
-    Its beams are scored every step on the faded channel, and shared out by a proportional-fair
-    scheduler. All methods meet the same traffic and the same channel, and none affects another.
+    Its beams are scored every step on the faded channel. Held beams are shared out by a
+    proportional-fair scheduler, and a schedule's beams track their vehicles. `per-user` decides
+    afresh in every step. All methods meet the same traffic and channel, and none affects another.
+    A method that takes longer than the period to plan gets a warning.
 
     >>> from crabpgm import Beam, generate_city, generate_traffic
     >>> def eastward(network, context):
@@ -71,8 +73,9 @@ def simulate(
     Args:
         network: the gNBs, the buildings and the radio.
         trace: the vehicles, from `load_trace` or `generate_traffic`.
-        methods: a list of what `solve` takes: our names, planners, "package.module:function" and
-            plans, which stay as they are. Or a mapping to those from names of your choice.
+        methods: a list of what `solve` or `schedule` takes: built-in names, planners,
+            "package.module:function", and stored plans or schedules, which stay as they are. Or a
+            mapping to those from names of your choice.
         channel: "direct" or "3gpp" in place of the network's. Its given paths serve only vehicles
             that stand where they were traced.
         start_s: the trace's time to start at; by default its first.
@@ -90,7 +93,7 @@ def simulate(
         seed: settles the channel's draws, the position errors and the planners' choices.
         fairness: as in `solve`.
         time_limit_s: as in `solve`, for each plan.
-        options: options of `solve`, each for the methods that have it, or as "crab.candidates"
+        options: the methods' options, each for those that have it, or as "crab.candidates"
             for one. So may `fairness`, `time_limit_s`, `redraw_s`, `position_error_m`,
             `plan_for_error`, `forecast` and `warm_start` be set for one.
         progress: called with the steps done, and their total.
@@ -126,7 +129,9 @@ def simulate(
         time_limit_s=time_limit_s,
         options=options or {},
     )
-    return run_simulation(network, trace, settings, progress, on_plan)
+    simulation = run_simulation(network, trace, settings, progress, on_plan)
+    warn_of_late_plans(simulation)
+    return simulation
 
 
 def run_simulation(
@@ -137,19 +142,19 @@ def run_simulation(
     on_plan: PlanCallback | None = None,
 ) -> Simulation:
     """Run a simulation as `simulate` does, from settings that are already validated."""
-    environment = Environment(network, settings)
+    environment = Environment(network, trace, settings)
     method_runs = [MethodRun(environment, own) for own in settings_by_method(settings)]
     timeline = build_timeline(trace, settings)
-    environment.validate(trace)
+    environment.validate()
     playback, done = Playback(frames_in_window(trace, settings)), 0
     for period in range(timeline.periods):
         time_s = timeline.begin_s(period)
         for method_run in method_runs:
             with stage(f"planning: {method_run.name}"):
                 method_run.plan(playback.at(time_s), period, time_s, on_plan)
-        for middle_s, length_s in timeline.steps_of(period):
-            _simulate_step(environment, playback.at(middle_s), length_s, method_runs)
-            done += 1
+        for batch in environment.batches(playback, *timeline.steps_of(period)):
+            _transmit(batch, method_runs)
+            done += len(batch.square)
             if progress:
                 progress(done, timeline.steps)
 
@@ -178,15 +183,31 @@ def run_simulation(
     )
 
 
-def _simulate_step(
-    environment: Environment, fleet: Fleet, length_s: float, method_runs: Sequence[MethodRun]
-) -> None:
-    """Advance the channel by one step, and let every method transmit on it."""
-    scorer, square = environment.advance(fleet, length_s), environment.squares.of(fleet.xy)
+def _transmit(batch: StepBatch, method_runs: Sequence[MethodRun]) -> None:
+    """Let every method transmit during a batch of steps, on several threads if that pays."""
 
     def transmit(part: int, parts: int) -> None:
         for method_run in method_runs[part::parts]:
-            method_run.transmit(scorer, fleet.number, square, length_s)
+            method_run.transmit(batch)
 
-    threads = len(scorer.links.amplitude) // _PATHS_PER_THREAD
+    threads = len(batch.scorer.links.amplitude) // _PATHS_PER_THREAD
     in_parallel(transmit, most=min(len(method_runs), threads))
+
+
+def warn_of_late_plans(simulation: Simulation) -> None:
+    """Warn of each method of a simulation that took longer than the period to make a plan."""
+    for spec in simulation.settings.specs:
+        longest_s = simulation.methods[spec.name].metrics["longest_planning_s"]
+        warn_if_over_period(spec, longest_s or 0.0, simulation.settings.period_s)
+
+
+def warn_if_over_period(spec: MethodSpec, longest_s: float, period_s: float) -> None:
+    """Warn if a method's longest planning time exceeds the decision period."""
+    if longest_s > period_s and not spec.stored:
+        one_process = " for all gNBs in one process" * (spec.method.central is False)
+        warnings.warn(
+            f"{spec.name} took up to {longest_s:.3g} s to plan{one_process}, which is longer than "
+            f"the period of {period_s:g} s; the simulation still puts each plan in force at once",
+            CrabWarning,
+            stacklevel=4,
+        )

@@ -5,9 +5,12 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from crabpgm.errors import CrabWarning, InputError, TooLargeError
 from crabpgm.simulation.settings import SimulationSettings
 from crabpgm.simulation.trace import TIME_TOLERANCE_S, Frame, Trace
+from crabpgm.support.arrays import Floats
 from crabpgm.support.progress import stage
 
 MAX_STEPS = 10_000_000
@@ -41,12 +44,11 @@ class Timeline:
         """Return the time on the trace's clock at which a period begins."""
         return self.start_s + period * self.period_s
 
-    def steps_of(self, period: int) -> Iterator[tuple[float, float]]:
-        """Yield the midpoint and the length of each step of a period, in seconds."""
+    def steps_of(self, period: int) -> tuple[Floats, float]:
+        """Return the midpoints of the steps of a period, and their length, in seconds."""
         count = self._steps_in(period)
         length_s = self._length_s(period) / count
-        for step in range(count):
-            yield self.begin_s(period) + (step + 0.5) * length_s, length_s
+        return self.begin_s(period) + (np.arange(count) + 0.5) * length_s, length_s
 
     def _length_s(self, period: int) -> float:
         """Return the length of a period, which is `period_s` for all but the last."""

@@ -11,10 +11,11 @@ from crabpgm import InputError
 from crabpgm.experiments import fingerprints
 from crabpgm.experiments import sweep as sweeping
 from crabpgm.experiments.draws import warn_if_correlated, window_starts
-from crabpgm.experiments.estimates import choose_pairs, compare, estimate
+from crabpgm.experiments.estimates import choose_pairs, compare, estimate, estimates
 from crabpgm.experiments.grid import GridPoint, build_grid, repeat_for_draws
 from crabpgm.experiments.sweep import RunOutcome
 from crabpgm.formats.outputs.sweep_files import RunFiles
+from crabpgm.plots.varied import results_against
 from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation.settings import parse_settings
@@ -44,6 +45,8 @@ def test_thresholds_cross_only_with_the_criteria_and_methods_that_use_them():
         ({}, {"criteria": ["los"], "distances_m": [100]}, "not among the criteria"),
         ({}, {"seeds": []}, "at least one"),
         ({}, {"seeds": range(10**6)}, "limit"),
+        ({}, {"vary": {"max_beems": [2]}}, "did you mean 'max_beams'"),
+        ({"channel": "3gpp"}, {"vary": {"model": ["direct"]}}, "both choose"),
         ({"methods": "dbscan"}, {"overlaps": [0.1]}, "criteria to sweep"),
         ({"options": {"crab.overlap": 0.3}}, {}, "axis"),
     ],
@@ -96,6 +99,7 @@ def test_any_change_that_could_alter_a_result_repeats_every_run(simulated, monke
         {"panels_deg": ((0.0,),) * len(town.gnb_ids)},
         {"radio": RadioSettings(tx_power_dbm=30)},
         {"channel": ChannelSettings(seed=9)},
+        {"demand_mbps": np.full(len(town.zone_ids), 50.0)},
     ]
     frames = [
         {"xy": last.xy + 1e-6},
@@ -110,6 +114,7 @@ def test_any_change_that_could_alter_a_result_repeats_every_run(simulated, monke
         *({name: 0.5} for name in ("start_s", "duration_s", "period_s", "step_s", "memory_s")),
         *({"zone_size_m": 5}, {"fairness": 0}, {"channel": "3gpp"}, {"methods": "dbscan"}),
         {"options": {"beams": 2}},
+        {"trace": replace(TOWN.trace(2), utility_weight={"v1": 4})},
     ]
     assert [simulated(**change) for change in changes] == [2] * len(changes)
     monkeypatch.setattr(fingerprints, "__version__", "99")
@@ -138,6 +143,18 @@ def test_a_varied_option_reaches_only_the_methods_that_have_it():
     pairs = choose_pairs(runs, against="dbscan")
     assert len(pairs) == 4
     assert all(point.varied[-1] == baseline.varied[-1] for point, baseline in pairs)
+
+
+def test_a_varied_radio_setting_changes_the_network_and_is_charted(tmp_path):
+    town, vary = TOWN.network(), {"max_beams": ["4", "1"], "beamwidths_deg": ["5+15"]}
+    runs = build_grid(parse_settings("cawbm", step_s=1), [0], vary=vary)
+    outcomes = sweeping.sweep(town, [TOWN.trace(1)], runs, RunFiles(tmp_path))
+    networks = [town.with_settings(max_beams=n, beamwidths_deg=[5, 15]) for n in (1, 4)]
+    alone = [crabpgm.simulate(each, TOWN.trace(1), methods="cawbm", step_s=1) for each in networks]
+    expected = [each.methods["cawbm"].metrics["data_gbit"] for each in alone]
+    x, y = results_against(estimates(runs, outcomes), "max_beams").axes[0].lines[0].get_data()
+    assert (list(x), list(y)) == ([1, 4], expected)
+    assert expected[0] < expected[1]
 
 
 def test_gains_are_paired_by_draw_and_seeds_of_one_draw_are_one_sample():

@@ -15,6 +15,7 @@ from crabpgm.simulation.city.generator import City
 from crabpgm.simulation.trace import Frame, Trace
 
 TOWN = City(seed=3, size=3, vehicles=50)
+TOP_RATE_GBPS = 5.5547 * 0.38016
 EAST, NORTH = (Beam(0, 10),), (Beam(90, 10),)
 
 

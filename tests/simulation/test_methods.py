@@ -89,7 +89,7 @@ def test_the_scheduler_lets_a_newcomer_catch_up():
 def tossing(monkeypatch):
     """Simulates a `crab` whose one gNB faces east or north with equal chances."""
     plan = Plan(beams={"g": EAST}, marginals={"g": ((0.5, EAST), (0.5, NORTH))})
-    monkeypatch.setattr(method_run, "solve", lambda *_, **__: plan)
+    monkeypatch.setattr(method_run, "run_method", lambda *_, **__: plan)
 
     def east_s(**settings):
         result = simulate(one_mast(), CORNER, methods="crab", **settings).methods["crab"]
@@ -117,6 +117,7 @@ def test_gains_by_gnb_on_a_worked_case():
             "data_gain": 0.5,
             "coverage_gain": 0.2,
             "median_rate_gain": None,
+            "p5_rate_gain": None,
             "mean_gnb_gain": (-0.5 + 0.5 + 1) / 3,
             "median_gnb_gain": 0.5,
             "gnbs_gaining": 3 / 4,

@@ -35,7 +35,7 @@ def timeline(times, **settings):
 def test_each_sample_lasts_until_the_next(times, settings, start_s, duration_s, periods, steps):
     found = timeline(times, **settings)
     assert (found.start_s, found.periods, found.steps) == (start_s, periods, steps)
-    lengths = [length for period in range(periods) for _, length in found.steps_of(period)]
+    lengths = [length for times, length in map(found.steps_of, range(periods)) for _ in times]
     assert (len(lengths), sum(lengths)) == (steps, pytest.approx(duration_s))
 
 

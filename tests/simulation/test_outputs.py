@@ -8,6 +8,7 @@ import signal
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import crabpgm
@@ -183,3 +184,20 @@ def test_figures_show_the_numbers_of_the_tables(simulation):
     assert drawn == pytest.approx(sorted(100 * (a - b) / b for a, b in pairs if b))
     squares = gains.gain_per_zone(simulation).axes[0].collections[-1].get_array()
     assert squares.sum() == pytest.approx(first.metrics["data_gbit"] - second.metrics["data_gbit"])
+
+
+def test_the_gnb_chart_names_each_gnb_under_its_own_gain(simulation):
+    first, second = (result.gnbs for result in simulation.methods.values())
+    expected = dict(zip(first["gnb"], first["data_gbit"] / second["data_gbit"] - 1, strict=True))
+    axes = gains.gain_per_gnb(simulation).axes[0]
+    names = [label.get_text() for label in axes.get_xticklabels()]
+    assert dict(zip(names, axes.lines[0].get_ydata() / 100, strict=True)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("rates", [np.linspace(400, 2000, 50), np.geomspace(2, 2000, 50)])
+def test_the_rate_curves_fill_their_chart(simulation, rates):
+    result = replace(simulation.methods["cawbm"], vehicles={"rate_mbps": rates})
+    axes = performance.vehicle_rate(replace(simulation, methods={"cawbm": result})).axes[0]
+    to_fraction = axes.transData + axes.transAxes.inverted()
+    (low, _), (high, _) = to_fraction.transform([(rates[5], 0), (rates[-5], 0)])
+    assert high - low > 0.6

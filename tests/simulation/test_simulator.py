@@ -7,13 +7,22 @@ import pytest
 
 import crabpgm
 from crabpgm import CrabWarning, InputError, Plan, evaluate, simulate
+from crabpgm.formats.outputs.simulation_files import summary_rows
 from crabpgm.planning.registry import METHODS
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 from crabpgm.simulation import method_run
 from crabpgm.simulation.results import TIMINGS
-from tests.simulation.scenes import EAST, NORTH, TOWN, frame, one_mast, still, trace_of
+from tests.simulation.scenes import (
+    EAST,
+    NORTH,
+    TOP_RATE_GBPS,
+    TOWN,
+    frame,
+    one_mast,
+    still,
+    trace_of,
+)
 
-TOP_RATE_GBPS = 5.5547 * 0.38016
 QUICK = {"step_s": 0.05, "duration_s": 2}
 
 
@@ -33,7 +42,7 @@ def planner(monkeypatch):
             calls.append((network, options))
             return plan
 
-        monkeypatch.setattr(method_run, "solve", solve)
+        monkeypatch.setattr(method_run, "run_method", solve)
         return calls
 
     return install
@@ -205,6 +214,15 @@ def test_messages_are_those_of_the_plans(town):
     assert result.metrics["mean_degree"] == pytest.approx(np.mean(degrees))
 
 
+@pytest.mark.slow
+def test_a_central_methods_inner_messages_are_not_exchanged_between_gnbs(town):
+    simulation = simulate(town, TOWN.trace(1), methods="crab-plus", step_s=1)
+    result = simulation.methods["crab-plus"]
+    assert result.plans[0].inference.messages_sent > 0
+    assert (result.metrics["messages"], result.metrics["message_bytes"]) == (0, 0)
+    assert summary_rows(simulation, ["messages"])[1] == ["crab-plus", "central", "-"]
+
+
 def test_options_reach_the_methods_that_have_them(planner):
     calls = planner(Plan(beams={}, marginals={"g": ((1.0, ()),)}))
     options = {"crab.candidates": 9, "candidates": 3}
@@ -222,7 +240,7 @@ def test_with_nobody_to_serve_every_method_delivers_nothing(town, channel, place
     with pytest.warns(CrabWarning, match=message) as caught:
         simulation = simulate(town, trace_of(frame(0, **places), frame(1, **places)), **given)
     assert {result.metrics["data_gbit"] for result in simulation.methods.values()} == {0}
-    assert len(caught) == 1
+    assert len([each for each in caught if "the period" not in str(each.message)]) == 1
 
 
 def test_a_file_name_is_not_taken_for_a_trace(town):

@@ -42,7 +42,7 @@ def test_planners_see_displaced_vehicles_which_are_served_where_they_are():
     assert results["told"].metrics["coverage"] == 1
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*longer than the period")
 def test_a_baseline_meets_the_error_without_a_warning():
     town = TOWN.network()
     exact, noisy = (

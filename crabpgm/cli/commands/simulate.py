@@ -16,7 +16,16 @@ from crabpgm.cli.simulation_options import (
 )
 from crabpgm.cli.terminal import progress, say, say_json
 
-_COLUMNS = ("data_gbit", "coverage", "median_rate_mbps", "jain_index", "planning_s", "messages")
+_COLUMNS = (
+    "data_gbit",
+    "coverage",
+    "median_rate_mbps",
+    "p5_rate_mbps",
+    "beams_changed",
+    "handovers",
+    "planning_s",
+    "messages",
+)
 
 
 @with_simulation_options
@@ -34,13 +43,12 @@ def command(
     Each method plans every period, and its beams are scored in short steps while the vehicles
     move. DIR gets report.html, summary.json, tables, figures and each period's plan.
     """
-    from crabpgm.formats.network import load_network
     from crabpgm.formats.outputs.simulation_files import summary_rows, write_period_plan
     from crabpgm.formats.trace import load_trace
-    from crabpgm.simulation.simulator import run_simulation
+    from crabpgm.simulation.simulator import run_simulation, warn_of_late_plans
 
     settings = shared.settings(methods, seed)
-    network = load_network(network_file)
+    network = shared.load_network(network_file)
     traffic = load_trace(trace, network=network)
     settings = shared.with_start(settings, traffic)
 
@@ -53,6 +61,7 @@ def command(
         with progress("steps") as update:
             keep_plan = functools.partial(write_period_plan, draft)
             simulation = run_simulation(network, traffic, settings, update, keep_plan)
+        warn_of_late_plans(simulation)
         write_simulation(simulation, draft, images)
     if as_json:
         say_json(simulation.to_dict())

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from crabpgm.cli.planning import NetworkFile
+from crabpgm.cli.planning import NetworkFile, parse_changes
 from crabpgm.cli.simulation_options import (
     TRACE_HELP,
     Methods,
@@ -49,7 +49,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="NAME=X,Y",
-            help="Values of an option to try, as cawbm.min_snr_db=30,40,55. Repeatable.",
+            help="Values to try for a radio or channel setting, as max_beams=4,2, or for an "
+            "option, as cawbm.min_snr_db=30,40,55. Repeatable.",
         ),
     ] = None,
     against: Annotated[
@@ -102,7 +103,7 @@ def command(
     from crabpgm.experiments.estimates import choose_pairs, compare, estimates
     from crabpgm.experiments.grid import build_grid, repeat_for_draws
     from crabpgm.experiments.sweep import run_serially, sweep
-    from crabpgm.formats.network import load_network
+    from crabpgm.formats.network import change_settings
     from crabpgm.formats.outputs import sweep_files as tables
     from crabpgm.formats.outputs.folder import check_folder, output_folder
     from crabpgm.formats.trace import load_trace
@@ -113,10 +114,11 @@ def command(
     files = [str(path) for path in (*trace, *(more_traces or ()))]
     seeds = ("0" if len(files) * draws > 1 else "0-4") if seeds is None else seeds
     thresholds = _numbers(overlaps, "--overlaps"), _numbers(distances, "--distances")
-    varied = {key: _items(values) for key, values in parse_assignments(vary, "--vary").items()}
-    runs = build_grid(base, _seeds(seeds), _items(criteria), *thresholds, varied)
+    runs = build_grid(base, _seeds(seeds), _items(criteria), *thresholds, _axes(vary))
     pairs = choose_pairs(runs, against)
-    network = load_network(network_file)
+    network = shared.load_network(network_file)
+    for changes in dict.fromkeys(run.network_changes for run in runs):
+        change_settings(network, dict(changes), "--vary")
     traces = [load_trace(file, network=network) for file in files]
     drawn = [
         (each, start_s)
@@ -126,26 +128,29 @@ def command(
     runs = repeat_for_draws(runs, [start_s for _, start_s in drawn])
 
     # matplotlib is slow to load, and a bad input should not wait for it.
+    from crabpgm.plots import varied as varied_charts
     from crabpgm.plots.charts import check_image_format
     from crabpgm.plots.connectivity import FIGURE_NAMES, write_connectivity
     from crabpgm.plots.tradeoff import FIGURE_NAME, write_tradeoff
 
     images = check_image_format(shared.images)
     executor = run_serially if workers == 0 else DaskExecutor(scheduler, workers)
-    names = [*tables.SWEEP_NAMES, FIGURE_NAMES, FIGURE_NAME]
+    names = [*tables.SWEEP_NAMES, FIGURE_NAMES, FIGURE_NAME, varied_charts.FIGURE_NAMES]
     inputs = [*network.sources, *files, *(each.text for each in base.specs if each.stored)]
     check_folder(output, names, inputs)
     with progress("runs") as update:
         store = tables.RunFiles(output / "runs")
         outcomes = sweep(network, [each for each, _ in drawn], runs, store, executor, update)
     means, gains = estimates(runs, outcomes), compare(runs, outcomes, pairs)
-    sources = {"network": str(network_file), "trace": files[0]}
+    sources: dict[str, object] = {"network": str(network_file), "trace": files[0]}
+    sources |= {"set": parse_changes(shared.changes)} if shared.changes else {}
     sources_of_draws = [{"trace": each.path, "start_s": start_s} for each, start_s in drawn]
     with output_folder(output, names, inputs) as draft:
         tables.write_runs(draft, {**sources, "draws": sources_of_draws}, runs, outcomes)
         tables.write_estimates(draft, means, gains)
         write_connectivity(means, draft, images)
         write_tradeoff(means, draft, images)
+        varied_charts.write_varied(means, draft, images)
     say(format_table(tables.estimate_rows(means), words=2))
     if 0 < len(gains) <= _MOST_PAIRS_SHOWN:
         say("\n" + format_table(tables.comparison_rows(gains), words=2))
@@ -156,6 +161,16 @@ def command(
             "are left out of the means; the same command tries them again"
         )
         raise typer.Exit(1)
+
+
+def _axes(vary: list[str] | None) -> dict[str, list[str]]:
+    """Parse each NAME=X,Y of `--vary`. A setting such as `radio.max_beams` loses its section."""
+    from crabpgm.formats.network.settings import setting_name
+
+    return {
+        (key.startswith(("radio.", "channel.")) and setting_name(key)) or key: _items(values)
+        for key, values in parse_assignments(vary, "--vary").items()
+    }
 
 
 def _items(text: str) -> list[str]:

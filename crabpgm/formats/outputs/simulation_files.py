@@ -7,9 +7,11 @@ from pathlib import Path
 
 from crabpgm.errors import InputError
 from crabpgm.formats.outputs.plans import save_plan
+from crabpgm.formats.outputs.schedule_files import save_schedule
 from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan
-from crabpgm.planning.registry import METHODS
+from crabpgm.planning.schedules import Schedule
+from crabpgm.simulation.method_specs import BUILT_IN
 from crabpgm.simulation.results import Simulation
 from crabpgm.support.writing import write_text
 
@@ -19,14 +21,18 @@ _HEADINGS = {
     "data_gbit": ("Data (Gbit)", ",.1f"),
     "coverage": ("Coverage", ".1%"),
     "ever_served": ("Ever served", ".1%"),
-    "median_rate_mbps": ("Median rate (Mb/s)", ",.1f"),
+    "median_rate_mbps": ("Median (Mb/s)", ",.1f"),
+    "p5_rate_mbps": ("5th pct. (Mb/s)", ",.1f"),
     "jain_index": ("Jain's index", ".3f"),
     "served_per_beam": ("Served per beam", ".1f"),
+    "beams_changed": ("Beams changed", ","),
+    "handovers": ("Handovers", ","),
     "planning_s": ("Planning (s)", ".2f"),
     "iterations": ("Iterations", ".1f"),
     "messages": ("Messages", ","),
     "message_bytes": ("Bytes", ","),
 }
+_BETWEEN_GNBS = ("messages", "message_bytes")
 _CENTRAL = {True: "central", False: "distributed", None: "-"}
 _LONGEST_FOLDER = 60
 
@@ -46,7 +52,7 @@ def result_names(folder: Path, methods: Collection[str]) -> tuple[str, ...]:
         earlier = list(json.loads((folder / "summary.json").read_bytes())["methods"].keys())
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         earlier = []
-    folders = "|".join(re.escape(_folder_name(name)) for name in (*METHODS, *methods, *earlier))
+    folders = "|".join(re.escape(_folder_name(name)) for name in (*BUILT_IN, *methods, *earlier))
     return r"summary\.json", rf"({'|'.join(_TABLES)})\.csv", rf"plans/({folders})/\d+\.json"
 
 
@@ -55,11 +61,14 @@ def _folder_name(method: str) -> str:
     return re.sub(r"[^\w.+-]+", "-", method)[-_LONGEST_FOLDER:].strip(".-") or "method"
 
 
-def write_period_plan(folder: Path, method: str, period: int, plan: Plan) -> None:
-    """Save one method's plan for one decision period, as `plans/METHOD/PERIOD.json`."""
+def write_period_plan(folder: Path, method: str, period: int, plan: Plan | Schedule) -> None:
+    """Save one method's plan or schedule for one period, as `plans/METHOD/PERIOD.json`."""
     place = folder / "plans" / _folder_name(method)
     place.mkdir(parents=True, exist_ok=True)
-    save_plan(plan, place / f"{period}.json")
+    if isinstance(plan, Plan):
+        save_plan(plan, place / f"{period}.json")
+    else:
+        save_schedule(plan, place / f"{period}.json")
 
 
 def write_results(simulation: Simulation, folder: Path) -> None:
@@ -79,7 +88,8 @@ def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -
     rows = [["Method", "Kind", *(_HEADINGS[name][0] for name in metrics)]]
     central = simulation.central
     for method, result in simulation.methods.items():
-        values = ((result.metrics[name], _HEADINGS[name][1]) for name in metrics)
+        shown = {**result.metrics, **dict.fromkeys(_BETWEEN_GNBS if central[method] else ())}
+        values = ((shown[name], _HEADINGS[name][1]) for name in metrics)
         cells = ("-" if value is None else format(value, form) for value, form in values)
         rows.append([method, _CENTRAL[central[method]], *cells])
     return rows

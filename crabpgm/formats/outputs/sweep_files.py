@@ -21,10 +21,13 @@ RUN_FORMAT = 1
 SWEEP_NAMES = (r"(sweep|runs|gains)\.csv", r"sweep\.json")
 """The file name patterns of a sweep's tables, for `output_folder`."""
 
-_DIGITS = {"data_gbit": 1, "coverage": 3, "mean_degree": 1, "iterations": 1}
+_SERVICE_DIGITS = {"data_gbit": 1, "coverage": 3, "median_rate_mbps": 1, "p5_rate_mbps": 1}
+_CHANGE_DIGITS = {"beams_changed": 0, "handovers": 0}
+_GRAPH_DIGITS = {"mean_degree": 1, "iterations": 1}
 _GAINS = {
     "data_gain": "data, %",
     "coverage_gain": "coverage, points",
+    "p5_rate_gain": "5th pct. rate, %",
     "mean_gnb_gain": "mean of a gNB, %",
     "gnbs_gaining_half": "gNBs gaining half, %",
 }
@@ -82,7 +85,11 @@ def write_runs(
         for run, found in zip(runs, outcomes, strict=True)
     )
     write_table(folder / "runs.csv", [*_PLACE, "seed", *names, "setting", "draw", "failed"], rows)
-    settings = [run.settings.recorded() for run in runs]
+    settings = [
+        run.settings.recorded()
+        | ({"set": dict(run.network_changes)} if run.network_changes else {})
+        for run in runs
+    ]
     about = {"format": RUN_FORMAT, "version": __version__, **sources, "runs": settings}
     write_json(folder / "sweep.json", about)
 
@@ -107,10 +114,14 @@ def write_estimates(folder: Path, estimates: Estimates, comparisons: Comparisons
 
 def estimate_rows(estimates: Estimates) -> list[list[str]]:
     """Return a sweep's main estimates as formatted text: a header, and a row for each point."""
-    rows = [["Method", "Setting" if any(p.varied for p in estimates) else "Graph", *_DIGITS]]
+    varied = any(point.varied for point in estimates)
+    # The graph's statistics are shown only if the graph is what the sweep varies.
+    graphs = len({point.graph for point in estimates} - {""}) > 1
+    columns = _SERVICE_DIGITS | (_GRAPH_DIGITS if graphs else _CHANGE_DIGITS)
+    rows = [["Method", "Setting" if varied else "Graph", *columns]]
     for point, found in estimates.items():
         cells = (
-            format_estimate(found.get(name), f",.{digits}f") for name, digits in _DIGITS.items()
+            format_estimate(found.get(name), f",.{digits}f") for name, digits in columns.items()
         )
         rows.append([point.method, " ".join(_point_labels(point)[1:]).strip() or "-", *cells])
     return rows

@@ -1,18 +1,22 @@
-"""The tables and pictures of docs/evaluation.md.
+"""Prints the tables and draws the pictures of docs/evaluation.md.
 
-python benchmarks/paper_evaluation.py [NETWORK TRACE TRACE...] [--duration S] [-o DIR]
+python benchmarks/evaluation.py [NETWORK TRACE TRACE...] [--studies ...] [--duration S] [-o DIR]
 
 Each trace is a traffic draw. Without files it runs on a generated city with five. Finished runs are
-kept in DIR, so the same command resumes.
+kept in DIR, so the same command resumes; delete DIR/runs after changing the package's code.
 """
 
 import argparse
 import copy
+import itertools
+import warnings
 from pathlib import Path
+
+import numpy as np
 
 import crabpgm
 from crabpgm.experiments.cluster import DaskExecutor
-from crabpgm.experiments.estimates import choose_pairs, compare, estimates
+from crabpgm.experiments.estimates import choose_pairs, compare, estimate, estimates
 from crabpgm.experiments.grid import build_grid, repeat_for_draws
 from crabpgm.experiments.sweep import run_serially, sweep
 from crabpgm.formats.outputs.sweep_files import RunFiles, format_estimate
@@ -20,13 +24,15 @@ from crabpgm.plots.connectivity import data_against_degree
 from crabpgm.plots.saving import save_figure
 from crabpgm.plots.tradeoff import data_against_coverage
 from crabpgm.simulation.settings import parse_settings
-from crabpgm.simulation.trace import Trace
 
 COLUMNS = {
     "data_gbit": ("data, Gbit", ",.0f", 1),
     "coverage": ("coverage, %", ".1f", 100),
     "ever_served": ("ever served, %", ".1f", 100),
     "median_rate_mbps": ("median rate, Mb/s", ".0f", 1),
+    "p5_rate_mbps": ("5th percentile, Mb/s", ".0f", 1),
+    "beams_changed": ("beams changed", ",.0f", 1),
+    "handovers": ("handovers", ",.0f", 1),
     "jain_index": ("Jain's index", ".2f", 1),
     "over_500_mbps": ("served vehicles over 500 Mb/s, %", ".0f", 100),
     "covered_per_beam": ("covered per beam", ".1f", 1),
@@ -37,6 +43,7 @@ COLUMNS = {
     "message_bytes": ("messages in all, MB", ".1f", 1e-6),
     "data_gain": ("data gain, %", "+.1f", 100),
     "coverage_gain": ("coverage gain, points", "+.1f", 100),
+    "p5_rate_gain": ("5th percentile gain, %", "+.0f", 100),
     "mean_gnb_gain": ("mean gain of a gNB, %", "+.0f", 100),
     "median_gnb_gain": ("median gain of a gNB, %", "+.0f", 100),
     "gnbs_gaining": ("gNBs that gain, %", ".0f", 100),
@@ -47,8 +54,9 @@ MAIN = "data_gbit", "coverage"
 GAINS = "data_gain", "coverage_gain"
 BY_GNB = "mean_gnb_gain", "median_gnb_gain", "gnbs_gaining", "gnbs_gaining_half", "gnbs_doubling"
 OVERHEAD = "iterations", "message_bytes"
+RATES = "median_rate_mbps", "p5_rate_mbps"
+STANDING_MPS = 0.1
 CAWBM_FOR_DATA = {"cawbm-55": ("cawbm", {"min_snr_db": 55})}
-HURRIED_AGENTS = {name: (name, {"exchanges": 20}) for name in ("crab-distributed", "dsa")}
 
 
 class Study:
@@ -85,15 +93,60 @@ class Study:
             name = " ".join(filter(None, [f"`{point.method}`", graph, point.setting]))
             print(f"| {name} | {' | '.join(cells)} |".replace("± +", "± "), flush=True)
 
+    def data_by_draw(self, method):
+        pairs = zip(self.runs, self.outcomes, strict=True)
+        return np.array([o.metrics["data_gbit"] for run, o in pairs if run.point.method == method])
+
 
 def plain(*methods):
     return {method: method for method in methods}
 
 
+def with_settings(bench, **changes):
+    changed = copy.copy(bench)
+    changed.network = bench.network.with_settings(**changes)
+    return changed
+
+
+def operator(bench):
+    """Each method against per-user steering, with ideal and real antennas and positions.
+
+    A tracking overhead scales a schedule's data by one minus itself, and leaves held beams as they
+    are. So they break even at one minus the ratio of their data.
+    """
+    for floor_db, error_m in itertools.product((None, 25), (0, 2)):
+        print(f"\n### side-lobe floor {floor_db} dB, position error {error_m} m")
+        planned = ("coordinated", "crab-plus", "crab")
+        methods = plain("per-user") | {n: (n, {"position_error_m": error_m}) for n in planned}
+        study = Study(with_settings(bench, sidelobe_floor_db=floor_db), methods)
+        study.table([*MAIN, *RATES, *GAINS, "beams_changed", "handovers"], "per-user")
+        for schedule in ("per-user", "coordinated"):
+            overhead = estimate(1 - study.data_by_draw("crab-plus") / study.data_by_draw(schedule))
+            shown = format_estimate(overhead, ".1f", 100)
+            print(f"`crab-plus` equals `{schedule}` at a tracking overhead of {shown}%")
+
+
+def switching(bench):
+    """What `switch_cost` saves in changed beams and handovers, and what it costs in data."""
+    for method, costs in ("coordinated", (0.005, 0.02)), ("crab-plus", (0.02, 0.1)):
+        methods = plain(method) | {f"cost-{c}": (method, {"switch_cost": c}) for c in costs}
+        columns = ["data_gbit", "data_gain", "p5_rate_mbps", "beams_changed", "handovers"]
+        Study(bench, methods).table(columns, method)
+
+
+def standing(bench):
+    """The vehicles of each draw, and the share of them that stand still, which held beams like."""
+    for draw, trace in enumerate(bench.traces):
+        speeds_mps = [np.hypot(*frame.velocity_mps.T) for frame in trace]
+        share = np.mean(np.concatenate(speeds_mps) < STANDING_MPS)
+        vehicles = np.mean(list(map(len, speeds_mps)))
+        print(f"draw {draw}: {vehicles:,.0f} vehicles, of which {share:.0%} stand still")
+
+
 def headline(bench):
-    methods = plain("crab", "crab-plus", "crab-distributed", "dsa", "dbscan", "cawbm")
-    study = Study(bench, methods | CAWBM_FOR_DATA)
-    study.table([*MAIN, "median_rate_mbps", "jain_index", *OVERHEAD])
+    methods = plain("per-user", "coordinated", "crab-plus", "crab-distributed", "dsa", "crab")
+    study = Study(bench, methods | CAWBM_FOR_DATA | plain("cawbm", "dbscan"))
+    study.table([*MAIN, *RATES, *GAINS, *OVERHEAD], "per-user")
     for baseline in ("cawbm", "cawbm-55", "crab-plus", "dsa"):
         study.table(GAINS, baseline)
 
@@ -111,13 +164,13 @@ def curves(bench):
     vary = {
         "crab.candidates": [4, 12, 32],
         "crab-plus.fairness": [0, 0.01, 0.1, 1],
-        "crab-distributed.fairness": [0, 0.01, 0.1, 1],
-        "dsa.fairness": [0, 0.01, 0.1, 1],
+        "coordinated.fairness": [0, 0.01, 0.1, 1],
+        "per-user.fairness": [0, 0.01, 0.1, 1],
         "dbscan.min_snr_db": [25, 35, 45, 50, 55, 65],
         "cawbm.min_snr_db": [30, 40, 45, 50, 55, 60, 70],
     }
     methods = plain(*(key.partition(".")[0] for key in vary))
-    study = Study(bench, methods | HURRIED_AGENTS, axes={"vary": vary})
+    study = Study(bench, methods, axes={"vary": vary})
     study.table(MAIN)
     save_figure(data_against_coverage(study.means), bench.output / "data-against-coverage.png")
 
@@ -135,21 +188,6 @@ def controls(bench):
     study.table([*MAIN, *GAINS, *OVERHEAD], "crab")
     study.table(GAINS, "uniform")
     study.table(GAINS, "own-best")
-    Study(bench, plain("crab-plus", "anneal")).table([*MAIN, *GAINS, *OVERHEAD], "anneal")
-
-
-def snapshot(bench):
-    """The vehicles stand still for a second, so data in Gbit is a rate in Gb/s."""
-    firsts = [next(iter(trace))._replace(velocity_mps=None) for trace in bench.traces]
-    still = copy.copy(bench)
-    still.traces, still.duration = [Trace.from_frames([first]) for first in firsts], 1
-    controls = {name: ("crab", {"decision": name}) for name in ("uniform", "own-best")}
-    study = Study(still, plain("crab", "cawbm") | CAWBM_FOR_DATA | controls)
-    study.table([*MAIN, *GAINS], "crab")
-
-
-def agents(bench):
-    Study(bench, HURRIED_AGENTS).table([*MAIN, *GAINS, "message_bytes"], "dsa")
 
 
 def redraw(bench):
@@ -171,16 +209,6 @@ def advantages(bench):
     study.table(GAINS, "crab-plus")
 
 
-def position_error(bench):
-    methods = {
-        "exact": "crab-plus",
-        "told": ("crab-plus", {"position_error_m": 1}),
-        "not-told": ("crab-plus", {"position_error_m": 1, "plan_for_error": False}),
-        "cawbm": ("cawbm", {"position_error_m": 1}),
-    }
-    Study(bench, methods).table([*MAIN, *GAINS], "not-told")
-
-
 def connectivity(bench):
     axes = {"overlaps": [0.02, 0.15, 0.5], "distances_m": [150, 400, 700]}
     study = Study(bench, plain("crab"), stretch=0.5, axes=axes)
@@ -189,8 +217,8 @@ def connectivity(bench):
 
 
 STUDIES = (
-    *(headline, curves, paper, controls, snapshot, agents, redraw),
-    *(advantages, position_error, connectivity),
+    *(operator, switching, standing, headline, curves),
+    *(paper, controls, redraw, advantages, connectivity),
 )
 
 
@@ -203,6 +231,7 @@ def main():
     parser.add_argument("--workers", type=int, default=0, help="Dask workers; 0 runs serially")
     parser.add_argument("--output", "-o", type=Path, default=Path("evaluation"))
     bench = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*longer than the period")
     if len(bench.files) == 1:
         parser.error("give a network and its traces, or no file")
     if bench.files:
