@@ -60,7 +60,7 @@ def members(path: PathLike) -> list[zipfile.ZipInfo]:
     check_count(str(path), len(listed), MAX_MEMBERS, "files in an archive", advice)
     size_mb = sum(member.file_size for member in listed) // 2**20
     check_count(str(path), size_mb, 4 * MAX_FILE_BYTES // 2**20, "MB unzipped", advice)
-    return [m for m in listed if not re.search(r"(^|/)(\.[^./]|__MACOSX|$)", m.filename)]
+    return [m for m in listed if not re.search(r"(^|/)(\.(?!rels$)[^./]|__MACOSX|$)", m.filename)]
 
 
 def read_member(path: PathLike, member: zipfile.ZipInfo) -> bytes:

@@ -28,6 +28,11 @@ def _normalised_text(text: str) -> str:
     return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 
+def key_without_unit(key: object) -> str:
+    """Return a header as a normalised key, without a unit in brackets at its end."""
+    return normalised_key(re.split(r"[(\[]", str(key), maxsplit=1)[0])
+
+
 def closest_key(key: object, names: Iterable[str], cutoff: float = 0.8) -> str | None:
     """Return the name of which `key` is probably a misspelling, or None.
 

@@ -10,7 +10,6 @@ import pytest
 from crabpgm import CrabWarning, InputError, load_network
 from crabpgm.formats.gis.projection import BoundingBox
 from crabpgm.formats.network import importing
-from crabpgm.formats.sites import layouts
 from tests.conftest import ROOT
 from tests.formats.samples import CASES, plain, written
 
@@ -76,7 +75,7 @@ def test_a_box_in_metres(run):
 
 
 def test_a_selection_is_made_as_a_list_is_read_so_its_length_is_no_limit(run, monkeypatch, caplog):
-    monkeypatch.setattr(importing, "SITE_LIST", dataclasses.replace(layouts.SITE_LIST, limit=50))
+    monkeypatch.setattr(importing, "SITE_LIST", dataclasses.replace(importing.SITE_LIST, limit=50))
     radios = ["NR", "LTE"] * 200
     cells = "".join(
         f"{radio},234,10,7,{n},0,-1.55,{50 + n / 100},9,4,1,6,7,0\n"

@@ -1,4 +1,4 @@
-"""`crabpgm import`."""
+"""Defines the command `crabpgm import`, which makes a network from site lists, traces and maps."""
 
 import contextlib
 import logging
@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from crabpgm.cli.planning import option
+from crabpgm.cli.planning import SettingChanges, option
 from crabpgm.cli.terminal import say
-from crabpgm.errors import InputError
+from crabpgm.cli.trace_options import Encoding, TimeFormat, TimeZone, assignments
 
 
 def command(
@@ -42,22 +42,23 @@ def command(
     ] = None,
     column: Annotated[
         list[str] | None,
-        option("NAME=HEADER", "Read a column as ours, as in id=Ref or zones.lat=Y. Repeatable."),
-    ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="NAME=VALUE",
-            help="A radio or channel setting, as in max_beams=2 or geometry=3d. Repeatable.",
+        option(
+            "NAME=HEADER",
+            "Name a column by its header, its position from 1, or none, as in id=Ref or "
+            "zones.lat=4. Repeatable.",
         ),
     ] = None,
+    unit: Annotated[
+        list[str] | None,
+        option("NAME=UNIT", "Give a unit, as in z=ft, zones.xy=ft or time=ms. Repeatable."),
+    ] = None,
+    time_format: TimeFormat = None,
+    time_zone: TimeZone = None,
+    settings: SettingChanges = None,
     crs: Annotated[
         str | None, option("CODE", "The projection of x and y, such as EPSG:32632.")
     ] = None,
-    encoding: Annotated[
-        str | None, option("NAME", "The files' code page, such as cp1251.  [default: detected]")
-    ] = None,
+    encoding: Encoding = None,
 ) -> None:
     """Make a network from a site list, vehicles and a map.
 
@@ -71,7 +72,7 @@ def command(
     from crabpgm.support.writing import check_outputs
 
     values: dict[str, list[str]] = {}
-    for header, value in _pairs("--only", "HEADER=VALUE", only):
+    for header, value in assignments("--only", "HEADER=VALUE", only):
         values.setdefault(header, []).append(value)
     request = ImportRequest(
         gnbs,
@@ -79,9 +80,12 @@ def command(
         buildings,
         crs=crs,
         encoding=encoding,
-        columns=dict(_pairs("--column", "NAME=HEADER", column)),
+        columns=dict(assignments("--column", "NAME=HEADER", column)),
+        units=dict(assignments("--unit", "NAME=UNIT", unit)),
+        time_format=time_format,
+        time_zone=time_zone,
         only=values,
-        settings=dict(_pairs("--set", "NAME=VALUE", settings)),
+        settings=dict(assignments("--set", "NAME=VALUE", settings)),
         box=None if bbox is None else BoundingBox.parse(bbox),
         time=time,
         zone_size_m=zone_size,
@@ -97,17 +101,9 @@ def command(
         say("`solve` needs vehicles: add --zones. `simulate` takes them from its own trace.")
 
 
-def _pairs(flag: str, form: str, assignments: list[str] | None) -> Iterator[tuple[str, str]]:
-    for assignment in assignments or ():
-        key, _, value = (part.strip() for part in assignment.partition("="))
-        if not (key and value):
-            raise InputError(f"{flag} takes {form}, not {assignment!r}")
-        yield key, value
-
-
 @contextlib.contextmanager
 def _notes_as_results() -> Iterator[None]:
-    """The readers' notes are what this command has to say, so they go to standard output."""
+    """Send the readers' notes to standard output, since they are this command's result."""
     from crabpgm.formats.messages import NOTES
 
     def divert(record: logging.LogRecord) -> bool:

@@ -3,6 +3,7 @@
 It reports what was read, merged and left out.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -12,17 +13,18 @@ from crabpgm.errors import InputError
 from crabpgm.formats.gis.files import SourceFile
 from crabpgm.formats.gis.outlines import read_outlines, warn_if_inside_buildings
 from crabpgm.formats.gis.projection import BoundingBox, Projection
-from crabpgm.formats.json_files import gc_paused, read_settings
-from crabpgm.formats.keys import split_known_keys, suggest_name
+from crabpgm.formats.json_files import gc_paused
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.reading import find_source
-from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST, with_headers
-from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.network.settings import apply_settings
+from crabpgm.formats.sites.reading import SITE_LIST, ZONE_LIST, as_gnbs, as_zones, read_list
 from crabpgm.formats.sites.selection import Selection
 from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.overrides import Overrides
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace import is_trace, zones_at
+from crabpgm.formats.trace.columns import REPORTS
 from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.network import Network, subnetwork
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -40,7 +42,10 @@ class ImportRequest:
     crs: str | None = None
     encoding: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    """The header that the user chose for each column name. Names for zones start with `zones.`."""
+    """The header or position given for each column's name. Names for zones start with `zones.`."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    time_format: str | None = None
+    time_zone: str | None = None
     only: Mapping[str, Collection[str]] = field(default_factory=dict)
     settings: Mapping[str, str] = field(default_factory=dict)
     box: BoundingBox | None = None
@@ -61,13 +66,22 @@ class ImportRequest:
 def import_network(request: ImportRequest) -> Network:
     """Read the files of an import request, apply its filters, and return the network."""
     sources = request.sources()
-    radio, channel = _parse_settings(request.settings)
-    site_layout, zone_layout = _layouts_with_headers(request.columns)
+    radio, channel = apply_settings(RadioSettings(), ChannelSettings(), request.settings, "--set")
+    if channel.model == "paths":
+        raise InputError("--set: the channel 'paths' needs paths; `crabpgm raytrace` makes them")
+    of_sites, of_zones = _overrides(request)
+    site_layout, zone_layout = (
+        SITE_LIST.with_overrides(of_sites),
+        ZONE_LIST.with_overrides(of_zones),
+    )
     listed = sources.get("zones")
-    # Headers that the user names are those of a list.
-    trace = listed if listed and zone_layout == ZONE_LIST and is_trace(listed.path) else None
+    may_be_trace = not {"vehicles", "z"} & set(of_zones.columns)  # Only a list has these.
+    trace = listed if listed and may_be_trace and is_trace(listed, of_zones) else None
     if request.time is not None and trace is None:
-        raise InputError("--time needs --zones to be a trace, with rows for several times")
+        raise InputError(
+            "--time needs --zones to be a trace, with rows for several times; if it is one, give "
+            "--column zones.time=HEADER"
+        )
 
     selection = Selection(request.box, request.only)
     sites = _read_rows(sources["gNBs"], site_layout, selection)
@@ -84,7 +98,7 @@ def import_network(request: ImportRequest) -> Network:
     network = assemble_network(parts, "import", [str(source.path) for source in sources.values()])
 
     if trace:
-        network, instant = zones_at(network, trace.path, request.time)
+        network, instant = zones_at(network, trace, request.time, of_zones)
         note(f"{trace.path}: read {counted(len(network.zone_ids), 'vehicle')} {instant}")
     if request.box:
         network = _crop(network, request.box, bool(selection.in_degrees))
@@ -95,45 +109,29 @@ def import_network(request: ImportRequest) -> Network:
     return network
 
 
-def _parse_settings(given: Mapping[str, str]) -> tuple[RadioSettings, ChannelSettings]:
-    """Parse `--set` pairs into settings. A name may be qualified, as in `radio.max_beams`."""
-    sections: dict[str, dict[str, str]] = {"radio": {}, "channel": {}}
-    for key, value in given.items():
-        section, _, name = ("channel.model" if key == "channel" else key).rpartition(".")
-        of_channel = split_known_keys({name: value}, ChannelSettings.model_fields, "--set")[0]
-        section = section.lower() or ("channel" if of_channel else "radio")
-        if section not in sections:
-            raise InputError(f"--set: {quoted(key)} must start with radio. or channel.")
-        sections[section][name] = value
-    channel = read_settings(ChannelSettings, sections["channel"], "--set channel")
-    if channel.model == "paths":
-        raise InputError("--set: the channel 'paths' needs paths; `crabpgm raytrace` makes them")
-    return read_settings(RadioSettings, sections["radio"], "--set radio"), channel
-
-
-def _layouts_with_headers(columns: Mapping[str, str]) -> tuple[TableLayout, TableLayout]:
-    """Return the layouts of the site list and the zone list, with `--column` choices applied."""
-    layouts = {"gnbs": SITE_LIST, "zones": ZONE_LIST}
-    headers: dict[str, dict[str, str]] = {table: {} for table in layouts}
-    for key, header in columns.items():
-        table, _, name = key.lower().rpartition(".")
-        if (table := table or "gnbs") not in layouts:
-            raise InputError(f"--column: {quoted(key)} must start with gnbs. or zones.")
-        names = [column.name for column in layouts[table].columns]
-        if name not in names:
-            raise InputError(f"--column: unknown name {quoted(name)}; {suggest_name(name, names)}")
-        headers[table][name] = header
-    return with_headers(SITE_LIST, headers["gnbs"]), with_headers(ZONE_LIST, headers["zones"])
+def _overrides(request: ImportRequest) -> tuple[Overrides, Overrides]:
+    """Split `--column` and `--unit` between the site list and the vehicles, and check them."""
+    given: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+    for flag, pairs in (("--column", request.columns), ("--unit", request.units)):
+        for key, value in pairs.items():
+            table, _, name = key.lower().rpartition(".")
+            if table not in ("", "gnbs", "zones"):
+                raise InputError(f"{flag}: {quoted(key)} must start with gnbs. or zones.")
+            # Only a trace has times, speeds and headings, so those need no prefix.
+            of_trace = name in ("time", "date", "speed", "heading")
+            given[flag, table or ("zones" if of_trace else "gnbs")][name] = value
+    sites = Overrides(given["--column", "gnbs"], given["--unit", "gnbs"])
+    columns, units = given["--column", "zones"], given["--unit", "zones"]
+    zones = Overrides(columns, units, request.time_format, request.time_zone, "zones.")
+    sites.check([column.name for column in SITE_LIST.columns])
+    zones.check(list({column.name: None for column in ZONE_LIST.columns + REPORTS.columns}))
+    return sites, zones
 
 
 def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) -> Records:
     """Read a list of sites or zones, keep the selected rows, and report the columns used."""
     with stage(f"reading {source.path}"):
         rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
-    for column in layout.columns:
-        if column.header not in (None, "?") and column.name not in rows.cells:
-            hint = suggest_name(column.header, rows.written)
-            raise InputError(f"{rows.where}: there is no column {quoted(column.header)}; {hint}")
     rows = selection.of(rows) if selection else rows
     if rows.count or not selection:
         used = {name: header for name, header in rows.headers.items() if rows.has(name)}

@@ -14,8 +14,7 @@ from crabpgm.formats.keys import closest_key, is_note, split_known_keys
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.saving import NETWORK_FORMAT
-from crabpgm.formats.sites.layouts import SITE_LIST, ZONE_LIST
-from crabpgm.formats.sites.reading import as_gnbs, as_zones, read_list
+from crabpgm.formats.sites.reading import SITE_LIST, ZONE_LIST, as_gnbs, as_zones, read_list
 from crabpgm.formats.tables.dataframes import records_from_table
 from crabpgm.formats.tables.files import read_batches
 from crabpgm.formats.tables.layouts import GNBS, PATHS, ZONES, TableLayout

@@ -10,7 +10,7 @@ from typing import Any
 
 from crabpgm.errors import InputError
 from crabpgm.formats.messages import counted, note, quoted, warn
-from crabpgm.formats.tables.cells import parse_degrees
+from crabpgm.formats.tables.cells import is_coordinate, parse_degrees
 from crabpgm.formats.tables.files import Table
 from crabpgm.formats.tables.headers import Row
 
@@ -27,21 +27,20 @@ _REMARK = re.compile(
 )
 _MOST_TOTALS = 10
 _SUBTOTAL = re.compile(r"(?i)^(sub[ -]?)?total\b|\b(sub[ -]?)?total:?$|zwischensumme|小计|小計")
-_COORDINATE = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
 
 
 def without_footer(table: Table) -> list[Row]:
     """Read a table's rows, and drop the totals and notes at its end and subtotals within it."""
     rows = list(itertools.islice(table.rows, table.layout.limit + 100))
     found = table.header.found
-    axes = next(names for names in table.layout.needs if set(names) <= set(found))
-    others = [found[name][0] for name in ("lat", "lon") if name in found and name not in axes]
-    at = [found[name][0] for name in axes]
-    end = len(rows)
-    while end and not (_is_placed(rows[end - 1][1], at) or _is_placed(rows[end - 1][1], others)):
-        end -= 1
-    if not end:
+    kinds = [[found[n][0] for n in names] for names in table.layout.needs if {*names} <= {*found}]
+    kinds = [at for at in kinds if any(_is_placed(row, at) for _, row in rows)]
+    if not kinds:
         return rows
+    at, end = kinds[0], len(rows)
+    kinds = [kind for kind in kinds if len(kind) == len(at)]
+    while not any(_is_placed(rows[end - 1][1], kind) for kind in kinds):
+        end -= 1
     last = end
     # A row that is only short of its position is kept, so that its fault is told.
     for number in range(last, len(rows)):
@@ -59,7 +58,7 @@ def without_footer(table: Table) -> list[Row]:
             f"{table.place(footer[0][0])}: left out a footer of {counted(len(footer), 'row')}, "
             f"from {quoted(_label(footer[0][1]))}"
         )
-    return _without_subtotals(rows[:end], table, [at, others])
+    return _without_subtotals(rows[:end], table, kinds)
 
 
 def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> list[Row]:
@@ -80,15 +79,9 @@ def _label(row: Sequence[Any]) -> str:
     return next(filter(None, (str(cell).strip() for cell in row)), "")
 
 
-def _is_coordinate(cell: object) -> bool:
-    text = str(cell)
-    words = re.findall(r"[^\W\d_]+", text)
-    return bool(re.search(r"\d", text)) and all(map(_COORDINATE.fullmatch, words))
-
-
 def _is_placed(row: Sequence[Any], at: Sequence[int]) -> bool:
     """Return whether a row's cells at the indices `at` all look like coordinates."""
-    return bool(at) and all(_is_coordinate(row[position]) for position in at)
+    return all(is_coordinate(row[position]) for position in at)
 
 
 def _shape(cell: object) -> str:
@@ -106,7 +99,7 @@ def _is_like_data(
     """
     if _REMARK.match(_label(row)):
         return False
-    if any(_is_coordinate(row[p]) and re.search(r"\d[.,°]\d", str(row[p])) for p in at):
+    if any(is_coordinate(row[p]) and re.search(r"\d[.,°]\d", str(row[p])) for p in at):
         return True
     found = table.header.found
     alike = any(
@@ -123,7 +116,7 @@ def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int])
     line, row = rows[number]
     found = table.header.found
     label = str(row[found["id"][0]]).strip() if "id" in found else ""
-    label = label or _label([cell for cell in row if not _is_coordinate(cell)])
+    label = label or _label([cell for cell in row if not is_coordinate(cell)])
     if not re.match(rf"({_TOTAL})\b", label, re.IGNORECASE) and (label or "id" not in found):
         return False
     with contextlib.suppress(ValueError):

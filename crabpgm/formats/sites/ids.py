@@ -1,17 +1,16 @@
-"""Chooses the ids of a site list that has no column named `id`."""
+"""Chooses the column that holds the ids of a list of sites or zones."""
 
+import contextlib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
+from crabpgm.errors import InputError
 from crabpgm.formats.messages import format_counts, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.guesses import is_row_counter, spare_headers, warn_of_guess
+from crabpgm.formats.tables.overrides import ABSENT
 from crabpgm.formats.tables.records import Records, first_repeat
-
-OPENCELLID_HEADER = (
-    "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
-)
-"""Its files of one country come without it."""
-OPENCELLID_ROW = r"(GSM|UMTS|LTE|NR|CDMA|NBIOT),\d+,\d+,\d+,\d+,-?\d*,-?[\d.]+,-?[\d.]+(,[^,]*){6}"
 
 _CELL_KEY = ("mcc", "net|mnc", "area|lac|tac", "cell|cellid|cid")
 _EVIDENT = (
@@ -27,30 +26,56 @@ def is_opencellid(rows: Records) -> bool:
     return all(rows.written_as(_CELL_KEY[part]) for part in (0, 1, 3))
 
 
-def with_ids(rows: Records, prefix: str) -> Records:
-    """Failing a column that can serve, the rows are numbered, after `prefix`."""
-    if rows.has("id") or not rows.count:
+def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) -> Records:
+    """Return the records with ids from the best column that can serve, or numbered after `prefix`.
+
+    `count_named` gives the number of gNBs or zones that some ids would make, or 0 if they repeat.
+    """
+    if not rows.count or (rows.has("id") and rows.layout["id"].header):
         return rows
-    if is_opencellid(rows):
+    if not rows.has("id") and is_opencellid(rows):
         return _with_cell_ids(rows)
-    used = {header for name, header in rows.headers.items() if name != "site"}
+
+    def count_with(header: str) -> int:
+        with contextlib.suppress(InputError):
+            return count_named(rows.with_headers({"id": header}))
+        return 0
+
     spare = [
-        h for h, cells in rows.written.items() if h not in used and not any(map(is_blank, cells))
+        h for h in spare_headers(rows, "id", "site") if not any(map(is_blank, rows.written[h]))
     ]
-    worded = [h for h in spare[:1] if all(_has_letters(cell) for cell in rows.written[h])]
-    choices = (rows.written_as(_EVIDENT), note), (rows.written_as(_LIKELY), warn), (worded, warn)
-    for headers, tell in choices:
-        for header in (header for header in headers if header in spare):
-            cells = rows.written[header]
-            if tell is note or not first_repeat(list(map(str, cells))):
-                if header != "feature_id":
-                    tell(f"{rows.where}: took the ids from {quoted(header)}")
-                return replace(rows.with_cells(id=cells), headers={**rows.headers, "id": header})
-    if "id" in rows.cells and len(rows.written) <= len(rows.headers):
-        return rows  # The column is there and empty, which is a fault.
-    if set(rows.written) - used:
-        note(f"{rows.where}: no column holds ids, so the rows are named {prefix}0, {prefix}1, ...")
-    return rows.with_cells(id=[f"{prefix}{row}" for row in range(rows.count)])
+    spare = [] if rows.layout["id"].header == ABSENT else spare
+    named = [spare[at] for _, at in rows.layout["id"].candidates(spare)]
+    evident = [header for header in rows.written_as(_EVIDENT) if header in spare]
+    worded = [h for h in spare if not is_row_counter(rows.written[h])][:1]
+    likely = [h for h in rows.written_as(_LIKELY) if h in spare]
+    likely += [h for h in worded if all(map(_has_letters, rows.written[h]))]
+    likely = [h for h in likely if not first_repeat(list(map(str, rows.written[h])))]
+
+    first = rows.headers["id"] if rows.has("id") else next(iter(evident + likely), None)
+    if first is None:
+        if "id" in rows.cells and len(rows.written) <= len(rows.headers):
+            return rows  # The column is there and empty, which is a fault.
+        if spare_headers(rows):
+            names = f"{prefix}0, {prefix}1, ..."
+            note(f"{rows.where}: no column holds ids, so the rows are named {names}")
+        return rows.with_cells(id=[f"{prefix}{row}" for row in range(rows.count)])
+    others = (h for h in dict.fromkeys(named + evident + likely) if h != first and count_with(h))
+    other, chosen = next(others, None), first
+    # The first choice gives way if it repeats, or if it counts rows that are really sectors.
+    if other and not count_with(first):
+        chosen = other
+        warn_of_guess(rows, "id", other, f"since {quoted(first)} has repeats or blanks")
+    elif other and other in named + evident and is_row_counter(rows.written[first]):
+        if count_with(other) < count_with(first):
+            chosen = other
+            warn_of_guess(rows, "id", other, f"since {quoted(first)} only counts the rows")
+        elif count_with(first) == rows.count:
+            warn_of_guess(rows, "id", first, f"which counts the rows, and not from {quoted(other)}")
+    elif not rows.has("id") and first != "feature_id":
+        is_clear = first in evident and other not in evident
+        (note if is_clear else warn)(f"{rows.where}: took the ids from {quoted(first)}")
+    return rows if chosen == rows.headers.get("id") else rows.with_headers({"id": chosen})
 
 
 def _has_letters(cell: object) -> bool:

@@ -12,15 +12,29 @@ from crabpgm.errors import InputError
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.sites.ids import is_opencellid
-from crabpgm.formats.sites.layouts import AZIMUTH, PART, POINTING
 from crabpgm.formats.tables.cells import NumberFormat, is_blank, split_list
+from crabpgm.formats.tables.positions import approximate_metres
 from crabpgm.formats.tables.records import Records, first_repeat
-from crabpgm.support.arrays import Floats
 
 MAX_SECTOR_SPREAD_M = 50.0
-"""Sectors may hang on different corners of a roof."""
+"""How far apart the sectors of one site may be, as on different corners of a roof."""
 
-_DEGREE_M = 111_200.0
+_NUMBER = r"(\d|[abc]|alpha|beta|gamma)?"
+AZIMUTH = (
+    rf"((sector|sec|s|antenna|ant|cell|panel){_NUMBER}){{0,2}}"
+    r"(azimuths?|azimut|azimute|azi?|bearings?|boresight|hauptstrahlrichtung|方位角|азимут)"
+    rf"(sector|sec|s)?{_NUMBER}(true|fromnorth)?(in)?(deg|degrees)?"
+)
+_POINTING = (
+    r"(sector|antenna|ant|cell|panel)?(direction|dir|orientation|heading|facing|\w*richtung|"
+    r"orientación|orientamento|richting|方向角)(deg|degrees)?"
+)
+"""Headers that may hold azimuths, or may mean something else."""
+_SECTOR_HEADERS = (
+    r"(sector|sec|cell|antenna|panel)(id|no|nr|num|number|name|code|index)?|ci|cid|eci|nci|pci|"
+    r"band|technology|tech|rat|sektor|secteur|小区名称|扇区"
+)
+"""Headers of the columns in which the rows of one site differ."""
 _OMNI = ("omni", "omnidirectional", "nd", "na", "none", "")
 _WINDS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
 _PLACE = ("x", "y", "lat", "lon")
@@ -83,6 +97,12 @@ def merged_sites(rows: Records) -> Records:
     return rows.only([group[0] for group in groups]).with_cells(**cells, **_means(rows, groups))
 
 
+def count_sites(rows: Records) -> int:
+    """Return how many sites the rows would merge into, or 0 if the sites' ids would repeat."""
+    names, _ = _sites(rows, directed=bool(_azimuth_headers(rows)))
+    return 0 if first_repeat(names) else len(names)
+
+
 def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[object]) -> None:
     """Tell the user how many rows became how many gNBs, and where their panels came from."""
     text = f"{rows.where}: {counted(rows.count, 'row')} became {counted(len(groups), 'gNB')}"
@@ -104,10 +124,12 @@ def _azimuth_headers(rows: Records) -> list[str]:
     if rows.has("panels_deg"):
         return []
     if not rows.has("azimuth"):
-        return [h for h in rows.written_as(POINTING) if not all(map(is_blank, rows.written[h]))][:1]
+        return [h for h in rows.written_as(_POINTING) if not all(map(is_blank, rows.written[h]))][
+            :1
+        ]
     first = rows.headers["azimuth"]
     others = [] if rows.layout["azimuth"].header else rows.written_as(AZIMUTH)
-    return list(dict.fromkeys([first, *others]))
+    return sorted({first, *others}, key=normalised_key)
 
 
 def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
@@ -122,7 +144,7 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
         groups = _grouped(sites)
         if len(groups) < rows.count and max(_spreads_m(rows, groups)) <= MAX_SECTOR_SPREAD_M:
             return [sites[group[0]] for group in groups], groups
-    if len(by_id) < rows.count and (directed or rows.written_as(PART)):
+    if len(by_id) < rows.count and (directed or rows.written_as(_SECTOR_HEADERS)):
         for group, spread_m in zip(by_id, _spreads_m(rows, by_id), strict=True):
             if spread_m > MAX_SECTOR_SPREAD_M:
                 rows.refuse(
@@ -134,7 +156,7 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
         return [ids[group[0]] for group in by_id], by_id
     named_as_sites = rows.has("site") and rows.headers.get("id") == rows.headers.get("site", "")
     if (rows.has("azimuth") or is_opencellid(rows)) and not named_as_sites:
-        groups = _grouped(map(tuple, _metres(rows).round(1).tolist()))
+        groups = _grouped(map(tuple, approximate_metres(rows).round(1).tolist()))
         names = [_common_name([ids[row] for row in group]) for group in groups]
         if is_opencellid(rows) or "id" not in rows.headers or first_repeat(names):
             names = [ids[group[0]] for group in groups]
@@ -157,18 +179,9 @@ def _common_name(names: list[str]) -> str:
     return stem if stem and len(names) > 1 else names[0]
 
 
-def _metres(rows: Records) -> Floats:
-    """Positions that are good for short distances."""
-    if rows.has("x", "y") and not rows.has("lat", "lon"):
-        return rows.pairs("x", "y")
-    lon, lat = rows.pairs("lon", "lat").T
-    east = (lon - lon[0]) * np.cos(np.radians(lat[0]))
-    return np.column_stack([_DEGREE_M * east, _DEGREE_M * lat])
-
-
 def _spreads_m(rows: Records, groups: Groups) -> list[float]:
     """Return the diagonal, in metres, of the bounding box of each group of rows."""
-    xy = _metres(rows)
+    xy = approximate_metres(rows)
     return [float(np.hypot(*np.ptp(xy[group], axis=0))) if group[1:] else 0.0 for group in groups]
 
 

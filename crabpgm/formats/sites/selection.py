@@ -13,6 +13,7 @@ from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import Table
 from crabpgm.formats.tables.headers import Row
 from crabpgm.formats.tables.records import Records
+from crabpgm.formats.tables.units import metres_per_unit
 
 _OUTSIDE = "outside --bbox"
 
@@ -43,6 +44,8 @@ class Selection:
         """Yield a table's rows as they are read, without those that plainly fail the filter."""
         tested = {h: _column_index(h, table.header.cells, table.where) for h in self._only}
         axes = [table.header.found[name][0] for name in self._axes(table.header.found)]
+        if axes and not self.in_degrees and metres_per_unit(table.records([]).unit_text("x")) != 1:
+            axes = []
         placed = [at[0] for name, at in table.header.found.items() if name in ("x", "lat")]
         outside, pending = False, None
         for line, row in table.rows:

@@ -18,6 +18,7 @@ import numpy as np
 
 from crabpgm.formats.limits import MAX_ID_LENGTH
 from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.units import LENGTH_UNITS, metres_per_unit
 
 _NUMBERS = (int, float, np.integer, np.floating)
 _BROKEN_TEXT = re.compile("[\0\ud800-\udfff]")
@@ -26,6 +27,13 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
 _FRACTION = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
 
+NO_VALUE = frozenset(
+    spelling
+    for word in ("", "NaN", "NaT", "NA", "N/A", "#N/A", "Null", "None", r"\N", "-")
+    for spelling in (word, word.lower(), word.upper())
+)
+"""What programs write for a value that they do not have."""
+_COORDINATE_WORD = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
 HEMISPHERES = {"lat": ("N", "S"), "lon": ("E", "W")}
 
 _MARKS = str.maketrans("º˚′’‘´`″”“−–,", "°°'''''\"\"\"--.")
@@ -36,7 +44,7 @@ _SEXAGESIMAL = re.compile(
     rf"(?:(?<![\d.]){_PART} ?(?:'|min|m|[:-])? ?(?:(?<![\d.]){_PART} ?(?:\"|''|sec|s)?)?)?",
     re.IGNORECASE,
 )
-_FOOT_M = 0.3048
+_FOOT_M = LENGTH_UNITS["ft"][0]
 _LENGTH = re.compile(
     r"([+-]?[\d.,]+) ?(?:(m|met(?:er|re)s?)|(ft|feet|foot|')(?: ?([\d.]+) ?(?:\"|in))?)\.?(?: agl)?"
 )
@@ -45,6 +53,16 @@ _LENGTH = re.compile(
 def is_blank(cell: object) -> bool:
     """Return whether a cell is None or holds only white space."""
     return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def has_digit(cell: object) -> bool:
+    return any(map(str.isdigit, str(cell)))
+
+
+def is_coordinate(cell: object) -> bool:
+    """Return whether a cell has digits, and no words other than those used in coordinates."""
+    words = re.findall(r"[^\W\d_]+", str(cell))
+    return has_digit(cell) and all(map(_COORDINATE_WORD.fullmatch, words))
 
 
 def split_list(cell: object) -> Iterable[object]:
@@ -98,6 +116,11 @@ class NumberFormat:
     def is_plain(self) -> bool:
         """Whether no number has a comma, so that Python's `float` reads them all correctly."""
         return not any("," in "".join(_texts(column)) for column in self._columns)
+
+    @property
+    def has_decimal_point(self) -> bool:
+        """Whether the table's unambiguous numbers show that its decimal mark is the point."""
+        return self._marks[0] == {"."}
 
     def number(self, cell: object) -> float:
         """Return the value of a numeric cell, or raise `ValueError`."""
@@ -229,14 +252,17 @@ def _unpacked(text: str, axis: str) -> list[str]:
     return [text]
 
 
-def parse_height(cell: object, header: str = "") -> float:
-    """A height, in the unit that follows it, or else in that of its `header`, or else metres."""
+def parse_height(cell: object, header: str = "", *, decimal_point: bool = False) -> float:
+    """Return a height in metres. Its unit follows it, or is that of its `header`, or is metres.
+
+    The comma in `1,200` groups thousands in feet, or if the table's other numbers have a
+    `decimal_point`. Otherwise it is a decimal mark.
+    """
     text = " ".join(cell[:100].lower().replace("′", "'").split()) if isinstance(cell, str) else ""
+    scale, inches = metres_per_unit(header), 0.0
     if length := _LENGTH.fullmatch(text):
-        size = _NO_THOUSANDS.number(length[1])
-        return size if length[2] else (size + _NO_THOUSANDS.number(length[4] or 0) / 12) * _FOOT_M
-    return _NO_THOUSANDS.number(cell) * (_FOOT_M if says_feet(header) else 1)
-
-
-def says_feet(header: str) -> bool:
-    return bool(re.search(r"(?i:ft|feet)(?![a-z])", header))
+        cell = text = length[1]
+        scale, inches = 1 if length[2] else _FOOT_M, _NO_THOUSANDS.number(length[4] or 0)
+    if _AMBIGUOUS.fullmatch(text) and (scale < 1 or decimal_point):
+        cell = text.replace(",", "")
+    return (_NO_THOUSANDS.number(cell) + inches / 12) * scale

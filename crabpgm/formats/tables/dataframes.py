@@ -15,7 +15,7 @@ from crabpgm.formats.tables.records import Records, records_from_objects, record
 
 
 def records_from_table(table: Any, layout: TableLayout, where: str) -> Records:
-    """The records of a table in memory. NaN and its kin are empty cells.
+    """Return the records of a table in memory, in which NaN and missing values are blank cells.
 
     It may be a DataFrame of pandas or Polars, an Arrow table, a structured array, a mapping of
     columns, a list of mappings, or rows of x, y and perhaps z.
@@ -85,13 +85,13 @@ def _named_columns(table: Any, layout: TableLayout, where: str) -> list[tuple[ob
     rows = np.array(table, object) if _is_column(table) else np.zeros(())
     if rows.shape == (0,):
         return []
-    if rows.ndim != 2 or rows.shape[1] not in (2, 3):
+    if rows.ndim != 2 or not (rows.shape[1] in (2, 3) or layout.overrides.columns):
         given = f"an array of shape {rows.shape}" if rows.ndim else quoted(table)
         raise InputError(
             f"{where}: must be a DataFrame, a mapping of columns, or an array of shape (n, 2), "
             f"not {given}"
         )
-    return list(zip("xyz", rows.T, strict=False))
+    return list(zip(itertools.chain("xyz", itertools.count(4)), rows.T, strict=False))
 
 
 def _index_columns(
@@ -121,8 +121,11 @@ def _cells(column: Any) -> list[Any]:
         return _cells(list(column.values()))
     makers = (getattr(column, name, None) for name in ("to_pylist", "to_list", "tolist"))
     cells: list[Any] = next(filter(None, makers), lambda: list(column))()
-    if set(map(type, cells)) <= {int, str}:
+    kinds = set(map(type, cells))
+    if kinds <= {int, str, type(None)}:
         return cells
-    if set(map(type, cells)) == {bytes}:
+    if kinds <= {float, type(None)}:
+        return [cell if cell == cell else None for cell in cells]
+    if kinds == {bytes}:
         return [cell.decode(errors="replace") for cell in cells]
     return [None if is_missing(cell) else cell for cell in cells]

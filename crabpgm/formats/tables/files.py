@@ -6,13 +6,14 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.formats.limits import MAX_FILE_BYTES, check_count
 from crabpgm.formats.messages import warn
 from crabpgm.formats.tables.cells import ambiguous_decimal
-from crabpgm.formats.tables.headers import HEADER_SEARCH_LINES, Header, Row, find_header
+from crabpgm.formats.tables.headers import HEADER_SEARCH_LINES, Header, Reading, Row, find_header
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records, records_under
 from crabpgm.formats.tables.workbooks import is_workbook, open_sheet
@@ -22,6 +23,7 @@ from crabpgm.support.writing import PathLike, write_pieces
 
 _SEPARATORS = ",;\t| "
 _BLOCK = 2**22
+_BATCH_CELLS = 2_000_000
 _BYTES_HELD_PER_BYTE = 12
 _NOT_A_DIGIT = bytes(set(range(256)) - set(b"0123456789\n"))
 _ANY_DIGIT = bytes.maketrans(b"123456789", b"0" * 9)
@@ -57,18 +59,22 @@ def _unguarded(cell: str) -> str:
 
 
 class Table(NamedTuple):
-    """A CSV file or a sheet whose header has been found."""
+    """A text table or a sheet whose header has been found, and whose rows are yet to be read."""
 
     where: str
     layout: TableLayout
     header: Header
     rows: Iterator[Row]
-    """Those that hold something. Each is as wide as the header, unless it has too many cells."""
+    """The rows that are not blank. Each is as wide as the header, unless it has too many cells."""
+    unit_row: dict[str, object]
+    path: PathLike
 
     def place(self, line: int) -> str:
+        """Name a line or a row of the table, for a message."""
         return f"{self.where}, {'line' if self.header.separator else 'row'} {line}"
 
     def records(self, rows: Iterable[Row]) -> Records:
+        """Transpose some of the table's rows into records, and refuse a row with too many cells."""
         header, lines = self.header, []
         width = len(header.cells)
         kept = range(width) if self.layout.loose else [at[0] for at in header.found.values()]
@@ -87,12 +93,42 @@ class Table(NamedTuple):
         for name, (at, *_) in header.found.items():
             if self.layout[name].kind == "id" and header.separator:
                 columns[at] = list(map(_unguarded, columns[at]))
-        return records_under(
+        records = records_under(
             header, columns, len(lines), self.layout, self.where, lambda row: self.place(lines[row])
         )
+        return replace(records, unit_row=self.unit_row)
+
+    def batches(self, size: int) -> Iterator[Records]:
+        """Yield the records `size` rows at a time, or fewer if wide. The last may be empty."""
+        size = min(size, _BATCH_CELLS // len(self.header.cells))
+        while (records := self.records(itertools.islice(self.rows, size))).count == size:
+            yield records
+        yield records
+
+    def check_size(self) -> None:
+        """Refuse a text table that has too many bytes or rows, before parsing it.
+
+        Rows are estimated as the lines that hold a digit, which is far quicker than parsing them.
+        """
+        path, layout, header = self.path, self.layout, self.header
+        if not header.separator:
+            return
+        size = rows = 0
+        with open_input(path) as stream:
+            for _ in range(header.line):
+                size += len(stream.readline(_BLOCK))
+            while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
+                size += len(block)
+                check_count(str(path), size // 2**20, MAX_FILE_BYTES // 2**20, "MB", layout.advice)
+                rows += block.translate(_ANY_DIGIT, _NOT_A_DIGIT).count(b"0\n")
+                layout.check_count(str(path), rows)
+        if layout.loose:
+            require_memory(
+                _BYTES_HELD_PER_BYTE * size, f"{path}: reading it", "remove some columns"
+            )
 
     def whole(self, rows: Iterable[Row]) -> Records:
-        """The records of all the rows, of which there may be no more than the layout allows."""
+        """Return all these rows as records, and refuse more than the layout's limit."""
         records = self.records(itertools.islice(rows, self.layout.limit + 1))
         self.layout.check_count(self.where, records.count)
         # Where semicolons are the custom, so is a point between thousands.
@@ -114,7 +150,11 @@ def open_table(
     implied_header: str | None = None,
     bounded: bool = False,
 ) -> Table:
-    """A CSV file or a workbook. If `bounded`, it must keep to the limits of a file and a layout."""
+    """Find the header of a text table or a workbook, and return the table ready to be read.
+
+    With `bounded`, a file that is too large to hold is refused first. `implied_header` is for a
+    text table whose format is known to have no header.
+    """
     if is_workbook(path):
         where, header, rows = open_sheet(path, layout, sheet)
     else:
@@ -122,18 +162,23 @@ def open_table(
         if implied_header:
             header = Header.of(implied_header.split(","), layout, 0, ",")
         else:
-            header = find_header(where, _readings(lines), layout)
-        if bounded:
-            _check_size(path, layout, header)
+            copies = list(itertools.tee(lines))
+            header = find_header(where, _readings(copies.pop()), layout)
+            lines = itertools.islice(copies.pop(), header.line, None)
         rows = _csv_rows(path, lines, header)
-    rows = itertools.dropwhile(
-        lambda row: header.lists_units(row[1], layout), _filled(rows, header)
+    rows, unit_row = _filled(rows, header), dict[str, object]()
+    while (first := next(rows, None)) and header.lists_units(first[1], layout):
+        unit_row |= zip(map(str.strip, header.cells), first[1], strict=False)
+    table = Table(
+        where, layout, header, itertools.chain([first] if first else [], rows), unit_row, path
     )
-    return Table(where, layout, header, rows)
+    if bounded:
+        table.check_size()
+    return table
 
 
 def read_table(path: PathLike, layout: TableLayout, encoding: str | None = None) -> Records:
-    """A whole table, of at most `layout.limit` rows."""
+    """Read a whole text table or sheet, of at most `layout.limit` rows."""
     table = open_table(path, layout, encoding, bounded=True)
     return table.whole(table.rows)
 
@@ -147,37 +192,17 @@ def read_batches(
     sheet: str | None = None,
     bounded: bool = False,
 ) -> Iterator[Records]:
-    """A table, `size` rows at a time. The last batch is the first to hold fewer, perhaps none."""
-    table = open_table(path, layout, encoding, sheet=sheet, bounded=bounded)
-    for before in itertools.count(0, size):
-        records = table.records(itertools.islice(table.rows, size))
+    """Yield a text table or sheet in batches of `size` rows. With `bounded`, enforce its limits."""
+    count = 0
+    for records in open_table(path, layout, encoding, sheet=sheet, bounded=bounded).batches(size):
+        count += records.count
         if bounded:
-            layout.check_count(str(path), before + records.count)
+            layout.check_count(str(path), count)
         yield records
-        if records.count < size:
-            return
 
 
-def _check_size(path: PathLike, layout: TableLayout, header: Header) -> None:
-    """Refuse a text table that has too many bytes or rows, before parsing it.
-
-    Rows are estimated as the lines that hold a digit, which is far quicker than parsing them.
-    """
-    size = rows = 0
-    with open_input(path) as stream:
-        for _ in range(header.line):
-            size += len(stream.readline(_BLOCK))
-        while block := stream.read(_BLOCK) + stream.readline(_BLOCK):
-            size += len(block)
-            check_count(str(path), size // 2**20, MAX_FILE_BYTES // 2**20, "MB", layout.advice)
-            rows += block.translate(_ANY_DIGIT, _NOT_A_DIGIT).count(b"0\n")
-            layout.check_count(str(path), rows)
-    if layout.loose:
-        require_memory(_BYTES_HELD_PER_BYTE * size, f"{path}: reading it", "remove some columns")
-
-
-def _readings(lines: Iterator[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """The first lines that hold something, each as every separator would split it."""
+def _readings(lines: Iterator[str]) -> Iterator[Reading]:
+    """Yield the first lines that are not blank, split by each possible separator in turn."""
     first_lines = enumerate(itertools.islice(lines, 100 * HEADER_SEARCH_LINES), 1)
     filled = ((number, line) for number, line in first_lines if line.strip())
     for number, line in itertools.islice(filled, HEADER_SEARCH_LINES):

@@ -2,53 +2,55 @@
 
 import itertools
 import re
+import statistics
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from crabpgm.errors import InputError
 from crabpgm.formats.keys import closest_key, normalised_key, suggest_name
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
-from crabpgm.formats.messages import quoted
-from crabpgm.formats.tables.layouts import Column, TableLayout
+from crabpgm.formats.messages import counted, note, quoted
+from crabpgm.formats.tables.cells import has_digit
+from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.overrides import ABSENT
 
 _COORDINATES = ("x", "y", "lat", "lon")
-_UNIT = re.compile(r"[(\[].*", re.DOTALL)
-
 HEADER_SEARCH_LINES = 100
 _UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
 
 Row = tuple[int, list[Any]]
-"""A row's cells, after the number of its line."""
+"""A row's line number and its cells."""
+Reading = tuple[int, str, list[str]]
+"""A row's line number, a possible separator, and the row's cells when split by that separator."""
 
 
 def match_columns(
     keys: Sequence[Any], layout: TableLayout
 ) -> tuple[dict[str, list[int]], list[Any]]:
-    """For each column that is there, the positions of its keys; and the keys that are not ours."""
-    letters = list(map(normalised_key, keys))
-    bare = list(map(key_without_unit, keys))
-    found: dict[str, list[int]] = {}
-    ours: set[int] = set()
+    """Match headers or JSON keys to a layout's columns, by name alone.
 
-    def take(column: Column, names: list[str], spellings: list[str]) -> None:
-        ours.update(at for at, name in enumerate(names) if name in spellings)
-        if spellings:
-            found[column.name] = [at for at, name in enumerate(names) if name == spellings[0]]
-
-    readings = [(c, bare if c.kind == "text" and not c.header else letters) for c in layout.columns]
-    for column, names in readings:
-        take(column, names, [name for name in column.spellings if name in names])
-    placed = {"x", "y"} <= set(found) or {"lat", "lon"} <= set(found)
-    for column, names in readings:
-        settled = column.name in found or (placed and column.name in _COORDINATES)
-        if column.pattern and column.header is None and not settled:
-            take(column, names, [name for name in names if re.fullmatch(column.pattern, name)][:1])
-    return found, [key for at, key in enumerate(keys) if at not in ours]
-
-
-def key_without_unit(key: object) -> str:
-    """Return a header as a normalised key, without a unit in brackets at its end."""
-    return normalised_key(_UNIT.sub("", str(key)))
+    Returns the indices of the best-named key for each column that is present (several, if that key
+    is repeated), and the keys that belong to no column.
+    """
+    ranked = {column.name: column.candidates(keys) for column in layout.columns}
+    exact = {
+        name: [at for rank, at in candidates if rank < len(layout[name].ranks)]
+        for name, candidates in ranked.items()
+    }
+    # A pair of coordinates under its proper names beats one that only matches a pattern. A loose
+    # layout keeps its degrees, against which x and y are checked.
+    if exact.get("lat") and exact.get("lon"):
+        ranked |= {name: [] for name in ("x", "y") if not exact.get(name)}
+    elif exact.get("x") and exact.get("y") and not layout.loose:
+        ranked |= {name: [] for name in ("lat", "lon") if not exact.get(name)}
+    found = {
+        name: [at for _, at in best if normalised_key(keys[at]) == normalised_key(keys[best[0][1]])]
+        for name, best in ranked.items()
+        if best
+    }
+    matched = set(itertools.chain(*found.values(), *exact.values()))
+    return found, [key for at, key in enumerate(keys) if at not in matched]
 
 
 def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> str | None:
@@ -72,9 +74,11 @@ class NoHeaderError(InputError):
 
 
 class Header(NamedTuple):
+    """A table's header row, with the results of `match_columns` on its cells."""
+
     line: int
     separator: str
-    """Empty where the table is not text."""
+    """The separator between cells, which is empty for a sheet or a table in memory."""
     cells: list[str]
     found: dict[str, list[int]]
     extras: list[str]
@@ -83,68 +87,124 @@ class Header(NamedTuple):
     def of(
         cls, cells: list[str], layout: TableLayout, line: int = 0, separator: str = ""
     ) -> "Header":
+        """Match a row's cells to the columns of a layout."""
         return cls(line, separator, cells, *match_columns(cells[:MAX_COLUMNS], layout))
 
     def check(self, where: str, layout: TableLayout) -> None:
+        """Refuse a header that has too many columns, repeats one, or seems to misspell one."""
         check_count(where, len(self.cells), MAX_COLUMNS, "columns", "remove some")
         for name, positions in self.found.items():
             if len(positions) > 1 and layout[name].guessed:
-                raise InputError(f"{where}: there are two columns for {name!r}; rename one")
+                option = layout.overrides.option("column", str(positions[0] + 1), name)
+                hint = "rename one" + f", or give {option}" * layout.loose
+                raise InputError(f"{where}: there are two columns for {name!r}; {hint}")
         for extra in self.extras:
             if (meant := likely_typo_of(extra, layout, self.found)) and meant not in self.found:
-                raise InputError(f"{where}: {typo_message('column', extra, meant)}")
+                hint = f" Or give {layout.overrides.option('column', ABSENT, meant)}" * layout.loose
+                raise InputError(f"{where}: {typo_message('column', extra, meant)}{hint}")
 
     def lacks(self, layout: TableLayout) -> str:
-        """The end of a message about a header that is not enough."""
+        """Say which required column the header lacks, for the end of a message."""
         missing = [[n for n in names if n not in self.found] for names in layout.needs[:2]]
         nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
         for name in itertools.chain(*missing):
-            if (header := layout[name].header) not in (None, "?"):
+            if (header := layout[name].header) not in (None, ABSENT):
                 return f"no column {quoted(header)}; {suggest_name(header, self.cells[:30])}"
         for name, extra in itertools.product(nearest, self.extras[:100]):
             if closest_key(extra, (name, *layout[name].aliases), 0.7):
-                return f"no column {name!r}; did you mean it by {quoted(extra)}?"
-        return f"no column {nearest[0]!r}; the columns needed are {_needs(layout)}"
+                hint = f" Then give {layout.overrides.option('column', extra, name)}" * layout.loose
+                return f"no column {name!r}; did you mean it by {quoted(extra)}?{hint}"
+        return f"no column {nearest[0]!r}; {_needs(layout)}"
 
     def lists_units(self, row: Sequence[Any], layout: TableLayout) -> bool:
-        """Whether this is a second header, of units that are the ones we read."""
-        cells = (row[at[0]] for name, at in self.found.items() if layout[name].kind != "height")
-        return all(str(cell).strip(" ()[]-").lower() in ("", *_UNITS) for cell in cells)
+        """Return whether a row under the header gives the columns' units, and no data."""
+        cells = {
+            name: str(row[at]).strip(" ()[]-").lower()
+            for name, (at, *_) in self.found.items()
+            if row[at] != self.cells[at]
+        }
+        if any(map(has_digit, cells.values())):
+            return False
+        known = ("", *_UNITS, *("ft", "feet") * layout.loose)
+        numeric = (
+            cell for name, cell in cells.items() if layout[name].kind not in ("height", "text")
+        )
+        return bool(cells.get("time")) or all(cell in known for cell in numeric)
 
 
 def find_header(
-    where: str,
-    readings: Iterable[tuple[int, str, list[str]]],
-    layout: TableLayout,
-    unit: str = "line",
+    where: str, readings: Iterable[Reading], layout: TableLayout, unit: str = "line"
 ) -> Header:
-    """The first row to name the needed columns. Above it is a title.
+    """Return the first row that names the layout's columns best. Rows above it are a title.
 
-    `readings` gives each row's number, a separator, and its cells under that separator.
+    A title may say "Location", so a header with one column for the position is the last resort.
+    `unit` is the word for a row in messages.
     """
-    best: Header | None = None
+    for needed in layout.needs if layout.overrides.columns else ():
+        if all(layout[name].position is not None for name in needed):
+            return _header_by_position(where, readings, layout, needed)
+    headers: list[Header] = []
     above: dict[str, list[str]] = {}
     for line, separator, cells in readings:
         header = Header.of(cells, layout, line, separator)
         # A title may well mention every column, so words count only if they are all columns.
         if separator == " " and any(map(str.strip, header.extras)):
             continue
-        if layout.is_met_by(header.found):
-            if layout.loose and "id" not in header.found:
-                header = _with_upper_tier(header, above.get(separator, []), layout)
-            header.check(f"{where}, {unit} {line}", layout)
-            return header
-        if best is None or len(header.found) > len(best.found):
-            best = header
+        if layout.loose and layout.is_met_by(header.found) and "id" not in header.found:
+            header = _with_upper_tier(header, above.get(separator, []), layout)
+        headers.append(header)
         above[separator] = cells
+        if all(layout.fit(header.found)):
+            break
+    if usable := [header for header in headers if layout.is_met_by(header.found)]:
+        best = max(usable, key=lambda header: (layout.fit(header.found), len(header.found)))
+        best.check(f"{where}, {unit} {best.line}", layout)
+        return best
     needs = _needs(layout)
-    if best is None:
-        raise NoHeaderError(
-            f"{where}: the file is empty; it needs a header with the columns {needs}"
-        )
+    if not headers:
+        raise NoHeaderError(f"{where}: the file is empty; {needs}")
+    best = max(headers, key=lambda header: len(header.found))
     if not best.found:
-        raise NoHeaderError(f"{where}: found no header; a {unit} must name the columns {needs}")
+        raise NoHeaderError(f"{where}: found no header; {needs}")
     raise NoHeaderError(f"{where}, {unit} {best.line}: the header has {best.lacks(layout)}")
+
+
+def _header_by_position(
+    where: str, readings: Iterable[Reading], layout: TableLayout, axes: list[str]
+) -> Header:
+    """Find where the data begins, in a table whose coordinates the user has given by position.
+
+    It begins at the first row with coordinates in those places that is as wide as most such rows,
+    or is followed by another. A row of words above it, of the same width, is its header.
+    """
+    widest = max(column.position or 0 for column in layout.columns)
+    by_separator = defaultdict(list)
+    for line, separator, cells in readings:
+        tests = ((layout[name].accepts or has_digit, layout[name].position or 0) for name in axes)
+        is_data = len(cells) > widest and all(accepts(cells[at]) for accepts, at in tests)
+        by_separator[separator].append((line, cells, is_data))
+    counts = {key: sum(is_data for *_, is_data in rows) for key, rows in by_separator.items()}
+    if not any(counts.values()):
+        places = " and ".join(f"{name} in column {layout[name].header}" for name in axes)
+        raise NoHeaderError(
+            f"{where}: none of the first rows has {widest + 1} columns, with {places}"
+        )
+    separator = max(counts, key=counts.__getitem__)
+    rows = by_separator[separator]
+    width = statistics.mode(len(cells) for _, cells, is_data in reversed(rows) if is_data)
+    start = next(
+        at
+        for at, (_, cells, is_data) in enumerate(rows)
+        if is_data and (len(cells) == width or any(row[2] for row in rows[at + 1 : at + 2]))
+    )
+    for line, cells, _ in rows[:start]:
+        if len(cells) == width and all(re.search(r"[^\W\d]", cell) for cell in cells[1:]):
+            return Header.of(cells, layout, line, separator)
+    if start:
+        note(f"{where}: skipped {counted(start, 'line')} above the data")
+    width = max(len(cells) for _, cells, _ in rows[start:])
+    names = [f"column {at + 1}" for at in range(min(width, MAX_COLUMNS))]
+    return Header.of(names, layout, rows[start][0] - 1, separator)
 
 
 def _with_upper_tier(header: Header, above: list[str], layout: TableLayout) -> Header:
@@ -155,5 +215,7 @@ def _with_upper_tier(header: Header, above: list[str], layout: TableLayout) -> H
 
 
 def _needs(layout: TableLayout) -> str:
-    """List the required columns of a layout, for a message."""
-    return " or ".join(", ".join(names) for names in layout.needs[:2])
+    """Say which columns a layout requires, and how to name them, for the end of a message."""
+    text = "the columns needed are " + " or ".join(", ".join(names) for names in layout.needs[:2])
+    option = layout.overrides.option("column", "HEADER", "lat")
+    return text + f"; name each by its header or its position, as in {option}" * layout.loose

@@ -1,12 +1,16 @@
 """Declares the columns of each kind of table, for both the readers and the JSON Schemas."""
 
 import functools
-from collections.abc import Collection
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from crabpgm.formats import limits
-from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.keys import key_without_unit, normalised_key
+from crabpgm.formats.tables.cells import has_digit
+from crabpgm.formats.tables.overrides import ABSENT, Overrides
 
 
 @dataclass(frozen=True)
@@ -16,23 +20,51 @@ class Column:
     name: str
     description: str
     kind: Literal["id", "number", "whole", "height", "numbers", "list", "text"] = "number"
-    """Text is left as it is written, and its header may end in a unit in brackets."""
+    """Cells of the kind "text" are left as written, and their header may end in a unit."""
     bounds: tuple[float, float] = (-1e6, 1e6)
     required: bool = False
     default: float | None = None
     aliases: tuple[str, ...] = ()
-    """Other names for it, best first. They count only where its own name is absent."""
+    """Other headers for the column, best first."""
     guessed: bool = True
-    """Whether a key that is nearly its name is taken for a slip, and refused."""
+    """Whether a header that resembles or repeats the name is refused as a mistake."""
     pattern: str = ""
-    """Matches the letters of still other names, for when none of those above is there."""
+    """A regular expression for further headers, as normalised keys. They rank below the aliases."""
     header: str | None = None
-    """If the user names its header, that is the only one."""
+    """The header or position that the user gave, which is then the only candidate."""
+    accepts: Callable[[object], object] | None = None
+    """A test of one cell, by which the data decides between candidate headers."""
 
     @functools.cached_property
-    def spellings(self) -> list[str]:
+    def ranks(self) -> dict[str, int]:
+        """The rank of the column's name and of each alias, by normalised key. The best is 0."""
         names = (self.name, *self.aliases) if self.header is None else (self.header,)
-        return [normalised_key(name) or name for name in names]
+        keys = dict.fromkeys(normalised_key(name) or name for name in names)
+        return {key: rank for rank, key in enumerate(keys)}
+
+    @property
+    def position(self) -> int | None:
+        """The column's index, if the user gave its position and not its header."""
+        return int(self.header) - 1 if self.header and self.header.isdecimal() else None
+
+    def candidates(self, headers: Sequence[object]) -> list[tuple[int, int]]:
+        """Return the (rank, index) of each header that could be this column's, best first."""
+        if self.position is not None and self.position < len(headers):
+            return [(0, self.position)]
+        found = []
+        for at, header in enumerate(headers if self.header != ABSENT else ()):
+            keys = [normalised_key(header) or str(header)]
+            if self.kind == "text" and self.header is None:
+                keys.append(key_without_unit(header))
+            if ranks := [self.ranks[key] for key in keys if key in self.ranks]:
+                found.append((min(ranks), at))
+            elif (
+                self.pattern
+                and not self.header
+                and any(re.fullmatch(self.pattern, k) for k in keys)
+            ):
+                found.append((len(self.ranks), at))
+        return sorted(found)
 
 
 @dataclass(frozen=True)
@@ -44,11 +76,17 @@ class TableLayout:
     limit: int
     advice: str = "split the area into several networks"
     loose: bool = False
-    """Whether people make such lists for other ends: then any position is enough for a header,
-    and the cells of every column are kept."""
+    """Whether such tables come from third parties. Any kind of position then marks the header row,
+    and every column is kept so that guesses can be checked against the data."""
+    overrides: Overrides = field(default_factory=Overrides)
 
     def __getitem__(self, name: str) -> Column:
         return next(column for column in self.columns if column.name == name)
+
+    def with_overrides(self, overrides: Overrides) -> "TableLayout":
+        """Return the layout in which the columns that the user has named are not guessed."""
+        columns = (replace(c, header=overrides.header_of(c.name)) for c in self.columns)
+        return replace(self, columns=tuple(columns), overrides=overrides)
 
     def check_count(self, where: str, count: int) -> None:
         """Raise `TooLargeError` if a table of this kind may not have `count` rows."""
@@ -57,6 +95,11 @@ class TableLayout:
     def is_met_by(self, names: Collection[str]) -> bool:
         """Return whether the named columns are enough to read a table of this kind."""
         return any(set(needed).issubset(names) for needed in self.needs)
+
+    def fit(self, names: Collection[str]) -> tuple[bool, bool]:
+        """Rank a header by whether it has every required column, and then two coordinates."""
+        required = all(column.name in names for column in self.columns if column.required)
+        return required, any(set(needed).issubset(names) for needed in self.needs[:2])
 
     @property
     def needs(self) -> list[list[str]]:
@@ -100,6 +143,7 @@ def _height(default: float) -> Column:
             "(height|ht|hgt)|antennenhöhe|挂高|天线挂高)(agl|aboveground)?(in)?"
             "(m|metres|meters|ft|feet)?(agl)?"
         ),
+        accepts=has_digit,
     )
 
 
@@ -155,6 +199,22 @@ VELOCITY = (
     Column("vx_mps", "Velocity along +x.", bounds=_SPEEDS, default=0, aliases=("vx",)),
     Column("vy_mps", "Velocity along +y.", bounds=_SPEEDS, default=0, aliases=("vy",)),
 )
+SERVICE = (
+    Column(
+        "demand_mbps",
+        "The most that each vehicle can use, in Mb/s. A blank is no limit.",
+        bounds=(1e-6, 1e9),
+        default=math.inf,
+        guessed=False,
+    ),
+    Column(
+        "utility_weight",
+        "The weight of each vehicle in the utility.",
+        bounds=(1e-6, 1e6),
+        default=1,
+        guessed=False,
+    ),
+)
 SITE_NAMES = (
     *("gnb", "gnb_id", "site_id", "site"),
     *(
@@ -203,6 +263,7 @@ ZONES = TableLayout(
             default=1,
         ),
         *VELOCITY,
+        *SERVICE,
     ),
     limits.MAX_ZONES,
     "merge nearby vehicles into zones, or split the area into several networks",

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.keys import key_without_unit, normalised_key
 from crabpgm.formats.limits import MAX_COLUMNS, MAX_ID_LENGTH, check_count
 from crabpgm.formats.messages import quoted
 from crabpgm.formats.tables.cells import (
@@ -21,17 +21,16 @@ from crabpgm.formats.tables.cells import (
     is_blank,
     parse_degrees,
     parse_height,
-    says_feet,
     split_list,
 )
 from crabpgm.formats.tables.headers import (
     Header,
-    key_without_unit,
     likely_typo_of,
     match_columns,
     typo_message,
 )
 from crabpgm.formats.tables.layouts import Column, TableLayout
+from crabpgm.formats.tables.units import metres_per_unit
 from crabpgm.support.arrays import Floats
 
 Value = TypeVar("Value")
@@ -47,14 +46,16 @@ class Records:
     count: int
     cells: Mapping[str, Sequence[Any]]
     place: Callable[[int], str]
-    """Where a record stands, for a message."""
+    """Names the place of a row in its file, for a message."""
     notation: NumberFormat = field(default_factory=NumberFormat)
     extras: tuple[object, ...] = ()
-    """The keys or headers that are not ours."""
+    """The keys or headers that belong to no column of the layout."""
     headers: Mapping[str, str] = field(default_factory=dict)
     """The header or key under which each of our columns was found."""
     written: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """For a loose layout, every column under its own header."""
+    unit_row: Mapping[str, object] = field(default_factory=dict)
+    """For each header, its cell in a row of units below the header, if there is one."""
 
     def has(self, *names: str) -> bool:
         """Return whether each of these columns has a value in at least one row."""
@@ -88,6 +89,20 @@ class Records:
     def with_cells(self, **cells: Sequence[Any]) -> "Records":
         """Return a copy in which the named columns are added or replaced."""
         return replace(self, cells={**self.cells, **cells})
+
+    def with_headers(self, choices: Mapping[str, str | None]) -> "Records":
+        """Return a copy that reads each named column from another header, or for None, drops it."""
+        chosen = {name: header for name, header in choices.items() if header is not None}
+        cells = {n: c for n, c in self.cells.items() if n not in choices}
+        headers = {n: h for n, h in self.headers.items() if n not in choices}
+        cells |= {name: self.written[header] for name, header in chosen.items()}
+        return replace(self, cells=cells, headers=headers | chosen)
+
+    def unit_text(self, name: str) -> str:
+        """Return the text that may state a column's unit: the user's word, or else its header."""
+        header = self.headers.get(name, "")
+        stated = f"{header} {self.unit_row.get(header, '')}".strip()
+        return self.layout.overrides.unit_of(name) or stated
 
     def column(self, name: str) -> Sequence[Any]:
         """Return a column's cells, which are all None if the table lacks the column."""
@@ -124,7 +139,7 @@ class Records:
             return np.full(self.count, column.default, np.float64)
         kinds = set(map(type, cells))
         plain = kinds <= {int, float} or (kinds <= {int, float, str} and self.notation.is_plain)
-        if plain and not (column.kind == "height" and says_feet(self.headers.get(name, ""))):
+        if plain and not (column.kind == "height" and metres_per_unit(self.unit_text(name)) != 1):
             with contextlib.suppress(ValueError, OverflowError):
                 values = np.fromiter(map(float, cells), np.float64, self.count)
                 if _all_allowed(values, column):
@@ -166,7 +181,8 @@ class Records:
         if column.name in HEMISPHERES:
             value = parse_degrees(cell, column.name)
         elif column.kind == "height":
-            value = parse_height(cell, self.headers.get(column.name, ""))
+            point = "," in str(cell) and self.notation.has_decimal_point
+            value = parse_height(cell, self.unit_text(column.name), decimal_point=point)
         else:
             value = self.notation.number(cell)
         if not math.isfinite(value):
@@ -174,7 +190,7 @@ class Records:
         if value < 0 == low:
             raise ValueError(f"must not be negative, and is {value:.12g}")
         if not low <= value <= high:
-            raise ValueError(f"must be from {low:,.0f} to {high:,.0f}, not {value:.12g}")
+            raise ValueError(f"must be from {low:,.12g} to {high:,.0f}, not {value:.12g}")
         if column.kind == "whole" and not value.is_integer():
             raise ValueError(f"must be a whole number, not {value:.12g}")
         return value
@@ -213,7 +229,7 @@ def number_format_of(
     cells: Mapping[str, Sequence[Any]], layout: TableLayout, *, semicolons: bool = False
 ) -> NumberFormat:
     """Return the number format that the numeric columns of a table share."""
-    numeric = (name for name in cells if layout[name].kind in ("number", "whole"))
+    numeric = (name for name in cells if layout[name].kind in ("number", "whole", "height"))
     return NumberFormat((cells[name] for name in numeric), semicolons=semicolons)
 
 
@@ -254,9 +270,11 @@ def records_under(
     where: str,
     place: Callable[[int], str],
 ) -> Records:
-    """Records from the columns of a table, by their positions in its header."""
+    """Return the records of a table, given its header and its columns of cells by index."""
     cells = {name: columns[at[0]] for name, at in header.found.items()}
-    named = reversed(list(enumerate(header.cells))) if layout.loose else ()
+    written: dict[str, Sequence[Any]] = {}
+    for at, name in enumerate(header.cells if layout.loose else ()):
+        written.setdefault(name.strip(), columns[at])
     return Records(
         layout,
         where,
@@ -266,5 +284,5 @@ def records_under(
         number_format_of(cells, layout, semicolons=header.separator == ";"),
         tuple(header.extras),
         {name: header.cells[at[0]].strip() for name, at in header.found.items()},
-        dict(reversed([(name.strip(), columns[at]) for at, name in named])),
+        written,
     )

@@ -1,4 +1,4 @@
-"""Traces: SUMO's floating car data, GPX tracks, and tables of times and positions."""
+"""Reads and writes traces: SUMO's floating car data, GPS logs, and tables of timed positions."""
 
 from crabpgm.formats.trace.loading import is_trace, load_trace
 from crabpgm.formats.trace.saving import check_trace_output, save_trace

@@ -1,5 +1,6 @@
 """Sorts any number of position reports by time in bounded memory, by an external merge sort."""
 
+import contextlib
 import io
 import tempfile
 import threading
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crabpgm.errors import OutputError
-from crabpgm.formats.trace.layouts import check_frame_size
+from crabpgm.formats.limits import MAX_ZONES, check_count
 
 ReportArray = NDArray[np.void]
 REPORT = np.dtype(
@@ -23,11 +24,16 @@ REPORT = np.dtype(
         ("velocity_mps", "f8", 2),
     ]
 )
-"""A row of a table. An instant with no vehicle has -1 for one, and what is not known is NaN."""
+"""One position report. The vehicle is -1 for an empty instant, and an unknown velocity is NaN."""
 
 IN_MEMORY_BYTES = 32 * 2**20
 BLOCK_ROWS = 100_000
 _STRIDE = 64
+
+
+def check_frame_size(where: str, count: int) -> None:
+    """Refuse more vehicles at one instant than a network may have zones."""
+    check_count(where, count, MAX_ZONES, "vehicles at one time", "keep a smaller area of the trace")
 
 
 class Spool:
@@ -82,10 +88,8 @@ class Spool:
 
 def _discard(file: IO[bytes]) -> None:
     """Close a temporary file, ignoring the error that a full disk raises on the last flush."""
-    try:  # noqa: SIM105
+    with contextlib.suppress(OSError):
         file.close()
-    except OSError:
-        pass
 
 
 class ExternalSort:

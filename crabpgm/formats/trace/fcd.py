@@ -9,15 +9,18 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.gis.projection import check_near_network, could_be_degrees
 from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.limits import MAX_ZONES
 from crabpgm.formats.messages import note, quoted, warn
 from crabpgm.formats.sumo.location import header_options, is_true
 from crabpgm.formats.tables.cells import NumberFormat, is_blank
+from crabpgm.formats.tables.layouts import POSITION, VELOCITY, Column, TableLayout
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace.coordinates import (
     SAMPLE_POINTS,
@@ -25,7 +28,7 @@ from crabpgm.formats.trace.coordinates import (
     DeclaredCoordinates,
     detect_transform,
 )
-from crabpgm.formats.trace.layouts import FCD_VEHICLES, check_frame_size
+from crabpgm.formats.trace.external_sort import check_frame_size
 from crabpgm.formats.trace.times import LATEST_S
 from crabpgm.formats.trace.timestamps import parse_timestamp
 from crabpgm.formats.trace.velocity import HeadingConvention
@@ -42,33 +45,22 @@ from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Floats
 
 FCD = XmlFileKind("SUMO floating car data (written by --fcd-output), or GPX", ("fcd-export",))
+_VEHICLES = TableLayout(
+    "vehicles at one time",
+    (
+        Column("id", "", "id"),
+        *POSITION[:2],
+        replace(VELOCITY[0], name="speed", default=None),
+        Column("angle", "Degrees clockwise from the network's +y."),
+    ),
+    MAX_ZONES,
+)
 _SAMPLE_FRAMES = 100_000
 
 _DEFAULT_TYPES = ("DEFAULT_PEDTYPE", "DEFAULT_CONTAINERTYPE")
-_ATTRIBUTES = frozenset(
-    [
-        "time",
-        "id",
-        "x",
-        "y",
-        "z",
-        "angle",
-        "type",
-        "speed",
-        "pos",
-        "poslat",
-        "lane",
-        "edge",
-        "slope",
-        "signals",
-        "acceleration",
-        "accelerationlat",
-        "distance",
-        "odometer",
-        "speedlat",
-        "vehicle",
-        "tag",
-    ]
+_ATTRIBUTE = re.compile(
+    "time|id|[xyz]|angle|type|(speed|pos|acceleration)(lat)?|lane|edge|slope|signals|distance|"
+    "odometer|vehicle|tag"
 )
 _ON_FOOT = re.compile(r"(?:^|_)(?:ped|pedestrian|person)(?:_|$)")
 _LANE = re.compile(r"\S+_\d\d?")
@@ -132,7 +124,7 @@ def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
     for element in read_elements(path, FCD, {"timestep", END + "timestep", "vehicle"}, is_early):
         if element.tag == "vehicle" and vehicles is not None:
             vehicles.append(element)
-            if len(vehicles) > FCD_VEHICLES.limit:
+            if len(vehicles) > _VEHICLES.limit:
                 check_frame_size(f"{path}, line {element.line}", len(vehicles))
         elif element.tag == "timestep" and vehicles is None:
             time_s, vehicles = _time_after(time_s, element, path), []
@@ -166,7 +158,7 @@ def _time_after(previous_s: float, step: XmlElement, path: str) -> float:
 
 def _frame(time_s: float, vehicles: list[XmlElement], path: str) -> Frame:
     """Make a frame from the `<vehicle>` elements of one time step."""
-    records = records_from_elements(vehicles, FCD_VEHICLES, path)
+    records = records_from_elements(vehicles, _VEHICLES, path)
     velocity_mps = None
     if all(all(records.column(name)) for name in ("speed", "angle")):
         velocity_mps = HeadingConvention().velocities(
@@ -185,7 +177,7 @@ def is_from_sumo(batch: Records) -> bool:
         if len(names & {"angle", "pos", "lane", "edge", "slope"}) > 2:
             return True
         lanes = {str(lane) for lane in batch.cells.get("lane", ()) if not is_blank(lane)}
-        if lanes and all(map(_LANE.fullmatch, lanes)) and names <= _ATTRIBUTES:
+        if lanes and all(map(_LANE.fullmatch, lanes)) and all(map(_ATTRIBUTE.fullmatch, names)):
             return True
     return any(str(kind).startswith("DEFAULT_") for kind in batch.cells.get("type", ())[:100])
 

@@ -1,19 +1,21 @@
 """Converts a table of position reports, in any order and of any length, into tracks."""
 
-import itertools
-import operator
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.gis.projection import check_near_network
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.layouts import SERVICE
 from crabpgm.formats.tables.records import Records
+from crabpgm.formats.trace.columns import rows_without
 from crabpgm.formats.trace.coordinates import (
     SAMPLE_POINTS,
     CoordinateTransform,
@@ -39,17 +41,19 @@ from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
 
 _FARTHEST_M = 500e3
-_NO_VALUE = frozenset(["", "nan", "na", "n/a", "#n/a", "null", "none", r"\n", "-"])
-_FEW = 0.02
-"""The share of a log's rows that may be faulty, and are left out with a warning."""
+_NO_FIX = re.compile(r"(?i)0(\.0)?|v|void|invalid|false|no([ _]?fix)?")
+_LIKE_SERVICE = re.compile(r"(priority|prio|(min|max|required|guaranteed)(bit)?rate|demand)\w{0,5}")
+
+Service = dict[str, dict[str, float]]
+"""For `demand_mbps` and `utility_weight`, the value of each vehicle that has one, by id."""
 
 
 class TraceSource(NamedTuple):
-    """A table, and the network that its positions are to fit."""
+    """A table of reports that can be read more than once, and the network that it is to fit."""
 
     where: str
     batches: Callable[[], Iterator[Records]]
-    lone_id: str
+    default_id: str
     """The name of the vehicle, if there is no column for it."""
     network: Network | None
     offset_m: Floats | None
@@ -63,14 +67,14 @@ class SpooledTracks:
     tracks: Tracks | None = None
 
     def __call__(self) -> Iterator[Frame]:
-        self.tracks = self.tracks or read_tracks(self.source)
+        self.tracks = self.tracks or read_tracks(self.source)[0]
         return self.tracks.frames()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SpooledTracks, (self.source,)
 
 
-def read_tracks(source: TraceSource) -> Tracks:
+def read_tracks(source: TraceSource) -> tuple[Tracks, Service]:
     """Read a whole table of reports into tracks, and tell the user how it was interpreted."""
     reader = _ReportReader(source)
     reports = ExternalSort(reader.reports(), source.where)
@@ -101,7 +105,9 @@ def read_tracks(source: TraceSource) -> Tracks:
         notes.append("vehicles drive on through short gaps in their reports")
     for text in notes:
         note(f"{source.where}: {text}")
-    return tracks
+    for fault in reader.service_faults:
+        warn(f"{source.where}: {fault}")
+    return tracks, reader.service
 
 
 class _ReportReader:
@@ -123,28 +129,40 @@ class _ReportReader:
         self.persons = PersonFilter()
         self._plane: CoordinateTransform | None = None
         self._axes = ("x", "y")
+        self.service: Service = {column.name: {} for column in SERVICE}
+        self.service_faults: dict[str, None] = {}
 
     def reports(self) -> Iterator[ReportArray]:
         """Read the table from its start, and yield an array of reports for each batch."""
         self.left_out.clear()
-        self.rows, self.unreadable, name = 0, None, self._source.where
+        self.rows, self.unreadable, name, kept = 0, None, self._source.where, 0
         with stage(f"reading {name}") as advance:
             for batch in self._batches():
                 reports = self._reports(batch)
-                reports["row"] += self.rows
-                self.rows += batch.count
+                reports["row"] += kept
+                kept += batch.count
                 advance(label=f"reading {name}: {self.rows:,} rows")
                 yield reports
 
     def _batches(self) -> Iterator[Records]:
-        units: dict[str, str] | None = None
+        """Yield the source's batches, without the rows that lack a time or their vehicle's id.
+
+        If half of a table's first rows lack one, they are kept, so that the table is refused.
+        """
         for batch in self._source.batches():
-            if "time" not in batch.cells:
-                batch = _timed_by_date(batch)
-            if units is None and batch.count and (units := _units_under_header(batch)):
-                batch = batch.only(range(1, batch.count))
+            is_first, self.rows = not self.rows, self.rows + batch.count
+            untimed = rows_without(batch, "time")
+            unnamed = {row for row, cell in enumerate(batch.cells.get("id", ())) if is_blank(cell)}
+            if unnamed:
+                unnamed -= {*untimed, *rows_without(batch, *_axes_of(batch, self._source.network))}
+            if (untimed or unnamed) and not (
+                is_first and 2 * (len(untimed) + len(unnamed)) >= batch.count
+            ):
+                self._leave_out(len(untimed), "they have no time")
+                self._leave_out(len(unnamed), "they have no id")
+                batch = batch.only(sorted(set(range(batch.count)) - {*untimed, *unnamed}))
             if batch.count:
-                yield replace(batch, headers={**batch.headers, **(units or {})})
+                yield batch
 
     def _reports(self, batch: Records) -> ReportArray:
         """Convert one batch to reports, without the rows that cannot be used."""
@@ -157,13 +175,14 @@ class _ReportReader:
         placed = batch if len(rows) == batch.count else batch.only(rows.tolist())
         reports["xy"][rows] = self._positions(placed)
         reports["vehicle"][rows] = self._vehicles(placed)
+        self._read_service(placed)
         if self._plane is not None and self._plane.from_degrees:
             unplaced = np.append(unplaced, rows[self._astray(placed, reports["xy"][rows])])
             reports["vehicle"][unplaced], reports["xy"][unplaced] = -1, 0
         vehicle, xy = reports["vehicle"], reports["xy"]
         self.clock = self.clock or TimeParser(batch, vehicle, xy, stated_speeds(batch))
         reports["time_s"] = self.clock.seconds(batch, vehicle)
-        if len(rows):
+        if len(rows) and (self.velocities or (vehicle >= 0).any()):
             if self.velocities is None:
                 self.velocities = self._learn_motion(placed, reports[rows])
             reports["velocity_mps"][rows] = velocity_mps = self.velocities.read(placed)
@@ -173,15 +192,20 @@ class _ReportReader:
         return np.delete(reports, unplaced)
 
     def _with_vehicles(self, batch: Records) -> tuple[Ints, Ints]:
-        """The rows that place a vehicle, and those that name one but have no position."""
+        """Return the rows that place a vehicle, and those that name one but have no fix."""
         empty = np.array(self.persons.rows(batch) if self.from_sumo else [False] * batch.count)
         unplaced = np.zeros(batch.count, bool)
-        for row in _unplaced(batch, self._axes):
+        no_fix = [
+            row for row, c in enumerate(batch.cells.get("fix", ())) if _NO_FIX.fullmatch(str(c))
+        ]
+        # A flag that is never set means something else.
+        no_fix = no_fix if len(no_fix) < batch.count else []
+        for row in rows_without(batch, *self._axes) + no_fix:
             if "id" in batch.cells and is_blank(batch.cells["id"][row]):
                 empty[row] = self.lists_empty_instants = True
             else:
                 unplaced[row] = not empty[row]
-        self._leave_out(int(unplaced.sum()), "they have no position")
+        self._leave_out(int(unplaced.sum()), "they have no position, or no fix")
         return np.flatnonzero(~empty & ~unplaced), np.flatnonzero(unplaced)
 
     def _positions(self, batch: Records) -> Floats:
@@ -192,6 +216,8 @@ class _ReportReader:
             declared: DeclaredCoordinates = "degrees" if self._axes == ("lon", "lat") else None
             sample = points[:: 1 + len(points) // SAMPLE_POINTS]
             self._plane = detect_transform(where, sample, declared, network, offset_m)
+            if self._is_swapped(batch, sample):
+                self._axes, points = ("lat", "lon"), points[:, ::-1]
         if self._plane is None or not len(points):
             return points
         if self.from_sumo and not self._plane.from_degrees and _is_binary(batch):
@@ -201,22 +227,47 @@ class _ReportReader:
             batch.refuse(int(np.isfinite(xy).all(axis=1).argmin()), "x and y are off the map")
         return xy
 
+    def _is_swapped(self, first: Records, lon_lat: Floats) -> bool:
+        """Return whether the two coordinates in each cell reach the network only if swapped."""
+        overrides, plane = first.layout.overrides, self._plane
+        if "position" not in first.cells or overrides.unit_of("position") or plane is None:
+            return False
+        near = (len(self._far(plane.metres(p))) < len(p) / 2 for p in (lon_lat, lon_lat[:, ::-1]))
+        if not plane.from_degrees or list(near) != [False, True]:
+            return False
+        option = overrides.option("column", "HEADER", "lat_lon")
+        warn(
+            f"{first.where}: swapped the coordinates in {quoted(first.headers['position'])}, which "
+            f"then lie near the network; to settle it, give {option}"
+        )
+        return True
+
+    def _far(self, xy: Floats) -> Ints:
+        """Return the indices of the points that are over 500 km from the network."""
+        assert self._source.network is not None
+        return np.flatnonzero(~(np.hypot(*(xy - self._source.network.gnb_xy[0]).T) <= _FARTHEST_M))
+
     def _astray(self, batch: Records, xy: Floats) -> Ints:
         """Return the rows that lie very far from the network, as a fix of 0, 0 does.
 
         If most of the first batch is so far away, the table is refused.
         """
         assert self._source.network is not None
-        centre_xy = self._source.network.gnb_xy[0]
-        far = np.flatnonzero(~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M))
+        far = self._far(xy)
         if self.velocities is None and 2 * len(far) >= len(xy):
-            check_near_network(xy, centre_xy, batch.place)
+            fixes = np.flatnonzero(batch.pairs(*self._axes).any(axis=1))
+            if 2 * len(self._far(xy[fixes])) >= len(fixes):
+                place = batch.only(fixes.tolist()).place
+                check_near_network(xy[fixes], self._source.network.gnb_xy[0], place)
         self._leave_out(len(far), f"they lie over {_FARTHEST_M / 1000:.0f} km from the network")
         return far
 
+    def _ids(self, batch: Records) -> list[str]:
+        return batch.ids() if "id" in batch.cells else [self._source.default_id] * batch.count
+
     def _vehicles(self, batch: Records) -> Ints:
         """Return each row's vehicle number, numbering new ids as they appear."""
-        names = batch.ids() if "id" in batch.cells else [self._source.lone_id] * batch.count
+        names = self._ids(batch)
         for name in dict.fromkeys(names):
             self.numbers.setdefault(name, len(self.numbers))
         return np.fromiter(map(self.numbers.__getitem__, names), np.int64, len(names))
@@ -227,9 +278,11 @@ class _ReportReader:
         if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
             if "id" not in batch.cells:
                 raise InputError(_no_ids(batch))
+            option = batch.layout.overrides.option
             warn(
                 f"{batch.where}: {too_fast:.0%} of the moves are faster than {TELEPORT_MPS:g} m/s; "
-                "are the times seconds, the positions metres, and each id one vehicle?"
+                "are the times seconds, the positions metres, and each id one vehicle? If not, "
+                f"give {option('unit')} or {option('column')}"
             )
         check_minutes(batch, steps)
         if self.from_sumo and "speed" in batch.cells and "heading" in batch.cells:
@@ -244,44 +297,49 @@ class _ReportReader:
         if count:
             self.left_out[fault] += count
 
-    def on_repeats(self, repeats: ReportArray, share: float) -> None:
-        if share <= _FEW:
-            self._leave_out(len(repeats), "each puts its vehicle in a second place at one time")
+    def _read_service(self, batch: Records) -> None:
+        """Record each vehicle's first `demand_mbps` and `utility_weight`, and any doubt of them."""
+        for name, values in self.service.items():
+            if batch.has(name):
+                rows = batch.only([r for r, c in enumerate(batch.cells[name]) if not is_blank(c)])
+                for vehicle, value in zip(
+                    self._ids(rows), rows.numbers(name).tolist(), strict=True
+                ):
+                    if values.setdefault(vehicle, value) != value:
+                        self.service_faults[
+                            f"{name} changes over time; each vehicle keeps its first"
+                        ] = None
+        for header in filter(lambda h: _LIKE_SERVICE.fullmatch(normalised_key(h)), batch.extras):
+            self.service_faults[
+                f"ignored {quoted(header)}; a vehicle's priority is 'utility_weight', and the most "
+                "that it can use is 'demand_mbps'"
+            ] = None
+
+    def on_repeats(self, repeats: ReportArray, is_fault: bool) -> None:
+        """Count reports that put a vehicle in a second place at one time, or refuse the first."""
+        if not is_fault:
+            self._leave_out(len(repeats), "each is a second position of its vehicle at one time")
             return
         row, name = int(repeats["row"][0]), list(self.numbers)[repeats["vehicle"][0]]
         for batch in self._batches():
             if row < batch.count:
                 if "id" not in batch.cells:
                     raise InputError(_no_ids(batch))
+                option = batch.layout.overrides.option("column", "HEADER", "id")
                 batch.refuse(
                     row,
                     f"duplicate id {quoted(name)} at time {str(batch.cells['time'][row]).strip()}, "
-                    "in another place; has a spreadsheet rounded the times?",
+                    "in another place; has a spreadsheet rounded the times? If another column "
+                    f"names the vehicles, give {option}",
                 )
             row -= batch.count
 
 
 def _axes_of(batch: Records, network: Network | None) -> tuple[str, str]:
-    """Where a table has both, only degrees are sure to land in the network's own plane."""
+    """Return the two columns to read positions from: degrees if the network can project them."""
     columns, can_project = batch.cells.keys(), network is not None and network.crs is not None
     in_degrees = columns >= {"lon", "lat"} and (can_project or not columns >= {"x", "y"})
     return ("lon", "lat") if in_degrees else ("x", "y")
-
-
-def _unplaced(batch: Records, axes: tuple[str, str]) -> list[int]:
-    """The rows in which both coordinates are blank, or a program's word for that."""
-    # A float is a value, and slow to spell.
-    first, second = (
-        ["0" if type(cell) is float else str(cell) for cell in batch.column(axis)] for axis in axes
-    )
-    alike = itertools.compress(itertools.count(), map(operator.eq, first, second))
-    return [row for row in alike if first[row].strip().lower() in _NO_VALUE]
-
-
-def _timed_by_date(batch: Records) -> Records:
-    cells, headers = dict(batch.cells), dict(batch.headers)
-    cells["time"], headers["time"] = cells.pop("date"), headers.pop("date")
-    return replace(batch, cells=cells, headers=headers)
 
 
 def _is_binary(batch: Records) -> bool:
@@ -289,19 +347,13 @@ def _is_binary(batch: Records) -> bool:
     return isinstance(batch.column("x")[0], float)
 
 
-def _units_under_header(first: Records) -> dict[str, str]:
-    """Return the headers with their units added, if the first row holds units and no data."""
-    cells = {name: column[0] for name, column in first.cells.items()}
-    if not all(
-        isinstance(cell, str) and not any(map(str.isdigit, cell)) for cell in cells.values()
-    ):
-        return {}
-    return {name: f"{first.headers[name]} ({cell})" for name, cell in cells.items()}
-
-
 def _no_ids(batch: Records) -> str:
+    """Word the error for a table of several vehicles that has no column of ids."""
+    option = batch.layout.overrides.option
+    as_list = f", or for a list of zones, {option('column', 'none', 'time')}"
+    as_list *= batch.layout.overrides.prefix == "zones."
     others = f" (the others are {quoted(list(batch.extras))})" if batch.extras else ""
     return (
         f"{batch.where}: the rows are not those of one vehicle, and there is no column 'id' to "
-        f"tell them apart{others}"
+        f"tell them apart{others}; give {option('column', 'HEADER', 'id')}{as_list}"
     )

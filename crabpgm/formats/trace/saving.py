@@ -7,33 +7,25 @@ import numpy as np
 
 from crabpgm.errors import OutputError
 from crabpgm.formats.tables.files import write_table
+from crabpgm.formats.tables.layouts import SERVICE
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.writing import PathLike, suffix_of, write_pieces
 
 
 def save_trace(trace: Iterable[Frame], path: PathLike) -> None:
-    """Write a trace atomically, a frame at a time.
+    """Write frames atomically, as a table (`.csv`) or as SUMO's floating car data (`.xml`).
 
-    Args:
-        trace: A trace, or any frames in order of time.
-        path: `.csv` for a table, or `.xml` for SUMO's floating car data; `.gz` may follow either.
-
-    Raises:
-        OutputError: The suffix is another, or the file cannot be written.
-
-    Example:
-        >>> import crabpgm, pathlib, tempfile
-        >>> trace = crabpgm.load_trace({"time": ["08:00:00"], "id": "bus", "x": 200, "y": 40})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_trace(trace, path := pathlib.Path(folder, "bus.csv"))
-        ...     path.read_text().split()
-        ['time,id,x,y,vx_mps,vy_mps', '28800.0,bus,200.0,40.0,,']
+    Either may be compressed. A table also keeps a trace's demands and utility weights.
     """
     check_trace_output(path)
     if suffix_of(path) == ".xml":
         write_pieces(path, _fcd_text(trace))
-    else:
-        write_table(path, ["time", "id", "x", "y", "vx_mps", "vy_mps"], _table_rows(trace))
+        return
+    service = {c.name: values for c in SERVICE if (values := getattr(trace, c.name, None))}
+    rows = (
+        [*row, *(values.get(row[1]) for values in service.values())] for row in _table_rows(trace)
+    )
+    write_table(path, ["time", "id", "x", "y", "vx_mps", "vy_mps", *service], rows)
 
 
 def check_trace_output(path: PathLike) -> None:

@@ -1,17 +1,28 @@
 """Takes the vehicles at one instant of a trace as the zones of a network."""
 
 import contextlib
+import datetime
 import itertools
 import math
 import os
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
+from crabpgm.formats.gis.files import SourceFile
 from crabpgm.formats.messages import quoted, warn
+from crabpgm.formats.tables.layouts import SERVICE
+from crabpgm.formats.tables.overrides import Overrides
 from crabpgm.formats.trace.loading import open_trace
-from crabpgm.formats.trace.timestamps import DAY_S, Timestamp, date_text, parse_timestamp
+from crabpgm.formats.trace.timestamps import (
+    DAY_S,
+    Timestamp,
+    date_text,
+    parse_timestamp,
+    utc_offset_s,
+)
 from crabpgm.radio.network import Network
 from crabpgm.simulation.playback import Playback
 from crabpgm.simulation.trace import Frame, Trace
@@ -20,87 +31,75 @@ from crabpgm.support.progress import stage
 from crabpgm.support.writing import PathLike
 
 _FIRST_DATE_S = 3e8
-"""A later time is a date, and no count of seconds from a start."""
+"""Times above this are taken for Unix time, and not for seconds since the start of a run."""
 _MOST_SAMPLES = 1_000_000
 
 
-def parse_user_time(time: str | float) -> float | Timestamp:
-    """Parse a time from the command line into seconds, or into a time of day if it has no date."""
+def parse_user_time(time: str | float, zone: datetime.tzinfo | None = None) -> float | Timestamp:
+    """Parse a time that the user typed into seconds, or into a time of day if it has no date.
+
+    A date with no offset of its own is in `zone`, or else in UTC.
+    """
     with contextlib.suppress(ValueError):
         if math.isfinite(float(time)):
             return float(time)
     try:
         timestamp = parse_timestamp(time)
-        return timestamp.seconds() if timestamp.date else timestamp
+        seconds = timestamp.seconds()
     except ValueError:
         raise InputError(
             "the time must be a number of seconds, 08:30:00 or '2024-12-31 08:30:00', "
             f"not {quoted(time)}"
         ) from None
+    if timestamp.date is None:
+        return timestamp
+    return seconds - utc_offset_s(seconds, zone) if zone and not timestamp.zone else seconds
 
 
-def time_in(trace: Trace, time: str | float) -> float:
-    """Place a time that the user typed on a trace's own clock.
+def time_in(trace: Trace, time: str | float, zone: datetime.tzinfo | None = None) -> float:
+    """Convert a time that the user typed, in `zone` or else in UTC, to the trace's seconds.
 
-    Args:
-        trace: The trace, of which at most the first frame is read.
-        time: Seconds; a date and time; or a time of day, on the day that the trace starts, or on
-            the next if it would be over 12 hours before the start.
-
-    Returns:
-        Seconds, as the frames count them. They may lie outside the trace.
-
-    Raises:
-        InputError: `time` is none of these, or its date is ambiguous.
-
-    Example:
-        >>> import crabpgm
-        >>> trace = crabpgm.load_trace({"time": ["23:59:59", "00:00:01"], "x": 200, "y": 40})
-        >>> time_in(trace, "00:00:01")
-        86401.0
+    `time` may be seconds, a date and time, or a time of day. That is on the day on which the trace
+    starts, or on the next if it would be over 12 hours before the start.
     """
-    wanted = parse_user_time(time)
+    wanted = parse_user_time(time, zone)
     if not isinstance(wanted, Timestamp):
         return wanted
-    first_s = next(iter(trace)).time_s
-    time_s = wanted.clock_s + DAY_S * (first_s // DAY_S) * (first_s > _FIRST_DATE_S)
+    first_s, time_s = next(iter(trace)).time_s, wanted.clock_s
+    if first_s > _FIRST_DATE_S:
+        lead_s = utc_offset_s(first_s, zone) if zone and not wanted.zone else 0
+        time_s += DAY_S * ((first_s + lead_s) // DAY_S) - lead_s
     return time_s + DAY_S * (time_s < first_s - DAY_S / 2)
 
 
 def zones_at(
-    network: Network, path: PathLike, time: str | float | None = None
+    network: Network,
+    source: PathLike | SourceFile,
+    time: str | float | None = None,
+    overrides: Overrides | None = None,
 ) -> tuple[Network, str]:
-    """Take a network's zones from one instant of a trace.
+    """Return the network with a zone for each vehicle of a trace file at one instant.
 
-    Args:
-        network: Whose zones are replaced, and into whose plane the trace is brought.
-        path: Any file that `load_trace` reads.
-        time: As for `time_in`; it may fall between samples. By default, the busiest instant among
-            the trace's first million samples.
-
-    Returns:
-        The network with a zone for each vehicle, and a phrase that says at which instant.
-
-    Raises:
-        InputError: The trace cannot be read, or the time is outside it.
-
-    Example:
-        >>> import crabpgm, pathlib, tempfile
-        >>> sites = crabpgm.load_network({"gnbs": [{"id": "g", "x": 0, "y": 0}], "zones": []})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "bus.csv")
-        ...     _ = path.write_text("time,x,y\\n0,200,40\\n2,220,40")
-        ...     network, which = zones_at(sites, path, 1)
-        >>> network.zone_ids, network.zone_xy.tolist(), which
-        (('bus',), [[210.0, 40.0]], 'at 1 s')
+    `time` is as for `time_in`, and may fall between frames. By default it is the busiest instant
+    among the trace's first million samples. The second result is a phrase that names the instant.
     """
-    trace = open_trace(os.fspath(path), network)
-    with stage(f"reading {path}"):
-        frame = _busiest(trace) if time is None else _at(trace, time_in(trace, time))
+    overrides = overrides or Overrides()
+    source = source if isinstance(source, SourceFile) else os.fspath(source)
+    trace = open_trace(source, network, overrides=overrides)
+    with stage(f"reading {trace.path}"):
+        time_s = None if time is None else time_in(trace, time, overrides.zone())
+        frame = _busiest(trace) if time_s is None else _at(trace, time_s)
+    which = f"at {time_text(frame.time_s)}" + " UTC" * bool(
+        overrides.time_zone and frame.time_s > _FIRST_DATE_S
+    )
     if not frame.ids:
-        warn(f"{path}: no vehicle is on the road at {time_text(frame.time_s)}")
-    which = f"at {time_text(frame.time_s)}" + (", its busiest instant" if time is None else "")
-    return with_vehicles(network, frame), which
+        warn(f"{trace.path}: no vehicle is on the road {which}")
+    network = with_vehicles(network, frame)
+    for column in SERVICE:
+        if given := getattr(trace, column.name):
+            values: Any = np.array([given.get(name, column.default) for name in frame.ids])
+            network = replace(network, **{column.name: values})
+    return network, which + ", its busiest instant" * (time is None)
 
 
 def with_vehicles(network: Network, frame: Frame, kept: Bools | None = None) -> Network:

@@ -4,11 +4,12 @@ This settles what a single cell cannot: the unit of a number, the order of day a
 the clock passes midnight.
 """
 
+import datetime
 import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,20 @@ from crabpgm.errors import InputError
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.overrides import Overrides
 from crabpgm.formats.tables.records import Records
-from crabpgm.formats.trace.layouts import unit_named
+from crabpgm.formats.tables.units import TIME_UNITS, unit_in
 from crabpgm.formats.trace.timestamps import (
+    AMBIGUOUS_ZONES,
     DAY_S,
     ORDERS,
+    ZONE_OFFSETS_H,
     Timestamp,
     WrittenDate,
     date_text,
     parse_date,
     parse_timestamp,
+    utc_offset_s,
 )
 from crabpgm.formats.trace.velocity import Displacements
 from crabpgm.simulation.playback import TELEPORT_MPS
@@ -33,6 +38,7 @@ from crabpgm.support.arrays import Bools, Floats, Ints
 
 LATEST_S = 1e11
 _FAST_MPS = 25
+_FINER = {unit: size_s for unit, (size_s, _) in TIME_UNITS.items() if size_s < 1}
 _SPREADSHEET_1970 = 25_569
 _SPREADSHEET_DAYS = (_SPREADSHEET_1970, 80_000)
 _DIGITS = re.compile(
@@ -48,29 +54,6 @@ _LATE_S = 60
 """A log in order of arrival is still in order of time if no report is later than this."""
 
 
-class _TimeUnit(NamedTuple):
-    name: str
-    seconds: float
-    spellings: str
-
-
-_SECONDS = _TimeUnit("seconds", 1, "s sec secs seconds")
-_HOURS = _TimeUnit("hours", 3600, "h hr hours")
-_DAYS = _TimeUnit("days", DAY_S, "d days")
-_FINER = (
-    _TimeUnit("milliseconds", 1e-3, "ms msec millis milliseconds"),
-    _TimeUnit("microseconds", 1e-6, "us μs usec micros microseconds"),
-    _TimeUnit("nanoseconds", 1e-9, "ns nsec nanos nanoseconds"),
-)
-_UNITS = (
-    _SECONDS,
-    *_FINER,
-    _TimeUnit("minutes", 60, "min mins minutes"),
-    _HOURS,
-    _DAYS,
-)
-
-
 class TimeParser:
     """Converts a trace's time column to seconds, one batch at a time.
 
@@ -79,24 +62,26 @@ class TimeParser:
     """
 
     def __init__(self, first: Records, vehicle: Ints, xy: Floats, speed: Floats | None) -> None:
-        self._where, header = first.where, first.headers["time"]
-        self._dates = DateOrder(f"{header} {first.headers.get('date', '')}")
+        self._where, self._overrides = first.where, first.layout.overrides
+        self._format, self._zone = self._overrides.time_format or "", self._overrides.zone()
+        headers = f"{first.unit_text('time')} {first.unit_text('date')}"
+        self._dates = DateOrder(_SPELLINGS.get(self._format, headers))
         self._zones: set[str | None] = set()
         self._midnights: MidnightRollover | None = None
         self._readings: set[object] = set()
         self._settled = False
-        self._unit: _TimeUnit | None = None
-        self._six_digits = False
+        self._unit: str | None = None
+        self._six_digits = self._format == "hhmmss"
         cells = first.column("time")
-        if all(map(_is_number, cells[:: 1 + len(cells) // 1000])) and not _DIGITS.fullmatch(
-            _as_text(cells[0])
-        ):
+        is_packed = self._six_digits or "%" in self._format or _DIGITS.fullmatch(_as_text(cells[0]))
+        if not is_packed and all(map(_is_number, cells[:: 1 + len(cells) // 1000])):
             values = first.numbers("time")
             steps = Displacements.of(values, vehicle, xy)
-            self._six_digits = _is_hhmmss(first, values, steps)
+            is_settled = self._format == "elapsed" or self._overrides.unit_of("time")
+            self._six_digits = not is_settled and _is_hhmmss(first, values, steps)
             if not self._six_digits:
                 self._unit = _unit_of(first, values, steps, speed)
-        self._has_dates = _has_date_column(first) and self._unit in (None, _DAYS)
+        self._has_dates = _has_date_column(first) and self._unit in (None, "days")
 
     def seconds(self, batch: Records, vehicle: Ints) -> Floats:
         """Return the time of each row of a batch. `vehicle` holds each row's vehicle number."""
@@ -122,44 +107,80 @@ class TimeParser:
 
     def explain(self) -> list[str]:
         """After the last batch, warn about the guesses made, and return notes on the rest."""
-        if len(self._zones) > 1:
-            names = sorted(zone.upper() for zone in self._zones - {None, "utc"} if zone)
-            if names:
-                raise InputError(
-                    f"{self._where}: times are in several zones, and {quoted(names[0])} is not one "
-                    "that we know; give each an offset, such as +01:00"
-                )
-            warn(f"{self._where}: some times name a zone; those that do not were read as UTC")
+        self._explain_zones()
         if self._dates.seen:
-            self._dates.explain(self._where)
-        notes = [f"times in {self._unit.name}"] if self._unit not in (None, _SECONDS) else []
+            self._dates.explain(self._where, self._overrides)
+        notes = [f"times in {self._unit}"] if self._unit not in (None, "seconds") else []
         if self._midnights:
-            self._midnights.explain(self._where)
+            if self._format != "clock":
+                self._midnights.explain(self._where, self._overrides)
             notes += ["the clock passes midnight"] * (self._midnights.reading() != -np.inf)
         return notes
 
-    def _from_numbers(self, batch: Records, vehicle: Ints, unit: _TimeUnit) -> Floats:
+    def _explain_zones(self) -> None:
+        """Warn about time zones that are ambiguous, unknown or missing from some rows."""
+        advice = f"give the zone, as in {self._overrides.option('time_zone', 'Asia/Shanghai')}"
+        for name in sorted(filter(None, self._zones - {"utc"})) if self._zone is None else ():
+            if name in AMBIGUOUS_ZONES:
+                warn(
+                    f"{self._where}: read {name.upper()} as UTC{ZONE_OFFSETS_H[name]:+d}, though "
+                    f"it is also the time of {AMBIGUOUS_ZONES[name]}; {advice}"
+                )
+            elif len(self._zones) > 1:
+                raise InputError(
+                    f"{self._where}: times are in several zones, and {quoted(name.upper())} is not "
+                    f"one that we know; {advice}"
+                )
+            else:
+                warn(
+                    f"{self._where}: read the unknown zone {quoted(name.upper())} as UTC; {advice}"
+                )
+        if None in self._zones and len(self._zones) > 1 and self._zone is None:
+            warn(f"{self._where}: some times name a zone; those that do not were read as UTC")
+
+    def _in_utc(self, seconds: Floats, zones: Sequence[str | None] = (None,)) -> Floats:
+        """Convert dated times from the user's zone to UTC, except those with a certain offset."""
+        if self._zone is None:
+            return seconds
+        applied_s = np.array([3600 * ZONE_OFFSETS_H.get(zone or "", 0) for zone in zones])
+        quarters, at = np.unique((seconds + applied_s) // 900, return_inverse=True)
+        offset_s = np.array([utc_offset_s(900 * quarter, self._zone) for quarter in quarters])[at]
+        # An abbreviation of the user's own zone also tells its summer time from its standard time.
+        is_own = np.array([zone in AMBIGUOUS_ZONES for zone in zones]) & (
+            abs(offset_s - applied_s) <= 3600
+        )
+        is_certain = is_own | np.array([zone == "utc" for zone in zones])
+        return np.where(is_certain, seconds, seconds + applied_s - offset_s)
+
+    def _from_numbers(self, batch: Records, vehicle: Ints, unit: str) -> Floats:
         """Convert a batch's numeric times, which are in `unit`, to seconds."""
         values = batch.numbers("time")
-        if unit is not _DAYS:
-            return self._over_midnight(values * unit.seconds, vehicle, DAY_S, sure=False)
+        if unit != "days":
+            return self._over_midnight(values * TIME_UNITS[unit][0], vehicle, DAY_S, sure=False)
         seconds = _without_rounding(values)
+        if values.max() >= _SPREADSHEET_1970:
+            return self._in_utc(seconds - _SPREADSHEET_1970 * DAY_S)
         if values.max() > 1:
-            return seconds - _SPREADSHEET_1970 * DAY_S * bool(values.max() >= _SPREADSHEET_1970)
+            return seconds
         if self._has_dates:
-            return seconds + self._days_s(batch, _dates_of(batch))
+            return self._in_utc(seconds + self._days_s(batch, _dates_of(batch)))
         return self._over_midnight(seconds, vehicle, DAY_S, sure=True)
 
     def _from_timestamps(self, batch: Records, vehicle: Ints) -> Floats:
         """Convert a batch's dates and times of day to seconds."""
         cells = batch.column("time")
+        if self._has_dates and re.search("%[dj]", self._format):
+            pairs = zip(batch.column("date"), cells, strict=True)
+            cells = [" ".join(map(_as_text, pair)) for pair in pairs]
         known: dict[Any, Timestamp] = {}
         for row, cell in enumerate(cells):
             if type(cell).__hash__ is None or cell not in known:
                 try:
                     timestamp = self._timestamp(cell, batch)
                 except ValueError as error:
-                    batch.refuse(row, f"time {error}")
+                    option = self._overrides.option("time_format", "PATTERN")
+                    hint = f"; for another format, give {option}" * ("must be s" in str(error))
+                    batch.refuse(row, f"time {error}{hint}")
                 known[cell] = timestamp
         dates, clocks_s, zones, turns_s = zip(*map(known.get, cells), strict=True)
         self._zones.update(zones)
@@ -167,7 +188,7 @@ class TimeParser:
         if self._has_dates and not any(dates):
             dates = tuple(_dates_of(batch))
         if all(dates) and not self._midnights:
-            return clock_s + self._days_s(batch, dates)
+            return self._in_utc(clock_s + self._days_s(batch, dates), zones)
         if any(dates) or self._dates.seen:
             row = dates.index(None) if None in dates else 0
             batch.refuse(row, f"time {quoted(cells[row])}: give a date in every row, or in none")
@@ -179,13 +200,15 @@ class TimeParser:
         """Parse one time cell, which may be text or packed digits such as 20240314080000."""
         if is_blank(cell):
             raise ValueError("is missing")
+        if "%" in self._format and isinstance(cell, str | numbers.Real):
+            return _by_pattern(_as_text(cell), self._format)
         if not _is_number(cell):
             return parse_timestamp(cell)
         text = _as_text(cell)
         if self._six_digits:
             if digits := _SIX_DIGITS.fullmatch(_padded(text)):
                 return parse_timestamp("{}:{}:{}.{}".format(*digits.groups("0")))
-            raise ValueError(f"must be hhmmss, as in the rows above it, not {quoted(cell)}")
+            raise ValueError(f"must be hhmmss, not {quoted(cell)}")
         if digits := _DIGITS.fullmatch(text):
             return parse_timestamp("{} {}:{}:{}.{}{}0".format(*digits.groups("")))
         seconds = batch.notation.number(cell)
@@ -203,6 +226,9 @@ class TimeParser:
 
     def _over_midnight(self, clock_s: Floats, vehicle: Ints, turn_s: int, *, sure: bool) -> Floats:
         """Add a day, or one turn of the clock, to the times of day that follow midnight."""
+        if self._format == "elapsed":
+            return clock_s
+        sure |= self._format == "clock"
         self._midnights = self._midnights or MidnightRollover(turn_s, surely_a_clock=sure)
         if not self._settled:
             self._midnights.add(clock_s, vehicle)
@@ -210,13 +236,28 @@ class TimeParser:
         return self._midnights.seconds(clock_s, start_s)
 
 
+def _by_pattern(text: str, pattern: str) -> Timestamp:
+    """Parse a time by a `strptime` pattern. It has a date only if the pattern has a day."""
+    try:
+        at = datetime.datetime.strptime(text, pattern)
+    except (ValueError, re.error):
+        raise ValueError(f"{quoted(text)} does not match the format {quoted(pattern)}") from None
+    if re.search("%[djcx]", pattern):
+        return parse_timestamp(at)
+    turn_s = DAY_S if re.search("%[HIX]", pattern) else 3600
+    return parse_timestamp(at.timetz())._replace(turn_s=turn_s)
+
+
 def check_minutes(first: Records, steps: Displacements) -> None:
     """Warn if times such as `08:30`, read as hours and minutes, make every vehicle crawl."""
     text = _as_text(first.column("time")[0])
-    if re.fullmatch(r"\d\d?:\d\d", text) and steps.moved.any() and steps.speed.max() < 1:
+    overrides = first.layout.overrides
+    crawls = steps.moved.any() and steps.speed.max() < 1
+    if re.fullmatch(r"\d\d?:\d\d", text) and crawls and not overrides.time_format:
         warn(
             f"{first.where}: read {quoted(text)} as hours and minutes, though the vehicles then "
-            f"crawl; if it is minutes and seconds, write 0:{text.zfill(5)}"
+            f"crawl; if it is minutes and seconds, write 0:{text.zfill(5)}, or give "
+            f"{overrides.option('time_format', '%M:%S')}"
         )
 
 
@@ -254,40 +295,34 @@ def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
     return bool(np.median(steps.interval[next_minute]) in (usual + 40, usual + 4040))
 
 
-def _unit_of(
-    first: Records, values: Floats, steps: Displacements, speed: Floats | None
-) -> _TimeUnit:
+def _unit_of(first: Records, values: Floats, steps: Displacements, speed: Floats | None) -> str:
     """Infer the unit of numeric times from the header, their size, or the vehicles' speed."""
-    where, header = first.where, first.headers["time"]
-    for unit in _UNITS:
-        if unit_named(header, unit.spellings):
-            return unit
+    if unit := unit_in(first.unit_text("time"), TIME_UNITS):
+        return unit
+
+    def guessed(unit: str, reason: str) -> str:
+        option = first.layout.overrides.option("unit", "UNIT", "time")
+        warn(f"{first.where}: read the times as {unit}, {reason}; to settle it, give {option}")
+        return unit
+
     size = np.median(np.abs(values))
     if size > LATEST_S:
-        return next((unit for unit in _FINER if size * unit.seconds < LATEST_S), _SECONDS)
+        return next((unit for unit in _FINER if size * _FINER[unit] < LATEST_S), "seconds")
     interval = np.median(steps.interval if len(steps.interval) else _spacing(values))
     pace = np.median(steps.speed[steps.moved]) if steps.moved.any() else np.nan
-    as_dates = _SPREADSHEET_DAYS[0] <= size <= _SPREADSHEET_DAYS[1]
-    if (TELEPORT_MPS < pace < TELEPORT_MPS * DAY_S and interval < 0.02) or (
-        as_dates and interval < 5e-4
-    ):
-        if as_dates:
-            return _DAYS
-        unit = _HOURS if pace < 3600 * _FAST_MPS else _DAYS
-        warn(f"{where}: read the times as {unit.name}, since as seconds no vehicle is so fast")
-        return unit
-    if speed is not None and steps.moved.any():
-        ratio = steps.ratio_of(speed)
-        for unit in _FINER:
-            if 0.8 < ratio * unit.seconds < 4.5:
-                warn(f"{where}: read the times as {unit.name}, to agree with the speeds")
-                return unit
+    too_fast = TELEPORT_MPS < pace < TELEPORT_MPS * DAY_S and interval < 0.02
+    if _SPREADSHEET_DAYS[0] <= size <= _SPREADSHEET_DAYS[1] and (too_fast or interval < 5e-4):
+        return "days"
+    if too_fast:
+        unit = "hours" if pace < 3600 * _FAST_MPS else "days"
+        return guessed(unit, "since as seconds no vehicle is so fast")
+    ratio = np.nan if speed is None else steps.ratio_of(speed)
+    for unit, size_s in _FINER.items():
+        if 0.8 < ratio * size_s < 4.5:
+            return guessed(unit, "to agree with the speeds")
     if pace < 0.05 and interval >= 20 and len(steps.interval) > 3:
-        warn(
-            f"{where}: read the times as seconds, though the vehicles then crawl at {pace:.2g} "
-            "m/s; if they are milliseconds, name the column time_ms"
-        )
-    return _SECONDS
+        return guessed("seconds", f"though the vehicles then crawl at {pace:.2g} m/s")
+    return "seconds"
 
 
 def _spacing(values: Floats) -> Floats:
@@ -351,7 +386,7 @@ class DateOrder:
         """Return the index in `ORDERS` of the best order for the dates so far."""
         return min(self._possible, key=lambda order: np.ptp(self._days(order)))
 
-    def explain(self, where: str) -> None:
+    def explain(self, where: str, overrides: Overrides) -> None:
         """Warn if another date order was possible, and refuse if the dates are far apart."""
         best = self.reading()
         rivals = [order for order in self._possible if self._days(order) != self._days(best)]
@@ -363,7 +398,7 @@ class DateOrder:
         taken, other = (
             date_text(DAY_S * (date.days[order] or 0))[:10] for order in (best, rivals[0])
         )
-        advice = "write dates as 2024-12-31, or head the column 'time (dd/mm/yyyy)' or the like"
+        advice = f"give the order, as in {overrides.option('time_format', ORDERS[best])}"
         if (np.diff(sorted(self._days(best))) > 7).any():
             raise InputError(
                 f"{where}: the date {quoted(date.text)} is ambiguous: it could be {taken} or "
@@ -392,6 +427,7 @@ class MidnightRollover:
         self._last: tuple[Floats, Ints] = np.zeros(0), np.zeros(0, np.int64)
         self._in_order, self._elapsed, self._fell, self._one_fell = True, False, False, False
         self._changes = self._vehicles = 0
+        self._rising = True
         self.rewind()
 
     def rewind(self) -> None:
@@ -407,6 +443,7 @@ class MidnightRollover:
         step_s, same = np.diff(clock_s), np.diff(vehicle) == 0
         fell = self._falls(step_s)
         self._in_order &= bool((fell | (step_s >= -_LATE_S) & ~self._rises(step_s)).all())
+        self._rising &= bool((step_s >= 0).all())
         self._fell |= bool(fell.any())
         self._one_fell |= bool((fell & same).any())
         self._changes += int((~same).sum())
@@ -422,12 +459,23 @@ class MidnightRollover:
         by_vehicle = 0 < self._changes < self._vehicles
         if self._fell and self._in_order and not by_vehicle:
             return None
-        used = np.flatnonzero(self._used)
-        gaps, over_midnight = np.diff(used, prepend=used[0]), used[0] + _BINS - used[-1]
-        evident = gaps.max() > _BINS / 2 and over_midnight <= (60 if self._sure else 2)
-        if gaps.max() > over_midnight and (evident or (self._sure and self._one_fell)):
-            return float(used[gaps.argmax()] - 0.5) * self._turn_s / _BINS
+        start_s, is_evident, _ = self._longest_gap()
+        # Plain numbers that only rise are elapsed time, and are never reordered.
+        if (is_evident and (self._sure or not self._rising)) or (self._sure and self._one_fell):
+            return start_s
         return -np.inf
+
+    def _longest_gap(self) -> tuple[float, bool, int]:
+        """Find the longest stretch of the clock that has no row.
+
+        Returns the time at which it ends (minus infinity if it spans midnight), whether the trace
+        evidently starts there, and the number of bins between the rows on either side of midnight.
+        """
+        used = np.flatnonzero(self._used)
+        gaps, over_midnight = np.diff(used, prepend=used[0]), int(used[0] + _BINS - used[-1])
+        is_evident = gaps.max() > _BINS / 2 and over_midnight <= (60 if self._sure else 2)
+        start_s = float(used[gaps.argmax()] - 0.5) * self._turn_s / _BINS
+        return start_s if gaps.max() > over_midnight else -np.inf, bool(is_evident), over_midnight
 
     def seconds(self, clock_s: Floats, start_s: float | None) -> Floats:
         """Return seconds since the first midnight. `start_s` is the result of `reading`."""
@@ -440,13 +488,24 @@ class MidnightRollover:
         self._before_s = seconds[-1:] if len(seconds) else self._before_s
         return np.asarray(seconds)
 
-    def explain(self, where: str) -> None:
+    def explain(self, where: str, overrides: Overrides) -> None:
         """Warn if it is uncertain whether the trace passes midnight."""
-        if self._sure and self._one_fell and not self._elapsed and self.reading() == -np.inf:
+        if self._elapsed or not self._used.any() or (start_s := self.reading()) is None:
+            return
+        clock, elapsed = (overrides.option("time_format", name) for name in ("clock", "elapsed"))
+        _, is_evident, over_midnight = self._longest_gap()
+        if start_s > -np.inf and (self._rising or (over_midnight > 1 and not self._sure)):
+            warn(
+                f"{where}: read the early times as being after midnight, and so after the late "
+                f"ones; to keep the times as they are, give {elapsed}"
+            )
+        elif start_s == -np.inf and self._sure and self._one_fell:
             warn(
                 f"{where}: the times have no date, and the rows are not in order of time, so all "
                 "were read as one day; if the trace passes midnight, add dates or sort it"
             )
+        elif start_s == -np.inf and is_evident:
+            warn(f"{where}: read the times as they are; if they pass midnight, give {clock}")
 
     def _falls(self, step_s: Floats) -> Bools:
         """Return which steps between rows go back far enough to have passed midnight."""

@@ -43,7 +43,7 @@ _SIX_FIELDS = re.compile(r"^(\d{4})" + r"\D{1,2}(\d\d?)" * 3 + r"\D(\d\d)\D(\d\d
 _OFFSET = re.compile(r" ?(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?(?!\d)", re.ASCII)
 _BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 _CJK_HALVES = {"午前": "a", "上午": "a", "오전": "a", "午後": "p", "下午": "p", "오후": "p"}
-_ZONES_H = {
+ZONE_OFFSETS_H = {
     name: hours
     for hours, names in {
         0: "z utc gmt ut wet",
@@ -61,6 +61,14 @@ _ZONES_H = {
     }.items()
     for name in names.split()
 }
+AMBIGUOUS_ZONES = {
+    "bst": "Bangladesh",
+    "cdt": "Cuba",
+    "cst": "China",
+    "mst": "Malaysia",
+    "pst": "the Philippines",
+}
+"""The abbreviations in `ZONE_OFFSETS_H` that have a second meaning, and where they have it."""
 _MONTHS = (
     "january januar janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",
@@ -90,11 +98,11 @@ class Timestamp(NamedTuple):
 
     date: WrittenDate | None
     clock_s: float
-    """Since midnight, and in UTC if a zone was named. Without a date it may be past a day."""
+    """Seconds since midnight, in UTC if a known zone was named. Elapsed time may exceed a day."""
     zone: str | None = None
-    """`utc` once the zone is allowed for; or a name that we do not know."""
+    """`utc` if the offset is certain, or else an ambiguous or unknown name, or None for no zone."""
     turn_s: int = DAY_S
-    """When such a clock starts again."""
+    """The period of the clock: a day, or an hour if it shows only minutes and seconds."""
 
     def seconds(self) -> float:
         """Return Unix time, or seconds since midnight. An ambiguous date raises `ValueError`."""
@@ -174,7 +182,8 @@ def _zone(text: str) -> tuple[int, str | None, str]:
         return seconds, "utc", re.sub(r"^ [a-z]{3,4}$", "", text[offset.end() :])
     if named := re.fullmatch(r" ?([a-z]{1,5}|[a-z]+/[a-z_/]+)( \d{4})?", text):
         name, year = named.groups("")
-        return (3600 * _ZONES_H[name], "utc", year) if name in _ZONES_H else (0, name, year)
+        is_certain = name in ZONE_OFFSETS_H and name not in AMBIGUOUS_ZONES
+        return 3600 * ZONE_OFFSETS_H.get(name, 0), "utc" if is_certain else name, year
     return 0, None, text
 
 
@@ -191,6 +200,8 @@ def parse_date(text: str) -> WrittenDate:
         order = "ymd" if len(parts[0]) == 4 else "dmy"
     elif len(parts) == 1 and len(parts[0]) == 8:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    elif len(plain) == 6 and plain.isdecimal():
+        parts = [plain[:2], plain[2:4], plain[4:]]
     if len(parts) != 3:
         raise ValueError
     order = "ymd" if len(parts[0]) == 4 else order
@@ -219,6 +230,12 @@ def _day_number(parts: dict[str, str]) -> int | None:
         return datetime.date(year, int(parts["m"]), int(parts["d"])).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return None
+
+
+def utc_offset_s(local_s: float, zone: datetime.tzinfo) -> float:
+    """Return a zone's lead over UTC at a local time, which is given as seconds since 1970."""
+    at = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=min(max(local_s, -1e10), 1e11))
+    return (zone.utcoffset(at) or datetime.timedelta()).total_seconds()
 
 
 def date_text(time_s: float) -> str:

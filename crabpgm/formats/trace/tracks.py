@@ -6,8 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crabpgm.formats.trace.external_sort import REPORT, ExternalSort, ReportArray, Spool
-from crabpgm.formats.trace.layouts import check_frame_size
+from crabpgm.formats.trace.external_sort import (
+    REPORT,
+    ExternalSort,
+    ReportArray,
+    Spool,
+    check_frame_size,
+)
+from crabpgm.formats.trace.velocity import Displacements
 from crabpgm.simulation.playback import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -21,9 +27,10 @@ _SHORT_GAP_S, _LONG_GAP_S = 10.0, 900.0
 """A vehicle drives through a silence of so many of its usual intervals, within these bounds."""
 _ROUND_STEPS_S = np.array([0.01, 0.02, 0.04, 0.05, 0.1, 0.2, 0.25, 0.5, 1])
 _SLACK_S = 5e-7
+_MOST_JUMPS, _MOST_LOST = 0.02, 0.25
 
-OnRepeats = Callable[[ReportArray, float], None]
-"""Takes reports that put a vehicle in a second place at one time, and their share of the rows."""
+OnRepeats = Callable[[ReportArray, bool], None]
+"""Takes reports that put a vehicle in a second place at one time, and whether that is a fault."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Tracks:
     """All the position reports of a table, sorted by time and ready to be replayed as frames."""
 
     legs: Spool
-    """The latest block first."""
+    """The reports as legs, in blocks from the latest to the earliest."""
     names: Sequence[str]
     max_silence_s: Floats
     """For each vehicle, the longest silence through which it stays on the road."""
@@ -163,13 +170,23 @@ def build_tracks(
 
 
 def _without_repeats(block: ReportArray, on_repeats: OnRepeats) -> ReportArray:
-    """Keeps the first of a vehicle's reports for one time."""
+    """Keep only the first of a vehicle's reports for each time, and pass on those that differ.
+
+    Several fixes in one second are normal if they lie along the track. It is a fault if many are
+    jumps, or if the times are so coarse that a large share of the rows would be lost.
+    """
     before, after = _consecutive(block["vehicle"])
     again = block["time_s"][before] == block["time_s"][after]
     before, after = before[again], after[again]
     elsewhere = after[np.hypot(*(block["xy"][before] - block["xy"][after]).T) > 1e-3]
     if len(elsewhere):
-        on_repeats(block[np.sort(elsewhere)], len(elsewhere) / len(block))
+        moves = Displacements.of(block["time_s"], block["vehicle"], block["xy"], simultaneous=True)
+        jumps = moves.end[moves.jumps & (moves.interval == 0)]
+        intervals_s = moves.interval[moves.interval > 0]
+        is_coarse = not len(intervals_s) or np.median(intervals_s) > 1
+        is_fault = len(jumps) > max(1, _MOST_JUMPS * len(block))
+        is_fault |= bool(is_coarse and len(elsewhere) > _MOST_LOST * len(block))
+        on_repeats(block[np.sort(jumps if is_fault and len(jumps) else elsewhere)], is_fault)
     return np.delete(block, after)
 
 

@@ -15,7 +15,7 @@ from crabpgm.formats.limits import MAX_SPEED_MPS
 from crabpgm.formats.messages import note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.records import Records
-from crabpgm.formats.trace.layouts import SPEED_UNITS, unit_named
+from crabpgm.formats.tables.units import ANGLE_UNITS, SPEED_UNITS, Units, unit_in
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 _LEAST_MOVE_M = 0.2
@@ -25,7 +25,7 @@ _POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 _POINTS_DEG = {name: 22.5 * at for at, name in enumerate(_POINTS.split())}
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+(\D+)")
 _COMPONENTS = ("vx_mps", "vy_mps")
-_RADIAN_DEG = math.degrees(1)
+_FASTEST_MPS = 70
 _FARTHEST_OFF_DEG = 30
 
 
@@ -41,12 +41,17 @@ class Displacements(NamedTuple):
     shift_m: Floats
 
     @classmethod
-    def of(cls, time: Floats, vehicle: Ints, xy: Floats) -> "Displacements":
-        """Compute the moves from each row's time, vehicle number and position."""
+    def of(
+        cls, time: Floats, vehicle: Ints, xy: Floats, *, simultaneous: bool = False
+    ) -> "Displacements":
+        """Compute the moves from each row's time, vehicle number and position.
+
+        Moves between two reports of the same time are kept only with `simultaneous`.
+        """
         order = np.lexsort((time, vehicle))
         start, end = order[:-1], order[1:]
         kept = (vehicle[start] == vehicle[end]) & (vehicle[start] >= 0)
-        kept &= time[end] - time[start] > 1e-12
+        kept &= simultaneous | (time[end] - time[start] > 1e-12)
         start, end = start[kept], end[kept]
         return cls(start, end, time[end] - time[start], xy[end] - xy[start])
 
@@ -59,6 +64,19 @@ class Displacements(NamedTuple):
     def speed(self) -> Floats:
         """The mean speed of each move, in metres per unit of the table's times."""
         return np.asarray(np.hypot(*self.shift_m.T) / self.interval)
+
+    @property
+    def jumps(self) -> Bools:
+        """Whether each move is one that a single vehicle cannot have made. Times are in seconds.
+
+        Such a move is too fast, or it takes no time and is not on the way to the next report. Two
+        fixes in one second lie along the track, but two vehicles with one id zigzag.
+        """
+        length_m = np.hypot(*self.shift_m.T)
+        direct_m = np.hypot(*(self.shift_m + np.roll(self.shift_m, -1, axis=0)).T)
+        detour = length_m + np.roll(length_m, -1) > 1.5 * direct_m + 5
+        zigzag = (self.interval == 0) & (self.end == np.roll(self.start, -1)) & detour
+        return np.asarray(zigzag | (length_m > _FASTEST_MPS * np.maximum(self.interval, 1)))
 
     def mean_of(self, values: Floats) -> Floats:
         """Average a column over the two ends of each move in which the vehicle moved."""
@@ -92,11 +110,11 @@ class VelocityFormat(NamedTuple):
     """How one table gives its velocities: their unit, and its convention for headings."""
 
     unit: str | None = None
-    """None where it does not."""
+    """The unit of speed, or None if the table gives no velocities."""
     compass: HeadingConvention | None = None
-    """None for two components."""
+    """The convention of the headings, or None if the table gives two components."""
     decimals: int | None = None
-    """To which speeds and headings are rounded first."""
+    """The number of decimals to which speeds and headings are first rounded, if any."""
 
     def read(self, batch: Records) -> Floats:
         """Return a batch's velocity vectors in m/s, with NaN where they are not known."""
@@ -157,10 +175,10 @@ def detect_velocity_format(
         return VelocityFormat()
     ratio = steps.ratio_of(speed)
     if first.has("vx_mps", "vy_mps"):
-        unit = _unit_in(headers["vx_mps"]) or "m/s"
+        unit = unit_in(first.unit_text("vx_mps"), SPEED_UNITS) or "m/s"
         return _checked(VelocityFormat(unit), first, "vx_mps", steps, ratio)
     compass = _heading_convention(first, steps, north_deg, in_degrees)
-    named = _unit_in(_suffix(first, "speed")) or _unit_in(headers["speed"])
+    named = _stated_unit(first, "speed", SPEED_UNITS)
     unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
     if compass is None or (not named and abs(math.log(ratio * SPEED_UNITS[unit][0])) > 0.25):
         warn(
@@ -171,8 +189,8 @@ def detect_velocity_format(
     if not named and (unit != "m/s" or math.isnan(ratio)) and (speed > 0).any():
         why = "with nothing to check it by" if math.isnan(ratio) else "to agree with the positions"
         warn(
-            f"{first.where}: read {quoted(headers['speed'])} as {unit}, {why}; to settle it, name "
-            "the column speed_mps, speed_kmh, speed_mph or speed_knots"
+            f"{first.where}: read {quoted(headers['speed'])} as {unit}, {why}; to settle it, give "
+            f"{first.layout.overrides.option('unit', unit, 'speed')}, or a header such as speed_kmh"
         )
     return _checked(VelocityFormat(unit, compass), first, "speed", steps, ratio)
 
@@ -190,13 +208,6 @@ def _checked(
     return found
 
 
-def _unit_in(header: str) -> str | None:
-    """The last unit is tried first, since cm/s ends like m/s."""
-    return next(
-        (unit for unit in reversed(SPEED_UNITS) if unit_named(header, SPEED_UNITS[unit][1])), None
-    )
-
-
 def _heading_convention(
     first: Records, steps: Displacements, north_deg: float, in_degrees: bool
 ) -> HeadingConvention | None:
@@ -204,10 +215,11 @@ def _heading_convention(
 
     The most usual convention is kept, unless another fits far better.
     """
-    header = first.headers["heading"]
-    scales = {"degrees": 1.0, "radians": _RADIAN_DEG}
-    if unit_named(header + _suffix(first, "heading"), "rad radians"):
-        del scales["degrees"]
+    header, unit = first.headers["heading"], _stated_unit(first, "heading", ANGLE_UNITS)
+    is_settled = unit == "radians" or first.layout.overrides.unit_of("heading")
+    scales = {
+        name: size for name, (size, _) in ANGLE_UNITS.items() if name == unit or not is_settled
+    }
     zeros = {"true north": north_deg, "+y": 0.0}
     choices = [
         HeadingConvention(f"{unit} clockwise from {zero}", scale, zeros[zero])
@@ -238,6 +250,12 @@ def _components(batch: Records) -> Floats:
     """Return the columns vx and vy. A blank beside a number is zero, and two blanks are NaN."""
     velocity = np.column_stack([_readings(batch, name, strict=True) for name in _COMPONENTS])
     return np.where(np.isnan(velocity).all(axis=1, keepdims=True), np.nan, np.nan_to_num(velocity))
+
+
+def _stated_unit(batch: Records, name: str, units: Units) -> str | None:
+    """Return the unit of a column as the user gives it, or else as its cells or its header do."""
+    texts = batch.layout.overrides.unit_of(name), _suffix(batch, name), batch.unit_text(name)
+    return next(filter(None, (unit_in(text or "", units) for text in texts)), None)
 
 
 def _suffix(batch: Records, name: str) -> str:

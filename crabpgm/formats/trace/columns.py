@@ -1,0 +1,239 @@
+"""Declares the columns of a trace, and checks against its data which hold the time and the vehicle.
+
+A vehicle's id repeats over time, and the rows that share it form a track that can be driven. A row
+counter does neither, and nor does the number of a route.
+"""
+
+import contextlib
+import itertools
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from crabpgm.errors import InputError
+from crabpgm.formats.keys import normalised_key
+from crabpgm.formats.messages import quoted
+from crabpgm.formats.tables.cells import NO_VALUE, has_digit
+from crabpgm.formats.tables.guesses import (
+    DATE,
+    TIME,
+    Choices,
+    holds,
+    spare_headers,
+    time_header,
+    warn_of_guess,
+)
+from crabpgm.formats.tables.headers import NoHeaderError
+from crabpgm.formats.tables.layouts import SERVICE, VELOCITY, Column, TableLayout
+from crabpgm.formats.tables.overrides import ABSENT
+from crabpgm.formats.tables.positions import POSITION_COLUMNS, approximate_metres
+from crabpgm.formats.tables.records import Records
+from crabpgm.formats.tables.sources import read_records
+from crabpgm.formats.tables.units import SPEED_UNITS
+from crabpgm.formats.trace.fcd import is_from_sumo
+from crabpgm.formats.trace.times import TimeParser
+from crabpgm.formats.trace.velocity import Displacements
+
+_MOST_JUMPS = 0.1
+"""The share of a track's moves that may be impossible, as a receiver's glitches are."""
+_DENSE_S = 120
+"""Rows that come at least this often are a log, and not a list of places visited now and then."""
+_SPEED_UNIT = f"(in)?({'|'.join('|'.join(names.split()) for _, names in SPEED_UNITS.values())})"
+_VEHICLE = (
+    "(vehicle|veh|car|taxi|cab|bus|truck|trip|track|trajectory|traj|device|unit|ue|node|agent|"
+    "object|driver|tracker|asset|user|probe)"
+)
+_OF_VEHICLE = "(gps|true|ground|compass|vehicle|position){0,2}"
+
+
+def _in_sumo(name: str) -> tuple[str, ...]:
+    """Return SUMO's possible headers for an attribute, such as `vehicle_x` and `person_x`."""
+    tags = ("vehicle", "person", "container")
+    return tuple(f"{step}{tag}_{name}" for tag in tags for step in ("", "timestep_"))
+
+
+def _text(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column:
+    """Declare a column whose cells are parsed later. If it has a `pattern`, it holds numbers."""
+    accepts = _is_reading if pattern else None
+    return Column(
+        name, "", "text", aliases=aliases, guessed=False, pattern=pattern, accepts=accepts
+    )
+
+
+def _is_reading(cell: object) -> bool:
+    """Return whether a cell could be a speed or a heading: a number, or a point of the compass."""
+    return has_digit(cell) or bool(re.fullmatch("[NSEW]{1,3}", str(cell)))
+
+
+REPORTS = TableLayout(
+    "zones",
+    (
+        TIME,
+        DATE,
+        Column(
+            "id",
+            "",
+            "id",
+            aliases=("vehicle_id", "vehicle", "vehicle.vehicle.id", *_in_sumo("id")[1:]),
+            guessed=False,
+            pattern=f"{_VEHICLE}{{1,3}}(id|no|nr|number|name|ref|label)?|name|uid|vin|imei|"
+            "(licen[cs]e)?plate|fahrzeug(id)?|kennzeichen|v[eé]hicule",
+        ),
+        *(replace(c, aliases=c.aliases + _in_sumo(c.name)) for c in POSITION_COLUMNS[:2]),
+        *POSITION_COLUMNS[2:],
+        *(
+            _text(axis.name, axis.aliases, f"(v|vel|velocity|speed)({way}){_SPEED_UNIT}?")
+            for axis, way in zip(VELOCITY, ("x|east", "y|north"), strict=True)
+        ),
+        _text(
+            "speed",
+            _in_sumo("speed"),
+            f"{_OF_VEHICLE}(speed|spd|sog|velocity|vel|v|geschwindigkeit|tempo|vitesse|velocidad|"
+            f"velocit[aà]|snelheid|скорость|速度)(overground)?{_SPEED_UNIT}?|kmp?h|kph|mph|mps|knots",
+        ),
+        _text(
+            "heading",
+            (*_in_sumo("angle"), "course", "bearing", "angle"),
+            f"{_OF_VEHICLE}(heading|hdg|course|cog|bearing|azimuth|direction|dir|angle|yaw|track|"
+            "compass|orientation|kurs|richtung|cap|rumbo|курс|方位)"
+            "(true|overground|oftravel|angle|compass|(from)?north|(in)?(deg(rees)?|rad(ians)?)){0,3}",
+        ),
+        _text("fix", ("gps_fix", "fix_type", "fix_quality", "fix_status", "valid")),
+        *(_text(name, _in_sumo(name)) for name in ("type", "lane", "tag")),
+        *SERVICE,
+    ),
+    sys.maxsize,
+    loose=True,
+)
+
+
+def table_batches(source: object, layout: TableLayout, where: str, size: int) -> Iterator[Records]:
+    """Yield a table of reports in batches, with the time and the id that the first one shows."""
+    choices = None
+    for batch in read_records(source, layout, where, size):
+        if batch.count:
+            if choices is None:
+                choices = _choose_time(batch)
+                choices |= _choose_id(batch.with_headers(choices))
+            yield replace(batch.with_headers(choices), written={})
+
+
+def rows_without(batch: Records, *names: str) -> list[int]:
+    """Return the rows in which any of these columns is blank, or says that it has no value."""
+    return sorted(
+        {
+            row
+            for name in names
+            for row, cell in enumerate(batch.column(name))
+            if cell is None or (type(cell) is str and cell in NO_VALUE)
+        }
+    )
+
+
+def follows_vehicles(first: Records) -> bool:
+    """Return whether a table with times follows vehicles, and does not just list each one once."""
+    times, header = list(map(str, first.cells["time"])), first.headers["time"]
+    if first.layout["time"].header or is_from_sumo(first):
+        return True
+    if {"vehicles", "count"} & set(map(normalised_key, first.extras)):
+        return False
+    if "id" in first.cells:
+        return len(set(map(str, first.cells["id"]))) < first.count
+    if not (TIME.candidates([header]) or DATE.candidates([header])):
+        return next(_drivable(first, [None], dense=True), ABSENT) is None
+    # Several rows a day are a list, and several rows an instant are a trace that lacks its ids.
+    instants = holds(times, lambda text: has_digit(text) and not re.fullmatch(_DATE_ONLY, text))
+    return len(set(times)) > 1 and (instants or first.count < 2 * len(set(times)))
+
+
+_DATE_ONLY = r"\d+([-/.])\d+\1\d+( 00:00:00)?"
+
+
+def _choose_time(first: Records) -> Choices:
+    """Return which column holds the times, if no header says so, or refuse a table without any."""
+    given = first.layout["time"].header
+    if "time" in first.cells and (given or holds(first.cells["time"], has_digit)):
+        return {}
+    header = None if given else time_header(first) or first.headers.get("time")
+    if not given and "date" in first.cells and header in (None, first.headers["date"]):
+        return {"time": first.headers["date"], "date": None}
+    if header is None:
+        option = first.layout.overrides.option("column", "HEADER", "time")
+        raise NoHeaderError(
+            f"{first.where}: there is no column 'time' among {quoted(list(first.written))}; give "
+            f"{option}, with a header or a position"
+        )
+    if header != first.headers.get("time"):
+        warn_of_guess(first, "time", header, "since it holds times")
+    return {"time": header}
+
+
+def _choose_id(first: Records) -> Choices:
+    """Return the column that tells the vehicles apart, if it is not the best-named one.
+
+    Candidates are tried in order: those named as ids, then no column (the file is one vehicle),
+    then any other column whose values repeat.
+    """
+    spare, matched = spare_headers(first, "id", "heading"), first.headers.get("id")
+    ranks = {spare[at]: rank for rank, at in first.layout["id"].candidates(spare)}
+    distinct = {h: len(set(map(str, first.written[h]))) for h in (*ranks, *spare_headers(first))}
+    is_counter = matched in distinct and distinct[matched] > 0.9 * first.count
+    if (
+        first.layout["id"].header
+        or is_from_sumo(first)
+        or len(set(map(str, first.cells["time"]))) < 2
+    ):
+        return {}
+    if matched and (normalised_key(matched) != "id" if is_counter else len(ranks) < 2):
+        return {}
+    named = [header for header in ranks if distinct[header] < first.count]
+    best, *others = [*_drivable(first, named), *([] if matched in named else named[:1])] or [None]
+    if best is None and matched not in named:
+        # Ids that are words, each used once, name the vehicles of a list.
+        if matched and not holds(
+            first.cells["id"], lambda c: re.fullmatch(r"[\d.]+|.{20,}", str(c))
+        ):
+            return {}
+        repeated = [h for h in spare_headers(first) if 1 < distinct[h] <= first.count / 2]
+        repeated.sort(key=lambda h: (not normalised_key(h).endswith("id"), distinct[h], h))
+        best = next(_drivable(first, [None, *repeated[:10]], dense=bool(matched)), matched)
+    elif best is None:
+        return {}
+    if best != matched:
+        cause = f"since {quoted(matched)} does not" if matched else "since no header names them"
+        warn_of_guess(first, "id", best or ABSENT, f"which follows the vehicles, {cause}")
+        return {"id": best}
+    if tied := [h for h in others if h and best and h != best and ranks[h] == ranks[best]]:
+        warn_of_guess(first, "id", str(best), f"though it could be {quoted(tied[0])}")
+    return {}
+
+
+def _drivable(
+    first: Records, headers: Sequence[str | None], *, dense: bool = False
+) -> Iterator[str | None]:
+    """Yield the headers whose values group the rows into tracks that vehicles could drive.
+
+    None stands for no column, which makes all the rows one track. With `dense`, the tracks must
+    also report as often as a log does.
+    """
+    axes = ("lon", "lat") if first.has("lon", "lat") else ("x", "y")
+    usable = np.setdiff1d(np.arange(first.count), rows_without(first, "time", *axes))
+    with contextlib.suppress(InputError):  # The fault is reported when the rows are read.
+        rows = first.only(usable.tolist() if headers else [])
+        if axes == ("lon", "lat"):
+            rows = rows.only(np.flatnonzero(rows.pairs(*axes).any(axis=1)).tolist())
+        if rows.count < 2:
+            return
+        xy, separate = approximate_metres(rows), np.arange(rows.count)
+        time_s = TimeParser(rows, separate, xy, None).seconds(rows, separate)
+        for header in headers:
+            ids = rows.written[header] if header is not None else itertools.repeat("", rows.count)
+            vehicle = np.unique(list(map(str, ids)), return_inverse=True)[1]
+            moves = Displacements.of(time_s, vehicle, xy, simultaneous=True)
+            if not moves.interval.any() or moves.jumps.mean() > _MOST_JUMPS:
+                continue
+            if not dense or np.median(moves.interval) <= _DENSE_S:
+                yield header
