@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from crabpgm.planning.schedules import Schedule
     from crabpgm.radio.network import Network
     from crabpgm.radio.rates import Metrics
+
+Result = TypeVar("Result", "Plan", "Schedule")
 
 NetworkFile = Annotated[Path, typer.Argument(metavar="NETWORK", help="A network file (JSON).")]
 Fairness = Annotated[
@@ -38,6 +40,12 @@ SettingChanges = Annotated[
 Down = Annotated[list[str] | None, option("ID,ID", "Agents that neither emit nor answer.")]
 MapFile = Annotated[
     Path | None, option("FILE", "Draw a map: .html to explore, or .png, .svg or .pdf.")
+]
+PlotEdges = Annotated[
+    bool, typer.Option("--plot-edges", help="Draw the plan's interaction graph on the map.")
+]
+PositionError = Annotated[
+    float | None, option("M", "Plan for this error in positions, along each axis.")
 ]
 ZonesFile = Annotated[
     Path | None, option("FILE.csv", "Write each zone's gNB, SINR and rate, or why it has none.")
@@ -64,10 +72,12 @@ def load_with_settings(path: Path, assignments: Sequence[str] | None) -> "Networ
     return change_settings(network, changes, "--set") if changes else network
 
 
-def check_views(zones: Path | None, plot: Path | None) -> None:
+def check_views(zones: Path | None, plot: Path | None, edges: bool = False) -> None:
     """Refuse a --zones or --plot file name with the wrong suffix, before any work is done."""
     from crabpgm.support.writing import suffix_of
 
+    if edges and plot is None:
+        raise InputError("--plot-edges draws on the map; give --plot FILE too")
     if zones is not None and suffix_of(zones) not in ("", ".csv"):
         raise OutputError(f"{zones}: --zones writes a table; its name must end in .csv")
     if plot is not None and plot.suffix.lower() not in (".html", ".htm", ".png", ".svg", ".pdf"):
@@ -80,6 +90,7 @@ def write_views(
     fairness: float,
     zones: Path | None,
     plot: Path | None,
+    edges: bool = False,
 ) -> None:
     """Write the zones' table and the map of a plan or schedule, where their paths are given."""
     if zones is not None:
@@ -89,7 +100,18 @@ def write_views(
     if plot is not None:
         from crabpgm.plots.map import save_map
 
-        save_map(network, replace(plan, settings={"fairness": fairness}), plot)
+        save_map(network, replace(plan, settings={"fairness": fairness}), plot, edges=edges)
+
+
+def with_expected_metrics(network: "Network", result: Result) -> Result:
+    """Add the mean and spread under error to a plan or schedule made for position error."""
+    from crabpgm.planning.evaluation import evaluate
+
+    if not (error_m := result.settings.get("position_error_m")):
+        return result
+    fairness = result.settings["fairness"]
+    metrics = evaluate(network, result, fairness=fairness, position_error_m=error_m)
+    return replace(result, metrics=metrics)
 
 
 @contextlib.contextmanager

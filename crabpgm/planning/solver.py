@@ -43,6 +43,8 @@ def solve(
 ) -> Plan:
     """Choose the beams that every gNB holds for a decision period.
 
+    For beams that steer to other vehicles in every time slot, see `schedule`.
+
     Args:
         network: the gNBs, the vehicles and the buildings.
         method: "crab-plus"; without a centre, "crab-distributed" or "crab" (the published rule);
@@ -102,7 +104,7 @@ def schedule(
         fairness: the weight of the log rates in the utility, which both methods maximise.
         time_limit_s: `coordinated` searches for this long instead of a fixed amount of work.
         start: a schedule to improve. A planner finds it as `context.previous`.
-        **options: the method's own, such as `horizon_s` and `switch_cost`.
+        **options: the method's own, such as `horizon_s`, `position_error_m` and `switch_cost`.
 
     Returns:
         The schedule, with its attachment and its metrics.
@@ -176,7 +178,7 @@ def _run(
     context = Context(**shared, previous=previous, _began_s=began_s, _scorer=scorer)
     answer = method.planner(seen, context, **own)
 
-    result, decision = _validated(answer, scorer, method, wanted)
+    result, decision = _validated(answer, scorer, method, wanted, start)
     metrics = scorer.metrics(decision, settings.fairness)
     warn_if_late(method.name, settings.time_limit_s, now_s() - began_s)
     return replace(
@@ -189,7 +191,7 @@ def _run(
 
 
 def _validated(
-    answer: Any, scorer: Scorer, method: Method, wanted: str | None
+    answer: Any, scorer: Scorer, method: Method, wanted: str | None, start: Plan | Schedule | None
 ) -> tuple[Plan | Schedule, Ints]:
     """Return a planner's answer as a plan and its assignment, or a schedule and its slot table.
 
@@ -209,9 +211,11 @@ def _validated(
         if is_schedule:
             cycle = as_schedule(answer)
             table = encode_schedule(network, cycle)
-            # A stored schedule may outlast its vehicles, but a planner has just seen the network.
-            if method.makes is None and (absent := absent_zones(network, cycle)):
-                raise InfeasiblePlanError(f"zone {absent[0]!r} is not in the network")
+            # A stored or kept schedule may outlast its vehicles. Any other unknown id is a mistake.
+            kept = start.attachment if isinstance(start, Schedule) else {}
+            for zone in absent_zones(network, cycle) if method.makes is None else ():
+                if zone not in kept:
+                    raise InfeasiblePlanError(f"zone {zone!r} is not in the network")
             return cycle, table
         plan = answer if isinstance(answer, Plan) else Plan(beams=answer)
         assignment = codebook.ordered(codebook.encode(plan.beams))

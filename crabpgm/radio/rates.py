@@ -142,7 +142,7 @@ def time_shares(
         satisfied |= newly_satisfied
     granted = np.full(serving.shape, np.inf)
     granted[used] = np.where(satisfied, need, offer)
-    return np.asarray(np.where(used.any(axis=1), granted.min(axis=1), 0.0))
+    return np.asarray(np.where(used.any(axis=1), granted.min(axis=1, initial=1.0), 0.0))
 
 
 def metrics_from_rates(

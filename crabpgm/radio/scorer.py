@@ -180,10 +180,8 @@ class Scorer:
         if decision.ndim == 3:
             return self.slot_rates_bps(decision, self.receive_slots(decision))
         network, (serving, _, efficiency) = self.network, self.receive(decision)
-        full_bps, demand_bps = (
-            network.radio.bandwidth_hz * efficiency,
-            1e6 * network.zone_demands_mbps,
-        )
+        full_bps = network.radio.bandwidth_hz * efficiency
+        demand_bps = 1e6 * network.zone_demands_mbps
         needed = np.divide(demand_bps, full_bps, out=np.zeros(len(full_bps)), where=full_bps > 0)
         shares = time_shares(serving, efficiency, network.vehicles, network.utility_weight, needed)
         return np.minimum(full_bps * shares, demand_bps)

@@ -42,6 +42,7 @@ def test_a_written_schedule_scores_as_it_says(cli, tmp_path):
         ("schedule --set comp_gnbs=2", "do not support CoMP"),
         ("schedule -o cycle.geojson", ".json or .csv"),
         ("solve --set max_beam=2", "did you mean 'max_beams'"),
+        ("solve --plot-edges", "give --plot FILE too"),
         ("solve --set max_beams", "--set takes NAME=VALUE"),
         ("solve --option max_beams=2", "--set max_beams=2"),
     ],

@@ -19,6 +19,7 @@ from crabpgm import (
     save_schedule,
     schedule,
 )
+from crabpgm.formats.outputs.schedule_files import load_plan_or_schedule
 from crabpgm.formats.outputs.schemas import schedule_schema
 
 NETWORK = Network.from_tables([[0, 0], [200, 0]], [[50, 0], [0, 50], [150, 9], [9, 90], [70, 70]])
@@ -95,6 +96,11 @@ def test_a_users_function_makes_a_schedule():
     assert schedule(NETWORK, made).slots == made.slots
 
 
+def test_a_function_may_keep_its_last_schedule_after_a_zone_has_left():
+    last = Schedule([{"g0": ["gone", "z0"]}])
+    assert schedule(NETWORK, lambda _, context: context.previous, start=last).slots == last.slots
+
+
 def test_a_function_with_its_own_slots_argument_is_given_it():
     def idle(network, context, slots):
         return [{}] * slots
@@ -144,5 +150,7 @@ def test_the_tables_list_the_slots_and_the_attachment(tmp_path):
     assert rows(tmp_path / "slots.csv") == [row.split() for row in slots]
     attachment = ["zone gnb slots", "a g0 2", "'=b g0 1", "c g1 1"]
     assert rows(tmp_path / "attachment.csv") == [row.split() for row in attachment]
+    with pytest.raises(InputError, match=r"only exports; read its \.json file"):
+        load_plan_or_schedule(tmp_path / "slots.csv")
     with pytest.raises(OutputError, match=r"\.json or \.csv"):
         save_schedule(cycle, tmp_path / "cycle.geojson")

@@ -9,6 +9,7 @@ from crabpgm.cli.planning import (
     Fairness,
     MapFile,
     NetworkFile,
+    PlotEdges,
     SettingChanges,
     ZonesFile,
     check_views,
@@ -37,6 +38,7 @@ def command(
     seed: Annotated[int, option("N", "For those draws.")] = 0,
     zones: ZonesFile = None,
     plot: MapFile = None,
+    plot_edges: PlotEdges = False,
     changes: SettingChanges = None,
 ) -> None:
     """Score any plan or schedule on a network.
@@ -47,7 +49,7 @@ def command(
     from crabpgm.planning.evaluation import evaluate
     from crabpgm.support.writing import check_outputs
 
-    check_views(zones, plot)
+    check_views(zones, plot, plot_edges)
     network = load_with_settings(network_file, changes)
     check_outputs([zones, plot], [*network.sources, plan_file])
     plan = load_plan_or_schedule(plan_file)
@@ -60,7 +62,7 @@ def command(
             draws=draws,
             seed=seed,
         )
-    write_views(network, plan, fairness, zones, plot)
+    write_views(network, plan, fairness, zones, plot, plot_edges)
     if as_json:
         say_json(metrics.to_dict())
     else:

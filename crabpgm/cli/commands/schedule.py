@@ -9,6 +9,7 @@ from crabpgm.cli.planning import (
     Fairness,
     MapFile,
     NetworkFile,
+    PositionError,
     SettingChanges,
     ZonesFile,
     check_views,
@@ -16,6 +17,7 @@ from crabpgm.cli.planning import (
     metrics_text,
     naming_file,
     option,
+    with_expected_metrics,
     write_views,
 )
 from crabpgm.cli.simulation_options import parse_assignments
@@ -39,6 +41,7 @@ def command(
     fairness: Fairness = 0.1,
     seed: Annotated[int, option("N", "The same seed gives the same schedule.")] = 0,
     time_limit: Annotated[float | None, option("S", "Search for this many seconds.")] = None,
+    position_error: PositionError = None,
     output: Annotated[
         Path | None,
         option("FILE", "Write the schedule: .json, or .csv for its slots.", "--output", "-o"),
@@ -51,7 +54,7 @@ def command(
     zones: ZonesFile = None,
     start: Annotated[Path | None, option("FILE", "Improve this schedule.")] = None,
     switch_cost: Annotated[
-        float | None, option("U", "The utility that a handover from --start's gNB costs.")
+        float | None, option("U", "The utility that it costs to hand a vehicle of --start over.")
     ] = None,
     horizon: Annotated[
         float | None, option("S", "Plan for where the vehicles will be over this many seconds.")
@@ -71,16 +74,19 @@ def command(
         save_schedule,
         write_attachment_table,
     )
+    from crabpgm.planning.registry import find_method
     from crabpgm.planning.schedules import encode_schedule
-    from crabpgm.planning.solver import schedule
+    from crabpgm.planning.solver import require_kind, schedule
     from crabpgm.support.clock import now_s
     from crabpgm.support.writing import check_outputs
 
     flags = {"time_limit_s": time_limit, "horizon_s": horizon, "switch_cost": switch_cost}
+    flags["position_error_m"] = position_error
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     options |= {"slots": slots, "seed": seed, "fairness": fairness} | parse_assignments(other)
     if taken := options.keys() & {"network", "method", "start"}:
         raise InputError(f"--option cannot give {taken.pop()!r}; it has an argument of its own")
+    require_kind(method, find_method(method).makes, "schedule")
     check_schedule_outputs(output, attachment)
     check_views(zones, plot)
     network = load_with_settings(network_file, changes)
@@ -93,6 +99,7 @@ def command(
     began_s = now_s()
     result = schedule(network, method, start=first, **options)
     taken_s = now_s() - began_s
+    result = with_expected_metrics(network, result)
 
     if output is not None:
         save_schedule(result, output)

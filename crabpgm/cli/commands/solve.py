@@ -12,6 +12,8 @@ from crabpgm.cli.planning import (
     Fairness,
     MapFile,
     NetworkFile,
+    PlotEdges,
+    PositionError,
     SettingChanges,
     ZonesFile,
     check_views,
@@ -19,6 +21,7 @@ from crabpgm.cli.planning import (
     metrics_text,
     naming_file,
     option,
+    with_expected_metrics,
     write_views,
 )
 from crabpgm.cli.simulation_options import parse_assignments
@@ -46,19 +49,21 @@ def command(
     time_limit: Annotated[
         float | None, option("S", "Search for this many seconds; agents stop by then.")
     ] = None,
-    position_error: Annotated[
-        float | None, option("M", "Plan for this error in positions, along each axis.")
-    ] = None,
+    position_error: PositionError = None,
     output: Annotated[
         Path | None, option("PLAN", "Write the plan: .json, .csv or .geojson.", "--output", "-o")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
     plot: MapFile = None,
+    plot_edges: PlotEdges = False,
     zones: ZonesFile = None,
     export_mrf: Annotated[
         Path | None, option("FILE", "Write the network's MRF, as crab solves it, as UAI.")
     ] = None,
     start: Annotated[Path | None, option("PLAN", "Improve this plan.")] = None,
+    switch_cost: Annotated[
+        float | None, option("U", "The utility that it costs to change a beam of --start.")
+    ] = None,
     horizon: Annotated[
         float | None, option("S", "Plan for where the vehicles will be over this many seconds.")
     ] = None,
@@ -93,7 +98,7 @@ def command(
     Prints a short summary, or with --json the whole plan.
     """
     from crabpgm.formats.outputs.plans import check_plan_output, load_plan, save_plan
-    from crabpgm.planning.evaluation import encode_decision, evaluate
+    from crabpgm.planning.evaluation import encode_decision
     from crabpgm.planning.precompile import compiling_ahead
     from crabpgm.planning.registry import find_method
     from crabpgm.planning.solver import check_options, require_kind, solve
@@ -104,14 +109,14 @@ def command(
     flags |= {"candidates": candidates, "horizon_s": horizon, "time_limit_s": time_limit}
     flags |= {"exchanges": exchanges, "loss": loss, "delay": delay}
     flags["down"] = ",".join(down) if down else None
-    flags["position_error_m"] = position_error
+    flags |= {"position_error_m": position_error, "switch_cost": switch_cost}
     options: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     options |= {"seed": seed, "fairness": fairness} | parse_assignments(other)
     require_kind(method, find_method(method).makes, "plan")
     check_options(method, options, starts=start is not None)
     if output is not None:
         check_plan_output(output)
-    check_views(zones, plot)
+    check_views(zones, plot, plot_edges)
     network = load_with_settings(network_file, changes)
     check_outputs([output, plot, zones, export_mrf], [*network.sources, start])
     first = None
@@ -128,16 +133,13 @@ def command(
             plan, first if method in _NEVER_WORSE else None, network, zone_size
         )
     taken_s = now_s() - began_s
-    fairness = plan.settings["fairness"]
-    if error_m := plan.settings.get("position_error_m"):
-        metrics = evaluate(network, plan, fairness=fairness, position_error_m=error_m)
-        plan = replace(plan, metrics=metrics)
+    plan, fairness = with_expected_metrics(network, plan), plan.settings["fairness"]
 
     if output is not None:
         save_plan(plan, output, network=network)
     if export_mrf is not None:
         _export_mrf(planned, plan, export_mrf)
-    write_views(network, plan, fairness, zones, plot)
+    write_views(network, plan, fairness, zones, plot, plot_edges)
     if as_json:
         say_json(plan.to_dict())
     else:

@@ -15,9 +15,11 @@ from crabpgm.formats.tables.cells import as_id
 from crabpgm.formats.tables.files import write_table
 from crabpgm.planning.plan import Plan
 from crabpgm.planning.schedules import SCHEDULE_FORMAT, Schedule, Slot
+from crabpgm.support.reading import first_bytes
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 _KEYS = ("format", "method", "settings", "network_settings", "slots", "metrics")
+_SLOT_COLUMNS = ("slot", "gnb", "zone")
 _TABLES = (".csv", ".tsv")
 
 
@@ -52,7 +54,8 @@ def load_schedule(source: PathLike | Mapping[str, Any]) -> Schedule:
 def load_plan_or_schedule(path: PathLike) -> Plan | Schedule:
     """Read a file that holds either a plan or a schedule, telling which by its keys."""
     if suffix_of(path) in _TABLES:
-        return load_plan(path)
+        is_export = ",".join(_SLOT_COLUMNS).encode() in first_bytes(path).partition(b"\n")[0]
+        return load_schedule(path) if is_export else load_plan(path)
     document, where = read_json(path, advice="leave the marginals out"), os.fspath(path)
     if list(split_known_keys(document, ("slots", "gnbs"), where)[0]) == ["slots"]:
         return _from_document(document, where)
@@ -92,7 +95,7 @@ def save_schedule(
             for gnb, zones in slot.items()
             for zone in zones
         )
-        write_table(path, ["slot", "gnb", "zone"], rows)
+        write_table(path, _SLOT_COLUMNS, rows)
     else:
         write_json(path, schedule.to_dict())
     if attachment is not None:
