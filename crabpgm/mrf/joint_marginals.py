@@ -40,17 +40,14 @@ class JointMarginals:
 
     def of(self, nodes: Sequence[int]) -> Floats:
         """Return the joint marginal of some variables of the whole model, with an axis for each."""
-        conditioned, start = self._conditioned, self.whole.state_start
         shape = [int(self.whole.sizes[node]) for node in nodes]
         require_memory(48.0 * math.prod(map(float, shape)), "the joint", "ask for fewer variables")
-        if conditioned.graph is self.whole:
-            return self._of_free(list(nodes))
-        # States that conditioning removed have probability zero, and a fixed variable has no axis.
-        left = [
-            np.flatnonzero(conditioned.allowed[start[node] : start[node + 1]]) for node in nodes
-        ]
-        free = [node for node, states in zip(nodes, left, strict=True) if len(states) > 1]
-        found = self._of_free(np.searchsorted(conditioned.free, free).tolist())
+        found = self._of_free([self._number_if_free[n] for n in nodes if n in self._number_if_free])
+        if found.size == math.prod(shape):
+            return found.reshape(shape)
+        # The states that conditioning removed have probability zero.
+        allowed, start = self._conditioned.allowed, self.whole.state_start
+        left = [np.flatnonzero(allowed[start[node] : start[node + 1]]) for node in nodes]
         joint = np.zeros(shape)
         joint[np.ix_(*left)] = found.reshape([len(states) for states in left])
         return joint
@@ -127,7 +124,13 @@ class JointMarginals:
         return factors
 
     @cached_property
+    def _number_if_free(self) -> dict[int, int]:
+        """The number in the conditioned graph of each variable that conditioning did not fix."""
+        return {node: variable for variable, node in enumerate(self._conditioned.free.tolist())}
+
+    @cached_property
     def _number_in_part(self) -> dict[int, int]:
+        """The number in the solved part of each variable of the conditioned graph that is in it."""
         return {variable: own for own, variable in enumerate(self._part.variables.tolist())}
 
     @cached_property
@@ -182,6 +185,8 @@ def _scopes(graph: FactorGraph) -> list[list[int]]:
 def _summed_to(table: Floats, scope: Sequence[int], variables: list[int]) -> Floats:
     """Sum a table on `scope` down to some of its variables, as a new array in their order."""
     kept = [scope.index(variable) for variable in variables]
+    if len(kept) == table.ndim:
+        return table.transpose(kept).copy()
     others = [axis for axis in range(table.ndim) if axis not in kept]
     summed: Floats = table.transpose(kept + others).sum(axis=tuple(range(len(kept), table.ndim)))
     return summed

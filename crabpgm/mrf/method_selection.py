@@ -19,6 +19,7 @@ from crabpgm.mrf.map_search.incumbent import best_states
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.minibucket.anytime import DEFAULT_ANYTIME_S, minibucket
 from crabpgm.mrf.model.graph import FactorGraph
+from crabpgm.mrf.relevance import EXACT_TOLERANCE, ROUNDED_TOLERANCE
 from crabpgm.mrf.work_rates import ELIMINATION_ENTRIES_PER_S, MINIBUCKET_WORK_PER_S
 from crabpgm.support.arrays import Floats
 
@@ -70,7 +71,8 @@ def auto(query: Query, answer: Answer) -> None:
                 junction_tree.eliminate(run, trial.budget, answer)
             return
     del run  # Its tables make room for the approximation's.
-    _approximate(query.within(DEFAULT_ANYTIME_S), answer, orders)
+    if not _try_by_target(query.within(DEFAULT_ANYTIME_S), answer, math.inf, ROUNDED_TOLERANCE):
+        _approximate(query.within(DEFAULT_ANYTIME_S), answer, orders)
 
 
 def exact(query: Query, answer: Answer) -> None:
@@ -105,7 +107,9 @@ def _plan(query: Query, orders: list[EliminationOrder]) -> junction_tree.Junctio
     )
 
 
-def _try_by_target(query: Query, answer: Answer, whole_tree_s: float) -> bool:
+def _try_by_target(
+    query: Query, answer: Answer, whole_tree_s: float, tolerance: float = EXACT_TOLERANCE
+) -> bool:
     """Try one elimination for each target if the whole tree is slow, and return whether it worked.
 
     Half of a time limit is kept for whatever has to follow a failure.
@@ -114,7 +118,7 @@ def _try_by_target(query: Query, answer: Answer, whole_tree_s: float) -> bool:
         return False
     budget = query.budget.share(0.5 if query.budget.is_limit else 1.0)
     share = min(1.0, _BY_TARGET_SHARE * whole_tree_s / (budget.left_s + 1e-9))
-    return eliminate_by_target(replace(query, budget=budget.share(share)), answer)
+    return eliminate_by_target(replace(query, budget=budget.share(share)), answer, tolerance)
 
 
 def search(query: Query, answer: Answer) -> None:

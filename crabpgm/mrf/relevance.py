@@ -19,8 +19,10 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_helper, lean_kernel
 
-CONSTANT_WITHIN = 1e-9
+EXACT_TOLERANCE = 1e-9
 """Sums count as constant if their logs differ by no more than this."""
+ROUNDED_TOLERANCE = 1e-3
+"""The same for probabilities that were rounded when they were written, at the cost of exactness."""
 
 
 class Subgraph(NamedTuple):
@@ -63,18 +65,34 @@ class _Structure(NamedTuple):
     incident_axes: Ints
 
 
+class _LogSums(NamedTuple):
+    """The logs of what summing a variable out leaves, kept from one pruning to the next."""
+
+    of_unary: Floats
+    """For each variable, the sum of its unary alone."""
+    of_axis: Floats
+    """For each axis, the result of `_constant_log_sum`, or NaN until that is needed."""
+    spread: Floats
+    """For each axis whose sums count as constant, how far they lie from that constant."""
+    tolerance: float
+
+
 class Relevance:
     """Prunes one factor graph for any number of sets of targets, testing each table only once."""
 
-    def __init__(self, graph: FactorGraph) -> None:
+    def __init__(self, graph: FactorGraph, tolerance: float = EXACT_TOLERANCE) -> None:
         self._graph = graph
         self._structure = _Structure(
             graph.state_start, graph.log_unary, graph.scope_start, graph.scope_variables,
             graph.table_of, graph.table_start, graph.logs, graph.axis_factor, graph.axis_stride,
             *graph.incidence,
         )  # fmt: skip
-        self._axis_log_sums = np.full(len(graph.scope_variables), np.nan)
-        self._unary_log_sums = np.logaddexp.reduceat(graph.log_unary, graph.state_start[:-1])
+        self._sums = _LogSums(
+            np.logaddexp.reduceat(graph.log_unary, graph.state_start[:-1]),
+            np.full(len(graph.scope_variables), np.nan),
+            np.zeros(len(graph.scope_variables)),
+            tolerance,
+        )
         # Evidence can leave a constant table, which would hide that its variables are barren.
         high, low = (
             extreme.reduceat(graph.logs, graph.table_start[:-1])[graph.table_of]
@@ -82,6 +100,11 @@ class Relevance:
         )
         self._is_informative = high != low
         self._log_constant = graph.log_constant + float(high[high == low].sum())
+
+    @property
+    def log_z_error(self) -> float:
+        """The most by which the prunings so far can have changed log Z."""
+        return float(self._sums.spread.sum())
 
     def prune(self, keep: Bools) -> Pruned:
         """Sum out every barren variable that is not marked in `keep`."""
@@ -91,9 +114,8 @@ class Relevance:
         in_use = graph.scope_variables[has_factor[graph.axis_factor]]
         degree = np.bincount(in_use, minlength=graph.variable_count)
         queue = np.empty(2 * graph.variable_count, np.int64)
-        sums = self._axis_log_sums, self._unary_log_sums
         count, log_sum = _remove_barren(
-            self._structure, *sums, keep, degree, has_variable, has_factor, queue
+            self._structure, self._sums, keep, degree, has_variable, has_factor, queue
         )
         return Pruned(has_variable, has_factor, self._log_constant + log_sum, queue[:count])
 
@@ -136,8 +158,7 @@ class Relevance:
 @lean_kernel
 def _remove_barren(
     graph: _Structure,
-    axis_log_sums: Floats,
-    unary_log_sums: Floats,
+    sums: _LogSums,
     keep: Bools,
     degree: Ints,
     has_variable: Bools,
@@ -146,8 +167,8 @@ def _remove_barren(
 ) -> tuple[int, float]:
     """Clear the barren variables and their factors from the two masks, from the leaves inwards.
 
-    `degree` counts each variable's factors, and `axis_log_sums` caches `_constant_log_sum`. Returns
-    how many variables were removed, which `queue` then lists, and the log of their total sum.
+    `degree` counts each variable's factors. Returns how many variables were removed, which `queue`
+    then lists, and the log of the product of their sums.
     """
     head = tail = removed = 0
     total = 0.0
@@ -161,13 +182,13 @@ def _remove_barren(
         if not has_variable[variable]:
             continue
         # Find the variable's one remaining factor, if it has one, and sum the variable out.
-        factor, log_sum = -1, unary_log_sums[variable]
+        factor, log_sum = -1, sums.of_unary[variable]
         for place in range(graph.incident_start[variable], graph.incident_start[variable + 1]):
             axis = graph.incident_axes[place]
             if has_factor[graph.axis_factor[axis]]:
-                if math.isnan(axis_log_sums[axis]):
-                    axis_log_sums[axis] = _constant_log_sum(graph, axis)
-                factor, log_sum = graph.axis_factor[axis], axis_log_sums[axis]
+                if math.isnan(sums.of_axis[axis]):
+                    sums.of_axis[axis] = _constant_log_sum(graph, sums, axis)
+                factor, log_sum = graph.axis_factor[axis], sums.of_axis[axis]
         if log_sum == np.inf:
             continue
         has_variable[variable], queue[removed] = False, variable
@@ -186,14 +207,14 @@ def _remove_barren(
 
 
 @lean_helper
-def _constant_log_sum(graph: _Structure, axis: int) -> float:
+def _constant_log_sum(graph: _Structure, sums: _LogSums, axis: int) -> float:
     """Sum a factor times one variable's unary over that variable, and return the sum's log.
 
     Returns infinity if the sum is zero, or depends on the states of the factor's other variables.
     """
     variable, stride = graph.scope_variables[axis], graph.axis_stride[axis]
     table, unary = graph.table_of[graph.axis_factor[axis]], graph.state_start[variable]
-    size, first_sum = graph.state_start[variable + 1] - unary, np.nan
+    size, first_sum, spread = graph.state_start[variable + 1] - unary, np.nan, 0.0
     for block in range(graph.table_start[table], graph.table_start[table + 1], stride * size):
         for entry in range(block, block + stride):
             peak, total = -np.inf, 0.0
@@ -205,8 +226,11 @@ def _constant_log_sum(graph: _Structure, axis: int) -> float:
                 total += math.exp(value - peak)
             log_sum = peak + math.log(total)
             first_sum = log_sum if math.isnan(first_sum) else first_sum
-            if not abs(log_sum - first_sum) <= CONSTANT_WITHIN:
+            gap = abs(log_sum - first_sum)
+            if not gap <= sums.tolerance:
                 return np.inf
+            spread = gap if gap > spread else spread
+    sums.spread[axis] = spread
     return first_sum
 
 

@@ -30,7 +30,7 @@ from crabpgm.mrf.exact.by_target import eliminate_by_target
 from crabpgm.mrf.inference import InferenceCall
 from crabpgm.mrf.method import Answer, Budget
 from crabpgm.mrf.pairwise import from_graph, graph_form
-from crabpgm.mrf.relevance import Relevance
+from crabpgm.mrf.relevance import ROUNDED_TOLERANCE, Relevance
 from tests.mrf.models import (
     Spec,
     assert_same_marginals,
@@ -201,6 +201,29 @@ def test_a_network_too_wide_for_one_tree_is_exact_one_target_at_a_time():
     assert infer(mrf, targets=[359]).marginals[359][1] == pytest.approx(right[359], abs=1e-9)
     rows = infer_rows(mrf, {359: [1, None]}, targets=[0])
     assert np.exp(rows.log_z) == pytest.approx([right[359], 1])
+
+
+def test_rounded_probabilities_are_pruned_too_but_the_answer_is_not_called_exact():
+    mrf, right = crabpgm.read_uai(CASES / "barren.uai"), np.loadtxt(CASES / "barren.uai.right")
+    rng, last_scope = np.random.default_rng(0), mrf.scopes[-1]
+    for scope in mrf.scopes[:-1]:
+        mrf.add_factor(scope, log_potential=rng.uniform(-1e-6, 1e-6, [2] * len(scope)))
+    mrf.add_factor(last_scope, np.full([2] * len(last_scope), 2.0))
+    found = infer(mrf)
+    assert (found.method, found.exact) == ("by-target", False)
+    assert math.log(2) - 1e-3 < found.lower_bound < found.upper_bound < math.log(2) + 1e-3
+    assert [row[1] for row in found.marginals.values()] == pytest.approx(right, abs=1e-5)
+
+
+@given(st.builds(bayesian_spec, seeds), seeds)
+def test_the_bounds_hold_after_pruning_rounded_probabilities(spec, seed):
+    rng = np.random.default_rng(seed)
+    noisy = [(scope, logs + rng.uniform(0, 5e-4, logs.shape)) for scope, logs in spec.factors]
+    spec = Spec(spec.states, noisy)
+    query = InferenceCall(spec.build(), "PR", None, None, 0).query
+    answer = Answer(query.graph)
+    if query.graph.variable_count and eliminate_by_target(query, answer, ROUNDED_TOLERANCE):
+        assert answer.lower <= spec.log_z() <= answer.upper
 
 
 def test_another_component_costs_nothing_until_log_z_is_read():

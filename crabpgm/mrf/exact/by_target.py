@@ -11,7 +11,7 @@ from crabpgm.errors import TooLargeError
 from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.method import Answer, Query
 from crabpgm.mrf.model.graph import FactorGraph
-from crabpgm.mrf.relevance import Relevance
+from crabpgm.mrf.relevance import EXACT_TOLERANCE, Relevance
 from crabpgm.support.arrays import Floats
 from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
@@ -21,16 +21,18 @@ _ORDERING_SHARE = 0.05
 _WARM_UP_SHARE, _PACE_MARGIN = 0.1, 2.0
 
 
-def eliminate_by_target(query: Query, answer: Answer) -> bool:
-    """Answer MAR or PR exactly by pruning for each target in turn, and return whether that fit.
+def eliminate_by_target(query: Query, answer: Answer, tolerance: float = EXACT_TOLERANCE) -> bool:
+    """Answer MAR or PR by pruning for each target in turn, and return whether that fit.
 
-    If it did not, `answer` is as it was.
+    If it did not, `answer` is as it was. With a wider `tolerance`, variables that are barren but
+    for rounding are pruned too. The answer is then not exact, and its bounds allow for that.
     """
     graph = query.graph
-    relevance = Relevance(graph)
+    relevance = Relevance(graph, tolerance)
     no_targets = np.zeros(graph.variable_count, np.bool_)
     barren = relevance.prune(no_targets).barren
-    if not len(barren):
+    is_exact = tolerance <= EXACT_TOLERANCE
+    if not len(barren) or not (is_exact or relevance.log_z_error > EXACT_TOLERANCE):
         return False
     try:
         # The variables that are never barren give log Z, and their own marginals.
@@ -45,7 +47,15 @@ def eliminate_by_target(query: Query, answer: Answer) -> bool:
     except TooLargeError:
         return False
     answer.log_z, answer.marginals = found.lower, marginals
-    answer.prove(found.lower, "exact")
+    if is_exact:
+        answer.prove(found.lower, "exact")
+    else:
+        error = relevance.log_z_error + EXACT_TOLERANCE
+        answer.method, answer.lower, answer.upper = (
+            "by-target",
+            found.lower - error,
+            found.lower + error,
+        )
     return True
 
 

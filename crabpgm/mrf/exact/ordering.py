@@ -116,10 +116,11 @@ def _best_breadth_first(
     forward = breadth_first_order(
         graph, breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
     )
-    best = EliminationOrder(forward, math.inf)
-    for variables in (forward, forward[::-1].copy()):
-        if last is not None:
-            variables = variables[np.argsort(last[variables], kind="stable")]
+    candidates = [forward, forward[::-1].copy()]
+    if last is not None:
+        candidates = [order[np.argsort(last[order], kind="stable")] for order in candidates]
+    best = EliminationOrder(candidates[0], math.inf)
+    for variables in candidates:
         if buckets := plan_buckets(
             graph, variables, max_entries=min(best.entries, max_entries, 1e30)
         ):
