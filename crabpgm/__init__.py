@@ -27,6 +27,7 @@ _EXPORTS = {
     "formats.trace": ["load_trace"],
     "mrf.bp.propagation": ["belief_propagation"],
     "mrf.bp.result": ["BPResult"],
+    "mrf.fitting.estimation": ["FitResult", "fit"],
     "mrf.inference": ["infer", "sample"],
     "mrf.io.evidence": ["read_evidence"],
     "mrf.io.files": ["read_model"],
@@ -61,6 +62,7 @@ __all__ = [
     "ConvergenceWarning",
     "CrabError",
     "CrabWarning",
+    "FitResult",
     "ImpossibleModelError",
     "InfeasiblePlanError",
     "InferenceResult",
@@ -81,6 +83,7 @@ __all__ = [
     "evaluate",
     "evaluate_zones",
     "exact_marginals",
+    "fit",
     "generate_city",
     "generate_traffic",
     "infer",
@@ -125,6 +128,7 @@ if TYPE_CHECKING:
     from crabpgm.formats.trace import load_trace
     from crabpgm.mrf.bp.propagation import belief_propagation
     from crabpgm.mrf.bp.result import BPResult
+    from crabpgm.mrf.fitting.estimation import FitResult, fit
     from crabpgm.mrf.inference import infer, sample
     from crabpgm.mrf.io.evidence import read_evidence
     from crabpgm.mrf.io.files import read_model

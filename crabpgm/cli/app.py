@@ -1,5 +1,6 @@
 """The `crabpgm` program: finds the commands, and turns errors into messages and exit codes."""
 
+import atexit
 import gc
 import importlib
 import io
@@ -59,6 +60,8 @@ def main() -> None:
     """Run the program. Exit status: 0 done, 1 a check failed, 2 bad input, 130 interrupted."""
     # Imports make many objects and no garbage, so frequent collection only slows the start.
     gc.set_threshold(100_000)
+    # Python's last collections at exit would only free memory that the system takes back anyway.
+    atexit.register(gc.freeze)
     _route_messages()
     # A planner named as module:function may be in the working folder. Last, so it hides nothing.
     sys.path.append(os.curdir)

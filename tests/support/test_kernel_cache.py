@@ -125,7 +125,7 @@ from crabpgm.support.jit.float32x16 import lane_sum, load
 def total(table):
     return lane_sum(load(table, 0, 0) * 2)
 compilations = []
-with events.on_compile(lambda: compilations.append(1)):
+with events.on_compile(compilations.append):
     print(total(np.ones((1, 16), np.float32)), bool(compilations))
 """)
     command = [sys.executable, tmp_path / "cached.py"]
