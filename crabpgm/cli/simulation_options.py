@@ -9,18 +9,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crabpgm.cli.planning import Down, Fairness, SettingChanges, load_with_settings, parse_changes
+from crabpgm.cli.planning import (
+    Down,
+    Fairness,
+    SettingChanges,
+    load_with_settings,
+    parse_changes,
+)
+from crabpgm.cli.planning import option as _option
+from crabpgm.cli.trace_options import TraceOptions, assignments
 from crabpgm.errors import InputError
 
 if TYPE_CHECKING:
     from crabpgm.radio.network import Network
     from crabpgm.simulation.settings import SimulationSettings
     from crabpgm.simulation.trace import Trace
-
-
-def _option(metavar: str, text: str, *names: str) -> Any:
-    """Declare a Typer option with a metavar and a help text."""
-    return typer.Option(*names, metavar=metavar, help=text)
 
 
 TRACE_HELP = "The vehicles: SUMO floating car data, or a table."
@@ -36,7 +39,7 @@ Methods = Annotated[
 
 
 @dataclass(frozen=True)
-class SimulationOptions:
+class SimulationOptions(TraceOptions):
     """Each field of this class is a command-line option of both `simulate` and `sweep`."""
 
     output: Annotated[Path, _option("DIR", "The folder for the results.", "--output", "-o")]
@@ -131,12 +134,10 @@ class SimulationOptions:
 
     def with_start(self, settings: "SimulationSettings", trace: "Trace") -> "SimulationSettings":
         """Return the settings with `--start` filled in, which is read on the trace's own clock."""
-        from crabpgm.formats.trace import time_in
-
         if self.start is None:
             return settings
         try:
-            return settings.changed(start_s=time_in(trace, self.start))
+            return settings.changed(start_s=self.time_in(trace, self.start))
         except InputError as error:
             raise InputError(f"--start: {error}") from None
 
@@ -166,10 +167,7 @@ def with_simulation_options(command: Callable[..., None]) -> Callable[..., None]
 def parse_assignments(given: Sequence[str] | None, flag: str = "--option") -> dict[str, str]:
     """Parse NAME=VALUE arguments into a dict. The values stay text, for each method to convert."""
     options = {}
-    for assignment in given or ():
-        key, _, value = (part.strip() for part in assignment.partition("="))
-        if not value:
-            raise InputError(f"{flag} takes NAME=VALUE, not {assignment!r}")
+    for key, value in assignments(flag, "NAME=VALUE", given):
         method, dot, name = key.lower().rpartition(".")
         options[method + dot + name.replace("-", "_")] = value
     return options

@@ -65,9 +65,7 @@ class DaskExecutor:
 
     @contextlib.contextmanager
     def _client(self, jobs: int) -> Iterator[Any]:
-        """Open a Dask client to the given scheduler or to a new local cluster, and close both
-        after.
-        """
+        """Open a Dask client to the given scheduler, or to a new local cluster that it closes."""
         import distributed
 
         with contextlib.ExitStack() as stack:

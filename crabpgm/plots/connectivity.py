@@ -47,9 +47,7 @@ def data_against_degree(estimates: Estimates) -> Figure:
 
 
 def iterations_against_threshold(estimates: Estimates) -> Figure:
-    """Plot iterations per plan against the graph's threshold, in a panel for each kind of
-    threshold.
-    """
+    """Plot iterations per plan against the graph's threshold, with a panel for each kind."""
     kinds = [kind for kind in _THRESHOLDS if any(getattr(p, kind) is not None for p in estimates)]
     figure = Figure(figsize=(4.8 * max(len(kinds), 1), 3.9), layout="constrained")
     panels = figure.subplots(1, max(len(kinds), 1), sharey=True, squeeze=False)[0]

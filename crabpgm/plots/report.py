@@ -98,26 +98,24 @@ def simulation_folder(
 def save_simulation(simulation: Simulation, folder: PathLike, *, images: str = "png") -> None:
     """Write what `crabpgm simulate` writes: summary, tables, plans, figures and report.
 
-    >>> import tempfile
-    >>> from crabpgm import generate_city, generate_traffic, simulate
-    >>> city, traffic = generate_city(size=2), generate_traffic(1, size=2)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save_simulation(simulate(city, traffic, methods="dbscan", step_s=1), folder)
-    ...     Path(folder, "report.html").exists()
-    True
-
     Args:
-        simulation: from `simulate`.
-        folder: made if need be. An earlier simulation's files are replaced only once all the new
-            ones are complete, and other files are left alone.
+        simulation: the result of `simulate`.
+        folder: where to write `report.html` and the rest. An earlier simulation's files are
+            replaced only once all the new ones are complete, and other files are left alone.
         images: the figures' format: "png", "svg" or "pdf".
-
-    Returns:
-        Nothing. The report is `report.html` in the folder.
 
     Raises:
         InputError: an unknown image format.
         OutputError: the folder cannot be written, or an output would replace an input.
+
+    Examples:
+        >>> import tempfile
+        >>> from crabpgm import generate_city, generate_traffic, simulate
+        >>> city, traffic = generate_city(size=2), generate_traffic(1, size=2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_simulation(simulate(city, traffic, methods="dbscan", step_s=1), folder)
+        ...     Path(folder, "report.html").exists()
+        True
     """
     if not isinstance(simulation, Simulation):
         raise InputError(

@@ -117,10 +117,17 @@ class MethodResult:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Simulation:
-    """A simulation holds the results of `simulate`, with a `MethodResult` for each of its
-    `methods`.
+    """A simulation holds the results of `simulate`, which `save_simulation` writes.
 
-    `settings` has the channel, the start and the duration filled in.
+    Attributes:
+        methods: each method's result by name, with its `metrics`, its `plans`, and its tables
+            `vehicles`, `gnbs`, `beams`, `zones` and `periods`.
+        settings: the settings of the run, with the channel, the start and the duration filled in.
+        network: the network, on the channel that was simulated.
+        trace_path: the file of the trace, if it had one.
+        vehicles: how many vehicles were ever on the road.
+        in_range: the share of vehicle time spent in range of a gNB, which no coverage can exceed.
+        map_square_m: the side of the map squares in each method's `zones` table.
     """
 
     methods: Mapping[str, MethodResult]
@@ -129,9 +136,7 @@ class Simulation:
     trace_path: str | None
     vehicles: int
     in_range: float
-    """This is the share of vehicle time spent in range of a gNB, which no coverage can exceed."""
     map_square_m: float
-    """This is the side of the map squares in each method's `zones` table."""
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.settings.duration_s:g} s: {dict(self.methods)}>"
@@ -181,12 +186,6 @@ class Simulation:
     def gains(self, method: str, baseline: str) -> dict[str, float | None]:
         """Return the gains of one method over another, in total and gNB by gNB.
 
-        >>> from crabpgm import generate_city, generate_traffic, simulate
-        >>> city, traffic = generate_city(size=3), generate_traffic(1, size=3)
-        >>> simulation = simulate(city, traffic, methods="cawbm,dbscan", step_s=0.5)
-        >>> simulation.gains("cawbm", "cawbm")["mean_gnb_gain"]
-        0.0
-
         Args:
             method: a key of `methods`.
             baseline: the key of the method to compare it with.
@@ -197,6 +196,13 @@ class Simulation:
 
         Raises:
             InputError: the simulation has no such method.
+
+        Examples:
+            >>> from crabpgm import generate_city, generate_traffic, simulate
+            >>> city, traffic = generate_city(size=3), generate_traffic(1, size=3)
+            >>> simulation = simulate(city, traffic, methods="cawbm,dbscan", step_s=0.5)
+            >>> simulation.gains("cawbm", "cawbm")["mean_gnb_gain"]
+            0.0
         """
         for name in {method, baseline} - self.methods.keys():
             raise InputError(f"no method {name!r} was simulated, only {', '.join(self.methods)}")

@@ -62,14 +62,6 @@ def simulate(
     afresh in every step. All methods meet the same traffic and channel, and none affects another.
     A method that takes longer than the period to plan gets a warning.
 
-    >>> from crabpgm import Beam, generate_city, generate_traffic
-    >>> def eastward(network, context):
-    ...     return {gnb: [Beam(0, 15)] for gnb in network.gnb_ids}
-    >>> city, traffic = generate_city(size=3), generate_traffic(2, size=3)
-    >>> simulation = simulate(city, traffic, methods=[eastward, "dbscan"], step_s=0.1)
-    >>> simulation.gains("dbscan", "eastward")["data_gain"] > 1
-    True
-
     Args:
         network: the gNBs, the buildings and the radio.
         trace: the vehicles, from `load_trace` or `generate_traffic`.
@@ -90,7 +82,7 @@ def simulate(
         plan_for_error: whether planners are told `position_error_m`.
         forecast: whether planners that can look ahead plan for the motion of the period.
         warm_start: whether planners that can start from a plan are given their last.
-        seed: settles the channel's draws, the position errors and the planners' choices.
+        seed: determines the channel's draws, the position errors and the planners' choices.
         fairness: as in `solve`.
         time_limit_s: as in `solve`, for each plan.
         options: the methods' options, each for those that have it, or as "crab.candidates"
@@ -106,6 +98,15 @@ def simulate(
         InputError: an unknown method or option, a value out of range, or a fault in the trace.
         InfeasiblePlanError: a plan, or a planner's answer, does not fit the network.
         TooLargeError: too many steps, or a method needs more memory than there is.
+
+    Examples:
+        >>> from crabpgm import Beam, generate_city, generate_traffic
+        >>> def eastward(network, context):
+        ...     return {gnb: [Beam(0, 15)] for gnb in network.gnb_ids}
+        >>> city, traffic = generate_city(size=3), generate_traffic(2, size=3)
+        >>> simulation = simulate(city, traffic, methods=[eastward, "dbscan"], step_s=0.1)
+        >>> simulation.gains("dbscan", "eastward")["data_gain"] > 1
+        True
     """
     require_network(network)
     if not isinstance(trace, Trace):

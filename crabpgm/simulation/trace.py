@@ -15,9 +15,7 @@ TIME_TOLERANCE_S = 1e-6
 
 
 class Frame(NamedTuple):
-    """A frame lists the vehicles on the road at one sample time. It may be empty, and its ids are
-    unique.
-    """
+    """A frame lists the vehicles on the road at one sample time, each once. It may be empty."""
 
     time_s: float
     ids: tuple[str, ...]

@@ -16,7 +16,17 @@ from crabpgm import OutputError
 from crabpgm.formats.outputs import folder
 from crabpgm.formats.trace import save_trace
 from crabpgm.plots import gains, performance, report
-from tests.simulation.scenes import TOWN, contents, frame, one_mast, read_csv, started, trace_of
+from tests.simulation.scenes import (
+    EAST,
+    TOWN,
+    contents,
+    fixed,
+    frame,
+    one_mast,
+    read_csv,
+    started,
+    trace_of,
+)
 
 AWKWARD_IDS = ("=1+1", "<b>x</b>", "$x_1$", "${lead}", 'a,"b"')
 COMMAND = ("simulate", "town.json", "--trace", "town.csv")
@@ -201,3 +211,16 @@ def test_the_rate_curves_fill_their_chart(simulation, rates):
     to_fraction = axes.transData + axes.transAxes.inverted()
     (low, _), (high, _) = to_fraction.transform([(rates[5], 0), (rates[-5], 0)])
     assert high - low > 0.6
+
+
+@pytest.mark.slow
+def test_the_command_takes_the_traces_columns_units_and_demands(cli, tmp_path):
+    crabpgm.save_network(one_mast(), tmp_path / "mast.json")
+    crabpgm.save_plan(fixed(EAST), tmp_path / "east.json")
+    rows = "when,who,x,y,demand_mbps", "0,bus,50,0,100", "2000,bus,50,0,100"
+    (tmp_path / "log.csv").write_text("\n".join(rows))
+    overrides = "--column=time=when", "--column=id=who", "--unit=time=ms"
+    given = "mast.json", "--trace=log.csv", "--methods=east.json", "-oout", "--json"
+    done = cli("simulate", *given, *overrides)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["methods"]["east.json"]["data_gbit"] == pytest.approx(0.4)

@@ -35,7 +35,9 @@ def command(
     trace: Annotated[Path, typer.Option(metavar="FCD", help=TRACE_HELP)],
     methods: Methods = "crab,crab-plus,dbscan,cawbm",
     shared: SimulationOptions,
-    seed: Annotated[int, typer.Option(help="Settles the channel's and the planners' draws.")] = 0,
+    seed: Annotated[
+        int, typer.Option(help="Determines the channel's and the planners' draws.")
+    ] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json instead.")] = False,
 ) -> None:
     """Compare methods on moving traffic.
@@ -44,12 +46,11 @@ def command(
     move. DIR gets report.html, summary.json, tables, figures and each period's plan.
     """
     from crabpgm.formats.outputs.simulation_files import summary_rows, write_period_plan
-    from crabpgm.formats.trace import load_trace
     from crabpgm.simulation.simulator import run_simulation, warn_of_late_plans
 
     settings = shared.settings(methods, seed)
     network = shared.load_network(network_file)
-    traffic = load_trace(trace, network=network)
+    traffic = shared.load_trace(trace, network)
     settings = shared.with_start(settings, traffic)
 
     # matplotlib is slow to load, and a bad input should not wait for it.

@@ -106,7 +106,6 @@ def command(
     from crabpgm.formats.network import change_settings
     from crabpgm.formats.outputs import sweep_files as tables
     from crabpgm.formats.outputs.folder import check_folder, output_folder
-    from crabpgm.formats.trace import load_trace
 
     if scheduler and workers is not None:
         raise InputError("--workers starts local workers, and --scheduler has its own; give one")
@@ -119,7 +118,7 @@ def command(
     network = shared.load_network(network_file)
     for changes in dict.fromkeys(run.network_changes for run in runs):
         change_settings(network, dict(changes), "--vary")
-    traces = [load_trace(file, network=network) for file in files]
+    traces = [shared.load_trace(file, network) for file in files]
     drawn = [
         (each, start_s)
         for each in traces

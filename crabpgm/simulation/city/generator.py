@@ -41,9 +41,6 @@ def generate_city(
 ) -> Network:
     """Generate a street grid with buildings, gNBs at the traffic lights, and vehicles.
 
-    >>> generate_city(size=4, buildings=False)
-    <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
-
     Args:
         seed: the same seed gives the same city.
         size: the grid has `size` × `size` junctions, from 2 to 140.
@@ -58,6 +55,10 @@ def generate_city(
     Raises:
         InputError: a value out of range, or more vehicles than the streets hold.
         TooLargeError: the city needs more memory than there is.
+
+    Examples:
+        >>> generate_city(size=4, buildings=False)
+        <Network: 8 gNBs, 160 vehicles in 160 zones, 0 buildings>
     """
     return City(seed, size, block_m, vehicles, gnb_share, buildings).network()
 
@@ -74,9 +75,6 @@ def generate_traffic(
 ) -> Trace:
     """Generate traffic on the streets that `generate_city` makes from the same arguments.
 
-    >>> [len(frame.ids) for frame in generate_traffic(3, size=4)]
-    [160, 160, 160]
-
     Args:
         duration_s: the length of the trace, up to a day.
         draw: draw 0 starts from the city's own vehicles. Each other is independent of it.
@@ -92,6 +90,10 @@ def generate_traffic(
     Raises:
         InputError: a value out of range.
         TooLargeError: the city needs more memory than there is.
+
+    Examples:
+        >>> [len(frame.ids) for frame in generate_traffic(3, size=4)]
+        [160, 160, 160]
     """
     return City(seed, size, block_m, vehicles, gnb_share).trace(duration_s, draw)
 
@@ -155,9 +157,7 @@ class City:
         return _VEHICLES_PER_JUNCTION * self.size**2 if self.vehicles is None else self.vehicles
 
     def _random(self, purpose: str) -> np.random.Generator:
-        """Return a separate random stream for each purpose, so that options do not affect each
-        other.
-        """
+        """Return a separate random stream for each purpose, so that options stay independent."""
         return np.random.default_rng([self.seed, *purpose.encode()])
 
     def _streets_and_lights(self) -> tuple[Streets, Ints]:

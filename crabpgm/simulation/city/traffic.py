@@ -119,9 +119,7 @@ class Traffic:
         return np.asarray(exits.reshape(-1, 8)[np.arange(len(lanes)), winner])
 
     def _place_vehicles(self, vehicles: int) -> tuple[Ints, Floats]:
-        """Draw each vehicle's starting lane and distance along it, favouring popular or signalled
-        lanes.
-        """
+        """Draw each vehicle's starting lane and place on it, favouring busy or signalled lanes."""
         places = _places_per_lane(self._streets)
         lane = np.repeat(np.arange(len(places), dtype=np.int64), places)
         if vehicles > (most := capacity(self._streets)):
