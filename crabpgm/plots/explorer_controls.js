@@ -25,6 +25,7 @@ function zoneDetails(zone) {
   const [kind, beam, interferer] = [kinds[zones.kind[zone]], zones.beam[zone], zones.interferer[zone]];
   const [served, many] = [zones.kind[zone] === SERVED, zones.vehicles[zone] > 1];
   const rate = zones.rate_mbps[zone];
+  const source = interferer === beams.gnb[beam] ? "its own gNB's other beams" : gnbs.id[interferer];
   const rows = [
     many && ["Vehicles", number(zones.vehicles[zone])],
     beam >= 0 && ["gNB", gnbs.id[beams.gnb[beam]]],
@@ -35,7 +36,7 @@ function zoneDetails(zone) {
     beam >= 0 && zones.time_share && ["Share of slots", percent(zones.time_share[zone])],
     zones.sinr_db[zone] !== null && [zones.time_share ? "Mean SINR" : "SINR", `${number(zones.sinr_db[zone], 1)} dB`],
     ["Rate", `${number(rate, served && rate < 1000 ? 1 : 0)} Mb/s${many ? " each" : ""}`],
-    interferer >= 0 && [kind.name === "drowned" ? "Drowned by" : "Main interferer", gnbs.id[interferer]],
+    interferer >= 0 && [kind.name === "drowned" ? "Drowned by" : "Main interferer", source],
   ];
   const sight = zones.out_of_sight[zone] ? `Served out of sight: ${OUT_OF_SIGHT}.` : "";
   const note = served ? sight : `Not served, ${kind.name}: ${kind.meaning}.`;
@@ -222,7 +223,7 @@ function fillPanel() {
   });
   if (outOfSight.length) {
     const vehicles = outOfSight.reduce((sum, zone) => sum + zones.vehicles[zone], 0);
-    addSwitch("served", "out of sight", vehicles, "ring", about.out_of_sight_colour, (on) => (shown.rings = on)).title = OUT_OF_SIGHT;
+    addSwitch("served", "of them, out of sight", vehicles, "ring", about.out_of_sight_colour, (on) => (shown.rings = on)).title = OUT_OF_SIGHT;
   }
   if (!$("unserved").hasChildNodes()) $("unserved").textContent = "Nobody.";
   addSwitch("layers", "gNB names", gnbs.id.length, "^", "#000", (on) => (shown.names = on));

@@ -126,6 +126,10 @@ function drawMarker(pen, marker, x, y, radius) {
 function drawZones(pen) {
   const radius = dotRadius();
   const size = (zone) => radius * Math.min(zones.vehicles[zone], 100) ** 0.25;
+  Object.assign(pen, { strokeStyle: about.out_of_sight_colour, lineWidth: Math.max(0.7, radius / 4) });
+  for (const zone of shown.rings && shown.kinds[SERVED] ? outOfSight : []) {
+    drawMarker(pen, "ring", ...onScreen(zones, zone), 1.8 * size(zone));
+  }
   Object.assign(pen, { lineJoin: "round", lineWidth: Math.max(1, radius / 2.2) });
   for (const [colour, { kind, members }] of batches) {
     pen.fillStyle = pen.strokeStyle = colour;
@@ -133,10 +137,6 @@ function drawZones(pen) {
       const place = onScreen(zones, zone);
       if (inView(place)) drawMarker(pen, kinds[kind].marker, ...place, size(zone));
     }
-  }
-  Object.assign(pen, { strokeStyle: about.out_of_sight_colour, lineWidth: Math.max(0.7, radius / 4) });
-  for (const zone of shown.rings && shown.kinds[SERVED] ? outOfSight : []) {
-    drawMarker(pen, "ring", ...onScreen(zones, zone), 1.8 * size(zone));
   }
 }
 

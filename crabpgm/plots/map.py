@@ -203,7 +203,7 @@ def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -
     if (hidden := shown.zones.out_of_sight & (area > 0)).any():
         x, y = network.zone_xy[hidden].T
         width = 0.8 * scale**0.5
-        axes.scatter(x, y, 3.5 * area[hidden], "none", ec=OUT_OF_SIGHT_COLOUR, lw=width, zorder=3)
+        axes.scatter(x, y, 3.5 * area[hidden], "none", ec=OUT_OF_SIGHT_COLOUR, lw=width, zorder=2)
         label = f"served out of sight ({network.vehicles[hidden].sum():,})"
         ring = Line2D([], [], ls="", marker="o", mfc="none", mec=OUT_OF_SIGHT_COLOUR, label=label)
         keys.insert(1, ring)

@@ -21,7 +21,8 @@ _OUTLINES = ("Polygon", "Surface")
 def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str | None) -> Layer:
     """Read one layer through GDAL: the one named `part`, or else one that suits `holding`."""
     pyogrio = require("pyogrio", "gis", f"{path}: this kind of file")
-    shapely = require("shapely", "gis", f"{path}: this kind of file")
+    import shapely
+
     file = os.path.abspath(path)
     try:
         with warnings.catch_warnings():

@@ -14,7 +14,6 @@ from crabpgm.formats.tables.files import open_table
 from crabpgm.formats.tables.headers import NoHeaderError
 from crabpgm.formats.tables.layouts import Column, TableLayout
 from crabpgm.formats.tables.records import Records
-from crabpgm.support.extras import require
 
 _SHAPES = TableLayout(
     "buildings",
@@ -50,7 +49,7 @@ def read_wkt_frame(frame: Any, where: str) -> Layer:
 
 def _layer_from_rows(rows: Records) -> Layer:
     """Parse each row's geometry, and return a layer whose tags are the other columns."""
-    shapely = require("shapely", "gis", f"{rows.where}: a table of shapes")
+    import shapely
 
     def shape(cell: object) -> object:
         if not isinstance(cell, str) or is_blank(cell):
