@@ -219,7 +219,7 @@ function drawMarks(target) {
     for (const beam of beams.gnb.keys()) if (beams.gnb[beam] === target.index) drawBeam(pen, beam, true);
     for (const zone of zones.id.keys()) {
       const served = zones.kind[zone] === SERVED;
-      if (served && beams.gnb[zones.beam[zone]] === target.index) ring(onScreen(zones, zone), dotRadius() + 2, "#000");
+      if (served && beams.gnb[zones.beam[zone]] === target.index) ring(onScreen(zones, zone), dotRadius() + 2, "#0060df");
       if (kinds[zones.kind[zone]].name === "drowned" && zones.interferer[zone] === target.index) {
         ring(onScreen(zones, zone), dotRadius() + 5, "#d00000");
       }
