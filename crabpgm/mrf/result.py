@@ -97,14 +97,15 @@ class InferenceResult:
         names: VariableIndex,
         conditioned: Conditioned,
         answer: Answer,
-        targets: Ints | None,
-        part: Subgraph,
-        others: OtherComponents | None,
+        targets: Ints | None = None,
+        part: Subgraph | None = None,
+        others: OtherComponents | None = None,
     ) -> None:
         self.task, self.method, self.exact = task, answer.method, answer.exact
         self._names, self._conditioned, self._answer = names, conditioned, answer
         # `answer` is about `part` of the conditioned graph, and `others` has the rest of log Z.
-        self._targets, self._part, self._others = targets, part, others
+        self._part = Subgraph.whole(conditioned.graph) if part is None else part
+        self._targets, self._others = targets, others
         self._target_names = names if targets is None else names.subset(targets)
 
     @property
@@ -134,7 +135,7 @@ class InferenceResult:
         the method "bp" gives its beliefs.
         """
         self._require_task("edge marginals", "MAR", "PR")
-        if self.method == "bp" and not self.exact and self._answer.bp_result is not None:
+        if self.method == "bp" and self._answer.bp_result is not None:
             return self._answer.bp_result.edge_marginals
         return FactorMarginals(self._names, self._exact_joints("edge_marginals"), edges_only=True)
 

@@ -29,7 +29,8 @@ from crabpgm.support.threads import thread_count
 if TYPE_CHECKING:
     import pandas
 
-_SLOW_ROW_S = 0.02
+_TRIAL_ROWS = 6
+_SLOW_ROW_S = 0.001
 """If a row takes the shared tree longer than this, solving each row on its own may be faster."""
 
 
@@ -184,21 +185,25 @@ def _answer_distinct_rows(
     if not part.graph.variable_count or not len(states):
         width = graph.sizes[targets].sum()
         return np.full(len(states), part.graph.log_constant), np.zeros((len(states), width))
+    own_targets = np.searchsorted(part.variables, targets)
+    root = int(own_targets[0]) if len(targets) == 1 else None
     try:
         budget = Budget.unhurried(usable_bytes())
-        tree = BatchJunctionTree(part.graph, budget, np.random.default_rng(0))
+        tree = BatchJunctionTree(part.graph, budget, np.random.default_rng(0), len(states), root)
     except TooLargeError:
         return _answer_one_by_one(mrf, states, targets)
 
     row_s = tree.work / ELIMINATION_ENTRIES_PER_S / min(thread_count(), len(states))
     if row_s > _SLOW_ROW_S:
-        trial, began_s = states[:: math.ceil(len(states) / 3)], now_s()
+        trial, began_s = states[:: math.ceil(len(states) / _TRIAL_ROWS)], now_s()
         with contextlib.suppress(TooLargeError):
-            _answer_one_by_one(mrf, trial, targets, row_s)
+            found = _answer_one_by_one(mrf, trial, targets, _TRIAL_ROWS * row_s)
+            if len(trial) == len(states):
+                return found
             if now_s() - began_s < row_s * len(trial):
                 return _answer_one_by_one(mrf, states, targets)
     try:
-        return tree.marginals(states[:, part.variables], np.searchsorted(part.variables, targets))
+        return tree.marginals(states[:, part.variables], own_targets)
     except NoPossibleStateError:
         return np.full(len(states), -np.inf), np.zeros((len(states), graph.sizes[targets].sum()))
 

@@ -109,6 +109,13 @@ def test_tables_of_many_tiles_in_pieces_on_threads(seed, scale, binary):
         patch.setattr(workspace, "_THREADED_ENTRIES", 600)
         patch.setattr(workspace, "_PIECE_ENTRIES", 5000)
         found, best = infer(spec.build()), infer(spec.build(), "MAP")
+        partial = infer(spec.build(), "MMAP", targets=[0, 1, 2])
+        rows = crabpgm.infer_rows(spec.build(), [{}, {4: 0}, {}], targets=[0])
+    by_targets = np.logaddexp.reduce(spec.joint(), axis=tuple(range(3, len(sizes))))
+    scores = partial.log_score, by_targets[tuple(partial.state_indices)]
+    assert scores == pytest.approx([by_targets.max()] * 2, abs=1e-8)
+    assert rows.log_z[1] == pytest.approx(spec.log_z({4: 0}), abs=1e-8)
+    assert rows.marginals[0][2] == pytest.approx(found.marginals[0], abs=1e-9)
     shares = np.exp(spec.joint() - (log_z := spec.log_z()))
     assert found.log_z == pytest.approx(log_z, abs=1e-8)
     axes = range(len(sizes))
@@ -132,7 +139,7 @@ def test_with_less_memory_messages_are_made_twice_and_the_answer_is_the_same(goa
     assert tight._space.store.arena.nbytes <= budget.memory_bytes
 
 
-def test_a_grid_is_swept_so_that_its_tables_are_as_wide_as_a_row():
+def test_a_grid_is_ordered_so_that_its_tables_are_as_wide_as_a_row():
     query = inference.InferenceCall(grid(20), "MAR", None, None, 0).query
     assert (
         junction_tree.orders_within_budget(query.graph, query.budget, query.rng)[0].entries

@@ -5,6 +5,7 @@ import pickle
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -425,6 +426,17 @@ def test_rows_whose_evidence_cuts_a_model_too_wide_are_still_answered():
     np.testing.assert_allclose(infer_rows(mrf, rows).marginals[0], expected)
     with pytest.raises(TooLargeError, match="one of the rows"):
         infer_rows(mrf, [{0: 1}])
+
+
+@pytest.mark.parametrize(("trial_s", "calls"), [(0.0, 5 + 14), (1e3, 5)])
+def test_a_trial_decides_between_a_slow_shared_tree_and_each_row_alone(monkeypatch, trial_s, calls):
+    mrf, rows = spin_glass(size=14), [{variable: 1} for variable in range(14)]
+    expected, spy = infer_rows(mrf, rows).marginals[0], Mock(wraps=infer)
+    monkeypatch.setattr(row_inference, "ELIMINATION_ENTRIES_PER_S", 1e4)
+    monkeypatch.setattr(row_inference, "now_s", iter([0.0, trial_s]).__next__)
+    monkeypatch.setattr(row_inference, "infer", spy)
+    np.testing.assert_allclose(infer_rows(mrf, rows).marginals[0], expected, atol=1e-12)
+    assert spy.call_count == calls
 
 
 def test_results_become_frames():

@@ -151,13 +151,19 @@ class JunctionTree:
 
 
 def orders_within_budget(
-    graph: FactorGraph, budget: Budget, rng: np.random.Generator, last: Bools | None = None
+    graph: FactorGraph,
+    budget: Budget,
+    rng: np.random.Generator,
+    last: Bools | None = None,
+    uses: float = 1.0,
 ) -> list[EliminationOrder]:
     """Find good elimination orders, the best first, using a small part of the budget's time."""
     searching_s = min(_ORDERING_SHARE * budget.left_s, _LONGEST_ORDERING_S)
     affordable = min(ELIMINATION_ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
     with stage("ordering the variables"):
-        return find_orders(graph, rng, now_s() + searching_s, max(affordable, 1.0), last=last)
+        return find_orders(
+            graph, rng, now_s() + searching_s, max(affordable, 1.0), last=last, uses=uses
+        )
 
 
 def plan_junction_tree(

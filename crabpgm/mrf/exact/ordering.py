@@ -55,6 +55,7 @@ def find_orders(
     affordable: float = math.inf,
     *,
     last: Bools | None = None,
+    uses: float = 1.0,
 ) -> list[EliminationOrder]:
     """Search for good elimination orders, for a time in proportion to the work that may be saved.
 
@@ -66,7 +67,8 @@ def find_orders(
     It counts its work rather than time, so short of the deadline a seed fixes the result. It gives
     up early on an order that is very far from `affordable` entries.
 
-    The variables marked in `last` go after all the others, as marginal MAP needs.
+    The variables marked in `last` go after all the others, as marginal MAP needs. An order
+    that will serve several eliminations, `uses`, is worth that many times the search.
     """
     count = graph.variable_count
     by_breadth = (
@@ -96,7 +98,7 @@ def find_orders(
             break
         # Stop once the search has cost a fair share of the elimination that it is to shorten.
         least = min(best.entries, by_breadth.entries if by_breadth else math.inf)
-        if spent * _ENTRIES_PER_WORK > _SEARCH_SHARE * least:
+        if spent * _ENTRIES_PER_WORK > _SEARCH_SHARE * uses * least:
             break
         # The further min-fill is from being of use, the less likely more tries are to get it there.
         if tries * math.log(max(best.entries / min(least, affordable), 1.0)) ** 4 > 1e6 / (

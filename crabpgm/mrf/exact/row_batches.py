@@ -30,6 +30,8 @@ from crabpgm.support.threads import in_parallel
 
 _BLOCK_WORK = 2**23
 """A call of the kernel takes rows with about this much work, so that Ctrl-C is noticed soon."""
+_SEARCH_PER_ROW = 0.05
+"""Each row buys this share of the search for an order that a single query would get."""
 _PARTIAL_SUMS = 16
 """Sums over rows are kept in this many parts, so that they do not depend on the thread count."""
 
@@ -70,11 +72,21 @@ class BatchJunctionTree:
     Evidence is an array `states[row, variable]` of state indices, with -1 where a variable is not
     observed. An impossible row has a log Z of minus infinity.
 
+    The more rows are expected, `row_count`, the longer the search for an elimination order. A
+    `root` variable is eliminated last, so that its marginal needs almost no backward pass.
+
     Raises:
         TooLargeError: the tree does not fit the budget.
     """
 
-    def __init__(self, graph: FactorGraph, budget: Budget, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        graph: FactorGraph,
+        budget: Budget,
+        rng: np.random.Generator,
+        row_count: int = 1,
+        root: int | None = None,
+    ) -> None:
         # The elimination kernel needs axes of two or more states. Leaving out the others does not
         # change how a table lies in memory.
         varies = graph.sizes[graph.scope_variables] > 1
@@ -82,7 +94,9 @@ class BatchJunctionTree:
         self._graph = graph = replace(
             graph, scope_start=start_offsets(arity), scope_variables=graph.scope_variables[varies]
         )
-        orders = orders_within_budget(graph, budget, rng)
+        last = None if root is None else np.arange(graph.variable_count) == root
+        uses = max(1.0, _SEARCH_PER_ROW * row_count)
+        orders = orders_within_budget(graph, budget, rng, last, uses)
         self._buckets = buckets = plan_junction_tree(graph, orders, "MAR", budget).buckets
         self._layout = plan_layout(buckets, True, True, math.inf)
         self._factor_entries = np.diff(graph.table_start)[graph.table_of]
