@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
 from typing import TYPE_CHECKING, Any
@@ -195,12 +196,14 @@ def _answer_distinct_rows(
 
     row_s = tree.work / ELIMINATION_ENTRIES_PER_S / min(thread_count(), len(states))
     if row_s > _SLOW_ROW_S:
-        trial, began_s = states[:: math.ceil(len(states) / _TRIAL_ROWS)], now_s()
+        trial = states[:: math.ceil(len(states) / _TRIAL_ROWS)]
+        began_s, began_cpu_s = now_s(), time.process_time()
         with contextlib.suppress(TooLargeError):
             found = _answer_one_by_one(mrf, trial, targets, _TRIAL_ROWS * row_s)
             if len(trial) == len(states):
                 return found
-            if now_s() - began_s < row_s * len(trial):
+            # A busy machine inflates the first of these times, and compiling the second.
+            if min(now_s() - began_s, time.process_time() - began_cpu_s) < row_s * len(trial):
                 return _answer_one_by_one(mrf, states, targets)
     try:
         return tree.marginals(states[:, part.variables], own_targets)

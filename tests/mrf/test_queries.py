@@ -433,7 +433,8 @@ def test_a_trial_decides_between_a_slow_shared_tree_and_each_row_alone(monkeypat
     mrf, rows = spin_glass(size=14), [{variable: 1} for variable in range(14)]
     expected, spy = infer_rows(mrf, rows).marginals[0], Mock(wraps=infer)
     monkeypatch.setattr(row_inference, "ELIMINATION_ENTRIES_PER_S", 1e4)
-    monkeypatch.setattr(row_inference, "now_s", iter([0.0, trial_s]).__next__)
+    monkeypatch.setattr(row_inference, "now_s", Mock(side_effect=[0.0, trial_s]))
+    monkeypatch.setattr(row_inference, "time", Mock(process_time=Mock(side_effect=[0.0, trial_s])))
     monkeypatch.setattr(row_inference, "infer", spy)
     np.testing.assert_allclose(infer_rows(mrf, rows).marginals[0], expected, atol=1e-12)
     assert spy.call_count == calls
