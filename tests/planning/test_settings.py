@@ -101,6 +101,14 @@ def test_a_network_is_saved_whole_in_the_oldest_format_that_holds_it(network, nu
     assert again.zone_weights.tolist() == network.zone_weights.tolist()
 
 
+@pytest.mark.parametrize("header", ["priority", "Min rate (Mbps)", "demand", "utility_wieght"])
+def test_a_column_that_looks_like_a_need_gets_a_hint(header, tmp_path):
+    (tmp_path / "zones.csv").write_text(f"id,x,y,{header}\nbus,50,0,3\n")
+    for zones in (tmp_path / "zones.csv", [{"id": "bus", "x": 50, "y": 0, header: 3}]):
+        with pytest.warns(CrabWarning, match="ignored .* priority is 'utility_weight'"):
+            load_network({"gnbs": [{"id": "g0", "x": 0, "y": 0}], "zones": zones})
+
+
 def test_grouping_keeps_vehicles_of_different_needs_apart():
     grouped = replace(NETWORK, demand_mbps=[10, None, 10], utility_weight=[2, 1, 2]).grouped(10)
     columns = grouped.vehicles, grouped.demand_mbps, grouped.utility_weight

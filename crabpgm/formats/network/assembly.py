@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
+from crabpgm.formats.column_hints import hint_at_needs
 from crabpgm.formats.gis.outlines import Outlines
 from crabpgm.formats.gis.projection import Projection
 from crabpgm.formats.keys import closest_key, normalised_key
@@ -85,12 +86,14 @@ def _vertical_column(records: Records, name: str, in_3d: bool) -> Floats | None:
 
 
 def _warn_of_ignored_columns(gnbs: Records, zones: Records, in_3d: bool) -> None:
-    """Warn of unknown columns whose names suggest a vehicle count, a radio setting or a height."""
+    """Warn of unknown columns whose names suggest a count, a priority, a setting or a height."""
     for key in zones.extras:
         if normalised_key(key) in _COUNTS and not zones.has("vehicles"):
             warn(
                 f"{zones.where}: {quoted(key)} is only a note; name it 'vehicles' to have it count"
             )
+        elif hint := hint_at_needs(key):
+            warn(f"{zones.where}: {hint}")
     for key in gnbs.extras:
         if name := closest_key(key, RadioSettings.model_fields, 0.9):
             warn(f"{gnbs.where}: {quoted(key)} on a gNB is only a note; radio.{name} is for all")
