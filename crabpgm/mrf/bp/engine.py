@@ -8,7 +8,7 @@ References:
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,10 +20,10 @@ from crabpgm.mrf.bp.kernels import readout, schedules
 from crabpgm.mrf.bp.kernels.linear_domain import LinearState
 from crabpgm.mrf.bp.kernels.log_domain import SCRATCH_ROWS, STUCK, LogState
 from crabpgm.mrf.bp.kernels.readout import fill_probabilities
-from crabpgm.mrf.bp.kernels.wiring import wire
+from crabpgm.mrf.bp.kernels.wiring import Wiring, wire
 from crabpgm.mrf.bp.settings import BPSettings
 from crabpgm.mrf.model.checks import impossible_error
-from crabpgm.mrf.model.flat import Evidence, FlatModel
+from crabpgm.mrf.model.flat import Evidence, FlatModel, SoftEvidence
 from crabpgm.mrf.model.tables import LINEAR_SAFE_LOG_RANGE, PairwiseTables, TruncatedLinear
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.memory import require_memory
@@ -37,11 +37,14 @@ Step = Callable[[], float]
 class BPProblem:
     """What all runs of one call share: the model, its evidence, message counts and best state."""
 
-    def __init__(self, flat: FlatModel, evidence: Evidence | None) -> None:
+    def __init__(
+        self, flat: FlatModel, evidence: Evidence | None, soft_evidence: SoftEvidence | None
+    ) -> None:
         if flat.log_constant == -math.inf:
             raise impossible_error((), None)
-        self.flat, self.evidence = flat, evidence
-        self.log_unary = flat.log_unary_given(evidence)
+        self.flat, self.log_unary = flat, flat.log_unary_given(evidence, soft_evidence)
+        self.evidence: Mapping[Any, Any] | None = evidence or soft_evidence
+        """Whichever evidence was given, so that an error can blame it rather than the model."""
         self.wiring, self.is_forest = wire(flat)
         self.iterations = self.messages_sent = self.values_sent = 0
         self.sent_by = np.zeros((len(flat.sizes), 2), np.int64)
@@ -137,10 +140,13 @@ class BPRun:
         """Return the model's log score at the states `chosen`, filling in auxiliary nodes."""
         flat, wiring = self.problem.flat, self.problem.wiring
         if flat.scopes:
-            readout.decode_auxiliaries(
-                wiring, self.state, chosen, len(flat.variables), self._scratch[0]
-            )
-        return readout.score(wiring, self.state, chosen) + flat.log_constant
+            auxiliaries = np.arange(len(flat.variables), len(chosen))
+            self._decode(wiring, auxiliaries, False, chosen)
+        edges = wiring.receiver, flat.table_of, flat.tables.start, flat.tables.logs
+        return (
+            readout.score(flat.state_start, self.problem.log_unary, *edges, chosen)
+            + flat.log_constant
+        )
 
     @property
     def _tables(self) -> PairwiseTables:
@@ -254,11 +260,14 @@ class BPRun:
     def _sequential_pass(self, state: LogState) -> float:
         """Run one iteration of the sequential schedule, and return its residual."""
         self._count_all_sent()
-        return self._checked(schedules.sequential_pass(self.wiring, state, self._scratch))
+        turns = 2 * len(self.wiring.order)
+        return self._checked(
+            schedules.send_in_turn(self.wiring, state, True, 0, turns, self._scratch)
+        )
 
     def _gather(self) -> None:
         """Recompute every node's belief from its messages, or raise if one has no state left."""
-        if not schedules.gather_nodes(self.wiring, self.state, 0, len(self.wiring.order)):
+        if not parallel.gather_log_nodes(self.wiring, self.state, 0, len(self.wiring.order)):
             raise self.problem.impossible(self.beliefs)
 
     def _checked(self, residual: float) -> float:
@@ -291,7 +300,12 @@ class BPRun:
         """
         problem = self.problem
         chosen = np.empty(len(self.wiring.order), np.int64)
-        readout.decode(self.wiring, self.state, chosen, self._scratch[0])
+        self._decode(self.wiring, self.wiring.order, True, chosen)
         score = self.score(chosen)
         if score >= problem.best_score:
             problem.best_states, problem.best_score = chosen, score
+
+    def _decode(self, wiring: Wiring, nodes: Ints, in_rank_order: bool, chosen: Ints) -> None:
+        """Write the best states of `nodes` to `chosen`, decoded from this run's messages."""
+        arrays = self.problem.log_unary, self._tables.logs, self.messages, self.beliefs
+        readout.decode(wiring, *arrays, nodes, in_rank_order, chosen, self._scratch[0])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from crabpgm.mrf.bp.kernels import linear_domain, schedules
-from crabpgm.mrf.bp.kernels.log_domain import STUCK
+from crabpgm.mrf.bp.kernels.log_domain import STUCK, LogState
 from crabpgm.mrf.bp.kernels.wiring import Wiring
 from crabpgm.support.arrays import Floats
 from crabpgm.support.threads import in_parallel, thread_count
@@ -27,12 +27,24 @@ class ParallelKernels(NamedTuple):
     work_per_value: int
 
 
+def gather_log_nodes(wiring: Wiring, state: LogState, first: int, last: int) -> bool:
+    """Recompute the log beliefs of the nodes `first:last`, by a kernel that serves every mode."""
+    return schedules.gather_nodes(wiring, state.unary, state.messages, state.beliefs, first, last)
+
+
+def _send_log_edges(
+    wiring: Wiring, state: LogState, first: int, last: int, scratch: Floats
+) -> float:
+    """Update both log messages of the edges `first:last`, and return their largest change."""
+    return schedules.send_in_turn(wiring, state, False, first, last, scratch)
+
+
 BINARY_SUM = ParallelKernels(
     linear_domain.gather_binary_nodes, linear_domain.send_binary_edges, 10, 0
 )
 LINEAR_SUM = ParallelKernels(linear_domain.gather_nodes, linear_domain.send_edges, 100, 4)
-LOG_SUM = ParallelKernels(schedules.gather_nodes, schedules.send_edges, 200, 60)
-LOG_MAX = ParallelKernels(schedules.gather_nodes, schedules.send_edges, 150, 6)
+LOG_SUM = ParallelKernels(gather_log_nodes, _send_log_edges, 200, 60)
+LOG_MAX = ParallelKernels(gather_log_nodes, _send_log_edges, 150, 6)
 
 
 class ParallelStep:

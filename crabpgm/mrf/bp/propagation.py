@@ -22,7 +22,7 @@ from crabpgm.mrf.bp.settings import (
     require,
 )
 from crabpgm.mrf.model.checks import to_python_scalar
-from crabpgm.mrf.model.flat import FlatModel
+from crabpgm.mrf.model.flat import FlatModel, SoftEvidence
 from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
 from crabpgm.support.arrays import Floats, Ints
 
@@ -36,6 +36,7 @@ def belief_propagation(
     *,
     mode: Mode = "sum",
     evidence: Mapping[Any, Hashable] | None = None,
+    soft_evidence: SoftEvidence | None = None,
     schedule: Schedule = "parallel",
     damping: float = 0.5,
     max_iterations: int | None = None,
@@ -56,17 +57,12 @@ def belief_propagation(
     with a maximum in place of the sum in max mode, until the messages settle. A forest is solved
     exactly by one pass in and out, however deep. With loops the answer is an approximation.
 
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("a", ["off", "on"], [1, 3])
-    >>> mrf.add_variable("b", 2)
-    >>> mrf.add_edge("a", "b", [[3, 1], [1, 3]])
-    >>> belief_propagation(mrf).marginals["b"]
-    array([0.375, 0.625])
-
     Args:
         mrf: the model.
         mode: "sum" for marginals and log Z, "max" for a joint assignment.
         evidence: the observed state label of some variables. The model is not changed.
+        soft_evidence: for some variables, the likelihood of an observation under each state, as in
+            `infer`. It multiplies their unary potentials, and so counts in `log_z` and `log_score`.
         schedule: "parallel" sends all messages at once, "sequential" passes in and out over the
             graph, and "residual" always sends the message that has changed most.
         damping: the weight of the old message, from 0 to below 1.
@@ -99,6 +95,16 @@ def belief_propagation(
     References:
         Yedidia, Freeman and Weiss, "Understanding belief propagation and its generalizations",
         IJCAI 2001.
+
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", ["off", "on"], [1, 3])
+        >>> mrf.add_variable("b", 2)
+        >>> mrf.add_edge("a", "b", [[3, 1], [1, 3]])
+        >>> belief_propagation(mrf).marginals["b"]
+        array([0.375, 0.625])
+        >>> belief_propagation(mrf, soft_evidence={"a": [0.75, 0.25]}).marginals["b"]
+        array([0.5, 0.5])
     """
     flat = flat_form(mrf)
     if max_iterations is None:
@@ -110,7 +116,7 @@ def belief_propagation(
     known = not isinstance(prune, np.ndarray) and prune in (False, True, "batch")
     require(known, "prune", "False, True or 'batch'", prune)
     ranking = None if significance is None else pruning.checked_significance(mrf, significance)
-    runs = _RunStarter(BPProblem(flat, evidence), settings, seed, warm_start)
+    runs = _RunStarter(BPProblem(flat, evidence, soft_evidence), settings, seed, warm_start)
 
     run, removed = runs.without(_NO_EDGES), _NO_EDGES
     if prune and not run.converged:

@@ -17,6 +17,7 @@ from crabpgm.mrf.model.flat import Edge, FlatModel
 from crabpgm.mrf.pairwise import PairwiseMRF, flat_form
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 Significance = Mapping[Any, float] | ArrayLike
 
@@ -50,7 +51,6 @@ def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
     changes nothing, |J| for an Ising coupling, the same at any scale of the table, and infinite for
     a hard constraint.
     """
-    spreads = np.empty(len(flat.edges))
     alike = np.arange(len(flat.edges))
     if len(flat.tables.peaks) < len(flat.edges):
         # Edges that share a table, and have every state at both ends, are worked out once.
@@ -60,8 +60,11 @@ def default_significance(flat: FlatModel, log_unary: Floats) -> Floats:
     else:
         firsts = alike
     edges, table_start = flat.edges[firsts], flat.tables.start[flat.table_of[firsts]]
-    _fill_spreads(edges, flat.state_start, log_unary, table_start, flat.tables.logs, spreads)
-    return spreads[alike]
+    variances = np.empty(len(edges))
+    _fill_variances(
+        edges.ravel(), flat.state_start, log_unary, table_start, flat.tables.logs, variances
+    )
+    return np.where(np.isnan(variances), np.inf, np.sqrt(np.maximum(variances, 0.0)))[alike]
 
 
 def checked_significance(mrf: PairwiseMRF, given: Significance) -> Floats:
@@ -101,6 +104,7 @@ def _mark_redundant(edges: Ints, ascending: Ints, parent: Ints, redundant: Bools
 
     `parent` is a union-find forest over the nodes, and `redundant` is aligned with `ascending`.
     """
+    optimise_for_size()
     for place in range(len(ascending) - 1, -1, -1):
         edge = ascending[place]
         first, second = find_root(parent, edges[edge, 0]), find_root(parent, edges[edge, 1])
@@ -118,21 +122,19 @@ def find_root(parent: Ints, node: int) -> int:
 
 
 @lean_kernel
-def _fill_spreads(
-    edges: Ints, state_start: Ints, unary: Floats, table_start: Ints, logs: Floats, spreads: Floats
+def _fill_variances(
+    ends: Ints, state_start: Ints, unary: Floats, table_start: Ints, logs: Floats, variances: Floats
 ) -> None:
-    """Write to `spreads` the standard deviation of each edge's log table, over allowed states."""
-    for edge in range(len(edges)):
-        rows = unary[state_start[edges[edge, 0]] : state_start[edges[edge, 0] + 1]]
-        columns = unary[state_start[edges[edge, 1]] : state_start[edges[edge, 1] + 1]]
+    """Write the variance of each edge's log table over the allowed states, or NaN at a zero."""
+    optimise_for_size()
+    for edge in range(len(variances)):
+        first, second, entry = ends[2 * edge], ends[2 * edge + 1], table_start[edge]
         count, origin, total, squares = 0, 0.0, 0.0, 0.0
-        for row in range(len(rows)):
-            for column in range(len(columns)):
-                if rows[row] > -np.inf and columns[column] > -np.inf:
-                    value = logs[table_start[edge] + row * len(columns) + column]
-                    origin = origin if count else value
-                    count += 1
-                    total += value - origin
-                    squares += (value - origin) ** 2
-        variance = squares / count - (total / count) ** 2
-        spreads[edge] = np.inf if np.isnan(variance) else np.sqrt(max(variance, 0.0))
+        for row in range(state_start[first], state_start[first + 1]):
+            for column in range(state_start[second], state_start[second + 1]):
+                if unary[row] > -np.inf and unary[column] > -np.inf:
+                    origin = origin if count else logs[entry]
+                    offset = logs[entry] - origin
+                    count, total, squares = count + 1, total + offset, squares + offset * offset
+                entry += 1
+        variances[edge] = squares / count - (total / count) * (total / count)

@@ -2,16 +2,26 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.mrf.bp.engine import BPRun
 from crabpgm.mrf.bp.kernels import readout
-from crabpgm.mrf.marginals import LazyMapping, Marginals
+from crabpgm.mrf.marginals import (
+    LazyMapping,
+    Marginals,
+    assignment_frame,
+    brief_assignment,
+    brief_marginals,
+    marginals_frame,
+)
 from crabpgm.mrf.model.flat import Edge
 from crabpgm.support.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class BPResult:
@@ -19,17 +29,22 @@ class BPResult:
 
     After pruning, marginals and `log_z` are those of the model without `pruned_edges`.
 
-    >>> from crabpgm import PairwiseMRF, belief_propagation
-    >>> mrf = PairwiseMRF.from_arrays(np.log([[1, 3], [1, 1]]), [(0, 1)], np.log([[3, 1], [1, 3]]))
-    >>> result = belief_propagation(mrf)
-    >>> result.converged, result.assignment, result.marginals[1]
-    (True, {0: 1, 1: 1}, array([0.375, 0.625]))
-    >>> 16 * result.edge_marginals[0, 1]
-    array([[3., 1.],
-           [3., 9.]])
-
     Raises:
         InputError: `log_z` is read in max mode.
+
+    Examples:
+        >>> from crabpgm import PairwiseMRF, belief_propagation
+        >>> log_unary, log_table = np.log([[1, 3], [1, 1]]), np.log([[3, 1], [1, 3]])
+        >>> result = belief_propagation(PairwiseMRF.from_arrays(log_unary, [(0, 1)], log_table))
+        >>> result
+        <BPResult: converged after 1 iteration>
+          0 ~ 0: 0.25, 1: 0.75
+          1 ~ 0: 0.375, 1: 0.625
+        >>> result.converged, result.assignment, result.marginals[1]
+        (True, {0: 1, 1: 1}, array([0.375, 0.625]))
+        >>> 16 * result.edge_marginals[0, 1]
+        array([[3., 1.],
+               [3., 9.]])
     """
 
     converged: bool
@@ -88,7 +103,9 @@ class BPResult:
         if run.settings.mode == "max":
             raise InputError("log_z needs mode='sum'; max-product gives log_score")
         terms = np.empty(len(run.wiring.order) + len(run.wiring.edges))
-        readout.bethe_terms(run.wiring, run.state, terms, run.problem.new_scratch())
+        readout.bethe_terms(
+            run.wiring, run.state, self._flat.tables.weights, terms, run.problem.new_scratch()
+        )
         return float(terms.sum()) + self._flat.log_constant
 
     @cached_property
@@ -118,13 +135,38 @@ class BPResult:
         auxiliaries = np.zeros(len(self._flat.scopes), np.int64)
         return self._run.score(np.concatenate((self.state_indices, auxiliaries)))
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return the answer as a pandas DataFrame.
+
+        Returns:
+            In sum mode, a row for each state, with the columns `variable`, `state` and
+            `probability`. In max mode, the assignment: a row for each variable, with the first two.
+
+        Examples:
+            >>> import crabpgm
+            >>> mrf = crabpgm.PairwiseMRF()
+            >>> mrf.add_variable("lamp", ["off", "on"], [1, 3])
+            >>> crabpgm.belief_propagation(mrf).to_frame()
+              variable state  probability
+            0     lamp   off         0.25
+            1     lamp    on         0.75
+        """
+        if self._run.settings.mode == "max":
+            return assignment_frame(self.assignment)
+        return marginals_frame(self._flat, self._probabilities)
+
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
         pruned = f", {len(self.pruned_edges)} edges pruned" if self.pruned_edges else ""
-        return f"<BPResult: {outcome} after {self.iterations} iterations{pruned}>"
+        plural = "" if self.iterations == 1 else "s"
+        text = f"<BPResult: {outcome} after {self.iterations} iteration{plural}{pruned}>"
+        if self._run.settings.mode == "max":
+            return text + brief_assignment(self._flat, self.state_indices)
+        return text + brief_marginals(self._flat, self._probabilities)
 
     @cached_property
     def _probabilities(self) -> Floats:
+        """The normalised beliefs of all nodes end to end, those of auxiliary nodes last."""
         return self._run.problem.probabilities(self._run.beliefs)
 
 

@@ -28,6 +28,7 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.jit.decorators import lean_helper, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 from crabpgm.support.threads import in_parallel
 
 _CHAINS = 2
@@ -177,6 +178,7 @@ def start_chain(arrays: FactorArrays, states: Ints) -> tuple[GibbsChain, float]:
 @lean_kernel
 def _fill_fields(arrays: FactorArrays, states: Ints, entries: Ints, fields: Floats) -> float:
     """Point `entries` at each factor's current entry, and add the factors to the local `fields`."""
+    optimise_for_size()
     state_start, _, _, variables, axis_factor, stride, _, _, _, logs = arrays
     work = 0
     for axis in range(len(variables)):
@@ -209,6 +211,7 @@ def _gibbs_steps(
     tries the compound `move`, unless that is `GIBBS`. For `EJECTION`, a zero must cost `big_m`,
     which dwarfs all else.
     """
+    optimise_for_size()
     states, fields, _, best, gains, _ = chain
     state_start, count = arrays.state_start, len(states)
     variable, work, temperature, cooling = first % count, 0, hot, (hot - cold) / (last - first)
@@ -256,6 +259,7 @@ def _ejection_chain(
     No variable changes twice. The Metropolis rule then keeps or undoes the whole chain of changes.
     `at` is where to read `noise`. Returns the work done.
     """
+    optimise_for_size()
     state_start, _, scope_start, variables, axis_factor, stride, start, incident, _, logs = arrays
     states, fields, entries, _, gains, undo = chain
     begin, size = state_start[variable], state_start[variable + 1] - state_start[variable]
@@ -318,6 +322,7 @@ def _basin_hop(
     Each neighbour of a changed variable takes its best state, and changes at most once. The
     Metropolis rule then keeps or undoes the whole move. Returns the work done.
     """
+    optimise_for_size()
     state_start, _, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays
     states, fields, _, _, gains, undo = chain
     size, before = state_start[variable + 1] - state_start[variable], gains[0]
@@ -361,6 +366,7 @@ def _accept_or_undo(
 
     `before` is the chain's gain before the move, and `gumbel` a standard Gumbel variate.
     """
+    optimise_for_size()
     gains, undo, work = chain.gains, chain.undo, 0
     if gains[0] - before < -temperature * np.exp(-gumbel):
         for earlier in range(length - 1, -1, -1):
@@ -372,6 +378,7 @@ def _accept_or_undo(
 @lean_helper
 def _set_state(arrays: FactorArrays, chain: GibbsChain, variable: int, state: int) -> int:
     """Set one variable's state, update its neighbours' local fields, and return the work done."""
+    optimise_for_size()
     state_start, _, scope_start, variables, axis_factor, stride, start, incident, _, logs = arrays
     states, fields, entries, _, gains, _ = chain
     begin, work = state_start[variable], 20

@@ -18,6 +18,7 @@ from crabpgm.mrf.map_search.factor_arrays import FactorArrays, factor_arrays
 from crabpgm.mrf.map_search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps, best_states
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 _FIRST_FAILURES, _GROWTH = 30.0, 1.3
 _SEARCHING, _FOUND, _NONE = range(3)
@@ -102,6 +103,7 @@ def _branch(
     Returns:
         The outcome, the depth to go on from, and the number of failures.
     """
+    optimise_for_size()
     state_start, _, scope_start, variables, _, _, start, _, table_at, logs = arrays
     queued, supported, failures, emptied = flags[0], flags[1], 0, -1
     while nodes > 0 or emptied >= 0:

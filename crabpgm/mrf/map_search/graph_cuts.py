@@ -33,13 +33,14 @@ from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.clock import OutOfTimeError
 from crabpgm.support.jit.decorators import lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 from crabpgm.support.progress import stage
 
 _DEFAULT_EXPANSION_S = 30.0
 """The time that alpha-expansion gets when the caller sets no limit."""
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _LEAST_GAIN = 1e-12
-"""A move must gain this share of the largest log-potential, so that rounding cannot cycle."""
+"""A move must gain this share of the potentials' log range, so that rounding cannot cycle."""
 
 
 def graph_cut(query: Query, answer: Answer) -> None:
@@ -142,7 +143,7 @@ def _expand_labels(query: Query, answer: Answer) -> None:
     first, label_count = graph.state_start[:-1], int(graph.sizes.max())
     states = best_states(graph, np.where(conditioned.allowed, graph.log_unary, -np.inf))
     network = FlowNetwork(graph.variable_count, graph.scope_variables)
-    least_gain = _LEAST_GAIN * max(np.abs(query.graph.log_unary).max(), np.ptp(graph.logs))
+    least_gain = _LEAST_GAIN * (_finite_range(graph.log_unary) + _finite_range(graph.logs))
     labels, failures = itertools.cycle(range(label_count)), 0
     with stage("alpha-expansion") as advance, contextlib.suppress(OutOfTimeError):
         try:
@@ -167,9 +168,15 @@ def _with_big_m(graph: FactorGraph) -> FactorGraph:
     """Return a model whose tables' zeros are penalties, larger than all else together can gain."""
     if graph.logs.min(initial=0.0) > -np.inf:
         return graph
-    logs, unary = graph.logs[graph.logs > -np.inf], graph.log_unary[graph.log_unary > -np.inf]
-    big_m = 1.0 + graph.factor_count * np.ptp(logs) + graph.variable_count * np.ptp(unary)
-    return replace(graph, logs=np.maximum(graph.logs, logs.min() - big_m))
+    unaries = graph.variable_count * _finite_range(graph.log_unary)
+    big_m = 1.0 + unaries + graph.factor_count * _finite_range(graph.logs)
+    lowest = graph.logs.min(initial=0.0, where=graph.logs > -np.inf)
+    return replace(graph, logs=np.maximum(graph.logs, lowest - big_m))
+
+
+def _finite_range(logs: Floats) -> float:
+    """Return the width of the smallest interval that holds 0 and all the finite `logs`."""
+    return float(logs.max(initial=0.0) - logs.min(initial=0.0, where=logs > -np.inf))
 
 
 def _deadline_check(budget: Budget) -> Callable[[], None]:
@@ -215,6 +222,7 @@ def _fill_capacities(
     An edge that is not submodular for this move is truncated: the energy of switching only one of
     its ends is overstated. The move that the cut finds can then still not raise the true energy.
     """
+    optimise_for_size()
     for node in range(len(states)):
         first = state_start[node]
         terminal[node] = log_unary[first + states[node]] - log_unary[first + offered[node]]
@@ -245,6 +253,7 @@ def _two_colour(ends: Ints, signs: Ints, parent: Ints, colours: Ints) -> bool:
     `parent` is a union-find forest with an element for each colour of each node. Returns False if
     there is no such colouring.
     """
+    optimise_for_size()
     for edge in range(len(signs)):
         if signs[edge]:
             first, second = 2 * ends[2 * edge], 2 * ends[2 * edge + 1] + (signs[edge] < 0)
@@ -272,6 +281,7 @@ def _is_semimetric(
     That is E(a, a) + E(b, b) ≤ E(a, b) + E(b, a) for all labels that both its ends have, with a
     finite left side. Metrics pass, and so do semimetrics such as a truncated quadratic.
     """
+    optimise_for_size()
     for edge in range(len(table_of)):
         row, column, table = ends[2 * edge], ends[2 * edge + 1], table_of[edge]
         if is_checked[table] or not (is_free[row] and is_free[column]):

@@ -25,6 +25,7 @@ from crabpgm.mrf.map_search.factor_arrays import FactorArrays, factor_arrays
 from crabpgm.mrf.map_search.incumbent import CALL_WORK, Incumbent, Steps, best_states
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 _LEAST_ENTRIES, _ENTRIES_PER_VARIABLE, _LEVELS = 3e5, 100, 6
 _FAILURES_PER_LEVEL = 12
@@ -190,6 +191,7 @@ def _grow_cells(
     cell or next to one, so that cells never touch. Growth stops at `size` variables in a cell,
     `most_free` in all, or when the freed tables near `most_entries`.
     """
+    optimise_for_size()
     _, _, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays
     freed, entries = 0, 0.0
     for seed in seeds:

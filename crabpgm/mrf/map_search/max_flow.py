@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 Indices = NDArray[np.uint32]
 
@@ -108,6 +109,7 @@ def _sort_arcs(
     ends: Ints, first_arc: Indices, head: Indices, reverse: Indices, arc_of_edge: Indices
 ) -> None:
     """Number both arcs of every edge so that each node's arcs are together, by a counting sort."""
+    optimise_for_size()
     for node in ends:
         first_arc[node] += 1
     for node in range(1, len(first_arc)):
@@ -130,6 +132,7 @@ def _push_along_single_arcs(
 
     These are most of the augmenting paths of a noisy image, and they need no search trees.
     """
+    optimise_for_size()
     for node in range(len(terminal)):
         supply = terminal[node]
         if supply > 0.0:
@@ -159,11 +162,12 @@ def _grow_trees(
     The queue of active nodes has `waiting` entries from `front` on, and `time` counts the
     augmentations. All three are returned for the next call. The flow is maximal once none waits.
     """
+    optimise_for_size()
     side, parent_arc, depth, checked_at, is_active, active, orphans = trees
     count, work = len(side), 0
     while waiting and work < _WORK_PER_CALL:
         # Growth: the first active node claims its free neighbours, until it meets the other tree.
-        node, bridge = active[front], -1
+        node, bridge = active[front], np.int64(-1)
         tree, work = side[node], work + 1
         if tree != _FREE:
             for arc in range(uint64(first_arc[node]), uint64(first_arc[node + 1])):
@@ -172,7 +176,7 @@ def _grow_trees(
                 if side[other] == tree or capacity[along_flow] <= 0.0:
                     continue
                 if side[other] != _FREE:
-                    bridge = along_flow
+                    bridge = np.int64(along_flow)
                     break
                 side[other], parent_arc[other] = tree, reverse[arc]
                 depth[other], checked_at[other] = depth[node] + 1, checked_at[node]
@@ -241,13 +245,14 @@ def _augment(
     terminal: Floats,
     parent_arc: Indices,
     orphans: Indices,
-    bridge: int,
+    bridge: np.int64,
 ) -> tuple[int, int]:
     """Push the bottleneck flow along the path that crosses between the trees by the arc `bridge`.
 
     Nodes whose arc to their parent saturates are written to `orphans`. Returns their number, and
     the length of the path.
     """
+    optimise_for_size()
     # Walk from each end of the bridge to its terminal, to find the bottleneck.
     flow, length = capacity[bridge], 1
     for tree in range(_SINK, _SOURCE + 1, 2):
@@ -293,6 +298,7 @@ def _rooted_depth(
 
     The depths on the way are stamped with `time`, so that later walks can stop at them.
     """
+    optimise_for_size()
     node, steps = start, 0
     while checked_at[node] != time:
         arc = parent_arc[node]

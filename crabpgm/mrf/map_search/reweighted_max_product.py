@@ -20,7 +20,8 @@ from crabpgm.mrf.map_search.factor_arrays import FactorArrays, factor_arrays
 from crabpgm.mrf.map_search.incumbent import CALL_WORK, STEP_WORK, Incumbent, Steps
 from crabpgm.mrf.model.flat import start_offsets
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.jit.decorators import lean_helper, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 _MAX_PRODUCT_PASSES, _PASSES_AT_ONCE = 30, 10
 _STALLED = 1e-3
@@ -120,6 +121,7 @@ def _sequential_pass(
     `direction` is 1 or -1. The kernel pauses after `most_work`, and returns the number of variables
     done and its work.
     """
+    optimise_for_size()
     state_start, log_unary, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays
     message_start, messages, _, peaks, states, _, rows = buffers
     belief, conditional, row = rows[0], rows[1], rows[2]
@@ -136,12 +138,13 @@ def _sequential_pass(
             factor, at = axis_factor[axis], message_start[axis]
             onward += _has_variable_beyond(scope_start, variables, factor, variable, direction)
             collects = _has_variable_beyond(scope_start, variables, factor, variable, -direction)
-            if collects:
-                work += _max_marginal(arrays, buffers, axis, 0, row)
-                peaks[factor] = _highest(row, size)
-                for state in range(size):
-                    messages[at + state] = max(row[state] - peaks[factor], _LEAST_MESSAGE)
-                work += _max_marginal(arrays, buffers, axis, direction, row)
+            # The plain max-marginal is the new message, and the second one serves for decoding.
+            for is_decoding in range(2 if collects else 0):
+                work += _max_marginal(arrays, buffers, axis, direction * is_decoding, row)
+                if not is_decoding:
+                    peaks[factor] = _highest(row, size)
+                    for state in range(size):
+                        messages[at + state] = max(row[state] - peaks[factor], _LEAST_MESSAGE)
             for state in range(size):
                 belief[state] += messages[at + state]
                 conditional[state] += row[state] if collects else messages[at + state]
@@ -163,27 +166,29 @@ def _sequential_pass(
     return done, work
 
 
-@lean_helper
+@lean_inline
 def _has_variable_beyond(
     scope_start: Ints, variables: Ints, factor: int, variable: int, direction: int
 ) -> bool:
     """Return whether a factor has a variable after `variable`, in a pass of this `direction`."""
+    optimise_for_size()
     found = False
     for axis in range(scope_start[factor], scope_start[factor + 1]):
         found |= (variables[axis] - variable) * direction > 0
     return found
 
 
-@lean_helper
+@lean_inline
 def _highest(values: Floats, size: int) -> float:
     """Return the maximum of the first `size` values."""
+    optimise_for_size()
     top = -np.inf
     for state in range(size):
         top = max(top, values[state])
     return top
 
 
-@lean_helper
+@lean_inline
 def _max_marginal(
     arrays: FactorArrays, buffers: _PassBuffers, own: int, decoded: int, row: Floats
 ) -> int:
@@ -192,6 +197,7 @@ def _max_marginal(
     If `decoded` is the direction of a pass, and not 0, the variables that come earlier in that pass
     are fixed at their decoded states. Returns the work done.
     """
+    optimise_for_size()
     state_start, _, scope_start, variables, axis_factor, stride, _, _, table_at, logs = arrays
     message_start, messages, spreads, _, states, counter, _ = buffers
     factor, variable = axis_factor[own], variables[own]

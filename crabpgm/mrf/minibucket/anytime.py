@@ -68,11 +68,11 @@ def minibucket(query: Query, answer: Answer, orders: list[EliminationOrder] | No
         raise TooLargeError(f"the smallest mini-buckets would need more {short} than is allowed")
 
 
-def _find_possible_state(query: Query) -> Ints | None:
+def find_possible_state(query: Query) -> Ints | None:
     """Find any joint state of non-zero probability, by ever longer MAP searches, or give None."""
     for share in (0.05, 0.2, 1.0):
         found = Answer(query.graph)
-        search(replace(query.share(share), task="MAP"), found)
+        search(replace(query.share(share), task="MAP", is_target=None), found)
         if found.lower > -math.inf:
             return found.states
     return None
@@ -235,7 +235,7 @@ class _AnytimeMiniBuckets:
             states for states in (self._best_state, self._previous_state) if states is not None
         ]
         searching = self.query.share(0.6)
-        while len(starts) < 2 and (found := _find_possible_state(searching)) is not None:
+        while len(starts) < 2 and (found := find_possible_state(searching)) is not None:
             starts.append(found)
             self._offer_state(found)
         if not starts:

@@ -14,7 +14,7 @@ from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.log_domain import NEGLIGIBLE_LOG, OLD_MESSAGE_CAP
 from crabpgm.mrf.bp.kernels.table_pass import pass_edge
-from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.mrf.bp.kernels.wiring import Place, Wiring, locate
 from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
@@ -34,6 +34,7 @@ from crabpgm.support.jit.float64x4 import (
     sums,
     where_above,
 )
+from crabpgm.support.jit.hints import optimise_for_size
 
 _UNDERFLOW_THRESHOLD = 1e-100
 _NEGLIGIBLE = math.exp(NEGLIGIBLE_LOG)
@@ -95,7 +96,7 @@ def send_edges(wiring: Wiring, state: LinearState, first: int, last: int, scratc
 
 
 @lean_inline
-def _send(state: LinearState, place: tuple[int, int, int], fresh: Floats) -> Quad:
+def _send(state: LinearState, place: Place, fresh: Floats) -> Quad:
     """Normalise, damp and store a message, and return each SIMD lane's largest relative change.
 
     `place` is what `locate` gives for the message.
@@ -118,6 +119,7 @@ def _send(state: LinearState, place: tuple[int, int, int], fresh: Floats) -> Qua
 @lean_kernel
 def gather_binary_nodes(wiring: Wiring, state: LinearState, first: int, last: int) -> bool:
     """Recompute beliefs as `gather_nodes` does, in a model where every node has two states."""
+    optimise_for_size()
     for node in range(first, last):
         off, on = state.unary[uint64(2 * node)], state.unary[uint64(2 * node + 1)]
         begin, end = wiring.inbox_start[uint64(node)], wiring.inbox_start[uint64(node + 1)]
@@ -186,6 +188,7 @@ def _guard_underflow(wiring: Wiring, state: LinearState, node: int, total: float
 
     Returns False if a state that is still possible has become too small for the linear domain.
     """
+    optimise_for_size()
     if not state.has_zeros:
         if total < _UNDERFLOW_THRESHOLD:
             _gather_in_logs(wiring, state, node)
@@ -208,6 +211,7 @@ def _guard_underflow(wiring: Wiring, state: LinearState, node: int, total: float
 @lean_inline
 def _gather_in_logs(wiring: Wiring, state: LinearState, node: int) -> None:
     """Recompute one node's belief through logs, because the product of its messages underflows."""
+    optimise_for_size()
     begin, end = wiring.state_start[node], wiring.state_start[node + 1]
     top = -np.inf
     for own in range(begin, end):

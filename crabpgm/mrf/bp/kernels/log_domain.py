@@ -5,6 +5,8 @@ A node's belief is its unary plus its incoming messages. A message to a neighbou
 as -inf too, which alters the reply only at states that the neighbour has already ruled out.
 
 Indices in inner loops are unsigned, which spares numba's test for negative ones.
+Helpers that are the same in both modes take arrays instead of a `LogState`, whose type depends on
+the mode, so that they are compiled only once.
 """
 
 import math
@@ -14,7 +16,7 @@ import numpy as np
 from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.table_pass import pass_edge
-from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
+from crabpgm.mrf.bp.kernels.wiring import Place, Wiring, locate
 from crabpgm.mrf.model.tables import TruncatedLinear
 from crabpgm.support.arrays import Floats
 from crabpgm.support.jit.decorators import lean_inline
@@ -30,6 +32,7 @@ from crabpgm.support.jit.float64x4 import (
     store_some,
     where_above,
 )
+from crabpgm.support.jit.hints import optimise_for_size
 
 STUCK = -1.0
 """A kernel returns this in place of a residual when some node's belief cannot be computed."""
@@ -50,7 +53,7 @@ FRESH = 2
 UNDERFLOW_RISK = 1e-200
 """A sum of plain numbers below this is redone in logarithms."""
 
-_LOG_CAVITY = 4
+LOG_CAVITY = 4
 
 
 class LogState(NamedTuple):
@@ -70,31 +73,31 @@ class LogState(NamedTuple):
 
 
 @lean_inline
-def gather(wiring: Wiring, state: LogState, node: int) -> bool:
+def gather(wiring: Wiring, unary: Floats, messages: Floats, beliefs: Floats, node: int) -> bool:
     """Recompute a node's log belief from its messages, and return False if no state is possible."""
     first, last = wiring.state_start[node], wiring.state_start[node + 1]
     for own in range(first, last, WIDTH):
-        total = load_some(state.unary, own, last - own, 0.0)
+        total = load_some(unary, own, last - own, 0.0)
         for position in range(
             uint64(wiring.inbox_start[node]), uint64(wiring.inbox_start[node + 1])
         ):
             held = wiring.message_start[uint64(wiring.inbox[position])]
-            total = total + load_some(state.messages, held + own - first, last - own, 0.0)
-        store_some(state.beliefs, own, last - own, total)
-    return _subtract_maximum(state.beliefs[first:last])
+            total = total + load_some(messages, held + own - first, last - own, 0.0)
+        store_some(beliefs, own, last - own, total)
+    return _subtract_maximum(beliefs[first:last])
 
 
 @lean_inline
-def fill_cavity(wiring: Wiring, state: LogState, message: int, cavity: Floats) -> int:
+def fill_cavity(messages: Floats, beliefs: Floats, place: Place, cavity: Floats) -> int:
     """Write the belief of a message's receiver, less that message, and return its length.
 
     The `cavity` is padded with -inf to whole SIMD vectors.
     """
-    belief, held, size = locate(wiring, message)
+    belief, held, size = place
     never = splat(-np.inf)
     for own in range(0, size, WIDTH):
-        incoming = load_some(state.messages, held + own, size - own, -np.inf)
-        rest = load_some(state.beliefs, belief + own, size - own, 0.0) - incoming
+        incoming = load_some(messages, held + own, size - own, -np.inf)
+        rest = load_some(beliefs, belief + own, size - own, 0.0) - incoming
         store(cavity, own, where_above(incoming, never, rest, never))
     return size
 
@@ -108,12 +111,15 @@ def compute_messages(
     Message `m` is left in `scratch[FRESH + m % 2]`. `weights` is `state.weights`: as an argument,
     it lets the compiler drop the other mode's code unseen.
     """
+    optimise_for_size()
     # Form each sender's cavity, as probabilities for sum-product.
     for message in range(first, last + 1):
         side = (message ^ 1) & 1
-        size = fill_cavity(wiring, state, message ^ 1, scratch[side])
+        size = fill_cavity(
+            state.messages, state.beliefs, locate(wiring, message ^ 1), scratch[side]
+        )
         if weights is not None:
-            _exponentiate(scratch[side], scratch[_LOG_CAVITY + side], size)
+            _exponentiate(scratch[side], scratch[LOG_CAVITY + side], size)
     table = wiring.table_of[uint64(first >> 1)]
     start = wiring.table_start[uint64(table)]
     rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]
@@ -127,23 +133,23 @@ def compute_messages(
         if weights is None:
             _subtract_maximum(fresh)
         else:
-            cavity = scratch[_LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
+            cavity = scratch[LOG_CAVITY + 1 - (message & 1)][: rows if message & 1 else columns]
             steps = (columns, 1) if message & 1 else (1, columns)
             _to_logs(fresh, cavity, state.tables[start:], state.peaks[table], steps)
 
 
 @lean_inline
-def message_residual(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> float:
+def message_residual(messages: Floats, beliefs: Floats, place: Place, fresh: Floats) -> float:
     """Return the largest change of a log value from a stored message to its `fresh` version.
 
     A fall at a state that is already negligible does not count, unless it is to zero: around a loop
     of hard constraints, such values fall for ever while every belief stands still.
     """
-    belief, held, size = locate(wiring, message)
+    belief, held, size = place
     never, zero, largest = splat(-np.inf), splat(0.0), splat(0.0)
     for own in range(0, size, WIDTH):
-        new, old = load(fresh, own), load_some(state.messages, held + own, size - own, 0.0)
-        belief_values = load_some(state.beliefs, belief + own, size - own, -np.inf)
+        new, old = load(fresh, own), load_some(messages, held + own, size - own, 0.0)
+        belief_values = load_some(beliefs, belief + own, size - own, -np.inf)
         to_zero = where_above(new, never, zero, old - new)
         fall = where_above(belief_values, splat(NEGLIGIBLE_LOG), old - new, to_zero)
         largest = larger(where_above(belief_values, never, larger(new - old, fall), zero), largest)
@@ -151,23 +157,22 @@ def message_residual(wiring: Wiring, state: LogState, message: int, fresh: Float
 
 
 @lean_inline
-def send(wiring: Wiring, state: LogState, message: int, fresh: Floats) -> None:
-    """Replace a message by its damped `fresh` value."""
-    _, held, size = locate(wiring, message)
-    damping = state.damping
-    if damping and state.weights is not None:
+def send(messages: Floats, place: Place, fresh: Floats, damping: float, is_sum: bool) -> None:
+    """Replace a message by its damped `fresh` value. Sum-product mixes values, not logs."""
+    _, held, size = place
+    if damping and is_sum:
         for own in range(size):
-            place, new = uint64(held + own), fresh[own]
-            ratio = math.exp(state.messages[place] - new) if new > -np.inf else 1.0
+            entry, new = uint64(held + own), fresh[own]
+            ratio = math.exp(messages[entry] - new) if new > -np.inf else 1.0
             mixed = 1.0 - damping + damping * min(ratio, OLD_MESSAGE_CAP)
-            state.messages[place] = new + math.log(mixed)
+            messages[entry] = new + math.log(mixed)
         return
     for own in range(0, size, WIDTH):
         quad = load_some(fresh, own, size - own, 0.0)
         if damping:
-            old = load_some(state.messages, held + own, size - own, 0.0)
+            old = load_some(messages, held + own, size - own, 0.0)
             quad = splat(damping) * old + splat(1.0 - damping) * quad
-        store_some(state.messages, held + own, size - own, quad)
+        store_some(messages, held + own, size - own, quad)
 
 
 @lean_inline
@@ -188,6 +193,7 @@ def _to_logs(
 
     `steps` are the table's strides for the sender's states and for the receiver's.
     """
+    optimise_for_size()
     whole = 0.0
     for own in range(len(sums)):
         whole += sums[own]
@@ -204,6 +210,7 @@ def _to_logs(
 @lean_inline
 def log_dot(logs: Floats, others: Floats, step: int) -> float:
     """Return log Σ exp(`logs[i] + others[i * step]`). A step of 0 leaves `others` out."""
+    optimise_for_size()
     top, total = -np.inf, 0.0
     for index in range(len(logs)):
         term = logs[index] + (others[uint64(index * step)] if step else 0.0)

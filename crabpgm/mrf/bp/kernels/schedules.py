@@ -10,6 +10,7 @@ References:
 import math
 
 import numpy as np
+from numpy import uint64
 
 from crabpgm.mrf.bp.kernels.log_domain import (
     FRESH,
@@ -22,48 +23,61 @@ from crabpgm.mrf.bp.kernels.log_domain import (
 )
 from crabpgm.mrf.bp.kernels.wiring import Wiring, locate
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 _ROUNDING = 1e-13
 _LARGEST_EXPONENT = 700.0
 
 
 @lean_kernel
-def gather_nodes(wiring: Wiring, state: LogState, first: int, last: int) -> bool:
+def gather_nodes(
+    wiring: Wiring, unary: Floats, messages: Floats, beliefs: Floats, first: int, last: int
+) -> bool:
     """Recompute the beliefs of the nodes `first:last`, and return False if one has no state."""
+    optimise_for_size()
     possible = True
     for node in range(first, last):
-        possible &= gather(wiring, state, node)
+        possible &= gather(wiring, unary, messages, beliefs, node)
     return possible
 
 
 @lean_kernel
-def send_edges(wiring: Wiring, state: LogState, first: int, last: int, scratch: Floats) -> float:
-    """Update both messages of the edges `first:last` from the current beliefs, in parallel BP."""
-    largest = 0.0
-    for edge in range(first, last):
-        largest = max(largest, _update(wiring, state, 2 * edge, 2 * edge + 1, scratch))
-    return largest
+def send_in_turn(
+    wiring: Wiring, state: LogState, is_sequential: bool, begin: int, end: int, scratch: Floats
+) -> float:
+    """Do the turns `begin:end` of an iteration of the parallel or the sequential schedule.
 
-
-@lean_kernel
-def sequential_pass(wiring: Wiring, state: LogState, scratch: Floats) -> float:
-    """Run one iteration of the sequential schedule: towards each component's root, and back out.
-
-    Every message is sent once. Undamped, that solves a forest.
+    A parallel turn sends both messages of one edge, from the beliefs as they stand. The sequential
+    schedule has two turns for each node: one on the way in towards its component's root, and one on
+    the way out. That sends every message once, and undamped it solves a forest. The two schedules
+    share this kernel so that the message update is compiled only once.
     """
-    largest = 0.0
-    count = len(wiring.order)
-    for turn in range(2 * count):
+    optimise_for_size()
+    largest, count = 0.0, len(wiring.order)
+    for turn in range(begin, end):
+        # A sequential turn refreshes a node's belief, and then goes through its neighbours.
         inward = turn < count
         rank = count - 1 - turn if inward else turn - count
-        node = wiring.order[rank]
-        if not gather(wiring, state, node):
-            return STUCK
-        for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-            message = wiring.inbox[position] ^ 1
-            if (wiring.rank[wiring.receiver[message]] < rank) == inward:
-                largest = max(largest, _update(wiring, state, message, message, scratch))
+        low, high = turn, turn + 1
+        if is_sequential:
+            node = wiring.order[uint64(rank)]
+            if not gather(wiring, state.unary, state.messages, state.beliefs, node):
+                return STUCK
+            low, high = wiring.inbox_start[node], wiring.inbox_start[node + 1]
+        for position in range(low, high):
+            first, last = 2 * position, 2 * position + 1
+            if is_sequential:
+                first = last = wiring.inbox[uint64(position)] ^ 1
+                if (wiring.rank[uint64(wiring.receiver[uint64(first)])] < rank) != inward:
+                    continue
+            # Compute the messages `first` to `last`, measure their change, and damp and store them.
+            compute_messages(wiring, state, state.weights, first, last, scratch)
+            for message in range(first, last + 1):
+                place, fresh = locate(wiring, message), scratch[uint64(FRESH + (message & 1))]
+                residual = message_residual(state.messages, state.beliefs, place, fresh)
+                largest = residual if residual > largest else largest
+                send(state.messages, place, fresh, state.damping, state.weights is not None)
     return largest
 
 
@@ -83,9 +97,11 @@ def send_largest_first(
     messages' residuals fill its second half, and entry `i` is the larger of entries `2i` and `2i +
     1`. `traffic` counts each message's sends.
     """
+    optimise_for_size()
     count = len(wiring.receiver)
     for message in range(count):
-        _enqueue(wiring, state, message, pending, priorities, scratch)
+        residual = _compute_pending(wiring, state, message, pending, scratch)
+        _set_priority(priorities, count + message, residual)
     for _ in range(count):
         if priorities[1] <= tolerance:
             break
@@ -96,13 +112,14 @@ def send_largest_first(
         message = place - count
         _send_pending(wiring, state, message, pending, traffic)
         node = wiring.receiver[message]
-        if not gather(wiring, state, node):
+        if not gather(wiring, state.unary, state.messages, state.beliefs, node):
             return STUCK
         for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
             # The reply does not depend on what was sent, but damping leaves that unfinished.
             incoming = wiring.inbox[position]
             stale = message if incoming == message else incoming ^ 1
-            _enqueue(wiring, state, stale, pending, priorities, scratch)
+            residual = _compute_pending(wiring, state, stale, pending, scratch)
+            _set_priority(priorities, count + stale, residual)
     return float(priorities[1])
 
 
@@ -121,6 +138,7 @@ def send_changed(
     A message's change is its largest difference, over the smallest non-zero value among its
     sender's messages. Returns the largest such change.
     """
+    optimise_for_size()
     # Compute every message from the old beliefs, and measure its change, before any is sent.
     for node in range(len(wiring.order)):
         outbox = wiring.inbox[wiring.inbox_start[node] : wiring.inbox_start[node + 1]]
@@ -143,34 +161,24 @@ def send_changed(
     return largest
 
 
-@lean_inline
-def _update(wiring: Wiring, state: LogState, first: int, last: int, scratch: Floats) -> float:
-    """Compute and send messages `first` to `last` of an edge, and return the largest residual."""
-    compute_messages(wiring, state, state.weights, first, last, scratch)
-    largest = 0.0
-    for message in range(first, last + 1):
-        fresh = scratch[FRESH + (message & 1)]
-        largest = max(largest, message_residual(wiring, state, message, fresh))
-        send(wiring, state, message, fresh)
-    return largest
-
-
-@lean_kernel
+@lean_helper
 def _compute_pending(
     wiring: Wiring, state: LogState, message: int, pending: Floats, scratch: Floats
 ) -> float:
     """Compute a message into `pending` without sending it, and return its residual."""
+    optimise_for_size()
     compute_messages(wiring, state, state.weights, message, message, scratch)
     fresh = scratch[FRESH + (message & 1)]
-    _, first, size = locate(wiring, message)
+    _, first, size = place = locate(wiring, message)
     for own in range(size):
         pending[first + own] = fresh[own]
-    return message_residual(wiring, state, message, fresh)
+    return message_residual(state.messages, state.beliefs, place, fresh)
 
 
 @lean_inline
 def _protocol_change(held: Floats, fresh: Floats, log_floor: float) -> float:
     """Return max |exp(fresh) - exp(held)| / exp(log_floor), not counting rounding errors."""
+    optimise_for_size()
     largest = 0.0
     for own in range(len(held)):
         top = max(held[own], fresh[own])
@@ -182,20 +190,12 @@ def _protocol_change(held: Floats, fresh: Floats, log_floor: float) -> float:
 
 
 @lean_inline
-def _enqueue(
-    wiring: Wiring,
-    state: LogState,
-    message: int,
-    pending: Floats,
-    priorities: Floats,
-    scratch: Floats,
-) -> None:
-    """Recompute a pending message, and update its residual in the tournament tree `priorities`."""
-    place = len(wiring.receiver) + message
-    priorities[place] = _compute_pending(wiring, state, message, pending, scratch)
-    while place > 1:
-        place >>= 1
-        priorities[place] = max(priorities[2 * place], priorities[2 * place + 1])
+def _set_priority(priorities: Floats, leaf: int, residual: float) -> None:
+    """Store a residual at a leaf of the tournament tree `priorities`, and update its ancestors."""
+    priorities[leaf] = residual
+    while leaf > 1:
+        leaf >>= 1
+        priorities[leaf] = max(priorities[2 * leaf], priorities[2 * leaf + 1])
 
 
 @lean_inline
@@ -203,5 +203,7 @@ def _send_pending(
     wiring: Wiring, state: LogState, message: int, pending: Floats, traffic: Ints
 ) -> None:
     """Send a message from its value in `pending`, and count the send in `traffic`."""
-    send(wiring, state, message, pending[wiring.message_start[message] :])
+    optimise_for_size()
+    place = locate(wiring, message)
+    send(state.messages, place, pending[place[1] :], state.damping, state.weights is not None)
     traffic[message] += 1

@@ -25,6 +25,7 @@ from crabpgm.support.jit.float64x4 import (
     store,
     sums,
 )
+from crabpgm.support.jit.hints import optimise_for_size
 
 # Four rows at once hide from the processor that tables are read from end to end. It is told so
 # this many entries in advance.
@@ -45,6 +46,7 @@ def pass_edge(
     `messages` is the first and the last message number, which may be the same. Where `truncated` is
     None, the compiler drops the code for it unseen.
     """
+    optimise_for_size()
     first, last = messages
     table = wiring.table_of[uint64(first >> 1)]
     rows, columns = locate(wiring, first & ~1)[2], locate(wiring, first | 1)[2]

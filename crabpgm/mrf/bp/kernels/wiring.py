@@ -12,6 +12,10 @@ from numpy import uint64
 from crabpgm.mrf.model.flat import FlatModel
 from crabpgm.support.arrays import Ints
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
+
+Place = tuple[int, int, int]
+"""The offset of a message's receiver in the beliefs, the message's own offset, and its length."""
 
 
 class Wiring(NamedTuple):
@@ -54,50 +58,46 @@ def wire(flat: FlatModel, edges: Ints | None = None) -> tuple[Wiring, bool]:
         order=np.empty(nodes, np.int64),
         rank=np.full(nodes, -1, np.int64),
     )
-    _fill_inboxes(wiring)
-    components = _order_breadth_first(wiring)
+    components = _fill_wiring(wiring)
     return wiring, messages // 2 == nodes - components
 
 
 @lean_kernel
-def _fill_inboxes(wiring: Wiring) -> None:
-    """Lay the messages end to end, and sort them by receiver with a counting sort."""
-    for message in range(len(wiring.receiver)):
-        node = wiring.receiver[message]
-        size = wiring.state_start[node + 1] - wiring.state_start[node]
-        wiring.message_start[message + 1] = wiring.message_start[message] + size
-        wiring.inbox_start[node] += 1
-    for node in range(len(wiring.order)):
-        wiring.inbox_start[node + 1] += wiring.inbox_start[node]
-    for message in range(len(wiring.receiver) - 1, -1, -1):
-        node = wiring.receiver[message]
-        wiring.inbox_start[node] -= 1
-        wiring.inbox[wiring.inbox_start[node]] = message
+def _fill_wiring(wiring: Wiring) -> int:
+    """Fill in a wiring's message offsets, inboxes and node order, and count its components."""
+    optimise_for_size()
+    state_start, _, _, _, receiver, message_start, inbox_start, inbox, order, rank = wiring
+    # Lay the messages end to end, and sort them by receiver with a counting sort.
+    for message in range(len(receiver)):
+        node = receiver[message]
+        size = state_start[node + 1] - state_start[node]
+        message_start[message + 1] = message_start[message] + size
+        inbox_start[node] += 1
+    for node in range(len(order)):
+        inbox_start[node + 1] += inbox_start[node]
+    for message in range(len(receiver) - 1, -1, -1):
+        node = receiver[message]
+        inbox_start[node] -= 1
+        inbox[inbox_start[node]] = message
 
-
-@lean_kernel
-def _order_breadth_first(wiring: Wiring) -> int:
-    """Fill the wiring's `order` and `rank` breadth first, and return the number of components."""
-    components = done = found = 0
-    for root in range(len(wiring.order)):
-        if wiring.rank[root] >= 0:
-            continue
-        components += 1
-        wiring.order[found], wiring.rank[root] = root, found
-        found += 1
-        while done < found:
-            node = wiring.order[done]
-            done += 1
-            for position in range(wiring.inbox_start[node], wiring.inbox_start[node + 1]):
-                neighbour = wiring.receiver[wiring.inbox[position] ^ 1]
-                if wiring.rank[neighbour] < 0:
-                    wiring.order[found], wiring.rank[neighbour] = neighbour, found
-                    found += 1
+    # Search each component breadth first, with `order` as the queue.
+    components = found = root = 0
+    for done in range(len(order)):
+        if done == found:
+            while rank[root] >= 0:
+                root += 1
+            order[found], rank[root] = root, found
+            components, found = components + 1, found + 1
+        for position in range(inbox_start[order[done]], inbox_start[order[done] + 1]):
+            neighbour = receiver[inbox[position] ^ 1]
+            if rank[neighbour] < 0:
+                order[found], rank[neighbour] = neighbour, found
+                found += 1
     return components
 
 
 @lean_inline
-def locate(wiring: Wiring, message: int) -> tuple[int, int, int]:
+def locate(wiring: Wiring, message: int) -> Place:
     """Return the offset of a message's receiver in the beliefs, its own offset, and its length."""
     first = wiring.message_start[uint64(message)]
     size = wiring.message_start[uint64(message + 1)] - first
