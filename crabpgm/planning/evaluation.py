@@ -33,6 +33,8 @@ _LINKS_TO_DRAW, _FEWEST_DRAWS, _MOST_DRAWS = 10**6, 30, 1000
 
 
 class _Options(Options):
+    """The arguments of `evaluate` that control the sampling of position error."""
+
     draws: int | None = Field(default=None, ge=1, le=10**6)
 
 

@@ -42,6 +42,7 @@ class InferenceReport:
     busiest_bytes: int = 0
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the report as JSON data, without the gNBs' traffic if none was sent."""
         lists = {name: list(map(list, getattr(self, name))) for name in ("pruned_edges", "edges")}
         unset = [name for name in _SENT_BY_GNBS if not getattr(self, name)]
         return {name: value for name, value in (vars(self) | lists).items() if name not in unset}

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Self
 
 
 class _Pair(NamedTuple):
+    """The direction and width that a `Beam` unpacks as. Its tilt is kept outside the tuple."""
+
     direction_deg: float
     width_deg: float
 

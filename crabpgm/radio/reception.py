@@ -46,6 +46,7 @@ class LinkBudget(NamedTuple):
 
     @classmethod
     def of(cls, radio: RadioSettings) -> "LinkBudget":
+        """Return the link budget of a network's radio settings."""
         return cls(radio.power_over_noise, float(radio.vehicle_array), radio.sidelobe_floor)
 
 

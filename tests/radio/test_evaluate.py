@@ -14,6 +14,7 @@ from crabpgm import InfeasiblePlanError, InputError, evaluate, load_network, loa
 from crabpgm.radio.buildings import Buildings
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
 from crabpgm.radio.network import GivenPaths
+from crabpgm.radio.pair_rates import PairRates
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
 from tests.radio.layouts import FEATURES, LESS_IDEAL, aimed_beams, scatter, seeds, totals
@@ -171,3 +172,16 @@ def test_in_the_plane_tilt_is_ignored_with_a_warning():
     with pytest.warns(crabpgm.CrabWarning, match="tilt is ignored"):
         tilted = evaluate(network, {"g0": [crabpgm.Beam(0, 5, -20)]})
     assert tilted == evaluate(network, {"g0": [(0, 5)]})
+
+
+@pytest.mark.parametrize("feature", ["floor 256", "floor 256 3d paths comp"])
+def test_the_rates_of_a_pair_of_gnbs_follow_the_floor_and_the_cqi_table(feature):
+    network = scatter(2, feature, gnbs=2, zones=40)
+    scorer = Scorer(network)
+    plans = [scorer.codebook.encode(aimed_beams(network, seed)) for seed in range(4)]
+    expected = [
+        [scorer.metrics(np.stack([first[0], second[1]]), 0).total_rate_gbps for second in plans]
+        for first in plans
+    ]
+    joint = PairRates(scorer, np.stack(plans, axis=1)).joint(np.array([[0, 1]]))
+    assert joint[0] == pytest.approx(np.array(expected))
