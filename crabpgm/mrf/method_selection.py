@@ -18,6 +18,7 @@ from crabpgm.mrf.map_search.graph_cuts import graph_cut, try_graph_cuts
 from crabpgm.mrf.map_search.incumbent import best_states
 from crabpgm.mrf.method import Answer, Method, Query
 from crabpgm.mrf.minibucket.anytime import DEFAULT_ANYTIME_S, minibucket
+from crabpgm.mrf.minibucket.marginal_map import search_marginal_map
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.relevance import EXACT_TOLERANCE, ROUNDED_TOLERANCE
 from crabpgm.mrf.work_rates import ELIMINATION_ENTRIES_PER_S, MINIBUCKET_WORK_PER_S
@@ -96,7 +97,7 @@ def exact(query: Query, answer: Answer) -> None:
 
 def _graph_cuts_suffice(query: Query, answer: Answer) -> bool:
     """Try graph cuts on a MAP query, and return whether they proved it or used up its time."""
-    applied = query.task == "MAP" and query.graph.factor_count > 0 and try_graph_cuts(query, answer)
+    applied = query.task == "MAP" and try_graph_cuts(query, answer)
     return applied and (answer.exact or query.budget.spent)
 
 
@@ -135,7 +136,7 @@ def _minibucket(query: Query, answer: Answer) -> None:
 
 
 def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | None) -> None:
-    """Answer with an anytime method: search for MAP, and otherwise weighted mini-buckets.
+    """Answer with an anytime method: search for MAP and MMAP, and otherwise weighted mini-buckets.
 
     On a model so large that mini-buckets would get few iterations, belief propagation goes first.
     """
@@ -143,7 +144,8 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
         portfolio.search(query, answer)
         return
     if query.task == "MMAP":
-        raise TooLargeError("marginal MAP by elimination would not fit the time and the memory")
+        search_marginal_map(query, answer)
+        return
     graph = query.graph
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
     work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count

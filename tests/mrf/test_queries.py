@@ -26,10 +26,11 @@ from crabpgm import (
     sample,
 )
 from crabpgm.mrf import joint_marginals, row_inference
+from crabpgm.mrf.bp_method import propagate
 from crabpgm.mrf.exact import junction_tree, row_batches
 from crabpgm.mrf.exact.by_target import eliminate_by_target
 from crabpgm.mrf.inference import InferenceCall
-from crabpgm.mrf.method import Answer, Budget
+from crabpgm.mrf.method import Answer, Budget, Query
 from crabpgm.mrf.pairwise import from_graph, graph_form
 from crabpgm.mrf.relevance import ROUNDED_TOLERANCE, Relevance
 from tests.mrf.models import (
@@ -248,10 +249,15 @@ def test_impossible_evidence_in_another_component_is_still_an_error():
         infer(mrf, targets=[0])
 
 
-@given(models)
-def test_a_part_of_a_model_can_be_given_to_belief_propagation(spec):
-    graph = graph_form(spec.build())[1]
-    assert infer(from_graph(graph)).log_z == pytest.approx(spec.log_z())
+@given(st.builds(random_spec, seeds, larger=st.booleans(), sizes=st.just((2, 4))), seeds)
+def test_a_part_of_a_model_can_be_given_to_belief_propagation(spec, seed):
+    evidence = dict(list(possible_evidence(spec, seed).items())[: len(spec.states) - 1])
+    whole = InferenceCall(spec.build(), "MAR", evidence, None, 0).query
+    answer = Answer(whole.graph)
+    propagate(Query.on_graph("MAR", whole.graph, whole.budget, whole.rng), answer)
+    expected = np.concatenate([spec.marginal(v, evidence=evidence) for v in spec.states])
+    assert whole.conditioned.whole_marginals(answer.marginals) == pytest.approx(expected)
+    assert answer.log_z == pytest.approx(spec.log_z(evidence))
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "bp", "minibucket"])
@@ -270,6 +276,20 @@ def test_soft_evidence_reaches_samples_and_a_users_method():
     found = infer(mrf, method=lambda model, _: infer(model), soft_evidence={1: [1, 0]})
     assert found.marginals[0] == pytest.approx([0.75, 0.25])
     assert infer(mrf).marginals[0] == pytest.approx([0.5, 0.5])
+
+
+def test_marginal_map_too_wide_to_eliminate_has_true_bounds():
+    """In a star, summing out the hub joins all 60 leaves, yet each of its two states is easy."""
+    rng = np.random.default_rng(0)
+    mrf = ising(
+        rng.normal(0, 0.3, 61), [(0, leaf) for leaf in range(1, 61)], rng.normal(0, 0.3, 60)
+    )
+    with pytest.raises(TooLargeError):
+        infer(mrf, "MMAP", method="exact", targets=range(1, 61))
+    found = infer(mrf, "MMAP", targets=range(1, 61), time_limit_s=0.5)
+    assert found.log_score == pytest.approx(infer(mrf, "PR", found.assignment).log_z)
+    by_hub = [infer(mrf, "MAP", {0: state}).log_score for state in (0, 1)]
+    assert max(found.log_score, *by_hub) <= found.upper_bound <= np.logaddexp(*by_hub) + 1e-6
 
 
 def test_the_marginal_map_case_differs_from_the_map():
