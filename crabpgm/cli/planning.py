@@ -124,7 +124,7 @@ def naming_file(path: Path) -> Iterator[None]:
 
 
 def metrics_text(metrics: "Metrics", vehicles: int, fairness: float) -> str:
-    """Format the metrics as the lines of a command's summary."""
+    """Format the metrics as the lines of a command's summary, for a network of so many vehicles."""
     from crabpgm.radio.position_error import MetricsUnderError
 
     served = round(metrics.coverage * vehicles)

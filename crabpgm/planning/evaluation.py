@@ -32,7 +32,7 @@ PlanLike = Plan | Mapping[str, Iterable[Sequence[float]]] | Schedule | Sequence[
 _LINKS_TO_DRAW, _FEWEST_DRAWS, _MOST_DRAWS = 10**6, 30, 1000
 
 
-class _Options(Options):
+class _SamplingOptions(Options):
     """The arguments of `evaluate` that control the sampling of position error."""
 
     draws: int | None = Field(default=None, ge=1, le=10**6)
@@ -101,7 +101,7 @@ def evaluate(
             raise InputError("draws are of the position error; give that too")
         return scorer.metrics(decision, fairness)
     given = {"position_error_m": position_error_m, "draws": draws, "seed": seed}
-    options = parse_options(_Options, given, "evaluate")
+    options = parse_options(_SamplingOptions, given, "evaluate")
     affordable = _LINKS_TO_DRAW // max(len(scorer.links.amplitude), 1)
     count = options.draws or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
     return metrics_under_error(

@@ -105,7 +105,7 @@ def holds_slots(given: object, network: Network) -> bool:
 
 
 def as_schedule(given: Any) -> Schedule:
-    """Return the `Schedule` for a value that `holds_slots` accepts."""
+    """Return a `Schedule`, given one, its list of slots, or its JSON object."""
     if isinstance(given, Schedule):
         return given
     return Schedule(given["slots"] if isinstance(given, Mapping) else given)
@@ -183,14 +183,14 @@ def refuse_comp(network: Network) -> None:
         )
 
 
-def _beam_count_violation(network: Network, beams: int, most: int) -> str | None:
+def _beam_count_violation(network: Network, beams: int, beams_per_slot: int) -> str | None:
     """Describe why a gNB cannot emit so many tracking beams at once, or return None if it can."""
     radio = network.radio
     if beams > radio.max_beams:
         return f"serves {beams} zones, and max_beams is {radio.max_beams}"
-    if beams > most:
+    if beams > beams_per_slot:
         return (
-            f"serves {beams} zones, and its antenna elements can form only {most} of the "
+            f"serves {beams} zones, and its antenna elements can form only {beams_per_slot} of the "
             f"narrowest beams at once (gnb_array is {radio.gnb_array})"
         )
     return None

@@ -144,7 +144,7 @@ def _run(
     network: Network,
     method: Method,
     start: Plan | Schedule | None,
-    given: dict[str, Any],
+    option_values: dict[str, Any],
     wanted: str | None,
     slots: int = DEFAULT_SLOTS,
 ) -> Plan | Schedule:
@@ -153,7 +153,7 @@ def _run(
     `wanted` is "plan", "schedule", or None if the caller accepts either.
     """
     require_kind(method.name, method.makes, wanted)
-    settings = check_options(method, given, starts=start is not None)
+    settings = check_options(method, option_values, starts=start is not None)
     kind = wanted or method.makes
     if kind and not isinstance(start, (Plan if kind == "plan" else Schedule) | None):
         raise InputError(f"start must be a {kind.title()}; read a file with load_{kind}")
@@ -171,7 +171,7 @@ def _run(
         scorer.codebook.encode(start.beams)
 
     shared = {name: getattr(settings, name) for name in shared_options(method.options)}
-    own = {name: getattr(settings, name) for name in given.keys() - shared.keys()}
+    own = {name: getattr(settings, name) for name in option_values.keys() - shared.keys()}
     # A user's planner gets copies: what it changes must not reach the caller or other methods.
     seen, previous = copy.deepcopy((network, start)) if method.makes is None else (network, start)
     shared.setdefault("slots", slots)
@@ -240,11 +240,13 @@ def option_names(method: MethodLike) -> tuple[str, ...]:
     return (*found.options.model_fields, *(["start"] if found.starts else []))
 
 
-def check_options(method: MethodLike, given: dict[str, Any], *, starts: bool = False) -> Options:
+def check_options(
+    method: MethodLike, option_values: dict[str, Any], *, starts: bool = False
+) -> Options:
     """Validate and return a method's options. `starts` says that a start plan was given."""
     found = find_method(method)
     if starts and not found.starts:
         peers = METHODS if found.makes == "plan" else SCHEDULE_METHODS
         able = ", ".join(name for name in peers if find_method(name).starts)
         raise InputError(f"{found.name} cannot start from a {found.makes}; these can: {able}")
-    return parse_options(found.options, given, found.name)
+    return parse_options(found.options, option_values, found.name)

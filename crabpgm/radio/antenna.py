@@ -125,7 +125,10 @@ def array_factor(elements: float, u: float) -> tuple[float, float]:
 
 @inline
 def array_gain(elements: float, u: float, ahead: float, floor: float = 0.0) -> float:
-    """Return the power gain of an array in the plane: |F(u)|², limited by `realised_gain`."""
+    """Return the power gain |F(u)|² of an N × N array in the plane, with floor and back lobe.
+
+    `elements` is N, and `ahead` and `floor` are as in `realised_gain`.
+    """
     real, imag = array_factor(elements, u)
     return realised_gain(real * real + imag * imag, elements, ahead, floor)
 
@@ -142,7 +145,10 @@ def realised_gain(ideal_gain: float, elements: float, ahead: float, floor: float
 
 @inline
 def in_main_lobe(beam: Floats, cos: float, sin: float) -> bool:
-    """Return whether an azimuth lies within a beam's half-power width, edge included."""
+    """Return whether an azimuth, given by its cosine and sine, is in a beam's main lobe.
+
+    `beam` is a steering row. The lobe has the beam's half-power width, edge included.
+    """
     across, ahead = off_axis(beam[NORMAL_COS], beam[NORMAL_SIN], cos, sin)
     return bool(min(beam[HALF_WIDTH_SIN] - abs(across - beam[OFFSET]), ahead) >= -EDGE_SLACK)
 

@@ -14,7 +14,7 @@ class _Pair(NamedTuple):
 class Beam(_Pair):
     """One beam of a gNB. It unpacks as (direction, width), and equals that pair if not tilted.
 
-    Args:
+    Attributes:
         direction_deg: where it points, counter-clockwise from +x.
         width_deg: its half-power width.
         elevation_deg: its tilt, positive above the horizon. It counts in three dimensions.

@@ -11,14 +11,14 @@ from crabpgm.errors import InputError
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 
-def unique_ids(name: str, given: Iterable[str]) -> tuple[str, ...]:
+def unique_ids(name: str, column: Iterable[str]) -> tuple[str, ...]:
     """Return the ids as a tuple, after checking that none is repeated."""
     try:
-        ids = tuple(given.tolist() if isinstance(given, np.ndarray) else given)
+        ids = tuple(column.tolist() if isinstance(column, np.ndarray) else column)
         distinct = len(set(ids))
     except TypeError:
         distinct = -1
-    if distinct < 0 or isinstance(given, str):
+    if distinct < 0 or isinstance(column, str):
         raise InputError(f"{name} must be a sequence of names")
     if distinct < len(ids):
         repeated, times = Counter(ids).most_common(1)[0]
@@ -26,10 +26,10 @@ def unique_ids(name: str, given: Iterable[str]) -> tuple[str, ...]:
     return ids
 
 
-def shaped(name: str, given: Any, shape: tuple[int, ...], owners: str) -> Floats:
-    """Return `given` as a float array of this shape. `owners` says what its rows stand for."""
+def shaped(name: str, column: Any, shape: tuple[int, ...], owners: str) -> Floats:
+    """Return `column` as a float array of this shape. `owners` says what its rows stand for."""
     try:
-        values = np.asarray(given, np.float64)
+        values = np.asarray(column, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, of shape {shape}") from None
     if not values.size and not shape[0]:
@@ -39,40 +39,40 @@ def shaped(name: str, given: Any, shape: tuple[int, ...], owners: str) -> Floats
     return values
 
 
-def finite(name: str, given: Any, kind: str, ids: Sequence[object], *columns: int) -> Floats:
-    """Return `given` as a float array with a row for each id, after checking that it is finite."""
-    values = shaped(name, given, (len(ids), *columns), f"{kind}s")
+def finite(name: str, column: Any, kind: str, ids: Sequence[object], *row_shape: int) -> Floats:
+    """Return `column` as a float array with a row for each id, after checking that it is finite."""
+    values = shaped(name, column, (len(ids), *row_shape), f"{kind}s")
     require(np.isfinite(values), name, values, kind, ids, "is not finite")
     return values
 
 
-def counts(name: str, given: Any, kind: str, ids: Sequence[object]) -> Ints:
-    """Return `given` as one non-negative integer for each id, or raise `InputError`."""
-    values = finite(name, given, kind, ids)
+def counts(name: str, column: Any, kind: str, ids: Sequence[object]) -> Ints:
+    """Return `column` as one non-negative integer for each id, or raise `InputError`."""
+    values = finite(name, column, kind, ids)
     require(values >= 0, name, values, kind, ids, "is negative")
     require(values == np.floor(values), name, values, kind, ids, "is not a whole number")
     require(values < 2**53, name, values, kind, ids, "is too large")
-    return np.asarray(given, np.int64).reshape(len(ids))
+    return np.asarray(column, np.int64).reshape(len(ids))
 
 
-def demands(given: Any, zones: Sequence[str]) -> Floats:
+def demands(column: Any, zones: Sequence[str]) -> Floats:
     """Return a positive demand for each zone. NaN and None, like infinity, mean no limit."""
-    values = shaped("demand_mbps", given, (len(zones),), "zones")
+    values = shaped("demand_mbps", column, (len(zones),), "zones")
     require(~(values <= 0), "demand_mbps", values, "zone", zones, "is not positive")
     return np.where(np.isnan(values), np.inf, values)
 
 
-def weights(given: Any, zones: Sequence[str]) -> Floats:
+def weights(column: Any, zones: Sequence[str]) -> Floats:
     """Return a positive, finite utility weight for each zone, or raise `InputError`."""
-    values = finite("utility_weight", given, "zone", zones)
+    values = finite("utility_weight", column, "zone", zones)
     require(values > 0, "utility_weight", values, "zone", zones, "is not positive")
     return values
 
 
-def panels(given: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
+def panels(column: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
     """Return each gNB's panel azimuths as a tuple of finite floats, or raise `InputError`."""
     try:
-        azimuths = tuple(tuple(map(float, own)) for own in given)
+        azimuths = tuple(tuple(map(float, own)) for own in column)
     except (TypeError, ValueError):
         raise InputError("panels_deg must hold a list of azimuths for each gNB") from None
     if len(azimuths) not in (0, len(gnbs)):

@@ -139,12 +139,12 @@ class Codebook:
         """
         position = {name: gnb for gnb, name in enumerate(self._network.gnb_ids)}
         assignment = self.empty_assignment()
-        for name, given in beams.items():
+        for name, user_beams in beams.items():
             if name not in position:
                 raise InfeasiblePlanError(
                     f"gNB {name!r} is not in the network{unknown_gnb_hint(name, position)}"
                 )
-            configuration = _parse_beams(name, given)
+            configuration = _parse_beams(name, user_beams)
             if not self._network.radio.spatial:
                 configuration = _without_tilt(configuration)
             if violation := self.violation(position[name], configuration):
@@ -241,7 +241,7 @@ def _without_tilt(configuration: Configuration) -> Configuration:
     return tuple(Beam(*beam) for beam in configuration)
 
 
-def _parse_beams(gnb: str, given: Any) -> Configuration:
+def _parse_beams(gnb: str, user_beams: Any) -> Configuration:
     """Convert what a user gave for one gNB to `Beam`s, or raise `InputError`.
 
     Each item may be a `Beam`, a pair, a triple that ends in an elevation, or an object as in a plan
@@ -256,16 +256,18 @@ def _parse_beams(gnb: str, given: Any) -> Configuration:
         return Beam(float(beam.direction_deg), float(beam.width_deg), float(beam.elevation_deg))
 
     try:
-        listed = list(given)
+        listed = list(user_beams)
     except TypeError:
         listed = [None]
     try:
         return tuple(map(read, listed))
     except (TypeError, ValueError, OverflowError):
-        alone = isinstance(given, Beam | Mapping) or all(isinstance(one, Real) for one in listed)
+        alone = isinstance(user_beams, Beam | Mapping) or all(
+            isinstance(one, Real) for one in listed
+        )
         advice = "; put even a single beam in a list" if alone else ""
-        advice = "; a silent gNB has []" if given is None else advice
+        advice = "; a silent gNB has []" if user_beams is None else advice
         raise InputError(
             f"gNB {gnb!r}: beams must be (direction, width) pairs or Beams, in a list, "
-            f"not {reprlib.repr(given)}{advice}"
+            f"not {reprlib.repr(user_beams)}{advice}"
         ) from None

@@ -93,7 +93,10 @@ class PairRates:
         return self._radio.bandwidth_hz / 1e9
 
     def _receive_solo(self, vehicles: Ints) -> _SoloReception:
-        """Compute association and SINR on each link, for each configuration of its gNB alone."""
+        """Compute association and SINR on each link, for each configuration of its gNB.
+
+        All other gNBs are silent. `vehicles` counts the vehicles of each link's zone.
+        """
         count = len(vehicles)
         links = self._links._replace(zone=np.arange(count))
         serving = np.full((len(self._beams), count, 1), UNSERVED, np.int64)
@@ -172,29 +175,35 @@ def _efficiency(sinr: float, cqi: Floats) -> float:
 
 
 @inline
-def _add_zone(sums: Floats, first: int, second: int, vehicles: float, efficiency: float) -> None:
-    """Add a zone's served vehicles and their efficiency to the sums of its serving beams."""
-    sums[first, second, 0] += vehicles * (efficiency > 0)
-    sums[first, second, 1] += vehicles * efficiency
+def _add_zone(
+    sums: Floats, first_chain: int, second_chain: int, vehicles: float, efficiency: float
+) -> None:
+    """Add a zone's served vehicles and their efficiency to `sums`, for a pair of gNBs.
+
+    The two chains are the RF chains with which the pair's first and second gNB serve the zone.
+    """
+    sums[first_chain, second_chain, 0] += vehicles * (efficiency > 0)
+    sums[first_chain, second_chain, 1] += vehicles * efficiency
 
 
 @inline
-def _take_total(sums: Floats, loads: Floats) -> float:
-    """Return the sum over vehicles of efficiency × time share, and reset `sums` to zero.
+def _take_total(sums: Floats, beam_loads: Floats) -> float:
+    """Return a pair of gNBs' sum over vehicles of efficiency × time share, and zero `sums`.
 
-    `sums` is indexed by the serving RF chain of each of the two gNBs; the last index means none.
+    `sums` holds the served vehicles and their total efficiency, indexed by the serving RF chain of
+    each gNB of the pair; the last index means none. `beam_loads` is scratch space.
     """
     none = len(sums) - 1
     for rf_chain in range(none):
-        loads[0, rf_chain] = loads[1, rf_chain] = 0.0
+        beam_loads[0, rf_chain] = beam_loads[1, rf_chain] = 0.0
         for other in range(none + 1):
-            loads[0, rf_chain] += sums[rf_chain, other, 0]
-            loads[1, rf_chain] += sums[other, rf_chain, 0]
+            beam_loads[0, rf_chain] += sums[rf_chain, other, 0]
+            beam_loads[1, rf_chain] += sums[other, rf_chain, 0]
     total = 0.0
     for first in range(none + 1):
         for second in range(none + 1):
             if sums[first, second, 0] > 0:
-                total += sums[first, second, 1] / max(loads[0, first], loads[1, second])
+                total += sums[first, second, 1] / max(beam_loads[0, first], beam_loads[1, second])
             sums[first, second, 0] = sums[first, second, 1] = 0.0
     return total
 
@@ -210,15 +219,16 @@ def _fill_pair_tables(
     rules: tuple[bool, Floats],
     tables: Floats,
 ) -> None:
-    """Fill each pair's table with its total spectral efficiency, for every two configurations.
+    """Fill each gNB pair's table with its total spectral efficiency, by configuration of each.
 
-    `cross[side]` holds the amplitude and the interference that one gNB delivers to a vehicle that
-    faces the other. `rules` holds whether CoMP applies, and the CQI table.
+    `shared` and `start` are from `_shared_zones`. `cross[side]` holds the amplitude and the
+    interference that one gNB delivers to a vehicle that faces the other. `rules` holds whether CoMP
+    applies, and the CQI table.
     """
     comp, cqi = rules
     rf_chain, strength, amplitude, interference, efficiency, vehicles = solo
     states, none = tables.shape[1], beam_sums.shape[2] - 1
-    sums, loads = np.zeros((none + 1, none + 1, 2)), np.zeros((2, none + 1))
+    sums, beam_loads = np.zeros((none + 1, none + 1, 2)), np.zeros((2, none + 1))
     for pair in range(len(pairs)):
         for entry in range(states * states):
             a, b = divmod(entry, states)
@@ -246,4 +256,4 @@ def _fill_pair_tables(
                     noise += other_signal * other_signal
                     first, second = (none, second) if second_wins else (first, none)
                 _add_zone(sums, first, second, vehicles[g], _efficiency(signal**2 / noise, cqi))
-            tables[pair, a, b] = max(_take_total(sums, loads), 0.0)
+            tables[pair, a, b] = max(_take_total(sums, beam_loads), 0.0)

@@ -3,6 +3,7 @@
 A beam is named here by `gnb × rf_chains + rf_chain`. Powers are in units of the noise power.
 A row of `pointing` is where a vehicle's array faces: the cosine and sine of its azimuth and, in
 three dimensions, of its elevation. It is zero for a vehicle with no server, which receives nothing.
+`elements` is N, the side of a square array, and `floor` is `RadioSettings.sidelobe_floor`.
 """
 
 import math
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crabpgm.radio.antenna import (
+    BACK_LOBE,
+    EDGE_SLACK,
     ELEMENTS,
     NORMAL_COS,
     NORMAL_SIN,
@@ -90,9 +93,10 @@ def _association_gain(links: Links, link: int, beam: Floats, floor: float) -> fl
 def associate(
     links: Links, beams: Floats, floor: float, serving: Ints, strength: Floats, pointing: Floats
 ) -> None:
-    """Fill `serving` (zones, comp_gnbs), strongest first and one beam per gNB at most.
+    """Associate each zone with the strongest held beams whose main lobes cover it.
 
-    `strength`, of that shape and zero at first, gets each server's gain before the vehicle's own.
+    `serving` (zones, comp_gnbs) gets those beams, strongest first and one per gNB at most.
+    `strength`, of that shape and zero at first, gets their gains without the receive gain.
     `pointing` (zones, 4) gets the direction of each vehicle's array: at its strongest server.
     """
     rf_chains, comp = beams.shape[1], serving.shape[1]
@@ -153,7 +157,13 @@ def _array_response(
             ideal = real[path] * real[path] + imag[path] * imag[path]
             real[path] = realised_gain(ideal, elements, ahead[path], floor)
         return
-    # The floor and the back lobe change the magnitude alone. The offset gives a null a phase.
+    # The back lobe and the floor change the magnitude alone. With no floor, that needs no root.
+    if floor == 0:
+        for path in range(len(u)):
+            scale = math.sqrt(BACK_LOBE) if ahead[path] < -EDGE_SLACK else 1.0
+            real[path], imag[path] = scale * real[path], scale * imag[path]
+        return
+    # The offset gives a perfect null a phase.
     for path in range(len(u)):
         x, y = real[path] + 1e-100, imag[path]
         ideal = x * x + y * y

@@ -104,7 +104,10 @@ class Scorer:
         return amplitude**2, interference
 
     def tracking_beams(self, picked: Ints | slice = slice(None)) -> Ints:
-        """Return the number of the beam that tracks each link, or `OFF` if it cannot be formed."""
+        """Return the number of the beam that tracks each link, or `OFF` if it cannot be formed.
+
+        `picked` holds the indices of the links wanted, by default all.
+        """
         links = self.links
         strongest = links.path_start[:-1][picked]
         azimuth_deg = np.degrees(np.arctan2(*links.departure[::-1, strongest]))
