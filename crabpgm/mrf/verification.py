@@ -114,7 +114,10 @@ def _compare(mrf: PairwiseMRF, evidence: Evidence | None, edges_left_out: int) -
 def _compare_on_loopy_part(
     mrf: PairwiseMRF, evidence: Evidence | None, removable: Ints
 ) -> Comparison | None:
-    """Measure BP's error on the largest part with loops that fits, or return None if none does."""
+    """Measure BP's error on the largest part with loops that fits, or return None if none does.
+
+    `removable` lists the edges outside the spanning forest, the least significant first.
+    """
     most_entries = min(_MOST_ENTRIES, usable_bytes() / 16)
     while most_entries >= 1:
         removed = _edges_that_do_not_fit(flat_form(mrf), evidence, removable, most_entries)

@@ -67,7 +67,7 @@ def test_the_flow_and_the_cut_match_networkx(seed):
     network.capacity[network.arc_of_edge] = capacities[:, 0]
     network.capacity[network.reverse[network.arc_of_edge]] = capacities[:, 1]
     network.terminal[:] = terminal
-    network.maximise_flow(lambda: None)
+    network.maximise_flow(lambda _: None)
     graph = nx.DiGraph()
     for (first, second), (forward, backward) in zip(edges, capacities, strict=True):
         graph.add_edge(first, second, capacity=forward)
@@ -180,6 +180,17 @@ def test_the_general_search_starts_from_alpha_expansion(monkeypatch):
     )
     assert infer(mrf, "MAP", time_limit_s=5).method == "alpha-expansion"
     assert starts == [expanded.log_score]
+
+
+@pytest.mark.parametrize("labels", [2, 4])
+def test_auto_leaves_a_strongly_coupled_chain_to_elimination(labels):
+    """Each augmenting path runs far along the chain, so a flow would take quadratic time."""
+    count = 20_000
+    log_unary = np.outer(np.linspace(-1, 1.1, count), np.arange(labels))
+    edges = np.column_stack([np.arange(count - 1), np.arange(1, count)])
+    found = infer(PairwiseMRF.from_arrays(log_unary, edges, 1e5 * np.eye(labels)), "MAP")
+    assert (found.method, found.exact) == ("exact", True)
+    assert (found.state_indices == labels - 1).all()
 
 
 def stop_after_the_first_paths(monkeypatch):

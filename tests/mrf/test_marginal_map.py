@@ -94,6 +94,19 @@ def test_neighbourhood_moves_alone_improve_on_the_map_and_reach_the_optimum(monk
     assert (answer.method, answer.lower) == ("neighbourhoods", pytest.approx(best.log_score))
 
 
+@pytest.mark.parametrize("name", ["auto", "search"])
+def test_infer_searches_where_the_constrained_order_is_too_wide(name):
+    """Summing out the hub joins all 60 targets. Given the hub, each is a problem of its own."""
+    rng = np.random.default_rng(0)
+    log_unary, tables = rng.normal(size=(61, 2)), rng.normal(size=(60, 2, 2))
+    star = PairwiseMRF.from_arrays(log_unary, [(60, leaf) for leaf in range(60)], tables)
+    targets = list(range(60))
+    found = infer(star, "MMAP", method=name, time_limit_s=0.5, targets=targets)
+    assert found.log_score == pytest.approx(infer(star, "PR", found.assignment).log_z)
+    assert infer(star, "MAP").log_score <= found.log_score <= found.upper_bound
+    assert found.upper_bound < found.log_score + np.log(2)
+
+
 def test_where_the_sum_does_not_fit_it_prefers_the_heavier_target_to_the_map(monkeypatch):
     """In state 0, the target ties the rest to one likely state. In state 1 they are free."""
     mrf = random_grid(4)

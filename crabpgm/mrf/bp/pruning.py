@@ -37,7 +37,10 @@ def removal_order(flat: FlatModel, significance: Floats) -> Ints:
 
 
 def removal_counts(removable: int, batched: bool) -> Iterator[int]:
-    """Yield how many edges each retry removes: one more, or if `batched` twice as many."""
+    """Yield how many edges each retry removes: one more, or if `batched` twice as many.
+
+    `removable` is the number of edges outside a spanning forest, and so the last count.
+    """
     count = 0
     while count < removable:
         count = max(2 * count, int(removable * _FIRST_BATCH_SHARE), 1) if batched else count + 1

@@ -100,6 +100,8 @@ def _branch(
     which each state was ruled out. `weights` counts the failures of each variable, and `preference`
     orders its states. `hard` marks the factors that have zeros.
 
+    `allowed` marks the states that are left. `flags`, `queue` and `digits` are scratch space.
+
     Returns:
         The outcome, the depth to go on from, and the number of failures.
     """

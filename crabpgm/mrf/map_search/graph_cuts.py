@@ -18,14 +18,17 @@ References:
 """
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.bp.pruning import find_root
+from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.ordering import breadth_first_order
 from crabpgm.mrf.map_search.incumbent import best_states, independent_maxima
 from crabpgm.mrf.map_search.max_flow import BYTES_PER_EDGE, BYTES_PER_NODE, FlowNetwork, Indices
 from crabpgm.mrf.method import Answer, Budget, Query
@@ -38,6 +41,10 @@ from crabpgm.support.progress import stage
 
 _DEFAULT_EXPANSION_S = 30.0
 """The time that alpha-expansion gets when the caller sets no limit."""
+_QUICK_FLOW_WORK = 5
+"""A flow always gets this much work for each node and edge. It is as long as setting it up."""
+_NARROW_ENTRIES = 50
+"""A model is narrow if elimination takes this many table entries for each label, node and edge."""
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _LEAST_GAIN = 1e-12
 """A move must gain this share of the potentials' log range, so that rounding cannot cycle."""
@@ -54,23 +61,25 @@ def graph_cut(query: Query, answer: Answer) -> None:
         raise InputError(f"method 'graph-cut' is for MAP; for {query.task}, use 'auto'")
     if not _fits(query.graph, query.budget):
         raise TooLargeError("graph cuts would need more memory than is allowed")
-    if not try_graph_cuts(query, answer):
+    if not try_graph_cuts(query, answer, unless_narrow=False):
         raise InputError(
             "method 'graph-cut' needs a pairwise model that is binary and submodular, or whose "
             "tables all favour equal states, as Potts tables do; for this one, use 'auto'"
         )
 
 
-def try_graph_cuts(query: Query, answer: Answer) -> bool:
+def try_graph_cuts(query: Query, answer: Answer, *, unless_narrow: bool = True) -> bool:
     """Run the graph-cut algorithm that suits the model, and return False if neither does.
 
     A finished minimum cut proves `answer`. Otherwise, it is left with a joint state and a bound.
+    With `unless_narrow`, a model such as a chain is left to exact elimination, which takes linear
+    time there, whereas long augmenting paths can make a flow quadratic.
     """
     graph, whole = query.graph, query.conditioned.whole
     if _is_pairwise(graph) and (graph.sizes == 2).all():
         start = _submodular_orientation(graph) if _fits(graph, query.budget) else None
         if start is not None:
-            _solve_by_minimum_cut(graph, start, query.budget, answer)
+            _solve_by_minimum_cut(graph, start, query.budget, answer, unless_narrow)
         return start is not None
     # Conditioning renumbers the states that are left, so labels only line up in the whole model.
     if not (_is_pairwise(whole) and _fits(whole, query.budget)):
@@ -79,6 +88,8 @@ def try_graph_cuts(query: Query, answer: Answer) -> bool:
     is_free[query.conditioned.free] = True
     tables = whole.table_of, whole.table_start, whole.logs, np.zeros(len(whole.table_start), bool)
     if not _is_semimetric(whole.sizes, whole.scope_variables, is_free, *tables):
+        return False
+    if unless_narrow and _is_narrow(graph):
         return False
     _expand_labels(query.within(_DEFAULT_EXPANSION_S), answer)
     return True
@@ -93,6 +104,14 @@ def _fits(graph: FactorGraph, budget: Budget) -> bool:
     """Return whether a model's flow network, and a copy of its potentials, fit in memory."""
     network = BYTES_PER_NODE * graph.variable_count + BYTES_PER_EDGE * graph.factor_count
     return network + 16 * len(graph.log_unary) + 8 * len(graph.logs) <= budget.memory_bytes
+
+
+def _is_narrow(graph: FactorGraph) -> bool:
+    """Return whether elimination in a breadth-first order is about as cheap as a quick flow."""
+    size = graph.variable_count + graph.factor_count
+    order = breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
+    most_entries = _NARROW_ENTRIES * float(graph.sizes.max()) * size
+    return plan_buckets(graph, order, math.inf, most_entries) is not None
 
 
 def _submodular_orientation(graph: FactorGraph) -> Ints | None:
@@ -115,16 +134,26 @@ def _submodular_orientation(graph: FactorGraph) -> Ints | None:
     return start if is_balanced else None
 
 
-def _solve_by_minimum_cut(graph: FactorGraph, start: Ints, budget: Budget, answer: Answer) -> None:
+def _solve_by_minimum_cut(
+    graph: FactorGraph, start: Ints, budget: Budget, answer: Answer, unless_narrow: bool
+) -> None:
     """Find and prove the MAP of a binary model that is submodular when `start` counts as all 0.
 
-    If the flow is stopped early, its sink tree still gives a joint state, and its value a bound.
+    A slow flow is stopped at the deadline, or with `unless_narrow` if elimination would be faster.
+    Its sink tree then still gives a joint state, and its value an upper bound.
     """
+    quick_work = _QUICK_FLOW_WORK * (graph.variable_count + graph.factor_count)
+    gives_way = functools.cache(lambda: unless_narrow and _is_narrow(graph))
+
+    def stop_if_slow(work: float) -> None:
+        if work > quick_work and (budget.spent or gives_way()):
+            raise OutOfTimeError
+
     network = FlowNetwork(graph.variable_count, graph.scope_variables)
     _set_move(network, graph, start, 1 - start)
     with stage("finding a minimum cut"):
         try:
-            network.maximise_flow(_deadline_check(budget))
+            network.maximise_flow(stop_if_slow)
         except (OutOfTimeError, KeyboardInterrupt) as interruption:
             answer.offer_states(start ^ network.sink_side(), "graph-cut")
             answer.offer_states(best_states(graph, graph.log_unary), "graph-cut")
@@ -138,8 +167,12 @@ def _solve_by_minimum_cut(graph: FactorGraph, start: Ints, budget: Budget, answe
 
 def _expand_labels(query: Query, answer: Answer) -> None:
     """Run alpha-expansion from each variable's best unary state, and offer the result."""
-    conditioned, check_deadline = query.conditioned, _deadline_check(query.budget)
-    graph = _with_big_m(conditioned.whole)
+
+    def check_deadline(work: float = 0.0) -> None:
+        if query.budget.spent:
+            raise OutOfTimeError
+
+    conditioned, graph = query.conditioned, _with_big_m(query.conditioned.whole)
     first, label_count = graph.state_start[:-1], int(graph.sizes.max())
     states = best_states(graph, np.where(conditioned.allowed, graph.log_unary, -np.inf))
     network = FlowNetwork(graph.variable_count, graph.scope_variables)
@@ -177,16 +210,6 @@ def _with_big_m(graph: FactorGraph) -> FactorGraph:
 def _finite_range(logs: Floats) -> float:
     """Return the width of the smallest interval that holds 0 and all the finite `logs`."""
     return float(logs.max(initial=0.0) - logs.min(initial=0.0, where=logs > -np.inf))
-
-
-def _deadline_check(budget: Budget) -> Callable[[], None]:
-    """Return a function that raises `OutOfTimeError` once the budget's time is spent."""
-
-    def check() -> None:
-        if budget.spent:
-            raise OutOfTimeError
-
-    return check
 
 
 def _set_move(network: FlowNetwork, graph: FactorGraph, states: Ints, offered: Ints) -> None:

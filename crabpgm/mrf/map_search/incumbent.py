@@ -72,7 +72,10 @@ class Incumbent:
         return score
 
     def propose(self, states: Ints, method: str, chain: int = 0) -> float:
-        """Offer a joint state, and queue the worse of it and the incumbent for a fusion move."""
+        """Offer a joint state, and queue the worse of it and the incumbent for a fusion move.
+
+        The queue keeps one state for each `method` and each number of its Markov `chain`.
+        """
         before = self.states
         score = self.offer(states, method)
         self.proposals[method, chain] = states.copy() if self.states is before else before

@@ -190,6 +190,8 @@ def _grow_cells(
     A variable with two or more `choices` can be freed. Its `choices` is negated once it is in a
     cell or next to one, so that cells never touch. Growth stops at `size` variables in a cell,
     `most_free` in all, or when the freed tables near `most_entries`.
+
+    `uniforms` are random numbers in [0, 1), and `frontier` is scratch space.
     """
     optimise_for_size()
     _, _, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays

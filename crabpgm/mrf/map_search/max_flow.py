@@ -75,8 +75,11 @@ class FlowNetwork:
         checked_at = np.empty(node_count, np.int64)
         self._trees = _Trees(side, parent_arc, depth, checked_at, is_active, active, orphans)
 
-    def maximise_flow(self, on_pause: Callable[[], None]) -> None:
-        """Push a maximum flow. `on_pause` is called every so often, and may raise to stop it."""
+    def maximise_flow(self, on_pause: Callable[[float], None]) -> None:
+        """Push a maximum flow from the source to the sink.
+
+        Every so often `on_pause` is told the node visits so far, and may raise to stop the flow.
+        """
         arrays = self.first_arc, self.head, self.reverse, self.capacity, self.terminal
         trees = self._trees
         _push_along_single_arcs(*arrays)
@@ -85,11 +88,12 @@ class FlowNetwork:
         trees.parent_arc[:], trees.depth[:], trees.checked_at[:] = _TERMINAL, 1, 0
         roots = np.flatnonzero(trees.is_active)
         trees.active[: len(roots)] = roots
-        front, waiting, time = 0, len(roots), 0
+        front, waiting, time, work = 0, len(roots), 0, 0
         while waiting:
             front, waiting, time = _grow_trees(*arrays, trees, front, waiting, time)
             if waiting:
-                on_pause()
+                work += _WORK_PER_CALL
+                on_pause(work)
 
     def sink_side(self) -> Bools:
         """Return a mask of the nodes in the sink's tree.
@@ -228,7 +232,10 @@ def _grow_trees(
 
 @lean_inline
 def _activate(is_active: Bools, active: Indices, front: int, waiting: int, node: int) -> int:
-    """Append a node to the ring buffer `active` unless it is there, and return the new length."""
+    """Append a node to the ring buffer `active` unless it is there, and return the new length.
+
+    The buffer has `waiting` entries, from index `front` on.
+    """
     if is_active[node]:
         return waiting
     place = front + waiting

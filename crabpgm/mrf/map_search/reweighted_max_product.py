@@ -120,6 +120,8 @@ def _sequential_pass(
 
     `direction` is 1 or -1. The kernel pauses after `most_work`, and returns the number of variables
     done and its work.
+
+    If `reweighted`, a belief is shared among the later factors, as in TRW-S.
     """
     optimise_for_size()
     state_start, log_unary, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays

@@ -108,7 +108,7 @@ class _AnytimeMiniBuckets:
         """Run mini-bucket elimination at one size limit, and update the estimate and both bounds.
 
         Returns:
-            The plan for the next size, or None if this was the last and has used the time left.
+            The buckets of the next size, or None if this was the last and has used the time left.
         """
         work, began_s = iteration_work(buckets), now_s()
         minibuckets = MiniBuckets(self.graph, buckets)
@@ -213,9 +213,10 @@ class _AnytimeMiniBuckets:
                 return
 
     def _raise_lower_bound(self, seconds: float, in_memory: Buckets) -> None:
-        """Raise the lower bound on log Z by conditioning on ever smaller cutsets of the best state.
+        """Raise the lower bound on log Z, by summing exactly over ever more of the variables.
 
-        `in_memory` is the plan whose tables are still allocated, and so reduce the memory left.
+        The other variables, a cutset, are fixed at their values in the best joint state so far.
+        `in_memory` is the mini-buckets whose tables are still allocated, which leaves less memory.
         """
         if self._best_state is not None and self.answer.marginals is not None:
             chain = BlockedGibbs(self.graph, self._best_state, self.rng, self._on_work)

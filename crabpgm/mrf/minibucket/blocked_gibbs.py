@@ -78,6 +78,8 @@ class BlockedGibbs:
         """Return a lower bound on log Z, by fixing a cutset at the chain's current state.
 
         The cutset is the one that loses the least probability, according to `beliefs`.
+
+        The exact sum over the other variables may take about `entries` table entries.
         """
         loss = -np.log(np.maximum(beliefs[self._graph.state_start[:-1] + self._states], 1e-9))
         block = self._plan_block(loss, 0.0, "PR", entries, memory_bytes)

@@ -156,7 +156,7 @@ class _MarginalMapSearch:
         return np.searchsorted(rest.free, self._sum_order[np.isin(self._sum_order, rest.free)])
 
     def _offer(self, states: Ints, method: str) -> None:
-        """Score the targets of a joint state by the exact sum if it fits, or else keep them."""
+        """Offer a joint state's targets, scored by the exact sum over the rest if that fits."""
         if self._sum_entries == math.inf:
             self._candidates[method] = states
             self.answer.offer_states(states, method)
@@ -223,7 +223,10 @@ class _MarginalMapSearch:
         return in_time and memory_bytes(self.graph, buckets) <= self.budget.memory_bytes
 
     def _run_minibuckets(self, buckets: Buckets, until_s: float) -> float:
-        """Match moments while the targets' weights cool, offer the result, and return the bound."""
+        """Bound marginal MAP by these weighted mini-buckets, and offer their decoded state.
+
+        Moments are matched while the targets' weights cool to 0. Returns the upper bound.
+        """
         minibuckets, began_s = MiniBuckets(self.graph, buckets), now_s()
         is_maximised, uniform = self.is_target[buckets.variable], minibuckets.uniform_weights
 

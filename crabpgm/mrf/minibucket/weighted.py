@@ -32,7 +32,7 @@ _ROUNDING = 1e-13
 
 
 def memory_bytes(graph: FactorGraph, buckets: Buckets) -> float:
-    """Return the memory that a `MiniBuckets` would allocate for this bucket plan."""
+    """Return the memory that a `MiniBuckets` would allocate for these buckets."""
     made = padded_to_cache_lines(buckets.entries[graph.variable_count + graph.factor_count :])
     matching = 4 * buckets.entries[buckets.reparameterisation[buckets.reparameterisation >= 0]].max(
         initial=0
@@ -47,7 +47,7 @@ def iteration_work(buckets: Buckets) -> float:
 
 
 class MiniBuckets:
-    """The messages and cost shifts of a mini-bucket plan, all held as logs.
+    """The messages and cost shifts of a partition into mini-buckets, all held as logs.
 
     Call `start`, and then alternate `beliefs` with either `tighten` or `propagate`.
     """
@@ -183,6 +183,8 @@ def _update_shifts(
     eliminated, and that `first:last` are the mini-buckets of one variable. `is_ready` says that the
     caller has already computed their beliefs.
 
+    `numbers` is the range of all bucket numbers, and `step` the step size of the update.
+
     Returns:
         The amount by which join-graph propagation overcounts log Z.
     """
@@ -279,6 +281,9 @@ def _propagate_shifts(
     step: float,
 ) -> float:
     """Move each mini-bucket's shift towards the product of the other mini-buckets' messages.
+
+    `shifts` and `logs` are offsets into `arena`, with a row for each of the `count` mini-buckets. A
+    shift has `block` entries for each of the variable's `size` states. `step` is the step size.
 
     Returns:
         The log normaliser of the variable's belief, times the `count - 1` extra times that the

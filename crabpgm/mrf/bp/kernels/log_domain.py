@@ -177,7 +177,10 @@ def send(messages: Floats, place: Place, fresh: Floats, damping: float, is_sum: 
 
 @lean_inline
 def _exponentiate(cavity: Floats, logs: Floats, size: int) -> None:
-    """Turn a padded log cavity into probabilities with a maximum of 1, and keep its `logs`."""
+    """Turn a padded log cavity into probabilities with a maximum of 1, and keep its `logs`.
+
+    `size` is the number of states, before padding.
+    """
     _subtract_maximum(cavity[:size])
     for own in range(size):
         logs[own] = cavity[own]

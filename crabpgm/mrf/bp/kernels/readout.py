@@ -57,6 +57,8 @@ def decode(
     If `in_rank_order`, only the neighbours of lower rank count as decoded, and the others speak
     through their messages. On a forest that is backtracking, so ties are broken consistently and
     the result is a true maximum. Otherwise every neighbour has its state in `chosen` already.
+
+    `unary`, `tables`, `messages` and `beliefs` are logs, and `totals` is scratch space.
     """
     state_start, _, table_of, table_start, receiver, message_start, inbox_start, inbox, _, rank = (
         wiring
@@ -100,7 +102,10 @@ def score(
     tables: Floats,
     chosen: Ints,
 ) -> float:
-    """Return the sum of the log-potentials at the `chosen` state of every node."""
+    """Return the sum of the log-potentials at the `chosen` state of every node.
+
+    Edge `e` joins the nodes `ends[2 * e]` and `ends[2 * e + 1]`.
+    """
     optimise_for_size()
     total = 0.0
     for node in range(len(chosen)):

@@ -93,9 +93,9 @@ def send_largest_first(
 ) -> float:
     """Run one iteration of residual BP, which always sends the message that has changed most.
 
-    An iteration has as many sends as there are messages. `priorities` is a tournament tree: the
-    messages' residuals fill its second half, and entry `i` is the larger of entries `2i` and `2i +
-    1`. `traffic` counts each message's sends.
+    An iteration has as many sends as there are messages. `pending` holds their unsent values, and
+    `traffic` counts their sends. `priorities` is a tournament tree: the messages' residuals fill
+    its second half, and entry `i` is the larger of entries `2i` and `2i + 1`.
     """
     optimise_for_size()
     count = len(wiring.receiver)
@@ -137,6 +137,8 @@ def send_changed(
 
     A message's change is its largest difference, over the smallest non-zero value among its
     sender's messages. Returns the largest such change.
+
+    `pending` and `changes` receive each message's new values and change, and `traffic` its sends.
     """
     optimise_for_size()
     # Compute every message from the old beliefs, and measure its change, before any is sent.

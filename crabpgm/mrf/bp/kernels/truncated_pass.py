@@ -37,7 +37,10 @@ def pass_truncated(
 def _potts(
     same: float, far: float, cavity: Floats, fresh: Floats, size: int, maximise: bool
 ) -> None:
-    """Write to `fresh` the message through a Potts table: `same` on its diagonal, else `far`."""
+    """Write to `fresh` the message through a Potts table: `same` on its diagonal, else `far`.
+
+    `cavity` is the sender's belief without the receiver's message, and has `size` states.
+    """
     whole = load(cavity, 0)
     if maximise:
         for own in range(WIDTH, size, WIDTH):
@@ -61,6 +64,8 @@ def _scan_maxima(
 
     One scan up the states and one down each carry the best value passed, with and without the
     slope.
+
+    The table's log at distance d is `max(same + step * d, far)`, and `cavity` has `size` states.
     """
     for own in range(0, size, WIDTH):
         store(fresh, own, load(cavity, own) + splat(same))
