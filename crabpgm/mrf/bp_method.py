@@ -32,13 +32,16 @@ def propagate(query: Query, answer: Answer, **settings: Any) -> BPResult:
     with stage("passing messages", max_iterations) as advance:
 
         def count(iteration: int, residual: float) -> None:
+            """Report one more iteration to the progress display."""
             advance()
 
-        def count_or_stop(iteration: int, residual: float) -> None:
+        def stop_if_late(iteration: int, residual: float) -> None:
+            """Abort belief propagation if the query's deadline has passed."""
             if query.budget.spent:
                 raise OutOfTimeError
 
         def run(iterations: int, **more: Any) -> BPResult:
+            """Run belief propagation for some iterations, and record its result in `answer`."""
             result = belief_propagation(mrf, max_iterations=iterations, **settings, **more)
             _record(result, query, answer)
             return result
@@ -59,7 +62,7 @@ def propagate(query: Query, answer: Answer, **settings: Any) -> BPResult:
                 )
             if prune and not result.converged and done == max_iterations:
                 with contextlib.suppress(OutOfTimeError):
-                    result = run(max_iterations, prune=prune, callback=count_or_stop)
+                    result = run(max_iterations, prune=prune, callback=stop_if_late)
     if not result.converged and settings.get("tolerance") != 0:
         warnings.warn(
             f"belief propagation did not converge in {done} iterations "

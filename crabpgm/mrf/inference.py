@@ -286,9 +286,11 @@ def _target_nodes(
 
 
 def _is_count(value: object) -> bool:
+    """Return whether a value is a whole number, 0 or more, and not a bool."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
 def _is_duration(value: object) -> bool:
+    """Return whether a value is a positive, finite number, and not a bool."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return real and 0 < float(value) < math.inf  # type: ignore[arg-type]

@@ -32,7 +32,7 @@ MAP gets less, because search often proves a state optimal sooner than a long el
 _RISKY_SHARE, _RISKY_S, _FALLBACK_SHARE = 0.3, 3.0, 0.1
 _BY_TARGET_S, _BY_TARGET_SHARE = 0.5, 0.25
 """An elimination that would take over this long lends this share of its time to `by_target.py`."""
-_WORK_PER_FACTOR, _ITERATIONS_WANTED, _PLANNING_S_PER_AXIS = 1500, 30, 4e-7
+_WORK_PER_FACTOR, _ITERATIONS_WANTED, _SET_UP_S_PER_AXIS = 1500, 30, 4e-7
 
 
 def auto(query: Query, answer: Answer) -> None:
@@ -47,14 +47,14 @@ def auto(query: Query, answer: Answer) -> None:
     if _graph_cuts_suffice(query, answer):
         return
     trial = query.within(_EXACT_S[query.task])
-    if _planning_s(query) > 0.5 * trial.budget.left_s + 0.01:
+    if _set_up_s(query) > 0.5 * trial.budget.left_s + 0.01:
         _approximate(query.within(DEFAULT_ANYTIME_S), answer, None)
         return
     ordering = trial.budget.share(0.4 if query.task == "MAP" else 1.0)
     orders = junction_tree.orders_within_budget(query.graph, ordering, query.rng, query.maximised)
     run, expected_s = None, math.inf
     with contextlib.suppress(TooLargeError):
-        run = _plan(trial, orders)
+        run = _junction_tree_for(trial, orders)
         expected_s = run.work / ELIMINATION_ENTRIES_PER_S
     if _try_by_target(trial, answer, expected_s):
         return
@@ -86,7 +86,7 @@ def exact(query: Query, answer: Answer) -> None:
         query.graph, query.budget, query.rng, query.maximised
     )
     try:
-        run = _plan(query, orders)
+        run = _junction_tree_for(query, orders)
     except TooLargeError:
         if not _try_by_target(query, answer, math.inf):
             raise
@@ -101,9 +101,9 @@ def _graph_cuts_suffice(query: Query, answer: Answer) -> bool:
     return applied and (answer.exact or query.budget.spent)
 
 
-def _plan(query: Query, orders: list[EliminationOrder]) -> junction_tree.JunctionTree:
-    """Plan the junction tree for a query, or raise `TooLargeError` if no order fits its budget."""
-    return junction_tree.plan_junction_tree(
+def _junction_tree_for(query: Query, orders: list[EliminationOrder]) -> junction_tree.JunctionTree:
+    """Set up the junction tree for a query, or raise `TooLargeError` if no order fits."""
+    return junction_tree.build_junction_tree(
         query.graph, orders, query.task, query.budget, query.maximised
     )
 
@@ -149,9 +149,9 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
     graph = query.graph
     entries = (graph.table_start[1:] - graph.table_start[:-1])[graph.table_of].sum()
     work = 3.0 * entries + _WORK_PER_FACTOR * graph.factor_count
-    if _planning_s(query) > 0.2 * query.budget.left_s + 0.01:
+    if _set_up_s(query) > 0.2 * query.budget.left_s + 0.01:
         _propagate_until_deadline(query, answer)
-        if answer.exact or _planning_s(query) > 0.4 * query.budget.left_s:
+        if answer.exact or _set_up_s(query) > 0.4 * query.budget.left_s:
             return
     elif (
         _ITERATIONS_WANTED * work > MINIBUCKET_WORK_PER_S * query.budget.left_s > 0
@@ -165,9 +165,9 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
         _propagate_until_deadline(query, answer)
 
 
-def _planning_s(query: Query) -> float:
-    """Estimate the seconds needed to order the variables and plan, which cannot be cut short."""
-    return _PLANNING_S_PER_AXIS * (query.graph.variable_count + len(query.graph.scope_variables))
+def _set_up_s(query: Query) -> float:
+    """Estimate the seconds needed for ordering and building buckets, which cannot be cut short."""
+    return _SET_UP_S_PER_AXIS * (query.graph.variable_count + len(query.graph.scope_variables))
 
 
 def _propagate_until_deadline(query: Query, answer: Answer) -> None:

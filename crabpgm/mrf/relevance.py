@@ -120,7 +120,7 @@ class Relevance:
         return Pruned(has_variable, has_factor, self._log_constant + log_sum, queue[:count])
 
     def without_barren(self, keep: Bools) -> Subgraph:
-        """Return the graph less its barren variables, which has the same partition function."""
+        """Return the graph less the barren variables not marked in `keep`, with the same log Z."""
         return self._subgraph(*self.prune(keep)[:3])
 
     def split(self, is_target: Bools) -> tuple[Subgraph, FactorGraph]:

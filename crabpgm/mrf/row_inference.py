@@ -74,6 +74,7 @@ class RowsResult:
         lines = [f"<RowsResult: {len(self)} rows{note}, {len(self.marginals)} variables>"]
 
         def line(row: int) -> str:
+            """Format one row's log Z and its first few marginals."""
             targets, found = self._targets, self._probabilities[row]
             shown = (
                 f"{name} {np.array2string(found[targets.span(node)], precision=4, threshold=6)}"
@@ -136,7 +137,11 @@ def answer_columns(
     index: Any = None,
     source: str = "the table",
 ) -> RowsResult:
-    """Do the work of `infer_rows` on a table's columns, as `evidence_states` takes them."""
+    """Compute each row's exact marginals and log Z, for a table of evidence given as columns.
+
+    `place`, `row_count` and `source` are as for `evidence_states`, and `index` is the pandas index
+    that the result's frame gets.
+    """
     names, graph = graph_form(mrf)
     everything = range(graph.variable_count)
     nodes = np.array(everything if targets is None else names.nodes(targets, "targets"), np.int64)

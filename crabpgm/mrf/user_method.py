@@ -42,6 +42,7 @@ def wrap_user_method(given: UserMethod | str, names: VariableIndex, seed: int) -
     name = given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
     def method(query: Query, answer: Answer) -> None:
+        """Call the user's function on the query, and record its validated reply in `answer`."""
         if query.task == "MMAP":
             raise InputError(f"method {name}: your own method can do MAR, PR or MAP, but not MMAP")
         assert query.mrf is not None

@@ -127,9 +127,9 @@ def test_tables_of_many_tiles_in_pieces_on_threads(seed, scale, binary):
 def test_with_less_memory_messages_are_made_twice_and_the_answer_is_the_same(goal):
     query = inference.InferenceCall(grid(13), goal, None, None, 0).query
     orders = junction_tree.orders_within_budget(query.graph, query.budget, query.rng)
-    ample = junction_tree.plan_junction_tree(query.graph, orders, goal, query.budget)
+    ample = junction_tree.build_junction_tree(query.graph, orders, goal, query.budget)
     budget = replace(query.budget, memory_bytes=0.75 * ample.memory_bytes)
-    tight = junction_tree.plan_junction_tree(query.graph, orders[:1], goal, budget)
+    tight = junction_tree.build_junction_tree(query.graph, orders[:1], goal, budget)
     assert tight.work > ample.work
     answers = [inference.Answer(query.graph) for _ in range(2)]
     for run, answer in zip((ample, tight), answers, strict=True):

@@ -71,7 +71,7 @@ def test_split_mini_buckets_bound_it_in_any_order(limit):
         rng, budget = np.random.default_rng(0), Budget(1e9, 1e9)
         query = Query.on_graph("MMAP", graph, budget, rng, is_target)
         search = _MarginalMapSearch(query, is_target, Answer(graph), lambda *_: None)
-        buckets = marginal_map.plan_buckets(graph, rng.permutation(graph.variable_count), limit)
+        buckets = marginal_map.build_buckets(graph, rng.permutation(graph.variable_count), limit)
         bound = search._run_minibuckets(buckets, 1e9)
         assert bound >= sums.max() - 1e-9
         gaps.append((bound - sums.max()) / (search._independent_bound() - sums.max() + 1e-9))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from crabpgm import PairwiseMRF, infer
 from crabpgm.mrf import method, method_selection
 from crabpgm.mrf.exact import junction_tree, ordering
-from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
+from crabpgm.mrf.exact.buckets import bucket_entries, build_buckets
 from crabpgm.mrf.exact.ordering import min_fill
 from crabpgm.mrf.inference import InferenceCall
 from crabpgm.mrf.minibucket import anytime
@@ -66,7 +66,7 @@ def test_mini_buckets_of_any_size_bound_log_z_at_every_iteration(spec, limit, se
     graph = graph_of(spec.build())
     if graph.variable_count:
         order = np.random.default_rng(seed).permutation(graph.variable_count)
-        minibuckets = MiniBuckets(graph, plan_buckets(graph, order, limit))
+        minibuckets = MiniBuckets(graph, build_buckets(graph, order, limit))
         bounds = [minibuckets.start(minibuckets.uniform_weights, ignore_work)]
         for step in (0.5, 1.0, 2.0):
             minibuckets.beliefs(ignore_work)
@@ -119,7 +119,7 @@ def test_more_memory_gives_closer_bounds_and_both_beat_belief_propagation():
 
 def test_tightening_lowers_the_bound():
     graph = graph_of(grid(8))
-    minibuckets = MiniBuckets(graph, plan_buckets(graph, np.arange(64), 16))
+    minibuckets = MiniBuckets(graph, build_buckets(graph, np.arange(64), 16))
     first = last = minibuckets.start(minibuckets.uniform_weights, ignore_work)
     for _ in range(5):
         minibuckets.beliefs(ignore_work)
@@ -136,7 +136,7 @@ def test_propagation_between_the_least_mini_buckets_is_belief_propagation(
     rng, edges = np.random.default_rng(0), [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]
     mrf = PairwiseMRF.from_arrays(rng.normal(size=(4, 3)), edges, rng.normal(0, 0.7, (6, 3, 3)))
     graph, plain = graph_of(mrf), infer(mrf, method="bp")
-    minibuckets = MiniBuckets(graph, plan_buckets(graph, np.arange(4), 1))
+    minibuckets = MiniBuckets(graph, build_buckets(graph, np.arange(4), 1))
     minibuckets.start(1.0, ignore_work)
     for _ in range(100):
         beliefs, log_z = minibuckets.beliefs(ignore_work), minibuckets.propagate(0.7, ignore_work)
@@ -148,7 +148,7 @@ def test_weighted_draws_correct_a_poor_proposal():
     mrf = spin_glass(strength=0.5)
     graph = graph_of(mrf)
     minibuckets, draws = (
-        MiniBuckets(graph, plan_buckets(graph, np.arange(8), 4)),
+        MiniBuckets(graph, build_buckets(graph, np.arange(8), 4)),
         ImportanceSamples(graph),
     )
     minibuckets.start(minibuckets.uniform_weights, ignore_work)
@@ -174,7 +174,7 @@ def test_min_fill_counts_the_entries_of_its_order_and_keeps_to_a_limit(spec, lim
         order, entries, _ = min_fill(graph, graph.sizes * 1.0, np.ones(count), 1e9, 1e9, limit)
         cut, kept = ~order[order < 0], order[order >= 0]
         assert sorted([*cut, *kept]) == list(range(count))
-        buckets = plan_buckets(graph, np.concatenate((kept, cut)))
+        buckets = build_buckets(graph, np.concatenate((kept, cut)))
         sizes = graph.sizes.copy()
         sizes[cut] = 1
         scopes = np.split(buckets.scopes, buckets.scope_start[1:-1])

@@ -32,6 +32,8 @@ _ROWS_AT_ONCE = 1000
 
 
 class TaskChoice(StrEnum):
+    """The values of `--task`."""
+
     MAR = "MAR"
     MAP = "MAP"
     PR = "PR"
@@ -39,6 +41,8 @@ class TaskChoice(StrEnum):
 
 
 class ScheduleChoice(StrEnum):
+    """The values of `--schedule`: the orders in which belief propagation sends messages."""
+
     PARALLEL = "parallel"
     SEQUENTIAL = "sequential"
     RESIDUAL = "residual"

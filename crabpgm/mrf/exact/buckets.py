@@ -1,4 +1,4 @@
-"""Plans bucket elimination: which tables each step multiplies, and the message that it makes.
+"""Lays out bucket elimination: which tables each step multiplies, and the message that it makes.
 
 References:
     Dechter, "Bucket elimination: a unifying framework for reasoning", Artificial Intelligence,
@@ -59,13 +59,13 @@ def bucket_entries(buckets: Buckets) -> Floats:
     return buckets.entries[buckets.message] * buckets.sizes[buckets.variable]
 
 
-def plan_buckets(
+def build_buckets(
     graph: FactorGraph, order: Ints, limit: float = math.inf, max_entries: float = math.inf
 ) -> Buckets | None:
-    """Plan the buckets of an elimination order, or return None if they would be too costly.
+    """Return the buckets of an elimination order, or None if they would be too costly.
 
     A bucket whose product would exceed `limit` entries is split into mini-buckets, none of which is
-    larger than `limit` or its own largest input. The plan is too costly if all the products
+    larger than `limit` or its own largest input. They are too costly if all the products
     together exceed `max_entries`.
     """
     count, positions = graph.variable_count, len(graph.scope_variables)
@@ -109,7 +109,7 @@ def plan_buckets(
 
 @lean_kernel
 def _assign_buckets(
-    plan: Buckets,
+    buckets: Buckets,
     order: Ints,
     rank: Ints,
     model_tables: int,
@@ -118,9 +118,12 @@ def _assign_buckets(
     by_variable: Ints,
     by_table: Ints,
 ) -> int:
-    """Fill `plan` by simulating the elimination on scopes alone, and return the number of buckets.
+    """Fill in `buckets` by simulating the elimination on scopes alone, and return their number.
 
-    Returns `_TOO_COSTLY` past `max_entries`, and `_OUT_OF_ROOM` if `plan.scopes` is too short.
+    `rank` is each variable's position in the elimination `order`, and a bucket of over `limit`
+    entries is split into mini-buckets.
+
+    Returns `_TOO_COSTLY` past `max_entries`, and `_OUT_OF_ROOM` if `buckets.scopes` is too short.
     `by_variable` and `by_table` are scratch.
     """
     (
@@ -133,7 +136,7 @@ def _assign_buckets(
         scopes,
         entries,
         sizes,
-    ) = plan
+    ) = buckets
     head, seen_in, shared_by, times_shared = (
         by_variable[0],
         by_variable[1],

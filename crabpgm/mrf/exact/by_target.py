@@ -91,6 +91,6 @@ def _solve(graph: FactorGraph, query: Query) -> Answer:
         return answer
     orders = junction_tree.orders_within_budget(graph, budget.share(_ORDERING_SHARE), query.rng)
     junction_tree.eliminate(
-        junction_tree.plan_junction_tree(graph, orders, query.task, budget), budget, answer
+        junction_tree.build_junction_tree(graph, orders, query.task, budget), budget, answer
     )
     return answer

@@ -19,8 +19,8 @@ from typing import Literal
 import numpy as np
 
 from crabpgm.errors import TooLargeError
-from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
-from crabpgm.mrf.exact.layout import plan_layout
+from crabpgm.mrf.exact.buckets import Buckets, build_buckets
+from crabpgm.mrf.exact.layout import lay_out_messages
 from crabpgm.mrf.exact.ordering import EliminationOrder, find_orders
 from crabpgm.mrf.exact.tiles import BACKWARD, FORWARD
 from crabpgm.mrf.exact.workspace import (
@@ -51,7 +51,7 @@ _MAX_SPEED_UP = 4.0
 
 
 class JunctionTree:
-    """One planned run of the junction tree algorithm towards a goal.
+    """One run of the junction tree algorithm towards a goal.
 
     `memory_bytes` and `work` are known before anything is allocated. Call `forward` first, and then
     `marginals` or `draw`. For MMAP, `maximised` marks the variables to maximise over, which the
@@ -70,7 +70,7 @@ class JunctionTree:
         self._is_summed = goal != "MAP" if maximised is None else ~maximised[buckets.variable]
         own = overhead_entries(graph, buckets)
         room = min(allowed_bytes, _AMPLE_BYTES) / 8 - own
-        self._layout = plan_layout(buckets, goal != "PR", goal == "MAR", room)
+        self._layout = lay_out_messages(buckets, goal != "PR", goal == "MAR", room)
         self.memory_bytes = 8 * (self._layout.entries + own)
         work = bucket_work(buckets)
         again = sum(float(work[segment].sum()) for segment in self._layout.segments[:-1])
@@ -92,6 +92,7 @@ class JunctionTree:
             done: list[float] = []
 
             def count(work: float) -> None:
+                """Report work, and remember it in case this pass has to be redone in logs."""
                 done.append(work)
                 on_work(work)
 
@@ -157,7 +158,11 @@ def orders_within_budget(
     last: Bools | None = None,
     uses: float = 1.0,
 ) -> list[EliminationOrder]:
-    """Find good elimination orders, the best first, using a small part of the budget's time."""
+    """Find good elimination orders, the best first, using a small part of the budget's time.
+
+    Variables marked in `last` are eliminated after all others. `uses` is how many eliminations the
+    order will serve, which lengthens the search.
+    """
     searching_s = min(_ORDERING_SHARE * budget.left_s, _LONGEST_ORDERING_S)
     affordable = min(ELIMINATION_ENTRIES_PER_S * budget.left_s, budget.memory_bytes)
     with stage("ordering the variables"):
@@ -166,21 +171,23 @@ def orders_within_budget(
         )
 
 
-def plan_junction_tree(
+def build_junction_tree(
     graph: FactorGraph,
     orders: list[EliminationOrder],
     goal: Goal,
     budget: Budget,
     maximised: Bools | None = None,
 ) -> JunctionTree:
-    """Plan a junction tree on the first order that fits the budget, allocating no table yet.
+    """Set up a junction tree on the first order that fits the budget, allocating no table yet.
+
+    For MMAP, `maximised` marks the variables that are maximised over rather than summed out.
 
     Raises:
         TooLargeError: none fits in the memory, or has a chance in the time.
     """
     reasons = []
     for variables, entries in orders:
-        if entries > 1e30 or not (buckets := plan_buckets(graph, variables)):
+        if entries > 1e30 or not (buckets := build_buckets(graph, variables)):
             continue
         run = JunctionTree(graph, buckets, goal, budget.memory_bytes, maximised)
         if run.memory_bytes > budget.memory_bytes:
@@ -196,7 +203,7 @@ def plan_junction_tree(
 
 
 def eliminate(run: JunctionTree, budget: Budget, answer: Answer) -> None:
-    """Run a planned junction tree, and record its exact result in `answer`.
+    """Run a junction tree that has been set up, and record its exact result in `answer`.
 
     Raises:
         TooLargeError: at its pace so far it would miss the deadline. `answer` is as it was.
@@ -225,7 +232,7 @@ def solve_exactly(
     """
     answer = Answer(graph)
     eliminate(
-        plan_junction_tree(graph, orders_within_budget(graph, budget, rng), goal, budget),
+        build_junction_tree(graph, orders_within_budget(graph, budget, rng), goal, budget),
         budget,
         answer,
     )
@@ -234,7 +241,7 @@ def solve_exactly(
 
 def draw_samples(graph: FactorGraph, count: int, budget: Budget, rng: np.random.Generator) -> Ints:
     """Draw `count` exact, independent samples of the joint state, as rows."""
-    run = plan_junction_tree(graph, orders_within_budget(graph, budget, rng), "samples", budget)
+    run = build_junction_tree(graph, orders_within_budget(graph, budget, rng), "samples", budget)
     with _deadline_monitor(run, budget) as on_work:
         run.forward(on_work)
         return run.draw(count, rng, on_work)
@@ -251,7 +258,7 @@ def all_factor_marginals(graph: FactorGraph, order: Ints | None, budget: Budget)
         orders = orders_within_budget(graph, budget, np.random.default_rng(0))
     else:
         orders = [EliminationOrder(order, 0.0)]
-    run = plan_junction_tree(graph, orders, "MAR", budget)
+    run = build_junction_tree(graph, orders, "MAR", budget)
     with _deadline_monitor(run, budget) as on_work:
         run.forward(on_work, range(graph.factor_count))
         run.marginals(on_work)
@@ -274,7 +281,7 @@ def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[
         logs=np.append(graph.logs, np.zeros(entries)),
     )
     budget = Budget.unhurried(memory_bytes)
-    run = plan_junction_tree(
+    run = build_junction_tree(
         joined, orders_within_budget(joined, budget, np.random.default_rng(0)), "MAR", budget
     )
     with _deadline_monitor(run, budget) as on_work:
@@ -290,6 +297,7 @@ def _deadline_monitor(run: JunctionTree, budget: Budget) -> Iterator[WorkCallbac
     with stage("eliminating", run.work) as advance:
 
         def on_work(work: float) -> None:
+            """Record finished work, and project the total time from the pace so far."""
             nonlocal done
             advance(work, total=run.work)
             done, spent_s = done + work, now_s() - began_s

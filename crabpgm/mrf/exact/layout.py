@@ -51,7 +51,7 @@ def parent_buckets(buckets: Buckets) -> Ints:
     return parent
 
 
-def plan_layout(
+def lay_out_messages(
     buckets: Buckets, backward_pass: bool, marginals: bool, room: float
 ) -> MessageLayout:
     """Return the fastest message layout with at most `room` entries, or else the smallest.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crabpgm.mrf.exact.buckets import bucket_entries, plan_buckets
+from crabpgm.mrf.exact.buckets import bucket_entries, build_buckets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.work_rates import MIN_FILL_WORK_PER_S
 from crabpgm.support.arrays import Bools, Floats, Ints
@@ -123,7 +123,7 @@ def _best_breadth_first(
         candidates = [order[np.argsort(last[order], kind="stable")] for order in candidates]
     best = EliminationOrder(candidates[0], math.inf)
     for variables in candidates:
-        if buckets := plan_buckets(
+        if buckets := build_buckets(
             graph, variables, max_entries=min(best.entries, max_entries, 1e30)
         ):
             best = EliminationOrder(variables, float(bucket_entries(buckets).sum()))

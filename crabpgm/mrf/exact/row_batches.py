@@ -1,6 +1,6 @@
 """Runs one junction tree for many rows of evidence, on all cores.
 
-The elimination order and the memory layout are planned once. A row's evidence only sets entries of
+The elimination order and the memory layout are found once. A row's evidence only sets entries of
 the unaries to zero, so a kernel can go from row to row without returning to Python. It keeps the
 messages of the row before, and sends again only those whose subtree has different evidence.
 """
@@ -17,8 +17,8 @@ import numpy as np
 from crabpgm.errors import TooLargeError
 from crabpgm.mrf.exact import tiles
 from crabpgm.mrf.exact.buckets import Buckets
-from crabpgm.mrf.exact.junction_tree import orders_within_budget, plan_junction_tree
-from crabpgm.mrf.exact.layout import parent_buckets, plan_layout
+from crabpgm.mrf.exact.junction_tree import build_junction_tree, orders_within_budget
+from crabpgm.mrf.exact.layout import lay_out_messages, parent_buckets
 from crabpgm.mrf.exact.workspace import Workspace, bucket_work, overhead_entries
 from crabpgm.mrf.method import Budget
 from crabpgm.mrf.model.flat import concatenated_ranges, start_offsets
@@ -67,7 +67,7 @@ class _Rows(NamedTuple):
 
 
 class BatchJunctionTree:
-    """A junction tree that is planned once from a graph's structure, and run for many rows.
+    """A junction tree that is set up once from a graph's structure, and run for many rows.
 
     Evidence is an array `states[row, variable]` of state indices, with -1 where a variable is not
     observed. An impossible row has a log Z of minus infinity.
@@ -97,8 +97,8 @@ class BatchJunctionTree:
         last = None if root is None else np.arange(graph.variable_count) == root
         uses = max(1.0, _SEARCH_PER_ROW * row_count)
         orders = orders_within_budget(graph, budget, rng, last, uses)
-        self._buckets = buckets = plan_junction_tree(graph, orders, "MAR", budget).buckets
-        self._layout = plan_layout(buckets, True, True, math.inf)
+        self._buckets = buckets = build_junction_tree(graph, orders, "MAR", budget).buckets
+        self._layout = lay_out_messages(buckets, True, True, math.inf)
         self._factor_entries = np.diff(graph.table_start)[graph.table_of]
         entries = self._layout.entries + self._factor_entries.sum()
         needed_bytes = 8 * (entries + overhead_entries(graph, buckets))
@@ -168,6 +168,7 @@ class BatchJunctionTree:
         blocks = math.ceil(count / step)
 
         def some_blocks(part: int, parts: int) -> None:
+            """Answer the blocks of rows that fall to thread `part` of `parts`."""
             prepared = functools.cache(lambda linear: self._prepare(graph, targets, linear))
             is_stale = np.empty(graph.variable_count + 1, np.bool_)
             stale = np.empty(graph.variable_count, np.int64)
@@ -218,7 +219,7 @@ class BatchJunctionTree:
 
 
 def _rows_of(states: Ints, weights: Floats, sum_of_row: Ints, sums: Floats) -> _Rows:
-    """Bundle rows of evidence for the kernel, with the array types that it is compiled for."""
+    """Bundle rows of evidence and their output arrays, in the types that the kernel takes."""
     states = np.require(states, np.int64, ["C", "W"])
     observed = np.flatnonzero(states.max(axis=0, initial=-1) >= 0)
     weights = np.require(weights, np.float64, ["C", "W"])

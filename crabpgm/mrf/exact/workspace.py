@@ -135,6 +135,7 @@ class Workspace:
         sequence = np.ascontiguousarray(sequence)
 
         def some_batches(part: int, parts: int) -> None:
+            """Draw the batches of samples that fall to thread `part` of `parts`."""
             for number in range(part, len(firsts), parts):
                 span = slice(firsts[number], firsts[number] + batch)
                 own = np.ascontiguousarray(states[span].T)
@@ -172,11 +173,13 @@ class Workspace:
         rounds, highs, lows = math.ceil(work / _PIECE_ENTRIES), [], []
 
         def forward(part: int, parts: int, turn: int) -> None:
+            """Compute one thread's tiles of the message, and note their extremes."""
             self._call(part, one, mode, turn * parts + part, rounds * parts, 0, 1)
             highs.append(self.scratch[part].extremes[0])
             lows.append(self.scratch[part].extremes[1])
 
         def backward(part: int, parts: int, turn: int) -> None:
+            """Compute the input marginals at one thread's states of the bucket's variable."""
             self._call(part, one, mode, turn, rounds, part, parts)
 
         for turn in range(rounds):

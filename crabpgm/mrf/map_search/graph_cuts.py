@@ -27,7 +27,7 @@ import numpy as np
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.bp.pruning import find_root
-from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.buckets import build_buckets
 from crabpgm.mrf.exact.ordering import breadth_first_order
 from crabpgm.mrf.map_search.incumbent import best_states, independent_maxima
 from crabpgm.mrf.map_search.max_flow import BYTES_PER_EDGE, BYTES_PER_NODE, FlowNetwork, Indices
@@ -111,7 +111,7 @@ def _is_narrow(graph: FactorGraph) -> bool:
     size = graph.variable_count + graph.factor_count
     order = breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
     most_entries = _NARROW_ENTRIES * float(graph.sizes.max()) * size
-    return plan_buckets(graph, order, math.inf, most_entries) is not None
+    return build_buckets(graph, order, math.inf, most_entries) is not None
 
 
 def _submodular_orientation(graph: FactorGraph) -> Ints | None:

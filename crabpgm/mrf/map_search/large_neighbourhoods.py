@@ -17,7 +17,7 @@ from collections.abc import Generator
 import numpy as np
 
 from crabpgm.mrf.conditioning import condition
-from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.buckets import build_buckets
 from crabpgm.mrf.exact.junction_tree import JunctionTree
 from crabpgm.mrf.exact.ordering import min_fill
 from crabpgm.mrf.map_search.annealing import start_chain
@@ -164,7 +164,7 @@ class _NeighbourhoodMoves:
         # Let the next move's cells grow if these were cheap, and solve these exactly.
         if entries < most_entries / 3:
             self.cell_size[kind] = min(1.05 * self.cell_size[kind] + 0.2, count)
-        if not left or not (buckets := plan_buckets(sub, order)):
+        if not left or not (buckets := build_buckets(sub, order)):
             return states
         run = JunctionTree(sub, buckets, "MAP", best.budget.memory_bytes)
         run.forward(best.check_deadline)

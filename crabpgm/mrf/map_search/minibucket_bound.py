@@ -10,7 +10,7 @@ References:
 
 import math
 
-from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.buckets import build_buckets
 from crabpgm.mrf.exact.ordering import find_orders
 from crabpgm.mrf.map_search.incumbent import Incumbent, Steps
 from crabpgm.mrf.minibucket.weighted import MiniBuckets, iteration_work, memory_bytes
@@ -31,7 +31,7 @@ def bound_by_minibuckets(best: Incumbent) -> Steps:
     orders = find_orders(graph, best.rng, now_s() + 0.03 * budget.left_s, _ORDERING_WORK)
     yield _ORDERING_WORK
     limit, entries = _FIRST_LIMIT, 0.0
-    while buckets := plan_buckets(graph, orders[0].variables, limit):
+    while buckets := build_buckets(graph, orders[0].variables, limit):
         yield 5 * best.pass_work
         limit, work = limit * _GROWTH, _WORK_PER_ENTRY * iteration_work(buckets)
         is_split = buckets.reparameterisation.max() >= 0

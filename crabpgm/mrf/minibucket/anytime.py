@@ -17,7 +17,7 @@ import numpy as np
 
 from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.exact import junction_tree
-from crabpgm.mrf.exact.buckets import Buckets, plan_buckets
+from crabpgm.mrf.exact.buckets import Buckets, build_buckets
 from crabpgm.mrf.exact.ordering import EliminationOrder
 from crabpgm.mrf.map_search.portfolio import search
 from crabpgm.mrf.method import Answer, Query
@@ -306,7 +306,7 @@ class _AnytimeMiniBuckets:
 
     def _plan(self, limit: float) -> Buckets | None:
         """Plan mini-buckets of up to `limit` entries, or return None if they exceed the memory."""
-        buckets = plan_buckets(self.graph, self.order, limit)
+        buckets = build_buckets(self.graph, self.order, limit)
         fits = buckets and memory_bytes(self.graph, buckets) <= self.budget.memory_bytes
         return buckets if fits else None
 

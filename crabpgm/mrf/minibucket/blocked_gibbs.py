@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from crabpgm.mrf.conditioning import Conditioned, condition
-from crabpgm.mrf.exact.buckets import plan_buckets
+from crabpgm.mrf.exact.buckets import build_buckets
 from crabpgm.mrf.exact.junction_tree import Goal, JunctionTree
 from crabpgm.mrf.exact.ordering import min_fill
 from crabpgm.mrf.exact.workspace import WorkCallback
@@ -125,7 +125,7 @@ class BlockedGibbs:
             allowed[graph.state_start[:-1] + self._states] = True
             rest = condition(graph, allowed)
             own_order = np.searchsorted(rest.free, order[np.isin(order, rest.free)])
-            if not len(own_order) or not (buckets := plan_buckets(rest.graph, own_order)):
+            if not len(own_order) or not (buckets := build_buckets(rest.graph, own_order)):
                 return None
             run = JunctionTree(rest.graph, buckets, goal, memory_bytes)
             if run.memory_bytes <= memory_bytes:

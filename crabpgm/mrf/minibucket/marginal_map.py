@@ -26,7 +26,7 @@ import numpy as np
 from crabpgm.errors import TooLargeError
 from crabpgm.mrf.conditioning import Conditioned, NoPossibleStateError, condition
 from crabpgm.mrf.exact import junction_tree
-from crabpgm.mrf.exact.buckets import Buckets, bucket_entries, plan_buckets
+from crabpgm.mrf.exact.buckets import Buckets, bucket_entries, build_buckets
 from crabpgm.mrf.exact.ordering import EliminationOrder, breadth_first_order, min_fill
 from crabpgm.mrf.map_search import portfolio
 from crabpgm.mrf.map_search.graph_cuts import try_graph_cuts
@@ -132,7 +132,7 @@ class _MarginalMapSearch:
         budget = self.budget.share(0.15)
         orders = junction_tree.orders_within_budget(rest.graph, budget, self.rng)
         with contextlib.suppress(TooLargeError):
-            run = junction_tree.plan_junction_tree(rest.graph, orders[:1], "PR", budget)
+            run = junction_tree.build_junction_tree(rest.graph, orders[:1], "PR", budget)
             if run.work < 3 * MINIBUCKET_WORK_PER_S * max(budget.left_s, 0.001):
                 summed = np.flatnonzero(is_summed)[orders[0].variables]
                 self._sum_order = np.concatenate((summed, np.flatnonzero(self.is_target)))
@@ -176,7 +176,7 @@ class _MarginalMapSearch:
         answer, states, score = self.answer, np.empty(0, np.int64), rest.graph.log_constant
         if len(rest.free):
             is_target = self.is_target[rest.free]
-            run = junction_tree.plan_junction_tree(
+            run = junction_tree.build_junction_tree(
                 rest.graph, [order], "MMAP" if is_target.any() else "PR", self.budget, is_target
             )
             score = run.forward(self._on_work)
@@ -201,7 +201,7 @@ class _MarginalMapSearch:
         while orders and not self.answer.exact:
             began_s, bounds = now_s(), {}
             for is_constrained, order in list(orders.items()):
-                buckets = plan_buckets(graph, order, limit)
+                buckets = build_buckets(graph, order, limit)
                 self._on_work()
                 if buckets is None or not self._affords(buckets, until_s):
                     del orders[is_constrained]
@@ -300,7 +300,7 @@ class _MarginalMapSearch:
         if len(order) < count:
             # On a grid, the order that was found for the sum is often far better than min-fill's.
             order = self._order_within(rest)
-            if (buckets := plan_buckets(rest.graph, order, math.inf, most_entries)) is None:
+            if (buckets := build_buckets(rest.graph, order, math.inf, most_entries)) is None:
                 return math.inf
             entries = float(bucket_entries(buckets).sum())
         try:

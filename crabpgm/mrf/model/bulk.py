@@ -14,19 +14,19 @@ from crabpgm.support.memory import require_memory
 def flat_from_arrays(log_unary: ArrayLike, edges: ArrayLike, log_pairwise: ArrayLike) -> FlatModel:
     """Check the arguments of `PairwiseMRF.from_arrays`, and copy them into a flat model."""
     unary = _checked_unary(log_unary)
-    count, size = unary.shape
-    ends = _checked_edges(edges, count)
-    ends, pairwise, table_of = _merge_duplicate_edges(
-        ends, _checked_pairwise(log_pairwise, ends, size), count
+    count, state_count = unary.shape
+    edge_ends = _checked_edges(edges, count)
+    edge_ends, pairwise, table_of = _merge_duplicate_edges(
+        edge_ends, _checked_pairwise(log_pairwise, edge_ends, state_count), count
     )
-    table_start = np.arange(len(pairwise) + 1, dtype=np.int64) * size**2
+    table_start = np.arange(len(pairwise) + 1, dtype=np.int64) * state_count**2
     return FlatModel(
         variables=range(count),
-        states=[range(size)] * count,
-        state_start=np.arange(count + 1, dtype=np.int64) * size,
+        states=[range(state_count)] * count,
+        state_start=np.arange(count + 1, dtype=np.int64) * state_count,
         log_unary=unary.flatten(),
-        edges=ends,
-        tables=PairwiseTables(table_start, pairwise.ravel(), size),
+        edges=edge_ends,
+        tables=PairwiseTables(table_start, pairwise.ravel(), state_count),
         table_of=table_of,
     )
 
@@ -43,38 +43,38 @@ def _checked_unary(log_unary: ArrayLike) -> Floats:
 
 def _checked_edges(edges: ArrayLike, count: int) -> Ints:
     """Return the edges as integers of shape (edges, 2), refusing unknown ends and self-loops."""
-    ends = as_floats(edges, "edges")
-    if not ends.size:
+    edge_ends = as_floats(edges, "edges")
+    if not edge_ends.size:
         return np.empty((0, 2), np.int64)
-    if ends.ndim != 2 or ends.shape[1] != 2:
-        raise ModelError(f"edges has shape {ends.shape}, not (edges, 2)")
-    known = (ends >= 0) & (ends < count) & (ends == np.floor(ends))
+    if edge_ends.ndim != 2 or edge_ends.shape[1] != 2:
+        raise ModelError(f"edges has shape {edge_ends.shape}, not (edges, 2)")
+    known = (edge_ends >= 0) & (edge_ends < count) & (edge_ends == np.floor(edge_ends))
     if not known.all():
         edge = np.asarray(edges)[np.argmin(known.all(axis=1))]
         raise ModelError(f"{describe(edge)}: the variables are the whole numbers 0 to {count - 1}")
-    whole = ends.astype(np.int64, order="C")
+    whole = edge_ends.astype(np.int64, order="C")
     loops = whole[:, 0] == whole[:, 1]
     if loops.any():
         raise ModelError(f"{describe(whole[loops][0])}: joins a variable to itself (a self-loop)")
     return whole
 
 
-def _checked_pairwise(log_pairwise: ArrayLike, ends: Ints, size: int) -> Floats:
+def _checked_pairwise(log_pairwise: ArrayLike, edge_ends: Ints, state_count: int) -> Floats:
     """Return the checked pairwise log tables: one for each edge, or a single one that all share."""
-    shape = (len(ends), size, size)
-    if isinstance(log_pairwise, np.ndarray) and log_pairwise.shape == shape and len(ends):
+    shape = (len(edge_ends), state_count, state_count)
+    if isinstance(log_pairwise, np.ndarray) and log_pairwise.shape == shape and len(edge_ends):
         log_pairwise = log_pairwise if log_pairwise.strides[0] else log_pairwise[0]  # A broadcast.
     pairwise = as_floats(log_pairwise, "log_pairwise")
     if pairwise.shape == shape[1:]:
-        pairwise = pairwise[None][: len(ends)]
-    elif pairwise.shape != shape and (pairwise.size or len(ends)):
+        pairwise = pairwise[None][: len(edge_ends)]
+    elif pairwise.shape != shape and (pairwise.size or len(edge_ends)):
         raise ModelError(
             f"log_pairwise has shape {pairwise.shape}, not {shape} for a table per edge, "
             f"or {shape[1:]} for one that all share"
         )
     require_memory(pairwise.nbytes, "the tables", "use fewer edges or states")
     if (bad := _first_invalid_row(pairwise)) is not None:
-        check_logs(ends[bad], pairwise[bad])
+        check_logs(edge_ends[bad], pairwise[bad])
     return pairwise
 
 
@@ -85,26 +85,32 @@ def _first_invalid_row(logs: Floats) -> int | None:
     return int(np.argmin((logs <= LARGEST_LOG).reshape(len(logs), -1).all(axis=1)))
 
 
-def _merge_duplicate_edges(ends: Ints, pairwise: Floats, count: int) -> tuple[Ints, Floats, Ints]:
+def _merge_duplicate_edges(
+    edge_ends: Ints, pairwise: Floats, count: int
+) -> tuple[Ints, Floats, Ints]:
     """Merge edges that are listed more than once, in either direction, by multiplying tables.
 
     Returns the distinct edges, the log tables, and the index of each edge's table.
     """
-    shared = len(pairwise) < len(ends)
-    rows, columns = ends.T
+    shared = len(pairwise) < len(edge_ends)
+    rows, columns = edge_ends.T
     keys = np.minimum(rows, columns) * count + np.maximum(rows, columns)
     ordered = np.sort(keys)
     if not (ordered[1:] == ordered[:-1]).any():
-        return ends, pairwise, np.zeros(len(ends), np.int64) if shared else np.arange(len(ends))
+        return (
+            edge_ends,
+            pairwise,
+            np.zeros(len(edge_ends), np.int64) if shared else np.arange(len(edge_ends)),
+        )
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.sort(first)
     flipped, edge_of = rows != rows[first[group]], np.searchsorted(kept, first[group])
     if shared:
-        return ends[kept], *_tables_for_duplicates(pairwise[0], edge_of, flipped)
+        return edge_ends[kept], *_tables_for_duplicates(pairwise[0], edge_of, flipped)
     merged = np.zeros((len(kept), *pairwise.shape[1:]))
     aligned = np.where(flipped[:, None, None], pairwise.transpose(0, 2, 1), pairwise)
     np.add.at(merged, edge_of, aligned)
-    return ends[kept], merged, np.arange(len(kept))
+    return edge_ends[kept], merged, np.arange(len(kept))
 
 
 def _tables_for_duplicates(table: Floats, edge_of: Ints, flipped: Bools) -> tuple[Floats, Ints]:

@@ -77,7 +77,7 @@ class VariableIndex:
         return list(nodes)
 
     def subset(self, nodes: Ints) -> "VariableIndex":
-        """Return the index of some of the variables, in the order given."""
+        """Return a new `VariableIndex` of only the variables at `nodes`, in that order."""
         return VariableIndex(
             [self.variables[node] for node in nodes.tolist()],
             [self.states[node] for node in nodes.tolist()],

@@ -86,6 +86,7 @@ class PairwiseTables:
 
     @cached_property
     def _weights(self) -> _Weights:
+        """The tables in the linear domain, computed on first use."""
         values = _padded_array(len(self.logs))
         values[:] = self.logs
         self._add_to_each_table(values, -self.peaks)
