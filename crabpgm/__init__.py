@@ -1,4 +1,4 @@
-"""Loopy belief propagation for pairwise MRFs, and mmWave beam planning built on it.
+"""Beam planning for mmWave base stations, and inference and fitting in Markov random fields.
 
 The names listed here are the public interface; the modules behind them are not. Each is imported
 on first use, so `import crabpgm` loads nothing heavy.

@@ -1,8 +1,8 @@
-"""The errors and the warning that crabpgm raises on purpose."""
+"""The errors and warnings that crabpgm raises on purpose."""
 
 
 class CrabError(Exception):
-    """Base of every error of ours. Its message is complete and fit to show to a user."""
+    """The base class of crabpgm's errors. Its message is complete and fit to show to a user."""
 
 
 class InputError(CrabError, ValueError):
@@ -18,11 +18,11 @@ class ImpossibleModelError(ModelError):
 
 
 class InfeasiblePlanError(InputError):
-    """A plan breaks a feasibility rule. The message names the gNB and the rule."""
+    """A plan or a schedule is infeasible. The message names the gNB, any slot, and the rule."""
 
 
 class TooLargeError(InputError):
-    """The work is past a stated limit or would not fit in memory. Says what to lower."""
+    """The work is past a limit or would not fit in memory. The message says what to lower."""
 
 
 class OutputError(CrabError, OSError):

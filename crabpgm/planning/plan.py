@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from crabpgm.radio.beam import Beam, Configuration
-from crabpgm.radio.rates import Metrics
+from crabpgm.radio.rates import Metrics, vehicle_rates
 from crabpgm.support.arrays import Ints
 from crabpgm.support.notebook import html_table
 
@@ -108,6 +108,7 @@ class Plan:
             "directions_from": self.crs and "grid east (+x) of crs, counter-clockwise",
             "gnbs": [self._gnb_dict(name) for name in self.beams],
             "metrics": self.metrics and self.metrics.to_dict(),
+            "vehicle_rates": (self.metrics and vehicle_rates(self.metrics)) or None,
             "inference": self.inference and self.inference.to_dict(),
         }
         return {key: value for key, value in document.items() if value is not None}

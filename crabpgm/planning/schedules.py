@@ -13,7 +13,7 @@ from crabpgm.planning.options import MAX_SLOTS
 from crabpgm.planning.plan import describe_result, result_table
 from crabpgm.radio.codebook import Codebook, unknown_gnb_hint
 from crabpgm.radio.network import Network
-from crabpgm.radio.rates import Metrics
+from crabpgm.radio.rates import Metrics, vehicle_rates
 from crabpgm.radio.scorer import IDLE
 from crabpgm.support.arrays import Ints
 from crabpgm.support.memory import require_memory
@@ -79,6 +79,7 @@ class Schedule:
             "network_settings": self.network_settings and dict(self.network_settings),
             "slots": [{gnb: list(zones) for gnb, zones in slot.items()} for slot in self.slots],
             "metrics": self.metrics and self.metrics.to_dict(),
+            "vehicle_rates": (self.metrics and vehicle_rates(self.metrics)) or None,
         }
         return {key: value for key, value in document.items() if value is not None}
 

@@ -134,7 +134,10 @@ def _draw(axes: Axes, network: Network, shown: Overlay, edges: bool) -> None:
 
 
 def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
-    """Draw the gNBs, with their ids if there are few, and return their legend handle."""
+    """Draw the gNBs, with their ids if there are few, and return their legend handle.
+
+    `scale` enlarges the markers on a map that has room for them.
+    """
     x, y = network.gnb_xy.T
     (drawn,) = axes.plot(x, y, "k^", ms=8 * scale**0.5, mec="white", mew=0.6, zorder=5, label="gNB")
     if len(network.gnb_ids) <= _MOST_LABELS:
@@ -177,7 +180,10 @@ def _draw_beams(axes: Axes, network: Network, shown: Overlay) -> Artist:
 
 
 def _draw_vehicles(axes: Axes, network: Network, shown: Overlay, scale: float) -> list[Artist]:
-    """Draw served zones coloured by rate and the others by cause, and return the legend handles."""
+    """Draw served zones coloured by rate and the others by cause, and return the legend handles.
+
+    `scale` enlarges the markers on a map that has room for them.
+    """
     area = 12 * scale * np.sqrt(np.minimum(network.vehicles, 100))
     keys: list[Artist] = []
     for status, name in enumerate(STATUSES):

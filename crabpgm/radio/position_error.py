@@ -3,12 +3,12 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from crabpgm.radio.channels.select import displaced_links
-from crabpgm.radio.rates import Metrics
+from crabpgm.radio.rates import Metrics, VehicleRates, vehicle_rates, with_vehicle_rates
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.progress import stage
@@ -45,21 +45,25 @@ def metrics_under_error(
     The draws come from a random stream of their own, so no planner has seen them.
     """
     random, zone_xy = np.random.default_rng([seed, _SCORING_STREAM]), scorer.network.zone_xy
-    nominal = scorer.metrics(decision, fairness).to_dict()
-    scores = np.tile(list(nominal.values()), (draws if error_m else 1, 1))
+
+    def figures(metrics: Metrics) -> list[float]:
+        return [*astuple(metrics), *vehicle_rates(metrics).values()]
+
+    nominal = figures(scorer.metrics(decision, fairness))
+    scores = np.tile(nominal, (draws if error_m else 1, 1))
     if error_m:
         with stage("drawing positions", draws) as advance:
             for row in scores:
                 moved = displaced(scorer, random.normal(0.0, error_m, zone_xy.shape))
-                row[:] = list(moved.metrics(decision, fairness).to_dict().values())
+                row[:] = figures(moved.metrics(decision, fairness))
                 advance()
     expected, spread = (
-        Metrics(**dict(zip(nominal, values.tolist(), strict=True)))
+        with_vehicle_rates(Metrics(*values[:3].tolist()), VehicleRates(*values[3:].tolist()))
         for values in (scores.mean(axis=0), scores.std(axis=0, ddof=min(len(scores) - 1, 1)))
     )
-    return MetricsUnderError(
-        **nominal, position_error_m=error_m, draws=len(scores), expected=expected, spread=spread
-    )
+    rate_gbps, coverage, utility, *percentiles = nominal
+    totals = MetricsUnderError(rate_gbps, coverage, utility, error_m, len(scores), expected, spread)
+    return with_vehicle_rates(totals, VehicleRates(*percentiles))
 
 
 def displaced(scorer: Scorer, errors_m: Floats) -> Scorer:

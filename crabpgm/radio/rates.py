@@ -1,8 +1,9 @@
 """Link adaptation and time sharing: from SINR to rates, and from rates to a plan's metrics."""
 
+import copy
 import math
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,6 +39,14 @@ def cqi_table(rate: str) -> tuple[Floats, Floats]:
 CQI_SINR, CQI_EFFICIENCY = cqi_table("cqi")
 
 
+@dataclass(frozen=True)
+class VehicleRates:
+    """The 5th percentile and the median of the vehicles' rates, unserved vehicles included."""
+
+    p5_rate_mbps: float
+    median_rate_mbps: float
+
+
 @dataclass(frozen=True, repr=False)
 class Metrics:
     """What a plan or a schedule delivers. `evaluate` returns it.
@@ -47,9 +56,6 @@ class Metrics:
         coverage: the share of all vehicles that are served.
         utility: the sum over vehicles of weight × (rate in Gb/s + fairness × ln(max(rate in
             Mb/s, 1))), where the weight is 1 unless the zone has a `utility_weight`.
-        p5_rate_mbps: the 5th percentile of the vehicles' rates, unserved vehicles included.
-            It is None in a stored plan that does not record it.
-        median_rate_mbps: the median of those rates, or None likewise.
 
     Examples:
         >>> Metrics(410.317634, 0.954276, 971.22167)
@@ -59,25 +65,26 @@ class Metrics:
     total_rate_gbps: float
     coverage: float
     utility: float
-    p5_rate_mbps: float | None = field(default=None, kw_only=True, compare=False)
-    median_rate_mbps: float | None = field(default=None, kw_only=True, compare=False)
+
+    @property
+    def p5_rate_mbps(self) -> float | None:
+        """The 5th percentile of all vehicles' rates; None if a stored plan does not record it."""
+        return vehicle_rates(self).get("p5_rate_mbps")
+
+    @property
+    def median_rate_mbps(self) -> float | None:
+        """The median of all vehicles' rates; None if a stored plan does not record it."""
+        return vehicle_rates(self).get("median_rate_mbps")
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the metrics as the JSON object of a plan or schedule file."""
-        return {
-            name: value.to_dict() if isinstance(value, Metrics) else value
-            for name, value in self._known().items()
-        }
-
-    def _known(self) -> dict[str, Any]:
-        """Return the fields that have a value, by name."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        """Return the metrics as the `metrics` of a plan or schedule file, without percentiles."""
+        return asdict(self)
 
     def __repr__(self) -> str:
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         shown = (
             f"{name}={float(f'{value:.5g}') if isinstance(value, float) else value}"
-            for name, value in self._known().items()
+            for name, value in (values | vehicle_rates(self)).items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -95,6 +102,26 @@ class Metrics:
 
     def _repr_html_(self) -> str:
         return html_table("Metrics", self._table_rows())
+
+
+MetricsT = TypeVar("MetricsT", bound=Metrics)
+
+
+def with_vehicle_rates(metrics: MetricsT, rates: VehicleRates) -> MetricsT:
+    """Return a copy of the metrics that also holds the percentiles of the vehicles' rates.
+
+    They are not dataclass fields, because programs rely on `to_dict` and `astuple` of the metrics
+    having three entries.
+    """
+    extended = copy.copy(metrics)
+    vars(extended)["_vehicle_rates"] = rates
+    return extended
+
+
+def vehicle_rates(metrics: Metrics) -> dict[str, float]:
+    """Return the metrics' percentiles of the vehicles' rates by name, if they hold any."""
+    rates = vars(metrics).get("_vehicle_rates")
+    return asdict(rates) if rates else {}
 
 
 def check_fairness(fairness: float) -> float:
@@ -152,13 +179,12 @@ def metrics_from_rates(
     weighted = vehicles if weights is None else vehicles * weights
     log_rates = float((weighted * np.log(np.maximum(rate_bps / 1e6, 1.0))).sum())
     p5_bps, median_bps = _quantiles(rate_bps, vehicles, np.array([0.05, 0.5])).tolist()
-    return Metrics(
+    totals = Metrics(
         total_rate_gbps=float((vehicles * rate_bps).sum()) / 1e9,
         coverage=int(vehicles[rate_bps > 0].sum()) / max(int(vehicles.sum()), 1),
         utility=float((weighted * rate_bps).sum()) / 1e9 + fairness * log_rates,
-        p5_rate_mbps=p5_bps / 1e6,
-        median_rate_mbps=median_bps / 1e6,
     )
+    return with_vehicle_rates(totals, VehicleRates(p5_bps / 1e6, median_bps / 1e6))
 
 
 def _quantiles(values: Floats, counts: Ints, shares: Floats) -> Floats:

@@ -1,12 +1,13 @@
 """A program written against an earlier release still finds every name, argument and flag."""
 
+import dataclasses
 import json
 import pickle
 from pathlib import Path
 
 import pytest
 
-from crabpgm import Beam
+from crabpgm import Beam, evaluate, generate_city
 from tests.promises import interface
 
 RECORDS = sorted((Path(__file__).parent / "interfaces").glob("*.json"))
@@ -64,3 +65,8 @@ def test_a_beam_is_still_a_named_pair():
     assert {beam: 1}[30, 5] == 1
     assert beam._replace(width_deg=10) == Beam._make([30, 10]) > beam
     assert beam._asdict() == dict(zip(Beam._fields, beam, strict=True))
+
+
+def test_metrics_still_unpack_as_three():
+    metrics = evaluate(generate_city(size=2), {})
+    assert dataclasses.astuple(metrics) == tuple(metrics.to_dict().values()) == (0, 0, 0)

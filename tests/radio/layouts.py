@@ -120,8 +120,3 @@ def best_utility(network, fairness=0.1):
     lists = [configurations(network, gnb) for gnb in range(len(network.gnb_ids))]
     plans = (dict(zip(network.gnb_ids, each, strict=True)) for each in itertools.product(*lists))
     return max(evaluate(network, plan, fairness=fairness).utility for plan in plans)
-
-
-def totals(metrics):
-    """The three metrics that worked cases give."""
-    return {name: getattr(metrics, name) for name in ("total_rate_gbps", "coverage", "utility")}

@@ -204,6 +204,12 @@ def schedule_metrics(network, slots, fairness=0.1):
     return summary(network, np.minimum(rates, 1e6 * network.zone_demands_mbps), fairness)
 
 
+def figures(metrics):
+    """The package's `Metrics`, in the form that `summary` gives."""
+    rates = {"p5_rate_mbps": metrics.p5_rate_mbps, "median_rate_mbps": metrics.median_rate_mbps}
+    return metrics.to_dict() | rates
+
+
 def summary(network, rate_bps, fairness):
     mbps = np.repeat(rate_bps, network.vehicles) / 1e6
     weights = np.repeat(network.zone_weights, network.vehicles)

@@ -17,7 +17,7 @@ from crabpgm.radio.network import GivenPaths
 from crabpgm.radio.pair_rates import PairRates
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
-from tests.radio.layouts import FEATURES, LESS_IDEAL, aimed_beams, scatter, seeds, totals
+from tests.radio.layouts import FEATURES, LESS_IDEAL, aimed_beams, scatter, seeds
 
 CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
 
@@ -31,14 +31,14 @@ def one_gnb(zones=((100, 0),), gnb=None, **radio):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_worked_cases(case):
     metrics = evaluate(load_network(case["network"]), load_plan(case["plan"]))
-    assert totals(metrics) == pytest.approx(case["expected"], rel=1e-6)
+    assert metrics.to_dict() == pytest.approx(case["expected"], rel=1e-6)
 
 
 def test_the_published_plan_for_luxembourg(data_dir):
     network = load_network(data_dir / "luxembourg" / "centre.json")
     metrics = evaluate(network, load_plan(data_dir / "luxembourg" / "centre.plan.json"))
     expected = {"total_rate_gbps": 410.317634, "coverage": 0.954276, "utility": 971.221670}
-    assert totals(metrics) == pytest.approx(expected, rel=1e-6)
+    assert metrics.to_dict() == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_the_published_plans_for_munich(data_dir, geometry, expected):
         channel=network.channel.model_copy(update={"coherent": False}),
     )
     metrics = evaluate(network, load_plan(data_dir / "munich" / f"plan-{geometry}.json"))
-    assert astuple(metrics)[:3] == pytest.approx(expected, abs=1e-6)
+    assert astuple(metrics) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("feature", ["plain", "panels comp", "paths", "powers", "3gpp"])
@@ -80,7 +80,9 @@ def test_gains_and_metrics_follow_from_the_papers_matrices(feature, seed):
     beams, scorer = aimed_beams(network, seed), Scorer(network)
     expected = [sinr for _, sinr in matrices.sinrs(network, beams)]
     assert scorer.receive(scorer.codebook.encode(beams)).sinr == pytest.approx(expected, rel=1e-8)
-    assert evaluate(network, beams).to_dict() == pytest.approx(matrices.metrics(network, beams))
+    assert matrices.figures(evaluate(network, beams)) == pytest.approx(
+        matrices.metrics(network, beams)
+    )
 
 
 def test_a_satisfied_vehicle_leaves_its_time_to_the_others_by_weight():

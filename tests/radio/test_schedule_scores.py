@@ -13,7 +13,7 @@ from crabpgm.radio.codebook import OFF
 from crabpgm.radio.network import GivenPaths
 from crabpgm.radio.scorer import Scorer
 from tests.radio import matrices
-from tests.radio.layouts import FEATURES, LESS_IDEAL, random_slots, scatter, seeds, totals
+from tests.radio.layouts import FEATURES, LESS_IDEAL, random_slots, scatter, seeds
 
 CASES = json.loads((Path(__file__).parent / "schedule_cases.json").read_text())
 WITHOUT_COMP = [
@@ -24,7 +24,7 @@ WITHOUT_COMP = [
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_worked_cases(case):
     metrics = evaluate(load_network(case["network"]), Schedule(case["slots"]))
-    assert totals(metrics) == pytest.approx(case["expected"], rel=1e-6)
+    assert metrics.to_dict() == pytest.approx(case["expected"], rel=1e-6)
 
 
 @pytest.mark.parametrize("feature", sorted(set(WITHOUT_COMP)))
@@ -37,7 +37,7 @@ def test_metrics_follow_from_the_papers_matrices(feature, seed):
     network = scatter(seed, feature, span_m=450, **radio)
     slots = random_slots(network, seed)
     expected = matrices.schedule_metrics(network, slots)
-    assert evaluate(network, slots).to_dict() == pytest.approx(expected, rel=1e-8)
+    assert matrices.figures(evaluate(network, slots)) == pytest.approx(expected, rel=1e-8)
 
 
 def test_the_3gpp_channel_scores_as_its_clusters_do_when_given_as_paths():
@@ -50,7 +50,7 @@ def test_the_3gpp_channel_scores_as_its_clusters_do_when_given_as_paths():
     paths = GivenPaths(*ends, gain_db, level, *angles, level, level)
     as_paths = replace(network, paths=paths).with_settings(model="paths", coherent=False)
     expected = matrices.schedule_metrics(as_paths, slots)
-    assert evaluate(network, slots).to_dict() == pytest.approx(expected, rel=1e-8)
+    assert matrices.figures(evaluate(network, slots)) == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("feature", ["plain", "floor 3d panels paths"])

@@ -29,6 +29,9 @@ def command(
     ],
     fairness: Fairness = 0.1,
     as_json: Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")] = False,
+    percentiles: Annotated[
+        bool, typer.Option("--percentiles", help="Add the 5th percentile and the median to --json.")
+    ] = False,
     position_error: Annotated[
         float | None, option("M", "Also give the expected metrics under this error in positions.")
     ] = None,
@@ -47,6 +50,7 @@ def command(
     """
     from crabpgm.formats.outputs.schedule_files import load_plan_or_schedule
     from crabpgm.planning.evaluation import evaluate
+    from crabpgm.radio.rates import vehicle_rates
     from crabpgm.support.writing import check_outputs
 
     check_views(zones, plot, plot_edges)
@@ -64,6 +68,6 @@ def command(
         )
     write_views(network, plan, fairness, zones, plot, plot_edges)
     if as_json:
-        say_json(metrics.to_dict())
+        say_json(metrics.to_dict() | (vehicle_rates(metrics) if percentiles else {}))
     else:
         say(metrics_text(metrics, int(network.vehicles.sum()), fairness))

@@ -172,6 +172,8 @@ def _non_building_use(tags: Tags, marked: bool, from_osm: bool) -> str | None:
     """Return what a feature without a building tag is, such as a park, or None if it may block.
 
     A school or a shop counts as a building, unless the layer tags its buildings as such.
+
+    `marked` says that it does, and `from_osm` that the layer comes from OpenStreetMap.
     """
     for key in (*_THEMES, *_CLASSES):
         if (value := _tag_text(tags, key)) and value not in _NO:

@@ -143,7 +143,10 @@ def _point(element: Mapping[str, Any]) -> LonLat:
 def _outline_ways(
     element: Mapping[str, Any], kept: Mapping[tuple[str, str], Mapping[str, Any]]
 ) -> list[tuple[object, Mapping[str, Any]]] | None:
-    """Return the role and the way of each piece of an element's outline, or None if it has none."""
+    """Return the role and the way of each piece of an element's outline, or None if it has none.
+
+    `kept` holds the file's other elements by type and id, for members that come without geometry.
+    """
     if element["type"] == "way":
         return [("outer", element)]
     kind = element["tags"].get("type") if element["type"] == "relation" else None

@@ -141,7 +141,10 @@ def _covered(shape: Any, others: Iterable[Any]) -> float:
 
 
 def _subtract(shape: Any, others: Sequence[Any], narrowest: float) -> list[list[Floats]]:
-    """Return the rings of each piece of a shape outside the others, without narrow strips."""
+    """Return the rings of each piece of a shape outside the others, without narrow strips.
+
+    A strip is dropped if it is thinner than `narrowest`, in the shapes' own units.
+    """
     import shapely
 
     rest = shape.difference(shapely.union_all(others))

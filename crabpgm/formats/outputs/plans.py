@@ -30,12 +30,22 @@ from crabpgm.planning.plan import PLAN_FORMAT, InferenceReport, Marginal, Plan
 from crabpgm.radio.beam import Beam, Configuration
 from crabpgm.radio.network import Network
 from crabpgm.radio.position_error import MetricsUnderError
-from crabpgm.radio.rates import Metrics
+from crabpgm.radio.rates import Metrics, VehicleRates, with_vehicle_rates
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 Item = TypeVar("Item")
 
-_KEYS = ("format", "method", "settings", "network_settings", "crs", "gnbs", "metrics", "inference")
+_KEYS = (
+    "format",
+    "method",
+    "settings",
+    "network_settings",
+    "crs",
+    "gnbs",
+    "metrics",
+    "vehicle_rates",
+    "inference",
+)
 
 
 @gc_paused()
@@ -154,6 +164,7 @@ def read_optional_parts(entries: Mapping[str, object], where: str, noun: str) ->
         "settings": dict,
         "network_settings": dict,
         "metrics": MetricsUnderError if under_error else Metrics,
+        "vehicle_rates": VehicleRates,
         "inference": InferenceReport,
     }
     parts = {}
@@ -162,6 +173,8 @@ def read_optional_parts(entries: Mapping[str, object], where: str, noun: str) ->
             parts[name] = _validate_as(kinds[name], entries[name], f"{where}: {name}")
         except InputError as error:
             warn(f"{error}; read the {noun} without its {name}")
+    if (rates := parts.pop("vehicle_rates", None)) and "metrics" in parts:
+        parts["metrics"] = with_vehicle_rates(parts["metrics"], rates)
     return parts
 
 

@@ -18,7 +18,7 @@ from crabpgm.planning.schedules import SCHEDULE_FORMAT, Schedule, Slot
 from crabpgm.support.reading import first_bytes
 from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
-_KEYS = ("format", "method", "settings", "network_settings", "slots", "metrics")
+_KEYS = ("format", "method", "settings", "network_settings", "slots", "metrics", "vehicle_rates")
 _SLOT_COLUMNS = ("slot", "gnb", "zone")
 _TABLES = (".csv", ".tsv")
 

@@ -17,7 +17,7 @@ from crabpgm.formats.tables.layouts import Column, TableLayout
 from crabpgm.planning.options import MAX_SLOTS
 from crabpgm.planning.plan import PLAN_FORMAT, InferenceReport
 from crabpgm.planning.schedules import SCHEDULE_FORMAT
-from crabpgm.radio.rates import Metrics
+from crabpgm.radio.rates import Metrics, VehicleRates
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
 
 Schema = dict[str, Any]
@@ -65,6 +65,7 @@ def plan_schema() -> Schema:
         directions_from=_text("What direction_deg is measured from, in words."),
         gnbs=_table_schema(layouts.PLANNED_GNBS, beams=beams, marginals=marginals),
         metrics=_metrics_schema(),
+        vehicle_rates=_schema_of_type(VehicleRates),
         inference=_schema_of_type(InferenceReport),
     )
 
@@ -84,6 +85,7 @@ def schedule_schema() -> Schema:
         **_origin_schemas("schedule"),
         slots={"type": "array", "minItems": 1, "maxItems": MAX_SLOTS, "items": slot},
         metrics=_metrics_schema(),
+        vehicle_rates=_schema_of_type(VehicleRates),
     )
 
 

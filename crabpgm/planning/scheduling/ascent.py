@@ -31,7 +31,7 @@ once. A group does not see the others' changes to the rates until the batch ends
 fixed, so that the result does not depend on the number of cores."""
 
 _TURNS_PER_THREAD = 300
-_NOISE_SAMPLES = 4096
+_GUMBEL_SAMPLES = 4096
 _SHANNON_STEPS_DB = np.concatenate([np.arange(-30.0, -10.0, 4.0), np.arange(-10.0, 61.0)])
 
 _BUCKET_SHIFT = 20
@@ -156,7 +156,7 @@ class SlotAscent:
         self._problem = problem = _flatten(network, model, fairness, len(served))
         self.noise, self.toll, self.may_enter = problem.noise, problem.toll, problem.may_enter
         self._workspaces = [_allocate(problem, served.shape[2]) for _ in range(_GROUPS)]
-        self._gumbel = rng.gumbel(size=_NOISE_SAMPLES + np.diff(problem.gnb_start).max(initial=0))
+        self._gumbel = rng.gumbel(size=_GUMBEL_SAMPLES + np.diff(problem.gnb_start).max(initial=0))
         self.credit_mbps = np.zeros(len(problem.weight))
         self.turn_utility = _turn_utility(problem, served.size)
         # A pass that visits no gNB only measures the rates.
@@ -182,14 +182,14 @@ class SlotAscent:
 
     def improve(self, temperature: float) -> None:
         """Make one pass over all slots, at a temperature given as a share of `turn_utility`."""
-        noise = self._gumbel * (temperature * self.turn_utility)
+        gumbel = self._gumbel * (temperature * self.turn_utility)
         slots = self._rng.permutation(len(self.served))
         gnbs = np.unique(self.model.links.gnb[self.may_enter])
         batches, groups = (_BATCHES, _GROUPS) if temperature else (1, 1)
         for batch in np.array_split(slots, min(batches, len(slots))):
-            self._improve_batch(np.array_split(batch, groups), self._rng.permutation(gnbs), noise)
+            self._improve_batch(np.array_split(batch, groups), self._rng.permutation(gnbs), gumbel)
 
-    def _improve_batch(self, groups: list[Ints], gnbs: Ints, noise: Floats) -> None:
+    def _improve_batch(self, groups: list[Ints], gnbs: Ints, gumbel: Floats) -> None:
         """Improve groups of slots at once, each from the rates as they are now."""
         problem, served, turn_rates = self._problem, self.served, self._turn_rates_mbps
         rate_mbps = np.bincount(problem.zone, self.rates_mbps(), len(problem.weight))
@@ -199,7 +199,7 @@ class SlotAscent:
             for index in range(part, len(groups), parts):
                 work, slots = self._workspaces[index], groups[index]
                 work.rate_mbps[:] = rate_mbps + self.credit_mbps
-                _improve_slots(problem, work, served, turn_rates, slots, gnbs, noise, seeds[index])
+                _improve_slots(problem, work, served, turn_rates, slots, gnbs, gumbel, seeds[index])
 
         turns = sum(map(len, groups)) * served[0].size
         in_parallel(improve_groups, most=min(len(groups), turns // _TURNS_PER_THREAD))
@@ -287,10 +287,14 @@ def _improve_slots(
     turn_rates_mbps: Floats,
     slots: Ints,
     gnbs: Ints,
-    noise: Floats,
+    gumbel: Floats,
     seed: int,
 ) -> None:
-    """Re-choose the beams of `gnbs` in each of `slots`, updating `served` and the turns' rates."""
+    """Re-choose the beams of `gnbs` in each of `slots`, updating `served` and the turns' rates.
+
+    `gumbel` is a pool of random numbers, already scaled by the temperature, to add to the
+    candidates' scores. `seed` decides where in the pool each choice reads.
+    """
     for zone in range(len(work.rate_mbps)):
         _tabulate_gains(problem, work, zone)
     for index in slots:
@@ -316,7 +320,7 @@ def _improve_slots(
                 _register_listener(problem, work, candidate)
 
         for gnb in gnbs:
-            seed = _improve_gnb(problem, work, slot, gnb, noise, seed)
+            seed = _improve_gnb(problem, work, slot, gnb, gumbel, seed)
 
         # Put the new slot back into the rates.
         for gnb in range(len(slot)):
@@ -331,9 +335,13 @@ def _improve_slots(
 
 @lean_helper
 def _improve_gnb(
-    problem: _SlotProblem, work: _SlotWorkspace, slot: Ints, gnb: int, noise: Floats, seed: int
+    problem: _SlotProblem, work: _SlotWorkspace, slot: Ints, gnb: int, gumbel: Floats, seed: int
 ) -> int:
-    """Re-choose each of a gNB's beams in a slot, and try one more. Return the next random seed."""
+    """Re-choose each of a gNB's beams in a slot, and try one more. Return the next random seed.
+
+    `slot` holds each gNB's served candidates, and is changed in place. `gumbel` is the pool of
+    random additions to the scores.
+    """
     own, beams, receivers = slot[gnb], work.beam_count[gnb], work.receivers
     first, last = problem.gnb_start[gnb], problem.gnb_start[gnb + 1]
 
@@ -367,7 +375,7 @@ def _improve_gnb(
         power_loss = _assess_receivers(problem, work, own, beams, foreign, beams)
         power_loss -= _assess_receivers(problem, work, own, beams, foreign, beams + 1)
         seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
-        draws = noise[(seed >> 8) % _NOISE_SAMPLES :]
+        draws = gumbel[(seed >> 8) % _GUMBEL_SAMPLES :]
         chosen = _best_candidate(problem, work, slot, gnb, beams, foreign, held, power_loss, draws)
         if chosen != IDLE:
             own[beams] = work.server[problem.zone[chosen]] = chosen
@@ -397,12 +405,15 @@ def _best_candidate(
     foreign: int,
     held: int,
     idle_score: float,
-    noise: Floats,
+    draws: Floats,
 ) -> int:
     """Return the candidate that a gNB's free RF chain should serve, or `IDLE` to leave it idle.
 
-    A candidate's score is its gain, plus noise, less its toll and the other vehicles' losses. Each
-    step lowers an upper bound on that score, so most candidates are dropped before the costly ones.
+    A candidate's score is its gain plus its random draw, less its toll and the other vehicles'
+    losses. Each step lowers an upper bound on the score, so few candidates reach the costly ones.
+
+    The gNB already emits `beams` beams, which `foreign` vehicles of other gNBs hear. `held` is the
+    candidate that the chain served until now, and `idle_score` the score to beat.
     """
     own, receivers, first = slot[gnb], work.receivers, problem.gnb_start[gnb]
     best, best_score = IDLE, idle_score + 1e-9
@@ -411,13 +422,13 @@ def _best_candidate(
     # The chain's last holder goes first, as it usually sets a high bar.
     for position in range(first - (held != IDLE), problem.gnb_start[gnb + 1]):
         candidate = held if position < first else position
-        zone, bonus = problem.zone[candidate], noise[candidate - first] - problem.toll[candidate]
+        zone, bonus = problem.zone[candidate], draws[candidate - first] - problem.toll[candidate]
         # Bound 1: the best CQI index, and no loss to anyone.
         if work.gain[zone, work.gain.shape[1] - 1] + bonus <= best_score:
             continue
         if work.server[zone] != IDLE or not (problem.may_enter[candidate] or position < first):
             continue
-        # Bound 2: the CQI index that the gNB's own beams leave. Noise alone may not add a beam.
+        # Bound 2: the CQI index that the gNB's own beams leave. A useless beam is never drawn.
         cross_talk = _coupling_sum(problem, problem.own_row[candidate], own, beams, IDLE)
         gain = work.gain[zone, _cqi(problem, cross_talk + (beams + 1) * problem.noise[candidate])]
         if gain + bonus <= best_score or (gain <= 0 and problem.may_enter[candidate]):
@@ -487,7 +498,10 @@ def _outside_disturbance(
 
 @lean_inline
 def _coupling_sum(problem: _SlotProblem, row: int, own: Ints, beams: int, skipped: int) -> float:
-    """Return what a row's listener hears from a gNB's first `beams` chains, except `skipped`."""
+    """Return what a row's listener hears from a gNB's first `beams` chains, except `skipped`.
+
+    `own` lists the candidate that each of the gNB's RF chains serves.
+    """
     total = 0.0
     for chain in range(beams):
         if chain != skipped:

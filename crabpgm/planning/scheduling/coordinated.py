@@ -28,7 +28,7 @@ from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage as progress_stage
 
 
-class _Stage(NamedTuple):
+class _AnnealingStage(NamedTuple):
     """One stage of the annealing. Temperatures are shares of the utility of one turn."""
 
     gnbs_per_zone: int
@@ -41,11 +41,11 @@ class _Stage(NamedTuple):
 
 
 _STAGES = (
-    _Stage(12, 10, 4, 0.15, 0.1, 0.05),
-    _Stage(12, 40, 3, 0.15, 0.08, 0.25),
-    _Stage(4, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
-    _Stage(2, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
-    _Stage(1, MAX_SLOTS, 8, 0.06, 0.0, 0.3),
+    _AnnealingStage(12, 10, 4, 0.15, 0.1, 0.05),
+    _AnnealingStage(12, 40, 3, 0.15, 0.08, 0.25),
+    _AnnealingStage(4, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
+    _AnnealingStage(2, MAX_SLOTS, 3, 0.08, 0.06, 0.2),
+    _AnnealingStage(1, MAX_SLOTS, 8, 0.06, 0.0, 0.3),
 )
 
 _USEFUL_SNR = 12.0
@@ -66,7 +66,11 @@ class CoordinatedOptions(ScheduleOptions):
 def coordinated(
     scorer: Scorer, options: CoordinatedOptions, start: Ints | None, began_s: float
 ) -> Ints:
-    """Return a slot table that maximises the utility, less `switch_cost` for each handover."""
+    """Return a slot table that maximises the utility, less `switch_cost` for each handover.
+
+    `start` is a slot table to improve, whose attachment the handovers are counted from. A time
+    limit runs from `began_s`.
+    """
     network, limit_s = scorer.network, options.time_limit_s
     scenarios = modelled = forecast_scenarios(
         scorer, options.horizon_s, options.position_error_m, options.seed
@@ -151,13 +155,13 @@ def _handover_tolls(search: SlotAscent, home: Ints, handover_cost: Floats) -> Fl
     return np.asarray(handover_cost[links.zone] / turns * (away & can_stay))
 
 
-def _stage_deadline_s(remaining: Sequence[_Stage], ends_s: float) -> float:
+def _stage_deadline_s(remaining: Sequence[_AnnealingStage], ends_s: float) -> float:
     """Return when the first of the `remaining` stages must end, for the last to end at `ends_s`."""
     share = remaining[0].time_share / sum(stage.time_share for stage in remaining)
     return now_s() + share * (ends_s - now_s())
 
 
-def _cooling(stage: _Stage, effort: float, until_s: float | None) -> Iterator[float]:
+def _cooling(stage: _AnnealingStage, effort: float, until_s: float | None) -> Iterator[float]:
     """Yield the temperature of each pass of a stage: by count, or by the clock until `until_s`.
 
     A stage always makes its last pass. The first stage makes all of its passes however short the
