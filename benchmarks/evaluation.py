@@ -66,7 +66,7 @@ class Study:
         """`methods` maps a name to a method, or to a method and its options."""
         pairs = {n: (m, {}) if isinstance(m, str) else m for n, m in methods.items()}
         options = {f"{n}.{key}": v for n, (_, own) in pairs.items() for key, v in own.items()}
-        settings = {"channel": "direct", "step_s": 0.05} | settings
+        settings = {"channel": "direct", "step_s": bench.step} | settings
         named = {name: method for name, (method, _) in pairs.items()}
         base = parse_settings(
             named, options=options, duration_s=stretch * bench.duration, **settings
@@ -128,7 +128,7 @@ def operator(bench):
 
 def switching(bench):
     """What `switch_cost` saves in changed beams and handovers, and what it costs in data."""
-    for method, costs in ("coordinated", (0.005, 0.02)), ("crab-plus", (0.02, 0.1)):
+    for method, costs in ("coordinated", (0.02, 0.1)), ("crab-plus", (0.02, 0.1)):
         methods = plain(method) | {f"cost-{c}": (method, {"switch_cost": c}) for c in costs}
         columns = ["data_gbit", "data_gain", "p5_rate_mbps", "beams_changed", "handovers"]
         Study(bench, methods).table(columns, method)
@@ -227,6 +227,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", nargs="*", metavar="NETWORK TRACE")
     parser.add_argument("--duration", type=float, default=2)
+    parser.add_argument("--step", type=float, default=0.1, help="seconds between scorings")
     parser.add_argument("--studies", nargs="+", choices=studies, default=studies)
     parser.add_argument("--workers", type=int, default=0, help="Dask workers; 0 runs serially")
     parser.add_argument("--output", "-o", type=Path, default=Path("evaluation"))

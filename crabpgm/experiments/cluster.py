@@ -64,12 +64,12 @@ class DaskExecutor:
                 ) from None
 
     @contextlib.contextmanager
-    def _client(self, jobs: int) -> Iterator[Any]:
+    def _client(self, job_count: int) -> Iterator[Any]:
         """Open a Dask client to the given scheduler, or to a new local cluster that it closes."""
         import distributed
 
         with contextlib.ExitStack() as stack:
-            address = self.scheduler or stack.enter_context(self._local_cluster(jobs))
+            address = self.scheduler or stack.enter_context(self._local_cluster(job_count))
             try:
                 client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
             except (OSError, ValueError) as error:
@@ -77,11 +77,11 @@ class DaskExecutor:
             with client:
                 yield client
 
-    def _local_cluster(self, jobs: int) -> Any:
+    def _local_cluster(self, job_count: int) -> Any:
         """Start a Dask cluster on loopback, with at most one single-threaded worker per job."""
         import distributed
 
-        workers = min(self.workers or thread_count(), jobs)
+        workers = min(self.workers or thread_count(), job_count)
         return distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -208,13 +208,15 @@ class DaskDispatcher:
                     )
         return faults_by_worker
 
-    def _collect_finished(self, alive: Mapping[str, int]) -> Iterator[tuple[str, RunOutcome]]:
+    def _collect_finished(
+        self, live_workers: Mapping[str, int]
+    ) -> Iterator[tuple[str, RunOutcome]]:
         """Yield the outcomes of finished runs, and queue a retry for each run whose worker died."""
         import distributed
 
         for future, (key, worker) in list(self._running.items()):
             outcome = None
-            if worker in alive:
+            if worker in live_workers:
                 if not future.done():
                     continue
                 try:

@@ -105,6 +105,8 @@ def build_grid(
         if name in GRAPH_AXES and with_graph and owner in ("", *with_graph):
             flags = "--criteria, --overlaps or --distances"
             raise InputError(f"{key} is an axis of the sweep, not an option: list it in {flags}")
+    for key in (key for key, values in vary.items() if not values):
+        raise InputError(f"--vary: list at least one value for {key}")
     for_all = (*_SHARED_AXES, *SETTING_DEFAULTS)
     check_keys(base.specs, [key for key in vary if key not in for_all], for_all)
     if "model" in vary and (base.channel or "channel" in vary):
@@ -143,7 +145,7 @@ def repeat_for_draws(runs: Sequence[SweepRun], starts_s: Sequence[float | None])
 
 
 def _axes(spec: MethodSpec, vary: Mapping[str, Sequence[Any]]) -> list[Varied]:
-    """Return a list of (key, value) pairs for each varied setting that applies to a method."""
+    """Return (key, value) pairs for each entry of `vary`, values by key, that reaches a method."""
     keys = [
         [key for key in option_keys(spec, name) if key in vary][-1:]
         for name in (*planner_options(spec), *PER_METHOD)

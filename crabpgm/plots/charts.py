@@ -99,17 +99,17 @@ def place_axes(
     return axes
 
 
-def slanted_height_in(labels: Iterable[str], degrees: float, points: float = 10) -> float:
+def slanted_height_in(labels: Iterable[str], degrees: float, font_size: float = 10) -> float:
     """Estimate the height of the longest of some tick labels, when rotated by `degrees`."""
-    length_in = 0.62 * points / 72 * max(map(len, labels), default=0)
+    length_in = 0.62 * font_size / 72 * max(map(len, labels), default=0)
     return length_in * math.sin(math.radians(degrees))
 
 
-def short_label(text: str, longest: int = 24) -> str:
+def short_label(text: str, most_letters: int = 24) -> str:
     """Return a user's name or id as a label on one line, with its middle cut out if it is long."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    if len(text) > longest:
-        text = f"{text[: longest // 2 - 1]}…{text[-(longest // 2) :]}"
+    if len(text) > most_letters:
+        text = f"{text[: most_letters // 2 - 1]}…{text[-(most_letters // 2) :]}"
     return escape_label(text)
 
 

@@ -122,8 +122,8 @@ def save_simulation(simulation: Simulation, folder: PathLike, *, images: str = "
             f"simulation must come from simulate, not be a {type(simulation).__name__}"
         )
     inputs = [*simulation.network.sources, simulation.trace_path]
-    with simulation_folder(folder, simulation.settings, inputs) as draft:
-        write_simulation(simulation, draft, check_image_format(images))
+    with simulation_folder(folder, simulation.settings, inputs) as staging:
+        write_simulation(simulation, staging, check_image_format(images))
 
 
 def write_simulation(simulation: Simulation, folder: Path, images: str) -> None:

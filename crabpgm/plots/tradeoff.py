@@ -13,6 +13,7 @@ from crabpgm.experiments.estimates import Estimates
 from crabpgm.experiments.grid import GridPoint
 from crabpgm.plots.charts import blank_chart, escape_label, image_names, line_styles
 from crabpgm.plots.saving import save_figure
+from crabpgm.plots.varied import curve_label
 from crabpgm.support.arrays import Floats
 
 _STEM = "data-against-coverage"
@@ -34,25 +35,24 @@ def data_against_coverage(estimates: Estimates) -> Figure:
     """Plot data against coverage, with a curve along each method's last varied setting."""
     figure, axes = blank_chart("Vehicles served (%)", "Data delivered (Gbit)", 9.6)
     figure.set_figheight(5)
-    styles = line_styles(point.method for point in estimates)
     curves: dict[GridPoint, list[GridPoint]] = {}
     for point in estimates:
         curves.setdefault(point._replace(varied=point.varied[:-1]), []).append(point)
+    names = {curve: curve_label(curve, list(curves)) for curve in curves}
+    styles = line_styles(names.values())
     marked: list[tuple[float, float]] = []
     values: list[tuple[str, str]] = []
     for curve, points in curves.items():
         x, y = ([estimates[point][name] for point in points] for name in ("coverage", "data_gbit"))
-        places = [100 * each.mean for each in x], [each.mean for each in y]
-        line_style, last = styles[curve.method], points[0].varied[-1:]
-        graphs = {other.graph for other in curves if other.method == curve.method}
-        words = [curve.method, curve.graph * (len(graphs) > 1), curve.setting]
-        words += [f"by {key.rpartition('.')[2]}" for key, _ in last]
-        label = escape_label(", ".join(filter(None, words)))
+        marker_xy = [100 * each.mean for each in x], [each.mean for each in y]
+        line_style, last = styles[names[curve]], points[0].varied[-1:]
+        along = "".join(f", by {key.rpartition('.')[2]}" for key, _ in last)
+        label = escape_label(names[curve] + along)
         style: dict[str, Any] = line_style.line | {"label": label, "lw": 1.2}
         margins = [each.margin for each in y], [100 * each.margin for each in x]
-        axes.errorbar(*places, *margins, marker=line_style.marker, elinewidth=0.6, **style)
+        axes.errorbar(*marker_xy, *margins, marker=line_style.marker, elinewidth=0.6, **style)
         if last:
-            marked += zip(*places, strict=True)
+            marked += zip(*marker_xy, strict=True)
             values += [(label, str(point.varied[-1][1])) for point in points]
     if 0 < len(values) <= _MOST_LABELS:
         _label_markers(axes, np.array(marked), values)
@@ -60,20 +60,20 @@ def data_against_coverage(estimates: Estimates) -> Figure:
     return figure
 
 
-def _label_markers(axes: Axes, places: Floats, values: list[tuple[str, str]]) -> None:
+def _label_markers(axes: Axes, marker_xy: Floats, values: list[tuple[str, str]]) -> None:
     """Write a setting's value beside each marker, with one label for markers that nearly coincide.
 
     `values` holds the name of each marker's curve and the text of its value.
     """
     span = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
-    near = (np.abs(places[:, None] - places) < _NEAR * span).all(axis=2)
+    near = (np.abs(marker_xy[:, None] - marker_xy) < _NEAR * span).all(axis=2)
     alike = np.array([[a[0] == b[0] or a[1] == b[1] for b in values] for a in values])
     first = (near & alike).argmax(axis=1)
     for marker in np.unique(first):
         texts = dict.fromkeys(value for _, value in itertools.compress(values, first == marker))
         axes.annotate(
             escape_label(", ".join(texts)),
-            tuple(places[first == marker].max(axis=0)),
+            tuple(marker_xy[first == marker].max(axis=0)),
             xytext=(0, 8),
             ha="center",
             textcoords="offset points",

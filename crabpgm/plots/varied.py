@@ -42,7 +42,7 @@ def results_against(estimates: Estimates, setting: str) -> Figure:
         others = tuple(item for item in point.values.items() if item[0] != setting)
         curves.setdefault(point._replace(varied=others), []).append(point)
     x_of = _positions([str(each.values[setting]) for each in estimates if setting in each.values])
-    labels = {curve: _label(curve, list(curves)) for curve in curves}
+    labels = {curve: curve_label(curve, list(curves)) for curve in curves}
     styles = line_styles(labels.values())
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     panels = figure.subplots(1, len(_PANELS))
@@ -60,6 +60,7 @@ def results_against(estimates: Estimates, setting: str) -> Figure:
                 bars: dict[str, Any] = {"marker": style.marker, "elinewidth": 0.8, "capsize": 2}
                 axes.errorbar(*zip(*markers, strict=True), **bars, **style.line)
         style_axes(axes, escape_label(setting), label)
+        axes.set_ylim(0, 1.03 * axes.get_ylim()[1])
         axes.set_xticks(list(x_of.values()), list(map(escape_label, x_of)))
     legend = panels[0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
@@ -84,7 +85,7 @@ def _positions(values: Sequence[str]) -> dict[str, float]:
     return {value: float(place) for place, value in enumerate(distinct)}
 
 
-def _label(curve: GridPoint, curves: Sequence[GridPoint]) -> str:
-    """Return a curve's name, which gives its graph only if its method has several."""
+def curve_label(curve: GridPoint, curves: Sequence[GridPoint]) -> str:
+    """Return the name of one of a chart's `curves`, with its graph if its method has several."""
     graphs = {other.graph for other in curves if other.method == curve.method}
     return ", ".join(filter(None, [curve.method, curve.graph * (len(graphs) > 1), curve.setting]))

@@ -149,12 +149,12 @@ class Environment:
             self.in_range_s += length_s * np.count_nonzero(np.bincount(batch.scorer.links.zone))
             yield batch
 
-    def _batch_size(self, vehicles: int) -> int:
+    def _batch_size(self, fleet_size: int) -> int:
         """Return the most steps to score at once. Only the `direct` channel takes several."""
         if self._fading or self._static_paths:
             return 1
         gnbs = len(self.network.gnb_ids)
-        rows, pairs = max(gnbs, vehicles, 1), max(gnbs * vehicles, 1)
+        rows, pairs = max(gnbs, fleet_size, 1), max(gnbs * fleet_size, 1)
         return max(1, min(_MOST_BATCH_ROWS // rows, _MOST_BATCH_PAIRS // pairs))
 
     def _batch(self, fleet: Fleet, xy: Floats, length_s: float) -> StepBatch:

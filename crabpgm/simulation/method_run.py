@@ -94,7 +94,7 @@ class MethodRun:
         }
         if self._method.starts:
             scheduled = isinstance(self._previous, Schedule)
-            last = self._scheduled_beams.in_force if scheduled else self._previous
+            last = self._scheduled_beams.current if scheduled else self._previous
             options["start"] = last if settings.warm_start else None
         if "horizon_s" in option_names(self._method):
             options["horizon_s"] = settings.period_s if settings.forecast else 0.0

@@ -49,6 +49,7 @@ class ProportionalFairScheduler:
         `vehicle` holds the vehicles' numbers. `serving`, of shape (steps, vehicles, comp_gnbs),
         numbers the beams that serve each, and is padded with -1. `rate`, of shape
         (steps, vehicles), is what each would get with the whole step, in the unit of `demand`.
+        `weight` and `demand` hold each vehicle's utility weight and the most that it can use.
         """
         self._average = grow_rows(self._average, vehicle)
         average, shares = self._average[vehicle], np.zeros(rate.shape)
@@ -79,6 +80,8 @@ def _schedule_steps(
 
     A member is one of a vehicle's beams, numbered `vehicle × comp_gnbs + rank`. Each beam's members
     form a linked list, from `last_member` through `previous_member`, that ends in -1.
+    `smoothing` is a step's weight in the average, and `grants` and `scratch` are work space. The
+    other arguments are those of `ProportionalFairScheduler.shares`.
     """
     steps, vehicles, comp = serving.shape
     for step in range(steps):
@@ -124,9 +127,12 @@ def _schedule_steps(
 def _water_fill(scratch: Floats, count: int) -> None:
     """Set the first `count` grants to clip(weight × level − floor, 0, cap), so they sum to one.
 
-    They sum to less if the caps do. Each pass finds the level of the free grants without their
-    bounds. If the clipped grants then exceed the time, the true level is lower and those at zero
-    stay there; if they fall short, it is higher and those at their caps stay there.
+    `scratch` has a column for each vehicle of one beam, with its floor, weight, cap and grant of
+    time in the rows `_FLOOR` to `_GRANT`. The grants sum to less than one if the caps do.
+
+    Each pass finds the level of the free grants without their bounds. If the clipped grants then
+    exceed the time, the true level is lower and those at zero stay there. If they fall short, it is
+    higher and those at their caps stay there.
     """
     for column in range(count):
         scratch[_FREE, column] = 1.0

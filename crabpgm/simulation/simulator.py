@@ -208,7 +208,7 @@ def warn_if_over_period(spec: MethodSpec, longest_s: float, period_s: float) -> 
         one_process = " for all gNBs in one process" * (spec.method.central is False)
         warnings.warn(
             f"{spec.name} took up to {longest_s:.3g} s to plan{one_process}, which is longer than "
-            f"the period of {period_s:g} s; the simulation still puts each plan in force at once",
+            f"the period of {period_s:g} s; the simulation does not charge that delay",
             CrabWarning,
             stacklevel=4,
         )

@@ -53,7 +53,7 @@ class HeldBeams:
             warnings.warn(f"redraw_s: {message}", CrabWarning, stacklevel=2)
 
     def start_period(self, plan: Plan) -> None:
-        """Put a new plan in force."""
+        """Switch to a new plan, whose beams are emitted from the next step until the next plan."""
         self._elapsed_s = self._redraw_at_s = 0.0
         if self._samples:
             self._tabulate_marginals(plan)
@@ -94,7 +94,10 @@ class HeldBeams:
         return Delivery(rate_gbps.reshape(share.shape), share, gnb, beams, self._changes(by_step))
 
     def _assignments(self, steps: int, length_s: float) -> Ints:
-        """Return the beams of the next steps, in shape (gNBs, steps, RF chains)."""
+        """Return the beam numbers to emit in the next `steps` steps: (gNBs, steps, RF chains).
+
+        They are the plan's beams, or for `crab` random draws from its marginals.
+        """
         if not self._samples:
             return np.repeat(self._assignment[:, None], steps, axis=1)
         redraws = np.zeros(steps, np.int64)
@@ -112,7 +115,10 @@ class HeldBeams:
         return np.ascontiguousarray(drawn[redraws.cumsum()].swapaxes(0, 1))
 
     def _changes(self, by_step: Ints) -> Ints:
-        """Count, for each gNB, the beams that it emits in a step and did not in the step before."""
+        """Count, for each gNB, the beams that it emits in a step and did not in the step before.
+
+        `by_step` holds beam numbers, in shape (gNBs, steps, RF chains).
+        """
         first = by_step[:, :1] if self._on_air is None else self._on_air
         before, self._on_air = np.concatenate([first, by_step[:, :-1]], axis=1), by_step[:, -1:]
         is_new = by_step != OFF
@@ -146,12 +152,12 @@ class ScheduledBeams:
         self._encoded: tuple[Network, Ints] | None = None
 
     def start_period(self, schedule: Schedule, present: Network, seed: int) -> None:
-        """Put in force a schedule that was made for the network `present`, with this seed."""
+        """Switch to a new schedule, which was made for the network `present` with this `seed`."""
         self._schedule, self._encoded = schedule, None
 
     @property
-    def in_force(self) -> Schedule:
-        """The schedule as it now stands, from which the next period's search can start."""
+    def current(self) -> Schedule:
+        """The schedule that is being transmitted, from which the next search can start."""
         return self._schedule
 
     def transmit(self, batch: StepBatch) -> Delivery:
@@ -165,7 +171,7 @@ class ScheduledBeams:
         """Return the slot table of the step that `scorer` stands for, and its reception."""
         network = scorer.network
         if self._encoded is None or self._encoded[0].zone_ids != network.zone_ids:
-            self._encoded = network, encode_schedule(network, self.in_force)
+            self._encoded = network, encode_schedule(network, self.current)
         return self._encoded[1], scorer.receive_slots(self._encoded[1])
 
 
@@ -177,13 +183,13 @@ class CoordinatedBeams(ScheduledBeams):
     """
 
     def start_period(self, schedule: Schedule, present: Network, seed: int) -> None:
-        """Put a schedule in force, and note which vehicles its planner saw in range."""
+        """Switch to a new schedule, and note which vehicles were in range when it was made."""
         super().start_period(schedule, present, seed)
         _, in_range = pairs_in_range(present.gnb_xy, present.zone_xy, present.radio.range_m)
         self._considered = {present.zone_ids[zone] for zone in np.unique(in_range).tolist()}
 
     @property
-    def in_force(self) -> Schedule:
+    def current(self) -> Schedule:
         """The schedule with the admissions so far, and without the vehicles that have left."""
         return self._schedule if self._encoded is None else decode_schedule(*self._encoded)
 

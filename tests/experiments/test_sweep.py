@@ -45,6 +45,7 @@ def test_thresholds_cross_only_with_the_criteria_and_methods_that_use_them():
         ({}, {"criteria": ["los"], "distances_m": [100]}, "not among the criteria"),
         ({}, {"seeds": []}, "at least one"),
         ({}, {"seeds": range(10**6)}, "limit"),
+        ({}, {"vary": {"max_beams": []}}, "at least one value"),
         ({}, {"vary": {"max_beems": [2]}}, "did you mean 'max_beams'"),
         ({"channel": "3gpp"}, {"vary": {"model": ["direct"]}}, "both choose"),
         ({"methods": "dbscan"}, {"overlaps": [0.1]}, "criteria to sweep"),

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import crabpgm
 from crabpgm import OutputError
@@ -224,3 +225,12 @@ def test_the_command_takes_the_traces_columns_units_and_demands(cli, tmp_path):
     done = cli("simulate", *given, *overrides)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["methods"]["east.json"]["data_gbit"] == pytest.approx(0.4)
+
+
+def test_long_names_stay_inside_the_charts(simulation):
+    long = {f"{name}-{'x' * 60}-end": result for name, result in simulation.methods.items()}
+    for draw in performance.data_delivered, performance.vehicle_rate:
+        figure = draw(replace(simulation, methods=long))
+        drawn = figure.get_tightbbox(FigureCanvasAgg(figure).get_renderer())
+        assert drawn.min.min() >= 0
+        assert (drawn.max <= figure.get_size_inches()).all()

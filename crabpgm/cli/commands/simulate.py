@@ -58,12 +58,12 @@ def command(
     from crabpgm.plots.report import simulation_folder, write_simulation
 
     images = check_image_format(shared.images)
-    with simulation_folder(shared.output, settings, [*network.sources, trace]) as draft:
+    with simulation_folder(shared.output, settings, [*network.sources, trace]) as staging:
         with progress("steps") as update:
-            keep_plan = functools.partial(write_period_plan, draft)
+            keep_plan = functools.partial(write_period_plan, staging)
             simulation = run_simulation(network, traffic, settings, update, keep_plan)
         warn_of_late_plans(simulation)
-        write_simulation(simulation, draft, images)
+        write_simulation(simulation, staging, images)
     if as_json:
         say_json(simulation.to_dict())
     else:

@@ -144,12 +144,12 @@ def command(
     sources: dict[str, object] = {"network": str(network_file), "trace": files[0]}
     sources |= {"set": parse_changes(shared.changes)} if shared.changes else {}
     sources_of_draws = [{"trace": each.path, "start_s": start_s} for each, start_s in drawn]
-    with output_folder(output, names, inputs) as draft:
-        tables.write_runs(draft, {**sources, "draws": sources_of_draws}, runs, outcomes)
-        tables.write_estimates(draft, means, gains)
-        write_connectivity(means, draft, images)
-        write_tradeoff(means, draft, images)
-        varied_charts.write_varied(means, draft, images)
+    with output_folder(output, names, inputs) as staging:
+        tables.write_runs(staging, {**sources, "draws": sources_of_draws}, runs, outcomes)
+        tables.write_estimates(staging, means, gains)
+        write_connectivity(means, staging, images)
+        write_tradeoff(means, staging, images)
+        varied_charts.write_varied(means, staging, images)
     say(format_table(tables.estimate_rows(means), words=2))
     if 0 < len(gains) <= _MOST_PAIRS_SHOWN:
         say("\n" + format_table(tables.comparison_rows(gains), words=2))

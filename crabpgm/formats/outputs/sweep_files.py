@@ -123,7 +123,8 @@ def estimate_rows(estimates: Estimates) -> list[list[str]]:
         cells = (
             format_estimate(found.get(name), f",.{digits}f") for name, digits in columns.items()
         )
-        rows.append([point.method, " ".join(_point_labels(point)[1:]).strip() or "-", *cells])
+        graph = point.graph if graphs or not varied else ""
+        rows.append([point.method, f"{graph} {point.setting}".strip() or "-", *cells])
     return rows
 
 

@@ -167,7 +167,7 @@ class City:
         return generate_streets(self.size, self.block_m, self._random("streets")), lights
 
     def _frames(self, count: int, draw: int = 0) -> Iterator[Frame]:
-        """Drive the traffic through a warm-up, and then yield `count` frames, one second apart."""
+        """Drive traffic draw `draw`, and after a warm-up yield `count` frames 1 s apart."""
         streets, lights = self._streets_and_lights()
         fleet = (
             min(self._vehicle_count, capacity(streets)) if self.vehicles is None else self.vehicles
