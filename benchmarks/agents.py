@@ -122,11 +122,12 @@ def watch(network, method, exchanges):
         inboxes = backhaul.deliver(now - 1)
         _, _, sizes = backhaul.sent.T
         sent.append(sizes.copy())
+        outboxes = {}
         for gnb, agent in enumerate(agents):
             began = time.thread_time()
-            outbox = agent.step(inboxes.get(gnb, ()))
+            outboxes[gnb] = agent.step(inboxes.get(gnb))
             seconds[now, gnb] = time.thread_time() - began
-            backhaul.post(gnb, outbox)
+        backhaul.post(outboxes)
         utility.append(scorer.metrics(np.array([agent.beams for agent in agents]), 0.1).utility)
     return seconds.max(axis=1), np.diff(sent, axis=0), np.array(utility)
 

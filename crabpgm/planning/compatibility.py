@@ -14,8 +14,6 @@ from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.graph import Edges, find_edges
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
-from crabpgm.planning.incremental.state import SearchState, make_state
-from crabpgm.planning.incremental.view import GnbView, adopt_beams, make_view, open_view
 from crabpgm.planning.memory_budget import (
     DEFAULT_STATES,
     precheck_chi,
@@ -24,7 +22,10 @@ from crabpgm.planning.memory_budget import (
     wanted_states,
 )
 from crabpgm.planning.options import CompileOptions, parse_options
-from crabpgm.planning.search.metropolis import metropolis_steps, random_bits, rf_chain_for
+from crabpgm.planning.search.metropolis import (
+    MetropolisChain,
+    rf_chain_for,
+)
 from crabpgm.radio.codebook import OFF
 from crabpgm.radio.network import Network
 from crabpgm.radio.pair_rates import PairRates
@@ -41,7 +42,7 @@ _AFFORDABLE_WORK = 2e8
 class ChiOptions(CompileOptions):
     """The options for building the paper's MRF, with the rate rule that χ uses."""
 
-    chi: Literal["cqi", "shannon"] | None = None
+    chi: Literal["cqi", "cqi-256", "shannon"] | None = None
 
 
 class CandidateLists(NamedTuple):
@@ -84,11 +85,6 @@ def compile_mrf(
     the others silent. A gNB with no edge has its own rate as its potential. A table that would be
     all zero is all one instead, as it prefers nothing.
 
-    >>> from crabpgm import generate_city
-    >>> mrf = compile_mrf(generate_city(size=3), candidates=4)
-    >>> len(mrf.states("g0")), mrf.states("g0")[0]
-    (4, ())
-
     Args:
         network: the gNBs, the vehicles and the buildings.
         candidates: the most states for a gNB. The first is always silence.
@@ -97,7 +93,8 @@ def compile_mrf(
         combine: whether they must meet "all" of the criteria, or "any".
         overlap: the threshold of the criterion "coverage".
         distance_m: the threshold of the criterion "distance".
-        chi: the rates in χ: "cqi", or "shannon" as in the paper. By default `network.radio.rate`.
+        chi: the rate rule of χ: "cqi", "cqi-256", or "shannon" as in the paper. By default it is
+            `network.radio.rate`.
         position_error_m: χ is then the mean over this error in the zones' positions.
 
     Returns:
@@ -106,6 +103,12 @@ def compile_mrf(
     Raises:
         InputError: `network` is not a `Network`, or a value is out of range.
         TooLargeError: the tables need more memory than there is.
+
+    Examples:
+        >>> from crabpgm import generate_city
+        >>> mrf = compile_mrf(generate_city(size=3), candidates=4)
+        >>> len(mrf.states("g0")), mrf.states("g0")[0]
+        (4, ())
     """
     given = {"criteria": criteria, "combine": combine, "overlap": overlap, "distance_m": distance_m}
     given |= {"candidates": candidates, "seed": seed, "chi": chi}
@@ -182,9 +185,9 @@ def list_candidates(
 
     A gNB with no vehicle in range has only silence.
     """
-    scorer, tables = scenarios[0], build_link_tables(scenarios, fairness=0.0)
+    scorer, tables = scenarios[0], build_link_tables(scenarios, fairness=0.0, weighted=False)
     gnbs = len(scorer.network.gnb_ids)
-    state, view = make_state(tables), make_view(tables)
+    chain = MetropolisChain(tables, scorer.codebook.empty_assignment(), seed, 0)
     complete: dict[bytes, Ints | None] = {}
     lists = []
     for gnb in range(gnbs):
@@ -195,8 +198,7 @@ def list_candidates(
         if tables.gnb_start[gnb] == tables.gnb_start[gnb + 1]:
             listed = np.full((1, tables.rf_chains), OFF)
         elif listed is None:
-            draws = np.full((1 + _DRAWS_PER_CANDIDATE * wanted, tables.rf_chains), OFF, np.int64)
-            _hill_climb_alone(tables, state, view, gnb, seed, draws)
+            draws = _hill_climb_alone(chain, gnb, _DRAWS_PER_CANDIDATE * wanted)
             listed = _distinct_configurations(draws)[:wanted]
         lists.append(listed)
     counts = np.array(list(map(len, lists)), np.int64)
@@ -236,20 +238,16 @@ def _enumerate_configurations(tables: LinkTables, gnb: int, listed: Ints) -> int
     return count
 
 
-@lean_kernel
-def _hill_climb_alone(
-    tables: LinkTables, state: SearchState, view: GnbView, gnb: int, seed: int, draws: Ints
-) -> None:
-    """Fill all rows of `draws` but the first with beams from short greedy searches by a
-    lone gNB.
+def _hill_climb_alone(chain: MetropolisChain, gnb: int, count: int) -> Ints:
+    """Return silence, then the results of `count` short greedy searches from it by one gNB.
+
+    All gNBs of the chain must be silent, and are so again afterwards.
     """
-    open_view(tables, state, view, gnb)
-    key = random_bits(random_bits(seed) + gnb)
-    for draw in range(1, len(draws)):
-        adopt_beams(tables, view, gnb, draws[0])
-        metropolis_steps(tables, view, gnb, _MOVES_PER_RF_CHAIN * tables.rf_chains, 0.0, key + draw)
-        for rf_chain in range(tables.rf_chains):
-            draws[draw, rf_chain] = view.beams[rf_chain]
+    tables, gnbs = chain.tables, np.full(count, gnb)
+    draws = np.full((1 + count, tables.rf_chains), OFF, np.int64)
+    chain.visit(gnbs, draws[1:], _MOVES_PER_RF_CHAIN * tables.rf_chains, 0.0, chain.key())
+    chain.visit(gnbs[:1], draws[:1], 0, 0.0, 0)
+    return draws
 
 
 def _distinct_configurations(configurations: Ints) -> Ints:

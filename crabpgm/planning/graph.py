@@ -50,10 +50,6 @@ def interaction_graph(
     A node has its `pos`. An edge has its `significance`, by which pruning ranks it: the overlap
     where coverage is a criterion, and otherwise the inverse of the distance.
 
-    >>> network = Network.from_tables([[0, 0], [300, 0], [900, 0]], [[150, 0]])
-    >>> interaction_graph(network).number_of_edges()
-    1
-
     Args:
         network: the gNBs, the vehicles and the buildings.
         criteria: one or more of "coverage", "distance" and "los".
@@ -67,6 +63,11 @@ def interaction_graph(
     Raises:
         InputError: `network` is not a `Network`, or a value is out of range.
         TooLargeError: the graph needs more memory than there is.
+
+    Examples:
+        >>> network = Network.from_tables([[0, 0], [300, 0], [900, 0]], [[150, 0]])
+        >>> interaction_graph(network).number_of_edges()
+        1
     """
     import networkx
 

@@ -124,7 +124,7 @@ def array_factor(elements: float, u: float) -> tuple[float, float]:
 
 
 @inline
-def array_gain(elements: float, u: float, ahead: float, floor: float = 0.0) -> float:
+def array_gain(elements: float, u: float, ahead: float, floor: float) -> float:
     """Return the power gain |F(u)|² of an N × N array in the plane, with floor and back lobe.
 
     `elements` is N, and `ahead` and `floor` are as in `realised_gain`.

@@ -36,9 +36,6 @@ def cqi_table(rate: str) -> tuple[Floats, Floats]:
     return SHANNON_GAP * (2**efficiency - 1), efficiency
 
 
-CQI_SINR, CQI_EFFICIENCY = cqi_table("cqi")
-
-
 @dataclass(frozen=True)
 class VehicleRates:
     """The 5th percentile and the median of the vehicles' rates, unserved vehicles included."""

@@ -412,10 +412,3 @@ def accumulate_slot_powers(
                 interference[entry] += unwanted
                 link_interference[via[row]] += unwanted
                 entry = earlier[entry]
-
-
-@kernel
-def apply_receive_array(links: Links, gnb: int, pointing: Floats, elements: float) -> Floats:
-    """Return `receive_response` for all of a gNB's links, with no side-lobe floor."""
-    via, facing = _listening_links(links, gnb, pointing)
-    return receive_response(links, via, facing, elements, 0.0)

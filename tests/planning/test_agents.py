@@ -3,7 +3,7 @@
 import gc
 import itertools
 import types
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ import crabpgm
 from crabpgm import Beam, InputError, Network, Plan, evaluate, solve
 from crabpgm.planning.agents import protocol
 from crabpgm.planning.agents.agent import Agent
-from crabpgm.planning.agents.messages import Backhaul, Message
+from crabpgm.planning.agents.messages import Backhaul, Messages
 from crabpgm.planning.agents.neighbourhood import PATIENCE
 from crabpgm.planning.agents.protocol import step_all
 from crabpgm.planning.agents.sites import sites_of
@@ -61,11 +61,9 @@ def agents_on(network, method, **options):
 
 def exchange(agents, outboxes):
     """One exchange on a perfect backhaul, in which only `outboxes` are sent."""
-    inboxes = defaultdict(list)
-    for outbox in outboxes.values():
-        for receiver, message in outbox.items():
-            inboxes[receiver].append(message)
-    return step_all(agents, inboxes)
+    backhaul = Backhaul(list(map(str, range(20))), 0, 0.0, 0)
+    backhaul.post(outboxes)
+    return step_all(agents, backhaul.deliver(next(iter(agents.values()))._now - 1))
 
 
 def held(network, agents):
@@ -147,8 +145,7 @@ def test_the_beams_are_feasible_after_every_exchange(method, feature):
     backhaul, outboxes = Backhaul(network.gnb_ids, 0, 0.3, 2), step_all(agents, {})
     for now in range(14):
         assert evaluate(network, held(network, agents)).coverage > 0
-        for gnb, outbox in outboxes.items():
-            backhaul.post(gnb, outbox)
+        backhaul.post(outboxes)
         outboxes = step_all(agents, backhaul.deliver(now))
 
 
@@ -167,9 +164,9 @@ def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
     for agent in agents.values():
         neighbourhood = agent._neighbourhood
         known = (
-            neighbourhood.search_arrays[1].beam_sums[:, 0].reshape(len(neighbourhood.members), -1)
+            neighbourhood.search_arrays[1].beam_sums[:, 0].reshape(len(neighbourhood.addresses), -1)
         )
-        assert known.tolist() == loads.reshape(5, -1)[list(neighbourhood.members)].tolist()
+        assert known.tolist() == loads.reshape(5, -1)[neighbourhood.addresses].tolist()
     assert any(agent._neighbourhood.known.loads.any() for agent in agents.values())
 
 
@@ -192,9 +189,13 @@ def test_they_tilt_beams_at_vehicles_below_the_mast(method):
 @both
 def test_a_plan_made_for_position_error_holds_up_better(method):
     network = road(3)
-    plans = (solve(network, method, exchanges=10, position_error_m=one) for one in (0, 2))
-    exact, wary = (evaluate(network, plan, position_error_m=2, draws=40) for plan in plans)
-    assert wary.expected.utility > 1.01 * exact.expected.utility
+
+    def expected_utility(error_m, seed):
+        plan = solve(network, method, exchanges=10, position_error_m=error_m, seed=seed)
+        return evaluate(network, plan, position_error_m=2, draws=40).expected.utility
+
+    exact, wary = (sum(expected_utility(error_m, seed) for seed in range(6)) for error_m in (0, 2))
+    assert wary > 1.01 * exact
 
 
 @both
@@ -286,9 +287,9 @@ def test_a_bad_backhaul_gives_one_plan_at_any_thread_count(method, monkeypatch):
 
 
 def test_the_backhaul_loses_and_delays_as_asked():
-    backhaul, nothing = Backhaul(["g"], 0, 0.25, 2), np.zeros(0)
-    message = Message(0, 0, nothing, nothing, False, None, None, None)
-    backhaul.post(0, dict.fromkeys(range(4000), message))
+    backhaul, zeros = Backhaul(["g"], 0, 0.25, 2), np.zeros(4000, int)
+    messages = Messages(zeros, np.arange(4000), zeros, zeros, zeros, zeros, np.full(4000, None))
+    backhaul.post({0: messages})
     arrivals = [len(backhaul.deliver(now)) for now in range(4)]
     assert arrivals == pytest.approx([1000, 1000, 1000, 0], rel=0.1)
 
@@ -302,10 +303,13 @@ def test_the_counts_are_those_of_what_was_sent(method, monkeypatch):
             return sum(map(size, part))
         return len(part.tobytes()) if isinstance(part, np.ndarray) else 0
 
-    def counting(backhaul, sender, outbox):
-        messages[network.gnb_ids[sender]] += len(outbox)
-        sizes[network.gnb_ids[sender]] += sum(16 + size(one) for one in outbox.values())
-        post(backhaul, sender, outbox)
+    def counting(backhaul, outboxes):
+        for sender, outbox in outboxes.items():
+            for *_, beams, loads, more in zip(*outbox, strict=True):
+                attached = more and (more.survey, more.offer, more.beliefs)
+                messages[network.gnb_ids[sender]] += 1
+                sizes[network.gnb_ids[sender]] += 16 + size((beams, loads, attached))
+        post(backhaul, outboxes)
 
     monkeypatch.setattr(Backhaul, "post", counting)
     run = crabpgm.load_plan(solve(network, method, exchanges=12, loss=0.2).to_dict()).inference

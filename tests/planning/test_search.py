@@ -14,8 +14,9 @@ from crabpgm.planning.incremental.pair_terms import (
     compute_pair_terms,
     make_candidate_tables,
     make_pair_workspace,
+    score_candidates,
 )
-from crabpgm.planning.search.fusion import list_fusion_candidates
+from crabpgm.planning.search.fusion import fusion_candidates
 from crabpgm.planning.search.metropolis import MetropolisChain
 from crabpgm.radio.scorer import Scorer
 from tests.radio.layouts import aimed_beams, scatter, searched, seeds
@@ -33,7 +34,7 @@ def chain_on(scenarios, seed, stream=0):
 @pytest.mark.parametrize("gnbs", [3, 20])
 @settings(max_examples=8)
 @given(seed=seeds)
-def test_a_walk_keeps_count_of_the_true_utility(feature, gnbs, seed):
+def test_a_chain_keeps_count_of_the_true_utility(feature, gnbs, seed):
     scorer = Scorer(scatter(seed, feature, gnbs=gnbs, zones=40))
     chain = chain_on([scorer], seed)
     for temperature in (2.0, 0.5, 0.0):
@@ -63,9 +64,8 @@ def test_node_and_edge_terms_give_the_true_gain_of_any_two_changes(seed):
     chain.reset_to(here)
     tables, pairs = chain.tables, np.array(list(itertools.combinations(range(4), 2)))
     candidates, pair_terms = make_candidate_tables(tables, 4, negligible=0.0), np.zeros((6, 4, 4))
-    list_fusion_candidates(
-        tables, chain.state, chain.view, candidates, other, np.empty(4, np.int64)
-    )
+    candidates.beams[:], candidates.counts[:] = fusion_candidates(tables, here, other, 4)
+    score_candidates(tables, chain.state, chain.view, candidates)
     work = pairs, make_pair_workspace(tables, 4)
     compute_pair_terms(tables, chain.state, candidates, *work, pair_terms, np.zeros(6))
     for (g, h), table in zip(pairs, pair_terms, strict=True):
@@ -77,19 +77,45 @@ def test_node_and_edge_terms_give_the_true_gain_of_any_two_changes(seed):
             assert terms == pytest.approx(gain, abs=1e-6)
 
 
-def test_mixtures_trade_like_beams_whatever_their_slots():
-    scorer = Scorer(scatter(0, gnbs=1))
-    chain = chain_on([scorer], 0)
-    chain.reset_to(np.array([[10, 100, 200, -1]]))
-    candidates, other = (
-        make_candidate_tables(chain.tables, 16, 0.0),
-        np.array([[-1, 203, 12, 100]]),
-    )
-    list_fusion_candidates(
-        chain.tables, chain.state, chain.view, candidates, other, np.empty(4, np.int64)
-    )
-    drawn = sorted(candidates.beams[0, : candidates.counts[0]].tolist())
-    assert drawn == [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
+def test_fusion_swaps_similar_beams_whatever_their_rf_chains():
+    tables = build_link_tables([Scorer(scatter(0, gnbs=1))], 0.1)
+    mine, theirs = np.array([[10, 100, 200, -1]]), np.array([[-1, 203, 12, 100]])
+    [beams], [count] = fusion_candidates(tables, mine, theirs, 16)
+    expected = [[first, 100, third, -1] for first in (10, 12) for third in (200, 203)]
+    assert sorted(beams[:count].tolist()) == expected
+
+
+@pytest.mark.parametrize("most", [2, 5, 16])
+@given(seed=seeds)
+def test_fusion_lists_only_feasible_and_distinct_candidates(most, seed):
+    network = scatter(seed, gnbs=5, zones=40, gnb_array=30)
+    scorer = Scorer(network)
+    mine, theirs = (scorer.codebook.encode(aimed_beams(network, seed + n)) for n in (0, 1))
+    beams, counts = fusion_candidates(build_link_tables([scorer], 0.1), mine, theirs, most)
+    assert np.array_equal(beams[:, 0], mine)
+    for gnb, count in enumerate(counts):
+        listed = list(map(scorer.codebook.configuration, beams[gnb, :count]))
+        assert len(set(listed)) == count
+        assert scorer.codebook.configuration(theirs[gnb]) in listed
+        assert not any(scorer.codebook.violation(gnb, one) for one in listed)
+
+
+@pytest.mark.parametrize("feature", searched("plain", "comp", "paths", "3gpp", "3d powers comp"))
+@pytest.mark.parametrize(
+    "radio", [{"sidelobe_floor_db": 20}, {"rate": "cqi-256"}, {}], ids=["floor", "256", "weights"]
+)
+@settings(max_examples=4)
+@given(seed=seeds)
+def test_the_search_models_less_ideal_radios_and_weights(feature, radio, seed):
+    network = scatter(seed, feature, gnbs=5, zones=40, **radio)
+    if not radio:
+        network = replace(network, utility_weight=np.random.default_rng(seed).uniform(0.3, 3, 40))
+    scorer = Scorer(network)
+    chain = chain_on([scorer], seed)
+    for temperature in (1.0, 0.0):
+        chain.run_pass(temperature, 30)
+        true = evaluate(network, scorer.codebook.decode(chain.assignment)).utility
+        assert chain.utility == pytest.approx(true, abs=1e-6)
 
 
 @pytest.mark.parametrize("feature", searched("plain", "3d powers comp"))

@@ -9,10 +9,9 @@ from hypothesis import given, settings
 
 import crabpgm
 from crabpgm import CrabWarning, InputError, TooLargeError, evaluate, generate_city, solve
-from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.planner import PlanningTask
 from crabpgm.planning.registry import METHODS
-from crabpgm.planning.search.annealing import AnnealingRun
+from crabpgm.planning.search.annealing import AnnealingOptions, AnnealingRun
 from crabpgm.planning.search.fusion import Fuser
 from crabpgm.radio.scorer import Scorer
 from tests.planning.methods import EVERY_METHOD
@@ -113,7 +112,7 @@ def test_crab_plus_adopts_max_products_answer():
     straight = {"g0": [(72, 5)], "g1": [(108, 5)]}
     scorer = Scorer(network)
     start, partner = (scorer.codebook.encode(beams) for beams in (crossed, straight))
-    search = AnnealingRun(PlanningTask(scorer, start, 0.0), SearchOptions())
+    search = AnnealingRun(PlanningTask(scorer, start, 0.0), AnnealingOptions())
 
     def mixed(pairs):
         [chain] = search.chains(1)
@@ -288,3 +287,37 @@ def test_in_three_dimensions_beams_tilt_and_the_tilt_is_stored(method, tmp_path)
         crabpgm.save_plan(plan, tmp_path / name)
         assert evaluate(network, crabpgm.load_plan(tmp_path / name)) == plan.metrics
     assert plan.to_dict()["format"] == 2
+
+
+@pytest.mark.parametrize("method", SEARCHES)
+def test_a_switch_cost_keeps_beams_that_are_not_worth_changing(method):
+    start = solve(CITY, method)
+    moved = replace(CITY, zone_xy=CITY.zone_xy + CITY.velocity_mps)
+
+    def run(cost):
+        plan = solve(moved, method, start=start, switch_cost=cost, seed=1)
+        changes = sum(len(set(plan.beams[g]) - set(start.beams[g])) for g in CITY.gnb_ids)
+        return changes, plan.metrics.utility
+
+    (free, best), (few, good), (none, _) = map(run, (0, 0.3, 1000))
+    assert none == 0 < few < 0.7 * free
+    assert good - 0.3 * few > max(best - 0.3 * free, evaluate(moved, start).utility)
+
+
+@pytest.mark.parametrize("method", ["crab-plus", "anneal", "dsa", "crab-distributed"])
+def test_a_search_gives_its_one_beam_to_the_zone_with_the_higher_weight(method):
+    network = network_of([(0, 0)], [(50, 0), (-50, 0)], max_beams=1)
+    for weights, direction in (((3, 1), 0), ((1, 3), 180)):
+        [beam] = solve(replace(network, utility_weight=weights), method).beams["g0"]
+        assert abs((beam.direction_deg - direction + 180) % 360 - 180) <= beam.width_deg / 2
+
+
+@pytest.mark.parametrize("method", ["crab-plus", "anneal", "dsa", "crab-distributed"])
+@pytest.mark.parametrize("setting", [{"sidelobe_floor_db": 20}, {"rate": "cqi-256"}])
+def test_a_plan_made_for_a_radio_setting_beats_one_made_without_it(method, setting):
+    network, options = (
+        CITY.with_settings(**setting),
+        {} if method in SEARCHES else {"exchanges": 20},
+    )
+    unaware = evaluate(network, solve(CITY, method, **options).beams)
+    assert solve(network, method, **options).metrics.utility > 1.005 * unaware.utility

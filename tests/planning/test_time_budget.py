@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
-from crabpgm import CrabWarning, solve
+from crabpgm import CrabWarning, generate_city, solve
 from crabpgm.planning import solver
 from crabpgm.planning.incremental.link_tables import build_link_tables
 from crabpgm.planning.search import annealing, metropolis
-from crabpgm.planning.search.annealing import without_weak_links
+from crabpgm.planning.search.annealing import without_weak_links, without_weak_paths
 from crabpgm.radio.scorer import Scorer
 from tests.radio.layouts import scatter
 
@@ -44,8 +44,8 @@ def test_a_search_models_less_and_warns_when_its_first_plan_is_late(method, monk
         "build_link_tables",
         lambda *given: built.append(given) or build_link_tables(*given),
     )
-    with pytest.warns(CrabWarning, match=f"{method} overran the time limit of 0.1 s"):
-        assert solve(CROWDED, method, time_limit_s=0.1).metrics.coverage > 0.9
+    with pytest.warns(CrabWarning, match=f"{method} overran the time limit of 0.05 s"):
+        assert solve(CROWDED, method, time_limit_s=0.05).metrics.coverage > 0.9
     assert len(built[0][0][0].links.zone) == 12 * 200
 
 
@@ -61,3 +61,13 @@ def test_a_long_sweep_can_be_stopped_and_is_the_same_in_pieces(monkeypatch):
     assert np.array_equal(whole.assignment, pieces.assignment)
     assert np.array_equal(stopped.assignment[:5], whole.assignment[:5])
     assert (stopped.assignment[20:] < 0).all()
+
+
+def test_leaving_out_weak_paths_barely_changes_a_plans_utility():
+    network = generate_city(size=5).with_settings(model="3gpp")
+    full = Scorer(network)
+    few, assignment = without_weak_paths(full), full.codebook.encode(solve(network, "cawbm").beams)
+    assert len(few.links.amplitude) < 0.9 * len(full.links.amplitude)
+    assert set(few.links.zone) == set(full.links.zone)
+    true = full.metrics(assignment, 0.1).utility
+    assert few.metrics(assignment, 0.1).utility == pytest.approx(true, rel=2e-3)

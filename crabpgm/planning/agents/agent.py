@@ -1,19 +1,21 @@
 """This module defines the agent of distributed stochastic search, and the options of all agents."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 from crabpgm.errors import InputError
 from crabpgm.planning.agents.kernels import improve_plans
-from crabpgm.planning.agents.messages import Message, Offer, Packed, random_stream
+from crabpgm.planning.agents.messages import Attachment, Messages, random_stream
 from crabpgm.planning.agents.neighbourhood import Neighbourhood
 from crabpgm.planning.agents.sites import Site
 from crabpgm.planning.options import HorizonOptions
 from crabpgm.radio.network import Network
-from crabpgm.support.arrays import Floats, Ints, Singles
+from crabpgm.support.arrays import Ints, Singles
 from crabpgm.support.spelling import did_you_mean
 
 
@@ -79,73 +81,63 @@ class Agent:
         self._address, self._options, self._is_warm = site.address, options, start is not None
         self._random = random_stream(options.seed, site.name, "agent")
         self._neighbourhood = Neighbourhood(site, plans, options.fairness)
-        self._plans: Ints = self._neighbourhood.known.beams[self._neighbourhood.known.me]
+        self._plans: Ints = self._neighbourhood.known.beams[:, self._neighbourhood.known.me]
         if start is not None:
             self._plans[:] = start
         self._beam_type = np.min_scalar_type(-len(self._neighbourhood.search_arrays[0].beams))
-        self._now = 0
+        self._others = np.flatnonzero(self._neighbourhood.addresses != site.address)
+        self._receivers, self._now = site.neighbours, 0
 
     @property
     def beams(self) -> Ints:
         """The beams that the gNB transmits now, which are feasible at every step."""
         return np.array(self._plans[0])
 
-    def step(self, inbox: Sequence[Message]) -> dict[int, Message]:
-        """Take in the messages that have arrived, search, and return a message for each
-        neighbour.
-        """
-        self._neighbourhood.receive(inbox, self._now)
-        moves, temperatures = self._decide(inbox)
-        known, key = self._neighbourhood.known, int(self._random.integers(2**62))
-        loads = np.zeros_like(known.loads)
-        improve_plans(*self._neighbourhood.search_arrays, known, moves, temperatures, key, loads)
-        outbox = self._compose_messages(self._plans.astype(self._beam_type), loads)
+    def step(self, inbox: Messages | None) -> Messages:
+        """Take in the messages that have arrived, search, and return one for each neighbour."""
+        neighbourhood = self._neighbourhood
+        neighbourhood.receive(inbox, self._now)
+        moves, temperature = self._decide(inbox)
+        known, key = neighbourhood.known, int(self._random.random() * 2**53)
+        loads = np.zeros(known.loads.shape, np.float32)
+        improve_plans(*neighbourhood.search_arrays, known, moves, temperature, key, loads)
+        outbox = self._compose_messages(loads)
         self._now += 1
         return outbox
 
-    def _decide(self, inbox: Sequence[Message]) -> tuple[Ints, Floats]:
-        """Return, for each plan, how many moves to try in this step and at what relative
-        temperature.
-        """
+    def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
+        """Return how many moves to try in each plan in this step, and the relative temperature."""
         options, plans = self._options, len(self._plans)
-        if self._is_waiting():
-            return np.zeros(plans, np.int64), np.zeros(plans)
+        if self._is_warm and self._now < _LONGEST_WAIT and self._neighbourhood.lacks_survey.any():
+            return np.zeros(plans, np.int64), 0.0
         if self._now == 0:
-            return np.full(plans, options.moves), np.zeros(plans)
+            return np.full(plans, options.moves), 0.0
         progress = (self._now - 1) / options.exchanges
         chance = options.activation * (1 - (1 - _LAST_ACTIVATION) * progress)
         temperature = options.heat * (min(options.exchanges / _RECOVERY, 1) if self._is_warm else 1)
-        temperatures = np.full(plans, temperature * max(1 - progress / (1 - _COLD_SHARE), 0.0))
-        return options.moves * (self._random.random(plans) < chance), temperatures
+        temperature *= max(1 - progress / (1 - _COLD_SHARE), 0.0)
+        return options.moves * (self._random.random(plans) < chance), temperature
 
-    def _is_waiting(self) -> bool:
-        """Return whether a warm-started agent should keep its beams until more surveys have
-        arrived.
-        """
-        return self._is_warm and self._now < _LONGEST_WAIT and None in self._neighbourhood.surveys
-
-    def _compose_messages(self, beams: Packed, loads: Singles) -> dict[int, Message]:
-        """Return this step's message for each neighbour, by address.
+    def _compose_messages(self, loads: Singles) -> Messages:
+        """Return this step's message to each neighbour, given the loads to report to each member.
 
         The survey goes with the first message, and again to a neighbour that asks for it.
         """
-        neighbourhood, now, outbox = self._neighbourhood, self._now, {}
-        for address, member in neighbourhood.members.items():
-            if address != self._address:
-                latest, lacks = neighbourhood.latest[member], neighbourhood.surveys[member] is None
-                asked = now == 0 or (latest is not None and latest.wants_survey)
-                survey = neighbourhood.survey_for(member) if asked else None
-                outbox[address] = Message(
-                    self._address,
-                    now,
-                    beams,
-                    loads[member].copy(),
-                    lacks and now > 0,
-                    survey,
-                    *self._attachments(member),
-                )
-        return outbox
+        neighbourhood, now, others = self._neighbourhood, self._now, self._others
+        attachments = self._attachments()
+        for member in neighbourhood.wants_survey.nonzero()[0] if now else others:
+            survey = neighbourhood.survey_for(int(member))
+            attachments[member] = replace(attachments[member] or Attachment(), survey=survey)
+        return Messages(
+            sender=np.array([self._address]).repeat(len(others)),
+            receiver=self._receivers,
+            exchange=np.array([now]).repeat(len(others)),
+            wants_survey=neighbourhood.lacks_survey[others] & (now > 0),
+            beams=self._plans.astype(self._beam_type)[None].repeat(len(others), 0),
+            loads=loads.take(others, 0),
+            attachments=attachments[others],
+        )
 
-    def _attachments(self, member: int) -> tuple[Offer | None, Singles | None]:
-        """Return the offer and beliefs to send to a member, which only a max-product agent has."""
-        return None, None
+    def _attachments(self) -> NDArray[np.object_]:
+        """Return the offer and beliefs for each member, which only a max-product agent has."""
+        return np.empty(len(self._others) + 1, object)

@@ -4,15 +4,17 @@ Arrays have the data types in which they would be sent, so their sizes are the t
 """
 
 import hashlib
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crabpgm.radio.links import Links
-from crabpgm.support.arrays import Floats, Singles
+from crabpgm.support.arrays import Bools, Floats, Ints, Singles
 
 Packed = NDArray[Any]
 
@@ -42,41 +44,65 @@ class Offer(NamedTuple):
     """By plan. The first candidate of each is the configuration that the sender holds."""
     beams: Packed
     """Shape (candidates, RF chains)."""
-    loads: Singles
-    """Shape (candidates, servers, 3): the beam sums that the sender would have with each candidate.
-    """
+    deltas: Singles
+    """Shape (candidates, servers, 3): how each candidate would change the sender's loads."""
 
 
-class Message(NamedTuple):
-    """What one gNB sends to one neighbour in one exchange."""
+@dataclass(slots=True)
+class Attachment:
+    """The parts that only some messages carry."""
 
-    sender: int
-    exchange: int
-    beams: Packed
-    """Shape (plans, RF chains)."""
-    loads: Singles
-    """Shape (plans, servers, 3): the sender's beam sums from the zones beyond the receiver's range.
-    """
-    wants_survey: bool
-    survey: Survey | None
-    offer: Offer | None
-    beliefs: Singles | None
+    survey: Survey | None = None
+    offer: Offer | None = None
+    beliefs: Singles | None = None
     """The sender's log belief in each offered candidate, without the receiver's own message."""
 
     def size(self) -> tuple[int, int]:
-        """Return how many numbers the message holds, and its size in bytes."""
-        arrays = [self.beams, self.loads]
+        """Return how many numbers the attachment holds, and its size in bytes."""
+        arrays = [] if self.offer is None or self.beliefs is None else [*self.offer, self.beliefs]
         if self.survey is not None:
             arrays += self.survey[:-1]
             arrays += [part for links in self.survey.links for part in _arrays(links).values()]
-        if self.offer is not None:
-            arrays += self.offer
-        if self.beliefs is not None:
-            arrays.append(self.beliefs)
-        values, size = 0, HEADER_BYTES
+        values = size = 0
         for array in arrays:
             values, size = values + array.size, size + array.nbytes
         return values, size
+
+
+class Messages(NamedTuple):
+    """A batch of messages, one in each row. A message goes from one gNB to one neighbour.
+
+    Batches let NumPy route an exchange at once, without any work in Python for each message.
+    """
+
+    sender: Ints
+    receiver: Ints
+    exchange: Ints
+    wants_survey: Bools
+    beams: Packed
+    """Shape (messages, plans, RF chains): the sender's beams."""
+    loads: Singles
+    """Shape (messages, plans, servers, 3): the sender's loads from beyond the receiver's range."""
+    attachments: NDArray[np.object_]
+    """An `Attachment` for each message, or None."""
+
+    def take(self, rows: Ints) -> "Messages":
+        """Return a copy of some of the messages."""
+        return Messages._make([column.take(rows, 0) for column in self])
+
+    def sizes(self) -> Ints:
+        """Return, for each message, how many numbers it holds and its size in bytes."""
+        beams, loads = self.beams[:1], self.loads[:1]
+        fixed = beams.size + loads.size, HEADER_BYTES + beams.nbytes + loads.nbytes
+        sizes = np.tile(fixed, (len(self.sender), 1))
+        if len(rows := np.flatnonzero(self.attachments)):
+            sizes[rows] += [attachment.size() for attachment in self.attachments[rows]]
+        return sizes
+
+
+def _concatenated(batches: Iterable[Messages]) -> Messages:
+    """Return one batch with the messages of several, in order."""
+    return Messages._make(map(np.concatenate, zip(*batches, strict=True)))
 
 
 def packed(links: Links) -> Links:
@@ -117,24 +143,36 @@ class Backhaul:
     def __init__(self, names: Sequence[str], seed: int, loss: float, delay: int) -> None:
         self._loss, self._delay = loss, delay
         self._streams = [random_stream(seed, name, "backhaul") for name in names]
-        self._under_way: dict[int, dict[int, list[Message]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        self._under_way: dict[int, list[Messages]] = defaultdict(list)
         self.sent = np.zeros((len(names), 3), np.int64)
         """By sender: messages, values and bytes, lost ones included."""
 
-    def post(self, sender: int, outbox: Mapping[int, Message]) -> None:
-        """Send one gNB's messages, which are given by receiver."""
-        lost, late = self._streams[sender].random((2, len(outbox)))
-        fates = np.where(lost < self._loss, -1, (late * (self._delay + 1)).astype(np.int64))
-        values = size = 0
-        for (receiver, message), fate in zip(outbox.items(), fates.tolist(), strict=True):
-            its_values, its_size = message.size()
-            values, size = values + its_values, size + its_size
-            if fate >= 0:
-                self._under_way[message.exchange + fate][receiver].append(message)
-        self.sent[sender] += len(outbox), values, size
+    def post(self, outboxes: Mapping[int, Messages]) -> None:
+        """Send the messages of one exchange, which are given by sender."""
+        if not outboxes:
+            return
+        messages = _concatenated(outboxes.values())
+        np.add.at(self.sent, messages.sender, np.insert(messages.sizes(), 0, 1, axis=1))
+        arrival = messages.exchange
+        if self._loss or self._delay:
+            draws = [
+                self._streams[gnb].random((2, len(box.sender))) for gnb, box in outboxes.items()
+            ]
+            lost, late = np.hstack(draws)
+            delays = (late * (self._delay + 1)).astype(np.int64)
+            arrival = np.where(lost < self._loss, -1, arrival + delays)
+        for exchange in np.unique(arrival[arrival >= 0]).tolist():
+            self._under_way[exchange].append(messages.take(np.flatnonzero(arrival == exchange)))
 
-    def deliver(self, exchange: int) -> Mapping[int, list[Message]]:
-        """Remove and return the messages that arrive in an exchange, by receiver."""
-        return self._under_way.pop(exchange, {})
+    def deliver(self, exchange: int) -> dict[int, Messages]:
+        """Remove and return the messages that arrive in an exchange: by receiver, oldest first."""
+        if exchange not in self._under_way:
+            return {}
+        messages = _concatenated(self._under_way.pop(exchange))
+        order = np.argsort(messages.receiver, kind="stable")
+        receivers, firsts = np.unique(messages.receiver[order], return_index=True)
+        spans = itertools.pairwise([*firsts.tolist(), len(order)])
+        return {
+            gnb: messages.take(order[first:last])
+            for gnb, (first, last) in zip(receivers.tolist(), spans, strict=True)
+        }

@@ -1,13 +1,12 @@
 """This module builds an agent's model of its surroundings from its site and from messages."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crabpgm.planning.agents.kernels import Knowledge
-from crabpgm.planning.agents.messages import Message, Survey, packed, unpacked
+from crabpgm.planning.agents.kernels import SENT_SUMS, Knowledge
+from crabpgm.planning.agents.messages import Messages, Survey, packed, unpacked
 from crabpgm.planning.agents.sites import Site, pick
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
 from crabpgm.planning.incremental.state import SearchState, make_state
@@ -15,6 +14,7 @@ from crabpgm.planning.incremental.view import GnbView, make_view
 from crabpgm.radio.codebook import OFF
 from crabpgm.radio.links import Links
 from crabpgm.radio.scorer import Scorer
+from crabpgm.support.arrays import Bools, Ints
 
 PATIENCE = 8
 """A neighbour that has sent nothing for this many exchanges is taken to have stopped transmitting.
@@ -30,23 +30,23 @@ class Neighbourhood:
     def __init__(self, site: Site, plans: int, fairness: float) -> None:
         self._site, self._fairness = site, fairness
         me = int(np.searchsorted(site.neighbours, site.address))
-        addresses = np.insert(site.neighbours, me, site.address).tolist()
-        self.members: dict[int, int] = {address: row for row, address in enumerate(addresses)}
-        self._reaches = np.insert(site.shared, me, True, axis=0)
-        self.surveys: list[Survey | None] = [None] * len(addresses)
+        self.addresses: Ints = np.insert(site.neighbours, me, site.address)
+        self._reaches, members = np.insert(site.shared, me, True, axis=0), len(self.addresses)
+        self.surveys: list[Survey | None] = [None] * members
         self.surveys[me] = self.survey_for(me)
-        self.latest: list[Message | None] = [None] * len(addresses)
-        self._heard_at: list[int | None] = [None] * len(addresses)
-        self.search_arrays = self._build_scorer()
-        tables, state, _ = self.search_arrays
+        self.lacks_survey: Bools = np.arange(members) != me
+        self.wants_survey = np.zeros(members, np.bool_)
+        """Whether each member's latest message asked for this gNB's survey."""
+        self._latest_exchange = np.full(members, -1)
+        self._heard_at = np.full(members, -PATIENCE - 1)
+        self.search_arrays = self._build_search_arrays()
+        tables = self.search_arrays[0]
+        own = tables.rf_chains * tables.scenarios
         self.known = Knowledge(
             me=me,
-            beams=np.full((len(addresses), plans, tables.rf_chains), OFF, np.int64),
-            loads=np.zeros(
-                (len(addresses), plans, len(state.beam_sums) // len(addresses), 3), np.float32
-            ),
+            beams=np.full((plans, members, tables.rf_chains), OFF, np.int64),
+            loads=np.zeros((members, plans, own, SENT_SUMS), np.float32),
             reaches=self._reaches,
-            assignment=np.zeros((len(addresses), tables.rf_chains), np.int64),
         )
 
     def survey_for(self, member: int) -> Survey:
@@ -61,35 +61,45 @@ class Neighbourhood:
             tuple(map(packed, map(pick, site.links, map(np.flatnonzero, shared)))),
         )
 
-    def receive(self, inbox: Iterable[Message], now: int) -> None:
+    def receive(self, inbox: Messages | None, now: int) -> None:
         """Update the neighbours' beams, loads and surveys from the messages that have arrived.
 
         A message that a later one has overtaken contributes only its survey.
         """
-        surveyed, beams, loads = False, self.known.beams, self.known.loads
-        for message in inbox:
-            member = self.members[message.sender]
-            self._heard_at[member], latest = now, self.latest[member]
-            if latest is None or message.exchange > latest.exchange:
-                self.latest[member] = latest = message
-            if message.survey is not None and self.surveys[member] is None:
-                self.surveys[member], surveyed = message.survey, True
-            if self.surveys[member] is not None:
-                beams[member], loads[member] = latest.beams, latest.loads
-        if surveyed:
-            self.search_arrays = self._build_scorer()
-        for member, heard_at in enumerate(self._heard_at):
-            if heard_at == now - PATIENCE:
-                beams[member], loads[member] = OFF, 0
+        beams, loads = self.known.beams.swapaxes(0, 1), self.known.loads
+        if inbox is not None:
+            members = self.addresses.searchsorted(inbox.sender)
+            self._heard_at[members] = now
+            if self.lacks_survey.any():
+                self._store_surveys(members, inbox)
+            is_news = inbox.exchange > self._latest_exchange[members]
+            if not is_news.all():
+                members, inbox = members[is_news], inbox.take(np.flatnonzero(is_news))
+            # Of several messages from one member, NumPy assigns the last, which is the newest.
+            self._latest_exchange[members] = inbox.exchange
+            self.wants_survey[members] = inbox.wants_survey
+            beams[members], loads[members] = inbox.beams, inbox.loads
+        if (fell_silent := self._heard_at == now - PATIENCE).any():
+            beams[fell_silent], loads[fell_silent] = OFF, 0
 
-    def _build_scorer(self) -> tuple[LinkTables, SearchState, GnbView]:
+    def _store_surveys(self, members: Ints, inbox: Messages) -> None:
+        """Keep the first survey from each sender, and rebuild the tables if there is a new one."""
+        is_stale = False
+        for member, attachment in zip(members.tolist(), inbox.attachments, strict=True):
+            if self.lacks_survey[member] and attachment and attachment.survey is not None:
+                self.surveys[member], self.lacks_survey[member] = attachment.survey, False
+                is_stale = True
+        if is_stale:
+            self.search_arrays = self._build_search_arrays()
+
+    def _build_search_arrays(self) -> tuple[LinkTables, SearchState, GnbView]:
         """Build the search's tables, state and view from the agent's zones and the links known so
         far.
         """
         own, blank = self._site.scenarios[0], np.zeros(3)
         xyz = np.array([blank if one is None else one.position for one in self.surveys])
         masts: dict[str, Any] = {
-            "gnb_ids": tuple(map(str, self.members)),
+            "gnb_ids": tuple(map(str, self.addresses)),
             "gnb_xy": xyz[:, :2],
             "gnb_z": xyz[:, 2],
             "panels_deg": tuple(

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from crabpgm.planning.agents.agent import Agent, AgentOptions
-from crabpgm.planning.agents.messages import Backhaul, Message
+from crabpgm.planning.agents.messages import Backhaul, Messages
 from crabpgm.planning.agents.sites import Site, sites_of
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.plan import InferenceReport, message_counts
@@ -16,13 +16,13 @@ from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
 from crabpgm.support.threads import in_parallel
 
-Kind = TypeVar("Kind", bound=AgentOptions)
+AgentOptionsT = TypeVar("AgentOptionsT", bound=AgentOptions)
 
 
 def run_agents(
     task: PlanningTask,
-    options: Kind,
-    make: Callable[[Site, Kind, Ints | None], Agent],
+    options: AgentOptionsT,
+    make: Callable[[Site, AgentOptionsT, Ints | None], Agent],
     rounds: Sequence[int] = (),
 ) -> MethodOutput:
     """Create an agent per gNB with `make`, run the message exchanges, and return their final beams.
@@ -43,8 +43,7 @@ def run_agents(
     done = 0
     with stage("Exchanging messages", options.exchanges) as advance:
         for exchange in _exchanges(task, options):
-            for gnb, outbox in outboxes.items():
-                backhaul.post(gnb, outbox)
+            backhaul.post(outboxes)
             outboxes = step_all(agents, backhaul.deliver(exchange))
             before, assignment, done = assignment, _current_assignment(agents, task), done + 1
             advance()
@@ -74,21 +73,17 @@ def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
         longest_s = max(longest_s, now_s() - began_s)
 
 
-def step_all(
-    agents: Mapping[int, Agent], inboxes: Mapping[int, Sequence[Message]]
-) -> dict[int, dict[int, Message]]:
-    """Run one step of every agent on its inbox, in parallel, and return the messages that each
-    sends.
-    """
-    outboxes: dict[int, dict[int, Message]] = {gnb: {} for gnb in agents}
+def step_all(agents: Mapping[int, Agent], inboxes: Mapping[int, Messages]) -> dict[int, Messages]:
+    """Run one step of every agent on its inbox, in parallel, and return each one's outbox."""
+    outboxes: dict[int, Messages] = {}
     waiting = iter(agents)  # Steps differ in cost, so a thread takes the next when it is free.
 
     def work(part: int, parts: int) -> None:
         for gnb in waiting:
-            outboxes[gnb] = agents[gnb].step(inboxes.get(gnb, ()))
+            outboxes[gnb] = agents[gnb].step(inboxes.get(gnb))
 
     in_parallel(work, most=len(agents))
-    return outboxes
+    return {gnb: outboxes[gnb] for gnb in agents}
 
 
 def _current_assignment(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:

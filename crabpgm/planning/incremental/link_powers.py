@@ -14,11 +14,12 @@ from crabpgm.planning.incremental.link_tables import (
     COUPLING,
     ENTRIES,
     ENTRY,
+    FACINGS,
     FIRST_ENTRY,
     FIRST_PATH,
     FIRST_RX_GAIN,
     GAIN,
-    PATHS,
+    PATH_COLUMNS,
     RISE_COS,
     RISE_SIN,
     SIN,
@@ -32,20 +33,31 @@ from crabpgm.support.jit.decorators import lean_helper, lean_inline
 from crabpgm.support.jit.float32x16 import (
     LANES,
     Lanes,
-    lane_numbers,
-    lane_sum,
     load,
     magnitude,
     splat,
+    square_root,
     store,
     where,
 )
 
-# The rows of a beam's *field*, which has a column for each path of its gNB: the array's response,
-# real part and imaginary, and the path's power before the vehicle's gain. Where paths are not
-# coherent, the first holds the power gain.
-REAL, IMAGINARY, POWER = range(3)
-FIELD_ROWS = 3
+# The rows of a gNB's *link powers*: the power of all its beams, that of the strongest beam whose
+# main lobe holds the zone, and that beam's RF chain. With several paths, `SIGNAL` is the
+# association power, and `TOTAL` adds the power of the other beams at a vehicle that faces the link.
+TOTAL, SIGNAL, RF_CHAIN = range(3)
+POWER_ROWS = 3
+
+# The rows of `SearchState.received`: the power of the beam on `RF_CHAIN`, and that of the rest.
+SERVING_BEAM, OTHER_BEAMS = range(2)
+
+# A beam's *field* is the gNB array's response on each path: the real and imaginary parts or, if
+# paths are not coherent, the power gain in the first row.
+REAL, IMAGINARY = range(2)
+FIELD_ROWS = 2
+
+# The rows of the scratch table. After one gNB's link powers come one block's received powers, the
+# receive gains that a view gathers, and from `FIELDS` on the field of each RF chain's beam.
+BLOCK_RECEIVED, LEADER_RX_GAINS, FIELDS = 3, 5, 7
 
 _EDGE_SLACK = 2e-7
 
@@ -59,6 +71,8 @@ class Steering(NamedTuple):
     half_sin: float
     elements: float
     """The elements along one side of the array, or 0 if no panel faces the beam."""
+    least_gain: float
+    """The side-lobe floor, as a power gain."""
 
 
 @lean_inline
@@ -81,114 +95,109 @@ def steer(tables: LinkTables, gnb: int, beam: int) -> Steering:
         if best == 0:
             elements = 0.0
     offset = sin * normal_cos - cos * normal_sin
-    return Steering(normal_cos, normal_sin, offset, tables.beams[beam, BEAM_HALF_SIN], elements)
+    half_sin, least_gain = (
+        tables.beams[beam, BEAM_HALF_SIN],
+        tables.sidelobe_floor * elements * elements,
+    )
+    return Steering(normal_cos, normal_sin, offset, half_sin, elements, least_gain)
 
 
 @lean_inline
 def beam_powers(rays: Singles, at: int, steering: Steering) -> tuple[Lanes, Lanes]:
-    """Return the SNR that an untilted beam at full power gives one SIMD vector of single-path
-    links.
+    """Return the SNR that an untilted beam at full power gives one vector of single-path links.
 
     The second result is the same SNR inside the beam's main lobe, and 0 outside it.
     """
     cos, sin = load(rays, COS, at), load(rays, SIN, at)
     u = sin * steering.normal_cos - cos * steering.normal_sin - steering.offset
     ahead = cos * steering.normal_cos + sin * steering.normal_sin >= -_EDGE_SLACK
-    ratio = array_factor_lanes(u, steering.elements)
-    power = load(rays, GAIN, at) * ratio * ratio
+    factor = array_factor_lanes(u, steering.elements)
+    gain = factor * factor
+    power = load(rays, GAIN, at) * where(gain > steering.least_gain, gain, steering.least_gain)
     inside = ahead & (magnitude(u) <= steering.half_sin + _EDGE_SLACK)
     return where(ahead, power, power * BACK_LOBE), where(inside, power, 0.0)
 
 
-@lean_helper
-def compute_path_fields(tables: LinkTables, gnb: int, beam: int, fields: Singles, row: int) -> None:
-    """Write a beam's response on each path of its gNB, at full power, to `fields` from `row` on."""
-    steering, paths = steer(tables, gnb, beam), tables.paths
+@lean_inline
+def path_columns(tables: LinkTables, gnb: int, block: int) -> tuple[int, int]:
+    """Return where the paths of the block at link `block` start among its gNB's, and
+    their width.
+    """
+    first = tables.links[block, FIRST_PATH] - tables.links[tables.gnb_start[gnb], FIRST_PATH]
+    return first, tables.links[block, PATH_COLUMNS]
+
+
+@lean_inline
+def compute_field(
+    tables: LinkTables, gnb: int, block: int, beam: int, scratch: Singles, row: int
+) -> Lanes:
+    """Write a beam's field on one block's paths to `scratch`, and return its association powers.
+
+    A link's *association power*, by which beams compete to serve its zone, is the sum over its
+    paths at full power without the vehicle's beamforming. It is 0 outside the main lobe.
+    """
+    steering, paths, total = steer(tables, gnb, beam), tables.paths, splat(0.0)
+    # An array that faces its beam leans with the tilt, and a fixed panel stays upright.
     tilt_cos, tilt_sin = tables.beams[beam, BEAM_TILT_COS], tables.beams[beam, BEAM_TILT_SIN]
     lean_cos, lean_sin, offset_up = tilt_cos, tilt_sin, 0.0
     if _has_panels(tables, gnb):
         lean_cos, lean_sin, offset_up = 1.0, 0.0, tilt_sin
-    first, last = tables.gnb_path_start[gnb], tables.gnb_path_start[gnb + 1]
-    for at in range(first, last, LANES):
-        cos, sin = load(paths, COS, at), load(paths, SIN, at)
+    first, (column, width) = tables.links[block, FIRST_PATH], path_columns(tables, gnb, block)
+    for at in range(0, width, LANES):
+        # Find each path's direction as the array sees it.
+        cos, sin = load(paths, COS, first + at), load(paths, SIN, first + at)
         across = sin * steering.normal_cos - cos * steering.normal_sin
         ahead = cos * steering.normal_cos + sin * steering.normal_sin
-        size, v = splat(1.0), splat(0.0)
+        factor, v = splat(1.0), splat(0.0)
         if len(paths) > RISE_COS:
-            cos, sin = load(paths, RISE_COS, at), load(paths, RISE_SIN, at)
+            cos, sin = load(paths, RISE_COS, first + at), load(paths, RISE_SIN, first + at)
             across, horizontal = cos * across, cos * ahead
             v = offset_up - (sin * lean_cos - horizontal * lean_sin)
             ahead = horizontal * lean_cos + sin * lean_sin
-            size = array_factor_lanes(v, steering.elements) * (1 / steering.elements)
+            factor = array_factor_lanes(v, steering.elements) * (1 / steering.elements)
+        # Compute the power gain, with the side-lobe floor and then the back lobe.
         u = tilt_cos * steering.offset - across
-        size = size * array_factor_lanes(u, steering.elements)
-        size = where(ahead >= -_EDGE_SLACK, size, size * math.sqrt(BACK_LOBE))
-        store(fields, row + POWER, at - first, load(paths, GAIN, at) * size * size)
+        factor = factor * array_factor_lanes(u, steering.elements)
+        gain = where(factor * factor > steering.least_gain, factor * factor, steering.least_gain)
+        gain = where(ahead >= -_EDGE_SLACK, gain, gain * BACK_LOBE)
+        total = total + load(paths, GAIN, first + at) * gain
         if len(tables.rx_gains) > IMAGINARY:
-            turns = array_phase_lanes(u, steering.elements) + array_phase_lanes(
-                v, steering.elements
-            )
-            store(fields, row + REAL, at - first, size * cos_turns_lanes(turns))
-            store(fields, row + IMAGINARY, at - first, size * cos_turns_lanes(turns - 0.25))
+            turns = array_phase_lanes(u, steering.elements) + where(factor < 0.0, 0.5, 0.0)
+            turns, size = turns + array_phase_lanes(v, steering.elements), square_root(gain)
+            store(scratch, row + REAL, column + at, size * cos_turns_lanes(turns))
+            store(scratch, row + IMAGINARY, column + at, size * cos_turns_lanes(turns - 0.25))
         else:
-            store(fields, row + REAL, at - first, size * size)
-
-
-@lean_inline
-def association_power(
-    tables: LinkTables, gnb: int, link: int, steering: Steering, fields: Singles, row: int
-) -> float:
-    """Return the power by which a beam competes to serve a link's zone, or 0 outside its main lobe.
-
-    It is summed over the link's paths from the beam's `fields`, without the vehicle's beamforming.
-    """
-    cos, sin, total = tables.rays[COS, link], tables.rays[SIN, link], splat(0.0)
+            store(scratch, row + REAL, column + at, gain)
+    # Keep the links whose strongest path is in the main lobe.
+    cos, sin = load(tables.rays, COS, block), load(tables.rays, SIN, block)
     u = sin * steering.normal_cos - cos * steering.normal_sin - steering.offset
-    if (
-        min(steering.half_sin - abs(u), cos * steering.normal_cos + sin * steering.normal_sin)
-        < -_EDGE_SLACK
-    ):
-        return 0.0
-    first = tables.links[link, FIRST_PATH] - tables.gnb_path_start[gnb]
-    count = tables.links[link, PATHS]
-    for at in range(0, count, LANES):
-        power = load(fields, row + POWER, first + at)
-        total = total + where(lane_numbers() < count - at, power, 0.0)
-    return float(lane_sum(total))
+    in_front = cos * steering.normal_cos + sin * steering.normal_sin >= -_EDGE_SLACK
+    return where(in_front & (magnitude(u) <= steering.half_sin + _EDGE_SLACK), total, 0.0)
 
 
 @lean_inline
-def received_power(
-    tables: LinkTables, gnb: int, link: int, facing: int, fields: Singles, row: int
-) -> float:
-    """Return a beam's SNR over a multipath link, when the vehicle faces its zone's
-    `facing`th link.
+def received_powers(
+    fields: Singles,
+    field_corner: tuple[int, int],
+    rx_gains: Singles,
+    rx_corner: tuple[int, int],
+    width: int,
+    coherent: bool,
+) -> Lanes:
+    """Return the SNR of each link of a block: a beam's field times the receive gains, over paths.
+
+    Each corner is the row and column at which the block's `width` columns start in that table.
     """
-    first = tables.links[link, FIRST_PATH] - tables.gnb_path_start[gnb]
-    count = tables.links[link, PATHS]
-    rx_gains = tables.links[link, FIRST_RX_GAIN] + facing * count
-    real, imaginary, coherent = splat(0.0), splat(0.0), len(tables.rx_gains) > IMAGINARY
-    for at in range(0, count, LANES):
-        counted = lane_numbers() < count - at
-        a, c = load(fields, row + REAL, first + at), load(tables.rx_gains, REAL, rx_gains + at)
-        real = real + where(counted, a * c, 0.0)
+    (row, column), (rx_row, rx_column) = field_corner, rx_corner
+    real, imaginary = splat(0.0), splat(0.0)
+    for at in range(0, width, LANES):
+        a, c = load(fields, row + REAL, column + at), load(rx_gains, rx_row + REAL, rx_column + at)
+        real = real + a * c
         if coherent:
-            b = load(fields, row + IMAGINARY, first + at)
-            d = load(tables.rx_gains, IMAGINARY, rx_gains + at)
-            real = real - where(counted, b * d, 0.0)
-            imaginary = imaginary + where(counted, a * d + b * c, 0.0)
-    total = float(lane_sum(real))
-    return total**2 + float(lane_sum(imaginary)) ** 2 if coherent else total
-
-
-# The rows of a gNB's *link powers*: the power of all its beams, that of the strongest beam whose
-# main lobe holds the zone, and that beam's RF chain. With several paths, `SIGNAL` is association
-# power, and `TOTAL` adds the power of the other beams at a vehicle that faces the link.
-TOTAL, SIGNAL, RF_CHAIN = range(3)
-POWER_ROWS = 3
-
-# The rows of `SearchState.received`: the power of the beam on `RF_CHAIN`, and that of the rest.
-SERVING_BEAM, OTHER_BEAMS = range(2)
+            b = load(fields, row + IMAGINARY, column + at)
+            d = load(rx_gains, rx_row + IMAGINARY, rx_column + at)
+            real, imaginary = real - b * d, imaginary + a * d + b * c
+    return real * real + imaginary * imaginary if coherent else real
 
 
 @lean_inline
@@ -197,15 +206,7 @@ def _power_share(beams: Ints) -> float:
     active = 0
     for rf_chain in range(len(beams)):
         active += beams[rf_chain] != OFF
-    return 1 / max(active, 1)
-
-
-@lean_inline
-def field_row(rf_chain: int) -> int:
-    """Return the first row of the scratch table that holds the path fields of an RF
-    chain's beam.
-    """
-    return POWER_ROWS + FIELD_ROWS * rf_chain
+    return 1 / active if active else 1.0
 
 
 @lean_helper
@@ -214,73 +215,39 @@ def compute_link_powers(
 ) -> None:
     """Write the `TOTAL`, `SIGNAL` and `RF_CHAIN` rows that a gNB's beams give its links.
 
-    They go to `out`, with their top left corner at `row` and `column`.
+    They go to `out`, with their top left corner at `row` and `column`. With several paths, the
+    beams' fields are left in `scratch`.
     """
-    first, count = tables.gnb_start[gnb], tables.gnb_start[gnb + 1] - tables.gnb_start[gnb]
-    share = _power_share(beams)
-    for at in range(0, count, LANES):
-        total, signal, strongest = splat(0.0), splat(0.0), splat(0.0)
-        for rf_chain in range(len(beams) * tables.is_simple):
-            if beams[rf_chain] != OFF:
-                power, lobe = beam_powers(
-                    tables.rays, first + at, steer(tables, gnb, beams[rf_chain])
-                )
-                stronger = lobe > signal
-                total = total + power
-                signal, strongest = (
-                    where(stronger, lobe, signal),
-                    where(stronger, rf_chain, strongest),
-                )
-        store(out, row + TOTAL, column + at, total * share)
-        store(out, row + SIGNAL, column + at, signal * share)
-        store(out, row + RF_CHAIN, column + at, strongest)
-    if not tables.is_simple:
-        _link_powers_multipath(tables, gnb, beams, scratch, out, row, column)
+    first, share = tables.gnb_start[gnb], _power_share(beams)
+    for block in range(first, tables.gnb_start[gnb + 1], LANES):
+        signal, strongest, serving, others = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+        for rf_chain in range(len(beams)):
+            if beams[rf_chain] == OFF:
+                continue
+            if tables.is_simple:
+                power, lobe = beam_powers(tables.rays, block, steer(tables, gnb, beams[rf_chain]))
+            else:
+                field = FIELDS + FIELD_ROWS * rf_chain
+                lobe = compute_field(tables, gnb, block, beams[rf_chain], scratch, field)
+                power = powers_when_facing(tables, gnb, block, scratch, field, 0)
+            stronger = lobe > signal
+            others = others + where(stronger, serving, power)
+            serving, signal = where(stronger, power, serving), where(stronger, lobe, signal)
+            strongest = where(stronger, rf_chain, strongest)
+        at = column + block - first
+        store(out, row + TOTAL, at, (signal + others) * share)
+        store(out, row + SIGNAL, at, signal * share)
+        store(out, row + RF_CHAIN, at, strongest)
 
 
 @lean_inline
-def _link_powers_multipath(
-    tables: LinkTables, gnb: int, beams: Ints, scratch: Singles, out: Singles, row: int, column: int
-) -> None:
-    """Do the work of `compute_link_powers` for multipath links. The rows of `out` must be zero."""
-    first, last, share = tables.gnb_start[gnb], tables.gnb_start[gnb + 1], _power_share(beams)
-    total, signal = out[row + TOTAL, column:], out[row + SIGNAL, column:]
-    strongest = out[row + RF_CHAIN, column:]
-    for rf_chain in range(len(beams)):
-        if beams[rf_chain] != OFF:
-            compute_path_fields(tables, gnb, beams[rf_chain], scratch, field_row(rf_chain))
-            steering = steer(tables, gnb, beams[rf_chain])
-            for link in range(first, last):
-                strength = share * association_power(
-                    tables, gnb, link, steering, scratch, field_row(rf_chain)
-                )
-                if strength > signal[link - first]:
-                    signal[link - first], strongest[link - first] = strength, rf_chain
-    for link in range(first, last):
-        zone, at = tables.links[link, ZONE], link - first
-        if zone >= 0:
-            serving = int(strongest[at]) if signal[at] > 0 else -1
-            facing = tables.links[link, ENTRY] - tables.zones[zone, FIRST_ENTRY]
-            others = _interference_from_beams(tables, gnb, link, facing, beams, serving, scratch)
-            total[at] = signal[at] + share * others
-
-
-@lean_inline
-def _interference_from_beams(
-    tables: LinkTables,
-    gnb: int,
-    link: int,
-    facing: int,
-    beams: Ints,
-    excluded: int,
-    scratch: Singles,
-) -> float:
-    """Return the summed SNR over a link of all a gNB's beams but that on RF chain `excluded`."""
-    total = 0.0
-    for rf_chain in range(len(beams)):
-        if beams[rf_chain] != OFF and rf_chain != excluded:
-            total += received_power(tables, gnb, link, facing, scratch, field_row(rf_chain))
-    return total
+def powers_when_facing(
+    tables: LinkTables, gnb: int, block: int, scratch: Singles, field: int, run: int
+) -> Lanes:
+    """Return the SNRs of the field at row `field` on a block's links, for one run of `rx_gains`."""
+    (column, width), coherent = path_columns(tables, gnb, block), len(tables.rx_gains) > IMAGINARY
+    rx_corner = 0, tables.links[block, FIRST_RX_GAIN] + run * width
+    return received_powers(scratch, (field, column), tables.rx_gains, rx_corner, width, coherent)
 
 
 @lean_helper
@@ -289,22 +256,32 @@ def store_received_powers(
 ) -> None:
     """Write a gNB's part of `SearchState.received`, for every link that its zones may face.
 
-    `compute_link_powers` must have left the fields of the same beams in `scratch`.
+    `compute_link_powers` must have left the link powers and fields of the same beams in `scratch`.
     """
-    first, share = tables.gnb_start[gnb], _power_share(beams)
-    for link in range(first, tables.gnb_start[gnb + 1]):
-        zone = tables.links[link, ZONE]
-        if zone < 0:
-            continue
-        entry = tables.zones[zone, FIRST_ENTRY]
-        rf_chain = int(scratch[RF_CHAIN, link - first]) if scratch[SIGNAL, link - first] > 0 else -1
-        for facing in range(tables.zones[zone, ENTRIES]):
-            at = tables.links[tables.entry_link[entry + facing], COUPLING]
-            at += tables.links[link, ENTRY] - entry
-            received[SERVING_BEAM, at] = 0.0
-            if rf_chain >= 0:
-                power = received_power(tables, gnb, link, facing, scratch, field_row(rf_chain))
-                received[SERVING_BEAM, at] = share * power
-            received[OTHER_BEAMS, at] = share * _interference_from_beams(
-                tables, gnb, link, facing, beams, rf_chain, scratch
-            )
+    first, share, links = tables.gnb_start[gnb], _power_share(beams), tables.links
+    for block in range(first, tables.gnb_start[gnb + 1], LANES):
+        has_lobe = load(scratch, SIGNAL, block - first) > 0.0
+        serving_chain = where(has_lobe, load(scratch, RF_CHAIN, block - first), -1.0)
+        for facing in range(links[block, FACINGS]):
+            # Split each link's power into that of its serving beam and that of the others.
+            serving, others = splat(0.0), splat(0.0)
+            for rf_chain in range(len(beams)):
+                if beams[rf_chain] != OFF:
+                    field = FIELDS + FIELD_ROWS * rf_chain
+                    power = powers_when_facing(tables, gnb, block, scratch, field, 1 + facing)
+                    serving = where(serving_chain != rf_chain, serving, power)
+                    others = others + where(serving_chain != rf_chain, power, 0.0)
+            store(scratch, BLOCK_RECEIVED + SERVING_BEAM, LANES * facing, serving * share)
+            store(scratch, BLOCK_RECEIVED + OTHER_BEAMS, LANES * facing, others * share)
+        # Copy each link's powers into its own column of its zone's square of facings by entries.
+        for lane in range(LANES):
+            zone = links[block + lane, ZONE]
+            if zone < 0:
+                break
+            entries = tables.zones[zone, ENTRIES]
+            entry = links[block + lane, ENTRY] - tables.zones[zone, FIRST_ENTRY]
+            top = links[block + lane, COUPLING] - entry * entries + entry
+            for facing in range(entries):
+                at, column = top + facing * entries, LANES * facing + lane
+                received[SERVING_BEAM, at] = scratch[BLOCK_RECEIVED + SERVING_BEAM, column]
+                received[OTHER_BEAMS, at] = scratch[BLOCK_RECEIVED + OTHER_BEAMS, column]

@@ -16,7 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.planning.incremental.link_powers import RF_CHAIN, SIGNAL, TOTAL, compute_link_powers
+from crabpgm.planning.incremental.link_powers import (
+    POWER_ROWS,
+    RF_CHAIN,
+    SIGNAL,
+    TOTAL,
+    compute_link_powers,
+)
 from crabpgm.planning.incremental.link_tables import (
     COUPLING,
     ENTRIES,
@@ -24,7 +30,7 @@ from crabpgm.planning.incremental.link_tables import (
     FIRST_ENTRY,
     GNB,
     SCENARIO,
-    VEHICLES,
+    SUMS,
     ZONE,
     LinkTables,
 )
@@ -37,11 +43,28 @@ from crabpgm.planning.incremental.state import (
     noise_plus_interference,
     server_of,
     strongest_entry,
+    zone_sums,
 )
-from crabpgm.planning.incremental.view import LOCAL_SERVERS, GnbView, mark_changes
+from crabpgm.planning.incremental.view import (
+    CQI,
+    LINKS,
+    LOCAL_SERVERS,
+    OPENING_CQI,
+    OPENING_SERVER,
+    SERVER,
+    SERVER_COLUMNS,
+    ZONES,
+    GnbView,
+    adopt_beams,
+    open_view,
+)
 from crabpgm.support.arrays import Floats, Ints, Singles
-from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
+from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 from crabpgm.support.jit.float32x16 import LANES, bits, load, lowest_bit, magnitude
+from crabpgm.support.jit.float64x4 import Quad, first_lane, pick
+from crabpgm.support.jit.float64x4 import load as load_quad
+from crabpgm.support.jit.float64x4 import splat as splat_quad
+from crabpgm.support.jit.float64x4 import store as store_quad
 
 
 class CandidateTables(NamedTuple):
@@ -59,7 +82,9 @@ class CandidateTables(NamedTuple):
     marks: Ints
     """By link: a bit for each candidate that could change the zone's outcome, even in a pair."""
     changed_servers: Ints
-    """For each candidate, from its gNB's `first_delta` on: the servers that it changes, then -1."""
+    """For each candidate, from its gNB's `first_delta` on: all the gNB's own servers, then the
+    others whose beam sums it changes, then -1.
+    """
     deltas: Floats
     """The change in the beam sums of each of those servers."""
     negligible: float
@@ -74,10 +99,10 @@ def make_candidate_tables(tables: LinkTables, most: int, negligible: float) -> C
         beams=np.zeros((gnbs, most, tables.rf_chains), np.int64),
         counts=np.zeros(gnbs, np.int64),
         gains=np.zeros((gnbs, most)),
-        link_powers=np.zeros((3 * most, links), np.float32),
+        link_powers=np.zeros((POWER_ROWS * most, links), np.float32),
         marks=np.zeros(links, np.int64),
         changed_servers=np.zeros((most, deltas), np.int64),
-        deltas=np.zeros((most, deltas, 3)),
+        deltas=np.zeros((most, deltas, SUMS)),
         negligible=negligible,
     )
 
@@ -90,66 +115,59 @@ def first_delta(tables: LinkTables, gnb: int) -> int:
     )
 
 
-@lean_helper
-def clear_candidates(
-    tables: LinkTables, state: SearchState, view: GnbView, candidates: CandidateTables, gnb: int
+def own_delta_columns(tables: LinkTables) -> Ints:
+    """Return, for each gNB, the columns of `CandidateTables.deltas` that hold its own servers."""
+    own, gnbs = tables.rf_chains * tables.scenarios, np.arange(len(tables.gnb_start) - 1)
+    first = tables.gnb_start[:-1] * tables.servers + gnbs * (own + 1)
+    return np.asarray(first[:, None] + np.arange(own))
+
+
+@lean_kernel
+def score_candidates(
+    tables: LinkTables, state: SearchState, view: GnbView, candidates: CandidateTables
 ) -> None:
-    """Reset a gNB's candidates to its current configuration alone. Its view must be newly
-    opened.
-    """
-    first = tables.gnb_start[gnb]
-    candidates.counts[gnb] = 1
-    for index in range(candidates.gains.shape[1]):
-        candidates.gains[gnb, index] = -np.inf if index else 0.0
-    for rf_chain in range(tables.rf_chains):
-        candidates.beams[gnb, 0, rf_chain] = view.beams[rf_chain]
-    compute_link_powers(tables, gnb, view.beams, view.scratch, candidates.link_powers, 0, first)
-    for link in range(first, tables.gnb_start[gnb + 1]):
-        candidates.marks[link] = 0
-        strength = state.strength[max(tables.links[link, ZONE], 0)]
-        view.scratch[0, link - first] = candidates.negligible * max(strength, 1.0)
+    """Compute the separate effect of every candidate, from the tables' `beams` and `counts`."""
+    for gnb in range(len(candidates.counts)):
+        candidates.gains[gnb, 0] = gain = 0.0
+        for index in range(1, candidates.gains.shape[1]):
+            candidates.gains[gnb, index] = -np.inf
+        if candidates.counts[gnb] < 2:
+            continue
+        open_view(tables, state, view, gnb)
+        first, rows = tables.gnb_start[gnb], candidates.link_powers
+        for link in range(first, tables.gnb_start[gnb + 1]):
+            candidates.marks[link] = 0
+            strength = state.strength[tables.links[link, ZONE]]
+            view.scratch[0, link - first] = candidates.negligible * (
+                strength if strength > 1 else 1
+            )
+        for index in range(candidates.counts[gnb]):
+            if index:
+                gain += adopt_beams(tables, view, gnb, candidates.beams[gnb, index])
+            candidates.gains[gnb, index] = gain
+            compute_link_powers(
+                tables, gnb, view.beams, view.scratch, rows, POWER_ROWS * index, first
+            )
+            _mark_links(tables, view, candidates, gnb, index)
+            _record_deltas(tables, state, view, candidates, gnb, index)
 
 
 @lean_inline
-def _is_listed(candidates: CandidateTables, gnb: int, beams: Ints) -> bool:
-    """Return whether a gNB already has a candidate with these beams, on whichever RF chains."""
-    for index in range(candidates.counts[gnb]):
-        same = True
-        for beam in beams:
-            excess = 0
-            for rf_chain in range(len(beams)):
-                excess += int(beams[rf_chain] == beam) - int(
-                    candidates.beams[gnb, index, rf_chain] == beam
-                )
-            same &= excess == 0
-        if same:
-            return True
-    return False
-
-
-@lean_helper
-def add_candidate(
-    tables: LinkTables,
-    state: SearchState,
-    view: GnbView,
-    candidates: CandidateTables,
-    gnb: int,
-    gain: float,
+def _mark_links(
+    tables: LinkTables, view: GnbView, candidates: CandidateTables, gnb: int, index: int
 ) -> None:
-    """Add the view's beams as a candidate with utility gain `gain`, if they are new and there is
-    room.
+    """Mark the links on which a candidate changes the outcome, the signal or much interference.
+
+    The first row of the view's scratch table holds each link's negligible change in interference.
     """
-    index = candidates.counts[gnb]
-    if index == candidates.gains.shape[1] or _is_listed(candidates, gnb, view.beams):
-        return
-    candidates.counts[gnb] += 1
-    candidates.gains[gnb, index] = gain
-    for rf_chain in range(tables.rf_chains):
-        candidates.beams[gnb, index, rf_chain] = view.beams[rf_chain]
-    # Mark the links on which the candidate changes the outcome, the signal or much interference.
-    first, rows, row = tables.gnb_start[gnb], candidates.link_powers, 3 * index
-    compute_link_powers(tables, gnb, view.beams, view.scratch, rows, row, first)
-    mark_changes(view, candidates.marks[first:], 1 << index)
+    zones, first = view.zones, tables.gnb_start[gnb]
+    for at in range(0, view.sizes[ZONES], LANES):
+        moved = load(zones, SERVER, at) != load(zones, OPENING_SERVER, at)
+        flags = bits(moved | (load(zones, CQI, at) != load(zones, OPENING_CQI, at)))
+        while flags:
+            candidates.marks[view.lists[LINKS, at + lowest_bit(flags)]] |= 1 << index
+            flags &= flags - 1
+    rows, row = candidates.link_powers, POWER_ROWS * index
     for at in range(first, tables.gnb_start[gnb + 1], LANES):
         power_change = magnitude(load(rows, row + TOTAL, at) - load(rows, TOTAL, at))
         served = load(rows, row + SIGNAL, at) != load(rows, SIGNAL, at)
@@ -158,24 +176,41 @@ def add_candidate(
         while flags:
             candidates.marks[at + lowest_bit(flags)] |= 1 << index
             flags &= flags - 1
-    # Record how it changes each server's beam sums.
-    at = first_delta(tables, gnb)
-    for known in range(view.sizes[LOCAL_SERVERS]):
-        server, size = view.lists[LOCAL_SERVERS, known], 0.0
-        for column in range(3):
-            delta = view.beam_sums[known, column] - state.beam_sums[server, column]
-            candidates.deltas[index, at, column] = delta
-            size += abs(delta)
+
+
+@lean_inline
+def _record_deltas(
+    tables: LinkTables,
+    state: SearchState,
+    view: GnbView,
+    candidates: CandidateTables,
+    gnb: int,
+    index: int,
+) -> None:
+    """List how the view's beam sums differ from the state's, as the deltas of a candidate."""
+    at, deltas = first_delta(tables, gnb), candidates.deltas[index]
+    for row in range(view.sizes[LOCAL_SERVERS]):
+        server = view.lists[LOCAL_SERVERS, row]
+        sums = load_quad(view.beam_sums, SERVER_COLUMNS * row)
+        delta = sums - load_quad(state.beam_sums, SUMS * server)
+        store_quad(deltas, SUMS * at, delta)
         candidates.changed_servers[index, at] = server
-        at += size > 1e-9
+        at += row < tables.rf_chains * tables.scenarios or _is_change(delta)
     candidates.changed_servers[index, at] = -1
+
+
+@lean_inline
+def _is_change(delta: Quad) -> bool:
+    """Return whether a change in beam sums alters the load or the rates by more than rounding."""
+    square = delta * delta
+    return bool(first_lane(square + pick(square, (1, 0, 0, 0))) > 1e-18)
 
 
 _CQI_STRIDE = 128
 """A zone's outcome is packed as `server × _CQI_STRIDE + CQI index`, or 0 if it is not served."""
 
 # Columns of `PairWorkspace.rows`: the server, each side's candidates that change it (as bits),
-# and whether C touches it.
+# and the first side's candidates for which C touches it.
 _SERVER, _CHANGERS, _CORRECTED = 0, 1, 3
 
 
@@ -187,10 +222,12 @@ class PairWorkspace(NamedTuple):
     local: Ints
     """For each server of the state, its row here, or -1."""
     deltas: Floats
-    """Shape (rows, side, candidate, 3)."""
+    """Shape (rows, side, candidate, 4)."""
     corrections: Floats
-    """Shape (rows, candidate, candidate, 3)."""
+    """Shape (rows, candidate, candidate, 4)."""
     outcomes: Ints
+    alone: Floats
+    """For one server, the utility that each candidate of the second gNB adds by itself."""
     link_to: Ints
     """By zone: the link from the pair's first gNB, where it has one."""
 
@@ -204,9 +241,10 @@ def make_pair_workspace(tables: LinkTables, most: int) -> PairWorkspace:
         rows=np.zeros((rows, 4), np.int64),
         size=np.zeros(16, np.int64),
         local=np.full(servers, -1, np.int64),
-        deltas=np.zeros((rows, 2, most, 3)),
-        corrections=np.zeros((rows, most, most, 3)),
+        deltas=np.zeros((rows, 2, most, SUMS)),
+        corrections=np.zeros((rows, most, most, SUMS)),
         outcomes=np.zeros(most + 16, np.int64),
+        alone=np.zeros(most + 16),
         link_to=np.full(len(tables.zones), -1, np.int64),
     )
 
@@ -257,7 +295,8 @@ def compute_pair_terms(
         workspace.size[0] = 0
         for a in range(1, candidates.counts[g]):
             for b in range(1, candidates.counts[h]):
-                strengths[pair] = max(strengths[pair], abs(table[a, b]))
+                if abs(table[a, b]) > strengths[pair]:
+                    strengths[pair] = abs(table[a, b])
 
 
 @lean_inline
@@ -277,17 +316,16 @@ def _load_deltas(
     tables: LinkTables, candidates: CandidateTables, workspace: PairWorkspace, side: int, gnb: int
 ) -> None:
     """Copy into the workspace how each candidate of one gNB of the pair changes the beam sums."""
+    most = candidates.gains.shape[1]
     for index in range(1, candidates.counts[gnb]):
-        at = first_delta(tables, gnb)
+        at, deltas = first_delta(tables, gnb), candidates.deltas[index]
         while candidates.changed_servers[index, at] >= 0:
+            server, delta = candidates.changed_servers[index, at], load_quad(deltas, SUMS * at)
             # A server that only the second side changes contributes nothing.
-            if side == 0 or workspace.local[candidates.changed_servers[index, at]] >= 0:
-                row = _row_of(workspace, candidates.changed_servers[index, at])
+            if (side == 0 or workspace.local[server] >= 0) and _is_change(delta):
+                row = _row_of(workspace, server)
                 workspace.rows[row, _CHANGERS + side] |= 1 << index
-                for column in range(3):
-                    workspace.deltas[row, side, index, column] = candidates.deltas[
-                        index, at, column
-                    ]
+                store_quad(workspace.deltas, SUMS * ((2 * row + side) * most + index), delta)
             at += 1
 
 
@@ -308,28 +346,26 @@ def _add_server_term(
     workspace.local[server] = -1
     if not (corrected or (first and second)):
         return
-    n, r, s = state.beam_sums[server, 0], state.beam_sums[server, 1], state.beam_sums[server, 2]
-    unchanged = beam_utility(tables, n, r, s)
+    sums, most, zero = load_quad(state.beam_sums, SUMS * server), table.shape[1], splat_quad(0.0)
+    deltas, corrections = workspace.deltas[row], workspace.corrections[row]
+    unchanged = beam_utility(tables, sums)
+    # Note what each of the second gNB's candidates adds alone, then combine it with the first's.
+    for b in range(1, columns):
+        workspace.alone[b] = 0.0
+        if second >> b & 1:
+            with_b = sums + load_quad(deltas, SUMS * (most + b))
+            workspace.alone[b] = beam_utility(tables, with_b) - unchanged
     for a in range(1, len(table)):
-        if not (corrected or first >> a & 1):
+        if not (corrected >> a & 1 or (first >> a & 1 and second)):
             continue
-        one, on = workspace.deltas[row, 0, a], first >> a & 1
-        na, ra, sa = n + on * one[0], r + on * one[1], s + on * one[2]
-        alone = beam_utility(tables, na, ra, sa) - unchanged
+        with_a = sums + load_quad(deltas, SUMS * a) if first >> a & 1 else sums
+        alone = beam_utility(tables, with_a)
         for b in range(1, columns):
-            two, correction, on = (
-                workspace.deltas[row, 1, b],
-                workspace.corrections[row, a, b],
-                second >> b & 1,
-            )
-            nb, rb, sb = on * two[0], on * two[1], on * two[2]
-            both = beam_utility(
-                tables, na + nb + correction[0], ra + rb + correction[1], sa + sb + correction[2]
-            )
-            table[a, b] += (
-                both - alone - (beam_utility(tables, n + nb, r + rb, s + sb) if on else unchanged)
-            )
-            correction[0] = correction[1] = correction[2] = 0.0
+            both = with_a + load_quad(corrections, SUMS * (a * most + b))
+            store_quad(corrections, SUMS * (a * most + b), zero)
+            if second >> b & 1:
+                both = both + load_quad(deltas, SUMS * (most + b))
+            table[a, b] += beam_utility(tables, both) - alone - workspace.alone[b]
 
 
 class PairSide(NamedTuple):
@@ -359,9 +395,7 @@ class Competitor(NamedTuple):
 def _pair_side(
     tables: LinkTables, state: SearchState, link: int, other: int, first: int, last: int
 ) -> PairSide:
-    """Return the link budget of a zone served over `link`; `other` is the entry of the pair's other
-    gNB.
-    """
+    """Return the link budget of a zone served over `link`; `other` is the other gNB's entry."""
     noise = noise_plus_interference(tables, state, link, first, last, other, other)
     coupling = tables.coupling[0, tables.links[link, COUPLING] + other - first]
     server = tables.links[link, GNB] * tables.rf_chains * tables.scenarios
@@ -382,8 +416,11 @@ def _pair_outcome(
 ) -> int:
     """Return a zone's packed server and CQI index when the pair's gNBs take candidates a and b."""
     rows = candidates.link_powers
-    signal_g, signal_h = rows[3 * a + SIGNAL, g.link], rows[3 * b + SIGNAL, h.link]
-    total_g, total_h = rows[3 * a + TOTAL, g.link], rows[3 * b + TOTAL, h.link]
+    signal_g, signal_h = (
+        rows[POWER_ROWS * a + SIGNAL, g.link],
+        rows[POWER_ROWS * b + SIGNAL, h.link],
+    )
+    total_g, total_h = rows[POWER_ROWS * a + TOTAL, g.link], rows[POWER_ROWS * b + TOTAL, h.link]
     second = signal_h > signal_g * TIE
     side, index, signal = (h, b, signal_h) if second else (g, a, signal_g)
     if signal > competitor.signal * (
@@ -391,7 +428,9 @@ def _pair_outcome(
     ):
         own, other = (total_h, total_g) if second else (total_g, total_h)
         sinr = signal / (side.noise + (own - signal) + side.coupling * other)
-        server = side.server + int(rows[3 * index + RF_CHAIN, side.link]) * tables.scenarios
+        server = (
+            side.server + int(rows[POWER_ROWS * index + RF_CHAIN, side.link]) * tables.scenarios
+        )
     elif competitor.signal > 0:
         sinr = competitor.signal / (
             competitor.noise + competitor.coupling_g * total_g + competitor.coupling_h * total_h
@@ -434,7 +473,7 @@ def _add_zone_correction(
             entry,
         )
     # Candidate 0 of each side is scored along with the marked ones.
-    firsts, vehicles = candidates.marks[link_g] | 1, tables.zones[zone, VEHICLES]
+    firsts = candidates.marks[link_g] | 1
     while firsts:
         a, seconds, alone = lowest_bit(firsts), candidates.marks[link_h] | 1, 0
         firsts &= firsts - 1
@@ -448,7 +487,7 @@ def _add_zone_correction(
                 alone = both
             else:
                 outcomes = (both, alone, workspace.outcomes[b], workspace.outcomes[0])
-                _record_correction(tables, workspace, outcomes, a, b, vehicles)
+                _record_correction(tables, workspace, outcomes, a, b, zone)
 
 
 @lean_inline
@@ -458,7 +497,7 @@ def _record_correction(
     outcomes: tuple[int, int, int, int],
     a: int,
     b: int,
-    vehicles: int,
+    zone: int,
 ) -> None:
     """Add to C the part of a zone's change that candidates a and b do not explain separately.
 
@@ -468,10 +507,11 @@ def _record_correction(
     both, only_a, only_b, neither = outcomes
     if (both == only_a and only_b == neither) or (both == only_b and only_a == neither):
         return
+    most = workspace.corrections.shape[1]
     for index in range(4):
         if outcomes[index]:
             row, cqi = _row_of(workspace, outcomes[index] >> 7), outcomes[index] & (_CQI_STRIDE - 1)
-            workspace.rows[row, _CORRECTED] = 1
-            weight = vehicles if index in (0, 3) else -vehicles
-            for column in range(3):
-                workspace.corrections[row, a, b, column] += weight * tables.cqi_terms[cqi, column]
+            workspace.rows[row, _CORRECTED] |= 1 << a
+            change = zone_sums(tables, zone, cqi) * (-1.0 if 0 < index < 3 else 1.0)
+            at = SUMS * ((row * most + a) * most + b)
+            store_quad(workspace.corrections, at, load_quad(workspace.corrections, at) + change)

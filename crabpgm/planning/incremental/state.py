@@ -1,6 +1,6 @@
 """This module holds the assignment under search, with the link powers and beam sums it implies.
 
-A beam's utility follows from its three beam sums alone, so a change is scored by moving the few
+A beam's utility follows from its four beam sums alone, so a change is scored by moving the few
 zones that it affects from one server's sums to another's.
 
 Under CoMP a zone counts in the sums of each of its servers, but gets only the rate that the busiest
@@ -14,6 +14,7 @@ import numpy as np
 
 from crabpgm.planning.incremental.link_powers import (
     FIELD_ROWS,
+    FIELDS,
     OTHER_BEAMS,
     POWER_ROWS,
     RF_CHAIN,
@@ -27,13 +28,16 @@ from crabpgm.planning.incremental.link_tables import (
     COUPLING,
     ENTRIES,
     ENTRY,
+    FACINGS,
     FIRST_ENTRY,
     GNB,
+    LOAD,
     LOG_RATES,
+    LOG_WEIGHTS,
+    PATH_COLUMNS,
     RATES,
     SCENARIO,
-    SERVED,
-    VEHICLES,
+    SUMS,
     LinkTables,
 )
 from crabpgm.radio.codebook import OFF
@@ -52,6 +56,10 @@ from crabpgm.support.jit.float32x16 import (
     splat,
     where,
 )
+from crabpgm.support.jit.float64x4 import Quad, first_lane, pick
+from crabpgm.support.jit.float64x4 import load as load_quad
+from crabpgm.support.jit.float64x4 import splat as splat_quad
+from crabpgm.support.jit.float64x4 import store as store_quad
 
 TIE = 1 + 2e-6
 """Powers within this ratio are tied in single precision, and the gNB that comes first serves."""
@@ -67,7 +75,7 @@ class SearchState(NamedTuple):
     received: Singles
     """The rows `SERVING_BEAM` and `OTHER_BEAMS`, laid out as the coupling. Multipath only."""
     beam_sums: Floats
-    """For each server: its vehicles, and the sums of their rates and log rates before sharing."""
+    """For each server, the sum of `zone_sums` over the zones that it serves."""
     strength: Singles
     """The association power of the beam that serves each zone."""
     outcomes: Ints
@@ -81,17 +89,20 @@ def make_state(tables: LinkTables) -> SearchState:
         assignment,
         np.zeros((POWER_ROWS, len(tables.entry_link) + LANES), np.float32),
         np.zeros((2, 0 if tables.is_simple else tables.coupling.size), np.float32),
-        np.zeros((assignment.size * tables.scenarios, 3)),
+        np.zeros((assignment.size * tables.scenarios, SUMS)),
         np.zeros(len(tables.zones), np.float32),
         np.tile(np.array([*[NO_SERVER] * tables.servers, 0], np.int64), (len(tables.zones), 1)),
     )
 
 
 def make_scratch(tables: LinkTables) -> Singles:
-    """Allocate scratch space for one gNB's link powers and the path fields of each of its beams."""
-    paths = int(np.diff(tables.gnb_path_start).max(initial=0))
-    rows = POWER_ROWS + (0 if tables.is_simple else FIELD_ROWS * tables.rf_chains)
-    return np.zeros((rows, max(most_links(tables), paths) + LANES), np.float32)
+    """Allocate the scratch table that `link_powers` describes, wide enough for any gNB."""
+    if tables.is_simple:
+        return np.zeros((POWER_ROWS, most_links(tables) + LANES), np.float32)
+    blocks = tables.links[::LANES]
+    paths = np.bincount(blocks[:, GNB], blocks[:, PATH_COLUMNS]).max(initial=0)
+    columns = max(int(paths), LANES * int(blocks[:, FACINGS].max(initial=0))) + LANES
+    return np.zeros((FIELDS + FIELD_ROWS * tables.rf_chains, columns), np.float32)
 
 
 def most_links(tables: LinkTables) -> int:
@@ -103,7 +114,7 @@ def most_links(tables: LinkTables) -> int:
 def set_beams(
     tables: LinkTables, state: SearchState, gnb: int, beams: Ints, scratch: Singles
 ) -> None:
-    """Give a gNB new beams and update its link powers, but not the association or the beam sums."""
+    """Give a gNB new beams and update its link powers, but not the zones' outcomes or the sums."""
     same = True
     for rf_chain in range(tables.rf_chains):
         same &= state.assignment[gnb, rf_chain] == beams[rf_chain]
@@ -113,9 +124,11 @@ def set_beams(
     compute_link_powers(tables, gnb, beams, scratch, scratch, 0, 0)
     first = tables.gnb_start[gnb]
     for link in range(first, tables.gnb_start[gnb + 1]):
-        if tables.links[link, ENTRY] >= 0:
-            for row in range(POWER_ROWS):
-                state.link_powers[row, tables.links[link, ENTRY]] = scratch[row, link - first]
+        entry = tables.links[link, ENTRY]
+        if entry >= 0:
+            state.link_powers[TOTAL, entry] = scratch[TOTAL, link - first]
+            state.link_powers[SIGNAL, entry] = scratch[SIGNAL, link - first]
+            state.link_powers[RF_CHAIN, entry] = scratch[RF_CHAIN, link - first]
     if not tables.is_simple:
         store_received_powers(tables, gnb, beams, scratch, state.received)
 
@@ -126,28 +139,47 @@ def cqi_index(tables: LinkTables, sinr: float) -> int:
     cqi = -1
     for at in range(0, len(tables.cqi_terms), LANES):
         cqi += count_bits(bits(load(tables.thresholds, 0, at) <= sinr))
-    return max(cqi, 0)
+    return cqi if cqi > 0 else 0
 
 
 @lean_inline
-def beam_utility(tables: LinkTables, vehicles: float, rates: float, log_rates: float) -> float:
-    """Return the utility of a beam from its beam sums, when its vehicles share its time equally.
+def zone_sums(tables: LinkTables, zone: int, cqi: int) -> Quad:
+    """Return what a zone with this CQI index adds to the beam sums of its server."""
+    return load_quad(tables.weights, SUMS * zone) * load_quad(tables.cqi_terms, SUMS * cqi)
 
-    The utility's floor of 1 Mb/s is applied to the beam's vehicles as a whole.
+
+@lean_inline
+def beam_utility(tables: LinkTables, sums: Quad) -> float:
+    """Return the utility of all the vehicles of a beam, from its beam sums."""
+    return shared_utility(tables, sums, first_lane(sums))
+
+
+@lean_inline
+def shared_utility(tables: LinkTables, sums: Quad, beam_load: float) -> float:
+    """Return the utility of the vehicles in `sums`, on a beam whose total weight is `beam_load`.
+
+    A vehicle's share of the time is its weight over the load. The utility's floor of 1 Mb/s is
+    applied to these vehicles as a whole.
     """
-    if vehicles < 0.5:
+    if beam_load < tables.least_load:
         return 0.0
-    count = int(vehicles + 0.5)
-    log_count = tables.logs[count] if count < len(tables.logs) else math.log(vehicles)
-    fair = max(log_rates - vehicles * log_count, 0.0)
-    return float((rates / vehicles + tables.fairness * fair) * (1 / tables.scenarios))
+    whole = int(beam_load)
+    is_listed = whole == beam_load and whole < len(tables.logs)
+    log_load = tables.logs[whole] if is_listed else math.log(beam_load)
+    log_rates = first_lane(pick(sums, (LOG_RATES, 0, 0, 0)) + pick(sums, (LOG_WEIGHTS, 0, 0, 0)))
+    log_rates -= first_lane(sums) * log_load
+    rates = first_lane(pick(sums, (RATES, 0, 0, 0))) / beam_load
+    fair = tables.fairness * log_rates if log_rates > 0 else 0.0
+    return float((rates + fair) * (1 / tables.scenarios))
 
 
 @lean_inline
-def vehicle_utility(tables: LinkTables, cqi: int, vehicles: float) -> float:
-    """Return the utility of one vehicle with this CQI index, on a beam that serves `vehicles`."""
-    rate, log_rate = tables.cqi_terms[cqi, RATES], tables.cqi_terms[cqi, LOG_RATES]
-    return beam_utility(tables, vehicles, vehicles * rate, vehicles * log_rate) / max(vehicles, 1.0)
+def switch_cost(tables: LinkTables, gnb: int, beam: int) -> float:
+    """Return the utility charged for a gNB's beam, which is 0 if it is `OFF` or a start beam."""
+    is_free = beam == OFF
+    for rf_chain in range(tables.rf_chains):
+        is_free |= beam == tables.start_beams[gnb, rf_chain]
+    return 0.0 if is_free else tables.switch_cost
 
 
 @lean_inline
@@ -175,9 +207,7 @@ def strongest_entry(state: SearchState, first: int, last: int, skip: int, skip_t
 
 @lean_inline
 def rank_entries(state: SearchState, first: int, last: int, skip: int, ranked: Ints) -> int:
-    """Fill `ranked` with the strongest entries that could serve a zone, but `skip`; return how
-    many.
-    """
+    """Fill `ranked` with a zone's strongest entries other than `skip`, and return how many."""
     count, signals = 0, state.link_powers[SIGNAL]
     for entry in range(first, last):
         if entry != skip and signals[entry] > 0:
@@ -217,10 +247,10 @@ def noise_plus_interference(
 def joint_amplitude_and_noise(
     received: Singles, row: int, first: int, last: int, skip: int, servers: Ints
 ) -> tuple[float, float]:
-    """Return the summed amplitude of a multipath zone's serving entries, and its noise plus
-    interference.
+    """Return the summed amplitude of a multipath zone's servers, and its noise plus interference.
 
-    `row` is the `COUPLING` of the link that the vehicle faces. The entry `skip` is left out.
+    `servers` are entries, and the entry `skip` is left out. `row` is the `COUPLING` of the link
+    that the vehicle faces.
     """
     amplitude, noise, row = 0.0, splat(0.0), row - first
     for entry in servers:
@@ -244,33 +274,32 @@ def server_of(tables: LinkTables, state: SearchState, entry: int, zone: int) -> 
 
 @lean_helper
 def associate_zone(tables: LinkTables, state: SearchState, zone: int) -> int:
-    """Choose a zone's servers from the link powers, record its outcome, and return its
-    CQI index.
-    """
+    """Choose a zone's servers from the link powers, record its outcome, and return its CQI."""
     first = tables.zones[zone, FIRST_ENTRY]
     last = first + tables.zones[zone, ENTRIES]
-    servers, sinr = state.outcomes[zone, : tables.servers], 0.0
+    signal, sinr = 0.0, 0.0
     if tables.is_simple:
-        servers[0] = strongest_entry(state, first, last, -1, -1)
-        count = int(servers[0] >= 0)
+        entry, server = strongest_entry(state, first, last, -1, -1), NO_SERVER
+        if entry >= 0:
+            signal, server = state.link_powers[SIGNAL, entry], server_of(tables, state, entry, zone)
+            link = tables.entry_link[entry]
+            noise = noise_plus_interference(tables, state, link, first, last, -1, -1)
+            sinr = signal / (noise + (state.link_powers[TOTAL, entry] - signal))
+        state.outcomes[zone, 0] = server
     else:
-        count = rank_entries(state, first, last, -1, servers)
-    state.strength[zone] = signal = (
-        state.link_powers[SIGNAL, servers[0]] if count else np.float32(0)
-    )
-    if count and tables.is_simple:
-        noise = noise_plus_interference(
-            tables, state, tables.entry_link[servers[0]], first, last, -1, -1
-        )
-        sinr = signal / (noise + (state.link_powers[TOTAL, servers[0]] - signal))
-    elif count:
-        row = tables.links[tables.entry_link[servers[0]], COUPLING]
-        amplitude, noise = joint_amplitude_and_noise(
-            state.received, row, first, last, -1, servers[:count]
-        )
-        sinr = amplitude**2 / noise
-    for rank in range(len(servers)):
-        servers[rank] = server_of(tables, state, servers[rank], zone) if rank < count else NO_SERVER
+        # The row first holds the serving entries, which are then replaced by their servers.
+        row = state.outcomes[zone, : tables.servers]
+        count = rank_entries(state, first, last, -1, row)
+        if count:
+            signal = state.link_powers[SIGNAL, row[0]]
+            faced = tables.links[tables.entry_link[row[0]], COUPLING]
+            amplitude, noise = joint_amplitude_and_noise(
+                state.received, faced, first, last, -1, row[:count]
+            )
+            sinr = amplitude * amplitude / noise
+        for rank in range(len(row)):
+            row[rank] = server_of(tables, state, row[rank], zone) if rank < count else NO_SERVER
+    state.strength[zone] = signal
     state.outcomes[zone, tables.servers] = cqi = cqi_index(tables, sinr)
     return cqi
 
@@ -279,31 +308,32 @@ def associate_zone(tables: LinkTables, state: SearchState, zone: int) -> int:
 def set_assignment(
     tables: LinkTables, state: SearchState, assignment: Ints, scratch: Singles
 ) -> float:
-    """Make `assignment` the state's own, recompute every zone and beam sum, and return
-    the utility.
-    """
-    # Update the link powers, then associate every zone and add it to the sums of its servers.
+    """Give the state an assignment, recompute all that follows from it, and return its utility."""
+    sums, total = state.beam_sums, 0.0
     for gnb in range(len(assignment)):
         set_beams(tables, state, gnb, assignment[gnb], scratch)
-    for sums in state.beam_sums:
-        sums[SERVED] = sums[RATES] = sums[LOG_RATES] = 0
+        for rf_chain in range(tables.rf_chains):
+            total -= switch_cost(tables, gnb, assignment[gnb, rf_chain])
+    # Associate every zone, and add it to the sums of its servers.
+    for server in range(len(sums)):
+        store_quad(sums, SUMS * server, splat_quad(0.0))
     for zone in range(len(tables.zones)):
-        cqi = associate_zone(tables, state, zone)
-        for server in state.outcomes[zone, : tables.servers]:
-            for column in range(3 * (server != NO_SERVER)):
-                term = tables.zones[zone, VEHICLES] * tables.cqi_terms[cqi, column]
-                state.beam_sums[server, column] += term
-    total = 0.0
-    for sums in state.beam_sums:
-        total += beam_utility(tables, sums[SERVED], sums[RATES], sums[LOG_RATES])
-    # Under CoMP, subtract each zone's overcount.
+        added = zone_sums(tables, zone, associate_zone(tables, state, zone))
+        for rank in range(tables.servers):
+            at = SUMS * state.outcomes[zone, rank]
+            if at >= 0:
+                store_quad(sums, at, load_quad(sums, at) + added)
+    for server in range(len(sums)):
+        total += beam_utility(tables, load_quad(sums, SUMS * server))
     if tables.servers == 1:
         return total
+    # Under CoMP, subtract each zone's overcount.
     for zone in range(len(tables.zones)):
-        cqi, credited, least = state.outcomes[zone, tables.servers], 0.0, np.inf
-        for server in state.outcomes[zone, : tables.servers * (cqi > 0)]:
+        added = zone_sums(tables, zone, state.outcomes[zone, tables.servers])
+        credited, least = 0.0, np.inf
+        for server in state.outcomes[zone, : tables.servers]:
             if server != NO_SERVER:
-                each = vehicle_utility(tables, cqi, state.beam_sums[server, SERVED])
-                credited, least = credited + each, min(least, each)
-        total -= tables.zones[zone, VEHICLES] * max(credited - least, 0.0)
+                utility = shared_utility(tables, added, sums[server, LOAD])
+                credited, least = credited + utility, min(least, utility)
+        total -= max(credited - least, 0.0)
     return total

@@ -2,19 +2,18 @@
 
 from pydantic import Field
 
-from crabpgm.planning.options import SearchOptions
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method
-from crabpgm.planning.search.annealing import AnnealingRun
+from crabpgm.planning.search.annealing import AnnealingOptions, AnnealingRun
 
 _UNTIMED_CHAINS = 2
 _GREEDY_PASSES = 2
 
 
-class AnnealOptions(SearchOptions):
+class AnnealOptions(AnnealingOptions):
     chains: int | None = Field(default=None, ge=1, le=10**4)
 
 
-@method(AnnealOptions, central=True, starts=True)
+@method(AnnealOptions, central=True, starts=True, plans_for=("utility_weight",))
 def anneal(task: PlanningTask, options: AnnealOptions) -> MethodOutput:
     """Cool several independent Metropolis chains, polish the best assignment of each, and
     pick one.

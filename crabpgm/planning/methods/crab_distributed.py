@@ -7,18 +7,17 @@ offers. So each neighbourhood keeps whichever plan did better there, although no
 plan's utility.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from crabpgm.planning.agents.agent import Agent, AgentOptions, check_down
 from crabpgm.planning.agents.max_product import FusionRound
-from crabpgm.planning.agents.messages import Message, Offer
+from crabpgm.planning.agents.messages import Messages
 from crabpgm.planning.agents.protocol import run_agents
 from crabpgm.planning.agents.sites import Site
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method
-from crabpgm.support.arrays import Floats, Ints, Singles
+from crabpgm.support.arrays import Ints
 
 _OPENING_SHARE = 0.5
 """This share of the run, at its start, has no fusion moves, since hot search would undo their
@@ -36,7 +35,13 @@ class CrabDistributedOptions(AgentOptions):
     damping: float = Field(default=0.3, ge=0, lt=1)
 
 
-@method(CrabDistributedOptions, central=False, starts=True, precheck=check_down)
+@method(
+    CrabDistributedOptions,
+    central=False,
+    starts=True,
+    precheck=check_down,
+    plans_for=("utility_weight",),
+)
 def crab_distributed(task: PlanningTask, options: CrabDistributedOptions) -> MethodOutput:
     """Plan with one `MaxProductAgent` for each gNB."""
     return run_agents(task, options, MaxProductAgent, round_starts(options))
@@ -60,7 +65,7 @@ class MaxProductAgent(Agent):
         self._round: FusionRound | None = None
         self._round_ends = 0
 
-    def _decide(self, inbox: Sequence[Message]) -> tuple[Ints, Floats]:
+    def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
         """Start, continue or finish a fusion round if one is due, and otherwise search as `Agent`
         does.
         """
@@ -76,7 +81,7 @@ class MaxProductAgent(Agent):
             return super()._decide(inbox)
         if now == self._round_ends:
             self._plans[:], self._round = self._round.assignment(), None
-        return np.zeros(plans, np.int64), np.zeros(plans)
+        return np.zeros(plans, np.int64), 0.0
 
-    def _attachments(self, member: int) -> tuple[Offer | None, Singles | None]:
-        return (None, None) if self._round is None else self._round.attachments(member)
+    def _attachments(self) -> NDArray[np.object_]:
+        return super()._attachments() if self._round is None else self._round.attachments()

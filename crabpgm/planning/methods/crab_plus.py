@@ -13,10 +13,10 @@ from pydantic import Field
 
 from crabpgm.planning.graph import find_edges
 from crabpgm.planning.memory_budget import ProblemSize, fusers_that_fit, low_estimate
-from crabpgm.planning.options import GraphOptions, SearchOptions
+from crabpgm.planning.options import GraphOptions
 from crabpgm.planning.plan import InferenceReport, Marginal
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method, ranked_marginal
-from crabpgm.planning.search.annealing import AnnealingRun
+from crabpgm.planning.search.annealing import AnnealingOptions, AnnealingRun
 from crabpgm.planning.search.fusion import Fuser, FusionResult
 from crabpgm.planning.search.metropolis import MetropolisChain
 from crabpgm.radio.network import Network
@@ -52,7 +52,7 @@ _PASSES_PER_PLAN, _MOST_PLANS = 250, 16
 """Under a time limit, each thread keeps about the square root of (passes that fit / this) plans."""
 
 
-class CrabPlusOptions(SearchOptions, GraphOptions):
+class CrabPlusOptions(AnnealingOptions, GraphOptions):
     candidates: int = Field(default=16, ge=2, le=32)
     plans: int | None = Field(default=None, ge=2, le=10**4)
     rounds: int | None = Field(default=None, ge=1, le=10**9)
@@ -64,7 +64,9 @@ def _precheck(network: Network, options: CrabPlusOptions) -> None:
         fusers_that_fit(size, options.candidates, 1)
 
 
-@method(CrabPlusOptions, central=True, starts=True, precheck=_precheck)
+@method(
+    CrabPlusOptions, central=True, starts=True, precheck=_precheck, plans_for=("utility_weight",)
+)
 def crab_plus(task: PlanningTask, options: CrabPlusOptions) -> MethodOutput:
     """Anneal and fuse a population of plans, and return the best with its max-marginals."""
     search = AnnealingRun(task, options)

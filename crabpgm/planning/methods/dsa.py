@@ -17,7 +17,7 @@ class DsaOptions(AgentOptions):
     heat: float = Field(default=0.05, ge=0, le=100)
 
 
-@method(DsaOptions, central=False, starts=True, precheck=check_down)
+@method(DsaOptions, central=False, starts=True, precheck=check_down, plans_for=("utility_weight",))
 def dsa(task: PlanningTask, options: DsaOptions) -> MethodOutput:
     """Plan with one `Agent` for each gNB."""
     return run_agents(task, options, Agent)

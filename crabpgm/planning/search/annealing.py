@@ -13,8 +13,10 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.incremental.link_tables import LinkTables, build_link_tables
@@ -34,7 +36,7 @@ from crabpgm.support.threads import in_parallel, thread_count
 _COLD_START_TEMPERATURE, _WARM_START_TEMPERATURE, _FINAL_TEMPERATURE = 0.1, 0.06, 0.002
 """Temperatures are relative to the mean utility of a beam, and were tuned on generated cities."""
 
-_DEFAULT_PASSES = 120
+_DEFAULT_PASSES = 78
 """A run has half as many passes over a horizon, and a third as many under position error."""
 
 _DEFAULT_GROUPS, _MOST_GROUPS = 4, 16
@@ -49,6 +51,20 @@ _PROBE_STREAM = 2**32
 _BYTES_PER_LINK, _BYTES_PER_CHAIN = 20, 100_000
 
 
+class AnnealingOptions(SearchOptions):
+    """The options that `crab-plus` and `anneal` share."""
+
+    switch_cost: float = Field(default=0.0, ge=0, le=1e6)
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the options as a plan stores them, leaving out a switch cost of zero."""
+        return {
+            name: value
+            for name, value in super().recorded().items()
+            if value or name != "switch_cost"
+        }
+
+
 class AnnealingRun:
     """The objective, cooling schedule and deadline that the Metropolis chains of one run share.
 
@@ -56,7 +72,7 @@ class AnnealingRun:
     and the time of a pass. Chains start from its result unless the run was given a plan.
     """
 
-    def __init__(self, task: PlanningTask, options: SearchOptions) -> None:
+    def __init__(self, task: PlanningTask, options: AnnealingOptions) -> None:
         self._task, self._options = task, options
         self._abandoned = threading.Event()
         self._scored: dict[bytes, float] = {}
@@ -79,6 +95,7 @@ class AnnealingRun:
             self.present = (
                 modelled[0] if len(modelled) == 1 else without_weak_links(task.scorer, each_s)
             )
+        modelled = [without_weak_paths(at) for at in modelled]
         self.tables = build_link_tables(modelled, options.fairness)
         groups = [
             modelled[at : at + SCENARIO_GROUP]
@@ -95,6 +112,12 @@ class AnnealingRun:
         self.mean_beam_utility = probe.utility / max(
             int(np.count_nonzero(probe.assignment != OFF)), 1
         )
+        if task.start is not None:
+            charged: dict[str, Any] = {
+                "start_beams": task.start,
+                "switch_cost": options.switch_cost,
+            }
+            self.tables, *subsets = (one._replace(**charged) for one in (self.tables, *subsets))
         self._starts = [probe.assignment if task.start is None else task.start]
         self.passes = options.sweeps or _DEFAULT_PASSES // (3 if subsets else min(len(modelled), 2))
         default_temperature = (
@@ -246,17 +269,13 @@ class AnnealingRun:
         return max([*assignments, *given], key=self._reference_utility)
 
     def _reference_utility(self, assignment: Ints) -> float:
-        """Return an assignment's utility by the reference scorer, summed over the scenarios and
-        cached.
-        """
-        assignment, fairness = (
-            self._task.scorer.codebook.ordered(assignment),
-            self._options.fairness,
-        )
+        """Return an assignment's mean utility by the reference scorer, less its switch costs."""
+        assignment, options = self._task.scorer.codebook.ordered(assignment), self._options
         if (key := assignment.tobytes()) not in self._scored:
-            self._scored[key] = sum(
-                at.metrics(assignment, fairness).utility for at in self._scenarios
-            )
+            total = sum(at.metrics(assignment, options.fairness).utility for at in self._scenarios)
+            is_kept = (assignment[:, :, None] == self.tables.start_beams[:, None]).any(axis=2)
+            changes = np.count_nonzero(~is_kept & (assignment != OFF))
+            self._scored[key] = total / len(self._scenarios) - self.tables.switch_cost * changes
         return round(self._scored[key], 9)
 
 
@@ -267,7 +286,7 @@ def _effort_factor(links: int) -> int:
 
 def _progress_by_count(passes: int) -> Iterator[float]:
     """Yield the share of the work that is done after each of `passes` passes."""
-    return ((run_pass + 1) / passes for run_pass in range(passes))
+    return ((done + 1) / passes for done in range(passes))
 
 
 def _progress_by_clock(until_s: float, pass_s: float) -> Iterator[float]:
@@ -279,8 +298,11 @@ def _progress_by_clock(until_s: float, pass_s: float) -> Iterator[float]:
         yield min((time_s + pass_s - began_s) / (until_s - began_s), 1.0)
 
 
-_S_PER_LINK, _S_PER_FURTHER_PATH, _S_PER_LINK_PAIR = 4e-7, 2e-7, 1e-9
+_S_PER_LINK, _S_PER_FURTHER_PATH, _S_PER_LINK_PAIR = 3e-7, 6e-8, 1e-9
 """These estimate the cost of a pass on an ordinary core. They decide only the model's size."""
+
+_WEAK_PATH_RATIO = 0.03
+"""A path within 15 dB of its zone's strongest path is modelled, however weak both are."""
 
 _WANTED_PASSES, _FEWEST_LINKS = 100, 12
 
@@ -310,6 +332,37 @@ def _estimated_pass_s(scorer: Scorer, most: float) -> float:
     further = len(links.amplitude) / max(len(links.zone), 1) - 1
     each_s = _S_PER_LINK + further * _S_PER_FURTHER_PATH
     return float(kept.sum() * each_s + np.square(kept).sum() * (1 + further) * _S_PER_LINK_PAIR)
+
+
+def without_weak_paths(scorer: Scorer) -> Scorer:
+    """Return a scorer without the paths that are too weak to serve a zone or to disturb it.
+
+    Such a path stays below the noise even at full power with both arrays pointing along it, and
+    is far weaker than its zone's strongest path. Coherent paths are all kept.
+    """
+    links, network = scorer.links, scorer.network
+    if links.coherent:
+        return scorer
+    peak_gain = float(network.radio.vehicle_array * scorer.codebook.elements.max()) ** 2
+    peak_snr = np.abs(links.amplitude) ** 2 * (network.radio.power_over_noise * peak_gain)
+    strongest = np.zeros(len(network.zone_ids))
+    np.maximum.at(strongest, links.zone, peak_snr[links.path_start[:-1]])
+    least_snr = np.minimum(1.0, _WEAK_PATH_RATIO * strongest)[links.zone]
+    is_kept = peak_snr >= np.repeat(least_snr, np.diff(links.path_start))
+    kept_before = np.append(0, is_kept.cumsum())[links.path_start]
+    is_linked = np.diff(kept_before) > 0
+    angles = ("departure", "arrival", "departure_elevation", "arrival_elevation")
+    columns: dict[str, Any] = {
+        name: getattr(links, name).compress(is_kept, axis=-1)
+        for name in ("amplitude", *(angles if links.spatial else angles[:2]))
+    }
+    few = links._replace(
+        gnb_start=group_starts(links.gnb[is_linked], len(network.gnb_ids)),
+        zone=links.zone[is_linked],
+        path_start=np.append(0, kept_before[1:][is_linked]),
+        **columns,
+    )
+    return Scorer(network, few)
 
 
 def without_weak_links(scorer: Scorer, limit_s: float) -> Scorer:

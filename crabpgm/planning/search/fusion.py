@@ -19,28 +19,26 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from crabpgm.mrf.bp.propagation import belief_propagation
 from crabpgm.mrf.bp.result import BPResult
 from crabpgm.mrf.pairwise import PairwiseMRF
-from crabpgm.planning.incremental.link_tables import LinkTables
+from crabpgm.planning.incremental.link_tables import (
+    BEAM_DIRECTION_DEG,
+    BEAM_ELEMENTS,
+    BEAM_WIDTH_DEG,
+    LinkTables,
+)
 from crabpgm.planning.incremental.pair_terms import (
-    CandidateTables,
-    add_candidate,
-    clear_candidates,
     compute_pair_terms,
     make_candidate_tables,
     make_pair_workspace,
+    score_candidates,
 )
-from crabpgm.planning.incremental.state import SearchState
-from crabpgm.planning.incremental.view import GnbView, adopt_beams, open_view
 from crabpgm.planning.search.annealing import AnnealingRun
-from crabpgm.planning.search.metropolis import MetropolisChain, apart_deg, is_feasible
-from crabpgm.radio.codebook import OFF
-from crabpgm.support.arrays import Ints
-from crabpgm.support.jit.decorators import lean_inline, lean_kernel
+from crabpgm.planning.search.metropolis import MetropolisChain
+from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF, angle_between_deg
+from crabpgm.support.arrays import Floats, Ints
 
 _INVERSE_TEMPERATURE = 10.0
 """This is β times the mean utility of a beam."""
@@ -85,14 +83,10 @@ class Fuser:
 
         A group of gNBs moves only if that does not lower the chain's utility.
         """
-        candidates, pair_terms, trial = (
-            self._candidates,
-            self._pair_terms,
-            np.empty(other.shape[1], np.int64),
-        )
-        list_fusion_candidates(
-            chain.tables, chain.state, chain.view, candidates, other.copy(), trial
-        )
+        candidates, pair_terms = self._candidates, self._pair_terms
+        listed = fusion_candidates(chain.tables, chain.assignment, other, pair_terms.shape[1])
+        candidates.beams[:], candidates.counts[:] = listed
+        score_candidates(chain.tables, chain.state, chain.view, candidates)
         work = self._pairs, self._workspace, pair_terms, self._strengths
         compute_pair_terms(chain.tables, chain.state, candidates, *work)
         # Build the MRF from the edges that matter, and run max-product on it.
@@ -128,72 +122,57 @@ class Fuser:
 
 
 def _connected_components(gnbs: int, ties: Ints) -> Ints:
-    """Return the number of each gNB's connected component in the graph whose edges are `ties`."""
-    graph = sparse.coo_array((np.ones(len(ties)), ties.T), (gnbs, gnbs))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+    """Return for each gNB the lowest gNB of its component, in the graph whose edges are `ties`."""
+    lowest = np.arange(gnbs)
+    while (lowest[ties[:, 0]] != lowest[ties[:, 1]]).any():
+        np.minimum.at(lowest, ties, lowest[ties[:, ::-1]])
+        lowest = lowest[lowest]
+    return lowest
 
 
-@lean_kernel
-def list_fusion_candidates(
-    tables: LinkTables,
-    state: SearchState,
-    view: GnbView,
-    candidates: CandidateTables,
-    other: Ints,
-    trial: Ints,
-) -> None:
-    """List as each gNB's candidates the ways of swapping some of its beams for those in `other`.
+def fusion_candidates(tables: LinkTables, mine: Ints, theirs: Ints, most: int) -> tuple[Ints, Ints]:
+    """Return the feasible ways of swapping some beams of each row of `mine` for those of `theirs`.
 
-    With n differing beams there are 2ⁿ ways. Where they would not all fit, beams are swapped in
-    groups. They come in Gray code order, so that each is one step from the last. `trial` is
-    scratch.
+    The results are the candidates, in shape (rows, `most`, RF chains), and their counts. The first
+    candidate swaps nothing. With n differing beams there are 2ⁿ ways, and where they would not all
+    fit, beams are swapped in groups. They come in Gray code order, each one swap from the last.
     """
-    most_groups = 0
-    while 2 << most_groups <= candidates.gains.shape[1]:
-        most_groups += 1
-    for gnb in range(len(other)):
-        open_view(tables, state, view, gnb)
-        clear_candidates(tables, state, view, candidates, gnb)
-        mine, theirs, gain = state.assignment[gnb], other[gnb], 0.0
-        groups = min(_align_beams(tables, mine, theirs, trial), most_groups)
-        for step in range(1, 1 << groups):
-            traded, differing = step ^ (step >> 1), 0
-            for rf_chain in range(tables.rf_chains):
-                trial[rf_chain] = (
-                    theirs[rf_chain] if traded >> (differing % groups) & 1 else mine[rf_chain]
-                )
-                differing += mine[rf_chain] != theirs[rf_chain]
-            if is_feasible(tables, trial, gnb):
-                gain += adopt_beams(tables, view, gnb, trial)
-                add_candidate(tables, state, view, candidates, gnb, gain)
+    theirs = _aligned(tables, mine, theirs)
+    differs, steps = mine != theirs, np.arange(most)
+    groups = np.minimum(differs.sum(axis=1, keepdims=True), most.bit_length() - 1)
+    group = (differs.cumsum(axis=1) - 1) % np.maximum(groups, 1)
+    swapped = (steps ^ steps >> 1)[:, None] >> group[:, None] & 1
+    beams = np.where(swapped, theirs[:, None], mine[:, None])
+    # Two beams can overlap only if one of them is swapped and the other is not.
+    needed = (
+        tables.beams[mine, BEAM_WIDTH_DEG, None] + tables.beams[theirs[:, None], BEAM_WIDTH_DEG]
+    ) / 2
+    overlap = _apart_deg(tables, mine, theirs) < needed - ANGLE_SLACK_DEG
+    clashes = ((1 - swapped) @ overlap * swapped).any(axis=2)
+    used = np.where(beams == OFF, 0, tables.beams[beams, BEAM_ELEMENTS] ** 2).sum(axis=2)
+    kept = (steps < 1 << groups) & ~clashes & (used <= tables.element_budget)
+    order = np.argsort(~kept, axis=1, kind="stable")
+    return beams[np.arange(len(beams))[:, None], order], kept.sum(axis=1)
 
 
-@lean_inline
-def _align_beams(tables: LinkTables, mine: Ints, theirs: Ints, settled: Ints) -> int:
-    """Reorder `theirs` so that similar beams share an RF chain with `mine`; return how
-    many differ.
+def _aligned(tables: LinkTables, mine: Ints, theirs: Ints) -> Ints:
+    """Return `theirs` with each row reordered so that similar beams share an RF chain with `mine`.
+
+    The matching is greedy: equal beams first, then those nearest in direction.
     """
-    differing = 0
-    for rf_chain in range(len(mine)):
-        settled[rf_chain] = 0
-    for _ in range(len(mine)):
-        least, here, there = 1000.0, 0, 0
-        for rf_chain in range(len(mine)):
-            for other in range(len(mine)):
-                apart = _beam_distance(tables, mine[rf_chain], theirs[other])
-                if apart < least and not (settled[rf_chain] or settled[other]):
-                    least, here, there = apart, rf_chain, other
-        theirs[here], theirs[there] = theirs[there], theirs[here]
-        settled[here] = 1
-        differing += least > 0
-    return differing
+    distance = np.where(mine[:, :, None] == theirs[:, None], -1, _apart_deg(tables, mine, theirs))
+    aligned, rows = np.empty_like(theirs), np.arange(len(mine))
+    for _ in range(tables.rf_chains):
+        nearest = distance.reshape(-1, tables.rf_chains**2).argmin(axis=1)
+        here, there = np.divmod(nearest, tables.rf_chains)
+        aligned[rows, here] = theirs[rows, there]
+        distance[rows, here] = distance[rows, :, there] = np.inf
+    return aligned
 
 
-@lean_inline
-def _beam_distance(tables: LinkTables, first: int, second: int) -> float:
-    """Return how unlike two beams are: 0 if equal, most if one is `OFF`, and otherwise by angle."""
-    if first == second:
-        return 0.0
-    if first == OFF or second == OFF:
-        return 360.0
-    return 1 + apart_deg(tables, first, second)
+def _apart_deg(tables: LinkTables, mine: Ints, theirs: Ints) -> Floats:
+    """Return the angle from each beam of a row of `mine` to each of `theirs`, or 360 with `OFF`."""
+    first, second = mine[:, :, None], theirs[:, None]
+    direction_deg = tables.beams[:, BEAM_DIRECTION_DEG]
+    apart_deg = angle_between_deg(direction_deg[first], direction_deg[second])
+    return np.where((first == OFF) | (second == OFF), 360.0, apart_deg)

@@ -1,12 +1,14 @@
-"""This module samples beam assignments with the Metropolis rule, one beam of one gNB at a time.
+"""This module searches beam assignments with the Metropolis rule, one beam of one gNB at a time.
 
-A *move* proposes a new beam for one RF chain. A *pass* visits every gNB for a number of moves.
+A *move* proposes a new beam for one RF chain. A *pass* visits every gNB for a number of moves. The
+proposals favour promising beams and are not symmetric, so the chain serves only to optimise.
 
 References:
     Metropolis, Rosenbluth, Rosenbluth, Teller and Teller, "Equation of state calculations by fast
     computing machines", Journal of Chemical Physics, 1953.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -22,6 +24,8 @@ from crabpgm.planning.incremental.link_tables import (
 from crabpgm.planning.incremental.state import SearchState, make_state, set_assignment
 from crabpgm.planning.incremental.view import (
     TARGET_BEAMS,
+    TARGET_CQIS,
+    UTILITY,
     GnbView,
     adopt_beams,
     commit_view,
@@ -31,7 +35,7 @@ from crabpgm.planning.incremental.view import (
     try_beam,
 )
 from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF
-from crabpgm.support.arrays import Ints
+from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
 
 _LINKS_PER_PIECE = 30_000
@@ -54,7 +58,8 @@ class MetropolisChain:
         is_over: Callable[[], bool] = lambda: False,
     ) -> None:
         self.tables, self.state, self.view = tables, make_state(tables), make_view(tables)
-        self._is_over = is_over
+        self.visit = functools.partial(visit_gnbs, tables, self.state, self.view)
+        self._gnbs, self._is_over = np.arange(len(start)), is_over
         self._random = np.random.default_rng([seed, stream])
         self.best, self.best_utility = start, -np.inf
         self.reset_to(start)
@@ -73,11 +78,11 @@ class MetropolisChain:
 
     def run_pass(self, temperature: float, moves: int) -> None:
         """Visit each gNB in turn, and try `moves` Metropolis moves on its beams."""
-        gained, key, gnbs = 0.0, self.key(), len(self.state.assignment)
-        step = max(gnbs * _LINKS_PER_PIECE // max(len(self.tables.links), 1), 1)
-        for first in range(0, gnbs, step):
-            piece = first, min(first + step, gnbs)
-            gained += _run_pass(self.tables, self.state, self.view, piece, moves, temperature, key)
+        gained, key, gnbs = 0.0, self.key(), self._gnbs
+        step = max(len(gnbs) * _LINKS_PER_PIECE // max(len(self.tables.links), 1), 1)
+        for first in range(0, len(gnbs), step):
+            piece = gnbs[first : first + step], self.state.assignment[first : first + step]
+            gained += self.visit(*piece, moves, temperature, key + first)
             if self._is_over():
                 break
         self._record_utility(self.utility + gained)
@@ -92,8 +97,8 @@ class MetropolisChain:
         movers = np.flatnonzero((assignment != before).any(axis=1))
         movers = movers[np.argsort(groups[movers], kind="stable")]
         for group in np.split(movers, np.flatnonzero(np.diff(groups[movers])) + 1):
-            if _move_group(self.tables, self.state, self.view, group, assignment) < 0:
-                _move_group(self.tables, self.state, self.view, group, before)
+            if self.visit(group, assignment[group], 0, 0.0, 0) < 0:
+                self.visit(group, before[group], 0, 0.0, 0)
         self.reset_to(self.assignment)
 
     def _record_utility(self, utility: float) -> None:
@@ -104,42 +109,41 @@ class MetropolisChain:
 
 
 @lean_kernel
-def _run_pass(
+def visit_gnbs(
     tables: LinkTables,
     state: SearchState,
     view: GnbView,
-    gnbs: tuple[int, int],
+    gnbs: Ints,
+    beams: Ints,
     moves: int,
     temperature: float,
     key: int,
 ) -> float:
-    """Run Metropolis moves on each gNB in the range `gnbs`, and return the utility gained."""
-    gained = 0.0
-    for gnb in range(gnbs[0], gnbs[1]):
-        open_view(tables, state, view, gnb)
-        gained += metropolis_steps(tables, view, gnb, moves, temperature, key + gnb)
-        commit_view(tables, state, view, gnb)
-    return gained
+    """Give each listed gNB in turn its row of `beams`, then run Metropolis moves from there.
 
-
-@lean_kernel
-def _move_group(
-    tables: LinkTables, state: SearchState, view: GnbView, gnbs: Ints, assignment: Ints
-) -> float:
-    """Give some gNBs their beams from `assignment`, and return the utility gained."""
+    The rows are updated to the beams that the moves end on. Returns the utility gained.
+    """
     gained = 0.0
-    for gnb in gnbs:
+    for visit in range(len(gnbs)):
+        gnb = gnbs[visit]
         open_view(tables, state, view, gnb)
-        gained += adopt_beams(tables, view, gnb, assignment[gnb])
+        gained += adopt_beams(tables, view, gnb, beams[visit])
+        if moves:
+            gained += metropolis_steps(tables, view, gnb, moves, temperature, key + visit)
         commit_view(tables, state, view, gnb)
+        for rf_chain in range(tables.rf_chains):
+            beams[visit, rf_chain] = view.beams[rf_chain]
     return gained
 
 
 # Cumulative shares of the kinds of move. The rest aim a beam at a zone.
-_SWITCH_OFF, _NUDGE, _RESIZE = 0.02, 0.3, 0.45
+_SWITCH_OFF, _NUDGE, _RESIZE = 0.01, 0.16, 0.24
 
 _RETILT = 0.35
 """The share of moves that also tilt a beam by one step. Half of those keep its direction."""
+
+_RESTORE = 0.15
+"""With a switch cost, this share of the moves brings back one of the gNB's start beams."""
 
 _ROUNDING = 1e-10
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -164,17 +168,11 @@ def _uniform(word: int, field: int) -> float:
 
 
 @lean_inline
-def apart_deg(tables: LinkTables, first: int, second: int) -> float:
-    """Return the angle between the directions of two beams, in degrees."""
-    turn = abs(tables.beams[first, BEAM_DIRECTION_DEG] - tables.beams[second, BEAM_DIRECTION_DEG])
-    return float(min(turn, 360 - turn))
-
-
-@lean_inline
-def beams_overlap(tables: LinkTables, first: int, second: int) -> bool:
-    """Return whether the main lobes of two beams of one gNB would overlap."""
-    needed = 0.5 * (tables.beams[first, BEAM_WIDTH_DEG] + tables.beams[second, BEAM_WIDTH_DEG])
-    return bool(apart_deg(tables, first, second) < needed - ANGLE_SLACK_DEG)
+def _beams_overlap(beams: Floats, first: int, second: int) -> bool:
+    """Return whether the main lobes of two rows of `LinkTables.beams` overlap."""
+    turn = abs(beams[first, BEAM_DIRECTION_DEG] - beams[second, BEAM_DIRECTION_DEG])
+    needed = 0.5 * (beams[first, BEAM_WIDTH_DEG] + beams[second, BEAM_WIDTH_DEG]) - ANGLE_SLACK_DEG
+    return bool(turn < needed or 360 - turn < needed)
 
 
 @lean_inline
@@ -183,62 +181,57 @@ def rf_chain_for(tables: LinkTables, beams: Ints, gnb: int, rf_chain: int, beam:
 
     That is the RF chain of the one beam that it overlaps and would replace, or else `rf_chain`.
     """
-    clashes, target = 0, rf_chain
+    elements = steer(tables, gnb, beam).elements
+    overlaps, target, used = 0, rf_chain, elements * elements
     for other in range(tables.rf_chains):
-        if other != rf_chain and beams[other] != OFF and beams_overlap(tables, beam, beams[other]):
-            clashes, target = clashes + 1, other
-    if clashes == 1 and beams[rf_chain] != OFF and beams_overlap(tables, beam, beams[rf_chain]):
-        return -1
-    used = steer(tables, gnb, beam).elements ** 2
-    if clashes > 1 or used == 0:
-        return -1
-    for other in range(tables.rf_chains):
-        if other != target and beams[other] != OFF:
-            used += tables.beams[beams[other], BEAM_ELEMENTS] ** 2
-    return target if used <= tables.element_budget else -1
+        if beams[other] != OFF:
+            size = tables.beams[beams[other], BEAM_ELEMENTS]
+            used += size * size
+            if _beams_overlap(tables.beams, beam, beams[other]):
+                overlaps, target = overlaps + 1, other
+    if beams[target] != OFF:
+        size = tables.beams[beams[target], BEAM_ELEMENTS]
+        used -= size * size
+    return target if overlaps < 2 and elements > 0 and used <= tables.element_budget else -1
 
 
 @lean_inline
-def is_feasible(tables: LinkTables, beams: Ints, gnb: int) -> bool:
-    """Return whether a gNB can form these beams together: no overlap, and enough antenna
-    elements.
+def _propose(tables: LinkTables, view: GnbView, gnb: int, word: int) -> tuple[int, int]:
+    """Draw a move from the random bits `word`: an RF chain, and a beam or `OFF` to put on it.
+
+    The move switches a beam off, nudges or resizes it, or aims a new beam at one of the targets.
     """
-    fits = True
-    for rf_chain in range(tables.rf_chains):
-        fits &= (
-            beams[rf_chain] == OFF
-            or rf_chain_for(tables, beams, gnb, rf_chain, beams[rf_chain]) == rf_chain
-        )
-    return fits
-
-
-@lean_inline
-def _propose(tables: LinkTables, view: GnbView, rf_chain: int, word: int) -> int:
-    """Draw a new beam for an RF chain: its beam nudged or resized, one aimed at a zone, or `OFF`.
-
-    `word` supplies the random bits.
-    """
-    directions, present, kind = tables.directions, view.beams[rf_chain], _uniform(word, 0)
-    per_tilt = tables.per_tilt
-    width = int(_uniform(word, 1) ** 2 * (per_tilt // directions))  # Narrow beams more often pay.
-    if present != OFF and kind < _SWITCH_OFF:
-        return OFF
-    if present != OFF and kind < _RESIZE:
-        near = present
+    directions, per_tilt, more = tables.directions, tables.per_tilt, random_bits(word)
+    rf_chain, kind = int(_uniform(more, 0) * tables.rf_chains), _uniform(word, 0)
+    if tables.switch_cost > 0 and _uniform(random_bits(more), 0) < _RESTORE:
+        return rf_chain, tables.start_beams[gnb, int(kind * tables.rf_chains)]
+    # Choose a beam to start from, and a width. Narrow beams pay more often, so they are likelier.
+    near, targets = view.beams[rf_chain], view.sizes[TARGET_BEAMS]
+    width = int(_uniform(word, 1) * _uniform(word, 1) * (per_tilt // directions))
+    if near != OFF and kind < _RESIZE:
+        if kind < _SWITCH_OFF:
+            return rf_chain, OFF
         if kind < _NUDGE:
-            width = present % per_tilt // directions
-    elif view.sizes[TARGET_BEAMS]:
-        near = view.lists[TARGET_BEAMS, int(_uniform(word, 2) * view.sizes[TARGET_BEAMS])]
+            width = near % per_tilt // directions
+    elif targets:
+        # The better of two targets replaces the less useful of two beams.
+        target, other = int(_uniform(word, 2) * targets), int(_uniform(more, 1) * targets)
+        is_better = view.lists[TARGET_CQIS, other] > view.lists[TARGET_CQIS, target]
+        near = view.lists[TARGET_BEAMS, other if is_better else target]
+        other, sums = int(_uniform(more, 2) * tables.rf_chains), view.beam_sums
+        if sums[other * tables.scenarios, UTILITY] < sums[rf_chain * tables.scenarios, UTILITY]:
+            rf_chain = other
     else:
-        return OFF
+        return rf_chain, OFF
+    # Turn it by up to half its width, and in three dimensions sometimes tilt it by one step.
     steps = 0.5 * tables.beams[width * directions, BEAM_WIDTH_DEG] * directions / 360
-    turn, tilt = int(np.rint((2 * _uniform(word, 3) - 1) * max(steps, 0.75))), 0
-    if len(tables.beams) > per_tilt:
-        tilt, more = near // per_tilt, random_bits(word)
-        if _uniform(more, 0) < _RETILT:
-            tilt = min(max(tilt + 2 * (more >> 15 & 1) - 1, 0), len(tables.beams) // per_tilt - 1)
-            turn *= more >> 16 & 1
-    return int(tilt * per_tilt + width * directions + (near + turn + directions) % directions)
+    turn = math.floor((2 * _uniform(word, 3) - 1) * (steps if steps > 0.75 else 0.75) + 0.5)
+    tilt = near // per_tilt
+    if len(tables.beams) > per_tilt and _uniform(more, 3) < _RETILT:
+        tilted = tilt + 2 * (more >> 60 & 1) - 1
+        tilt = tilted if 0 <= tilted * per_tilt < len(tables.beams) else tilt
+        turn *= more >> 61 & 1
+    return rf_chain, int(tilt * per_tilt + width * directions + (near + turn) % directions)
 
 
 @lean_helper
@@ -253,8 +246,7 @@ def metropolis_steps(
     gained, counter = 0.0, random_bits(key)
     for move in range(moves + (tables.rf_chains if temperature == 0 else 0)):
         word = random_bits(counter + 2 * move)
-        rf_chain = int(_uniform(word, 0) * tables.rf_chains)
-        beam = _propose(tables, view, rf_chain, random_bits(counter + 2 * move + 1))
+        rf_chain, beam = _propose(tables, view, gnb, random_bits(counter + 2 * move + 1))
         if move >= moves:
             rf_chain, beam = move - moves, OFF
         if beam != OFF:
