@@ -27,7 +27,7 @@ def is_opencellid(rows: Records) -> bool:
 
 
 def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) -> Records:
-    """Return the records with ids from the best column that can serve, or numbered after `prefix`.
+    """Return a list's records with ids from its best column, or else numbered after `prefix`.
 
     `count_named` gives the number of gNBs or zones that some ids would make, or 0 if they repeat.
     """
@@ -47,7 +47,8 @@ def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) 
     spare = [] if rows.layout["id"].header == ABSENT else spare
     named = [spare[at] for _, at in rows.layout["id"].candidates(spare)]
     evident = [header for header in rows.written_as(_EVIDENT) if header in spare]
-    worded = [h for h in spare if not is_row_counter(rows.written[h])][:1]
+    axes = [spare[at] for name in "xy" for _, at in rows.layout[name].candidates(spare)]
+    worded = [h for h in spare if h not in axes and not is_row_counter(rows.written[h])][:1]
     likely = [h for h in rows.written_as(_LIKELY) if h in spare]
     likely += [h for h in worded if all(map(_has_letters, rows.written[h]))]
     likely = [h for h in likely if not first_repeat(list(map(str, rows.written[h])))]

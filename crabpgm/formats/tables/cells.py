@@ -13,6 +13,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -115,7 +116,7 @@ class NumberFormat:
     @functools.cached_property
     def is_plain(self) -> bool:
         """Whether no number has a comma, so that Python's `float` reads them all correctly."""
-        return not any("," in "".join(_texts(column)) for column in self._columns)
+        return not any("," in _joined_text(column) for column in self._columns)
 
     @property
     def has_decimal_point(self) -> bool:
@@ -181,6 +182,14 @@ def ambiguous_decimal(cells: Iterable[str]) -> str | None:
     first = next(marked, "")
     doubtful = ("." in text and _AMBIGUOUS.fullmatch(text) for text in chain([first], marked))
     return first if all(doubtful) else None
+
+
+def _joined_text(cells: Sequence[Any]) -> str:
+    """Return the cells that are strings, joined into one."""
+    try:
+        return "".join(cells)
+    except TypeError:
+        return "".join(_texts(cells))
 
 
 def _texts(cells: Sequence[object]) -> list[str]:

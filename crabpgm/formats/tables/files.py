@@ -75,23 +75,27 @@ class Table(NamedTuple):
 
     def records(self, rows: Iterable[Row]) -> Records:
         """Transpose some of the table's rows into records, and refuse a row with too many cells."""
-        header, lines = self.header, []
+        header, lines = self.header, list[int]()
         width = len(header.cells)
         kept = range(width) if self.layout.loose else [at[0] for at in header.found.values()]
         columns: dict[int, list[Any]] = {at: [] for at in kept}
-        takers = [(column.append, at) for at, column in columns.items()]
-        for line, row in rows:
-            if len(row) > width:
+        # Transposing a few rows at once is quick, and leaves the garbage collector little to visit.
+        rows = iter(rows)
+        while chunk := list(itertools.islice(rows, 200)):
+            numbers, cells = zip(*chunk, strict=True)
+            if max(map(len, cells)) > width:
+                line, row = next(each for each in chunk if len(each[1]) > width)
                 raise InputError(
                     f"{self.place(line)}: {len(row)} cells under a header of {width}; a value "
                     "that holds the separator, such as a decimal comma, needs quotes, or "
                     "separate with semicolons"
                 )
-            lines.append(line)
-            for take, at in takers:
-                take(row[at])
+            lines += numbers
+            for at, column in enumerate(zip(*cells, strict=True)):
+                if at in columns:
+                    columns[at] += column
         for name, (at, *_) in header.found.items():
-            if self.layout[name].kind == "id" and header.separator:
+            if self.layout[name].kind == "id" and header.separator and "'" in "".join(columns[at]):
                 columns[at] = list(map(_unguarded, columns[at]))
         records = records_under(
             header, columns, len(lines), self.layout, self.where, lambda row: self.place(lines[row])
@@ -238,7 +242,12 @@ def _filled(rows: Iterator[Row], header: Header) -> Iterator[Row]:
     """Pad rows to the header's width, and skip blank rows, comments and repeats of the header."""
     width = len(header.cells)
     join = "".join if header.separator else lambda cells: "".join(map(str, cells))
+    is_text, first_header = bool(header.separator), header.cells[0]
     for line, row in rows:
+        # Nearly every row of a long table is settled by its first cell.
+        if is_text and len(row) == width and row[0][:1].isalnum() and row[0] != first_header:
+            yield line, row
+            continue
         if len(row) != width:
             if row and row[0].startswith("# "):
                 continue

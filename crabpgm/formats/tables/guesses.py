@@ -46,7 +46,8 @@ _SAMPLE_CELLS = 100
 
 def sample_of(cells: Sequence[object]) -> list[object]:
     """Return up to 100 of a column's cells that have a value, spread over its length."""
-    filled = [c for c in cells if not (c is None or (type(c) is str and c in NO_VALUE))]
+    spread = cells[:: 1 + len(cells) // (50 * _SAMPLE_CELLS)]
+    filled = [c for c in spread if not (c is None or (type(c) is str and c in NO_VALUE))]
     return filled[:: 1 + len(filled) // _SAMPLE_CELLS]
 
 
@@ -78,6 +79,8 @@ def check_guesses(rows: Records) -> Choices:
         ranked = column.candidates(spare)
         if column.header or not column.accepts or not {spare[at] for _, at in ranked} - {matched}:
             continue
+        if name == "position" and rows.layout.fit(rows.cells)[1]:
+            continue  # Two columns of coordinates are read instead.
         fitting = [
             (r, spare[at]) for r, at in ranked if holds(rows.written[spare[at]], column.accepts)
         ]

@@ -11,7 +11,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.keys import closest_key, normalised_key, suggest_name
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
 from crabpgm.formats.messages import counted, note, quoted
-from crabpgm.formats.tables.cells import has_digit
+from crabpgm.formats.tables.cells import has_digit, is_coordinate
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.overrides import ABSENT
 
@@ -123,7 +123,7 @@ class Header(NamedTuple):
             for name, (at, *_) in self.found.items()
             if row[at] != self.cells[at]
         }
-        if any(map(has_digit, cells.values())):
+        if any(map(has_digit, row if "position" in cells else cells.values())):
             return False
         known = ("", *_UNITS, *("ft", "feet") * layout.loose)
         numeric = (
@@ -157,7 +157,9 @@ def find_header(
         if all(layout.fit(header.found)):
             break
     if usable := [header for header in headers if layout.is_met_by(header.found)]:
-        best = max(usable, key=lambda header: (layout.fit(header.found), len(header.found)))
+        # A row of data may say "GPS" or "Point" too, but it also has numbers.
+        worded = [header for header in usable if not any(map(is_coordinate, header.cells))]
+        best = max(usable, key=lambda h: (layout.fit(h.found), h in worded, len(h.found)))
         best.check(f"{where}, {unit} {best.line}", layout)
         return best
     needs = _needs(layout)

@@ -97,7 +97,7 @@ class TableLayout:
         return any(set(needed).issubset(names) for needed in self.needs)
 
     def fit(self, names: Collection[str]) -> tuple[bool, bool]:
-        """Rank a header by whether it has every required column, and then two coordinates."""
+        """Return whether the found columns include all required ones, and a coordinate pair."""
         required = all(column.name in names for column in self.columns if column.required)
         return required, any(set(needed).issubset(names) for needed in self.needs[:2])
 
@@ -128,14 +128,14 @@ def _elevation(end: str, description: str) -> Column:
     )
 
 
-def _height(default: float) -> Column:
+def _height(default_m: float) -> Column:
     """Declare the column of antenna heights, with the height in metres that a blank stands for."""
     return Column(
         "z",
         "The antenna's height above the ground, in metres.",
         "height",
         (0, limits.MAX_HEIGHT_M),
-        default=default,
+        default=default_m,
         aliases=("z_m", "antenna_height", "antenna_height_m", "height", "height_m"),
         guessed=False,
         pattern=(

@@ -45,7 +45,7 @@ _BACKWARDS = {
 
 
 def _coordinates(cell: object) -> tuple[str, ...]:
-    """Return the two coordinates in one cell, as text and in their written order, or ()."""
+    """Return the two coordinates in one cell, as text in their written order, or () if none."""
     text = " ".join(str(cell)[:200].split())
     pairs = (form.fullmatch(text.strip("()[] ")) for form in _PAIRS)
     pair = _WKT.fullmatch(text) or next(filter(None, pairs), None)
@@ -133,7 +133,7 @@ def _plane_fits_degrees(rows: Records) -> bool:
     plane_m = np.hypot(*(xy[first] - xy[second]).T)
     ground_m = np.hypot(*_offsets_m(lon_lat[first], lon_lat[second]).T)
     decimals = next((n for n in range(5) if np.allclose(lon_lat.round(n), lon_lat, 0, 1e-9)), 5)
-    slack_m = _SCALE_TOLERANCE * ground_m.sum() + len(first) * (1 + _DEGREE_M / 10**decimals)
+    slack_m = _SCALE_TOLERANCE * ground_m.sum() + len(first) * (1 + _DEGREE_M / 10**decimals / 2)
     if np.abs(plane_m - ground_m).sum() <= slack_m:
         return True
     option = rows.layout.overrides.option
@@ -211,7 +211,7 @@ def _joined(rows: Records, axis: str) -> Sequence[Any]:
 
 
 def _split(rows: Records, explain: bool) -> Records:
-    """Split the column `position` into lat and lon.
+    """Split the column `position` into lat and lon, and with `explain`, warn of a guessed order.
 
     The order is the user's if given, or else that of WKT, of the cell's letters or of the header.
     Failing those, latitude is first.

@@ -160,9 +160,7 @@ class Records:
         return self.converted(name, convert)
 
     def converted(self, name: str, convert: Callable[[Any], Value]) -> list[Value]:
-        """Apply `convert` to each cell of a column, and refuse the row where it raises
-        `ValueError`.
-        """
+        """Apply `convert` to each cell of a column, and refuse a row on `ValueError`."""
         values: list[Value] = []
         try:
             for cell in self.column(name):
@@ -199,7 +197,10 @@ class Records:
 def records_from_objects(
     items: object, layout: TableLayout, where: str, place: Callable[[int], str] | None = None
 ) -> Records:
-    """Return the records of a JSON list of objects. Unknown keys are kept as extras."""
+    """Return the records of a JSON list of objects. Unknown keys are kept as extras.
+
+    `where` names the list in messages, and `place` names a row by its index.
+    """
     if not isinstance(items, list | tuple):
         raise InputError(f"{where}: must be a list, [...], not {quoted(items)}")
     layout.check_count(where, len(items))
@@ -228,7 +229,10 @@ def records_from_objects(
 def number_format_of(
     cells: Mapping[str, Sequence[Any]], layout: TableLayout, *, semicolons: bool = False
 ) -> NumberFormat:
-    """Return the number format that the numeric columns of a table share."""
+    """Return the number format that the numeric columns of a table share.
+
+    `semicolons` tells whether they separate its cells, which suggests a decimal comma.
+    """
     numeric = (name for name in cells if layout[name].kind in ("number", "whole", "height"))
     return NumberFormat((cells[name] for name in numeric), semicolons=semicolons)
 
@@ -270,7 +274,10 @@ def records_under(
     where: str,
     place: Callable[[int], str],
 ) -> Records:
-    """Return the records of a table, given its header and its columns of cells by index."""
+    """Return the records of a table, given its header and its columns of cells by index.
+
+    `where` names the table in messages, and `place` names a row by its index.
+    """
     cells = {name: columns[at[0]] for name, at in header.found.items()}
     written: dict[str, Sequence[Any]] = {}
     for at, name in enumerate(header.cells if layout.loose else ()):

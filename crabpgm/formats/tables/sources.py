@@ -77,7 +77,7 @@ def _batches(
     value: Any,
     layout: TableLayout,
     where: str,
-    size: int,
+    batch_rows: int,
     split_table: Callable[[Table], Iterable[Records]] | None,
 ) -> Iterator[Records]:
     """Recognise a container, and yield its rows with their columns matched by header alone."""
@@ -86,7 +86,7 @@ def _batches(
             path, where = source.path, str(source.path)
             head = b"" if os.path.isdir(path) else first_bytes(path)
             if head.startswith(b"PAR1"):
-                yield from _parquet_batches(path, layout, size)
+                yield from _parquet_batches(path, layout, batch_rows)
                 return
             if (value := read_map(source)) is None:
                 first_line = head.partition(b"\n")[0].decode("latin-1").strip()
@@ -94,7 +94,7 @@ def _batches(
                 table = open_table(
                     path, layout, source.encoding, sheet=source.part, implied_header=implied
                 )
-                yield from split_table(table) if split_table else table.batches(size)
+                yield from split_table(table) if split_table else table.batches(batch_rows)
                 return
         value = _json_rows(value, layout, where)
     else:
@@ -103,11 +103,11 @@ def _batches(
     rows = getattr(value, "iloc", value if hasattr(value, "slice") else None)
     if isinstance(value, Layer):
         yield _layer_records(value, layout)
-    elif rows is None or len(value) <= size:
+    elif rows is None or len(value) <= batch_rows:
         yield records_from_table(value, layout, where)
     else:
-        for start in range(0, len(value), size):
-            batch = records_from_table(rows[start : start + size], layout, where)
+        for start in range(0, len(value), batch_rows):
+            batch = records_from_table(rows[start : start + batch_rows], layout, where)
             yield replace(batch, place=functools.partial(_place, where, "[{}]", start))
 
 
@@ -116,8 +116,8 @@ def _place(where: str, pattern: str, start: int, row: int) -> str:
     return where + pattern.format(start + row)
 
 
-def _parquet_batches(path: PathLike, layout: TableLayout, size: int) -> Iterator[Records]:
-    """Yield the rows of a Parquet file, which may be gzipped, in batches of `size`."""
+def _parquet_batches(path: PathLike, layout: TableLayout, batch_rows: int) -> Iterator[Records]:
+    """Yield the rows of a Parquet file, which may be gzipped, in batches of `batch_rows`."""
     arrow = require("pyarrow", "parquet", f"{path}: reading Parquet")
     parquet = require("pyarrow.parquet", "parquet", f"{path}: reading Parquet")
     try:
@@ -127,7 +127,7 @@ def _parquet_batches(path: PathLike, layout: TableLayout, size: int) -> Iterator
                 io.BytesIO(read_bytes(path, MAX_FILE_BYTES)) if zipped else stream
             )
             start = 1
-            for part in file.iter_batches(size, use_threads=False):
+            for part in file.iter_batches(batch_rows, use_threads=False):
                 part.validate(full=True)
                 columns = dict(zip(part.schema.names, part, strict=True))
                 place = functools.partial(_place, str(path), ", row {}", start)
@@ -161,6 +161,7 @@ def _json_rows(value: object, layout: TableLayout, where: str) -> object:
 
 
 def _is_object_list(value: object) -> bool:
+    """Return whether a JSON value is a list of one or more objects."""
     return isinstance(value, list) and bool(value) and all(isinstance(v, Mapping) for v in value)
 
 

@@ -38,7 +38,7 @@ _AS_TEXT = {
         rb'<((?:\w+:)?)c (?![^<>]*\bt="str")[^<>]*?\b(r="\w+")[^<>]*>'
         rb"<\1f\b[^<>]*(?:/>|>[^<]*</\1f>)(?:<\1v ?/>|<\1v></\1v>)?</\1c>"
     ): rb'<\1c \2 t="str"><\1v>#FORMULA with no stored value</\1v></\1c>',
-    re.compile(rb'office:string-value=""(?=[^<>]*value-type="error")'): b"",
+    re.compile(rb'(?:office:string-value=""\s+)?calcext:value-type="error"'): b"",
 }
 """Rewrites, as text, the cells that calamine would give as blanks: an error in .xlsx, a formula
 with no stored value in .xlsx, and an error in OpenDocument."""

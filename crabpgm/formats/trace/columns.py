@@ -15,7 +15,7 @@ import numpy as np
 
 from crabpgm.errors import InputError
 from crabpgm.formats.keys import normalised_key
-from crabpgm.formats.messages import quoted
+from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.tables.cells import NO_VALUE, has_digit
 from crabpgm.formats.tables.guesses import (
     DATE,
@@ -41,6 +41,9 @@ _MOST_JUMPS = 0.1
 """The share of a track's moves that may be impossible, as a receiver's glitches are."""
 _DENSE_S = 120
 """Rows that come at least this often are a log, and not a list of places visited now and then."""
+_ROW_IDS = ("id", "objectid", "uid")
+"""Headers that may stand for the id of a vehicle, or for the id of a row."""
+_DATE_ONLY = r"\d+([-/.])\d+\1\d+( 00:00:00)?"
 _SPEED_UNIT = f"(in)?({'|'.join('|'.join(names.split()) for _, names in SPEED_UNITS.values())})"
 _VEHICLE = (
     "(vehicle|veh|car|taxi|cab|bus|truck|trip|track|trajectory|traj|device|unit|ue|node|agent|"
@@ -83,7 +86,8 @@ REPORTS = TableLayout(
             "(licen[cs]e)?plate|fahrzeug(id)?|kennzeichen|v[eé]hicule",
         ),
         *(replace(c, aliases=c.aliases + _in_sumo(c.name)) for c in POSITION_COLUMNS[:2]),
-        *POSITION_COLUMNS[2:],
+        # Impossible degrees, such as the 91 and 181 of AIS, are left out as far from the network.
+        *(replace(c, bounds=(-1000, 1000)) for c in POSITION_COLUMNS[2:]),
         *(
             _text(axis.name, axis.aliases, f"(v|vel|velocity|speed)({way}){_SPEED_UNIT}?")
             for axis, way in zip(VELOCITY, ("x|east", "y|north"), strict=True)
@@ -110,10 +114,12 @@ REPORTS = TableLayout(
 )
 
 
-def table_batches(source: object, layout: TableLayout, where: str, size: int) -> Iterator[Records]:
-    """Yield a table of reports in batches, with the time and the id that the first one shows."""
+def table_batches(
+    source: object, layout: TableLayout, where: str, batch_rows: int
+) -> Iterator[Records]:
+    """Yield a trace table in batches, with its time and id columns chosen from the first."""
     choices = None
-    for batch in read_records(source, layout, where, size):
+    for batch in read_records(source, layout, where, batch_rows):
         if batch.count:
             if choices is None:
                 choices = _choose_time(batch)
@@ -121,16 +127,15 @@ def table_batches(source: object, layout: TableLayout, where: str, size: int) ->
             yield replace(batch.with_headers(choices), written={})
 
 
-def rows_without(batch: Records, *names: str) -> list[int]:
-    """Return the rows in which any of these columns is blank, or says that it has no value."""
-    return sorted(
-        {
-            row
-            for name in names
-            for row, cell in enumerate(batch.column(name))
-            if cell is None or (type(cell) is str and cell in NO_VALUE)
-        }
-    )
+def rows_without(batch: Records, *names: str, blanks: frozenset[str] = NO_VALUE) -> list[int]:
+    """Return the rows in which any of these columns is None, or one of the words in `blanks`."""
+    rows: set[int] = set()
+    for cells in (batch.cells.get(name, ()) for name in names):
+        with contextlib.suppress(TypeError):  # A cell in memory may be unhashable.
+            if (blanks | {None}).isdisjoint(cells):
+                continue
+        rows.update(r for r, c in enumerate(cells) if c is None or (type(c) is str and c in blanks))
+    return sorted(rows)
 
 
 def follows_vehicles(first: Records) -> bool:
@@ -147,9 +152,6 @@ def follows_vehicles(first: Records) -> bool:
     # Several rows a day are a list, and several rows an instant are a trace that lacks its ids.
     instants = holds(times, lambda text: has_digit(text) and not re.fullmatch(_DATE_ONLY, text))
     return len(set(times)) > 1 and (instants or first.count < 2 * len(set(times)))
-
-
-_DATE_ONLY = r"\d+([-/.])\d+\1\d+( 00:00:00)?"
 
 
 def _choose_time(first: Records) -> Choices:
@@ -177,38 +179,47 @@ def _choose_id(first: Records) -> Choices:
     Candidates are tried in order: those named as ids, then no column (the file is one vehicle),
     then any other column whose values repeat.
     """
-    spare, matched = spare_headers(first, "id", "heading"), first.headers.get("id")
-    ranks = {spare[at]: rank for rank, at in first.layout["id"].candidates(spare)}
-    distinct = {h: len(set(map(str, first.written[h]))) for h in (*ranks, *spare_headers(first))}
-    is_counter = matched in distinct and distinct[matched] > 0.9 * first.count
-    if (
-        first.layout["id"].header
-        or is_from_sumo(first)
-        or len(set(map(str, first.cells["time"]))) < 2
-    ):
+    column, matched = first.layout["id"], first.headers.get("id")
+    if column.header or is_from_sumo(first) or len(set(map(str, first.cells["time"]))) < 2:
         return {}
-    if matched and (normalised_key(matched) != "id" if is_counter else len(ranks) < 2):
-        return {}
+    spare = spare_headers(first, "id", "heading")
+    ranks = {spare[at]: rank for rank, at in column.candidates(spare)}
+    distinct = {header: len(set(map(str, first.written[header]))) for header in spare}
     named = [header for header in ranks if distinct[header] < first.count]
-    best, *others = [*_drivable(first, named), *([] if matched in named else named[:1])] or [None]
-    if best is None and matched not in named:
-        # Ids that are words, each used once, name the vehicles of a list.
-        if matched and not holds(
-            first.cells["id"], lambda c: re.fullmatch(r"[\d.]+|.{20,}", str(c))
-        ):
+    if matched in distinct and distinct[matched] > 0.9 * first.count:
+        # A column that is named for vehicles and lists each once is believed.
+        if normalised_key(matched) not in _ROW_IDS:
             return {}
+    elif matched and len(ranks) < 2:
+        return {}
+
+    best, *others = [*_drivable(first, named), None]
+    if best is None and named:
+        best = matched if matched in named else named[0]
+    elif best is None and (not matched or holds(first.cells["id"], _is_serial)):
         repeated = [h for h in spare_headers(first) if 1 < distinct[h] <= first.count / 2]
         repeated.sort(key=lambda h: (not normalised_key(h).endswith("id"), distinct[h], h))
         best = next(_drivable(first, [None, *repeated[:10]], dense=bool(matched)), matched)
     elif best is None:
         return {}
-    if best != matched:
-        cause = f"since {quoted(matched)} does not" if matched else "since no header names them"
-        warn_of_guess(first, "id", best or ABSENT, f"which follows the vehicles, {cause}")
-        return {"id": best}
-    if tied := [h for h in others if h and best and h != best and ranks[h] == ranks[best]]:
-        warn_of_guess(first, "id", str(best), f"though it could be {quoted(tied[0])}")
-    return {}
+
+    if best is None and matched:
+        option = first.layout.overrides.option("column", matched, "id")
+        warn(
+            f"{first.where}: read the rows as one vehicle, since {quoted(matched)} only numbers "
+            f"them; if each row is a vehicle, give {option}"
+        )
+    elif best and best != matched:
+        cause = f"since {quoted(matched)} does not" if matched else "though no header says so"
+        warn_of_guess(first, "id", best, f"which follows the vehicles, {cause}")
+    elif best and (tied := [h for h in others if h and ranks[h] == ranks[best]]):
+        warn_of_guess(first, "id", best, f"though it could be {quoted(tied[0])}")
+    return {} if best == matched else {"id": best}
+
+
+def _is_serial(cell: object) -> bool:
+    """Return whether an id is a number or as long as a UUID, as the id of a row would be."""
+    return bool(re.fullmatch(r"[\d.]+|.{20,}", str(cell)))
 
 
 def _drivable(

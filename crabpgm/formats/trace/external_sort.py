@@ -52,6 +52,7 @@ class Spool:
 
     @property
     def on_disk(self) -> bool:
+        """Whether the blocks have moved from memory to a temporary file."""
         return not isinstance(self._file, io.BytesIO)
 
     def append(self, rows: ReportArray) -> None:

@@ -37,11 +37,11 @@ def default_vehicle_id(path: str) -> str:
     return Path(re.sub(r"\.(gz|bz2|xz)$", "", path)).stem
 
 
-def log_batches(path: str, is_gpx: bool, layout: TableLayout, size: int) -> Iterator[Records]:
+def log_batches(path: str, is_gpx: bool, layout: TableLayout, batch_rows: int) -> Iterator[Records]:
     """Yield a GPX or NMEA file as records, without the points that lack a time or a fix."""
     points = _gpx_points(path) if is_gpx else _nmea_points(path)
     total = used = 0
-    while batch := list(itertools.islice(points, size)):
+    while batch := list(itertools.islice(points, batch_rows)):
         total += len(batch)
         if batch := [point for point in batch if all(cell is not None for cell in point)]:
             used += len(batch)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
+from crabpgm.formats.column_hints import hint_at_needs
 from crabpgm.formats.gis.projection import check_near_network
-from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.layouts import SERVICE
@@ -42,7 +42,6 @@ from crabpgm.support.progress import stage
 
 _FARTHEST_M = 500e3
 _NO_FIX = re.compile(r"(?i)0(\.0)?|v|void|invalid|false|no([ _]?fix)?")
-_LIKE_SERVICE = re.compile(r"(priority|prio|(min|max|required|guaranteed)(bit)?rate|demand)\w{0,5}")
 
 Service = dict[str, dict[str, float]]
 """For `demand_mbps` and `utility_weight`, the value of each vehicle that has one, by id."""
@@ -152,7 +151,7 @@ class _ReportReader:
         for batch in self._source.batches():
             is_first, self.rows = not self.rows, self.rows + batch.count
             untimed = rows_without(batch, "time")
-            unnamed = {row for row, cell in enumerate(batch.cells.get("id", ())) if is_blank(cell)}
+            unnamed = set(rows_without(batch, "id", blanks=frozenset([""])))
             if unnamed:
                 unnamed -= {*untimed, *rows_without(batch, *_axes_of(batch, self._source.network))}
             if (untimed or unnamed) and not (
@@ -177,7 +176,7 @@ class _ReportReader:
         reports["vehicle"][rows] = self._vehicles(placed)
         self._read_service(placed)
         if self._plane is not None and self._plane.from_degrees:
-            unplaced = np.append(unplaced, rows[self._astray(placed, reports["xy"][rows])])
+            unplaced = np.append(unplaced, rows[self._rows_astray(placed, reports["xy"][rows])])
             reports["vehicle"][unplaced], reports["xy"][unplaced] = -1, 0
         vehicle, xy = reports["vehicle"], reports["xy"]
         self.clock = self.clock or TimeParser(batch, vehicle, xy, stated_speeds(batch))
@@ -228,7 +227,7 @@ class _ReportReader:
         return xy
 
     def _is_swapped(self, first: Records, lon_lat: Floats) -> bool:
-        """Return whether the two coordinates in each cell reach the network only if swapped."""
+        """Return whether a column of coordinate pairs lies near the network only if swapped."""
         overrides, plane = first.layout.overrides, self._plane
         if "position" not in first.cells or overrides.unit_of("position") or plane is None:
             return False
@@ -247,7 +246,7 @@ class _ReportReader:
         assert self._source.network is not None
         return np.flatnonzero(~(np.hypot(*(xy - self._source.network.gnb_xy[0]).T) <= _FARTHEST_M))
 
-    def _astray(self, batch: Records, xy: Floats) -> Ints:
+    def _rows_astray(self, batch: Records, xy: Floats) -> Ints:
         """Return the rows that lie very far from the network, as a fix of 0, 0 does.
 
         If most of the first batch is so far away, the table is refused.
@@ -263,6 +262,7 @@ class _ReportReader:
         return far
 
     def _ids(self, batch: Records) -> list[str]:
+        """Return each row's vehicle id, which is the file's name if there is no such column."""
         return batch.ids() if "id" in batch.cells else [self._source.default_id] * batch.count
 
     def _vehicles(self, batch: Records) -> Ints:
@@ -298,7 +298,7 @@ class _ReportReader:
             self.left_out[fault] += count
 
     def _read_service(self, batch: Records) -> None:
-        """Record each vehicle's first `demand_mbps` and `utility_weight`, and any doubt of them."""
+        """Record each vehicle's first `demand_mbps` and `utility_weight`, and collect warnings."""
         for name, values in self.service.items():
             if batch.has(name):
                 rows = batch.only([r for r, c in enumerate(batch.cells[name]) if not is_blank(c)])
@@ -309,11 +309,7 @@ class _ReportReader:
                         self.service_faults[
                             f"{name} changes over time; each vehicle keeps its first"
                         ] = None
-        for header in filter(lambda h: _LIKE_SERVICE.fullmatch(normalised_key(h)), batch.extras):
-            self.service_faults[
-                f"ignored {quoted(header)}; a vehicle's priority is 'utility_weight', and the most "
-                "that it can use is 'demand_mbps'"
-            ] = None
+        self.service_faults |= dict.fromkeys(filter(None, map(hint_at_needs, batch.extras)))
 
     def on_repeats(self, repeats: ReportArray, is_fault: bool) -> None:
         """Count reports that put a vehicle in a second place at one time, or refuse the first."""

@@ -88,7 +88,7 @@ def zones_at(
     trace = open_trace(source, network, overrides=overrides)
     with stage(f"reading {trace.path}"):
         time_s = None if time is None else time_in(trace, time, overrides.zone())
-        frame = _busiest(trace) if time_s is None else _at(trace, time_s)
+        frame = _busiest(trace) if time_s is None else _frame_at(trace, time_s)
     which = f"at {time_text(frame.time_s)}" + " UTC" * bool(
         overrides.time_zone and frame.time_s > _FIRST_DATE_S
     )
@@ -133,10 +133,8 @@ def _busiest(trace: Trace) -> Frame:
     return _interpolated([before, best] if before else [best], best.time_s)
 
 
-def _at(trace: Trace, time_s: float) -> Frame:
-    """Return a trace's vehicles at a time, interpolated between frames, or refuse a time outside
-    it.
-    """
+def _frame_at(trace: Trace, time_s: float) -> Frame:
+    """Return the frame at `time_s` by interpolation, and refuse a time outside the trace."""
     around: list[Frame] = []
     for frame in trace:
         around = [*around[-2:], frame]

@@ -156,7 +156,7 @@ class TimeParser:
         """Convert a batch's numeric times, which are in `unit`, to seconds."""
         values = batch.numbers("time")
         if unit != "days":
-            return self._over_midnight(values * TIME_UNITS[unit][0], vehicle, DAY_S, sure=False)
+            return self._over_midnight(values * TIME_UNITS[unit][0], vehicle, DAY_S, is_clock=False)
         seconds = _without_rounding(values)
         if values.max() >= _SPREADSHEET_1970:
             return self._in_utc(seconds - _SPREADSHEET_1970 * DAY_S)
@@ -164,7 +164,7 @@ class TimeParser:
             return seconds
         if self._has_dates:
             return self._in_utc(seconds + self._days_s(batch, _dates_of(batch)))
-        return self._over_midnight(seconds, vehicle, DAY_S, sure=True)
+        return self._over_midnight(seconds, vehicle, DAY_S, is_clock=True)
 
     def _from_timestamps(self, batch: Records, vehicle: Ints) -> Floats:
         """Convert a batch's dates and times of day to seconds."""
@@ -194,7 +194,7 @@ class TimeParser:
             batch.refuse(row, f"time {quoted(cells[row])}: give a date in every row, or in none")
         if self._zones != {None}:
             clock_s %= DAY_S
-        return self._over_midnight(clock_s, vehicle, max(turns_s), sure=True)
+        return self._over_midnight(clock_s, vehicle, max(turns_s), is_clock=True)
 
     def _timestamp(self, cell: object, batch: Records) -> Timestamp:
         """Parse one time cell, which may be text or packed digits such as 20240314080000."""
@@ -224,12 +224,18 @@ class TimeParser:
         self._readings.add(order := self._dates.reading())
         return DAY_S * np.array([date.days[order] for date in dates], np.float64)
 
-    def _over_midnight(self, clock_s: Floats, vehicle: Ints, turn_s: int, *, sure: bool) -> Floats:
-        """Add a day, or one turn of the clock, to the times of day that follow midnight."""
+    def _over_midnight(
+        self, clock_s: Floats, vehicle: Ints, turn_s: int, *, is_clock: bool
+    ) -> Floats:
+        """Add one turn of the clock (`turn_s`) to the times that follow midnight.
+
+        `vehicle` is each row's vehicle number. `is_clock` is false for plain numbers, which may be
+        elapsed time.
+        """
         if self._format == "elapsed":
             return clock_s
-        sure |= self._format == "clock"
-        self._midnights = self._midnights or MidnightRollover(turn_s, surely_a_clock=sure)
+        is_clock |= self._format == "clock"
+        self._midnights = self._midnights or MidnightRollover(turn_s, is_clock=is_clock)
         if not self._settled:
             self._midnights.add(clock_s, vehicle)
         self._readings.add(start_s := self._midnights.reading())
@@ -237,7 +243,7 @@ class TimeParser:
 
 
 def _by_pattern(text: str, pattern: str) -> Timestamp:
-    """Parse a time by a `strptime` pattern. It has a date only if the pattern has a day."""
+    """Parse a time by a `strptime` pattern, with a date only if the pattern has a day."""
     try:
         at = datetime.datetime.strptime(text, pattern)
     except (ValueError, re.error):
@@ -421,8 +427,8 @@ class MidnightRollover:
     midnight. In any other order, the trace starts after the longest stretch with no row in it.
     """
 
-    def __init__(self, turn_s: int, *, surely_a_clock: bool) -> None:
-        self._turn_s, self._sure = turn_s, surely_a_clock
+    def __init__(self, turn_s: int, *, is_clock: bool) -> None:
+        self._turn_s, self._is_clock = turn_s, is_clock
         self._used = np.zeros(_BINS, bool)
         self._last: tuple[Floats, Ints] = np.zeros(0), np.zeros(0, np.int64)
         self._in_order, self._elapsed, self._fell, self._one_fell = True, False, False, False
@@ -461,7 +467,9 @@ class MidnightRollover:
             return None
         start_s, is_evident, _ = self._longest_gap()
         # Plain numbers that only rise are elapsed time, and are never reordered.
-        if (is_evident and (self._sure or not self._rising)) or (self._sure and self._one_fell):
+        if (is_evident and (self._is_clock or not self._rising)) or (
+            self._is_clock and self._one_fell
+        ):
             return start_s
         return -np.inf
 
@@ -473,7 +481,7 @@ class MidnightRollover:
         """
         used = np.flatnonzero(self._used)
         gaps, over_midnight = np.diff(used, prepend=used[0]), int(used[0] + _BINS - used[-1])
-        is_evident = gaps.max() > _BINS / 2 and over_midnight <= (60 if self._sure else 2)
+        is_evident = gaps.max() > _BINS / 2 and over_midnight <= (60 if self._is_clock else 2)
         start_s = float(used[gaps.argmax()] - 0.5) * self._turn_s / _BINS
         return start_s if gaps.max() > over_midnight else -np.inf, bool(is_evident), over_midnight
 
@@ -494,12 +502,12 @@ class MidnightRollover:
             return
         clock, elapsed = (overrides.option("time_format", name) for name in ("clock", "elapsed"))
         _, is_evident, over_midnight = self._longest_gap()
-        if start_s > -np.inf and (self._rising or (over_midnight > 1 and not self._sure)):
+        if start_s > -np.inf and (self._rising or (over_midnight > 1 and not self._is_clock)):
             warn(
                 f"{where}: read the early times as being after midnight, and so after the late "
                 f"ones; to keep the times as they are, give {elapsed}"
             )
-        elif start_s == -np.inf and self._sure and self._one_fell:
+        elif start_s == -np.inf and self._is_clock and self._one_fell:
             warn(
                 f"{where}: the times have no date, and the rows are not in order of time, so all "
                 "were read as one day; if the trace passes midnight, add dates or sort it"
@@ -509,7 +517,7 @@ class MidnightRollover:
 
     def _falls(self, step_s: Floats) -> Bools:
         """Return which steps between rows go back far enough to have passed midnight."""
-        return step_s < (-self._turn_s / 2 if self._sure else _LATE_S - self._turn_s)
+        return step_s < (-self._turn_s / 2 if self._is_clock else _LATE_S - self._turn_s)
 
     def _rises(self, step_s: Floats) -> Bools:
         """Return which steps jump forward by almost a day, as at the next vehicle's first row."""

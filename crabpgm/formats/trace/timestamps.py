@@ -174,9 +174,7 @@ def _clock_s(clock: re.Match[str], half: str | None) -> float:
 
 
 def _zone(text: str) -> tuple[int, str | None, str]:
-    """Parse the text after a clock into its UTC offset in seconds, its zone, and the remaining
-    text.
-    """
+    """Split the text after a clock into a UTC offset in seconds, a zone, and what remains."""
     if offset := _OFFSET.match(text):
         seconds = int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
         return seconds, "utc", re.sub(r"^ [a-z]{3,4}$", "", text[offset.end() :])
@@ -218,9 +216,7 @@ def _month(word: str) -> int | None:
 
 
 def _day_number(parts: dict[str, str]) -> int | None:
-    """Return the days since 1970 of the digits under "y", "m" and "d", or None if there is no such
-    day.
-    """
+    """Return the days since 1970 of a year, month and day, or None if there is no such date."""
     year = int(parts["y"])
     if len(parts["y"]) == 2:
         year += 2000 if year < 70 else 1900

@@ -176,7 +176,7 @@ def detect_velocity_format(
     ratio = steps.ratio_of(speed)
     if first.has("vx_mps", "vy_mps"):
         unit = unit_in(first.unit_text("vx_mps"), SPEED_UNITS) or "m/s"
-        return _checked(VelocityFormat(unit), first, "vx_mps", steps, ratio)
+        return _with_speed_check(VelocityFormat(unit), first, "vx_mps", steps, ratio)
     compass = _heading_convention(first, steps, north_deg, in_degrees)
     named = _stated_unit(first, "speed", SPEED_UNITS)
     unit = named or min(_LIKELY_UNITS, key=lambda unit: abs(math.log(ratio * SPEED_UNITS[unit][0])))
@@ -192,13 +192,16 @@ def detect_velocity_format(
             f"{first.where}: read {quoted(headers['speed'])} as {unit}, {why}; to settle it, give "
             f"{first.layout.overrides.option('unit', unit, 'speed')}, or a header such as speed_kmh"
         )
-    return _checked(VelocityFormat(unit, compass), first, "speed", steps, ratio)
+    return _with_speed_check(VelocityFormat(unit, compass), first, "speed", steps, ratio)
 
 
-def _checked(
+def _with_speed_check(
     found: VelocityFormat, first: Records, name: str, steps: Displacements, ratio: float
 ) -> VelocityFormat:
-    """Return `found`, after warning if its speeds are far from those that the positions show."""
+    """Return the velocity format `found`, after warning if the positions contradict it.
+
+    `ratio` is that of the speeds in the column `name` to the speeds that the positions show.
+    """
     ratio *= SPEED_UNITS[found.unit or "m/s"][0]
     if steps.moved.sum() >= 10 and abs(math.log(ratio)) > 0.45:
         warn(
