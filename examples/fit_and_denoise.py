@@ -1,4 +1,4 @@
-"""Learn a grid model from clean binary images, and then use it to remove noise from new ones."""
+"""Learn a grid model from clean binary images, and then use it to remove noise from a new one."""
 
 import numpy as np
 
@@ -18,13 +18,16 @@ def grid(agreement):
 
 
 # The clean images are samples of an Ising model, whose parameter the fit is not told.
-images = crabpgm.sample(grid(agreement=1.1), 1020, seed=0)
-training, unseen = images[:1000], images[1000:]
+images = crabpgm.sample(grid(agreement=0.9), 1000, seed=0)
 
-fitted = crabpgm.fit(grid(agreement=0), dict(enumerate(training.T)), share_edges=True)
+fitted = crabpgm.fit(grid(agreement=0), dict(enumerate(images.T)), share_edges=True)
 table = fitted.model.log_potential(0, 1)
 print(fitted)
-print(f"Learnt agreement: {table[0, 0] - table[0, 1]:.2f}, where the truth is 1.10")
+print(f"Learnt agreement: {table[0, 0] - table[0, 1]:.2f}, where the truth is 0.90")
+
+# The picture to restore is a cross, which the model has never seen, in twenty noisy copies.
+bar = np.abs(np.arange(SIDE) - (SIDE - 1) / 2) < 2
+unseen = np.tile((bar[:, None] | bar).ravel().astype(int), (20, 1))
 
 # A noisy pixel is soft evidence: the likelihood of what was seen, for each clean value.
 likelihoods = np.where(np.eye(2), 1 - FLIP_PROBABILITY, FLIP_PROBABILITY)

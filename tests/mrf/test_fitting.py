@@ -260,6 +260,19 @@ def test_the_command_fits_the_worked_case(cli, tmp_path):
 def test_the_example_learns_a_grid_and_denoises(capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "fit_and_denoise.py"))
     printed = capsys.readouterr().out
-    assert float(re.search(r"agreement: ([\d.]+)", printed)[1]) == pytest.approx(1.1, abs=0.02)
+    assert float(re.search(r"agreement: ([\d.]+)", printed)[1]) == pytest.approx(0.9, abs=0.02)
     before, after = map(float, re.findall(r"([\d.]+)%", printed))
     assert after < 0.65 * before
+
+
+def test_the_guides_own_assertions_hold():
+    page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+
+
+@pytest.mark.parametrize("method", ["maximum-likelihood", "pseudo-likelihood"])
+def test_rare_states_do_not_slow_an_unpenalised_fit(method):
+    rng, edges = np.random.default_rng(0), grid_edges(3)
+    mrf = PairwiseMRF.from_arrays(rng.normal(0, 2, (9, 4)), edges, rng.normal(size=(12, 4, 4)))
+    fitted = fit(mrf, dict(enumerate(sample(mrf, 3000).T)), l2=0, method=method)
+    assert fitted.iterations < 100

@@ -12,6 +12,7 @@ import pytest
 
 from crabpgm.support.jit.constant_fields import FoldingCompiler
 from crabpgm.support.jit.decorators import lean_helper
+from crabpgm.support.jit.events import on_compile
 
 FILES = {
     "kc_constants": """
@@ -139,3 +140,37 @@ def test_disabling_the_jit_gives_one_line(cli):
     assert done.returncode == 2
     assert done.stderr.count("\n") == 1
     assert "unset NUMBA_DISABLE_JIT" in done.stderr
+
+
+def test_a_helper_is_not_compiled_again_for_a_new_caller(run, tmp_path):
+    run()
+    (tmp_path / "kc_top.py").write_text(FILES["kc_top"].replace("pair.first", "pair.other"))
+    compiled = []
+    with on_compile(compiled.append):
+        assert run() == (20, False)
+    assert [name for name in compiled if name.startswith("kc_")] == ["kc_top.top"]
+
+
+def test_kernels_compiled_into_a_read_only_installation_are_used(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    run()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "a users own"))
+    installed, access = str(tmp_path / "__pycache__"), os.access
+    monkeypatch.setattr(os, "access", lambda path, mode: path != installed and access(path, mode))
+    assert run() == (10, True)
+
+
+def test_python_is_told_what_is_compiled_and_only_then(tmp_path):
+    script = "import crabpgm.mrf.bp.kernels.wiring as w; from crabpgm.support.jit import decorators"
+    (tmp_path / "notice.py").write_text(f"""{script}
+def first(): return 1
+def second(): return 2
+def users(): return 3
+first.__module__ = second.__module__ = w.__name__
+for function in (users, first, second):
+    decorators.kernel(function)()
+""")
+    command = [sys.executable, tmp_path / "notice.py"]
+    cold, warm = (subprocess.run(command, capture_output=True, text=True).stderr for _ in range(2))
+    assert cold.startswith("Compiling belief propagation. ")
+    assert (cold.count("\n"), warm) == (1, "")

@@ -39,7 +39,7 @@ def command(
     method: Annotated[
         str, typer.Option(metavar="NAME", help="auto, maximum-likelihood or pseudo-likelihood.")
     ] = "auto",
-    max_iterations: Annotated[int, typer.Option(min=1, help="The most steps of L-BFGS.")] = 2000,
+    max_iterations: Annotated[int, typer.Option(min=1, help="The most steps of L-BFGS.")] = 5000,
     tolerance: Annotated[float, typer.Option(help="The gradient at which to stop.")] = 1e-6,
     seed: Annotated[int, typer.Option(min=0, help="For the start, if variables are hidden.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,

@@ -34,9 +34,10 @@ EXACT, PSEUDO = "maximum-likelihood", "pseudo-likelihood"
 _AFFORDABLE_WORK = 5e8
 """Past this many table entries for each iteration, about a second's, `auto` does not stay exact."""
 _REMEMBERED_STEPS = 30
+_RARE = 1e-4
+"""A table entry that the data select less often than this is scaled as one of this frequency."""
 
-Objective = Callable[[Floats], tuple[float, Floats]]
-"""A function from the vector of parameters to a log-likelihood and its gradient."""
+Objective = LogLikelihood | LogPseudoLikelihood
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +86,7 @@ def fit(
     counts: Hashable | None = None,
     share_edges: bool = False,
     method: str = "auto",
-    max_iterations: int = 2000,
+    max_iterations: int = 5000,
     tolerance: float = 1e-6,
     seed: int = 0,
 ) -> FitResult:
@@ -250,8 +251,13 @@ def _maximise(
         The parameters, the number of iterations, and the largest gradient that is left, for each
         observation and each factor.
     """
-    # A shared parameter has more curvature, so the optimiser sees it on a scale that undoes that.
-    scale = uses**-0.5
+    # The optimiser sees each parameter on a scale that evens out the curvature, which grows with
+    # how often the data select it. Under a penalty that would be slower: it leads L-BFGS into the
+    # directions that leave the distribution as it is, and only the weak penalty leads back.
+    if 10 * settings.l2 / observations < settings.tolerance:
+        scale = (objective.data_counts() / observations + _RARE) ** -0.5
+    else:
+        scale = uses**-0.5
     largest_gradient = math.inf
 
     def loss(scaled: Floats) -> tuple[float, Floats]:

@@ -30,7 +30,7 @@ class LogLikelihood:
 
     def __init__(self, graph: FactorGraph, rows: WeightedRows, rng: np.random.Generator) -> None:
         self._tree = BatchJunctionTree(graph, Budget.unhurried(usable_bytes()), rng)
-        self._state_count, self._total_weight = len(graph.log_unary), rows.weights.sum()
+        self._state_count = len(graph.log_unary)
         # Complete rows need no inference: their counts are the same for all parameters.
         has_gap = (rows.states == NOT_OBSERVED).any(axis=1)
         complete = WeightedRows(rows.states[~has_gap], rows.weights[~has_gap])
@@ -38,7 +38,7 @@ class LogLikelihood:
         # The model's own term is a row that observes nothing, with the opposite of all the weight.
         self._inferred = WeightedRows(
             np.vstack([rows.states[has_gap], np.full(graph.variable_count, NOT_OBSERVED)]),
-            np.append(rows.weights[has_gap], -self._total_weight),
+            np.append(rows.weights[has_gap], -rows.weights.sum()),
         )
         self.work = self._tree.work * len(self._inferred.weights)
         """The table entries that one evaluation processes."""
@@ -49,6 +49,13 @@ class LogLikelihood:
         log_z, by_state, by_entry = self._tree.expected_counts(log_unary, logs, *self._inferred)
         value = self._complete_counts @ parameters + self._inferred.weights @ log_z
         return float(value), self._complete_counts + np.append(by_state, by_entry)
+
+    def data_counts(self) -> Floats:
+        """Return how often the data select each parameter, with a gap shared among its states."""
+        log_unary, logs = np.split(np.zeros_like(self._complete_counts), [self._state_count])
+        weights = np.maximum(self._inferred.weights, 0.0)
+        counts = self._tree.expected_counts(log_unary, logs, self._inferred.states, weights)[1:]
+        return self._complete_counts + np.concatenate(counts)
 
 
 def _observed_counts(graph: FactorGraph, rows: WeightedRows) -> Floats:

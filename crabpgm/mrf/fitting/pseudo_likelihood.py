@@ -70,6 +70,11 @@ class LogPseudoLikelihood:
         residuals[self._observed_logit] += self._weights
         return float(value), residuals @ self._matrix
 
+    def data_counts(self) -> Floats:
+        """Return the total weight of the terms whose observed state selects each parameter."""
+        counts: Floats = self._weights @ self._matrix[self._observed_logit]
+        return counts
+
 
 def _terms_of(
     graph: FactorGraph, offsets: Ints, variable: int, rows: WeightedRows

@@ -63,7 +63,7 @@ def _read_scope(tokens: TokenReader, factor: str, sizes: dict[int, int]) -> tupl
 
 
 def _read_entries(tokens: TokenReader, factor: str, size: int) -> dict[int, float]:
-    """Read a factor's sparse table, and return the log-potential at each listed flat index."""
+    """Read a sparse table of `size` entries, and return the log-potential at each listed index."""
     entries: dict[int, float] = {}
     count = tokens.integer(f"the number of entries of {factor}")
     if count > size:

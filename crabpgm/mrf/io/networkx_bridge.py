@@ -50,7 +50,7 @@ def as_networkx(mrf: "PairwiseMRF") -> Any:
 
 
 def _potential_attribute(logs: Any) -> dict[str, Any]:
-    """Return the attribute that stores a table: `potential`, or `log_potential` if it must be.
+    """Return a table as the attribute `potential`, or `log_potential` if floats would overflow.
 
     Only one form is stored, so that editing it cannot leave the other stale.
     """

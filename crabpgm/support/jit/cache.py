@@ -8,6 +8,7 @@ import contextlib
 import functools
 import glob
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -44,22 +45,35 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the cached machine code for these argument types, or None if there is none."""
-        self._select_index_file(signature)
-        return super().load_overload(signature, context)
+        for folder in self._readable_folders():
+            self._select_index_file(signature, folder)
+            if (compiled := super().load_overload(signature, context)) is not None:
+                return compiled
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Write newly compiled machine code to disk, and delete that of older source code."""
-        self._select_index_file(signature)
+        self._select_index_file(signature, self.cache_path)
         # A full disk only costs the next run its compiling.
         with contextlib.suppress(OSError):
             super().save_overload(signature, compiled)
             if not self._py_func.__closure__:  # The kernels of one factory share a name.
                 self._remove_outdated()
 
-    def _select_index_file(self, signature: Any) -> None:
-        """Point the cache at the index file for these argument types."""
+    def _readable_folders(self) -> list[str]:
+        """Return the writable cache folder, and then the installation's own if that is read-only.
+
+        numba passes over a folder that it cannot write to, and with it all that an administrator
+        or the build of an image compiled there.
+        """
+        installed = os.path.join(os.path.dirname(self._py_func.__code__.co_filename), "__pycache__")
+        is_read_only = os.path.isdir(installed) and not os.access(installed, os.W_OK)
+        return [self.cache_path, installed] if is_read_only else [self.cache_path]
+
+    def _select_index_file(self, signature: Any, folder: str) -> None:
+        """Point the cache at the index file in `folder` for these argument types."""
         name = f"{self._prefix}{_digest(signature)}.{self._python}"
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, None)
+        self._cache_file = caching.IndexDataCacheFile(folder, name, None)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """Return the key within an index file: the CPU model and features that the code needs."""

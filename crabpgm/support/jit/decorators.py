@@ -11,12 +11,14 @@ Every kernel is compiled on first use, releases the GIL, and divides by zero as 
 | `lean_helper`   | no                 | no                            | if LLVM chooses      |
 | `lean_inline`   | no                 | no                            | always               |
 
-Kernels that Python can call are cached on disk, together with all the helpers that they call.
+All are cached on disk. A kernel's file holds the helpers that it calls, so running it loads only
+that. A helper's own file saves compiling it again for the next kernel that calls it.
 """
 
 import contextlib
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
@@ -30,6 +32,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Enough freedom to vectorise sums, without assuming that infinities and NaN never occur.
 _VECTOR_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_JIT_IS_DISABLED = "crabpgm's kernels only run when compiled; unset NUMBA_DISABLE_JIT"
 
 events.install_listeners()
 
@@ -69,6 +72,22 @@ def lean_inline(function: Function) -> Function:
     return _compile_lazily(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
+def cache_folder() -> str:
+    """Return the folder under which compiled kernels are written.
+
+    Raises:
+        CrabError: No folder is writable, or compiling is turned off.
+    """
+    if numba.config.DISABLE_JIT:
+        raise CrabError(_JIT_IS_DISABLED)
+    try:
+        own = Path(KernelCache(numba.njit(cache_folder)).cache_path)
+    except RuntimeError:
+        raise CrabError("no folder for compiled kernels is writable; set NUMBA_CACHE_DIR") from None
+    # Beside the source, each package has its own __pycache__. Elsewhere they share one parent.
+    return str(own.parents[2] if own.name == "__pycache__" else own.parent)
+
+
 def _compile_lazily(function: Function, **options: Any) -> Function:
     """Wrap `function` in a numba dispatcher with these options, our pipeline and our disk cache."""
     if numba.config.DISABLE_JIT:
@@ -77,10 +96,9 @@ def _compile_lazily(function: Function, **options: Any) -> Function:
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     dispatcher = compiler(function)
     _ignore_literal_types(dispatcher)
-    if not options.get("no_cpython_wrapper"):
-        # With no writable folder, in the package or under the user's home, each process compiles.
-        with contextlib.suppress(RuntimeError):
-            dispatcher._cache = KernelCache(dispatcher)
+    # With no writable folder, in the package or under the user's home, each process compiles.
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -89,7 +107,7 @@ def _refuse_calls(function: Function) -> Function:
 
     @functools.wraps(function)
     def refuse(*_arguments: object, **_keywords: object) -> NoReturn:
-        raise CrabError("crabpgm's kernels only run when compiled; unset NUMBA_DISABLE_JIT")
+        raise CrabError(_JIT_IS_DISABLED)
 
     return cast(Function, refuse)
 
