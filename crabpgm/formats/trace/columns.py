@@ -132,7 +132,7 @@ def rows_without(batch: Records, *names: str, blanks: frozenset[str] = NO_VALUE)
     rows: set[int] = set()
     for cells in (batch.cells.get(name, ()) for name in names):
         with contextlib.suppress(TypeError):  # A cell in memory may be unhashable.
-            if (blanks | {None}).isdisjoint(cells):
+            if {None, *blanks}.isdisjoint(cells):
                 continue
         rows.update(r for r, c in enumerate(cells) if c is None or (type(c) is str and c in blanks))
     return sorted(rows)
