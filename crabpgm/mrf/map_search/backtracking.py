@@ -114,7 +114,8 @@ def _branch(
                 return _NONE, depth, failures
             weights[emptied] += 1.0
             variable, chosen, failures = path[depth, 0], path[depth, 1], failures + 1
-            queued[:] = False
+            for factor in range(len(hard)):
+                queued[factor] = False
             for other in range(len(counts)):
                 counts[other] = 0
                 for state in range(state_start[other], state_start[other + 1]):
@@ -140,7 +141,8 @@ def _branch(
 
         # Restore arc consistency, starting from the hard factors of the changed variable.
         waiting, nodes = 0, nodes - 1
-        for factor in factors[start[variable] : start[variable + 1]]:
+        for position in range(start[variable], start[variable + 1]):
+            factor = factors[position]
             if hard[factor]:
                 queued[factor], queue[waiting] = True, factor
                 waiting += 1

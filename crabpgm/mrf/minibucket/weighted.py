@@ -25,7 +25,6 @@ from crabpgm.mrf.exact.workspace import WorkCallback, Workspace, bucket_work, ov
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.jit.decorators import lean_helper, lean_kernel
-from crabpgm.support.jit.hints import optimise_for_size
 
 _THREADED_WORK, _BATCH_WORK = 2**18, 2**21
 _ROUNDING = 1e-13
@@ -188,7 +187,6 @@ def _update_shifts(
     Returns:
         The amount by which join-graph propagation overcounts log Z.
     """
-    optimise_for_size()
     arena, overcount = store.arena, 0.0
     for split in range(len(splits)):
         done, first, last = splits[split, 0], splits[split, 1], splits[split, 2]
@@ -253,7 +251,6 @@ def _match_moments(
     `shifts` and `logs` are where the first mini-bucket's shift and log belief lie in `arena`. The
     last shift is minus the sum of the others, so that the model is unchanged.
     """
-    optimise_for_size()
     total_weight, last = 0.0, len(weights) - 1
     for weight in weights:
         total_weight += weight
@@ -289,7 +286,6 @@ def _propagate_shifts(
         The log normaliser of the variable's belief, times the `count - 1` extra times that the
         join graph counts it.
     """
-    optimise_for_size()
     end = count * row_stride
     # A mini-bucket's outgoing message is its belief less its shift. Replace that by the sum of the
     # others' messages.

@@ -15,17 +15,10 @@ from crabpgm.support.arrays import Floats
 def exact_marginals(
     mrf: PairwiseMRF, *, evidence: Mapping[Any, Hashable] | None = None
 ) -> dict[Any, Floats]:
-    """Each variable's exact probabilities in state order, by variable elimination in pgmpy.
+    """Compute each variable's exact marginal, in state order, by variable elimination in pgmpy.
 
     The cost grows exponentially with the width of the graph, and is worked out beforehand.
     `infer` is far quicker and reaches further; this is the independent check on it.
-
-    >>> mrf = PairwiseMRF()
-    >>> mrf.add_variable("a", 2)
-    >>> mrf.add_variable("b", 2)
-    >>> mrf.add_edge("a", "b", [[3, 1], [1, 3]])
-    >>> exact_marginals(mrf, evidence={"a": 0})["b"]
-    array([0.75, 0.25])
 
     Args:
         mrf: the model, which is not changed.
@@ -38,6 +31,14 @@ def exact_marginals(
         ModelError: the evidence names a variable or a state that the model lacks.
         TooLargeError: the tables would not fit. Nothing has been allocated.
         ImpossibleModelError: no joint state is possible.
+
+    Examples:
+        >>> mrf = PairwiseMRF()
+        >>> mrf.add_variable("a", 2)
+        >>> mrf.add_variable("b", 2)
+        >>> mrf.add_edge("a", "b", [[3, 1], [1, 3]])
+        >>> exact_marginals(mrf, evidence={"a": 0})["b"]
+        array([0.75, 0.25])
     """
     flat = flat_form(mrf)
     fixed = {node: 0 for node, labels in enumerate(flat.states) if len(labels) == 1}
