@@ -40,13 +40,14 @@ def _program(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Coordinate the beams of mmWave gNBs, and run inference on Markov random fields.
+    """Coordinate the beams of mmWave gNBs, and work with Markov random fields.
 
-    For radio networks: import sites, vehicles and buildings, plan the beams (solve), score a plan
-    (evaluate), and compare methods over moving traffic (simulate, sweep).
+    For radio networks: import sites, vehicles and buildings, plan held beams (solve) or a schedule
+    of time slots (schedule), score either (evaluate), and compare methods over moving traffic
+    (simulate, sweep).
 
     For graphical models: compute marginals, log Z and the most probable state, exactly or with
-    bounds (infer).
+    bounds (infer), and estimate a model from data (fit).
     """
 
 
@@ -58,8 +59,8 @@ for _module in pkgutil.iter_modules(commands.__path__):
 
 def main() -> None:
     """Run the program. Exit status: 0 done, 1 a check failed, 2 bad input, 130 interrupted."""
-    # Imports make many objects and no garbage, so frequent collection only slows the start.
-    gc.set_threshold(100_000)
+    # Imports make half a million objects and no garbage, so collecting only slows the start.
+    gc.set_threshold(1_000_000)
     # Python's last collections at exit would only free memory that the system takes back anyway.
     atexit.register(gc.freeze)
     _route_messages()

@@ -28,13 +28,16 @@ from crabpgm.support.threads import thread_count
 
 
 @contextlib.contextmanager
-def compiling_ahead() -> Iterator[None]:
+def compiling_ahead(network: Network) -> Iterator[None]:
     """Start the second process as soon as anything has to be compiled, and stop it at the end."""
+    radio = network.radio
+    is_simple = network.channel.model == "direct" and not radio.spatial and radio.comp_gnbs == 1
+    command = [sys.executable, "-P", "-m", __name__, "1" if is_simple else "2"]
     processes: list[subprocess.Popen[bytes]] = []
 
-    def start(*_: object) -> None:
+    def start(_kernel: str) -> None:
         if not processes and thread_count() > 1:
-            command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+            quiet = subprocess.DEVNULL
             with contextlib.suppress(OSError):
                 processes.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
 
@@ -47,26 +50,27 @@ def compiling_ahead() -> Iterator[None]:
             process.wait()
 
 
-def compile_late_kernels() -> None:
-    """Compile the kernels that `crab-plus` needs last, by calling them on tiny inputs."""
+def compile_late_kernels(comp_gnbs: int) -> None:
+    """Compile the kernels that `crab-plus` needs after annealing, by calling them on tiny inputs.
+
+    With `comp_gnbs` above 1 they are compiled for multipath networks, and otherwise for simple
+    ones. The order leaves the first process time to cache the helpers that both need.
+    """
     spot, one = np.zeros((1, 2)), np.ones(1, np.int64)
-    scorer = Scorer(
-        Network(gnb_ids=("g",), gnb_xy=spot, zone_ids=("z",), zone_xy=spot, vehicles=one)
-    )
+    network = Network(gnb_ids=("g",), gnb_xy=spot, zone_ids=("z",), zone_xy=spot, vehicles=one)
+    scorer = Scorer(network.with_settings(comp_gnbs=comp_gnbs))
+    scorer.receive(scorer.codebook.empty_assignment())
+
     tables = build_link_tables([scorer], 0.0)
-    pairs = np.zeros((0, 2), np.int64)
-    work = (
-        make_state(tables),
-        make_candidate_tables(tables, 2, 0.0),
-        pairs,
-        make_pair_workspace(tables, 2),
-    )
-    compute_pair_terms(tables, *work, np.zeros((0, 2, 2)), np.zeros(0))
+    state, candidates = make_state(tables), make_candidate_tables(tables, 2, 0.0)
+    no_pairs, workspace = np.zeros((0, 2), np.int64), make_pair_workspace(tables, 2)
+    results = np.zeros((0, 2, 2)), np.zeros(0)
+    compute_pair_terms(tables, state, candidates, no_pairs, workspace, *results)
+
     logs = np.random.default_rng(0).normal(size=(3, 5, 5))
     loop = PairwiseMRF.from_arrays(logs[:, 0], np.array([[0, 1], [1, 2], [0, 2]]), logs)
     belief_propagation(loop, mode="max", max_iterations=1, prune="batch")
-    scorer.receive(scorer.codebook.empty_assignment())
 
 
 if __name__ == "__main__":
-    compile_late_kernels()
+    compile_late_kernels(int(sys.argv[1]))

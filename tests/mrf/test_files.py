@@ -347,6 +347,7 @@ def test_damaged_xz_data_and_other_archives_are_named(tmp_path):
         (packed[:40], "damaged or cut short"),
         (packed[:30] + bytes(30) + packed[60:], "damaged or cut short"),
         (b"\x28\xb5\x2f\xfd" + bytes(30), "Zstandard"),
+        (bytes(range(128, 256)), "not a text file"),
     ]:
         (tmp_path / "m.uai").write_bytes(data)
         with pytest.raises(InputError, match=cause):

@@ -252,6 +252,10 @@ def test_the_command_fits_the_worked_case(cli, tmp_path):
     assert done.stderr.endswith("in the order of m.net\n")
     found = distribution(as_spec(read_model(tmp_path / "fitted.LG")))
     assert found.ravel() == pytest.approx([0.4, 0.1, 0.2, 0.3], abs=1e-5)
+    done = cli("fit", "fitted.LG", CASES / "fit.csv", "-o", "again.uai", "--l2", 0)
+    assert "taken as 0, 1, ... in order" in done.stderr
+    again = distribution(as_spec(read_model(tmp_path / "again.uai")))
+    assert again == pytest.approx(found, abs=1e-5)
     (tmp_path / "bad.csv").write_text("a,b\n0,1\n0,7\n")
     assert "bad.csv, line 3" in cli("fit", "m.net", "bad.csv", "-o", "x.uai").stderr
     assert "use .uai or .LG" in cli("fit", "m.net", "bad.csv", "-o", "x.bif").stderr

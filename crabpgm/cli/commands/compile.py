@@ -14,10 +14,10 @@ _BYTES_PER_PROCESS = 1e9
 
 
 def command() -> None:
-    """Compile every kernel now, on all cores, so that no later command waits for the compiler.
+    """Compile every kernel ahead of use, on all cores.
 
-    Run it once after installing or upgrading, or when building an image. Kernels that are already
-    cached are left as they are. NUMBA_CACHE_DIR chooses where they are kept.
+    No later command then waits for the compiler. Run it after installing or upgrading, or when
+    building an image. Kernels that are cached are skipped. NUMBA_CACHE_DIR says where to keep them.
     """
     from crabpgm.cli.workloads import WORKLOADS
     from crabpgm.support.jit.decorators import cache_folder

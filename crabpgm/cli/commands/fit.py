@@ -2,13 +2,16 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from crabpgm.cli.terminal import counted, say, say_json, tell
 from crabpgm.cli.uai_input import read_evidence_table
 from crabpgm.errors import CrabWarning, InputError
+
+if TYPE_CHECKING:
+    from crabpgm.mrf.evidence_table import Columns
 
 
 def command(
@@ -60,6 +63,9 @@ def command(
     with warnings.catch_warnings(action="ignore", category=CrabWarning):
         mrf = read_model(model)
     columns, place = read_evidence_table(data)
+    is_numbered = mrf.variables == list(range(len(mrf.variables)))
+    if is_numbered:
+        columns = _number_columns(columns, len(mrf.variables), counts)
     try:
         fitted = fit_columns(mrf, columns, place, settings)
     except InputError as error:
@@ -68,7 +74,7 @@ def command(
         raise type(error)(f"{model} with {data}: {error}") from None
     write_uai(fitted.model, output)
 
-    if mrf.variables != list(range(len(mrf.variables))):
+    if not is_numbered:
         tell(f"{output} numbers the variables and states from 0, in the order of {model}")
     if as_json:
         fields = "method", "converged", "iterations", "observations", "log_likelihood"
@@ -80,6 +86,21 @@ def command(
     say(f"{state} after {counted(fitted.iterations, 'iteration')}")
     per_row = fitted.log_likelihood / fitted.observations
     say(f"{measure} {fitted.log_likelihood:.6g} ({per_row:.6g} for each row)")
+
+
+def _number_columns(columns: "Columns", variable_count: int, counts: str | None) -> "Columns":
+    """Rename columns 0, 1, ... for a model with numbered variables, and report that guess.
+
+    That is done only if there is one column for each variable, and no header is a number.
+    """
+    from crabpgm.mrf.fitting.data import COUNT_HEADERS
+
+    headers = [h for h in columns if h != counts and (counts or h.lower() not in COUNT_HEADERS)]
+    if len(headers) != variable_count or any(header.isdecimal() for header in headers):
+        return columns
+    tell("the model's variables have no names, so the columns are taken as 0, 1, ... in order")
+    numbers = {header: number for number, header in enumerate(headers)}
+    return {numbers.get(header, header): cells for header, cells in columns.items()}
 
 
 def _check_suffix(output: Path) -> None:

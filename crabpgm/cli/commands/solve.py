@@ -126,7 +126,7 @@ def command(
 
     began_s = now_s()
     planned = network if zone_size is None else network.grouped(zone_size)
-    with compiling_ahead() if method == "crab-plus" else contextlib.nullcontext():
+    with compiling_ahead(planned) if method == "crab-plus" else contextlib.nullcontext():
         plan = solve(planned, method, start=first, **options)
     if zone_size is not None:
         plan = _rescore_ungrouped(

@@ -11,7 +11,7 @@ from crabpgm.mrf.evidence_table import NOT_OBSERVED, Columns, evidence_states
 from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.support.arrays import Floats, Ints
 
-_COUNT_HEADERS = ("count", "counts")
+COUNT_HEADERS = ("count", "counts")
 
 
 class WeightedRows(NamedTuple):
@@ -32,7 +32,7 @@ def training_rows(
     """
     if counts is None:
         spare = (header for header in columns if names.find_by_spelling(header) is None)
-        counts = next((each for each in spare if str(each).lower() in _COUNT_HEADERS), None)
+        counts = next((each for each in spare if str(each).lower() in COUNT_HEADERS), None)
     elif counts not in columns:
         raise InputError(f"counts: the table has no column {counts!r}")
     variables = {header: cells for header, cells in columns.items() if header != counts}

@@ -10,7 +10,7 @@ A file whose name ends in `.LG`, as toulbar2 has it, is the same with natural lo
 import math
 from collections.abc import Iterable, Iterator
 
-from crabpgm.errors import TooLargeError
+from crabpgm.errors import InputError, TooLargeError
 from crabpgm.mrf.io.conditionals import checked_conditionals, nothing_to_normalise
 from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens, quoted
 from crabpgm.mrf.model.factors import Factor, FactorSet, potentials_for_export
@@ -59,6 +59,8 @@ def read_uai(path: PathLike, *, normalise: bool = False) -> PairwiseMRF:
     """
     with open_tokens(path, holds_logs=_holds_logs(path)) as tokens:
         kind = tokens.token("the word MARKOV or BAYES")
+        if "\ufffd" in kind or not kind.isprintable():
+            raise InputError(f"{path}: not a text file, nor one compressed with gzip, xz or bzip2")
         if kind.upper() not in _KINDS:
             raise tokens.error(f"a UAI model starts with MARKOV or BAYES, not {quoted(kind)}")
         if normalise and kind.upper() != "BAYES":
