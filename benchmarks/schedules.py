@@ -19,8 +19,8 @@ from planners import heading, row, side_by_side
 
 import crabpgm
 from crabpgm.planning.schedules import encode_schedule
-from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
-from crabpgm.planning.scheduling.interference import model_interference, usable_links
+from crabpgm.planning.scheduling.ascent import SlotAscent
+from crabpgm.planning.scheduling.interference import model_interference, rate_steps, usable_links
 from crabpgm.radio.scorer import IDLE, Scorer
 
 FAIRNESS = 0.1
@@ -112,7 +112,7 @@ def fusion(name, network):
     scorer, rng = Scorer(network), np.random.default_rng(0)
     table, links = encode_schedule(network, crabpgm.schedule(network)), usable_links([scorer])
     attached = links.subset(np.isin(np.arange(len(links.zone)), links.encode(table)))
-    model = model_interference([scorer], attached, rate_steps(network).lowest_sinr[-1])
+    model = model_interference([scorer], attached)
     coupling, start = np.zeros((len(model.noise),) * 2), model.gnb_start
     joined = np.zeros((len(model.blocks),) * 2, bool)
     for gnb, block in enumerate(model.blocks):

@@ -150,7 +150,8 @@ def warn_if_settings_differ(network: Network, plan: PlanLike) -> None:
         before, after = (
             _as_typed(each.get(name, default)) for each in (plan.network_settings, now)
         )
-        if before != after and not without_effect.get(name):
+        # The order in which the widths or the tilts are listed makes no difference.
+        if set(before.split(",")) != set(after.split(",")) and not without_effect.get(name):
             changes.append((f"{name}={before}", f"{name}={after}"))
     if changes:
         made, scored = (", ".join(side) for side in zip(*changes, strict=True))

@@ -98,6 +98,8 @@ def parse_options(kind: type[OptionsT], given: Mapping[str, Any], owner: str) ->
     for name in () if takes_any else given.keys() - kind.model_fields.keys():
         refuse_network_setting(name, given[name])
         close = closest_match(name, kind.model_fields, 0.75)
+        if not close and (setting := closest_match(name, SETTING_DEFAULTS, 0.85)):
+            refuse_network_setting(setting, given[name])
         hint = f"did you mean {close!r}?" if close else f"it has {', '.join(kind.model_fields)}"
         raise InputError(f"{owner} has no option {name!r}; {hint}")
     try:

@@ -129,7 +129,10 @@ def method(
     precheck: Callable[[Network, OptionsT], None] | None = None,
     plans_for: Collection[str] = (),
 ) -> Callable[[Callable[[PlanningTask, OptionsT], MethodOutput]], Method]:
-    """Return a decorator that turns `NAME(task, options)` in `methods/NAME.py` into a `Method`."""
+    """Return a decorator that turns `NAME(task, options)` in `methods/NAME.py` into a `Method`.
+
+    The arguments become the `Method`'s attributes of the same names.
+    """
 
     def wrap(body: Callable[[PlanningTask, OptionsT], MethodOutput]) -> Method:
         name = body.__name__.replace("_", "-")
@@ -155,7 +158,8 @@ def schedule_method(
     """Return a decorator that turns a function in `scheduling/` into a `Method`.
 
     The function takes a scorer, its options, a slot table to start from or None, and the time of
-    the call by `clock.now_s`. It returns a slot table.
+    the call by `clock.now_s`. It returns a slot table. The arguments become the `Method`'s
+    attributes of the same names.
     """
 
     def wrap(body: Callable[[Scorer, OptionsT, Ints | None, float], Ints]) -> Method:

@@ -169,6 +169,11 @@ def idle_table(network: Network, slots: int) -> Ints:
     return np.full(shape, IDLE, np.int64)
 
 
+def resized_cycle(table: Ints, slots: int) -> Ints:
+    """Return a slot table of so many slots, made by repeating the cycle or by cutting it short."""
+    return table[np.arange(slots) % len(table)]
+
+
 def absent_zones(network: Network, schedule: Schedule) -> list[str]:
     """Return the ids of the scheduled zones that the network does not have."""
     present = set(network.zone_ids)

@@ -200,12 +200,21 @@ def _validated(
     network, codebook = scorer.network, scorer.codebook
     if method.makes == "schedule" and isinstance(answer, np.ndarray):
         return decode_schedule(network, answer), answer
-    is_schedule = holds_slots(answer, network)
+    # Where a schedule will do, even a malformed list is read as one, so that its fault is named.
+    is_schedule = holds_slots(answer, network) or (
+        wanted != "plan"
+        and isinstance(answer, list)
+        and (not answer or isinstance(answer[0], Mapping))
+    )
     if not is_schedule and not isinstance(answer, Plan | Mapping):
         found = "None" if answer is None else f"a {type(answer).__name__}"
         forms = {"plan": "a Plan or beams by gNB id", "schedule": "a Schedule or a list of slots"}
         expected = forms[wanted] if wanted else ", nor ".join(forms.values())
         raise InputError(f"planner {method.name} returned {found}, not {expected}")
+    if wanted == "schedule" and not is_schedule and _is_one_slot(answer):
+        raise InputError(
+            f"planner {method.name} returned one slot; put even a single slot in a list"
+        )
     require_kind(method.name, "schedule" if is_schedule else "plan", wanted)
     try:
         if is_schedule:
@@ -222,6 +231,14 @@ def _validated(
         return replace(plan, beams=codebook.decode(assignment), crs=network.crs), assignment
     except InputError as error:
         raise type(error)(f"planner {method.name}: {error}") from None
+
+
+def _is_one_slot(answer: object) -> bool:
+    """Return whether a planner's answer maps gNB ids to lists of zone ids, and not to beams."""
+    lists = answer.values() if isinstance(answer, Mapping) else ()
+    return any(
+        isinstance(one, str) for each in lists if isinstance(each, list | tuple) for one in each
+    )
 
 
 def require_kind(method: str, makes: str | None, wanted: str | None) -> None:

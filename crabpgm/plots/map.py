@@ -40,6 +40,8 @@ from crabpgm.support.writing import PathLike, suffix_of, write_text
 _WIDTH_IN = 12.0
 _MOST_LABELS = 80
 _LONGEST_LABEL = 12
+_FEW_GNBS = 20
+"""A map with no more gNBs than this has room for labels twice as long."""
 
 
 def plot_plan(
@@ -141,10 +143,11 @@ def _draw_gnbs(axes: Axes, network: Network, scale: float) -> Artist:
     x, y = network.gnb_xy.T
     (drawn,) = axes.plot(x, y, "k^", ms=8 * scale**0.5, mec="white", mew=0.6, zorder=5, label="gNB")
     if len(network.gnb_ids) <= _MOST_LABELS:
+        longest = _LONGEST_LABEL * (2 if len(network.gnb_ids) <= _FEW_GNBS else 1)
         for name, position in zip(network.gnb_ids, network.gnb_xy.tolist(), strict=True):
             label = "".join(letter if letter.isprintable() else " " for letter in name)
             axes.annotate(
-                label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…",
+                label if len(label) <= longest else label[: longest - 1] + "…",
                 position,
                 xytext=(5, 5),
                 textcoords="offset points",

@@ -36,7 +36,7 @@ STYLES = {
     "outside every beam": Style("+", "#d400d4", "a gNB could reach it, but none points at it"),
     "too weak": Style("v", "#ff6a00", "its beam would be too faint even with no interference"),
     "drowned": Style("x", "#d00000", "its beam would do, but for the interference"),
-    "not scheduled": Style("D", "#0060df", "a gNB could reach it, but gives it no slot"),
+    "not scheduled": Style("D", "#0060df", "a gNB is in range, but gives it no slot"),
 }
 """The maps draw each status of a zone in this style."""
 

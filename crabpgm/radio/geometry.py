@@ -46,7 +46,7 @@ def pairs_in_range(
 
 @inline
 def _within(across: float, along: float, range_m: float) -> bool:
-    """Return whether an offset is no longer than `range_m`, allowing for rounding."""
+    """Return whether the vector (`across`, `along`) is at most `range_m` long, within rounding."""
     return across * across + along * along <= range_m * range_m * (1 + 1e-14)
 
 
@@ -61,7 +61,11 @@ def _count_in_range(
     range_m: float,
     counts: Ints,
 ) -> None:
-    """Count the targets in range of each origin. Targets are sorted by x; `strips` bound them."""
+    """Write into `counts` the number of targets within `range_m` of each origin.
+
+    The targets are at `x` and `y`, sorted by x. Each origin's row of `strips` gives the first and
+    the end of those whose x alone is in range. This is thread `part` of `parts`.
+    """
     for origin in range(part, len(origins), parts):
         xs, ys = x[strips[origin, 0] : strips[origin, 1]], y[strips[origin, 0] : strips[origin, 1]]
         x0, y0, count = origins[origin, 0], origins[origin, 1], 0
@@ -74,7 +78,11 @@ def _count_in_range(
 def _list_in_range(
     origins: Floats, strips: Ints, x: Floats, y: Floats, range_m: float, found: Ints
 ) -> None:
-    """Write into `found` the index of every target in range, origin after origin."""
+    """Write into `found` the index of every target within `range_m`, origin after origin.
+
+    The targets are at `x` and `y`, sorted by x. Each origin's row of `strips` gives the first and
+    the end of those whose x alone is in range.
+    """
     count = 0
     for origin in range(len(origins)):
         for target in range(strips[origin, 0], strips[origin, 1]):
@@ -85,10 +93,10 @@ def _list_in_range(
 
 
 def line_of_sight(buildings: Buildings, starts: Floats, ends: Floats) -> Bools:
-    """Return whether each segment is clear of every building. Touching an outline blocks it.
+    """Return whether each segment from `starts` to `ends` is clear of every building.
 
-    Where the ends have a third coordinate, a segment may pass over a roof whose height is known,
-    and end in a courtyard.
+    Touching an outline blocks a segment. Where the points have a third coordinate, a segment may
+    pass over a roof whose height is known, and end in a courtyard.
 
     Walls are filed in a hashed grid, and a segment stops at the first that it meets. A tree query
     such as shapely's finds every crossing, which costs much of a planner's second.
@@ -233,7 +241,12 @@ def _test_sight(
     roofs: Floats,
     clear: Bools,
 ) -> None:
-    """Set `clear` to false for each segment of this thread's share that a building blocks."""
+    """Set `clear` to false for each of the `segments` that a building blocks.
+
+    `walls`, `cell_m`, `start` and `filed` are the spatial hash that `_wall_grid` returns.
+    `first_wall` is where each building's walls begin, and `roofs` holds the buildings' heights, or
+    is empty if every wall blocks. This is thread `part` of `parts`.
+    """
     found = np.empty(4 * (_MAX_CELLS_ALONG + 4), np.int64)
     for index in range(len(segments) * part // parts, len(segments) * (part + 1) // parts):
         segment = segments[index]

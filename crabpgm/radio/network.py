@@ -190,7 +190,7 @@ class Network:
         """Each zone's `utility_weight`, or 1 where that is not given."""
         return np.ones(len(self.zone_ids)) if self.utility_weight is None else self.utility_weight
 
-    def with_settings(self, **changes: Any) -> "Network":
+    def with_settings(self, /, **changes: Any) -> "Network":
         """Return a checked copy of the network with some radio or channel settings changed.
 
         Args:

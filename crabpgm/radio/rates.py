@@ -145,6 +145,8 @@ def time_shares(
 ) -> Floats:
     """Return the share of its held beam's time that one vehicle of each zone gets.
 
+    `serving` and `efficiency` are each zone's serving beams and spectral efficiency.
+
     A beam shares its time in proportion to the `weights`, by water-filling: a vehicle gets no more
     than the share `needed` for its demand, and what it leaves goes to the others. With CoMP a
     vehicle needs all its beams at once, so the busiest of them sets its share.

@@ -98,7 +98,10 @@ class Scorer:
     def _measure(
         self, links: Links, beams: Floats, serving: Ints, pointing: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the signal power and the interference power at each zone of `links`."""
+        """Return the signal power and the interference power at each zone of `links`.
+
+        `beams`, `serving` and `pointing` are as `_associate` returns them.
+        """
         amplitude, interference = np.zeros(len(serving)), np.zeros(len(serving))
         accumulate_powers(links, beams, self._budget, serving, pointing, amplitude, interference)
         return amplitude**2, interference

@@ -96,6 +96,19 @@ def test_a_users_function_makes_a_schedule():
     assert schedule(NETWORK, made).slots == made.slots
 
 
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ([], "slots must be a list of one or more slots"),
+        ([{"g0": ["z0"]}, None], "slot 1 must map gNB ids to lists of zone ids"),
+        ({"g0": ["z0"]}, "put even a single slot in a list"),
+    ],
+)
+def test_a_functions_malformed_schedule_is_explained(answer, message):
+    with pytest.raises(InputError, match=f"planner lambda.*{message}"):
+        schedule(NETWORK, lambda network, context: answer)
+
+
 def test_a_function_may_keep_its_last_schedule_after_a_zone_has_left():
     last = Schedule([{"g0": ["gone", "z0"]}])
     assert schedule(NETWORK, lambda _, context: context.previous, start=last).slots == last.slots

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 import crabpgm
 from crabpgm.planning.schedules import idle_table
 from crabpgm.planning.scheduling.arrivals import admit
-from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
+from crabpgm.planning.scheduling.ascent import SlotAscent
 from crabpgm.planning.scheduling.interference import model_interference, usable_links
+from crabpgm.radio.network import subnetwork
 from crabpgm.radio.scorer import IDLE, Scorer
 from tests.radio.layouts import scatter, seeds
 
@@ -29,9 +30,7 @@ def exact_search(network, seed, slots=6):
     links = usable_links([scorer])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("crabpgm.planning.scheduling.interference._NEGLIGIBLE_SHARE", -1.0)
-        model = model_interference(
-            [scorer], links.subset(links.rank_in_zone() == 0), rate_steps(network).lowest_sinr[-1]
-        )
+        model = model_interference([scorer], links.subset(links.rank_in_zone() == 0))
     rng = np.random.default_rng(seed)
     return scorer, SlotAscent(network, model, 0.1, idle_table(network, slots), rng)
 
@@ -182,8 +181,31 @@ def test_a_switch_cost_cuts_the_handovers(city):
     free, charged, barred = (
         crabpgm.schedule(later, start=before, switch_cost=cost) for cost in (0, 0.05, 1e3)
     )
-    assert handovers(before, barred) == 0 < handovers(before, charged) < handovers(before, free) / 2
+    home = [city.gnb_ids.index(before.attachment[zone]) for zone in city.zone_ids]
+    out_of_range = np.hypot(*(later.zone_xy - city.gnb_xy[home]).T) > city.radio.range_m
+    assert handovers(before, barred) == out_of_range.sum()
+    assert handovers(before, barred) < handovers(before, charged) < handovers(before, free) / 2
     assert charged.metrics.utility > 0.98 * free.metrics.utility
+
+
+@pytest.mark.parametrize("lost_by", ["range", "panel"])
+def test_a_vehicle_that_has_lost_its_gnb_is_handed_over_at_any_switch_cost(lost_by):
+    network = crabpgm.Network.from_tables([[0, 0], [300, 0]], [[250, 10], [30, 40]])
+    if lost_by == "range":
+        network = network.with_settings(range_m=100)
+    else:
+        network = replace(network, panels_deg=((110.0,), (180.0,)))
+    start = crabpgm.Schedule([{"g0": ["z0", "z1"]}])
+    made = crabpgm.schedule(network, start=start, switch_cost=1e3)
+    assert (made.attachment, made.metrics.coverage) == ({"z0": "g1", "z1": "g0"}, 1)
+
+
+@pytest.mark.parametrize("method", ["coordinated", "per-user"])
+def test_zones_with_no_vehicles_do_not_change_the_schedule(method, city):
+    occupied = np.arange(len(city.zone_ids)) % 4 == 0
+    sparse = replace(city, vehicles=occupied * 1)
+    without = subnetwork(city, np.arange(len(city.gnb_ids)), np.flatnonzero(occupied))
+    assert crabpgm.schedule(sparse, method).slots == crabpgm.schedule(without, method).slots
 
 
 @pytest.mark.parametrize("method", ["coordinated", "per-user"])

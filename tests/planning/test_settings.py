@@ -57,9 +57,10 @@ def test_given_paths_do_not_follow_the_carrier_and_go_with_their_channel():
     assert traced.with_settings(model="direct").paths is None
 
 
-def test_an_option_that_is_a_setting_points_to_set():
+@pytest.mark.parametrize("name", ["max_beams", "max_beam"])
+def test_an_option_that_is_a_setting_points_to_set(name):
     with pytest.raises(InputError, match="--set max_beams=2"):
-        solve(NETWORK, "dbscan", max_beams=2)
+        solve(NETWORK, "dbscan", **{name: 2})
 
 
 def test_evaluate_warns_only_of_recorded_settings_that_differ_and_matter():
@@ -71,6 +72,7 @@ def test_evaluate_warns_only_of_recorded_settings_that_differ_and_matter():
         warnings.simplefilter("error")
         evaluate(NETWORK.with_settings(**plan.network_settings), plan)
         evaluate(NETWORK.with_settings(max_beams=2, seed=9, tracking_overhead=0.1), plan)
+        evaluate(NETWORK.with_settings(max_beams=2, beamwidths_deg=[15, 10, 5]), plan)
         evaluate(NETWORK, replace(plan, network_settings=None))
 
 

@@ -90,3 +90,9 @@ def test_a_courtyard_is_not_filled():
     pixels = np.asarray(figure.canvas.buffer_rgba())
     points = figure.axes[0].transData.transform([(11, 20), (3, 22)]).astype(int)
     assert [to_hex(pixels[-y, x] / 255) for x, y in points] == [BUILDING_COLOUR, "#ffffff"]
+
+
+def test_a_small_map_has_room_for_the_whole_names_of_its_gnbs():
+    names = ["High Street West", "High Street East"]
+    network = Network.from_tables({"id": names, "x": [0, 200], "y": [0, 0]}, [[50, 9]])
+    assert [text.get_text() for text in draw_map(network, {}).axes[0].texts] == names

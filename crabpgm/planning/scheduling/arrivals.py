@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
+from crabpgm.planning.scheduling.ascent import SlotAscent
 from crabpgm.planning.scheduling.interference import model_interference, usable_links
 from crabpgm.radio.scorer import IDLE, Scorer
 from crabpgm.support.arrays import Ints
@@ -27,8 +27,7 @@ def admit(scorer: Scorer, slot_table: Ints, zones: Ints, fairness: float) -> Int
     if not arriving.any():
         return table
     modelled = arriving | np.isin(np.arange(len(links.zone)), links.encode(table))
-    best_sinr = rate_steps(scorer.network).lowest_sinr[-1]
-    model = model_interference([scorer], links.subset(modelled), best_sinr)
+    model = model_interference([scorer], links.subset(modelled))
 
     search = SlotAscent(scorer.network, model, fairness, table, np.random.default_rng(0))
     search.may_enter[:] = arriving[modelled]

@@ -6,6 +6,9 @@ then goes, in turn, to the candidate with the largest gain less the loss that it
 slot's other vehicles, or stays idle. Adding Gumbel noise to those scores makes the choice a draw
 from a Gibbs sampler, whose temperature the caller lowers to zero.
 
+A *turn* is one RF chain of one gNB for one slot. A *candidate* is a gNB–zone link that may be given
+turns: see `interference`.
+
 The utility is that of proportional-fair scheduling (F. Kelly, A. Maulloo and D. Tan, Journal of the
 Operational Research Society, 1998) plus the total rate. For annealed Gibbs sampling, see S. Geman
 and D. Geman, IEEE Transactions on Pattern Analysis and Machine Intelligence, 1984.
@@ -16,10 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.planning.scheduling.interference import InterferenceModel
+from crabpgm.planning.scheduling.interference import InterferenceModel, rate_steps
 from crabpgm.radio.links import group_starts
 from crabpgm.radio.network import Network
-from crabpgm.radio.rates import cqi_table, spectral_efficiency
 from crabpgm.radio.scorer import IDLE
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
 from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
@@ -31,8 +33,9 @@ once. A group does not see the others' changes to the rates until the batch ends
 fixed, so that the result does not depend on the number of cores."""
 
 _TURNS_PER_THREAD = 300
+"""A batch with fewer turns than this for each thread is not worth running in parallel."""
+
 _GUMBEL_SAMPLES = 4096
-_SHANNON_STEPS_DB = np.concatenate([np.arange(-30.0, -10.0, 4.0), np.arange(-10.0, 61.0)])
 
 _BUCKET_SHIFT = 20
 """A float32 shifted by this is its exponent and three bits: buckets of at most 0.52 dB."""
@@ -40,24 +43,8 @@ _BUCKET_SHIFT = 20
 _INFINITY_BITS = 0x7F800000
 
 
-class RateSteps(NamedTuple):
-    """A staircase of spectral efficiency over SINR. Its steps are called CQI indices here."""
-
-    lowest_sinr: Floats
-    """From 0, rising by at least 0.6 dB a step."""
-    efficiency: Floats
-
-
-def rate_steps(network: Network) -> RateSteps:
-    """Return the network's CQI table, or Shannon's curve cut into steps of 1 dB."""
-    if network.radio.rate != "shannon":
-        return RateSteps(*cqi_table(network.radio.rate))
-    sinr = np.append(0.0, 10 ** (_SHANNON_STEPS_DB / 10))
-    return RateSteps(sinr, spectral_efficiency(sinr, "shannon"))
-
-
 class _SlotProblem(NamedTuple):
-    """What the kernels read: an `InterferenceModel` laid flat, and the zones' utility.
+    """The kernels' input: an `InterferenceModel` as flat arrays, and the zones' utility terms.
 
     A *row* is an offset into `coupling`: `coupling[row + b]` is what the row's listener hears from
     candidate b. Each candidate has a row for its own gNB, and one for each other gNB that it hears.
@@ -83,6 +70,7 @@ class _SlotProblem(NamedTuple):
     worst_inverse_sinr: Floats
     """By CQI index, the largest 1 / SINR that reaches it."""
     cqi_by_bucket: Ints
+    """By the leading bits of 1 / SINR, the highest CQI index that such a value can reach."""
     vehicle_share: Singles
     """By zone, 1 over its number of vehicles."""
     demand_mbps: Singles
@@ -104,6 +92,7 @@ class _Receivers(NamedTuple):
     headroom: Floats
     """The coupling from a further beam that the vehicle can bear at its CQI index."""
     gain: Floats
+    """The utility that the slot adds for the vehicle's zone, at its present CQI index."""
 
 
 class _SlotWorkspace(NamedTuple):
@@ -116,6 +105,7 @@ class _SlotWorkspace(NamedTuple):
     server: Ints
     """By zone, the candidate that serves it in this slot, or `IDLE`."""
     beam_count: Ints
+    """By gNB, the number of beams that it emits in this slot."""
     inverse_sinr: Floats
     """By candidate, kept up to date for those that are served."""
     sharing: Floats
@@ -127,11 +117,14 @@ class _SlotWorkspace(NamedTuple):
     """For each gNB, the other gNBs' candidates that hear it and have been served in this slot."""
     listener_row: Ints
     held_before: Ints
+    """The candidates that the RF chains of the gNB being visited served before the visit."""
     receivers: _Receivers
 
 
 class SlotAscent:
-    """A schedule under improvement, which starts as `slot_table` less what `model` lacks.
+    """A search that improves a schedule, one pass over its slots at a time.
+
+    It starts from the turns of `slot_table` whose links are candidates of `model`.
 
     Attributes:
         served: the candidate that each RF chain serves, shape (slots, gNBs, RF chains), or `IDLE`.
@@ -190,7 +183,11 @@ class SlotAscent:
             self._improve_batch(np.array_split(batch, groups), self._rng.permutation(gnbs), gumbel)
 
     def _improve_batch(self, groups: list[Ints], gnbs: Ints, gumbel: Floats) -> None:
-        """Improve groups of slots at once, each from the rates as they are now."""
+        """Re-choose the beams of `gnbs` in several groups of slots, with a thread for each group.
+
+        Every group starts from the zones' present rates. `gumbel` is the pool of random additions
+        to the candidates' scores.
+        """
         problem, served, turn_rates = self._problem, self.served, self._turn_rates_mbps
         rate_mbps = np.bincount(problem.zone, self.rates_mbps(), len(problem.weight))
         seeds = self._rng.integers(2**31, size=len(groups)).tolist()
@@ -206,11 +203,15 @@ class SlotAscent:
 
 
 def _turn_utility(problem: _SlotProblem, turns: int) -> float:
-    """Return roughly what one turn at the best CQI index adds, if `turns` are shared equally."""
-    weight = problem.weight[np.unique(problem.zone)].astype(np.float64)
+    """Estimate the utility of one turn at the best CQI index, in a cycle of `turns` turns.
+
+    The estimate assumes that the vehicles share the turns equally.
+    """
+    zones = np.unique(problem.zone)
+    weight = problem.weight[zones].astype(np.float64)
     if not weight.size:
         return 0.0
-    per_vehicle = np.median(weight * problem.vehicle_share[np.unique(problem.zone)])
+    per_vehicle = np.median(weight * problem.vehicle_share[zones])
     rate_gbps = float(problem.slot_rate_mbps[-1]) / 1e3
     return float(per_vehicle * rate_gbps + problem.fairness * weight.sum() / turns)
 
@@ -218,7 +219,10 @@ def _turn_utility(problem: _SlotProblem, turns: int) -> float:
 def _flatten(
     network: Network, model: InterferenceModel, fairness: float, slots: int
 ) -> _SlotProblem:
-    """Lay out the model's blocks end to end, and index their rows by listener."""
+    """Return the flat arrays that the kernels read, for a cycle of `slots` slots.
+
+    The model's blocks of coupling are laid end to end, and their rows are indexed by listener.
+    """
     gnb_start, count, gnbs = model.gnb_start, len(model.noise), len(model.blocks)
     listener = np.concatenate([np.zeros(0, np.int64), *(one.listeners for one in model.blocks)])
     source = np.repeat(np.arange(gnbs), [len(one.listeners) for one in model.blocks])

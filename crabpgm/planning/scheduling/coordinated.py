@@ -15,8 +15,8 @@ from pydantic import Field
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.options import MAX_SLOTS, ScheduleOptions
 from crabpgm.planning.planner import schedule_method
-from crabpgm.planning.schedules import idle_table
-from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
+from crabpgm.planning.schedules import idle_table, resized_cycle
+from crabpgm.planning.scheduling.ascent import SlotAscent
 from crabpgm.planning.scheduling.interference import (
     CandidateLinks,
     model_interference,
@@ -68,8 +68,8 @@ def coordinated(
 ) -> Ints:
     """Return a slot table that maximises the utility, less `switch_cost` for each handover.
 
-    `start` is a slot table to improve, whose attachment the handovers are counted from. A time
-    limit runs from `began_s`.
+    `start` is a slot table to improve. A zone's gNB there is its *home*, from which handovers are
+    counted. A time limit runs from `began_s`.
     """
     network, limit_s = scorer.network, options.time_limit_s
     scenarios = modelled = forecast_scenarios(
@@ -81,10 +81,10 @@ def coordinated(
         modelled = [without_weak_links(one, limit_s / len(scenarios)) for one in scenarios]
     table = idle_table(network, options.slots) if start is None else start
     home = _attachment(table, len(network.zone_ids))
-    handover_cost = options.switch_cost * network.vehicles * (home != IDLE)
-
     links = _choose_candidates(usable_links(modelled), home)
-    model = model_interference(modelled, links, rate_steps(network).lowest_sinr[-1])
+    # A zone that its gNB can no longer reach has to move, so its handover is not charged.
+    handover_cost = options.switch_cost * network.vehicles * _can_stay(links, home)
+    model = model_interference(modelled, links)
     rng = np.random.default_rng(options.seed)
     stages = _STAGES if start is None else _STAGES[1:]
     ends_s = None if limit_s is None else began_s + _SEARCH_SHARE * limit_s
@@ -96,7 +96,7 @@ def coordinated(
                     continue
                 model = model.subset(_most_used(search, stage.gnbs_per_zone, home))
                 table = search.slot_table()
-            cycle = table[np.arange(min(options.slots, stage.most_slots)) % len(table)]
+            cycle = resized_cycle(table, min(options.slots, stage.most_slots))
             search = SlotAscent(network, model, options.fairness, cycle, rng)
             until_s = None if ends_s is None else _stage_deadline_s(stages[index:], ends_s)
             for temperature in _cooling(stage, options.effort, until_s):
@@ -114,7 +114,7 @@ def coordinated(
 
     if start is None:
         return search.slot_table()
-    return max(search.slot_table(), start[np.arange(options.slots) % len(start)], key=net_utility)
+    return max(search.slot_table(), resized_cycle(start, options.slots), key=net_utility)
 
 
 def _attachment(slot_table: Ints, zones: int) -> Ints:
@@ -122,6 +122,11 @@ def _attachment(slot_table: Ints, zones: int) -> Ints:
     attachment = np.full(zones, IDLE, np.int64)
     attachment[slot_table[slot_table != IDLE]] = np.nonzero(slot_table != IDLE)[1]
     return attachment
+
+
+def _can_stay(links: CandidateLinks, home: Ints) -> Bools:
+    """Return, for each zone, whether `links` include the one to its `home` gNB."""
+    return np.bincount(links.zone, links.gnb == home[links.zone], len(home)) > 0
 
 
 def _choose_candidates(links: CandidateLinks, home: Ints) -> CandidateLinks:
@@ -134,7 +139,11 @@ def _choose_candidates(links: CandidateLinks, home: Ints) -> CandidateLinks:
 
 
 def _most_used(search: SlotAscent, gnbs_per_zone: int, home: Ints) -> Bools:
-    """Mark the candidates that gave each zone the most. Ties go to its `home` gNB, then by SNR."""
+    """Mark the `gnbs_per_zone` candidates of each zone that gave it the highest rates in `search`.
+
+    Ties go to the zone's `home` gNB, and then to the higher SNR. Once the stages begin to narrow
+    the choice, a served zone also loses every candidate that gave it nothing.
+    """
     links, rate_mbps = search.model.links, search.rates_mbps()
     rank = links.rank_in_zone(rate_mbps, links.gnb == home[links.zone])
     if gnbs_per_zone == _STAGES[0].gnbs_per_zone:
@@ -149,10 +158,9 @@ def _handover_tolls(search: SlotAscent, home: Ints, handover_cost: Floats) -> Fl
     Turns at the `home` gNB are free, and so are all turns of a zone that has lost that gNB.
     """
     links = search.model.links
-    away = links.gnb != home[links.zone]
-    can_stay = np.bincount(links.zone, ~away)[links.zone] > 0
+    charged = (links.gnb != home[links.zone]) & _can_stay(links, home)[links.zone]
     turns = np.maximum(np.bincount(links.zone, search.turns())[links.zone], 1)
-    return np.asarray(handover_cost[links.zone] / turns * (away & can_stay))
+    return np.asarray(handover_cost[links.zone] / turns * charged)
 
 
 def _stage_deadline_s(remaining: Sequence[_AnnealingStage], ends_s: float) -> float:
@@ -164,8 +172,8 @@ def _stage_deadline_s(remaining: Sequence[_AnnealingStage], ends_s: float) -> fl
 def _cooling(stage: _AnnealingStage, effort: float, until_s: float | None) -> Iterator[float]:
     """Yield the temperature of each pass of a stage: by count, or by the clock until `until_s`.
 
-    A stage always makes its last pass. The first stage makes all of its passes however short the
-    time, since they are cheap and it starts from an empty schedule.
+    `effort` multiplies the count. A stage always makes its last pass. The first stage makes all of
+    its passes however short the time, since they are cheap and it starts from an empty schedule.
     """
     first, last = stage.first_temperature, stage.last_temperature
     if until_s is None or stage is _STAGES[0]:

@@ -17,6 +17,8 @@ import numpy as np
 
 from crabpgm.radio.codebook import OFF
 from crabpgm.radio.links import concatenate_ranges, group_starts
+from crabpgm.radio.network import Network
+from crabpgm.radio.rates import cqi_table, spectral_efficiency
 from crabpgm.radio.scorer import IDLE, Scorer
 from crabpgm.support.arrays import Bools, Floats, Ints, Singles
 from crabpgm.support.memory import require_memory
@@ -26,13 +28,31 @@ _NEGLIGIBLE_SHARE = 0.1
 """A gNB is only background noise to a listener if none of its beams adds this share of the noise
 and interference that the listener can bear at its best rate."""
 
+_SHANNON_STEPS_DB = np.concatenate([np.arange(-30.0, -10.0, 4.0), np.arange(-10.0, 61.0)])
+
 _MISSING = -1
 _BYTES_PER_COUPLING = 12
 _COUPLINGS_PER_THREAD = 200_000
 
 
+class RateSteps(NamedTuple):
+    """A staircase of spectral efficiency over SINR. Its steps are called CQI indices here."""
+
+    lowest_sinr: Floats
+    """The SINR at which each step begins. It starts at 0, and rises by at least 0.6 dB a step."""
+    efficiency: Floats
+
+
+def rate_steps(network: Network) -> RateSteps:
+    """Return the network's CQI table, or Shannon's curve cut into steps of 1 dB."""
+    if network.radio.rate != "shannon":
+        return RateSteps(*cqi_table(network.radio.rate))
+    sinr = np.append(0.0, 10 ** (_SHANNON_STEPS_DB / 10))
+    return RateSteps(sinr, spectral_efficiency(sinr, "shannon"))
+
+
 class CandidateLinks(NamedTuple):
-    """Some gNB–zone links, sorted by gNB and then by zone."""
+    """The gNB–zone links that a schedule may use, sorted by gNB and then by zone."""
 
     gnb: Ints
     zone: Ints
@@ -44,7 +64,10 @@ class CandidateLinks(NamedTuple):
         return CandidateLinks(self.gnb[keep], self.zone[keep], self.snr[keep])
 
     def rank_in_zone(self, *keys: Floats | Bools) -> Ints:
-        """Return each link's place among its zone's links, from 0, by falling keys and then SNR."""
+        """Return each link's rank among the links of its zone, where 0 is the best.
+
+        Higher values of `keys` rank first, one key after another, and a higher SNR breaks ties.
+        """
         falling = [-np.asarray(key, np.float64) for key in (self.snr, *reversed(keys))]
         order = np.lexsort([*falling, self.zone])
         rank = np.empty(len(order), np.int64)
@@ -117,11 +140,12 @@ def usable_links(scenarios: Sequence[Scorer]) -> CandidateLinks:
     """Return the links over which a tracking beam can be formed in any of the scenarios.
 
     A link's SNR is its geometric mean over the scenarios, with 0 dB where it is missing, so that a
-    link that will break counts as weaker than one that will last.
+    link that will break counts as weaker than one that will last. Zones with no vehicles are left
+    out.
     """
     keys, log_snrs = [], []
     for scorer in scenarios:
-        snr = scorer.tracking_snr()
+        snr = scorer.tracking_snr() * (scorer.network.vehicles[scorer.links.zone] > 0)
         keys.append(_pair_key(scorer.links.gnb, scorer.links.zone)[snr > 0])
         log_snrs.append(np.log(snr[snr > 0]))
     key, position = np.unique(np.concatenate(keys), return_inverse=True)
@@ -129,13 +153,11 @@ def usable_links(scenarios: Sequence[Scorer]) -> CandidateLinks:
     return CandidateLinks(key >> 32, key & 0xFFFFFFFF, np.exp(log_snr))
 
 
-def model_interference(
-    scenarios: Sequence[Scorer], links: CandidateLinks, best_sinr: float
-) -> InterferenceModel:
+def model_interference(scenarios: Sequence[Scorer], links: CandidateLinks) -> InterferenceModel:
     """Tabulate the coupling between `links`, as a mean over equally likely scenarios.
 
-    `best_sinr` is the SINR beyond which the rate no longer rises. It decides which gNBs are too
-    faint to matter to a listener: their mean interference joins the listener's noise.
+    A gNB that is too faint to matter to a listener gets no row for it. Its mean interference joins
+    the listener's noise instead.
     """
     gnbs, zones = len(scenarios[0].network.gnb_ids), len(scenarios[0].network.zone_ids)
     views = [_ScenarioView(scorer, links) for scorer in scenarios]
@@ -149,6 +171,7 @@ def model_interference(
         "group the vehicles into zones, or lower radio.range_m",
     )
     by_zone, zone_start = np.argsort(links.zone, kind="stable"), np.append(0, np.cumsum(per_zone))
+    best_sinr = rate_steps(scenarios[0].network).lowest_sinr[-1]
     bearable = np.maximum(scenarios[0].codebook.beams_per_slot / links.snr, 1 / best_sinr)
     blocks = [CouplingBlock(np.zeros(0, np.int64), np.zeros((0, 0), np.float32))] * gnbs
     background = [(np.zeros(0, np.int64), np.zeros(0, np.float32))] * gnbs
@@ -174,7 +197,7 @@ def model_interference(
 
 
 class _ScenarioView:
-    """Finds the candidates among one scenario's links, where some of them may be missing."""
+    """A view matches the candidates to the links of one scenario, which may lack some of them."""
 
     def __init__(self, scorer: Scorer, candidates: CandidateLinks) -> None:
         self._scorer, self._candidates = scorer, candidates

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from crabpgm.planning.options import ScheduleOptions
 from crabpgm.planning.planner import schedule_method
-from crabpgm.planning.schedules import idle_table
-from crabpgm.planning.scheduling.ascent import SlotAscent, rate_steps
+from crabpgm.planning.schedules import idle_table, resized_cycle
+from crabpgm.planning.scheduling.ascent import SlotAscent
 from crabpgm.planning.scheduling.interference import model_interference, usable_links
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Ints
@@ -29,7 +29,10 @@ class PerUserOptions(ScheduleOptions):
 
 @schedule_method(PerUserOptions, central=False, starts=True)
 def per_user(scorer: Scorer, options: PerUserOptions, start: Ints | None, began_s: float) -> Ints:
-    """Return the slot table for the present. Measurements need no forecast and no start."""
+    """Return the slot table that the gNBs make, each alone, for the vehicles' present positions.
+
+    The method works from measurements, so it ignores `start`, the horizon and the time limit.
+    """
     return schedule_per_user(scorer, options.slots, options.fairness, options.seed)
 
 
@@ -37,15 +40,16 @@ def schedule_per_user(scorer: Scorer, slots: int, fairness: float, seed: int) ->
     """Return the slot table that the gNBs make, each alone, from the links that they measure."""
     network, links = scorer.network, usable_links([scorer])
     strongest = links.subset(links.rank_in_zone() == 0)
-    model = model_interference([scorer], strongest, rate_steps(network).lowest_sinr[-1])
+    model = model_interference([scorer], strongest)
     known, rng = model.within_cells(), np.random.default_rng(seed)
 
+    # A short cycle settles the mean interference cheaply, and is then repeated to the full length.
     table = idle_table(network, slots)
     for length, temperatures in (
         (min(slots, _SHORT_CYCLE_SLOTS), _SHORT_CYCLE_TEMPERATURES),
         (slots, _FULL_CYCLE_TEMPERATURES),
     ):
-        search = SlotAscent(network, known, fairness, table[np.arange(length) % len(table)], rng)
+        search = SlotAscent(network, known, fairness, resized_cycle(table, length), rng)
         for temperature in temperatures:
             # Between passes, the vehicles report the mean interference of the last cycle.
             search.noise[:] = model.noise + model.mean_interference(search.served)
