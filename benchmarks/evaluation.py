@@ -128,8 +128,8 @@ def operator(bench):
 
 def switching(bench):
     """What `switch_cost` saves in changed beams and handovers, and what it costs in data."""
-    for method, costs in ("coordinated", (0.02, 0.1)), ("crab-plus", (0.02, 0.1)):
-        methods = plain(method) | {f"cost-{c}": (method, {"switch_cost": c}) for c in costs}
+    for method, cost in ("coordinated", 0.1), ("crab-plus", 0.2):
+        methods = plain(method) | {f"cost-{cost}": (method, {"switch_cost": cost})}
         columns = ["data_gbit", "data_gain", "p5_rate_mbps", "beams_changed", "handovers"]
         Study(bench, methods).table(columns, method)
 

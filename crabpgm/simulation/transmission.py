@@ -179,7 +179,7 @@ class CoordinatedBeams(ScheduledBeams):
     """This transmitter follows a `coordinated` schedule, and adapts it between two plans.
 
     A vehicle that comes onto the road or into range, or whose gNB can no longer point at it, is
-    admitted at once by its strongest gNB. Each vehicle without turns is considered once a period.
+    admitted at once by its strongest gNB. One that is left without turns waits for the next plan.
     """
 
     def start_period(self, schedule: Schedule, present: Network, seed: int) -> None:
@@ -198,10 +198,13 @@ class CoordinatedBeams(ScheduledBeams):
         from crabpgm.planning.scheduling.arrivals import admit
 
         (table, reception), ids = super()._cycle(scorer), scorer.network.zone_ids
-        # A vehicle that leaves gives up its turns, so it is a newcomer if it returns.
-        self._considered.intersection_update(ids)
         has_turns = sum_by_zone(table, table != IDLE, len(ids)) > 0
-        has_link = np.bincount(scorer.links.zone, minlength=len(ids)) > 0
+        linked = scorer.links.zone
+        if scorer.network.panels_deg:
+            linked = linked[scorer.tracking_beams() != OFF]
+        has_link = np.bincount(linked, minlength=len(ids)) > 0
+        # A vehicle that no gNB can point at, or that has left, is a newcomer when that changes.
+        self._considered.intersection_update(itertools.compress(ids, has_link))
         waiting = [
             zone
             for zone in np.flatnonzero(has_link & (reception.beam == OFF)).tolist()

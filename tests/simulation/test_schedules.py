@@ -98,6 +98,14 @@ def test_a_vehicle_that_outruns_its_gnb_is_handed_over(method):
     assert (result.gnbs["data_gbit"] > 0).all()
 
 
+@pytest.mark.parametrize("forecast", [False, True])
+def test_a_vehicle_is_served_from_when_it_drives_into_a_panels_view(forecast):
+    network = replace(one_mast(), panels_deg=((0,),))
+    trace = trace_of(frame(0, (10, 0), a=(-3, 50)))
+    result = result_of(network, trace, "coordinated", step_s=0.2, forecast=forecast)
+    assert result.metrics["coverage"] == pytest.approx(0.6)
+
+
 def test_position_error_does_not_touch_per_user():
     town = TOWN.network()
     given = {"methods": "per-user,coordinated", "step_s": 1, "options": {"slots": 8}}
