@@ -274,3 +274,24 @@ def test_sumo_polygons_are_judged_as_a_map_is(tmp_path):
 
     assert buildings("building", "amenity").height.tolist() == [18, 7]
     assert buildings("building", "building.roof").count == 2
+
+
+@pytest.mark.parametrize("on_relation", [{}, {"building": "yes"}])
+def test_a_courtyard_is_open_when_its_outer_way_carries_the_tags(on_relation):
+    def square(number, half):
+        corners = [(-half, -half), (half, -half), (half, half), (-half, half), (-half, -half)]
+        geometry = [{"lon": 9.301 + x, "lat": 52.2 + y} for x, y in corners]
+        return {"type": "way", "id": number, "geometry": geometry}
+
+    members = [{"type": "way", "ref": n, "role": role} for n, role in ((1, "outer"), (2, "inner"))]
+    elements = [
+        square(1, 4e-4) | {"tags": {"building": "yes", "height": "9"}},
+        square(2, 2e-4),
+        {"type": "relation", "members": members, "tags": {"type": "multipolygon", **on_relation}},
+    ]
+    site = {"id": "mast", "lat": 52.2, "lon": 9.3}
+    buildings = load_network(
+        {"gnbs": [site], "zones": [], "buildings": {"elements": elements}}
+    ).buildings
+    assert [len(rings) for rings in buildings.polygons()] == [2]
+    assert buildings.roofs_m.tolist() == [9]

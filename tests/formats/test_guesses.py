@@ -568,3 +568,98 @@ def test_loading_a_trace_imports_neither_planners_nor_numba(tmp_path):
     )
     assert "crabpgm.formats.trace" in modules.stdout.split()
     assert not re.search(r"\b(numba|crabpgm\.planning)\b", modules.stdout)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "said"),
+    [
+        ("id,coach,time,lat,lon", "7,{id},{s},{lat},{lon}", "read id from 'coach'"),
+        ("time,id,gps_time,lat,lon", "0,{id},{s},{lat},{lon}", "'time' never changes"),
+        ("time,id,lat,Side,lon,Side", "{s},{id},{lat},N,{west},W", "holds hemispheres"),
+        ("fid,track_fid,time,X,Y", "{n},{id},{s},{lon},{lat}", "read id from 'track_fid'"),
+        ("vid,tmstmp,rawlat,rawlng", "{id},{s},{lat},{lon}", None),
+    ],
+)
+def test_a_fleet_is_found_under_misleading_headers(imported, header, pattern, said):
+    found, warned = imported(zones=text(header, pattern))
+    clean, _ = imported(zones=text("time,id,lat,lon", "{s},{id},{lat},{lon}"))
+    assert found.zone_ids == clean.zone_ids
+    assert found.zone_xy == pytest.approx(clean.zone_xy)
+    assert said in warned if said else not warned
+
+
+def test_a_snapshot_with_a_row_counter_is_not_one_vehicle(imported):
+    rows = "".join(f"{n},bus{n},{52.2 + n * 4e-4},-9.3,{1741942800 + n}\n" for n in range(5))
+    found, _ = imported(zones="id,vehicle_id,lat,lon,timestamp\n" + rows)
+    assert len(found.zone_ids) == 5
+
+
+def test_a_row_that_says_no_fix_is_left_out(imported):
+    log = text("time,id,lat,lon", "{s},{id},{lat},{lon}") + "1741942809,a,No Fix,No Fix\n"
+    found, warned = imported(zones=log)
+    assert len(found.zone_ids) == 3
+    assert "left out 1 of 19 rows" in warned
+
+
+def test_headings_too_large_for_radians_are_not_read_as_radians(imported):
+    found, warned = imported(
+        zones=text("t,id,lat,lon,speed,heading", "{s},{id},{lat},{lon},10,511")
+    )
+    assert "radians" not in warned
+    assert found.velocity_mps[:, 1] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [
+        "id,X,Y,geometry\na,1000,700,POINT (-9.3 52.2)\nb,1000,1065,POINT (-9.3 52.201)",
+        'id,X,Y,lat,lon\na,"987,000",0,52.2,-9.3\nb,"987,000",365,52.201,-9.3',
+        "id,X,Y,lat,lon\na,10,10,52.2,-9.3\nb,,,52.201,-9.3",
+    ],
+)
+def test_degrees_win_over_x_and_y_that_cannot_be_trusted(imported, sites):
+    found, warned = imported(sites)
+    assert np.diff(found.gnb_xy, axis=0)[0] == pytest.approx([0, 111.3], abs=0.1)
+    assert "so read the degrees" in warned
+
+
+def test_points_that_repeat_x_and_y_are_not_degrees(imported):
+    found, warned = imported("id,x,y,geometry\na,10,20,POINT (10 20)\nb,60,20,POINT (60 20)")
+    assert (found.gnb_xy.tolist(), warned) == ([[10, 20], [60, 20]], "")
+
+
+@pytest.mark.parametrize(
+    ("sites", "options", "height_m"),
+    [
+        ("id;lat;lon;height\na;52,2;9,3;1.200 ft", {}, 365.76),
+        ("id,lat,lon,height\na,52.2,9.3,1 200 ft", {}, 365.76),
+        ("id,lat,lon,height,height_unit\na,52.2,9.3,100,ft", {}, 30.48),
+        ("id,lat,lon,pole_cm\na,52.2,9.3,900", {"columns": {"z": "pole_cm"}}, 9),
+    ],
+)
+def test_the_unit_and_the_thousands_of_a_height(imported, sites, options, height_m):
+    assert imported(sites, **options)[0].gnb_z == pytest.approx([height_m])
+
+
+def test_degrees_and_minutes_as_nmea_writes_them(imported):
+    packed, _ = imported("id,lat,NS,lon,EW\na,3954.0000,N,11630.0000,E")
+    decimal, _ = imported("id,lat,lon\na,39.9,116.5")
+    assert packed.crs == decimal.crs
+    assert packed.gnb_xy == pytest.approx(decimal.gnb_xy, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("files", "option"),
+    [
+        ({"gnbs": "id,lat,lon\na,52.2,9.3\na,52.21,9.3"}, "--column id=none"),
+        (
+            {"gnbs": "id,X Coord,y\na,9.3,52.2\nb,9.31,52.21"},
+            "--column 'lon=X Coord' --column lat=y",
+        ),
+        ({"zones": "frame,id,lat,lon\n0,a,52.2,-9.3\n1,a,52.2,-9.3"}, "--column zones.time=HEADER"),
+        ({"zones": "tiem,id,lat,lon\n0,a,52.2,-9.3\n1,a,52.2,-9.3"}, "--column zones.time=tiem"),
+    ],
+)
+def test_a_refusal_shows_an_option_that_can_be_pasted(imported, files, option):
+    with pytest.raises(InputError, match=option):
+        imported(**files)

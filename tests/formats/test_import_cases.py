@@ -16,7 +16,15 @@ from tests.formats.samples import CASES
 
 FOLDER = CASES / "imports"
 NEEDS = {"gpkg-trace": "pyogrio", "pbf-clipped": "osmium"}
-NAMED_AFTER_FILES = {"same-second", "ns-header", "no-header", "nmea", "gpx-untimed", "hemisphere"}
+OWN_NAMES = {
+    "hemisphere": "hemisphere",
+    "same-second": "same-second",
+    "ns-header": "ns-header",
+    "no-header": "no-header",
+    "nmea": "drive",
+    "gpx-untimed": "t1",
+}
+"""The one vehicle of these cases is named after its file or GPX track, unlike its twin's."""
 NMEA_STEP_M = 0.12
 """NMEA writes longitude to 0.0001 minutes, which is this far at the cases' latitude."""
 
@@ -62,11 +70,16 @@ def test_case(network_of, case):
         return
     found, clean = network_of(case["run"]), network_of(case["same_as"])
     assert (found.gnb_ids, found.crs, found.radio) == (clean.gnb_ids, clean.crs, clean.radio)
-    if case["name"] not in NAMED_AFTER_FILES:
-        assert found.zone_ids == clean.zone_ids
-    tolerance = NMEA_STEP_M if case["name"] == "nmea" else 1e-6
-    for name in ("gnb_xy", "gnb_z", "zone_xy", "vehicles", "velocity_mps"):
-        assert getattr(found, name) == pytest.approx(getattr(clean, name), abs=tolerance), name
-    if len(found.buildings) or len(clean.buildings):
+    own_name = OWN_NAMES.get(case["name"])
+    assert found.zone_ids == ((own_name,) if own_name else clean.zone_ids)
+    tolerance = NMEA_STEP_M if case["name"] == "nmea" else 0
+    for name in ("gnb_xy", "gnb_heights", "zone_xy", "zone_heights", "vehicles"):
+        np.testing.assert_allclose(getattr(found, name), getattr(clean, name), 0, tolerance)
+    if found.velocity_mps is not None or clean.velocity_mps is not None:
+        np.testing.assert_allclose(found.velocity_mps, clean.velocity_mps, 0, tolerance)
+    if case["name"] != "courtyard":
+        assert np.array_equal(found.buildings.corners, clean.buildings.corners)
+        assert np.array_equal(found.buildings.roofs_m, clean.buildings.roofs_m, equal_nan=True)
+    else:  # The twin is four wings around the courtyard.
         corners = np.vstack([found.buildings.corners, clean.buildings.corners])
         assert visibility(found, corners) == visibility(clean, corners)

@@ -3,7 +3,6 @@
 The tags are OpenStreetMap's. A layer with none of them is taken to hold only buildings.
 """
 
-import contextlib
 import math
 import re
 from collections import Counter
@@ -73,11 +72,11 @@ def select_buildings(layer: Layer) -> list[Solid]:
             roof_m, base_m = _height_m(tags, heights), _base_m(tags)
             is_part = _is_part(tags) or base_m > 0
             found += [Solid(feature.place, p, roof_m, base_m, is_part) for p in feature.polygons]
-    _report_skipped(layer, len(found), shapes, +areas, heights)
+    _report_selection(layer, len(found), shapes, +areas, heights)
     return found
 
 
-def _report_skipped(
+def _report_selection(
     layer: Layer, kept: int, shapes: Counter[str], areas: Counter[str], heights: Counter[str]
 ) -> None:
     """Tell the user which shapes and areas of a layer were skipped, and which heights guessed.
@@ -204,9 +203,10 @@ def _is_underground(tags: Tags) -> bool:
 
 def _tag_number(tags: Tags, key: str) -> float:
     """Return a tag's numeric value, the largest if it lists several, or 0 if it has none."""
-    with contextlib.suppress(ValueError):
+    try:
         return _largest_length(tags[key], key) if key in tags else 0.0
-    return 0.0
+    except ValueError:
+        return 0.0
 
 
 def _largest_length(value: object, key: str) -> float:
@@ -231,10 +231,8 @@ def _height_m(tags: Tags, counts: Counter[str]) -> float:
                 unreadable = True
                 continue
             if key in _LEVELS and size > 0:
-                roof_m = _tag_number(tags, "roofheight") or LEVEL_M * _tag_number(
-                    tags, "rooflevels"
-                )
-                size = LEVEL_M * size + max(roof_m, 0)
+                attic_m = LEVEL_M * _tag_number(tags, "rooflevels")
+                size = LEVEL_M * size + max(_tag_number(tags, "roofheight") or attic_m, 0)
             if 0 < size <= MAX_HEIGHT_M:
                 counts["levels"] += key in _LEVELS
                 return size

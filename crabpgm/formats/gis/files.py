@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from crabpgm.errors import InputError
@@ -79,24 +79,20 @@ def unpacked(source: SourceFile) -> Iterator[SourceFile]:
         if names[0].lower().endswith(_SHAPEFILE):
             for name in names:
                 member = PurePosixPath(name.replace("\\", "/"))
-                file = Path(
-                    folder, re.sub(r"[^\w -]", "_", member.stem[:80]) + member.suffix.lower()
-                )
+                stem = re.sub(r"[^\w -]", "_", member.stem[:80])
+                file = Path(folder, stem + member.suffix.lower())
                 if file.exists():
                     raise InputError(f"{path}: holds {member.name} twice; unpack it, and name one")
                 file.write_bytes(read_member(path, inside[name]))
-            whole, part = _ExtractedPath(Path(folder), str(path)), source.part
+            yield replace(source, path=_ExtractedPath(Path(folder), str(path)))
         else:
-            name = choose_part(
-                str(path), names, "file", source.holding, source.part if names[1:] else None
-            )
+            # After #, the user names a member if there are several, and otherwise a part of it.
+            names_member = len(names) > 1 or source.part == names[0]
+            wanted, part = (source.part, None) if names_member else (None, source.part)
+            name = choose_part(str(path), names, "file", source.holding, wanted)
             file = Path(folder, "member" + PurePosixPath(name).suffix)
             file.write_bytes(read_member(path, inside[name]))
-            whole, part = (
-                _ExtractedPath(file, f"{path}#{name}"),
-                None if source.part == name or names[1:] else source.part,
-            )
-        yield SourceFile(whole, source.holding, part, source.encoding)
+            yield replace(source, path=_ExtractedPath(file, f"{path}#{name}"), part=part)
 
 
 def read_map(source: SourceFile) -> Layer | object | None:

@@ -25,12 +25,10 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
 
     file = os.path.abspath(path)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # GDAL remarks on suffixes and the winding of rings.
+        with warnings.catch_warnings(action="ignore"):  # GDAL remarks on suffixes and winding.
             layers = {name: str(kind) for name, kind in pyogrio.list_layers(file) if kind}
         name = _choose_layer(path, layers, part, holding)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             meta, _, binary, columns = pyogrio.raw.read(
                 file,
                 layer=name,

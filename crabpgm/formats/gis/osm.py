@@ -108,6 +108,7 @@ def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
                 # A query that recurses lists a way again, without its tags.
                 kept[kind, name].update((key, value) for key, value in element.items() if value)
                 kept[kind, name]["type"] = kind
+        _move_building_tags(kept)
         features, corners = [], 0
         for (kind, name), element in kept.items():
             place = f"{where}: {kind} {name}"
@@ -130,6 +131,22 @@ def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
             f"{place}: not as OpenStreetMap writes it; check its lat and lon"
         ) from None
     return Layer(where, features, WGS84, is_osm=True)
+
+
+def _move_building_tags(kept: Mapping[tuple[str, str], dict[str, Any]]) -> None:
+    """Move the tags of a building from the outer way of its multipolygon to the multipolygon.
+
+    Older maps tag the way, or both, and the way alone would roof the courtyards over.
+    """
+    for element in kept.values():
+        tags = element.get("tags", {})
+        if tags.get("type") != "multipolygon" or not ("building" in tags or len(tags) == 1):
+            continue
+        members = element.get("members", ())
+        outer = [member for member in members if member.get("role") != "inner"]
+        way = kept.get(("way", str(outer[0].get("ref"))), {}) if len(outer) == 1 else {}
+        if len(members) > 1 and "building" in way.get("tags", ()):
+            element["tags"] = way.pop("tags") | tags
 
 
 def _point(element: Mapping[str, Any]) -> LonLat:

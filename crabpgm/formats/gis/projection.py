@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     import pyproj
 
 WGS84 = "OGC:CRS84"
-_FARTHEST_M = 500e3
+FARTHEST_M = 500e3
+"""No position of a network, nor of its trace, may be farther than this from its gNBs."""
 _SCALE_ERROR = 0.01
 _SAME_SPOT = 2e-6
 
@@ -171,15 +172,25 @@ def reproject(points: Floats, crs: str, where: str) -> Floats:
     return np.column_stack(transformer.transform(*points.T.tolist()))
 
 
+def far_from(xy: Floats, centre_xy: Floats) -> Bools:
+    """Return whether each point is over `FARTHEST_M` from `centre_xy`, or failed to project."""
+    return np.asarray(~(np.hypot(*(xy - centre_xy).T) <= FARTHEST_M))
+
+
+def distance_to_box_m(xy: Floats, sites_xy: Floats) -> float:
+    """Return the distance from the bounding box of some sites to the nearest of the points `xy`."""
+    nearest = xy.clip(sites_xy.min(axis=0), sites_xy.max(axis=0))
+    return float(np.nan_to_num(np.hypot(*(xy - nearest).T), nan=np.inf).min())
+
+
 def check_near_network(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> None:
     """Refuse a projected point over 500 km from `centre_xy`, as swapped degrees would be.
 
     `place` names the point with a given index in the error message.
     """
-    far = ~(np.hypot(*(xy - centre_xy).T) <= _FARTHEST_M)
-    if far.any():
+    if (far := far_from(xy, centre_xy)).any():
         raise InputError(
-            f"{place(int(far.argmax()))}: lies more than {_FARTHEST_M / 1000:.0f} km from the "
+            f"{place(int(far.argmax()))}: lies more than {FARTHEST_M / 1000:.0f} km from the "
             "rest of the network; are latitude and longitude swapped, or mistyped?"
         )
 

@@ -10,7 +10,7 @@ from crabpgm.formats.limits import MAX_FEATURES
 from crabpgm.formats.messages import quoted
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.dataframes import records_from_table
-from crabpgm.formats.tables.files import open_table
+from crabpgm.formats.tables.files import read_table
 from crabpgm.formats.tables.headers import NoHeaderError
 from crabpgm.formats.tables.layouts import Column, TableLayout
 from crabpgm.formats.tables.records import Records
@@ -31,13 +31,12 @@ _SHAPES = TableLayout(
 def read_wkt_table(source: SourceFile) -> Layer:
     """Read a CSV file or a workbook with a WKT geometry column into a layer."""
     try:
-        table = open_table(source.path, _SHAPES, source.encoding, sheet=source.part, bounded=True)
+        return _layer_from_rows(read_table(source.path, _SHAPES, source.encoding, source.part))
     except NoHeaderError:
         raise InputError(
             f"{source.path}: not a map; buildings are read from GeoJSON, OpenStreetMap, KML, a "
             "GeoPackage, a shapefile, or a table with WKT in a column 'geometry'"
         ) from None
-    return _layer_from_rows(table.whole(table.rows))
 
 
 def read_wkt_frame(frame: Any, where: str) -> Layer:

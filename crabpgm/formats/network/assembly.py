@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.column_hints import hint_at_needs
 from crabpgm.formats.gis.outlines import Outlines
 from crabpgm.formats.gis.projection import Projection
 from crabpgm.formats.keys import closest_key, normalised_key
 from crabpgm.formats.limits import MAX_PANELS, check_count
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.network.placement import Placement, place_in_plane
+from crabpgm.formats.tables.headers import service_column_hint
 from crabpgm.formats.tables.records import Records
 from crabpgm.radio.network import GivenPaths, Network
 from crabpgm.radio.settings import ChannelSettings, RadioSettings
@@ -92,7 +92,7 @@ def _warn_of_ignored_columns(gnbs: Records, zones: Records, in_3d: bool) -> None
             warn(
                 f"{zones.where}: {quoted(key)} is only a note; name it 'vehicles' to have it count"
             )
-        elif hint := hint_at_needs(key):
+        elif hint := service_column_hint(key):
             warn(f"{zones.where}: {hint}")
     for key in gnbs.extras:
         if name := closest_key(key, RadioSettings.model_fields, 0.9):
@@ -104,6 +104,8 @@ def _warn_of_ignored_columns(gnbs: Records, zones: Records, in_3d: bool) -> None
                 warn(
                     f"{table.where}: {quoted(key)} is only a note; "
                     "if it is metres above the ground, name it 'z'"
+                    + f", or give {table.option('column', str(key), 'z')}"
+                    * table.layout.loose
                 )
 
 

@@ -16,6 +16,7 @@ from crabpgm.formats.gis.projection import BoundingBox, Projection
 from crabpgm.formats.json_files import gc_paused
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.network.assembly import NetworkParts, assemble_network
+from crabpgm.formats.network.placement import gap_between_m
 from crabpgm.formats.network.reading import find_source
 from crabpgm.formats.network.settings import apply_settings
 from crabpgm.formats.sites.reading import SITE_LIST, ZONE_LIST, as_gnbs, as_zones, read_list
@@ -70,10 +71,6 @@ def import_network(request: ImportRequest) -> Network:
     if channel.model == "paths":
         raise InputError("--set: the channel 'paths' needs paths; `crabpgm raytrace` makes them")
     of_sites, of_zones = _overrides(request)
-    site_layout, zone_layout = (
-        SITE_LIST.with_overrides(of_sites),
-        ZONE_LIST.with_overrides(of_zones),
-    )
     listed = sources.get("zones")
     may_be_trace = not {"vehicles", "z"} & set(of_zones.columns)  # Only a list has these.
     trace = listed if listed and may_be_trace and is_trace(listed, of_zones) else None
@@ -84,12 +81,13 @@ def import_network(request: ImportRequest) -> Network:
         )
 
     selection = Selection(request.box, request.only)
-    sites = _read_rows(sources["gNBs"], site_layout, selection)
+    sites = _read_rows(sources["gNBs"], SITE_LIST.with_overrides(of_sites), selection)
     if selection and not sites.count:
         raise InputError(f"{sites.where}: no site is left{selection.why_empty()}")
     gnbs, zones = as_gnbs(sites), read_list([], ZONE_LIST, "zones")
     if listed and not trace:
-        zones = _read_rows(listed, zone_layout, Selection(request.box, None, selection.in_degrees))
+        in_box = Selection(request.box, None, selection.in_degrees)
+        zones = _read_rows(listed, ZONE_LIST.with_overrides(of_zones), in_box)
     with stage("reading the buildings"):
         outlines = read_outlines(sources.get("buildings", []), "buildings")
     if "buildings" in sources:
@@ -105,7 +103,12 @@ def import_network(request: ImportRequest) -> Network:
     if request.zone_size_m is not None:
         network = network.grouped(request.zone_size_m)
     warn_if_inside_buildings(network)
-    _warn_if_apart(network)
+    gap_m = gap_between_m(network.zone_xy, network.gnb_xy) if network.zone_ids else 0
+    if gap_m > network.radio.range_m:
+        warn(
+            f"no vehicle is within {gap_m:,.0f} m of a gNB; are the files of one place, and in one "
+            "coordinate system?"
+        )
     return network
 
 
@@ -131,8 +134,10 @@ def _overrides(request: ImportRequest) -> tuple[Overrides, Overrides]:
 def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) -> Records:
     """Read a list of sites or zones, keep the selected rows, and report the columns used."""
     with stage(f"reading {source.path}"):
-        rows = read_list(source, layout, str(source.path), selection.sieve if selection else None)
-    rows = selection.of(rows) if selection else rows
+        rows = read_list(
+            source, layout, str(source.path), selection.prefilter if selection else None
+        )
+    rows = selection.apply(rows) if selection else rows
     if rows.count or not selection:
         used = {name: header for name, header in rows.headers.items() if rows.has(name)}
         if used.get("site") == used.get("id"):
@@ -174,15 +179,3 @@ def _crop(network: Network, box: BoundingBox, in_degrees: bool) -> Network:
         note(f"left out {counts} outside --bbox")
     kept = subnetwork(network, np.arange(len(network.gnb_ids)), zones)
     return replace(kept, buildings=buildings, crs=network.crs, sources=network.sources)
-
-
-def _warn_if_apart(network: Network) -> None:
-    """Warn if the bounding boxes of the gNBs and of the zones are out of radio range."""
-    if len(zones := network.zone_xy):
-        sites = network.gnb_xy
-        gap_m = np.maximum(zones.min(0) - sites.max(0), sites.min(0) - zones.max(0)).max()
-        if gap_m > network.radio.range_m:
-            warn(
-                f"no vehicle is within {gap_m:,.0f} m of a gNB; are the files of one place, and "
-                "in one coordinate system?"
-            )

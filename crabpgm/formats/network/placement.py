@@ -23,6 +23,7 @@ from crabpgm.radio.buildings import Buildings
 from crabpgm.support.arrays import Floats
 
 _APART_M = 1000.0
+_AS_DEGREES = (("x", "lon"), ("y", "lat"))
 _ANOTHER_TOWN_M = 10_000.0
 
 
@@ -44,15 +45,18 @@ def place_in_plane(
     transverse Mercator centred on the gNBs. Buildings far from every gNB get a warning.
     """
     placed = _choose_plane(gnbs, zones, outlines, crs, where)
-    if len(corners := placed.buildings.corners):
-        sites = placed.gnb_xy
-        gaps_m = np.maximum(corners.min(0) - sites.max(0), sites.min(0) - corners.max(0))
-        if gaps_m.max() > _ANOTHER_TOWN_M:
-            warn(
-                f"{outlines.place(0)}: no building is within {gaps_m.max() / 1000:,.0f} km of a "
-                "gNB; are they of one place, and in one coordinate system?"
-            )
+    corners = placed.buildings.corners
+    if len(corners) and (gap_m := gap_between_m(corners, placed.gnb_xy)) > _ANOTHER_TOWN_M:
+        warn(
+            f"{outlines.place(0)}: no building is within {gap_m / 1000:,.0f} km of a gNB; are they "
+            "of one place, and in one coordinate system?"
+        )
     return placed
+
+
+def gap_between_m(xy: Floats, other_xy: Floats) -> float:
+    """Return the gap along x or y between the bounding boxes of two sets of points."""
+    return float(np.maximum(xy.min(0) - other_xy.max(0), other_xy.min(0) - xy.max(0)).max())
 
 
 def _choose_plane(
@@ -160,10 +164,11 @@ def _refuse_degrees(gnbs: Records, gnb_xy: Floats, zones: Records, zone_xy: Floa
             and not could_be_degrees(other_xy)
             and np.hypot(*(other_xy - xy[0]).T).min() > _APART_M
         ):
+            options = (table.option("column", table.headers.get(a, a), n) for a, n in _AS_DEGREES)
             table.refuse(
                 0,
                 f"x and y ({xy[0, 0]:.8g}, {xy[0, 1]:.8g}) are evidently degrees, not metres; "
-                "name them lon and lat",
+                "name them lon and lat" + f", or give {' '.join(options)}" * table.layout.loose,
             )
         if alone and len(np.unique(xy, axis=0)) > 2:
             warn(

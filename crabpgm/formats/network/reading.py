@@ -1,7 +1,7 @@
 """Reads a network from its JSON file and the files that it names, or from tables in memory."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from crabpgm.formats.network.assembly import NetworkParts, assemble_network
 from crabpgm.formats.network.saving import NETWORK_FORMAT
 from crabpgm.formats.sites.reading import SITE_LIST, ZONE_LIST, as_gnbs, as_zones, read_list
 from crabpgm.formats.tables.dataframes import records_from_table
-from crabpgm.formats.tables.files import read_batches
+from crabpgm.formats.tables.files import open_table
 from crabpgm.formats.tables.layouts import GNBS, PATHS, ZONES, TableLayout
 from crabpgm.formats.tables.records import Records, records_from_objects
 from crabpgm.radio.network import Network
@@ -196,16 +196,21 @@ class _NetworkReader:
             raise InputError(f"{where}: the model 'paths' needs 'paths': a list, or a CSV file")
         return channel, known.get("paths")
 
-    def _paths(self, value: object) -> Iterable[Records]:
-        """Return the rows of `channel.paths` in batches, from a table file or an inline list."""
+    def _paths(self, value: object) -> Iterator[Records]:
+        """Yield the rows of `channel.paths` in batches, from a table file or an inline list."""
         where = f"{self._where}: channel.paths"
-        if isinstance(value, str | os.PathLike):
-            source = self._source(value, "channel.paths", PATHS.plural)
-            return read_batches(
-                source.path, PATHS, 100_000, source.encoding, sheet=source.part, bounded=True
+        if not isinstance(value, str | os.PathLike):
+            yield (records_from_table if self._as_lists else records_from_objects)(
+                value, PATHS, where
             )
-        read = records_from_table if self._as_lists else records_from_objects
-        return [read(value, PATHS, where)]
+            return
+        source = self._source(value, "channel.paths", PATHS.plural)
+        table, count = open_table(source.path, PATHS, source.encoding, sheet=source.part), 0
+        table.check_size()
+        for batch in table.batches(100_000):
+            count += batch.count
+            PATHS.check_count(str(source.path), count)
+            yield batch
 
 
 def has_beams(gnbs: object) -> bool:

@@ -75,7 +75,7 @@ def save_network(
 
 def _oldest_format(network: Network) -> int:
     """Return the oldest file format whose readers would neither misread nor reject the network."""
-    keys = {*network.radio.model_dump(), *network.channel.model_dump(), *_need_columns(network)}
+    keys = {*network.radio.model_dump(), *network.channel.model_dump(), *_service_columns(network)}
     if network.radio.rate == "cqi-256" or keys & _FORMAT_3_KEYS:
         return 3
     # Older readers roof over a courtyard, which changes a score only where rays pass over roofs.
@@ -86,7 +86,7 @@ def _oldest_format(network: Network) -> int:
     return 2 if keys & _FORMAT_2_KEYS else 1
 
 
-def _need_columns(network: Network) -> dict[str, Any]:
+def _service_columns(network: Network) -> dict[str, Any]:
     """Return the zones' columns of demands and of weights, each only if some zone has one."""
     columns: dict[str, Any] = {}
     demand_mbps = network.zone_demands_mbps
@@ -111,7 +111,7 @@ def _zone_objects(network: Network) -> list[dict[str, Any]]:
         columns["vehicles"] = network.vehicles
     if network.velocity_mps is not None:
         columns["vx_mps"], columns["vy_mps"] = network.velocity_mps.T
-    return _objects_from_columns(id=network.zone_ids, **columns, **_need_columns(network))
+    return _objects_from_columns(id=network.zone_ids, **columns, **_service_columns(network))
 
 
 def _saved_buildings(buildings: Buildings) -> object:

@@ -191,9 +191,8 @@ def _null_as_silent(gnbs: object) -> object:
 def _validate_as(kind: Any, value: object, where: str) -> Any:
     """Convert a JSON value to the type `kind` with pydantic, refusing NaN and infinities."""
     if dataclasses.is_dataclass(kind):
-        value = split_known_keys(value, (field.name for field in dataclasses.fields(kind)), where)[
-            0
-        ]
+        names = [field.name for field in dataclasses.fields(kind)]
+        value, _ = split_known_keys(value, names, where)
     try:
         part = TypeAdapter(kind).validate_python(value)
         json.dumps(part, allow_nan=False, default=dataclasses.asdict)

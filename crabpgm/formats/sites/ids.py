@@ -14,7 +14,7 @@ from crabpgm.formats.tables.records import Records, first_repeat
 
 _CELL_KEY = ("mcc", "net|mnc", "area|lac|tac", "cell|cellid|cid")
 _EVIDENT = (
-    r"(cell|sector|antenna|node|location|asset|pole|vehicle|car|bus|ue|user|device|point)"
+    r"(cell|sector|antenna|node|location|asset|pole|vehicle|car|bus|ue|user|device|point|registration)"
     r"(id|name|code|ref|no|nr|number)|cell|node|pole|mast|tower|car|ue|plate|identifier|label|title|"
     r"ref|reference|code|nom|nombre|nome|naam|nazwa|bezeichnung|название|(站点|基站)?名称|名稱|站名|名前|이름"
 )
@@ -23,7 +23,7 @@ _LIKELY = r".*(id|name|code|ref|reference|no|nr|number|nummer|号|名称|名)|(n
 
 def is_opencellid(rows: Records) -> bool:
     """Return whether a list has OpenCelliD's columns for the country, operator and cell."""
-    return all(rows.written_as(_CELL_KEY[part]) for part in (0, 1, 3))
+    return all(rows.headers_matching(_CELL_KEY[part]) for part in (0, 1, 3))
 
 
 def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) -> Records:
@@ -46,10 +46,10 @@ def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) 
     ]
     spare = [] if rows.layout["id"].header == ABSENT else spare
     named = [spare[at] for _, at in rows.layout["id"].candidates(spare)]
-    evident = [header for header in rows.written_as(_EVIDENT) if header in spare]
+    evident = [header for header in rows.headers_matching(_EVIDENT) if header in spare]
     axes = [spare[at] for name in "xy" for _, at in rows.layout[name].candidates(spare)]
     worded = [h for h in spare if h not in axes and not is_row_counter(rows.written[h])][:1]
-    likely = [h for h in rows.written_as(_LIKELY) if h in spare]
+    likely = [h for h in rows.headers_matching(_LIKELY) if h in spare]
     likely += [h for h in worded if all(map(_has_letters, rows.written[h]))]
     likely = [h for h in likely if not first_repeat(list(map(str, rows.written[h])))]
 
@@ -74,8 +74,11 @@ def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) 
         elif count_with(first) == rows.count:
             warn_of_guess(rows, "id", first, f"which counts the rows, and not from {quoted(other)}")
     elif not rows.has("id") and first != "feature_id":
-        is_clear = first in evident and other not in evident
-        (note if is_clear else warn)(f"{rows.where}: took the ids from {quoted(first)}")
+        taken = f"{rows.where}: took the ids from {quoted(first)}"
+        if first in evident and other not in evident:
+            note(taken)
+        else:
+            warn(f"{taken}; to choose, give {rows.option('column', 'HEADER', 'id')}")
     return rows if chosen == rows.headers.get("id") else rows.with_headers({"id": chosen})
 
 
@@ -85,12 +88,12 @@ def _has_letters(cell: object) -> bool:
 
 def _with_cell_ids(rows: Records) -> Records:
     """Name OpenCelliD's rows by cell number, or by the full cell identity if numbers repeat."""
-    headers = [found[0] for key in ("radio", *_CELL_KEY) if (found := rows.written_as(key))]
+    headers = [found[0] for key in ("radio", *_CELL_KEY) if (found := rows.headers_matching(key))]
     parts = [rows.with_cells(id=rows.written[header]).ids() for header in headers]
     ids = parts[-1]
     if first_repeat(ids):
         ids = list(map("-".join, zip(*parts, strict=True)))
-    radios = f" ({format_counts(Counter(parts[0]))})" if rows.written_as("radio") else ""
+    radios = f" ({format_counts(Counter(parts[0]))})" if rows.headers_matching("radio") else ""
     note(
         f"{rows.where}: cells as OpenCelliD lists them{radios}; their positions are estimates "
         "from where phones heard them"

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.sites.footers import without_footer
 from crabpgm.formats.sites.ids import with_ids
 from crabpgm.formats.sites.sectors import AZIMUTH, count_sites, filled_down, merged_sites
+from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import Table
 from crabpgm.formats.tables.guesses import time_header
 from crabpgm.formats.tables.headers import Row
@@ -20,7 +22,7 @@ from crabpgm.formats.tables.sources import read_records
 def _list_layout(layout: TableLayout, *more: Column) -> TableLayout:
     """Return the layout of a network's table, loosened to take any position and no ids."""
     ids, *others = (column for column in layout.columns if column not in POSITION)
-    ids = replace(ids, required=False, guessed=False)
+    ids = replace(ids, required=False, refuses_typos=False)
     return replace(layout, columns=(ids, *POSITION_COLUMNS, *others, *more), loose=True)
 
 
@@ -28,8 +30,10 @@ SITE_LIST = _list_layout(
     replace(
         GNBS, limit=16 * GNBS.limit, advice="keep a smaller area, as `crabpgm import --bbox` does"
     ),
-    Column("site", "The site of a sector.", "text", aliases=SITE_NAMES, guessed=False),
-    Column("azimuth", "Degrees clockwise from north.", "text", guessed=False, pattern=AZIMUTH),
+    Column("site", "The site of a sector.", "text", aliases=SITE_NAMES, refuses_typos=False),
+    Column(
+        "azimuth", "Degrees clockwise from north.", "text", refuses_typos=False, pattern=AZIMUTH
+    ),
 )
 ZONE_LIST = _list_layout(ZONES)
 
@@ -54,7 +58,20 @@ def read_list(
 
     # A batch that is one row over the limit is refused, so there is never a second.
     batches = list(read_records(source, layout, where, layout.limit + 1, whole))
-    return filled_down(batches[0]) if batches else read_list([], layout, where)
+    return _with_height_units(filled_down(batches[0])) if batches else read_list([], layout, where)
+
+
+def _with_height_units(rows: Records) -> Records:
+    """Append to each height its unit, if the list has a column such as `height_unit` for that."""
+    if "z" not in rows.cells or rows.layout.overrides.unit_of("z"):
+        return rows
+    for header in rows.headers_matching(
+        f"({normalised_key(rows.headers['z'])}|height)(units?|uom)"
+    ):
+        pairs = zip(rows.cells["z"], rows.written[header], strict=True)
+        heights = [z if is_blank(z) or is_blank(unit) else f"{z} {unit}" for z, unit in pairs]
+        return rows.with_cells(z=heights)
+    return rows
 
 
 def as_gnbs(rows: Records) -> Records:
@@ -74,6 +91,7 @@ def as_zones(rows: Records) -> Records:
         warn(
             f"{rows.where}: read each row as a vehicle, and ignored the times in {quoted(header)}; "
             "to take one instant of a trace, give `crabpgm import` the option --column "
-            "zones.time=HEADER, and to keep the list, --column zones.time=none"
+            "zones.time=HEADER and perhaps --column zones.id=HEADER, and to keep the list, "
+            "--column zones.time=none"
         )
     return with_ids(rows, "z", lambda named: len(named.unique_ids()))

@@ -15,6 +15,7 @@ from crabpgm.formats.sites.ids import is_opencellid
 from crabpgm.formats.tables.cells import NumberFormat, is_blank, split_list
 from crabpgm.formats.tables.positions import approximate_metres
 from crabpgm.formats.tables.records import Records, first_repeat
+from crabpgm.formats.tables.units import COMPASS_POINTS_DEG
 
 MAX_SECTOR_SPREAD_M = 50.0
 """How far apart the sectors of one site may be, as on different corners of a roof."""
@@ -36,7 +37,6 @@ _SECTOR_HEADERS = (
 )
 """Headers of the columns in which the rows of one site differ."""
 _OMNI = ("omni", "omnidirectional", "nd", "na", "none", "")
-_WINDS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
 _PLACE = ("x", "y", "lat", "lon")
 
 Groups = list[list[int]]
@@ -76,7 +76,7 @@ def merged_sites(rows: Records) -> Records:
         azimuths = [()] * rows.count
     if not merging and max(map(len, azimuths), default=0) < 2:
         if any(azimuths) and not rows.layout["azimuth"].header:
-            if rows.written_as(r"(sector|panel)(id|no|nr|num|number)?"):
+            if rows.headers_matching(r"(sector|panel)(id|no|nr|num|number)?"):
                 warn(f"{rows.where}: each site has one sector, and so one fixed panel")
             else:
                 if rows.has("azimuth"):
@@ -124,11 +124,12 @@ def _azimuth_headers(rows: Records) -> list[str]:
     if rows.has("panels_deg"):
         return []
     if not rows.has("azimuth"):
-        return [h for h in rows.written_as(_POINTING) if not all(map(is_blank, rows.written[h]))][
-            :1
-        ]
+        filled = (
+            h for h in rows.headers_matching(_POINTING) if not all(map(is_blank, rows.written[h]))
+        )
+        return list(filled)[:1]
     first = rows.headers["azimuth"]
-    others = [] if rows.layout["azimuth"].header else rows.written_as(AZIMUTH)
+    others = [] if rows.layout["azimuth"].header else rows.headers_matching(AZIMUTH)
     return sorted({first, *others}, key=normalised_key)
 
 
@@ -144,7 +145,7 @@ def _sites(rows: Records, *, directed: bool) -> tuple[list[str], Groups]:
         groups = _grouped(sites)
         if len(groups) < rows.count and max(_spreads_m(rows, groups)) <= MAX_SECTOR_SPREAD_M:
             return [sites[group[0]] for group in groups], groups
-    if len(by_id) < rows.count and (directed or rows.written_as(_SECTOR_HEADERS)):
+    if len(by_id) < rows.count and (directed or rows.headers_matching(_SECTOR_HEADERS)):
         for group, spread_m in zip(by_id, _spreads_m(rows, by_id), strict=True):
             if spread_m > MAX_SECTOR_SPREAD_M:
                 rows.refuse(
@@ -227,9 +228,7 @@ def _parse_azimuths(cell: object) -> tuple[float, ...]:
         cell = re.sub(r"(?i)\s*(°\s*T?|deg(rees)?)", "", cell).replace("/", " ")
         cell = re.sub(r"^\s*(\d+),(\d\d?)\s*$", r"\1.\2", cell)
     azimuths = [
-        22.5 * _WINDS.index(normalised_key(item))
-        if normalised_key(item) in _WINDS
-        else NumberFormat().number(item)
+        NumberFormat().number(COMPASS_POINTS_DEG.get(normalised_key(item), item))
         for item in split_list(cell)
     ]
     if not all(-180 <= azimuth <= 360 for azimuth in azimuths):

@@ -40,7 +40,7 @@ class Selection:
     def __bool__(self) -> bool:
         return self._box is not None or bool(self._only)
 
-    def sieve(self, table: Table) -> Iterator[Row]:
+    def prefilter(self, table: Table) -> Iterator[Row]:
         """Yield a table's rows as they are read, without those that plainly fail the filter."""
         tested = {h: _column_index(h, table.header.cells, table.where) for h in self._only}
         axes = [table.header.found[name][0] for name in self._axes(table.header.found)]
@@ -65,7 +65,7 @@ class Selection:
                 row = _with_site_cells(pending, row, table) if inherits else row
             yield line, row
 
-    def of(self, rows: Records) -> Records:
+    def apply(self, rows: Records) -> Records:
         """Return the records that pass the filter, and note how many rows were left out in all."""
         headers = list(rows.written)
         tested = {

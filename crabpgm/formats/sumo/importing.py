@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +105,11 @@ def import_sumo(
             buildings = read_buildings(poly, roads, building_types, box.intersects)
         network = dataclasses.replace(network, buildings=buildings)
     frame = _frame_at(trace, None if time_s is None else time_in(trace, time_s), fcd)
-    network = _add_vehicles(network, frame, box, fcd)
+    inside = box.intersects(frame.xy, frame.xy)
+    if not inside.any():
+        where = "in --bbox" if frame.ids else "on the road"
+        warn(f"{fcd}: no vehicle is {where} at {time_text(frame.time_s)}; choose another --time")
+    network = with_vehicles(network, frame, inside)
     if zone_size_m is not None:
         network = network.grouped(zone_size_m)
     return SumoImport(network, junctions, frame.time_s)
@@ -141,40 +145,21 @@ def _read_traffic_lights(
 
 def _frame_at(frames: Iterable[Frame], time_s: float | None, fcd: PathLike) -> Frame:
     """Return the trace's frame at `time_s`, or its first frame, naming the nearest if none is."""
-    before = None
-    for frame in _with_progress(frames, time_s, fcd):
-        if time_s is None or abs(frame.time_s - time_s) <= _SAME_TIME_S:
-            return frame
-        if frame.time_s > time_s:
-            nearest = f"the first is at {frame.time_s:.12g}"
-            if before is not None:
-                nearest = f"the nearest are at {before:.12g} and {frame.time_s:.12g}"
-            break
-        before = frame.time_s
-    else:
-        nearest = f"the last is at {before:.12g}"
-    raise InputError(f"{fcd}: there is no time step at {time_s:.12g} s; {nearest}")
-
-
-def _with_progress(
-    frames: Iterable[Frame], until_s: float | None, fcd: PathLike
-) -> Iterator[Frame]:
-    """Yield a trace's frames, and report the progress of reading towards the time `until_s`."""
+    before_s = None
     with stage(f"reading {fcd}") as advance:
-        before_s = None
         for frame in frames:
-            if before_s is not None:
+            if time_s is None or abs(frame.time_s - time_s) <= _SAME_TIME_S:
+                return frame
+            if frame.time_s > time_s:
+                nearest = f"the first is at {frame.time_s:.12g}"
+                if before_s is not None:
+                    nearest = f"the nearest are at {before_s:.12g} and {frame.time_s:.12g}"
+                break
+            if before_s is None:
+                advance(0, total=time_s - frame.time_s)
+            else:
                 advance(frame.time_s - before_s)
-            elif until_s is not None:
-                advance(0, total=max(0, until_s - frame.time_s))
             before_s = frame.time_s
-            yield frame
-
-
-def _add_vehicles(network: Network, frame: Frame, box: BoundingBox, fcd: PathLike) -> Network:
-    """Return the network with a zone for each of the frame's vehicles in `box`, warning of none."""
-    inside = box.intersects(frame.xy, frame.xy)
-    if not inside.any():
-        where = "in --bbox" if frame.ids else "on the road"
-        warn(f"{fcd}: no vehicle is {where} at {time_text(frame.time_s)}; choose another --time")
-    return with_vehicles(network, frame, inside)
+        else:
+            nearest = f"the last is at {before_s:.12g}"
+    raise InputError(f"{fcd}: there is no time step at {time_s:.12g} s; {nearest}")

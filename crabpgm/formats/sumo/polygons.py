@@ -4,12 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from crabpgm.errors import InputError
 from crabpgm.formats.gis.layer import Feature, Layer
 from crabpgm.formats.gis.outlines import read_outlines, sized_in_degrees
-from crabpgm.formats.gis.projection import Projection, check_near_network
+from crabpgm.formats.gis.projection import Projection, check_near_network, distance_to_box_m
 from crabpgm.formats.limits import MAX_CORNERS, check_count
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.sumo.location import SumoLocation, is_true, parse_points
@@ -33,11 +31,6 @@ class RoadNetwork(NamedTuple):
     location: SumoLocation | None
     projection: Projection | None
     gnb_xy: Floats
-
-    def distance_m(self, xy: Floats) -> float:
-        """Return the distance from the gNBs' bounding box to the nearest of these points."""
-        nearest = xy.clip(self.gnb_xy.min(axis=0), self.gnb_xy.max(axis=0))
-        return float(np.hypot(*(xy - nearest).T).min())
 
 
 class _SumoPolygon(NamedTuple):
@@ -90,7 +83,10 @@ def read_buildings(
         warn(f"{path}: no polygon is a building (types found: {others}); see --building-type")
     elif not features:
         warn(f"{path}: none of its {found} buildings lies in --bbox")
-    elif len(buildings) and (distance_m := roads.distance_m(buildings.corners)) > _FAR_M:
+    elif (
+        len(buildings)
+        and (distance_m := distance_to_box_m(buildings.corners, roads.gnb_xy)) > _FAR_M
+    ):
         warn(
             f"{path}: the nearest building is {distance_m / 1000:,.0f} km from the traffic "
             "lights; was it made for another road network?"
@@ -142,9 +138,8 @@ def _transform_to_roads(
         return lambda xy: _projected(projection.to_lon_lat(xy), roads, at)
     shift_m = roads.location.offset_m - own.offset_m
     # Where only one has a projection, nothing says that their offsets are from the same origin.
-    if own.parameter != roads.location.parameter and (
-        roads.distance_m(outline + shift_m) > _FAR_M + roads.distance_m(outline)
-    ):
+    shifted_m, unshifted_m = (distance_to_box_m(outline + by, roads.gnb_xy) for by in (shift_m, 0))
+    if own.parameter != roads.location.parameter and shifted_m > _FAR_M + unshifted_m:
         return None
     return (lambda xy: (xy + shift_m).round(6)) if shift_m.any() else None
 

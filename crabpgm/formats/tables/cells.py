@@ -30,8 +30,8 @@ _FRACTION = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
 
 NO_VALUE = frozenset(
     spelling
-    for word in ("", "NaN", "NaT", "NA", "N/A", "#N/A", "Null", "None", r"\N", "-")
-    for spelling in (word, word.lower(), word.upper())
+    for word in ("", "NaN", "NaT", "NA", "N/A", "#N/A", "Null", "None", r"\N", "-", "No fix")
+    for spelling in (word, word.lower(), word.upper(), word.title())
 )
 """What programs write for a value that they do not have."""
 _COORDINATE_WORD = re.compile(r"(?i:deg|min|sec|north|south|east|west|point)|[^\W\d_]{,2}")
@@ -47,7 +47,8 @@ _SEXAGESIMAL = re.compile(
 )
 _FOOT_M = LENGTH_UNITS["ft"][0]
 _LENGTH = re.compile(
-    r"([+-]?[\d.,]+) ?(?:(m|met(?:er|re)s?)|(ft|feet|foot|')(?: ?([\d.]+) ?(?:\"|in))?)\.?(?: agl)?"
+    r"([+-]?[\d.,]+(?: \d{3})?) ?"
+    r"(?:(m|met(?:er|re)s?)|(ft|feet|foot|')(?: ?([\d.]+) ?(?:\"|in))?)\.?(?: agl)?"
 )
 
 
@@ -119,9 +120,9 @@ class NumberFormat:
         return not any("," in _joined_text(column) for column in self._columns)
 
     @property
-    def has_decimal_point(self) -> bool:
-        """Whether the table's unambiguous numbers show that its decimal mark is the point."""
-        return self._marks[0] == {"."}
+    def thousands_mark(self) -> str:
+        """The point or comma that is not the decimal mark, or "" if the table does not show it."""
+        return {".": ",", ",": "."}.get("".join(self._marks[0]), "")
 
     def number(self, cell: object) -> float:
         """Return the value of a numeric cell, or raise `ValueError`."""
@@ -210,16 +211,13 @@ def parse_degrees(cell: object, axis: str) -> float:
 
     The cell may be decimal or sexagesimal, with a sign or the letter of a hemisphere.
     """
-    with contextlib.suppress(ValueError):
-        return _NO_THOUSANDS.number(cell) if not _has_inner_east(cell) else _angle(str(cell), axis)
     if not isinstance(cell, str):
-        raise ValueError(f"must be a number, not {quoted(cell)}")
+        return _NO_THOUSANDS.number(cell)
+    # A cell such as 13E2437 is 13°24'37" east, and not a power of ten.
+    if not re.fullmatch(r"\s*\d{1,3}E[0-5]\d{3}\s*", cell):
+        with contextlib.suppress(ValueError):
+            return _NO_THOUSANDS.number(cell)
     return _angle(cell, axis)
-
-
-def _has_inner_east(cell: object) -> bool:
-    """Return whether a cell is like 13E2437, which is 13°24'37" east and not a power of ten."""
-    return isinstance(cell, str) and bool(re.fullmatch(r"\s*\d{1,3}E[0-5]\d{3}\s*", cell))
 
 
 def _angle(cell: str, axis: str) -> float:
@@ -256,22 +254,25 @@ def _unpacked(text: str, axis: str) -> list[str]:
     digits = len(text.partition(".")[0])
     if digits >= 6:
         return [text[: digits - 4], text[digits - 4 : digits - 2], text[digits - 2 :]]
-    if digits == (4 if axis == "lat" else 5 if text[0] == "0" else 0):
+    # NMEA's degrees and minutes, such as 11630.1234, have more decimals than seconds would.
+    is_nmea = float(text) > 180 and len(text.partition(".")[2]) >= 3
+    if is_nmea or digits == (4 if axis == "lat" else 5 if text[0] == "0" else 0):
         return [text[: digits - 2], text[digits - 2 :]]
     return [text]
 
 
-def parse_height(cell: object, header: str = "", *, decimal_point: bool = False) -> float:
+def parse_height(cell: object, header: str = "", *, thousands_mark: str = "") -> float:
     """Return a height in metres. Its unit follows it, or is that of its `header`, or is metres.
 
-    The comma in `1,200` groups thousands in feet, or if the table's other numbers have a
-    `decimal_point`. Otherwise it is a decimal mark.
+    In `1,200` and `1.200`, the table's `thousands_mark` groups thousands, as does a comma in feet.
+    Any other mark is a decimal mark.
     """
     text = " ".join(cell[:100].lower().replace("′", "'").split()) if isinstance(cell, str) else ""
     scale, inches = metres_per_unit(header), 0.0
     if length := _LENGTH.fullmatch(text):
         cell = text = length[1]
         scale, inches = 1 if length[2] else _FOOT_M, _NO_THOUSANDS.number(length[4] or 0)
-    if _AMBIGUOUS.fullmatch(text) and (scale < 1 or decimal_point):
-        cell = text.replace(",", "")
+    doubtful = _AMBIGUOUS.fullmatch(text)
+    if doubtful and doubtful[1] in (thousands_mark, "," if scale < 1 else ""):
+        cell = text.replace(doubtful[1], "")
     return (_NO_THOUSANDS.number(cell) + inches / 12) * scale

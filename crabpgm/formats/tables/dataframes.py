@@ -39,7 +39,7 @@ def records_from_table(table: Any, layout: TableLayout, where: str) -> Records:
     if not layout.is_met_by(header.found):
         if not named or not count:
             return records_from_objects([], layout, where)
-        raise InputError(f"{where}: the table has {header.lacks(layout)}")
+        raise InputError(f"{where}: the table has {header.missing_column_text(layout)}")
     header.check(where, layout)
     columns = [lists[at] if at in lists else [lone] * count for at, (_, lone) in enumerate(named)]
     return records_under(header, columns, count, layout, where, lambda row: f"{where}[{row}]")

@@ -13,7 +13,7 @@ from crabpgm.errors import InputError, TooLargeError
 from crabpgm.formats.limits import MAX_FILE_BYTES, check_count
 from crabpgm.formats.messages import warn
 from crabpgm.formats.tables.cells import ambiguous_decimal
-from crabpgm.formats.tables.headers import HEADER_SEARCH_LINES, Header, Reading, Row, find_header
+from crabpgm.formats.tables.headers import HEADER_SEARCH_LINES, Header, Row, SplitLine, find_header
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.records import Records, records_under
 from crabpgm.formats.tables.workbooks import is_workbook, open_sheet
@@ -152,12 +152,10 @@ def open_table(
     *,
     sheet: str | None = None,
     implied_header: str | None = None,
-    bounded: bool = False,
 ) -> Table:
     """Find the header of a text table or a workbook, and return the table ready to be read.
 
-    With `bounded`, a file that is too large to hold is refused first. `implied_header` is for a
-    text table whose format is known to have no header.
+    `implied_header` is for a text table whose format is known to have no header.
     """
     if is_workbook(path):
         where, header, rows = open_sheet(path, layout, sheet)
@@ -167,45 +165,26 @@ def open_table(
             header = Header.of(implied_header.split(","), layout, 0, ",")
         else:
             copies = list(itertools.tee(lines))
-            header = find_header(where, _readings(copies.pop()), layout)
+            header = find_header(where, _split_every_way(copies.pop()), layout)
             lines = itertools.islice(copies.pop(), header.line, None)
         rows = _csv_rows(path, lines, header)
-    rows, unit_row = _filled(rows, header), dict[str, object]()
+    rows, unit_row = _data_rows(rows, header), dict[str, object]()
     while (first := next(rows, None)) and header.lists_units(first[1], layout):
         unit_row |= zip(map(str.strip, header.cells), first[1], strict=False)
-    table = Table(
-        where, layout, header, itertools.chain([first] if first else [], rows), unit_row, path
-    )
-    if bounded:
-        table.check_size()
-    return table
+    rows = itertools.chain([first] if first else [], rows)
+    return Table(where, layout, header, rows, unit_row, path)
 
 
-def read_table(path: PathLike, layout: TableLayout, encoding: str | None = None) -> Records:
+def read_table(
+    path: PathLike, layout: TableLayout, encoding: str | None = None, sheet: str | None = None
+) -> Records:
     """Read a whole text table or sheet, of at most `layout.limit` rows."""
-    table = open_table(path, layout, encoding, bounded=True)
+    table = open_table(path, layout, encoding, sheet=sheet)
+    table.check_size()
     return table.whole(table.rows)
 
 
-def read_batches(
-    path: PathLike,
-    layout: TableLayout,
-    size: int,
-    encoding: str | None = None,
-    *,
-    sheet: str | None = None,
-    bounded: bool = False,
-) -> Iterator[Records]:
-    """Yield a text table or sheet in batches of `size` rows. With `bounded`, enforce its limits."""
-    count = 0
-    for records in open_table(path, layout, encoding, sheet=sheet, bounded=bounded).batches(size):
-        count += records.count
-        if bounded:
-            layout.check_count(str(path), count)
-        yield records
-
-
-def _readings(lines: Iterator[str]) -> Iterator[Reading]:
+def _split_every_way(lines: Iterator[str]) -> Iterator[SplitLine]:
     """Yield the first lines that are not blank, split by each possible separator in turn."""
     first_lines = enumerate(itertools.islice(lines, 100 * HEADER_SEARCH_LINES), 1)
     filled = ((number, line) for number, line in first_lines if line.strip())
@@ -238,7 +217,7 @@ def _csv_rows(path: PathLike, lines: Iterator[str], header: Header) -> Iterator[
         ) from None
 
 
-def _filled(rows: Iterator[Row], header: Header) -> Iterator[Row]:
+def _data_rows(rows: Iterator[Row], header: Header) -> Iterator[Row]:
     """Pad rows to the header's width, and skip blank rows, comments and repeats of the header."""
     width = len(header.cells)
     join = "".join if header.separator else lambda cells: "".join(map(str, cells))

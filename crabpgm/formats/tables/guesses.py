@@ -32,12 +32,17 @@ TIME = Column(
         f"{_WHOSE}?(in)?(s|secs?|seconds|[mμun]s|[mun]sec|(milli|micro|nano)s(econds)?|min|minutes|"
         "h|hours|d|days|iso|iso8601|hhmmss)?|seconds|milliseconds|millis|"
         "(recorded|created|measured|observed|received|reported|logged)at(time)?|(uhr)?zeit|"
-        "zeitstempel|zeitpunkt|heure|horodatage|hora|ora|tijd|время|时间|時間|時刻|日時"
+        "when|stime|tmstmp|zeitstempel|zeitpunkt|heure|horodatage|hora|ora|tijd|время|"
+        "(定位|gps)?时间|時間|時刻|日時"
     ),
     accepts=has_digit,
 )
 DATE = Column(
-    "date", "", "text", guessed=False, pattern=f"{_WHOSE}?date{_WHOSE}?|datum|fecha|дата|日期|日付"
+    "date",
+    "",
+    "text",
+    refuses_typos=False,
+    pattern=f"{_WHOSE}?date{_WHOSE}?|datum|fecha|дата|日期|日付",
 )
 _CLOCK = re.compile(r"\d:[0-5]\d:[0-5]\d|[ T]\d?\d:[0-5]\d")
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d*)?")
@@ -51,7 +56,7 @@ def sample_of(cells: Sequence[object]) -> list[object]:
     return filled[:: 1 + len(filled) // _SAMPLE_CELLS]
 
 
-def holds(cells: Sequence[object], accepts: Callable[[Any], object]) -> bool:
+def mostly_holds(cells: Sequence[object], accepts: Callable[[Any], object]) -> bool:
     """Return whether a column has values, and `accepts` is true of most of a sample of them."""
     sample = sample_of(cells)
     return 2 * sum(bool(accepts(cell)) for cell in sample) > len(sample)
@@ -82,7 +87,9 @@ def check_guesses(rows: Records) -> Choices:
         if name == "position" and rows.layout.fit(rows.cells)[1]:
             continue  # Two columns of coordinates are read instead.
         fitting = [
-            (r, spare[at]) for r, at in ranked if holds(rows.written[spare[at]], column.accepts)
+            (r, spare[at])
+            for r, at in ranked
+            if mostly_holds(rows.written[spare[at]], column.accepts)
         ]
         if not fitting:
             continue
@@ -98,7 +105,7 @@ def check_guesses(rows: Records) -> Choices:
 
 def warn_of_guess(rows: Records, name: str, header: str, reason: str) -> None:
     """Warn that the column `name` was read from `header`, and show the option that settles it."""
-    option = rows.layout.overrides.option("column", "HEADER", name)
+    option = rows.option("column", "HEADER", name)
     warn(f"{rows.where}: read {name} from {quoted(header)}, {reason}; to choose, give {option}")
 
 
@@ -106,12 +113,12 @@ def time_header(rows: Records) -> str | None:
     """Return the header of a table's times: one named so, or else one whose cells show it."""
     headers = list(rows.written)
     for _, at in TIME.candidates(headers):
-        if holds(rows.written[headers[at]], has_digit):
+        if mostly_holds(rows.written[headers[at]], has_digit):
             return headers[at]
     dates = [headers[at] for _, at in DATE.candidates(headers)]
     for header in dates + spare_headers(rows):
         texts = list(map(str, sample_of(rows.written[header])))
-        if holds(texts, _CLOCK.search):
+        if mostly_holds(texts, _CLOCK.search):
             return header
         # Unix times of a few months share their first two digits, which long ids seldom do.
         if texts and all(map(_UNIX_TIME.fullmatch, texts)) and len({t[:2] for t in texts}) == 1:

@@ -12,16 +12,20 @@ from crabpgm.formats.keys import closest_key, normalised_key, suggest_name
 from crabpgm.formats.limits import MAX_COLUMNS, check_count
 from crabpgm.formats.messages import counted, note, quoted
 from crabpgm.formats.tables.cells import has_digit, is_coordinate
-from crabpgm.formats.tables.layouts import TableLayout
+from crabpgm.formats.tables.layouts import SERVICE, TableLayout
 from crabpgm.formats.tables.overrides import ABSENT
 
 _COORDINATES = ("x", "y", "lat", "lon")
 HEADER_SEARCH_LINES = 100
 _UNITS = ("m", "metres", "meters", "s", "seconds", "deg", "degrees", "°", "db", "m/s", "count")
+_LIKE_SERVICE = re.compile(
+    r"(priority|prio|(min|max|minimum|maximum|required|guaranteed|target)(bit|data)?rate"
+    r"|gbr|demand)\w{0,5}"
+)
 
 Row = tuple[int, list[Any]]
 """A row's line number and its cells."""
-Reading = tuple[int, str, list[str]]
+SplitLine = tuple[int, str, list[str]]
 """A row's line number, a possible separator, and the row's cells when split by that separator."""
 
 
@@ -59,7 +63,7 @@ def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> 
     names = (
         column.name
         for column in layout.columns
-        if column.guessed and column.header is None and column.name not in spare
+        if column.refuses_typos and column.header is None and column.name not in spare
     )
     return closest_key(key, (name for name in names if len(normalised_key(key)) <= len(name) + 3))
 
@@ -67,6 +71,17 @@ def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> 
 def typo_message(what: str, key: object, name: str) -> str:
     """Word the error for an unknown key or column that resembles the column `name`."""
     return f"unknown {what} {quoted(key)}; did you mean {name!r}? (If it is a note, rename it.)"
+
+
+def service_column_hint(header: object) -> str | None:
+    """Return advice if an unknown column looks meant as a vehicle's priority or rate, or None."""
+    names = [column.name for column in SERVICE]
+    if not _LIKE_SERVICE.fullmatch(normalised_key(header)) and not closest_key(header, names, 0.85):
+        return None
+    return (
+        f"ignored {quoted(header)}; a vehicle's priority is 'utility_weight', and the most that it "
+        "can use is 'demand_mbps'"
+    )
 
 
 class NoHeaderError(InputError):
@@ -94,16 +109,19 @@ class Header(NamedTuple):
         """Refuse a header that has too many columns, repeats one, or seems to misspell one."""
         check_count(where, len(self.cells), MAX_COLUMNS, "columns", "remove some")
         for name, positions in self.found.items():
-            if len(positions) > 1 and layout[name].guessed:
+            if len(positions) > 1 and layout[name].refuses_typos:
                 option = layout.overrides.option("column", str(positions[0] + 1), name)
                 hint = "rename one" + f", or give {option}" * layout.loose
                 raise InputError(f"{where}: there are two columns for {name!r}; {hint}")
         for extra in self.extras:
             if (meant := likely_typo_of(extra, layout, self.found)) and meant not in self.found:
-                hint = f" Or give {layout.overrides.option('column', ABSENT, meant)}" * layout.loose
+                read, ignore = (
+                    layout.overrides.option("column", h, meant) for h in (extra, ABSENT)
+                )
+                hint = f" To read it, give {read}, and to ignore it, {ignore}" * layout.loose
                 raise InputError(f"{where}: {typo_message('column', extra, meant)}{hint}")
 
-    def lacks(self, layout: TableLayout) -> str:
+    def missing_column_text(self, layout: TableLayout) -> str:
         """Say which required column the header lacks, for the end of a message."""
         missing = [[n for n in names if n not in self.found] for names in layout.needs[:2]]
         nearest = [names[0] for names in missing if len(names) == min(map(len, missing))]
@@ -114,7 +132,7 @@ class Header(NamedTuple):
             if closest_key(extra, (name, *layout[name].aliases), 0.7):
                 hint = f" Then give {layout.overrides.option('column', extra, name)}" * layout.loose
                 return f"no column {name!r}; did you mean it by {quoted(extra)}?{hint}"
-        return f"no column {nearest[0]!r}; {_needs(layout)}"
+        return f"no column {nearest[0]!r}; {_required_columns_text(layout)}"
 
     def lists_units(self, row: Sequence[Any], layout: TableLayout) -> bool:
         """Return whether a row under the header gives the columns' units, and no data."""
@@ -133,7 +151,7 @@ class Header(NamedTuple):
 
 
 def find_header(
-    where: str, readings: Iterable[Reading], layout: TableLayout, unit: str = "line"
+    where: str, readings: Iterable[SplitLine], layout: TableLayout, unit: str = "line"
 ) -> Header:
     """Return the first row that names the layout's columns best. Rows above it are a title.
 
@@ -162,17 +180,19 @@ def find_header(
         best = max(usable, key=lambda h: (layout.fit(h.found), h in worded, len(h.found)))
         best.check(f"{where}, {unit} {best.line}", layout)
         return best
-    needs = _needs(layout)
+    needs = _required_columns_text(layout)
     if not headers:
         raise NoHeaderError(f"{where}: the file is empty; {needs}")
     best = max(headers, key=lambda header: len(header.found))
     if not best.found:
         raise NoHeaderError(f"{where}: found no header; {needs}")
-    raise NoHeaderError(f"{where}, {unit} {best.line}: the header has {best.lacks(layout)}")
+    raise NoHeaderError(
+        f"{where}, {unit} {best.line}: the header has {best.missing_column_text(layout)}"
+    )
 
 
 def _header_by_position(
-    where: str, readings: Iterable[Reading], layout: TableLayout, axes: list[str]
+    where: str, readings: Iterable[SplitLine], layout: TableLayout, axes: list[str]
 ) -> Header:
     """Find where the data begins, in a table whose coordinates the user has given by position.
 
@@ -188,8 +208,9 @@ def _header_by_position(
     counts = {key: sum(is_data for *_, is_data in rows) for key, rows in by_separator.items()}
     if not any(counts.values()):
         places = " and ".join(f"{name} in column {layout[name].header}" for name in axes)
+        hint = f"; for the vehicles, write zones.{axes[0]}" * (layout.overrides.prefix == "")
         raise NoHeaderError(
-            f"{where}: none of the first rows has {widest + 1} columns, with {places}"
+            f"{where}: none of the first rows has {widest + 1} columns, with {places}{hint}"
         )
     separator = max(counts, key=counts.__getitem__)
     rows = by_separator[separator]
@@ -216,7 +237,7 @@ def _with_upper_tier(header: Header, above: list[str], layout: TableLayout) -> H
     return Header.of(cells, layout, header.line, header.separator)
 
 
-def _needs(layout: TableLayout) -> str:
+def _required_columns_text(layout: TableLayout) -> str:
     """Say which columns a layout requires, and how to name them, for the end of a message."""
     text = "the columns needed are " + " or ".join(", ".join(names) for names in layout.needs[:2])
     option = layout.overrides.option("column", "HEADER", "lat")

@@ -26,7 +26,7 @@ class Column:
     default: float | None = None
     aliases: tuple[str, ...] = ()
     """Other headers for the column, best first."""
-    guessed: bool = True
+    refuses_typos: bool = True
     """Whether a header that resembles or repeats the name is refused as a mistake."""
     pattern: str = ""
     """A regular expression for further headers, as normalised keys. They rank below the aliases."""
@@ -124,7 +124,12 @@ def _elevation(end: str, description: str) -> Column:
     """Declare the optional column of a path's elevation at its departure or its arrival."""
     name = f"{end}_elevation"
     return Column(
-        f"{name}_deg", description, bounds=(-90, 90), default=0, aliases=(name,), guessed=False
+        f"{name}_deg",
+        description,
+        bounds=(-90, 90),
+        default=0,
+        aliases=(name,),
+        refuses_typos=False,
     )
 
 
@@ -137,7 +142,7 @@ def _height(default_m: float) -> Column:
         (0, limits.MAX_HEIGHT_M),
         default=default_m,
         aliases=("z_m", "antenna_height", "antenna_height_m", "height", "height_m"),
-        guessed=False,
+        refuses_typos=False,
         pattern=(
             "(z|agl|(antenna|ant|mast|tower|pole|site|cell|sector|mounting|vehicle)?"
             "(height|ht|hgt)|antennenhöhe|挂高|天线挂高)(agl|aboveground)?(in)?"
@@ -169,7 +174,7 @@ def _degrees(name: str, side: str, most: float, words: tuple[str, ...], others: 
 
 
 _FILLER = (
-    "(site|cell|sector|antenna|tower|station|vehicle|gps|geo|pos|position|location|utm|"
+    "(site|cell|sector|antenna|tower|station|vehicle|gps|geo|raw|pos|position|location|utm|"
     "wgs|wgs84|etrs89|nad83|gda94|gda2020|epsg4326|"
     "coord|coordinates?|in|decimal|dec|dd|dms|d|deg|degrees?){0,3}"
 )
@@ -205,14 +210,14 @@ SERVICE = (
         "The most that each vehicle can use, in Mb/s. A blank is no limit.",
         bounds=(1e-6, 1e9),
         default=math.inf,
-        guessed=False,
+        refuses_typos=False,
     ),
     Column(
         "utility_weight",
         "The weight of each vehicle in the utility.",
         bounds=(1e-6, 1e6),
         default=1,
-        guessed=False,
+        refuses_typos=False,
     ),
 )
 SITE_NAMES = (
@@ -288,7 +293,7 @@ PLANNED_GNBS = TableLayout(
     (
         _GNB_ID,
         _BEAMS,
-        Column("marginals", "Configurations, likeliest first.", "list", guessed=False),
+        Column("marginals", "Configurations, likeliest first.", "list", refuses_typos=False),
     ),
     limits.MAX_GNBS,
 )

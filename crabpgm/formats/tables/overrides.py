@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import shlex
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -42,7 +43,7 @@ class Overrides:
         """Spell an option as this user would type it, such as `--column id=HEADER`, for a hint."""
         if self.prefix is not None:
             setting = f"{self.prefix}{name}={value}" if name else value
-            return f"--{option.replace('_', '-')} {setting}".strip()
+            return f"--{option.replace('_', '-')} {setting and shlex.quote(setting)}".strip()
         if name:
             return f"{option}s={{{name!r}: {value!r}}}"
         return f"{option}={value!r}" if value else option + "s" * (option in ("column", "unit"))

@@ -13,10 +13,24 @@ from typing import Any
 import numpy as np
 
 from crabpgm.errors import InputError
+from crabpgm.formats.gis.projection import evidently_degrees
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import quoted, warn
-from crabpgm.formats.tables.cells import NO_VALUE, has_digit, is_blank, is_coordinate, parse_degrees
-from crabpgm.formats.tables.guesses import Choices, holds, spare_headers, warn_of_guess
+from crabpgm.formats.tables.cells import (
+    HEMISPHERES,
+    NO_VALUE,
+    has_digit,
+    is_blank,
+    is_coordinate,
+    parse_degrees,
+)
+from crabpgm.formats.tables.guesses import (
+    Choices,
+    mostly_holds,
+    sample_of,
+    spare_headers,
+    warn_of_guess,
+)
 from crabpgm.formats.tables.layouts import POSITION, Column
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.tables.units import metres_per_unit
@@ -64,7 +78,7 @@ def _degree_columns(axis: Column, names: str, sides: str, letters: str) -> list[
     return [
         replace(axis, pattern=axis.pattern + back, accepts=is_coordinate),
         *(
-            Column(f"{axis.name}_{n}", "", "text", guessed=False, pattern=p)
+            Column(f"{axis.name}_{n}", "", "text", refuses_typos=False, pattern=p)
             for n, p in parts.items()
         ),
     ]
@@ -82,7 +96,7 @@ POSITION_COLUMNS = (
         "position",
         "Latitude and longitude in one cell, or a point in WKT.",
         "text",
-        guessed=False,
+        refuses_typos=False,
         pattern=(
             r"(site|gps|geo|vehicle)?((lat|latitude)(lon|long|lng|longitude)|(lon|long|lng|longitude)"
             r"(lat|latitude)|coord(s|inates?)?|position|location\d?|point(2d)?)|gps|wkt|shape|"
@@ -97,35 +111,76 @@ def choose_position(rows: Records) -> Choices:
     """Check a table's positions against its data, and return the changes to its columns.
 
     Where x and y, or lat and lon, hold no coordinates, another kind of position that does is read.
-    Where both pairs do, x and y are dropped unless their distances agree with the degrees.
+    Where there are degrees too, x and y are dropped unless their distances agree with them.
     """
     if not rows.headers or rows.layout["position"].header:
         return {}
     pairs = [pair for pair in (("x", "y"), ("lat", "lon")) if set(pair) <= set(rows.cells)]
-    usable = [p for p in pairs if all(holds(rows.cells[name], is_coordinate) for name in p)]
+    usable = [p for p in pairs if all(mostly_holds(rows.cells[name], is_coordinate) for name in p)]
     unusable: Choices = {name: None for pair in pairs if pair not in usable for name in pair}
     if len(usable) == 2:
         return {} if _plane_fits_degrees(rows) else {"x": None, "y": None}
-    if usable or holds(rows.column("position"), _coordinates):
+    in_one_cell = mostly_holds(rows.column("position"), _coordinates)
+    if (
+        in_one_cell
+        and usable == [("x", "y")]
+        and not _plane_fits_degrees(rows.with_headers(unusable))
+    ):
+        return unusable | {"x": None, "y": None}
+    if usable or in_one_cell:
         return unusable | ({"position": None} if usable else {})
     for header in spare_headers(rows):
-        if holds(rows.written[header], lambda cell: _WKT.fullmatch(str(cell)[:200])):
+        if mostly_holds(rows.written[header], lambda cell: _WKT.fullmatch(str(cell)[:200])):
             warn_of_guess(rows, "position", header, "since it holds points")
             return unusable | {"position": header}
     return {}
 
 
+def choose_hemispheres(rows: Records) -> Choices:
+    """Find the columns of hemispheres by their cells, where no header names them.
+
+    There must be one column of N or S and one of E or W, beside degrees that have no sign.
+    """
+    found: dict[str, str] = {}
+    for axis, letters in HEMISPHERES.items():
+        name, degrees = f"{axis}_hemisphere", sample_of(rows.cells.get(axis, ()))
+        is_unsigned = degrees and not any(re.search("[-NSEW]", str(cell)) for cell in degrees)
+        if name in rows.cells or rows.layout[name].header or not is_unsigned:
+            return {}
+        for header in spare_headers(rows):
+            cells = {str(cell).strip() for cell in sample_of(rows.written[header])}
+            if cells and cells <= set(letters):
+                found[name] = header
+    # North and east change nothing, so then there is no guess to report.
+    if len(found) < 2 or not any(
+        {"S", "W"} & set(map(str, rows.written[h])) for h in found.values()
+    ):
+        return {}
+    for name, header in found.items():
+        warn_of_guess(rows, name, header, "since it holds hemispheres")
+    return dict(found)
+
+
 def _plane_fits_degrees(rows: Records) -> bool:
-    """Return whether x and y are metres, and are as far apart as lat and lon. Warn if not."""
+    """Return whether x and y are metres, and are as far apart as the degrees. Warn if not."""
     if metres_per_unit(rows.unit_text("x")) != 1:
         return False
-    filled = [rows.cells[name] for name in ("x", "y", "lat", "lon")]
+    names = ("lat", "lon") if {"lat", "lon"} <= set(rows.cells) else ("position",)
     sample = range(0, rows.count, 1 + rows.count // 200)
-    rows = with_positions(rows.only([r for r in sample if all(has_digit(c[r]) for c in filled)]))
+    rows = rows.only([row for row in sample if all(has_digit(rows.cells[n][row]) for n in names)])
+    option = rows.option("column", rows.headers["x"], "x")
+    advice = f"so read the degrees; to read x and y, give {option}"
     try:
-        xy, lon_lat = rows.pairs("x", "y"), rows.pairs("lon", "lat")
+        lon_lat = with_positions(rows.with_headers({"x": None, "y": None})).pairs("lon", "lat")
     except InputError:
-        return True  # The fault is reported if its column is used.
+        return True  # The fault is reported if the degrees are used.
+    if names == ("position",) and not evidently_degrees(lon_lat):
+        return True  # The cells may repeat x and y, or be any other pair of numbers.
+    try:
+        xy = rows.pairs("x", "y")
+    except InputError as error:
+        warn(f"{str(error).partition(';')[0]}, {advice}")
+        return False
     xy, lon_lat = xy[lon_lat.any(axis=1)], lon_lat[lon_lat.any(axis=1)]  # 0, 0 means no fix.
     if len(xy) and np.allclose(xy, lon_lat, rtol=0, atol=1e-3):
         return False  # GIS programs add the degrees again, as X and Y.
@@ -136,11 +191,10 @@ def _plane_fits_degrees(rows: Records) -> bool:
     slack_m = _SCALE_TOLERANCE * ground_m.sum() + len(first) * (1 + _DEGREE_M / 10**decimals / 2)
     if np.abs(plane_m - ground_m).sum() <= slack_m:
         return True
-    option = rows.layout.overrides.option
     warn(
         f"{rows.where}: {quoted(rows.headers['x'])} and {quoted(rows.headers['y'])} put the rows "
-        f"{plane_m.mean():,.0f} apart on average, and the degrees {ground_m.mean():,.0f} m, so "
-        f"read the degrees; to read x and y, give {option('column', rows.headers['x'], 'x')}"
+        f"{plane_m.mean():,.0f} apart on average, and the degrees {ground_m.mean():,.0f} m, "
+        f"{advice}"
     )
     return False
 
@@ -169,8 +223,9 @@ def with_positions(rows: Records, *, explain: bool = False) -> Records:
     if found >= {"x", "y"}:
         rows = rows.with_cells(x=_in_metres(rows, "x"), y=_in_metres(rows, "y"))
     if found >= {"lat", "lon"}:
-        return rows.with_cells(lat=_joined(rows, "lat"), lon=_joined(rows, "lon"))
-    return _split(rows, explain) if "position" in found and not found >= {"x", "y"} else rows
+        return rows.with_cells(lat=_joined_degrees(rows, "lat"), lon=_joined_degrees(rows, "lon"))
+    in_one_cell = "position" in found and not found >= {"x", "y"}
+    return _split_position(rows, explain) if in_one_cell else rows
 
 
 def _in_metres(rows: Records, axis: str) -> Sequence[Any]:
@@ -185,7 +240,7 @@ def _in_metres(rows: Records, axis: str) -> Sequence[Any]:
     return rows.cells[axis] if scale == 1 else list(map(convert, rows.cells[axis]))
 
 
-def _joined(rows: Records, axis: str) -> Sequence[Any]:
+def _joined_degrees(rows: Records, axis: str) -> Sequence[Any]:
     """Return the column lat or lon, with its minutes, seconds and hemisphere added to each cell."""
     cells, (back, counts_backwards) = rows.cells[axis], _BACKWARDS[axis]
     minutes, seconds, hemisphere = (
@@ -210,13 +265,13 @@ def _joined(rows: Records, axis: str) -> Sequence[Any]:
     ]
 
 
-def _split(rows: Records, explain: bool) -> Records:
+def _split_position(rows: Records, explain: bool) -> Records:
     """Split the column `position` into lat and lon, and with `explain`, warn of a guessed order.
 
     The order is the user's if given, or else that of WKT, of the cell's letters or of the header.
     Failing those, latitude is first.
     """
-    header, overrides = rows.headers["position"], rows.layout.overrides
+    header, given_order = rows.headers["position"], rows.layout.overrides.unit_of("position")
     order = re.search("lat|lon|lng", normalised_key(rows.unit_text("position")))
     assumed = False
 
@@ -227,9 +282,9 @@ def _split(rows: Records, explain: bool) -> Records:
         if not (pair := _coordinates(cell)):
             raise ValueError(
                 f"under {quoted(header)} must be a latitude and a longitude, not {quoted(cell)}; "
-                f"for another column, give {overrides.option('column', 'HEADER', 'position')}"
+                f"for another column, give {rows.option('column', 'HEADER', 'position')}"
             )
-        if "point" in str(cell).lower() and not overrides.unit_of("position"):
+        if "point" in str(cell).lower() and not given_order:
             return pair
         if lettered := re.search("[NSEW]", pair[0]):
             return pair[:: 1 if lettered[0] in "EW" else -1]
@@ -242,7 +297,7 @@ def _split(rows: Records, explain: bool) -> Records:
     if assumed and explain:
         warn(
             f"{rows.where}: read {quoted(header)} as latitude, longitude; if not, name it lon_lat, "
-            f"or give {overrides.option('column', header, 'lon_lat')}"
+            f"or give {rows.option('column', header, 'lon_lat')}"
         )
     split = rows.with_cells(lon=[pair[0] for pair in pairs], lat=[pair[1] for pair in pairs])
     return replace(split, headers={**rows.headers, "lat": header, "lon": header})

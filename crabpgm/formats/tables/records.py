@@ -30,6 +30,7 @@ from crabpgm.formats.tables.headers import (
     typo_message,
 )
 from crabpgm.formats.tables.layouts import Column, TableLayout
+from crabpgm.formats.tables.overrides import ABSENT
 from crabpgm.formats.tables.units import metres_per_unit
 from crabpgm.support.arrays import Floats
 
@@ -53,7 +54,7 @@ class Records:
     headers: Mapping[str, str] = field(default_factory=dict)
     """The header or key under which each of our columns was found."""
     written: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    """For a loose layout, every column under its own header."""
+    """For a loose layout, every column under its own header, or its number if that repeats."""
     unit_row: Mapping[str, object] = field(default_factory=dict)
     """For each header, its cell in a row of units below the header, if there is one."""
 
@@ -75,7 +76,7 @@ class Records:
             place=lambda row: self.place(rows[row]),
         )
 
-    def written_as(self, pattern: str) -> list[str]:
+    def headers_matching(self, pattern: str) -> list[str]:
         """Return the headers whose normalised keys match `pattern`, ignoring a bracketed unit."""
         return [
             header
@@ -104,6 +105,10 @@ class Records:
         stated = f"{header} {self.unit_row.get(header, '')}".strip()
         return self.layout.overrides.unit_of(name) or stated
 
+    def option(self, option: str, value: str = "", name: str = "") -> str:
+        """Spell an option that overrides a guess about this table, as `Overrides.option` does."""
+        return self.layout.overrides.option(option, value, name)
+
     def column(self, name: str) -> Sequence[Any]:
         """Return a column's cells, which are all None if the table lacks the column."""
         return self.cells.get(name) or [None] * self.count
@@ -127,9 +132,12 @@ class Records:
         names = self.ids()
         if repeat := first_repeat(names):
             first = self.place(repeat[0]).removeprefix(self.where).lstrip(", ")
-            self.refuse(
-                repeat[1], f"duplicate id {quoted(names[repeat[0]])}, first used at {first}"
-            )
+            fault = f"duplicate id {quoted(names[repeat[0]])}, first used at {first}"
+            if self.layout.loose:
+                fault += f"; to number the rows, give {self.option('column', ABSENT, 'id')}"
+                if self.layout.plural == "zones":
+                    fault += f", or if this is a trace, {self.option('column', 'HEADER', 'time')}"
+            self.refuse(repeat[1], fault)
         return tuple(names)
 
     def numbers(self, name: str) -> Floats:
@@ -179,8 +187,8 @@ class Records:
         if column.name in HEMISPHERES:
             value = parse_degrees(cell, column.name)
         elif column.kind == "height":
-            point = "," in str(cell) and self.notation.has_decimal_point
-            value = parse_height(cell, self.unit_text(column.name), decimal_point=point)
+            mark = self.notation.thousands_mark if isinstance(cell, str) else ""
+            value = parse_height(cell, self.unit_text(column.name), thousands_mark=mark)
         else:
             value = self.notation.number(cell)
         if not math.isfinite(value):
@@ -218,7 +226,7 @@ def records_from_objects(
             for row, item in enumerate(items):
                 if key in item and (name not in cells or cells[name][row] is None):
                     raise InputError(f"{place(row)}: {typo_message('key', key, name)}")
-    notation = number_format_of(cells, layout)
+    notation = _number_format_of(cells, layout)
     headers = {name: str(keys[at[0]]) for name, at in found.items()}
     written = {str(key): [item.get(key) for item in items] for key in keys if layout.loose}
     return Records(
@@ -226,7 +234,7 @@ def records_from_objects(
     )
 
 
-def number_format_of(
+def _number_format_of(
     cells: Mapping[str, Sequence[Any]], layout: TableLayout, *, semicolons: bool = False
 ) -> NumberFormat:
     """Return the number format that the numeric columns of a table share.
@@ -281,14 +289,15 @@ def records_under(
     cells = {name: columns[at[0]] for name, at in header.found.items()}
     written: dict[str, Sequence[Any]] = {}
     for at, name in enumerate(header.cells if layout.loose else ()):
-        written.setdefault(name.strip(), columns[at])
+        is_repeat = name.strip() and name.strip() in written
+        written.setdefault(f"column {at + 1}" if is_repeat else name.strip(), columns[at])
     return Records(
         layout,
         where,
         count,
         cells,
         place,
-        number_format_of(cells, layout, semicolons=header.separator == ";"),
+        _number_format_of(cells, layout, semicolons=header.separator == ";"),
         tuple(header.extras),
         {name: header.cells[at[0]].strip() for name, at in header.found.items()},
         written,

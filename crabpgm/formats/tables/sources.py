@@ -29,7 +29,12 @@ from crabpgm.formats.tables.guesses import check_guesses
 from crabpgm.formats.tables.headers import match_columns
 from crabpgm.formats.tables.layouts import TableLayout
 from crabpgm.formats.tables.overrides import ABSENT
-from crabpgm.formats.tables.positions import POSITION_COLUMNS, choose_position, with_positions
+from crabpgm.formats.tables.positions import (
+    POSITION_COLUMNS,
+    choose_hemispheres,
+    choose_position,
+    with_positions,
+)
 from crabpgm.formats.tables.records import Records, records_from_objects
 from crabpgm.support.extras import require
 from crabpgm.support.reading import first_bytes, read_bytes
@@ -62,6 +67,7 @@ def read_records(
             _check_named_columns(batch, layout)
             choices = check_guesses(batch)
             choices |= choose_position(batch.with_headers(choices))
+            choices |= choose_hemispheres(batch.with_headers(choices))
         yield with_positions(batch.with_headers(choices or {}), explain=is_first)
 
 

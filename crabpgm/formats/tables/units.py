@@ -13,6 +13,7 @@ LENGTH_UNITS: Units = {
     "ft": (0.3048, "ft feet foot"),
     "us-ft": (1200 / 3937, "usft ftus"),
     "km": (1000, "km"),
+    "cm": (0.01, "cm"),
 }
 TIME_UNITS: Units = {
     "seconds": (1, "s sec secs seconds"),
@@ -32,6 +33,8 @@ SPEED_UNITS: Units = {
     "cm/s": (0.01, "cms"),
 }
 ANGLE_UNITS: Units = {"degrees": (1, "deg degrees"), "radians": (math.degrees(1), "rad radians")}
+_POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
+COMPASS_POINTS_DEG = {name: 22.5 * at for at, name in enumerate(_POINTS.split())}
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W_A-Z\d]+")
 _QUANTITY = re.compile(

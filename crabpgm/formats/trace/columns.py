@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from crabpgm.errors import InputError
+from crabpgm.formats.gis.projection import evidently_degrees
 from crabpgm.formats.keys import normalised_key
 from crabpgm.formats.messages import quoted, warn
 from crabpgm.formats.tables.cells import NO_VALUE, has_digit
@@ -21,7 +22,7 @@ from crabpgm.formats.tables.guesses import (
     DATE,
     TIME,
     Choices,
-    holds,
+    mostly_holds,
     spare_headers,
     time_header,
     warn_of_guess,
@@ -58,11 +59,11 @@ def _in_sumo(name: str) -> tuple[str, ...]:
     return tuple(f"{step}{tag}_{name}" for tag in tags for step in ("", "timestep_"))
 
 
-def _text(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column:
-    """Declare a column whose cells are parsed later. If it has a `pattern`, it holds numbers."""
+def _optional_column(name: str, aliases: tuple[str, ...] = (), pattern: str = "") -> Column:
+    """Declare an optional column of unparsed cells. If it has a `pattern`, it holds numbers."""
     accepts = _is_reading if pattern else None
     return Column(
-        name, "", "text", aliases=aliases, guessed=False, pattern=pattern, accepts=accepts
+        name, "", "text", aliases=aliases, refuses_typos=False, pattern=pattern, accepts=accepts
     )
 
 
@@ -81,32 +82,34 @@ REPORTS = TableLayout(
             "",
             "id",
             aliases=("vehicle_id", "vehicle", "vehicle.vehicle.id", *_in_sumo("id")[1:]),
-            guessed=False,
+            refuses_typos=False,
             pattern=f"{_VEHICLE}{{1,3}}(id|no|nr|number|name|ref|label)?|name|uid|vin|imei|"
-            "(licen[cs]e)?plate|fahrzeug(id)?|kennzeichen|v[eé]hicule",
+            "(licen[cs]e)?plate|fahrzeug(id)?|kennzeichen|v[eé]hicule|vid|mmsi|车牌号?",
         ),
         *(replace(c, aliases=c.aliases + _in_sumo(c.name)) for c in POSITION_COLUMNS[:2]),
         # Impossible degrees, such as the 91 and 181 of AIS, are left out as far from the network.
         *(replace(c, bounds=(-1000, 1000)) for c in POSITION_COLUMNS[2:]),
         *(
-            _text(axis.name, axis.aliases, f"(v|vel|velocity|speed)({way}){_SPEED_UNIT}?")
+            _optional_column(
+                axis.name, axis.aliases, f"(v|vel|velocity|speed)({way}){_SPEED_UNIT}?"
+            )
             for axis, way in zip(VELOCITY, ("x|east", "y|north"), strict=True)
         ),
-        _text(
+        _optional_column(
             "speed",
             _in_sumo("speed"),
             f"{_OF_VEHICLE}(speed|spd|sog|velocity|vel|v|geschwindigkeit|tempo|vitesse|velocidad|"
             f"velocit[aà]|snelheid|скорость|速度)(overground)?{_SPEED_UNIT}?|kmp?h|kph|mph|mps|knots",
         ),
-        _text(
+        _optional_column(
             "heading",
-            (*_in_sumo("angle"), "course", "bearing", "angle"),
+            (*_in_sumo("angle"), "course", "bearing", "angle", "hdg"),
             f"{_OF_VEHICLE}(heading|hdg|course|cog|bearing|azimuth|direction|dir|angle|yaw|track|"
             "compass|orientation|kurs|richtung|cap|rumbo|курс|方位)"
             "(true|overground|oftravel|angle|compass|(from)?north|(in)?(deg(rees)?|rad(ians)?)){0,3}",
         ),
-        _text("fix", ("gps_fix", "fix_type", "fix_quality", "fix_status", "valid")),
-        *(_text(name, _in_sumo(name)) for name in ("type", "lane", "tag")),
+        _optional_column("fix", ("gps_fix", "fix_type", "fix_quality", "fix_status", "valid")),
+        *(_optional_column(name, _in_sumo(name)) for name in ("type", "lane", "tag")),
         *SERVICE,
     ),
     sys.maxsize,
@@ -146,24 +149,26 @@ def follows_vehicles(first: Records) -> bool:
     if {"vehicles", "count"} & set(map(normalised_key, first.extras)):
         return False
     if "id" in first.cells:
-        return len(set(map(str, first.cells["id"]))) < first.count
+        return _count_distinct(first.cells["id"]) < first.count
     if not (TIME.candidates([header]) or DATE.candidates([header])):
         return next(_drivable(first, [None], dense=True), ABSENT) is None
     # Several rows a day are a list, and several rows an instant are a trace that lacks its ids.
-    instants = holds(times, lambda text: has_digit(text) and not re.fullmatch(_DATE_ONLY, text))
+    instants = mostly_holds(
+        times, lambda text: has_digit(text) and not re.fullmatch(_DATE_ONLY, text)
+    )
     return len(set(times)) > 1 and (instants or first.count < 2 * len(set(times)))
 
 
 def _choose_time(first: Records) -> Choices:
     """Return which column holds the times, if no header says so, or refuse a table without any."""
     given = first.layout["time"].header
-    if "time" in first.cells and (given or holds(first.cells["time"], has_digit)):
-        return {}
+    if "time" in first.cells and (given or mostly_holds(first.cells["time"], has_digit)):
+        return {} if given else _choose_running_time(first)
     header = None if given else time_header(first) or first.headers.get("time")
     if not given and "date" in first.cells and header in (None, first.headers["date"]):
         return {"time": first.headers["date"], "date": None}
     if header is None:
-        option = first.layout.overrides.option("column", "HEADER", "time")
+        option = first.option("column", "HEADER", "time")
         raise NoHeaderError(
             f"{first.where}: there is no column 'time' among {quoted(list(first.written))}; give "
             f"{option}, with a header or a position"
@@ -173,6 +178,25 @@ def _choose_time(first: Records) -> Choices:
     return {"time": header}
 
 
+def _choose_running_time(first: Records) -> Choices:
+    """Return another column of times if the best-named one never changes, though vehicles recur."""
+    if (
+        _count_distinct(first.cells["time"]) == 1
+        and _count_distinct(first.column("id")) < first.count
+    ):
+        spare = spare_headers(first)
+        for header in (spare[at] for _, at in TIME.candidates(spare)):
+            if _count_distinct(first.written[header]) > 1:
+                reason = f"since {quoted(first.headers['time'])} never changes"
+                warn_of_guess(first, "time", header, reason)
+                return {"time": header}
+    return {}
+
+
+def _count_distinct(cells: Sequence[object]) -> int:
+    return len(set(map(str, cells)))
+
+
 def _choose_id(first: Records) -> Choices:
     """Return the column that tells the vehicles apart, if it is not the best-named one.
 
@@ -180,34 +204,39 @@ def _choose_id(first: Records) -> Choices:
     then any other column whose values repeat.
     """
     column, matched = first.layout["id"], first.headers.get("id")
-    if column.header or is_from_sumo(first) or len(set(map(str, first.cells["time"]))) < 2:
+    if column.header or is_from_sumo(first) or _count_distinct(first.cells["time"]) < 2:
         return {}
     spare = spare_headers(first, "id", "heading")
     ranks = {spare[at]: rank for rank, at in column.candidates(spare)}
-    distinct = {header: len(set(map(str, first.written[header]))) for header in spare}
-    named = [header for header in ranks if distinct[header] < first.count]
-    if matched in distinct and distinct[matched] > 0.9 * first.count:
-        # A column that is named for vehicles and lists each once is believed.
-        if normalised_key(matched) not in _ROW_IDS:
-            return {}
-    elif matched and len(ranks) < 2:
+    distinct = {header: _count_distinct(first.written[header]) for header in spare}
+    lists_each_once = matched in distinct and distinct[matched] > 0.9 * first.count
+    if lists_each_once and normalised_key(matched) not in _ROW_IDS:
+        return {}  # A column that is named for vehicles and lists each once is believed.
+    # The number of a route is in several places at one time.
+    reports = list(zip(first.column("id"), first.cells["time"], strict=True)) if matched else []
+    is_shared = _count_distinct(reports) < 0.75 * len(reports)
+    if matched and len(ranks) < 2 and not (lists_each_once or is_shared):
         return {}
 
-    best, *others = [*_drivable(first, named), None]
-    if best is None and named:
-        best = matched if matched in named else named[0]
-    elif best is None and (not matched or holds(first.cells["id"], _is_serial)):
-        repeated = [h for h in spare_headers(first) if 1 < distinct[h] <= first.count / 2]
-        repeated.sort(key=lambda h: (not normalised_key(h).endswith("id"), distinct[h], h))
-        best = next(_drivable(first, [None, *repeated[:10]], dense=bool(matched)), matched)
+    recurring = [header for header in ranks if distinct[header] < first.count]
+    repeated = [h for h in spare_headers(first) if 1 < distinct[h] <= first.count / 2]
+    repeated.sort(key=lambda h: (not normalised_key(h).endswith("id"), distinct[h], h))
+    best, *others = [*_drivable(first, recurring), None]
+    if best is None and recurring:
+        fallback = matched if matched in recurring else recurring[0]
+        best = next(_drivable(first, repeated[:10]), fallback) if is_shared else fallback
     elif best is None:
-        return {}
+        # The rows may be a snapshot of a fleet, in which each vehicle has a time of its own.
+        keys = set(map(normalised_key, ranks)) - set(_ROW_IDS)
+        names_vehicles = any(re.match(_VEHICLE, key) for key in keys)
+        if names_vehicles or (matched and not mostly_holds(first.cells["id"], _is_serial)):
+            return {}
+        best = next(_drivable(first, [None, *repeated[:10]], dense=bool(matched)), matched)
 
     if best is None and matched:
-        option = first.layout.overrides.option("column", matched, "id")
         warn(
             f"{first.where}: read the rows as one vehicle, since {quoted(matched)} only numbers "
-            f"them; if each row is a vehicle, give {option}"
+            f"them; if each row is a vehicle, give {first.option('column', matched, 'id')}"
         )
     elif best and best != matched:
         cause = f"since {quoted(matched)} does not" if matched else "though no header says so"
@@ -238,6 +267,8 @@ def _drivable(
             rows = rows.only(np.flatnonzero(rows.pairs(*axes).any(axis=1)).tolist())
         if rows.count < 2:
             return
+        if axes == ("x", "y") and evidently_degrees(rows.pairs(*axes)):
+            rows = rows.with_cells(lon=rows.cells["x"], lat=rows.cells["y"])
         xy, separate = approximate_metres(rows), np.arange(rows.count)
         time_s = TimeParser(rows, separate, xy, None).seconds(rows, separate)
         for header in headers:

@@ -11,6 +11,7 @@ from crabpgm.errors import InputError
 from crabpgm.formats.gis.projection import (
     Projection,
     could_be_degrees,
+    distance_to_box_m,
     evidently_degrees,
     share_finer_than,
 )
@@ -77,10 +78,10 @@ def detect_transform(
     shifted = None if offset_m is None else CoordinateTransform(offset_m=(offset_m[0], offset_m[1]))
     if declared and shifted:
         return shifted
-    if _distance_m(points, network) <= _TOWN_M:
+    if distance_to_box_m(points, network.gnb_xy) <= _TOWN_M:
         return CoordinateTransform()
-    for name, plane in [("unshifted", shifted)] if shifted else _zones_around(network):
-        if _distance_m(plane.metres(points), network) <= _TOWN_M:
+    for name, plane in [("unshifted", shifted)] if shifted else _projections_around(network):
+        if distance_to_box_m(plane.metres(points), network.gnb_xy) <= _TOWN_M:
             if not declared:
                 warn(f"{where}: x and y are far from the network, so read them as {name} metres")
             return plane
@@ -92,13 +93,7 @@ def detect_transform(
     return CoordinateTransform()
 
 
-def _distance_m(xy: Floats, network: Network) -> float:
-    """Return the distance from the gNBs' bounding box to the nearest of some points."""
-    low, high = network.gnb_xy.min(axis=0), network.gnb_xy.max(axis=0)
-    return float(np.nan_to_num(np.hypot(*(xy - xy.clip(low, high)).T), nan=np.inf).min())
-
-
-def _zones_around(network: Network) -> list[tuple[str, CoordinateTransform]]:
+def _projections_around(network: Network) -> list[tuple[str, CoordinateTransform]]:
     """List, by name, the transforms from the UTM and Gauss-Krüger zones around a network.
 
     These are the projections that SUMO's netconvert chooses by itself.

@@ -97,7 +97,7 @@ def load_trace(
     if isinstance(path, str | bytes | os.PathLike):
         return open_trace(os.fsdecode(path), network, overrides=overrides, encoding=encoding)
     batches = functools.partial(_batches, path, "trace", "table", overrides)
-    return _from_table(TraceSource("trace", batches, "vehicle", network, None), None)
+    return _read_now(TraceSource("trace", batches, "vehicle", network, None), None)
 
 
 def open_trace(
@@ -123,9 +123,7 @@ def open_trace(
     if kind == "fcd":
         return Trace(open_fcd(path, network, offset_m, skim_before_s), path)
     batches = functools.partial(_batches, source, path, kind, overrides)
-    return _from_table(
-        TraceSource(path, batches, default_vehicle_id(path), network, offset_m), path
-    )
+    return _read_now(TraceSource(path, batches, default_vehicle_id(path), network, offset_m), path)
 
 
 def is_trace(source: PathLike | SourceFile, overrides: Overrides = _NO_OVERRIDES) -> bool:
@@ -166,7 +164,7 @@ def _batches(source: object, where: str, kind: str, overrides: Overrides) -> Ite
     return log_batches(where, kind == "gpx", layout, BATCH_ROWS)
 
 
-def _from_table(source: TraceSource, path: str | None) -> Trace:
+def _read_now(source: TraceSource, path: str | None) -> Trace:
     """Read a table or a log now, and return the trace that replays its sorted tracks."""
     tracks, service = read_tracks(source)
     read = SpooledTracks(source, tracks) if tracks.legs.on_disk else tracks.frames

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crabpgm.errors import InputError
-from crabpgm.formats.column_hints import hint_at_needs
-from crabpgm.formats.gis.projection import check_near_network
+from crabpgm.formats.gis.projection import FARTHEST_M, check_near_network, far_from
 from crabpgm.formats.messages import counted, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
+from crabpgm.formats.tables.headers import service_column_hint
 from crabpgm.formats.tables.layouts import SERVICE
 from crabpgm.formats.tables.records import Records
 from crabpgm.formats.trace.columns import rows_without
@@ -37,10 +37,9 @@ from crabpgm.formats.trace.velocity import (
 from crabpgm.radio.network import Network
 from crabpgm.simulation.playback import TELEPORT_MPS
 from crabpgm.simulation.trace import Frame
-from crabpgm.support.arrays import Floats, Ints
+from crabpgm.support.arrays import Bools, Floats, Ints
 from crabpgm.support.progress import stage
 
-_FARTHEST_M = 500e3
 _NO_FIX = re.compile(r"(?i)0(\.0)?|v|void|invalid|false|no([ _]?fix)?")
 
 Service = dict[str, dict[str, float]]
@@ -79,7 +78,7 @@ def read_tracks(source: TraceSource) -> tuple[Tracks, Service]:
     reports = ExternalSort(reader.reports(), source.where)
     if reader.clock is None:
         raise InputError(f"{source.where}: the trace has no time step")
-    if reader.left_out and not reader.numbers:
+    if reader.left_out.total() and not reader.numbers:
         raise InputError(f"{source.where}: no row has a position")
     if reader.clock.is_stale:
         reader.clock.rewind()
@@ -90,7 +89,7 @@ def read_tracks(source: TraceSource) -> tuple[Tracks, Service]:
     tracks = build_tracks(
         reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames
     )
-    for fault, count in reader.left_out.items():
+    for fault, count in (+reader.left_out).items():
         warn(f"{source.where}: left out {count:,} of {reader.rows:,} rows: {fault}")
     if reader.unreadable:
         count, first = reader.unreadable
@@ -104,7 +103,7 @@ def read_tracks(source: TraceSource) -> tuple[Tracks, Service]:
         notes.append("vehicles drive on through short gaps in their reports")
     for text in notes:
         note(f"{source.where}: {text}")
-    for fault in reader.service_faults:
+    for fault in sorted(reader.service_faults):
         warn(f"{source.where}: {fault}")
     return tracks, reader.service
 
@@ -117,9 +116,12 @@ class _ReportReader:
 
     def __init__(self, source: TraceSource) -> None:
         self._source = source
+        self._centre_xy = source.network.gnb_xy[0] if source.network else np.zeros(2)
         self.numbers: dict[str, int] = {}
+        """The number of each vehicle, by id, in order of first appearance."""
         self.rows = 0
         self.left_out: Counter[str] = Counter()
+        """How many rows were left out for each reason."""
         self.unreadable: tuple[int, str] | None = None
         """How many rows have a faulty speed or heading, and where the first is."""
         self.clock: TimeParser | None = None
@@ -129,7 +131,7 @@ class _ReportReader:
         self._plane: CoordinateTransform | None = None
         self._axes = ("x", "y")
         self.service: Service = {column.name: {} for column in SERVICE}
-        self.service_faults: dict[str, None] = {}
+        self.service_faults: set[str] = set()
 
     def reports(self) -> Iterator[ReportArray]:
         """Read the table from its start, and yield an array of reports for each batch."""
@@ -157,8 +159,8 @@ class _ReportReader:
             if (untimed or unnamed) and not (
                 is_first and 2 * (len(untimed) + len(unnamed)) >= batch.count
             ):
-                self._leave_out(len(untimed), "they have no time")
-                self._leave_out(len(unnamed), "they have no id")
+                self.left_out["they have no time"] += len(untimed)
+                self.left_out["they have no id"] += len(unnamed)
                 batch = batch.only(sorted(set(range(batch.count)) - {*untimed, *unnamed}))
             if batch.count:
                 yield batch
@@ -204,7 +206,7 @@ class _ReportReader:
                 empty[row] = self.lists_empty_instants = True
             else:
                 unplaced[row] = not empty[row]
-        self._leave_out(int(unplaced.sum()), "they have no position, or no fix")
+        self.left_out["they have no position, or no fix"] += unplaced.sum()
         return np.flatnonzero(~empty & ~unplaced), np.flatnonzero(unplaced)
 
     def _positions(self, batch: Records) -> Floats:
@@ -215,50 +217,43 @@ class _ReportReader:
             declared: DeclaredCoordinates = "degrees" if self._axes == ("lon", "lat") else None
             sample = points[:: 1 + len(points) // SAMPLE_POINTS]
             self._plane = detect_transform(where, sample, declared, network, offset_m)
-            if self._is_swapped(batch, sample):
+            if self._is_swapped(batch, sample, self._plane):
                 self._axes, points = ("lat", "lon"), points[:, ::-1]
         if self._plane is None or not len(points):
             return points
-        if self.from_sumo and not self._plane.from_degrees and _is_binary(batch):
+        if self.from_sumo and not self._plane.from_degrees and _has_float_positions(batch):
             points = points.round(2)
         xy = self._plane.metres(points)
         if self._plane.source_crs and not np.isfinite(xy).all():
             batch.refuse(int(np.isfinite(xy).all(axis=1).argmin()), "x and y are off the map")
         return xy
 
-    def _is_swapped(self, first: Records, lon_lat: Floats) -> bool:
+    def _is_swapped(self, first: Records, lon_lat: Floats, plane: CoordinateTransform) -> bool:
         """Return whether a column of coordinate pairs lies near the network only if swapped."""
-        overrides, plane = first.layout.overrides, self._plane
-        if "position" not in first.cells or overrides.unit_of("position") or plane is None:
+        if "position" not in first.cells or first.layout.overrides.unit_of("position"):
             return False
-        near = (len(self._far(plane.metres(p))) < len(p) / 2 for p in (lon_lat, lon_lat[:, ::-1]))
-        if not plane.from_degrees or list(near) != [False, True]:
+        orders = (plane.metres(points) for points in (lon_lat, lon_lat[:, ::-1]))
+        is_near = [far_from(xy, self._centre_xy).mean() < 0.5 for xy in orders]
+        if not plane.from_degrees or is_near != [False, True]:
             return False
-        option = overrides.option("column", "HEADER", "lat_lon")
+        option = first.option("column", "HEADER", "lat_lon")
         warn(
             f"{first.where}: swapped the coordinates in {quoted(first.headers['position'])}, which "
             f"then lie near the network; to settle it, give {option}"
         )
         return True
 
-    def _far(self, xy: Floats) -> Ints:
-        """Return the indices of the points that are over 500 km from the network."""
-        assert self._source.network is not None
-        return np.flatnonzero(~(np.hypot(*(xy - self._source.network.gnb_xy[0]).T) <= _FARTHEST_M))
+    def _rows_astray(self, batch: Records, xy: Floats) -> Bools:
+        """Return whether each row lies very far from the network, as a fix of 0, 0 does.
 
-    def _rows_astray(self, batch: Records, xy: Floats) -> Ints:
-        """Return the rows that lie very far from the network, as a fix of 0, 0 does.
-
-        If most of the first batch is so far away, the table is refused.
+        If most of the first batch's other fixes are so far away, the table is refused.
         """
-        assert self._source.network is not None
-        far = self._far(xy)
-        if self.velocities is None and 2 * len(far) >= len(xy):
+        far = far_from(xy, self._centre_xy)
+        if self.velocities is None and 2 * far.sum() >= len(xy):
             fixes = np.flatnonzero(batch.pairs(*self._axes).any(axis=1))
-            if 2 * len(self._far(xy[fixes])) >= len(fixes):
-                place = batch.only(fixes.tolist()).place
-                check_near_network(xy[fixes], self._source.network.gnb_xy[0], place)
-        self._leave_out(len(far), f"they lie over {_FARTHEST_M / 1000:.0f} km from the network")
+            if 2 * far[fixes].sum() >= len(fixes):
+                check_near_network(xy[fixes], self._centre_xy, batch.only(fixes.tolist()).place)
+        self.left_out[f"they lie over {FARTHEST_M / 1000:.0f} km from the network"] += far.sum()
         return far
 
     def _ids(self, batch: Records) -> list[str]:
@@ -277,51 +272,44 @@ class _ReportReader:
         steps = Displacements.of(reports["time_s"], reports["vehicle"], reports["xy"])
         if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
             if "id" not in batch.cells:
-                raise InputError(_no_ids(batch))
-            option = batch.layout.overrides.option
+                raise InputError(_missing_ids_message(batch))
             warn(
                 f"{batch.where}: {too_fast:.0%} of the moves are faster than {TELEPORT_MPS:g} m/s; "
                 "are the times seconds, the positions metres, and each id one vehicle? If not, "
-                f"give {option('unit')} or {option('column')}"
+                f"give {batch.option('unit')} or {batch.option('column')}"
             )
         check_minutes(batch, steps)
         if self.from_sumo and "speed" in batch.cells and "heading" in batch.cells:
-            return SUMO._replace(decimals=2 if _is_binary(batch) else None)
+            return SUMO._replace(decimals=2 if _has_float_positions(batch) else None)
         network = self._source.network
         north = north_deg(network.crs, network.gnb_xy[0]) if network and network.crs else 0.0
         in_degrees = self._plane is not None and self._plane.from_degrees
         return detect_velocity_format(batch, steps, north, in_degrees=in_degrees)
-
-    def _leave_out(self, count: int, fault: str) -> None:
-        """Count rows that are left out for a reason, for the warning at the end."""
-        if count:
-            self.left_out[fault] += count
 
     def _read_service(self, batch: Records) -> None:
         """Record each vehicle's first `demand_mbps` and `utility_weight`, and collect warnings."""
         for name, values in self.service.items():
             if batch.has(name):
                 rows = batch.only([r for r, c in enumerate(batch.cells[name]) if not is_blank(c)])
-                for vehicle, value in zip(
-                    self._ids(rows), rows.numbers(name).tolist(), strict=True
-                ):
-                    if values.setdefault(vehicle, value) != value:
-                        self.service_faults[
-                            f"{name} changes over time; each vehicle keeps its first"
-                        ] = None
-        self.service_faults |= dict.fromkeys(filter(None, map(hint_at_needs, batch.extras)))
+                pairs = zip(self._ids(rows), rows.numbers(name).tolist(), strict=True)
+                firsts = [values.setdefault(vehicle, value) == value for vehicle, value in pairs]
+                if not all(firsts):
+                    self.service_faults.add(
+                        f"{name} changes over time; each vehicle keeps its first"
+                    )
+        self.service_faults.update(filter(None, map(service_column_hint, batch.extras)))
 
     def on_repeats(self, repeats: ReportArray, is_fault: bool) -> None:
         """Count reports that put a vehicle in a second place at one time, or refuse the first."""
         if not is_fault:
-            self._leave_out(len(repeats), "each is a second position of its vehicle at one time")
+            self.left_out["each is a second position of its vehicle at one time"] += len(repeats)
             return
         row, name = int(repeats["row"][0]), list(self.numbers)[repeats["vehicle"][0]]
         for batch in self._batches():
             if row < batch.count:
                 if "id" not in batch.cells:
-                    raise InputError(_no_ids(batch))
-                option = batch.layout.overrides.option("column", "HEADER", "id")
+                    raise InputError(_missing_ids_message(batch))
+                option = batch.option("column", "HEADER", "id")
                 batch.refuse(
                     row,
                     f"duplicate id {quoted(name)} at time {str(batch.cells['time'][row]).strip()}, "
@@ -338,18 +326,17 @@ def _axes_of(batch: Records, network: Network | None) -> tuple[str, str]:
     return ("lon", "lat") if in_degrees else ("x", "y")
 
 
-def _is_binary(batch: Records) -> bool:
+def _has_float_positions(batch: Records) -> bool:
     """Return whether positions are floats, as in SUMO's Parquet, which it does not round."""
     return isinstance(batch.column("x")[0], float)
 
 
-def _no_ids(batch: Records) -> str:
+def _missing_ids_message(batch: Records) -> str:
     """Word the error for a table of several vehicles that has no column of ids."""
-    option = batch.layout.overrides.option
-    as_list = f", or for a list of zones, {option('column', 'none', 'time')}"
+    as_list = f", or for a list of zones, {batch.option('column', 'none', 'time')}"
     as_list *= batch.layout.overrides.prefix == "zones."
     others = f" (the others are {quoted(list(batch.extras))})" if batch.extras else ""
     return (
         f"{batch.where}: the rows are not those of one vehicle, and there is no column 'id' to "
-        f"tell them apart{others}; give {option('column', 'HEADER', 'id')}{as_list}"
+        f"tell them apart{others}; give {batch.option('column', 'HEADER', 'id')}{as_list}"
     )

@@ -89,9 +89,8 @@ def zones_at(
     with stage(f"reading {trace.path}"):
         time_s = None if time is None else time_in(trace, time, overrides.zone())
         frame = _busiest(trace) if time_s is None else _frame_at(trace, time_s)
-    which = f"at {time_text(frame.time_s)}" + " UTC" * bool(
-        overrides.time_zone and frame.time_s > _FIRST_DATE_S
-    )
+    is_converted = bool(overrides.time_zone) and frame.time_s > _FIRST_DATE_S
+    which = f"at {time_text(frame.time_s)}" + " UTC" * is_converted
     if not frame.ids:
         warn(f"{trace.path}: no vehicle is on the road {which}")
     network = with_vehicles(network, frame)
@@ -142,12 +141,10 @@ def _frame_at(trace: Trace, time_s: float) -> Frame:
             break
     first_s, last_s = around[0].time_s, around[-1].time_s
     if not first_s - 1e-6 <= time_s <= last_s + 1e-6:
-        side = (
-            f"begins at {time_text(first_s)}"
-            if time_s < first_s
-            else f"ends at {time_text(last_s)}"
+        side, edge_s = ("begins", first_s) if time_s < first_s else ("ends", last_s)
+        raise InputError(
+            f"{trace.path}: the time is outside the trace, which {side} at {time_text(edge_s)}"
         )
-        raise InputError(f"{trace.path}: the time is outside the trace, which {side}")
     return _interpolated(around, time_s)
 
 

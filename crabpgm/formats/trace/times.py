@@ -68,7 +68,8 @@ class TimeParser:
         self._dates = DateOrder(_SPELLINGS.get(self._format, headers))
         self._zones: set[str | None] = set()
         self._midnights: MidnightRollover | None = None
-        self._readings: set[object] = set()
+        self._interpretations: set[object] = set()
+        """The date orders and day starts under which batches have been converted so far."""
         self._settled = False
         self._unit: str | None = None
         self._six_digits = self._format == "hhmmss"
@@ -81,7 +82,8 @@ class TimeParser:
             self._six_digits = not is_settled and _is_hhmmss(first, values, steps)
             if not self._six_digits:
                 self._unit = _unit_of(first, values, steps, speed)
-        self._has_dates = _has_date_column(first) and self._unit in (None, "days")
+        has_date_column = first.has("date") and first.headers["date"] != first.headers["time"]
+        self._has_dates = has_date_column and self._unit in (None, "days")
 
     def seconds(self, batch: Records, vehicle: Ints) -> Floats:
         """Return the time of each row of a batch. `vehicle` holds each row's vehicle number."""
@@ -97,11 +99,11 @@ class TimeParser:
     @property
     def is_stale(self) -> bool:
         """Whether a later batch changed the date order or the midnight of earlier ones."""
-        return len(self._readings) > 1
+        return len(self._interpretations) > 1
 
     def rewind(self) -> None:
         """Prepare to read all batches again, keeping what the whole table has shown."""
-        self._settled, self._readings = True, set()
+        self._settled, self._interpretations = True, set()
         if self._midnights:
             self._midnights.rewind()
 
@@ -114,7 +116,7 @@ class TimeParser:
         if self._midnights:
             if self._format != "clock":
                 self._midnights.explain(self._where, self._overrides)
-            notes += ["the clock passes midnight"] * (self._midnights.reading() != -np.inf)
+            notes += ["the clock passes midnight"] * (self._midnights.day_start_s() != -np.inf)
         return notes
 
     def _explain_zones(self) -> None:
@@ -201,12 +203,14 @@ class TimeParser:
         if is_blank(cell):
             raise ValueError("is missing")
         if "%" in self._format and isinstance(cell, str | numbers.Real):
-            return _by_pattern(_as_text(cell), self._format)
+            return _parse_by_pattern(_as_text(cell), self._format)
         if not _is_number(cell):
             return parse_timestamp(cell)
         text = _as_text(cell)
         if self._six_digits:
-            if digits := _SIX_DIGITS.fullmatch(_padded(text)):
+            # A spreadsheet drops the leading zeros.
+            padded = "0" * (6 - len(re.split("[.,]", text)[0])) + text
+            if digits := _SIX_DIGITS.fullmatch(padded):
                 return parse_timestamp("{}:{}:{}.{}".format(*digits.groups("0")))
             raise ValueError(f"must be hhmmss, not {quoted(cell)}")
         if digits := _DIGITS.fullmatch(text):
@@ -221,7 +225,7 @@ class TimeParser:
                 self._dates.add(date)
             except ValueError as error:
                 batch.refuse(dates.index(date), f"time {error}")
-        self._readings.add(order := self._dates.reading())
+        self._interpretations.add(order := self._dates.best_order())
         return DAY_S * np.array([date.days[order] for date in dates], np.float64)
 
     def _over_midnight(
@@ -238,11 +242,11 @@ class TimeParser:
         self._midnights = self._midnights or MidnightRollover(turn_s, is_clock=is_clock)
         if not self._settled:
             self._midnights.add(clock_s, vehicle)
-        self._readings.add(start_s := self._midnights.reading())
+        self._interpretations.add(start_s := self._midnights.day_start_s())
         return self._midnights.seconds(clock_s, start_s)
 
 
-def _by_pattern(text: str, pattern: str) -> Timestamp:
+def _parse_by_pattern(text: str, pattern: str) -> Timestamp:
     """Parse a time by a `strptime` pattern, with a date only if the pattern has a day."""
     try:
         at = datetime.datetime.strptime(text, pattern)
@@ -280,11 +284,6 @@ def _as_text(cell: object) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
 
 
-def _padded(text: str) -> str:
-    """Restore the leading zeros that a spreadsheet drops from a time written as hhmmss."""
-    return "0" * (6 - len(re.split("[.,]", text)[0])) + text
-
-
 def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
     """Return whether numeric times are hhmmss, as GPS receivers write them, and not seconds."""
     if not ((values >= 0) & (values < 240_000) & (values % 100 < 60) & (values % 1e4 < 6e3)).all():
@@ -307,14 +306,15 @@ def _unit_of(first: Records, values: Floats, steps: Displacements, speed: Floats
         return unit
 
     def guessed(unit: str, reason: str) -> str:
-        option = first.layout.overrides.option("unit", "UNIT", "time")
+        option = first.option("unit", "UNIT", "time")
         warn(f"{first.where}: read the times as {unit}, {reason}; to settle it, give {option}")
         return unit
 
     size = np.median(np.abs(values))
     if size > LATEST_S:
         return next((unit for unit in _FINER if size * _FINER[unit] < LATEST_S), "seconds")
-    interval = np.median(steps.interval if len(steps.interval) else _spacing(values))
+    intervals = steps.interval if len(steps.interval) else np.diff(np.unique(values))
+    interval = np.median(intervals) if len(intervals) else np.inf
     pace = np.median(steps.speed[steps.moved]) if steps.moved.any() else np.nan
     too_fast = TELEPORT_MPS < pace < TELEPORT_MPS * DAY_S and interval < 0.02
     if _SPREADSHEET_DAYS[0] <= size <= _SPREADSHEET_DAYS[1] and (too_fast or interval < 5e-4):
@@ -331,12 +331,6 @@ def _unit_of(first: Records, values: Floats, steps: Displacements, speed: Floats
     return "seconds"
 
 
-def _spacing(values: Floats) -> Floats:
-    """Return the gaps between the sorted distinct values, or infinity if there is only one."""
-    spacing = np.diff(np.unique(values))
-    return spacing if len(spacing) else np.array([np.inf])
-
-
 def _without_rounding(days: Floats) -> Floats:
     """Convert spreadsheet day numbers to seconds, removing the error of their few decimals."""
     decimals = next((n for n in range(5, 10) if (np.abs(days.round(n) - days) < 2e-11).all()), 10)
@@ -345,11 +339,6 @@ def _without_rounding(days: Floats) -> Floats:
         if (np.abs(seconds.round(digits) - seconds) <= error_s).all():
             return seconds.round(digits)
     return seconds.round(3)
-
-
-def _has_date_column(first: Records) -> bool:
-    """Return whether a table has a column of dates besides its column of times."""
-    return first.has("date") and first.headers["date"] != first.headers["time"]
 
 
 def _dates_of(batch: Records) -> list[WrittenDate]:
@@ -388,13 +377,13 @@ class DateOrder:
             )
         self.seen.add(date)
 
-    def reading(self) -> int:
+    def best_order(self) -> int:
         """Return the index in `ORDERS` of the best order for the dates so far."""
         return min(self._possible, key=lambda order: np.ptp(self._days(order)))
 
     def explain(self, where: str, overrides: Overrides) -> None:
         """Warn if another date order was possible, and refuse if the dates are far apart."""
-        best = self.reading()
+        best = self.best_order()
         rivals = [order for order in self._possible if self._days(order) != self._days(best)]
         if not rivals:
             return
@@ -430,6 +419,7 @@ class MidnightRollover:
     def __init__(self, turn_s: int, *, is_clock: bool) -> None:
         self._turn_s, self._is_clock = turn_s, is_clock
         self._used = np.zeros(_BINS, bool)
+        """Whether any row falls in each of the equal bins into which the clock is divided."""
         self._last: tuple[Floats, Ints] = np.zeros(0), np.zeros(0, np.int64)
         self._in_order, self._elapsed, self._fell, self._one_fell = True, False, False, False
         self._changes = self._vehicles = 0
@@ -455,7 +445,7 @@ class MidnightRollover:
         self._changes += int((~same).sum())
         self._vehicles = max(self._vehicles, int(vehicle.max(initial=0)) + 1)
 
-    def reading(self) -> float | None:
+    def day_start_s(self) -> float | None:
         """Return the time of day before which a row belongs to the second day.
 
         It is minus infinity if midnight is not passed, and None if the order of the rows decides.
@@ -486,7 +476,7 @@ class MidnightRollover:
         return start_s if gaps.max() > over_midnight else -np.inf, bool(is_evident), over_midnight
 
     def seconds(self, clock_s: Floats, start_s: float | None) -> Floats:
-        """Return seconds since the first midnight. `start_s` is the result of `reading`."""
+        """Return seconds since the first midnight. `start_s` is the result of `day_start_s`."""
         if start_s is not None:
             return clock_s + self._turn_s * (clock_s < start_s)
         before_s = self._before_s if len(self._before_s) else clock_s[:1]
@@ -498,7 +488,7 @@ class MidnightRollover:
 
     def explain(self, where: str, overrides: Overrides) -> None:
         """Warn if it is uncertain whether the trace passes midnight."""
-        if self._elapsed or not self._used.any() or (start_s := self.reading()) is None:
+        if self._elapsed or not self._used.any() or (start_s := self.day_start_s()) is None:
             return
         clock, elapsed = (overrides.option("time_format", name) for name in ("clock", "elapsed"))
         _, is_evident, over_midnight = self._longest_gap()

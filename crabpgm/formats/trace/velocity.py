@@ -15,18 +15,23 @@ from crabpgm.formats.limits import MAX_SPEED_MPS
 from crabpgm.formats.messages import note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.records import Records
-from crabpgm.formats.tables.units import ANGLE_UNITS, SPEED_UNITS, Units, unit_in
+from crabpgm.formats.tables.units import (
+    ANGLE_UNITS,
+    COMPASS_POINTS_DEG,
+    SPEED_UNITS,
+    Units,
+    unit_in,
+)
 from crabpgm.support.arrays import Bools, Floats, Ints
 
 _LEAST_MOVE_M = 0.2
 
 _LIKELY_UNITS = ("m/s", "km/h", "mph", "knots")
-_POINTS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
-_POINTS_DEG = {name: 22.5 * at for at, name in enumerate(_POINTS.split())}
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+(\D+)")
 _COMPONENTS = ("vx_mps", "vy_mps")
 _FASTEST_MPS = 70
 _FARTHEST_OFF_DEG = 30
+_MOST_RADIANS = 4 * math.pi
 
 
 class Displacements(NamedTuple):
@@ -190,7 +195,7 @@ def detect_velocity_format(
         why = "with nothing to check it by" if math.isnan(ratio) else "to agree with the positions"
         warn(
             f"{first.where}: read {quoted(headers['speed'])} as {unit}, {why}; to settle it, give "
-            f"{first.layout.overrides.option('unit', unit, 'speed')}, or a header such as speed_kmh"
+            f"{first.option('unit', unit, 'speed')}, or a header such as speed_kmh"
         )
     return _with_speed_check(VelocityFormat(unit, compass), first, "speed", steps, ratio)
 
@@ -219,10 +224,12 @@ def _heading_convention(
     The most usual convention is kept, unless another fits far better.
     """
     header, unit = first.headers["heading"], _stated_unit(first, "heading", ANGLE_UNITS)
-    is_settled = unit == "radians" or first.layout.overrides.unit_of("heading")
-    scales = {
-        name: size for name, (size, _) in ANGLE_UNITS.items() if name == unit or not is_settled
-    }
+    heading, moved_m = _readings(first, "heading"), steps.shift_m[steps.moved]
+    scales = {name: size for name, (size, _) in ANGLE_UNITS.items()}
+    if unit and (unit == "radians" or first.layout.overrides.unit_of("heading")):
+        scales = {unit: scales[unit]}
+    elif (np.abs(heading) > _MOST_RADIANS).mean() > 0.5:
+        del scales["radians"]
     zeros = {"true north": north_deg, "+y": 0.0}
     choices = [
         HeadingConvention(f"{unit} clockwise from {zero}", scale, zeros[zero])
@@ -232,7 +239,6 @@ def _heading_convention(
     choices += [
         HeadingConvention(f"{u} counter-clockwise from +x", -s, 90) for u, s in scales.items()
     ]
-    heading, moved_m = _readings(first, "heading"), steps.shift_m[steps.moved]
     errors_deg = []
     for compass in choices:
         east, north = steps.mean_of(compass.directions(heading)).T
@@ -283,7 +289,7 @@ def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
         except ValueError:
             if strict:
                 raise
-            return _POINTS_DEG.get(text.upper(), np.nan) if name == "heading" else np.nan
+            return COMPASS_POINTS_DEG.get(text.lower(), np.nan) if name == "heading" else np.nan
 
     if values is None:
         values = np.array(batch.converted(name, convert), np.float64)
