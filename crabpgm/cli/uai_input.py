@@ -4,7 +4,7 @@ import contextlib
 import csv
 import itertools
 import os
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +13,7 @@ import typer
 from crabpgm.errors import InputError, ModelError
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.evidence_table import Columns
+    from crabpgm.mrf.evidence_table import EvidenceTable
     from crabpgm.mrf.pairwise import PairwiseMRF
 
 EvidenceOption = Annotated[
@@ -98,12 +98,12 @@ def _variables_spelt(words: list[str], mrf: "PairwiseMRF", option: str) -> list[
     return [variables[word.strip()] for word in words]
 
 
-def read_evidence_table(path: Path) -> tuple["Columns", Callable[[int], str]]:
+def read_evidence_table(path: Path) -> "EvidenceTable":
     """Read a CSV file whose header names variables, and whose cells are states or blank.
 
-    Returns the columns, and a function that words the file and line of a row for messages. Unlike
-    the readers in `formats`, this keeps a row of blanks, which observes nothing.
+    Unlike the readers in `formats`, this keeps a row of blanks, which observes nothing.
     """
+    from crabpgm.mrf.evidence_table import EvidenceTable
     from crabpgm.support.reading import read_lines
 
     lines = read_lines(path)
@@ -129,7 +129,7 @@ def read_evidence_table(path: Path) -> tuple["Columns", Callable[[int], str]]:
             raise InputError(
                 f"{path}, line {line}: {len(row)} cells under a header of {len(header)}"
             )
-    columns: Columns = {}
+    columns: dict[str, list[str]] = {}
     for position, name in enumerate(header):
         if name in columns:
             raise InputError(f"{path}: has two columns called {name!r}")
@@ -137,8 +137,7 @@ def read_evidence_table(path: Path) -> tuple["Columns", Callable[[int], str]]:
         # pandas writes its index first, with no header, and a spreadsheet may add empty columns.
         if name or (position and any(cells)):
             columns[name] = cells
-    line_of = [line for line, _ in numbered]
-    return columns, lambda row: f"{path}, line {line_of[row]}"
+    return EvidenceTable(columns, len(numbered), str(path), [line for line, _ in numbered])
 
 
 @contextlib.contextmanager

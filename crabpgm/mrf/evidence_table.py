@@ -1,12 +1,14 @@
 """Turns a table of evidence with gaps into an array of state indices."""
 
+import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from crabpgm.errors import InputError
+from crabpgm.errors import CrabWarning, InputError
 from crabpgm.mrf.model.checks import describe, unknown_state_error, unknown_variable_error
 from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.support.arrays import Ints
@@ -14,79 +16,121 @@ from crabpgm.support.memory import require_memory
 
 NOT_OBSERVED = -1
 
-Columns = dict[Any, Sequence[Any]]
-"""The cells of a table, by the header of their column."""
-
-_FORMS = "a DataFrame, a mapping from variables to columns, or a list of mappings"
-
-
-def table_columns(table: Any) -> Columns:
-    """Return the columns of a DataFrame, of a mapping of columns, or of a list of mappings.
-
-    Raises:
-        InputError: the table is none of those, a header is repeated, or columns differ in length.
-    """
-    if isinstance(table, Mapping):
-        columns = {header: _cells(header, column) for header, column in table.items()}
-    elif hasattr(table, "columns"):
-        for header, count in Counter(table.columns).items():
-            if count > 1:
-                raise InputError(f"the table has {count} columns called {header!r}")
-        columns = {header: _cells(header, table[header]) for header in table.columns}
-    elif isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
-        headers = dict.fromkeys(header for row in table for header in row)
-        columns = {header: [row.get(header) for row in table] for header in headers}
-    else:
-        raise InputError(f"the table must be {_FORMS}, not this {type(table).__name__}")
-    by_length = {len(cells): header for header, cells in columns.items()}
-    if len(by_length) > 1:
-        lengths = " and ".join(f"{header!r} has {count}" for count, header in by_length.items())
-        raise InputError(f"the table's columns differ in length: {lengths}")
-    return columns
+_WORDS_FOR_A_GAP = frozenset({"NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL"})
+"""R, NumPy, spreadsheets and databases write these for a missing value."""
+_READ_AS_NAN = _WORDS_FOR_A_GAP | {"None", "n/a", "null"}
+"""By default, `pandas.read_csv` turns these words into NaN, even where they are states."""
 
 
-def evidence_states(
-    names: VariableIndex,
-    columns: Columns,
-    place: Callable[[int], str] = "the table, row {}".format,
-    row_count: int = 0,
-    source: str = "the table",
-) -> Ints:
-    """Return `states[row, variable]`: the index of each observed state, or `NOT_OBSERVED`.
+@dataclass(frozen=True)
+class EvidenceTable:
+    """A table whose columns are variables and whose cells are state labels or gaps."""
 
-    Headers and cells match the model's names by equality, or else by how they are spelt, since a
-    CSV file has only text and pandas changes the types of what it reads.
+    columns: Mapping[Any, Sequence[Any]]
+    """The cells of each column, by its header."""
+    row_count: int
+    source: str = "the table"
+    """The name of the table in messages."""
+    lines: Sequence[int] | None = None
+    """The line number of each row, if the table was read from a file."""
+    index: Any = None
+    """The pandas index of the rows, if the table was a DataFrame."""
 
-    Args:
-        names: the model's variables and states.
-        columns: the table.
-        place: words the position of a row, counted from 0, for an error message.
-        row_count: the number of rows, if the table has no columns to show it.
-        source: names the table in an error message about its header.
+    @classmethod
+    def from_python(cls, table: Any) -> Self:
+        """Convert a DataFrame, a mapping of columns, or a list of mappings.
 
-    Raises:
-        ModelError: a header is not a variable, or a cell is not one of its states.
-        InputError: two columns name the same variable.
-    """
-    count = next(map(len, columns.values()), row_count)
-    shape = count, len(names.variables)
-    require_memory(16.0 * shape[0] * shape[1], "the table of evidence", "give fewer rows at a time")
-    states, seen = np.full(shape, NOT_OBSERVED), set()
-    for header, cells in columns.items():
-        node = names.find_by_spelling(header)
-        if node is None:
-            raise unknown_variable_error(f"{source}, header", header, names.variables)
-        if node in seen:
-            raise InputError(f"{source}: has two columns for {describe([names.variables[node]])}")
-        seen.add(node)
-        index, remaining = _StateLookup(names.states[node]), iter(cells)
-        try:
-            states[:, node] = np.fromiter(map(index.__getitem__, remaining), np.int64, count)
-        except (KeyError, TypeError):
-            row = count - 1 - sum(1 for _ in remaining)
+        Raises:
+            InputError: the table is none of those, a header is repeated, or columns differ in
+                length.
+        """
+        if isinstance(table, Mapping):
+            columns = {header: _cells(header, column) for header, column in table.items()}
+            by_length = {len(cells): header for header, cells in columns.items()}
+            if len(by_length) > 1:
+                lengths = " and ".join(f"{name!r} has {count}" for count, name in by_length.items())
+                raise InputError(f"the table's columns differ in length: {lengths}")
+            return cls(columns, max(by_length, default=0))
+        if hasattr(table, "columns"):
+            for header, count in Counter(table.columns).items():
+                if count > 1:
+                    raise InputError(f"the table has {count} columns called {header!r}")
+            columns = {header: _cells(header, table[header]) for header in table.columns}
+            return cls(columns, len(table), index=getattr(table, "index", None))
+        if isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
+            headers = dict.fromkeys(header for row in table for header in row)
+            return cls(
+                {header: [row.get(header) for row in table] for header in headers}, len(table)
+            )
+        is_array = isinstance(table, np.ndarray)
+        hint = "; name its columns, as in dict(zip(mrf.variables, array.T))" if is_array else ""
+        raise InputError(
+            "the table must be a DataFrame, a mapping from variables to columns, or a list of "
+            f"mappings, not this {type(table).__name__}{hint}"
+        )
+
+    def place(self, row: int) -> str:
+        """Return the phrase by which messages name a row, which is counted from 0."""
+        where = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.source}, {where}"
+
+    def state_indices(self, names: VariableIndex) -> Ints:
+        """Return `states[row, variable]`: the index of each observed state, or `NOT_OBSERVED`.
+
+        Headers and cells match the model's names by equality, or else by how they are spelt, since
+        a CSV file has only text and pandas changes the types of what it reads.
+
+        Raises:
+            ModelError: a header is not a variable, or a cell is not one of its states.
+            InputError: two columns name the same variable.
+
+        Warns:
+            CrabWarning: pandas seems to have read the name of a state as NaN.
+        """
+        count, width = self.row_count, len(names.variables)
+        require_memory(16.0 * count * width, "the table of evidence", "give fewer rows at a time")
+        states = np.full((count, width), NOT_OBSERVED)
+        lookups: dict[int, _StateLookup] = {}
+        for header, cells in self.columns.items():
+            node = names.find_by_spelling(header)
+            if node is None:
+                raise unknown_variable_error(f"{self.source}, header", header, names.variables)
             variable, labels = names.variables[node], names.states[node]
-            raise unknown_state_error(place(row), variable, cells[row], labels) from None
-    return states
+            if node in lookups:
+                raise InputError(f"{self.source}: has two columns for {describe([variable])}")
+            lookup = lookups[node] = _StateLookup(labels)
+            remaining = iter(cells)
+            try:
+                states[:, node] = np.fromiter(map(lookup.__getitem__, remaining), np.int64, count)
+            except (KeyError, TypeError):
+                row = count - 1 - sum(1 for _ in remaining)
+                raise unknown_state_error(self.place(row), variable, cells[row], labels) from None
+        _warn_if_states_became_nan(names, states, lookups)
+        return states
+
+
+def _warn_if_states_became_nan(
+    names: VariableIndex, states: Ints, lookups: Mapping[int, "_StateLookup"]
+) -> None:
+    """Warn if a column with NaN has a state such as "None", and no such state is ever observed."""
+    at_risk = [
+        (node, index)
+        for node in lookups
+        for index, label in enumerate(names.states[node])
+        if label in _READ_AS_NAN
+    ]
+    if any((states[:, node] == index).any() for node, index in at_risk):
+        return
+    for node, index in at_risk:
+        if lookups[node].has_nan:
+            warnings.warn(
+                f"{describe([names.variables[node]])} has the state {names.states[node][index]!r}, "
+                "which pandas reads as NaN, and NaN counts as not observed; if the table came "
+                "from a file, read it with keep_default_na=False",
+                CrabWarning,
+                stacklevel=5,
+            )
+            return
 
 
 def _cells(header: object, column: Any) -> Sequence[Any]:
@@ -106,22 +150,34 @@ class _StateLookup(dict[Any, int]):
         super().__init__({label: index for index, label in enumerate(labels)})
         self.update({None: NOT_OBSERVED, "": NOT_OBSERVED})
         self._labels = labels
+        self.has_nan = False
+        """Whether any cell so far was NaN or one of pandas' other missing values."""
 
     def __missing__(self, cell: Any) -> int:
         try:
-            if cell != cell:
-                return NOT_OBSERVED
+            is_nan = bool(cell != cell)
         except TypeError:  # pandas.NA has no truth value.
+            is_nan = True
+        if is_nan:
+            self.has_nan = True
             return NOT_OBSERVED
-        text = str(cell).strip()
-        if not text:
-            return NOT_OBSERVED
+        index = self[cell] = self._match_spelling(str(cell).strip())
+        return index
+
+    def _match_spelling(self, text: str) -> int:
+        """Return the index of the one state spelt like `text`, or `NOT_OBSERVED` for a gap.
+
+        Raises:
+            KeyError: the text is neither.
+        """
         for spell in (str, _loose_spelling):
             found = [i for i, label in enumerate(self._labels) if spell(label) == spell(text)]
-            if len(found) == 1:
-                self[cell] = found[0]
+            if text and len(found) == 1:
                 return found[0]
-        raise KeyError(cell)
+            # This comes before loose spelling, so that a gap "NA" is never the state "Na".
+            if not text or text in _WORDS_FOR_A_GAP:
+                return NOT_OBSERVED
+        raise KeyError(text)
 
 
 def _loose_spelling(label: object) -> object:

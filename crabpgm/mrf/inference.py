@@ -171,11 +171,12 @@ class InferenceCall:
         mrf = with_soft_evidence(mrf, soft_evidence)
         self._names, whole = graph_form(mrf)
         self._targets = _target_nodes(self._names, chosen, targets)
-        self._has_evidence = bool(evidence or soft_evidence)
+        observed = self._names.observed(evidence)
+        self._has_evidence = bool(observed or soft_evidence)
         self._free = np.arange(whole.variable_count)
         """The node of each variable of the graph that is being solved."""
         allowed = np.ones(len(whole.log_unary), np.bool_)
-        for node, position in self._names.observed(evidence).items():
+        for node, position in observed.items():
             own = allowed[self._names.span(node)]
             own[:position] = own[position + 1 :] = False
         with self.explaining_impossibility():
@@ -282,7 +283,7 @@ def _target_nodes(
             "task 'MAP' takes no targets, since it maximises over all variables; "
             "'MMAP' maximises over the targets and sums out the rest"
         )
-    return np.array(names.nodes(targets, "targets"), np.int64)
+    return names.target_nodes(targets)
 
 
 def _is_count(value: object) -> bool:

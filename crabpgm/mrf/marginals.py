@@ -89,6 +89,11 @@ def brief_assignment(names: VariableIndex, state_indices: Iterable[int]) -> str:
     return "\n  " + brief_list(shown, len(names.variables), _VARIABLES_SHOWN)
 
 
+def brief_log(log: float) -> str:
+    """Format a logarithm to six digits, showing the rounding error around log 1 as 0."""
+    return f"{log:.6g}" if not abs(log) < 1e-13 else "0"
+
+
 def brief_list(items: Iterable[str], count: int, most: int) -> str:
     """Join the first `most` of `count` items with commas, and end with "..." if there are more."""
     return ", ".join([*islice(items, most)] + ["..."] * (count > most))

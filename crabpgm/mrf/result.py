@@ -16,6 +16,7 @@ from crabpgm.mrf.marginals import (
     Marginals,
     assignment_frame,
     brief_assignment,
+    brief_log,
     brief_marginals,
     marginals_frame,
 )
@@ -37,7 +38,7 @@ class OtherComponents:
     """The components of a model that hold no target. They only add a term to log Z.
 
     That term is computed when it is first read, since it may cost far more than the targets. But
-    components with zeros could make the evidence impossible, so those get a brief try at once.
+    components with zeros could make the evidence impossible, so those are tried briefly at once.
 
     Raises:
         NoPossibleStateError: that try showed them to be impossible.
@@ -243,7 +244,7 @@ class InferenceResult:
         facts = [f"{self.task} by {self.method!r}", "exact" if self.exact else "not exact"]
         if self._others is None or self._others.known:  # Printing must not start a long run.
             name = "log_score" if is_assignment else "log_z"
-            facts.insert(1, f"{name} {getattr(self, name):.6g}")
+            facts.insert(1, f"{name} {brief_log(getattr(self, name))}")
             if not self.exact:
                 facts.append(f"bounds {self.lower_bound:.6g} to {self.upper_bound:.6g}")
         text = f"<InferenceResult: {', '.join(facts)}>"

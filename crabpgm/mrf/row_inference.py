@@ -4,17 +4,17 @@ import contextlib
 import math
 import time
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crabpgm.errors import CrabWarning, ImpossibleModelError, TooLargeError
 from crabpgm.mrf.conditioning import NoPossibleStateError
-from crabpgm.mrf.evidence_table import NOT_OBSERVED, Columns, evidence_states, table_columns
+from crabpgm.mrf.evidence_table import NOT_OBSERVED, EvidenceTable
 from crabpgm.mrf.exact.row_batches import BatchJunctionTree
 from crabpgm.mrf.inference import infer
-from crabpgm.mrf.marginals import Marginals, brief_list
+from crabpgm.mrf.marginals import Marginals, brief_list, brief_log
 from crabpgm.mrf.method import Budget, usable_bytes
 from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.mrf.model.graph import FactorGraph
@@ -81,7 +81,7 @@ class RowsResult:
                 for node, name in enumerate(targets.variables)
             )
             marginals = brief_list(shown, len(targets.variables), 3)
-            return f"  {row}: log_z {self.log_z[row]:.6g}; {marginals}"
+            return f"  {row}: log_z {brief_log(self.log_z[row])}; {marginals}"
 
         return "\n".join(
             [*lines, *map(line, range(min(len(self), 5)))] + ["  ..."] * (len(self) > 5)
@@ -112,6 +112,7 @@ def infer_rows(
 
     Warns:
         CrabWarning: once, if some rows are impossible. Their log Z is -inf and their marginals NaN.
+            Also if pandas seems to have read a state, such as "None", as NaN.
 
     Examples:
         >>> mrf = PairwiseMRF()
@@ -122,30 +123,16 @@ def infer_rows(
         >>> rows.marginals["rain"][:, 0].round(3), np.exp(rows.log_z).round(2)
         (array([0.659, 0.051, 0.3  ]), array([0.41, 0.59, 1.  ]))
     """
-    columns = table_columns(table)
-    count = len(table) if isinstance(table, Sized) and not columns else 0
-    index = getattr(table, "index", None) if hasattr(table, "columns") else None
-    return answer_columns(mrf, columns, targets, "the table, row {}".format, count, index)
+    return answer_table(mrf, EvidenceTable.from_python(table), targets)
 
 
-def answer_columns(
-    mrf: PairwiseMRF,
-    columns: Columns,
-    targets: Iterable[Hashable] | None,
-    place: Callable[[int], str],
-    row_count: int = 0,
-    index: Any = None,
-    source: str = "the table",
+def answer_table(
+    mrf: PairwiseMRF, table: EvidenceTable, targets: Iterable[Hashable] | None
 ) -> RowsResult:
-    """Compute each row's exact marginals and log Z, for a table of evidence given as columns.
-
-    `place`, `row_count` and `source` are as for `evidence_states`, and `index` is the pandas index
-    that the result's frame gets.
-    """
+    """Compute the exact marginals and log Z for each row of a table, as `infer_rows` describes."""
     names, graph = graph_form(mrf)
-    everything = range(graph.variable_count)
-    nodes = np.array(everything if targets is None else names.nodes(targets, "targets"), np.int64)
-    wanted, states = names.subset(nodes), evidence_states(names, columns, place, row_count, source)
+    nodes = np.arange(graph.variable_count) if targets is None else names.target_nodes(targets)
+    wanted, states = names.subset(nodes), table.state_indices(names)
     needed_bytes = 24.0 * len(states) * wanted.state_start[-1]
     require_memory(needed_bytes, "the marginals of all rows", "give fewer rows or fewer targets")
 
@@ -158,12 +145,12 @@ def answer_columns(
 
     if len(impossible := np.flatnonzero(log_z == -np.inf)):
         warnings.warn(
-            f"{place(int(impossible[0]))}: the evidence is impossible ({len(impossible)} of "
+            f"{table.place(int(impossible[0]))}: the evidence is impossible ({len(impossible)} of "
             f"{len(log_z)} rows are); such a row has a log Z of -inf and no marginals",
             CrabWarning,
             stacklevel=3,
         )
-    return RowsResult(wanted, probabilities, log_z, index)
+    return RowsResult(wanted, probabilities, log_z, table.index)
 
 
 def _distinct_rows(states: Ints) -> tuple[Ints, Ints]:

@@ -496,3 +496,38 @@ def test_an_xdsl_table_has_its_first_parent_slowest_unless_pyagrum_wrote_it(file
     with pytest.warns(CrabWarning, match="pyAgrum"):
         mrf = read_model(file(text.replace("?", "aGrUM 3.3.1")))
     assert mrf.potential(*"abc")[0, 1, 0] == pytest.approx(0.3)
+
+
+def test_a_bayesian_uai_file_by_pyagrum_has_its_first_parent_fastest(file):
+    head = "BAYES\n3\n2 2 2 \n3\n1 0   # a\n1 1   # b\n3 0 1 2   # c\n"
+    tables = "2 1 0  2 1 0  8 .1 .9 .2 .8 .3 .7 .4 .6"
+    with pytest.warns(CrabWarning, match="pyAgrum"):
+        assert read_model(file(head + tables)).potential(0, 1, 2)[0, 1, 0] == pytest.approx(0.3)
+    standard = read_model(file(head.replace("   #", " #") + tables))
+    assert standard.potential(0, 1, 2)[0, 1, 0] == pytest.approx(0.2)
+
+
+def test_a_markov_uai_file_by_pyagrum_has_its_lowest_variable_fastest(file):
+    text = "MARKOV\n2 # nbr Nodes\n3 2 \n1 # nbr Factors \n2 0 1 \n\n6 # {0, 1}\n1 2 3\n4 5 6\n"
+    with pytest.warns(CrabWarning, match="pyAgrum, which does not record"):
+        mrf = read_model(file(text))
+    assert mrf.potential(0, 1) == pytest.approx(np.array([[1, 4], [2, 5], [3, 6]]))
+
+
+@pytest.mark.parametrize(
+    ("states", "labels"), [("[0;1[ [1;3] ", ["[0;1[", "[1;3]"]), ('" " " "', ["0", "1"])]
+)
+def test_hugin_labels_may_be_bare_intervals_or_spaces(file, states, labels):
+    text = f"node a {{ states = ({states}); }} potential (a) {{ data = (.3 .7); }}"
+    assert read_model(file(text)).states("a") == labels
+
+
+def test_a_web_address_in_a_property_is_not_a_comment(file):
+    text = BIF.replace("( sky ) {", "( sky ) { property source = https://example.org/sky;")
+    assert read_model(file(text)).potential("sky") == pytest.approx([0.5, 0.3, 0.2])
+
+
+def test_a_directed_cycle_is_reported(file):
+    cyclic = NET.replace("(rain |) { data = (1 1e-400)", "(rain | wet) { data = (1 0 .5 .5)")
+    with pytest.warns(CrabWarning, match="is its own ancestor"):
+        read_model(file(cyclic))

@@ -221,6 +221,7 @@ def test_the_structure_is_untouched_and_progress_is_reported(monkeypatch):
         ({"a": [0, 1], "count": [1, -1]}, {}, "row 1: a count must be"),
         ({"a": [0], "count": [None]}, {}, "row 0: a count must be"),
         ({"a": [0]}, {"counts": "n"}, "no column 'n'"),
+        ({"a": [1], "b": [0]}, {"counts": "a"}, "is a variable of the model"),
         ({"a": [0]}, {"counts": [1]}, "the name of a column"),
         ({"a": [0]}, {"l2": -1}, "l2 must be"),
         ({"a": [0]}, {"tolerance": float("nan")}, "tolerance must be"),
@@ -258,7 +259,8 @@ def test_the_command_fits_the_worked_case(cli, tmp_path):
     assert again == pytest.approx(found, abs=1e-5)
     (tmp_path / "bad.csv").write_text("a,b\n0,1\n0,7\n")
     assert "bad.csv, line 3" in cli("fit", "m.net", "bad.csv", "-o", "x.uai").stderr
-    assert "use .uai or .LG" in cli("fit", "m.net", "bad.csv", "-o", "x.bif").stderr
+    for output in ("x.bif", "x.wcsp"):
+        assert "use .uai or .LG" in cli("fit", "m.net", "bad.csv", "-o", output).stderr
 
 
 def test_the_example_learns_a_grid_and_denoises(capsys):

@@ -1,5 +1,6 @@
 """Targets, soft evidence, factor marginals, rows and marginal MAP, against brute force."""
 
+import io
 import math
 import pickle
 import warnings
@@ -307,6 +308,7 @@ def test_the_marginal_map_case_differs_from_the_map():
         ({"task": "MMAP"}, "needs targets"),
         ({"task": "MAP", "targets": ["Rain"]}, "'MMAP' maximises"),
         ({"task": "MMAP", "targets": ["Rain"], "method": "bp"}, "does not do MMAP"),
+        ({"evidence": pd.Series({"Wet": "yes"})}, "must be a mapping.*not this Series"),
         ({"soft_evidence": [0.8, 0.2]}, "must map"),
         ({"soft_evidence": {"Wet": [1, 2, 3]}}, "each of its 2 states"),
         ({"soft_evidence": {"Wet": {"yes": 1}}}, "each of its 2 states"),
@@ -395,6 +397,7 @@ def test_expected_counts_equal_brute_force_on_any_number_of_threads(spec, seed):
         {"Wet": ["yes", "no", None]},
         {"Wet": np.array(["yes", " no", ""])},
         {"Wet": ("yes", "no", math.nan), "Rain": [None] * 3},
+        {"Wet": ["yes", "no", "NA"], "Rain": ["nan", "#N/A", "NULL"]},
         [{"Wet": "yes"}, {"Wet": "no"}, {}],
         pd.read_csv(CASES / "rows.csv", skip_blank_lines=False),
         pd.DataFrame({"Wet": ["yes", "no", pd.NA]}, dtype="string"),
@@ -404,6 +407,28 @@ def test_expected_counts_equal_brute_force_on_any_number_of_threads(spec, seed):
 def test_the_rows_case_in_each_form_of_table(table):
     found = infer_rows(rain(), table)
     assert found.marginals["Rain"][:, 0] == pytest.approx([0.658537, 0.050847, 0.3], abs=1e-6)
+
+
+def test_a_state_that_pandas_read_as_nan_is_reported():
+    mrf, text = PairwiseMRF(), "pain,test\nNone,NA\nMild,\n"
+    mrf.add_variable("pain", ["None", "Mild"], [1, 2])
+    mrf.add_variable("test", ["NA", "done"], [3, 4])
+    with pytest.warns(CrabWarning, match="'pain' has the state 'None'.*keep_default_na"):
+        infer_rows(mrf, pd.read_csv(io.StringIO(text)))
+    whole = pd.read_csv(io.StringIO(text), keep_default_na=False, na_values=[""])
+    with warnings.catch_warnings(action="error"):
+        assert np.exp(infer_rows(mrf, whole).log_z) == pytest.approx([1 * 3, 2 * 7])
+
+
+def test_a_series_of_likelihoods_is_matched_by_label():
+    found = infer(rain(), soft_evidence={"Wet": pd.Series({"no": 0.2, "yes": 0.8})})
+    assert found.marginals["Rain"][0] == pytest.approx(0.497758, abs=1e-6)
+
+
+def test_a_set_of_targets_takes_the_order_of_the_model():
+    mrf = PairwiseMRF.from_arrays(np.zeros((10, 2)), [], [])
+    assert list(infer(mrf, targets={9, 2}).marginals) == [2, 9]
+    assert list(infer_rows(mrf, [{}], targets={9, 2}).marginals) == [2, 9]
 
 
 def test_cells_that_pandas_retyped_still_name_their_states():
@@ -431,7 +456,7 @@ def test_a_table_without_evidence(table, count):
         ({"Wet": ["yes"], "Rain": []}, "differ in length"),
         (pd.DataFrame([["yes", "no"]], columns=["Wet", "Wet"]), "2 columns called 'Wet'"),
         ("rows.csv", "must be a DataFrame"),
-        (np.zeros((2, 2)), "must be a DataFrame"),
+        (np.zeros((2, 2)), "must be a DataFrame.*name its columns"),
     ],
 )
 def test_a_wrong_table_is_named(table, message):
@@ -477,6 +502,7 @@ def test_results_become_frames():
 
 def test_printing_shows_the_answer_briefly():
     assert str(infer(rain())).endswith("\n  Rain ~ yes: 0.3, no: 0.7\n  Wet ~ yes: 0.41, no: 0.59")
+    assert "log_z 0, exact" in str(infer(rain()))
     assert str(infer(rain(), "MAP")).endswith("\n  Rain = no, Wet = no")
     large = PairwiseMRF.from_arrays(np.tile(np.arange(50.0), (1000, 1)), [], [])
     shown = [infer(large), infer(large, "MAP"), infer_rows(large, {0: range(50)})]

@@ -1,6 +1,7 @@
 """`crabpgm fit`: estimates a model's tables from a CSV file of observations."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,7 +12,7 @@ from crabpgm.cli.uai_input import read_evidence_table
 from crabpgm.errors import CrabWarning, InputError
 
 if TYPE_CHECKING:
-    from crabpgm.mrf.evidence_table import Columns
+    from crabpgm.mrf.evidence_table import EvidenceTable
 
 
 def command(
@@ -51,27 +52,25 @@ def command(
 
     Uses maximum likelihood where exact inference is affordable, and pseudo-likelihood elsewhere.
     """
-    from crabpgm.mrf.fitting.estimation import EXACT, FitSettings, fit_columns
-    from crabpgm.mrf.io.files import read_model
+    from crabpgm.mrf.fitting.estimation import EXACT, FitSettings, fit_table
+    from crabpgm.mrf.io.files import names_other_format, read_model
     from crabpgm.mrf.io.uai import write_uai
-    from crabpgm.support.writing import check_outputs
+    from crabpgm.support.writing import check_outputs, suffix_of
 
     settings = FitSettings(l2, counts, share_edges, method, max_iterations, tolerance, seed)
-    _check_suffix(output)
+    if names_other_format(output):
+        raise InputError(
+            f"{output}: a fitted model cannot be saved as {suffix_of(output)}; use .uai or .LG"
+        )
     check_outputs([output], [model, data])
     # The model's tables are ignored, so it does not matter whether their rows sum to one.
     with warnings.catch_warnings(action="ignore", category=CrabWarning):
         mrf = read_model(model)
-    columns, place = read_evidence_table(data)
+    table = read_evidence_table(data)
     is_numbered = mrf.variables == list(range(len(mrf.variables)))
     if is_numbered:
-        columns = _number_columns(columns, len(mrf.variables), counts)
-    try:
-        fitted = fit_columns(mrf, columns, place, settings)
-    except InputError as error:
-        if str(data) in str(error):
-            raise
-        raise type(error)(f"{model} with {data}: {error}") from None
+        table = _number_columns(table, len(mrf.variables), counts)
+    fitted = fit_table(mrf, table, settings)
     write_uai(fitted.model, output)
 
     if not is_numbered:
@@ -88,24 +87,20 @@ def command(
     say(f"{measure} {fitted.log_likelihood:.6g} ({per_row:.6g} for each row)")
 
 
-def _number_columns(columns: "Columns", variable_count: int, counts: str | None) -> "Columns":
+def _number_columns(
+    table: "EvidenceTable", variable_count: int, counts: str | None
+) -> "EvidenceTable":
     """Rename columns 0, 1, ... for a model with numbered variables, and report that guess.
 
     That is done only if there is one column for each variable, and no header is a number.
     """
     from crabpgm.mrf.fitting.data import COUNT_HEADERS
 
+    columns = table.columns
     headers = [h for h in columns if h != counts and (counts or h.lower() not in COUNT_HEADERS)]
     if len(headers) != variable_count or any(header.isdecimal() for header in headers):
-        return columns
+        return table
     tell("the model's variables have no names, so the columns are taken as 0, 1, ... in order")
     numbers = {header: number for number, header in enumerate(headers)}
-    return {numbers.get(header, header): cells for header, cells in columns.items()}
-
-
-def _check_suffix(output: Path) -> None:
-    """Refuse an output whose suffix names a model format that cannot be written."""
-    from crabpgm.support.writing import suffix_of
-
-    if (suffix := suffix_of(output)) in (".bif", ".xmlbif", ".bifxml", ".net", ".xdsl", ".fg"):
-        raise InputError(f"{output}: a fitted model cannot be saved as {suffix}; use .uai or .LG")
+    numbered = {numbers.get(header, header): cells for header, cells in columns.items()}
+    return replace(table, columns=numbered)

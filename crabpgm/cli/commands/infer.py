@@ -188,15 +188,14 @@ def _print_rows(
     import numpy as np
 
     from crabpgm.mrf.pairwise import with_soft_evidence
-    from crabpgm.mrf.row_inference import answer_columns
+    from crabpgm.mrf.row_inference import answer_table
 
     certain = {
         variable: [float(label == state) for label in mrf.states(variable)]
         for variable, state in evidence.items()
     }
     mrf = with_soft_evidence(with_soft_evidence(mrf, soft_evidence), certain)
-    columns, place = read_evidence_table(path)
-    found = answer_columns(mrf, columns, targets, place, source=str(path))
+    found = answer_table(mrf, read_evidence_table(path), targets)
     tell(f"method exact: the answers for {counted(len(found), 'row')} are exact")
     log10_z = found.log_z / math.log(10)
     if as_json:

@@ -8,7 +8,7 @@ References:
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize
 
 from crabpgm.errors import ConvergenceWarning, CrabWarning, InputError, TooLargeError
-from crabpgm.mrf.evidence_table import NOT_OBSERVED, Columns, table_columns
+from crabpgm.mrf.evidence_table import NOT_OBSERVED, EvidenceTable
 from crabpgm.mrf.fitting.data import WeightedRows, training_rows
 from crabpgm.mrf.fitting.likelihood import LogLikelihood
 from crabpgm.mrf.fitting.parameters import blank_graph, fitted_model, uses_of_parameters
@@ -136,7 +136,7 @@ def fit(
                [0.2, 0.3]])
     """
     settings = FitSettings(l2, counts, share_edges, method, max_iterations, tolerance, seed)
-    return fit_columns(mrf, table_columns(table), "the table, row {}".format, settings)
+    return fit_table(mrf, EvidenceTable.from_python(table), settings)
 
 
 @dataclass(frozen=True)
@@ -168,13 +168,11 @@ class FitSettings:
             raise InputError("counts must be the name of a column; put the counts in the table")
 
 
-def fit_columns(
-    mrf: PairwiseMRF, columns: Columns, place: Callable[[int], str], settings: FitSettings
-) -> FitResult:
-    """Run `fit` on a table's columns. `place` words a row's position for an error message."""
+def fit_table(mrf: PairwiseMRF, table: EvidenceTable, settings: FitSettings) -> FitResult:
+    """Estimate a model's tables from a table of observations, as `fit` describes."""
     names, structure = graph_form(mrf)
     graph = blank_graph(names, structure, settings.share_edges)
-    rows = training_rows(names, columns, settings.counts, place)
+    rows = training_rows(names, table, settings.counts)
     rng = np.random.default_rng(settings.seed)
     method, objective = _choose_objective(names, graph, rows, settings.method, rng)
 

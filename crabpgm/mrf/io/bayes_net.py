@@ -1,10 +1,12 @@
 """Builds a Bayesian network from the variables and conditional tables that a reader finds."""
 
 import contextlib
+import graphlib
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
-from crabpgm.errors import CrabError, InputError
+from crabpgm.errors import CrabError, CrabWarning, InputError
 from crabpgm.mrf.io.conditionals import checked_conditionals
 from crabpgm.mrf.io.tokenizer import parse_as_logs, quoted
 from crabpgm.mrf.io.uai import MAX_SCOPE_SIZE
@@ -89,11 +91,25 @@ class BayesNetBuilder:
             if name not in self._tables:
                 cause = "has no table; is the file cut short?"
                 raise InputError(f"{self._path}: {describe_variable(name)}: {cause}")
+        self._warn_of_cycle()
         factors = FactorSet()
         factors.states = {name: tuple(states) for name, states in self.states.items()}
         for table in checked_conditionals(self._path, list(self._tables.values()), normalise):
             factors.multiply(table)
         return from_factors(factors)
+
+    def _warn_of_cycle(self) -> None:
+        """Warn if a variable is its own ancestor, so that the tables are no joint distribution."""
+        parents = {child: table.scope[:-1] for child, table in self._tables.items()}
+        try:
+            graphlib.TopologicalSorter[object](parents).prepare()
+        except graphlib.CycleError as error:
+            warnings.warn(
+                f"{self._path}: {describe_variable(error.args[1][0])} is its own ancestor, so this "
+                "is not a Bayesian network; its tables are multiplied as they stand",
+                CrabWarning,
+                stacklevel=5,
+            )
 
 
 def describe_variable(name: str) -> str:

@@ -11,7 +11,8 @@ from crabpgm.support.reading import read_text
 from crabpgm.support.writing import PathLike
 
 _STRING = r'"((?:[^"\\]|\\.)*+)("?)'
-_C_COMMENT = r"/\*(?s:.*?)(?:\*/|\Z)|//.*"
+_C_COMMENT = r"/\*(?s:.*?)(?:\*/|\Z)|(?<!:)//.*"
+"""The two slashes of a web address, which properties often hold, begin no comment."""
 _PLACEHOLDER_MARK = "\ue000"
 _PLACEHOLDER = re.compile(f"{_PLACEHOLDER_MARK}[0-9]+")
 

@@ -26,6 +26,16 @@ def checked_conditionals(path: PathLike, tables: list[Factor], normalise: bool) 
     return tables
 
 
+def warn_of_pyagrum_order(path: PathLike) -> None:
+    """Warn that a Bayesian network's tables are read in pyAgrum's order, not the format's own."""
+    warnings.warn(
+        f"{path}: was written by pyAgrum, so its tables are read with the first parent changing "
+        "fastest, as pyAgrum 3.3 writes them and unlike other tools; to be sure, save it as BIF",
+        CrabWarning,
+        stacklevel=5,
+    )
+
+
 def nothing_to_normalise(path: PathLike) -> InputError:
     """Return the error for asking to normalise a model that is not a Bayesian network."""
     return InputError(f"{path}: is not a Bayesian network, so it has no rows to normalise")

@@ -107,6 +107,12 @@ def is_model(path: PathLike) -> bool:
         return False
 
 
+def names_other_format(path: PathLike) -> bool:
+    """Return whether a file's suffix stands for a model format other than UAI."""
+    suffix = suffix_of(path)
+    return suffix in _UNSUPPORTED or _READERS.get(suffix, read_uai) is not read_uai
+
+
 def _recognise_format(path: PathLike) -> str | None:
     """Return the usual suffix of a model file's format, or None if it is not recognised."""
     suffix = suffix_of(path)

@@ -42,9 +42,8 @@ def read_net(path: PathLike, normalise: bool = False) -> PairwiseMRF:
                 child, *parents = [*map(text.unquote, re.findall(r"[^\s(),|]+", head))] or [""]
                 family = network.family(child, parents)
                 if (data := _attribute(body, "data")) is None:
-                    advice = "; have Hugin generate its table, and save that" * (
-                        "model_data" in body
-                    )
+                    has_expression = "model_data" in body
+                    advice = "; have Hugin generate its table, and save that" * has_expression
                     raise InputError(f"{describe_variable(child)}: has no `data = (...);`{advice}")
                 network.add_table_text(family, data)
     return network.model(normalise)
@@ -72,6 +71,7 @@ def _state_labels(text: BracedText, node: str, body: str) -> list[str]:
     if listed is None and not values:
         raise InputError(f"{describe_variable(node)}: has no `states = (...);`")
     labels = [text.unquote(label) for label in (listed or "").split()]
+    labels = [label if label.strip() else "" for label in labels]
     if subtype == "boolean" and len(labels) == 2 and not all(labels):
         return ["false", "true"]
     in_words = labels and all(labels) and not all(map(_NUMBER.fullmatch, labels))
@@ -89,5 +89,6 @@ def _state_labels(text: BracedText, node: str, body: str) -> list[str]:
 
 def _attribute(body: str, name: str) -> str | None:
     """Return the value of `name = value;` in a block, without brackets, or None if it is absent."""
-    found = re.search(rf"(?:^|;)\s*{name}\s*=([^;]*);", body)
+    # A semicolon may stand inside the brackets, since pyAgrum writes labels such as [0;1[ bare.
+    found = re.search(rf"(?:^|;)\s*{name}\s*=(\s*\([^()]*\)\s*|[^;]*);", body)
     return None if found is None else re.sub("[(),]", " ", found[1])

@@ -59,6 +59,8 @@ class TokenReader:
         self._tokens: list[str] = []
         self._parsed_logs: Floats | None = None
         self._taken = self._lines_before = self._characters = 0
+        self.opening = ""
+        """The first block of the text with its comments, once a token has been consumed."""
 
     def at_end(self) -> bool:
         """Return whether every token has been consumed."""
@@ -170,6 +172,7 @@ class TokenReader:
         block, self._unfinished = _INVISIBLE.sub(" ", self._unfinished + fresh), ""
         if not block:
             return False
+        self.opening = self.opening or block
         self._characters += len(fresh)
         if self._characters > MAX_FILE_CHARACTERS:
             raise TooLargeError(f"{self._path}: larger than the limit of 4 GB of text")

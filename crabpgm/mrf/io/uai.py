@@ -8,10 +8,16 @@ A file whose name ends in `.LG`, as toulbar2 has it, is the same with natural lo
 """
 
 import math
+import re
+import warnings
 from collections.abc import Iterable, Iterator
 
-from crabpgm.errors import InputError, TooLargeError
-from crabpgm.mrf.io.conditionals import checked_conditionals, nothing_to_normalise
+from crabpgm.errors import CrabWarning, InputError, TooLargeError
+from crabpgm.mrf.io.conditionals import (
+    checked_conditionals,
+    nothing_to_normalise,
+    warn_of_pyagrum_order,
+)
 from crabpgm.mrf.io.tokenizer import TokenReader, open_tokens, quoted
 from crabpgm.mrf.model.factors import Factor, FactorSet, potentials_for_export
 from crabpgm.mrf.pairwise import PairwiseMRF, factors_of, flat_form, from_factors
@@ -28,6 +34,8 @@ MAX_ENTRIES = 500_000_000
 MAX_SCOPE_SIZE = 32
 
 _KINDS = ("MARKOV", "BAYES")
+_BY_PYAGRUM = re.compile(r"MARKOV\n\d+ # nbr Nodes\n|BAYES\n\d+\n(\d+ )+\n\d+\n(\d+ )+  # \S")
+"""pyAgrum does not name itself in a UAI file, but no other writer comments in just this way."""
 _BYTES_PER_ITEM = 700
 _BYTES_PER_ENTRY = 32
 
@@ -48,7 +56,8 @@ def read_uai(path: PathLike, *, normalise: bool = False) -> PairwiseMRF:
         TooLargeError: the model is past a limit, or would not fit in memory.
 
     Warns:
-        CrabWarning: the rows of a BAYES table do not sum to one.
+        CrabWarning: the rows of a BAYES table do not sum to one, or pyAgrum wrote the file and
+            its tables are read in pyAgrum's order.
 
     Examples:
         >>> from pathlib import Path
@@ -67,6 +76,8 @@ def read_uai(path: PathLike, *, normalise: bool = False) -> PairwiseMRF:
             raise nothing_to_normalise(path)
         sizes = _read_sizes(tokens)
         scopes = _read_scopes(tokens, sizes)
+        if _BY_PYAGRUM.match(tokens.opening):
+            scopes = _scopes_in_pyagrum_order(path, kind, scopes)
         entries = sum(sizes) + sum(math.prod(sizes[v] for v in scope) for scope in scopes)
         require_model_memory(path, entries, len(sizes) + len(scopes))
         factors = [
@@ -166,6 +177,27 @@ def _read_scope(tokens: TokenReader, factor: str, variables: int) -> list[int]:
             raise tokens.error(f"{factor} names variable {variable} twice")
         scope.append(variable)
     return scope
+
+
+def _scopes_in_pyagrum_order(path: PathLike, kind: str, scopes: list[list[int]]) -> list[list[int]]:
+    """Return the scopes of a file by pyAgrum in the order of their tables' axes, and warn of it.
+
+    In a Bayesian network pyAgrum has the child change fastest, and then the first parent. In a
+    Markov network it uses the order in which the factor was built, which the file does not record.
+    """
+    if kind == "BAYES":
+        if any(len(scope) > 2 for scope in scopes):
+            warn_of_pyagrum_order(path)
+        return [scope[-2::-1] + scope[-1:] for scope in scopes]
+    if any(len(scope) > 1 for scope in scopes):
+        warnings.warn(
+            f"{path}: was written by pyAgrum, which does not record the order of a table's axes; "
+            "the lowest-numbered variable is taken to change fastest, which is right only if each "
+            "factor was built with its variables in the model's order",
+            CrabWarning,
+            stacklevel=4,
+        )
+    return [sorted(scope, reverse=True) for scope in scopes]
 
 
 def _read_table(tokens: TokenReader, number: int, scope: list[int], shape: list[int]) -> Floats:

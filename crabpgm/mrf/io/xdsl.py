@@ -6,12 +6,11 @@ a `deterministic` node with its state for each joint state of its parents; or a 
 """
 
 import math
-import warnings
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from crabpgm.errors import CrabWarning, InputError
+from crabpgm.errors import InputError
 from crabpgm.mrf.io.bayes_net import (
     MAX_FILE_BYTES,
     BayesNetBuilder,
@@ -20,6 +19,7 @@ from crabpgm.mrf.io.bayes_net import (
     not_a_chance_node,
     parse_entries,
 )
+from crabpgm.mrf.io.conditionals import warn_of_pyagrum_order
 from crabpgm.mrf.pairwise import PairwiseMRF
 from crabpgm.support.arrays import Floats
 from crabpgm.support.writing import PathLike
@@ -34,6 +34,9 @@ def read_xdsl(path: PathLike, normalise: bool = False) -> PairwiseMRF:
     nodes = root.findall("nodes/*")
     for node in nodes:
         with network.at_line(node.get("line")):
+            if node.tag == "noisyadder":
+                cause = "is a noisy-adder gate; change its type to a general chance node in GeNIe"
+                raise InputError(f"{describe_variable(node.get('id', ''))}: {cause}")
             if node.tag not in ("cpt", "deterministic", "noisymax"):
                 raise not_a_chance_node(node.get("id", ""), node.tag)
             states = [state.get("id", "") for state in node.findall("state")]
@@ -57,12 +60,7 @@ def _has_first_parent_fastest(root: Element, path: PathLike) -> bool:
     by_agrum = any(genie.get("app", "").startswith("aGrUM") for genie in root.iter("genie"))
     if not by_agrum or all(len((each.text or "").split()) < 2 for each in root.iter("parents")):
         return False
-    warnings.warn(
-        f"{path}: was written by pyAgrum, so its tables are read with the first parent changing "
-        "fastest, as pyAgrum 3.3 writes them and unlike GeNIe; to be sure, save it as BIF instead",
-        CrabWarning,
-        stacklevel=4,
-    )
+    warn_of_pyagrum_order(path)
     return True
 
 

@@ -52,6 +52,8 @@ def unknown_variable_error(place: str, variable: object, known: Iterable[Hashabl
     spelled = {str(name): name for name, _ in zip(known, range(10_000), strict=False)}
     close = closest_match(str(variable), spelled, cutoff=0.75)
     hint = f"; did you mean {spelled[close]!r}?" if close is not None else ""
+    if not hint and spelled and list(spelled.values()) == list(range(len(spelled))):
+        hint = "; the model's variables are numbered from 0"
     return ModelError(f"{place}: there is no {describe([variable])}{hint}")
 
 
@@ -76,9 +78,8 @@ def impossible_error(scope: Sequence[object], evidence: object) -> ImpossibleMod
 def position_in(labels: Sequence[Hashable], label: object) -> int | None:
     """Return the index of a label in a sequence of labels, or None if it is absent."""
     try:
-        return labels.index(
-            to_python_scalar(label)
-        )  # A range finds an int at once, and searches for others.
+        # A range finds a Python int at once, but searches for a NumPy one.
+        return labels.index(to_python_scalar(label))
     except ValueError:
         return None
 

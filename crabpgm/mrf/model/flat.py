@@ -76,6 +76,12 @@ class VariableIndex:
             nodes[node] = None
         return list(nodes)
 
+    def target_nodes(self, targets: Iterable[Hashable]) -> Ints:
+        """Return the nodes of the targets in the order given, or for a set in the model's."""
+        if isinstance(targets, set | frozenset):
+            return np.array(sorted(self.nodes(list(targets), "targets")), np.int64)
+        return np.array(self.nodes(targets, "targets"), np.int64)
+
     def subset(self, nodes: Ints) -> "VariableIndex":
         """Return a new `VariableIndex` of only the variables at `nodes`, in that order."""
         return VariableIndex(
@@ -101,11 +107,13 @@ class VariableIndex:
         for node, given in zip(nodes, soft_evidence.values(), strict=True):
             variable, labels = self.variables[node], self.states[node]
             place = f"soft_evidence on {describe([variable])}"
-            if isinstance(given, Mapping):
-                for label in given:
+            # A pandas Series is no Mapping, but its index names the states all the same.
+            if hasattr(given, "items"):
+                by_label = dict(given.items())
+                for label in by_label:
                     if position_in(labels, label) is None:
                         raise unknown_state_error("soft_evidence", variable, label, labels)
-                given = [given[label] for label in labels if label in given]
+                given = [by_label[label] for label in labels if label in by_label]
             likelihood = as_floats(given, place)
             if likelihood.shape != (len(labels),):
                 raise ModelError(f"{place}: give a likelihood for each of its {len(labels)} states")
@@ -120,7 +128,10 @@ class VariableIndex:
         if evidence is None:
             return {}
         if not isinstance(evidence, Mapping):
-            raise ModelError("evidence must be a mapping from variables to state labels")
+            raise ModelError(
+                "evidence must be a mapping from variables to state labels, "
+                f"not this {type(evidence).__name__}"
+            )
         positions = {}
         for variable, label in evidence.items():
             node = self.find(variable)
