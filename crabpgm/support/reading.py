@@ -29,6 +29,7 @@ _NOT_TEXT = {
     b"SQLite format": "a GeoPackage or a database; export the layer as GeoJSON or CSV",
     b"PAR1": "a Parquet file; export it as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it, or use gzip, xz or bzip2",
+    b"]\0\0\x80\0": "compressed with LZMA; unpack it, or use gzip, xz or bzip2",
     b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
     b"\x89HDF": "an HDF5 file; export it as text",
 }
