@@ -50,7 +50,8 @@ def test_nothing_compiles_afterwards(cli, tmp_path):
     assert not kernel_names() - {path.name.partition("-")[0] for path in built}
 
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    (tmp_path / "model.uai").symlink_to(ROOT / "tests" / "mrf" / "cases" / "diamond.uai")
+    for suffix in ("uai", "uai.evid"):
+        (tmp_path / f"model.{suffix}").symlink_to(ROOT / "tests/mrf/cases" / f"diamond.{suffix}")
     (tmp_path / "network.json").write_bytes((ROOT / "examples" / "network.json").read_bytes())
     succeeded = set()
     for arguments in documented_commands():
