@@ -74,8 +74,8 @@ def quality(name, network, seeds, limits):
 def true_optimum(network):
     scorer = Scorer(network)
     beams = range(-1, scorer.codebook.size)
-    choices = itertools.product(beams, repeat=len(network.gnb_ids))
-    return max(scorer.metrics(np.array(choice)[:, None], 0.1).utility for choice in choices)
+    assignments = itertools.product(beams, repeat=len(network.gnb_ids))
+    return max(scorer.metrics(np.array(one)[:, None], 0.1).utility for one in assignments)
 
 
 def optimum(count):

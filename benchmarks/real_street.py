@@ -25,7 +25,7 @@ def runs(network, seeds, **options):
     return np.mean([seconds for seconds, _ in found]), [plan for _, plan in found]
 
 
-def worth(network, plans, error_m=0):
+def mean_utility(network, plans, error_m=0):
     scores = (crabpgm.evaluate(network, plan, position_error_m=error_m) for plan in plans)
     return np.mean([score.expected.utility for score in scores])
 
@@ -35,11 +35,13 @@ def error(network, arguments):
     heading("Expected utility", "error, m", *columns)
     plain_s, plain = runs(network, arguments.seeds)
     baseline = [crabpgm.solve(network, "cawbm")]
-    curves = [[worth(network, plans) for plans in (plain, plain, baseline)]]
+    curves = [[mean_utility(network, plans) for plans in (plain, plain, baseline)]]
     for error_m in ERRORS_M:
         seconds, careful = runs(network, arguments.seeds, position_error_m=error_m)
         long = crabpgm.solve(network, position_error_m=error_m, **LONG_RUN)
-        *values, best = (worth(network, one, error_m) for one in (careful, plain, baseline, [long]))
+        *values, best = (
+            mean_utility(network, one, error_m) for one in (careful, plain, baseline, [long])
+        )
         curves.append(values)
         row(
             error_m,
@@ -73,7 +75,7 @@ def compare(title, cases, seeds):
     heading(title, "planned on", "scored on", "utility", "s")
     for planned_on, scored_on, (source, target) in cases:
         seconds, plans = runs(source, seeds)
-        row(planned_on, scored_on, f"{worth(target, plans):.1f}", f"{seconds:.2f}")
+        row(planned_on, scored_on, f"{mean_utility(target, plans):.1f}", f"{seconds:.2f}")
 
 
 def comp(network, arguments):

@@ -1,5 +1,4 @@
-"""This module compiles a network into the CRAB paper's MRF, whose edge factor is the compatibility
-χ.
+"""This module compiles a network into the CRAB paper's MRF, whose edge factors are called χ.
 
 A gNB's states are all its feasible configurations where there are few, or else a varied short list.
 """
@@ -46,9 +45,7 @@ class ChiOptions(CompileOptions):
 
 
 class CandidateLists(NamedTuple):
-    """The configurations that are each gNB's states. Silence comes first, and pads
-    shorter lists.
-    """
+    """Each gNB's states, as configurations. Silence comes first, and pads shorter lists."""
 
     beams: Ints
     """Shape (gNBs, longest list, RF chains)."""
@@ -119,9 +116,7 @@ def compile_mrf(
 
 
 def list_states(scorer: Scorer, options: ChiOptions) -> tuple[CandidateLists, Edges, list[Scorer]]:
-    """Return the MRF's states and edges, and the scenarios over which its tables will be
-    averaged.
-    """
+    """Return the MRF's states and edges, and the scenarios over which χ is averaged."""
     edges = find_edges(scorer, options)
     wanted = wanted_states(scorer.codebook, options)
     all_up_to = wanted if options.candidates else _affordable_states(scorer, edges)
@@ -180,8 +175,7 @@ _DRAWS_PER_CANDIDATE = 2
 def list_candidates(
     scenarios: Sequence[Scorer], all_up_to: int, wanted: int, seed: int
 ) -> CandidateLists:
-    """List all of each gNB's configurations if there are at most `all_up_to`, or else `wanted` good
-    ones.
+    """List each gNB's configurations: all if at most `all_up_to`, or else `wanted` good ones.
 
     A gNB with no vehicle in range has only silence.
     """
@@ -217,9 +211,7 @@ def _every_configuration(tables: LinkTables, gnb: int, most: int) -> Ints | None
 
 @lean_kernel
 def _enumerate_configurations(tables: LinkTables, gnb: int, listed: Ints) -> int:
-    """Fill `listed` with a gNB's feasible configurations, breadth first, and return how
-    many fit.
-    """
+    """Fill `listed` with a gNB's feasible configurations, and return how many it holds."""
     count, parent = 1, 0
     while parent < count and listed[parent, -1] == OFF:
         rf_chain = 0
@@ -251,8 +243,6 @@ def _hill_climb_alone(chain: MetropolisChain, gnb: int, count: int) -> Ints:
 
 
 def _distinct_configurations(configurations: Ints) -> Ints:
-    """Return the configurations in order without repeats, ignoring which RF chain has
-    which beam.
-    """
+    """Return the configurations without repeats, ignoring which RF chain has which beam."""
     ordered = -np.sort(-configurations, axis=1)
     return np.asarray(ordered[np.sort(np.unique(ordered, axis=0, return_index=True)[1])])

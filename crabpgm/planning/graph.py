@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from crabpgm.errors import CrabWarning
 from crabpgm.planning.options import GraphOptions, parse_options
 from crabpgm.radio.geometry import line_of_sight, pairs_in_range
+from crabpgm.radio.links import concatenate_ranges, group_starts
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import Scorer
 from crabpgm.support.arrays import Floats, Ints
@@ -82,9 +82,7 @@ def interaction_graph(
 
 
 def find_edges(scorer: Scorer, options: GraphOptions) -> Edges:
-    """Return the interaction graph's edges, warning of any threshold whose criterion is
-    not in use.
-    """
+    """Return the interaction graph's edges, and warn of any threshold that has no effect."""
     _warn_of_idle_thresholds(options)
     return joined_pairs(scorer, options)
 
@@ -127,22 +125,25 @@ def _warn_of_idle_thresholds(options: GraphOptions) -> None:
 
 
 def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
-    """Return the keys of the gNB pairs that share vehicles, and the Jaccard index of their
-    coverage.
-    """
+    """Return the keys of the gNB pairs that share vehicles, and their Jaccard overlaps."""
     links, network = scorer.links, scorer.network
     gnbs, vehicles = len(network.gnb_ids), network.vehicles[links.zone].astype(np.float64)
     most_pairs = min(float(np.square(np.bincount(links.zone)).sum()), float(gnbs) ** 2)
     require_memory(40 * most_pairs, "the interaction graph", "lower radio.range_m")
-    weighted, plain = (
-        sparse.csr_array((values, links.zone, links.gnb_start), (gnbs, len(network.zone_ids)))
-        for values in (vehicles, np.ones(len(vehicles)))
-    )
-    both = (weighted @ plain.T).tocoo()
-    kept = (both.row < both.col) & (both.data > 0)
-    g, h, shared = both.row[kept].astype(np.int64), both.col[kept], both.data[kept]
-    covered = np.bincount(links.gnb, vehicles, gnbs)
-    return g * gnbs + h, shared / (covered[g] + covered[h] - shared)
+    by_zone = np.argsort(links.zone, kind="stable")
+    zone_start = group_starts(links.zone[by_zone], len(network.zone_ids))
+    gnb_by_zone, vehicles_by_zone = links.gnb[by_zone], vehicles[by_zone]
+    covered, entry = np.bincount(links.gnb, vehicles, gnbs), np.argsort(by_zone)
+    keys, overlaps = [np.zeros(0, np.int64)], [np.zeros(0)]
+    for g in range(gnbs):
+        # In each zone's list, the links of later gNBs follow that of g.
+        own = slice(links.gnb_start[g], links.gnb_start[g + 1])
+        later, _ = concatenate_ranges(entry[own] + 1, zone_start[links.zone[own] + 1])
+        shared = np.bincount(gnb_by_zone[later], vehicles_by_zone[later])
+        h = np.flatnonzero(shared)
+        keys.append(g * gnbs + h)
+        overlaps.append(shared[h] / (covered[g] + covered[h] - shared[h]))
+    return np.concatenate(keys), np.concatenate(overlaps)
 
 
 def _nearby(network: Network, reach_m: float) -> Ints:

@@ -1,6 +1,4 @@
-"""This module estimates the memory that `crab` and `crab-plus` need, and refuses what
-cannot fit.
-"""
+"""This module estimates the memory of `crab` and `crab-plus`, and refuses what cannot fit."""
 
 import math
 from typing import NamedTuple
@@ -27,9 +25,7 @@ _TRUST = 0.7
 
 
 class ProblemSize(NamedTuple):
-    """The counts of gNBs, links and interaction edges, which decide the memory that a
-    method needs.
-    """
+    """The counts of gNBs, links and interaction edges, which decide a method's memory."""
 
     gnbs: int
     links: int
@@ -48,17 +44,13 @@ def wanted_states(codebook: Codebook, options: CompileOptions) -> int:
 
 
 def require_memory_for_chi(size: ProblemSize, states: int) -> None:
-    """Raise `TooLargeError` if the χ tables for this many states per gNB would not fit in
-    memory.
-    """
+    """Raise `TooLargeError` if the χ tables for this many states per gNB would not fit."""
     each = size.edges * states * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_STATE
     _require(size, states, each + size.gnbs * _BYTES_PER_STATE)
 
 
 def fusers_that_fit(size: ProblemSize, candidates: int, wanted: int) -> int:
-    """Return how many of `wanted` threads have the memory for fusion moves; raise if not
-    even one.
-    """
+    """Return how many of `wanted` threads have the memory for fusion moves, or raise if none."""
     each = size.edges * candidates * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_CANDIDATE
     _require(size, candidates, each)
     return how_many_fit(candidates * each, wanted)
@@ -72,16 +64,13 @@ def _require(size: ProblemSize, candidates: int, bytes_each: int) -> None:
 
 
 def precheck_chi(network: Network, options: CompileOptions) -> None:
-    """Refuse a large network whose χ tables cannot fit, from a sample and before building its
-    links.
-    """
+    """Refuse a large network whose χ tables cannot fit, judging from a sample of it."""
     if size := low_estimate(network, options):
         require_memory_for_chi(size, wanted_states(Codebook(network), options))
 
 
 def low_estimate(network: Network, options: GraphOptions) -> ProblemSize | None:
-    """Return a low estimate of a large network's size from a sample of its gNBs, or None if it is
-    small.
+    """Return a low estimate of a large network's size from a sample, or None for a small one.
 
     Building all the links and the graph of a large network can take many seconds.
     """

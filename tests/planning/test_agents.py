@@ -88,13 +88,13 @@ def reachable(root):
 
 @both
 def test_no_reference_leads_from_an_agent_to_the_rest_of_the_network(method, monkeypatch):
-    network, agents, step = road(6), {}, Agent.step
+    network, agents, step = road(6), {}, Agent.begin_step
 
     def noting(agent, inbox):
         agents[agent._address] = agent
         return step(agent, inbox)
 
-    monkeypatch.setattr(Agent, "step", noting)
+    monkeypatch.setattr(Agent, "begin_step", noting)
     solve(network, method, exchanges=10)
     known = reachable(agents[0])
     assert [one for one in known if isinstance(one, Agent | Backhaul)] == [agents[0]]

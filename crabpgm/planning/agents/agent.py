@@ -1,7 +1,9 @@
 """This module defines the agent of distributed stochastic search, and the options of all agents."""
 
+import functools
+import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +11,13 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 from crabpgm.errors import InputError
-from crabpgm.planning.agents.kernels import improve_plans
+from crabpgm.planning.agents.kernels import SKIP, improve_plans
 from crabpgm.planning.agents.messages import Attachment, Messages, random_stream
 from crabpgm.planning.agents.neighbourhood import Neighbourhood
 from crabpgm.planning.agents.sites import Site
 from crabpgm.planning.options import HorizonOptions
 from crabpgm.radio.network import Network
-from crabpgm.support.arrays import Ints, Singles
+from crabpgm.support.arrays import Ints
 from crabpgm.support.spelling import did_you_mean
 
 
@@ -34,9 +36,7 @@ class AgentOptions(HorizonOptions):
     @field_validator("down", mode="before")
     @classmethod
     def _as_ids(cls, value: object) -> object:
-        """Read `down` from comma-separated text, one id, or a collection of ids or whole
-        numbers.
-        """
+        """Read the option `down` from comma-separated text, one id, or a collection of ids."""
         if isinstance(value, str):
             return [name.strip() for name in value.split(",") if name.strip()]
         if not isinstance(value, Iterable):
@@ -63,6 +63,9 @@ _LAST_ACTIVATION = 0.5
 _RECOVERY = 20
 """A warm-started run of fewer exchanges than this is cooler, since it could not win back a loss."""
 
+_SHORT_RUN = 30
+"""Beyond this many exchanges, the moves of a step are increasingly divided among the plans."""
+
 _LONGEST_WAIT = 3
 """A warm-started agent waits at most this many exchanges for its neighbours' surveys."""
 
@@ -86,7 +89,9 @@ class Agent:
             self._plans[:] = start
         self._beam_type = np.min_scalar_type(-len(self._neighbourhood.search_arrays[0].beams))
         self._others = np.flatnonzero(self._neighbourhood.addresses != site.address)
-        self._receivers, self._now = site.neighbours, 0
+        self._reports = np.zeros_like(self._neighbourhood.known.loads)
+        self._senders, self._receivers = np.full(len(self._others), site.address), site.neighbours
+        self._now = 0
 
     @property
     def beams(self) -> Ints:
@@ -95,31 +100,36 @@ class Agent:
 
     def step(self, inbox: Messages | None) -> Messages:
         """Take in the messages that have arrived, search, and return one for each neighbour."""
+        self.begin_step(inbox)()
+        return self.end_step()
+
+    def begin_step(self, inbox: Messages | None) -> Callable[[], None]:
+        """Take in the messages that have arrived, and return the search that is to run next."""
         neighbourhood = self._neighbourhood
         neighbourhood.receive(inbox, self._now)
         moves, temperature = self._decide(inbox)
-        known, key = neighbourhood.known, int(self._random.random() * 2**53)
-        loads = np.zeros(known.loads.shape, np.float32)
-        improve_plans(*neighbourhood.search_arrays, known, moves, temperature, key, loads)
-        outbox = self._compose_messages(loads)
-        self._now += 1
-        return outbox
+        effort = moves, temperature, int(self._random.random() * 2**53)
+        arrays = *neighbourhood.search_arrays, neighbourhood.known
+        return functools.partial(improve_plans, *arrays, *effort, self._reports)
 
     def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
         """Return how many moves to try in each plan in this step, and the relative temperature."""
         options, plans = self._options, len(self._plans)
         if self._is_warm and self._now < _LONGEST_WAIT and self._neighbourhood.lacks_survey.any():
             return np.zeros(plans, np.int64), 0.0
+        moves = math.ceil(options.moves / min(max(options.exchanges / _SHORT_RUN, 1), plans))
         if self._now == 0:
-            return np.full(plans, options.moves), 0.0
+            return np.full(plans, moves), 0.0
         progress = (self._now - 1) / options.exchanges
         chance = options.activation * (1 - (1 - _LAST_ACTIVATION) * progress)
         temperature = options.heat * (min(options.exchanges / _RECOVERY, 1) if self._is_warm else 1)
         temperature *= max(1 - progress / (1 - _COLD_SHARE), 0.0)
-        return options.moves * (self._random.random(plans) < chance), temperature
+        # With several plans, it does not pay to recompute the loads of those that rest.
+        resting = SKIP if plans > 1 else 0
+        return np.where(self._random.random(plans) < chance, moves, resting), temperature
 
-    def _compose_messages(self, loads: Singles) -> Messages:
-        """Return this step's message to each neighbour, given the loads to report to each member.
+    def end_step(self) -> Messages:
+        """Return this step's message to each neighbour, once the search has run.
 
         The survey goes with the first message, and again to a neighbour that asks for it.
         """
@@ -128,13 +138,14 @@ class Agent:
         for member in neighbourhood.wants_survey.nonzero()[0] if now else others:
             survey = neighbourhood.survey_for(int(member))
             attachments[member] = replace(attachments[member] or Attachment(), survey=survey)
+        self._now += 1
         return Messages(
-            sender=np.array([self._address]).repeat(len(others)),
+            sender=self._senders,
             receiver=self._receivers,
             exchange=np.array([now]).repeat(len(others)),
-            wants_survey=neighbourhood.lacks_survey[others] & (now > 0),
+            wants_survey=neighbourhood.lacks_survey[others] if now else np.zeros(len(others), bool),
             beams=self._plans.astype(self._beam_type)[None].repeat(len(others), 0),
-            loads=loads.take(others, 0),
+            loads=self._reports.take(others, 0),
             attachments=attachments[others],
         )
 

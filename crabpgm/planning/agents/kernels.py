@@ -28,6 +28,10 @@ from crabpgm.radio.codebook import OFF
 from crabpgm.support.arrays import Bools, Ints, Singles
 from crabpgm.support.jit.decorators import lean_inline, lean_kernel
 from crabpgm.support.jit.float64x4 import load as load_quad
+from crabpgm.support.jit.hints import optimise_for_size
+
+SKIP = -1
+"""As a number of moves, this leaves a plan alone and does not recompute its loads."""
 
 SENT_SUMS = 3
 """A load is sent as three of the beam sums: `LOG_WEIGHTS` is added into `LOG_RATES`."""
@@ -64,14 +68,18 @@ def load_plan(
 
 
 @lean_inline
-def _add_load_reports(
+def _compute_load_reports(
     tables: LinkTables, state: SearchState, known: Knowledge, plan: int, reports: Singles
 ) -> None:
-    """Add each zone that the agent serves to the loads for the members that do not reach it.
+    """Fill in one plan's reports: the agent's loads from the zones beyond each member's range.
 
     Under CoMP a zone's rate is set by its busiest server, so only that one reports the rate.
     """
     own, zones = known.loads.shape[2], known.reaches.shape[1]
+    for member in range(len(reports)):
+        for server in range(own):
+            for column in range(SENT_SUMS):
+                reports[member, plan, server, column] = 0.0
     for zone in range(len(tables.zones)):
         cqi = state.outcomes[zone, tables.servers]
         for rank in range(tables.servers * (cqi > 0)):
@@ -109,11 +117,14 @@ def improve_plans(
 ) -> None:
     """Run Metropolis moves on the agent's beams in each plan, and fill in the loads to report.
 
-    `moves` is by plan, and `temperature` is relative to the mean utility of a beam. `reports` is
-    shaped as `known.loads`, and must be zero.
+    `moves` is by plan, and a plan with `SKIP` keeps its old reports. `temperature` is relative to
+    the mean utility of a beam. `reports` is shaped as `known.loads`.
     """
+    optimise_for_size()
     me = known.me
     for plan in range(len(moves)):
+        if moves[plan] == SKIP:
+            continue
         scale = load_plan(tables, state, view.scratch, known, plan)
         if moves[plan]:
             open_view(tables, state, view, me)
@@ -124,4 +135,4 @@ def improve_plans(
             for at in range(view.sizes[ZONES]):
                 if view.lists[ZONES, at] >= 0:
                     associate_zone(tables, state, view.lists[ZONES, at])
-        _add_load_reports(tables, state, known, plan, reports)
+        _compute_load_reports(tables, state, known, plan, reports)

@@ -161,9 +161,7 @@ class FusionRound:
         return np.array(members)[row], plan, index
 
     def _add_edges(self, members: list[int]) -> None:
-        """Compute the edge tables between the agent and some members, and keep those that
-        matter.
-        """
+        """Compute the edge tables to some neighbours, and keep those that are not negligible."""
         (tables, state, _), me = self._neighbourhood.search_arrays, self._neighbourhood.known.me
         pairs = np.array([sorted((member, me)) for member in members], np.int64)
         terms = np.zeros((len(self._gains), len(pairs), _CANDIDATES, _CANDIDATES))

@@ -26,9 +26,7 @@ _UNPACKED = {"i": np.int64, "f": np.float64, "c": np.complex128}
 
 
 class Survey(NamedTuple):
-    """The sender's position and panels, and its links to the zones that it shares with the
-    receiver.
-    """
+    """The sender's position and panels, and its links to the zones shared with the receiver."""
 
     position: Floats
     """x, y and height."""
@@ -106,9 +104,7 @@ def _concatenated(batches: Iterable[Messages]) -> Messages:
 
 
 def packed(links: Links) -> Links:
-    """Return the links in 32-bit types for sending, which is all the precision that the search
-    uses.
-    """
+    """Return the links in the 32-bit types in which they are sent."""
     return _cast(links, _PACKED)
 
 

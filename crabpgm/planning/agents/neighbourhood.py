@@ -50,19 +50,20 @@ class Neighbourhood:
         )
 
     def survey_for(self, member: int) -> Survey:
-        """Return the survey for a member: this gNB's position, and its links to the zones they
-        share.
-        """
+        """Return this gNB's position, and its links to the zones that it shares with a member."""
         site, own = self._site, self._site.scenarios[0]
         shared = (self._reaches[member, np.searchsorted(site.zones, at.zone)] for at in site.links)
         return Survey(
             np.append(own.gnb_xy[0], own.gnb_heights),
             np.array(own.panels_deg[0] if own.panels_deg else (), np.float64),
-            tuple(map(packed, map(pick, site.links, map(np.flatnonzero, shared)))),
+            tuple(
+                packed(pick(at, rows.nonzero()[0]))
+                for at, rows in zip(site.links, shared, strict=True)
+            ),
         )
 
     def receive(self, inbox: Messages | None, now: int) -> None:
-        """Update the neighbours' beams, loads and surveys from the messages that have arrived.
+        """Update the neighbours' beams, loads and surveys from the messages of step `now`.
 
         A message that a later one has overtaken contributes only its survey.
         """
@@ -70,16 +71,16 @@ class Neighbourhood:
         if inbox is not None:
             members = self.addresses.searchsorted(inbox.sender)
             self._heard_at[members] = now
-            if self.lacks_survey.any():
+            if None in self.surveys:
                 self._store_surveys(members, inbox)
             is_news = inbox.exchange > self._latest_exchange[members]
-            if not is_news.all():
+            if np.count_nonzero(is_news) < len(members):
                 members, inbox = members[is_news], inbox.take(np.flatnonzero(is_news))
             # Of several messages from one member, NumPy assigns the last, which is the newest.
             self._latest_exchange[members] = inbox.exchange
             self.wants_survey[members] = inbox.wants_survey
             beams[members], loads[members] = inbox.beams, inbox.loads
-        if (fell_silent := self._heard_at == now - PATIENCE).any():
+        if np.count_nonzero(fell_silent := self._heard_at == now - PATIENCE):
             beams[fell_silent], loads[fell_silent] = OFF, 0
 
     def _store_surveys(self, members: Ints, inbox: Messages) -> None:
@@ -93,9 +94,7 @@ class Neighbourhood:
             self.search_arrays = self._build_search_arrays()
 
     def _build_search_arrays(self) -> tuple[LinkTables, SearchState, GnbView]:
-        """Build the search's tables, state and view from the agent's zones and the links known so
-        far.
-        """
+        """Build the search's tables, state and view from the links that are known so far."""
         own, blank = self._site.scenarios[0], np.zeros(3)
         xyz = np.array([blank if one is None else one.position for one in self.surveys])
         masts: dict[str, Any] = {

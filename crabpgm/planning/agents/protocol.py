@@ -11,6 +11,7 @@ from crabpgm.planning.agents.sites import Site, sites_of
 from crabpgm.planning.forecast import forecast_scenarios
 from crabpgm.planning.plan import InferenceReport, message_counts
 from crabpgm.planning.planner import MethodOutput, PlanningTask
+from crabpgm.planning.search.annealing import without_weak_paths
 from crabpgm.support.arrays import Ints
 from crabpgm.support.clock import now_s
 from crabpgm.support.progress import stage
@@ -31,7 +32,8 @@ def run_agents(
     """
     names, down = task.scorer.network.gnb_ids, set(options.down)
     uncertain = options.position_error_m, options.seed, options.copies
-    sites = sites_of(forecast_scenarios(task.scorer, options.horizon_s, *uncertain))
+    scenarios = forecast_scenarios(task.scorer, options.horizon_s, *uncertain)
+    sites = sites_of([without_weak_paths(scenario) for scenario in scenarios])
     agents = {
         gnb: make(site, options, None if task.start is None else task.start[gnb].copy())
         for gnb, site in enumerate(sites)
@@ -62,9 +64,7 @@ def run_agents(
 
 
 def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
-    """Yield the number of each exchange, and stop once another is unlikely to fit in the time
-    limit.
-    """
+    """Yield the number of each exchange, while another is likely to fit in the time limit."""
     limit_s, longest_s = options.time_limit_s or np.inf, 0.0
     for exchange in range(options.exchanges):
         if (began_s := now_s()) + longest_s > task.began_s + limit_s:
@@ -74,16 +74,18 @@ def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
 
 
 def step_all(agents: Mapping[int, Agent], inboxes: Mapping[int, Messages]) -> dict[int, Messages]:
-    """Run one step of every agent on its inbox, in parallel, and return each one's outbox."""
-    outboxes: dict[int, Messages] = {}
-    waiting = iter(agents)  # Steps differ in cost, so a thread takes the next when it is free.
+    """Run one step of every agent on its inbox, and return each one's outbox.
+
+    Only the searches run in parallel. In the Python around them, threads would contend for the GIL.
+    """
+    searches = iter([agent.begin_step(inboxes.get(gnb)) for gnb, agent in agents.items()])
 
     def work(part: int, parts: int) -> None:
-        for gnb in waiting:
-            outboxes[gnb] = agents[gnb].step(inboxes.get(gnb))
+        for search in searches:  # They differ in cost, so a thread takes the next when it is free.
+            search()
 
     in_parallel(work, most=len(agents))
-    return {gnb: outboxes[gnb] for gnb in agents}
+    return {gnb: agent.end_step() for gnb, agent in agents.items()}
 
 
 def _current_assignment(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:

@@ -84,9 +84,7 @@ def _own_links(scorer: Scorer, gnb: int) -> Links:
 
 
 def _require_memory(scenarios: Sequence[Scorer]) -> None:
-    """Raise `TooLargeError` if the agents' copies of their neighbours' links would not fit in
-    memory.
-    """
+    """Raise `TooLargeError` if the agents' copies of their neighbours' links would not fit."""
     size = 0.0
     for at in scenarios:
         heard = np.bincount(at.links.zone).astype(np.float64)

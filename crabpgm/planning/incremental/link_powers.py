@@ -40,6 +40,7 @@ from crabpgm.support.jit.float32x16 import (
     store,
     where,
 )
+from crabpgm.support.jit.hints import optimise_for_size
 
 # The rows of a gNB's *link powers*: the power of all its beams, that of the strongest beam whose
 # main lobe holds the zone, and that beam's RF chain. With several paths, `SIGNAL` is the
@@ -120,9 +121,7 @@ def beam_powers(rays: Singles, at: int, steering: Steering) -> tuple[Lanes, Lane
 
 @lean_inline
 def path_columns(tables: LinkTables, gnb: int, block: int) -> tuple[int, int]:
-    """Return where the paths of the block at link `block` start among its gNB's, and
-    their width.
-    """
+    """Return the first column, among its gNB's, and the column count of a block's paths."""
     first = tables.links[block, FIRST_PATH] - tables.links[tables.gnb_start[gnb], FIRST_PATH]
     return first, tables.links[block, PATH_COLUMNS]
 
@@ -218,6 +217,7 @@ def compute_link_powers(
     They go to `out`, with their top left corner at `row` and `column`. With several paths, the
     beams' fields are left in `scratch`.
     """
+    optimise_for_size()
     first, share = tables.gnb_start[gnb], _power_share(beams)
     for block in range(first, tables.gnb_start[gnb + 1], LANES):
         signal, strongest, serving, others = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
@@ -244,7 +244,10 @@ def compute_link_powers(
 def powers_when_facing(
     tables: LinkTables, gnb: int, block: int, scratch: Singles, field: int, run: int
 ) -> Lanes:
-    """Return the SNRs of the field at row `field` on a block's links, for one run of `rx_gains`."""
+    """Return a beam's SNRs on a block's links, with vehicles facing as in a run of `rx_gains`.
+
+    The beam's field starts at row `field` of `scratch`.
+    """
     (column, width), coherent = path_columns(tables, gnb, block), len(tables.rx_gains) > IMAGINARY
     rx_corner = 0, tables.links[block, FIRST_RX_GAIN] + run * width
     return received_powers(scratch, (field, column), tables.rx_gains, rx_corner, width, coherent)
@@ -258,6 +261,7 @@ def store_received_powers(
 
     `compute_link_powers` must have left the link powers and fields of the same beams in `scratch`.
     """
+    optimise_for_size()
     first, share, links = tables.gnb_start[gnb], _power_share(beams), tables.links
     for block in range(first, tables.gnb_start[gnb + 1], LANES):
         has_lobe = load(scratch, SIGNAL, block - first) > 0.0

@@ -107,6 +107,13 @@ class SimpleTables(LinkTables):
     CONSTANT_FIELDS = ("is_simple", True), ("servers", 1)
 
 
+class MultipathTables(LinkTables):
+    """The tables of any other network, for which kernels compile without the single-path code."""
+
+    __slots__ = ()
+    CONSTANT_FIELDS = (("is_simple", False),)
+
+
 def build_link_tables(
     scenarios: Sequence[Scorer], fairness: float, *, weighted: bool = True, simplify: bool = False
 ) -> LinkTables:
@@ -176,7 +183,7 @@ def build_link_tables(
     scenario, panels = np.repeat(np.arange(len(scenarios)), each), np.radians(codebook.panels_deg)
     w = np.tile(network.zone_weights if weighted else np.ones(each), len(scenarios))
     thresholds, cqi_terms = _cqi_tables(scenarios[0])
-    return (SimpleTables if is_simple else LinkTables)(
+    return (SimpleTables if is_simple else MultipathTables)(
         gnb_start=gnb_start.astype(np.int64),
         rays=rays,
         links=links,

@@ -65,12 +65,11 @@ from crabpgm.support.jit.float64x4 import Quad, first_lane, pick
 from crabpgm.support.jit.float64x4 import load as load_quad
 from crabpgm.support.jit.float64x4 import splat as splat_quad
 from crabpgm.support.jit.float64x4 import store as store_quad
+from crabpgm.support.jit.hints import optimise_for_size
 
 
 class CandidateTables(NamedTuple):
-    """Every gNB's candidates and their separate effects. Candidate 0 is the current
-    configuration.
-    """
+    """Every gNB's candidates and their separate effects. Candidate 0 is its current beams."""
 
     beams: Ints
     """Shape (gNBs, candidates, RF chains)."""
@@ -82,8 +81,9 @@ class CandidateTables(NamedTuple):
     marks: Ints
     """By link: a bit for each candidate that could change the zone's outcome, even in a pair."""
     changed_servers: Ints
-    """For each candidate, from its gNB's `first_delta` on: all the gNB's own servers, then the
-    others whose beam sums it changes, then -1.
+    """For each candidate, the servers whose beam sums it changes, ending with -1.
+
+    A gNB's list starts at its `first_delta`, and always begins with all its own servers.
     """
     deltas: Floats
     """The change in the beam sums of each of those servers."""
@@ -127,6 +127,7 @@ def score_candidates(
     tables: LinkTables, state: SearchState, view: GnbView, candidates: CandidateTables
 ) -> None:
     """Compute the separate effect of every candidate, from the tables' `beams` and `counts`."""
+    optimise_for_size()
     for gnb in range(len(candidates.counts)):
         candidates.gains[gnb, 0] = gain = 0.0
         for index in range(1, candidates.gains.shape[1]):
@@ -264,6 +265,7 @@ def compute_pair_terms(
     Its shape is (pairs, candidates, candidates), and `strengths` gets each table's largest
     magnitude. The pairs must be sorted, each with its lower gNB first.
     """
+    optimise_for_size()
     for pair in range(len(pair_terms)):
         table, strengths[pair] = pair_terms[pair], 0.0
         for a in range(len(table)):
@@ -315,7 +317,10 @@ def _row_of(workspace: PairWorkspace, server: int) -> int:
 def _load_deltas(
     tables: LinkTables, candidates: CandidateTables, workspace: PairWorkspace, side: int, gnb: int
 ) -> None:
-    """Copy into the workspace how each candidate of one gNB of the pair changes the beam sums."""
+    """Copy into the workspace how each candidate of a gNB changes the beam sums.
+
+    `side` is 0 for the first gNB of the pair, and 1 for the second.
+    """
     most = candidates.gains.shape[1]
     for index in range(1, candidates.counts[gnb]):
         at, deltas = first_delta(tables, gnb), candidates.deltas[index]
@@ -338,9 +343,7 @@ def _add_server_term(
     table: Floats,
     columns: int,
 ) -> None:
-    """Add one server's contribution to a pair's table of edge terms, and clear its
-    workspace row.
-    """
+    """Add one server's part to a gNB pair's table of edge terms, and clear its workspace row."""
     server, corrected = workspace.rows[row, _SERVER], workspace.rows[row, _CORRECTED]
     first, second = workspace.rows[row, _CHANGERS], workspace.rows[row, _CHANGERS + 1]
     workspace.local[server] = -1

@@ -60,6 +60,7 @@ from crabpgm.support.jit.float64x4 import Quad, first_lane, pick
 from crabpgm.support.jit.float64x4 import load as load_quad
 from crabpgm.support.jit.float64x4 import splat as splat_quad
 from crabpgm.support.jit.float64x4 import store as store_quad
+from crabpgm.support.jit.hints import optimise_for_size
 
 TIE = 1 + 2e-6
 """Powers within this ratio are tied in single precision, and the gNB that comes first serves."""
@@ -115,6 +116,7 @@ def set_beams(
     tables: LinkTables, state: SearchState, gnb: int, beams: Ints, scratch: Singles
 ) -> None:
     """Give a gNB new beams and update its link powers, but not the zones' outcomes or the sums."""
+    optimise_for_size()
     same = True
     for rf_chain in range(tables.rf_chains):
         same &= state.assignment[gnb, rf_chain] == beams[rf_chain]
@@ -191,8 +193,9 @@ def _entry_mask(at: int, last: int, skip: int, skip_too: int) -> Mask:
 
 @lean_inline
 def strongest_entry(state: SearchState, first: int, last: int, skip: int, skip_too: int) -> int:
-    """Return the entry whose beam would serve a zone if two entries were skipped, or -1
-    for none.
+    """Return a zone's entry, from `first` to `last`, with the strongest beam, or -1 for none.
+
+    The entries `skip` and `skip_too` are left out.
     """
     best, strongest = 0.0, -1
     for at in range(first, last, LANES):
@@ -275,6 +278,7 @@ def server_of(tables: LinkTables, state: SearchState, entry: int, zone: int) -> 
 @lean_helper
 def associate_zone(tables: LinkTables, state: SearchState, zone: int) -> int:
     """Choose a zone's servers from the link powers, record its outcome, and return its CQI."""
+    optimise_for_size()
     first = tables.zones[zone, FIRST_ENTRY]
     last = first + tables.zones[zone, ENTRIES]
     signal, sinr = 0.0, 0.0

@@ -81,6 +81,7 @@ from crabpgm.support.jit.float64x4 import Quad
 from crabpgm.support.jit.float64x4 import load as load_quad
 from crabpgm.support.jit.float64x4 import splat as splat_quad
 from crabpgm.support.jit.float64x4 import store as store_quad
+from crabpgm.support.jit.hints import optimise_for_size
 
 # The rows of `GnbView.zones`, which has a column for each zone in view. It begins with the three
 # rows of `LinkTables.rays`. Servers are given by their rows in `GnbView.beam_sums`.
@@ -164,6 +165,7 @@ def make_view(tables: LinkTables) -> GnbView:
 @lean_helper
 def open_view(tables: LinkTables, state: SearchState, view: GnbView, gnb: int) -> None:
     """Fill the view with one gNB's beams and the zones that it could serve or interfere with."""
+    optimise_for_size()
     # Forget the last gNB, and copy this one's beam sums.
     zones, lists, sizes = view.zones, view.lists, view.sizes
     for row in range(sizes[LOCAL_SERVERS]):
@@ -262,6 +264,7 @@ def keep_beam(tables: LinkTables, view: GnbView, rf_chain: int, beam: int) -> No
 @lean_helper
 def adopt_beams(tables: LinkTables, view: GnbView, gnb: int, beams: Ints) -> float:
     """Change all the gNB's beams in the view to `beams`, and return the utility that this adds."""
+    optimise_for_size()
     gain = 0.0
     for rf_chain in range(tables.rf_chains):
         if beams[rf_chain] != view.beams[rf_chain]:
@@ -299,7 +302,11 @@ def _local_server(tables: LinkTables, state: SearchState, view: GnbView, server:
 def _add_target(
     tables: LinkTables, view: GnbView, link: int, peak_snr: float, noise: float, competitor: float
 ) -> None:
-    """List the beam along a link as a target for moves, if it could serve the link's zone."""
+    """List the beam along a link as a target for moves, if it could serve the link's zone.
+
+    `peak_snr` is the most that the link can deliver, `noise` includes other gNBs' interference, and
+    `competitor` is the association power to beat.
+    """
     if peak_snr <= competitor or peak_snr < tables.thresholds[0, 1] * noise:
         return
     count, beam, lists = view.sizes[TARGET_BEAMS], tables.links[link, BEST_BEAM], view.lists
@@ -462,6 +469,7 @@ def _add_zone_multipath(
     tables: LinkTables, state: SearchState, view: GnbView, link: int, at: int
 ) -> None:
     """Fill the view's column `at` with a multipath link's competitor, leader and interference."""
+    optimise_for_size()
     zone, entry, zones = tables.links[link, ZONE], tables.links[link, ENTRY], view.zones
     first = tables.zones[zone, FIRST_ENTRY]
     last = first + tables.zones[zone, ENTRIES]
@@ -511,6 +519,7 @@ def _add_zone_multipath(
 @lean_helper
 def _store_beam_multipath(tables: LinkTables, view: GnbView, gnb: int, beam: int, row: int) -> None:
     """Write a beam's powers at each multipath zone of the view to the rows from `row` on."""
+    optimise_for_size()
     zones, scratch, coherent = view.zones, view.scratch, len(tables.rx_gains) > IMAGINARY
     for at in range(0, view.sizes[ZONES], LANES):
         block = tables.gnb_start[gnb] + at
@@ -529,6 +538,7 @@ def _add_comp_neighbours(tables: LinkTables, state: SearchState, view: GnbView) 
 
     Their overcount changes with that server's load, although their SINR does not.
     """
+    optimise_for_size()
     zones, lists, affected = view.zones, view.lists, view.sizes[LOCAL_SERVERS]
     for zone in lists[ZONES, : view.sizes[ZONES]]:
         if zone >= 0:
@@ -572,6 +582,7 @@ def _overcount(tables: LinkTables, view: GnbView, at: int, on_trial: bool) -> fl
 @lean_helper
 def _added_overcount(tables: LinkTables, view: GnbView) -> float:
     """Return how much the beam on trial raises the total overcount of the view's CoMP zones."""
+    optimise_for_size()
     added, is_touched = 0.0, view.lists[IS_TOUCHED]
     for at in range(view.sizes[ALL_ZONES]):
         if view.staying[at, 0] == NO_SERVER or view.lists[ZONES, at] < 0:

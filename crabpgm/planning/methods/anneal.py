@@ -15,9 +15,7 @@ class AnnealOptions(AnnealingOptions):
 
 @method(AnnealOptions, central=True, starts=True, plans_for=("utility_weight",))
 def anneal(task: PlanningTask, options: AnnealOptions) -> MethodOutput:
-    """Cool several independent Metropolis chains, polish the best assignment of each, and
-    pick one.
-    """
+    """Cool several independent Metropolis chains, and return the best of their polished plans."""
     search = AnnealingRun(task, options)
     until_s = search.deadline_s(_GREEDY_PASSES + 2)
     count = options.chains or (_UNTIMED_CHAINS if until_s is None else search.threads())

@@ -43,9 +43,7 @@ class CawbmOptions(Options):
 
 @method(CawbmOptions, central=True)
 def cawbm(task: PlanningTask, options: CawbmOptions) -> MethodOutput:
-    """Choose beams by greedy matching, lowering the SNR threshold until it reaches the
-    lowest CQI.
-    """
+    """Choose beams by greedy matching, lowering the SNR threshold down to the lowest CQI's."""
     tables = build_link_tables([task.scorer], options.fairness, simplify=True)
     assignment = task.scorer.codebook.empty_assignment()
     weights_shape = len(assignment), len(tables.beams)
@@ -95,7 +93,10 @@ def _weigh_beams(
     gnbs: Ints,
     weights: Floats,
 ) -> None:
-    """Fill `weights` with the summed noise-limited rate of the vehicles that each beam covers."""
+    """Fill `weights` with the summed noise-limited rate of the vehicles that each beam covers.
+
+    `rule`, `snr` and `found` are as in `_covered_links`.
+    """
     for gnb in gnbs:
         for beam in range(weights.shape[1]):
             for link in found[: _covered_links(tables, rule, snr, found, gnb, beam)]:

@@ -52,9 +52,7 @@ def crab(task: PlanningTask, options: CrabOptions) -> MethodOutput:
 def _marginals_by_sum_product(
     scorer: Scorer, options: CrabOptions
 ) -> tuple[CandidateLists, list[Floats], InferenceReport]:
-    """Run the paper's belief propagation, and return the candidates, their marginals and
-    a report.
-    """
+    """Run the paper's belief propagation; return the candidates, marginals and a report."""
     mrf, candidates, edges = compile_network(scorer, options)
     result = belief_propagation(
         mrf,

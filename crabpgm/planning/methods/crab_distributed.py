@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from crabpgm.planning.agents.agent import Agent, AgentOptions, check_down
+from crabpgm.planning.agents.kernels import SKIP
 from crabpgm.planning.agents.max_product import FusionRound
 from crabpgm.planning.agents.messages import Messages
 from crabpgm.planning.agents.protocol import run_agents
@@ -19,12 +20,13 @@ from crabpgm.planning.agents.sites import Site
 from crabpgm.planning.planner import MethodOutput, PlanningTask, method
 from crabpgm.support.arrays import Ints
 
-_OPENING_SHARE = 0.5
-"""This share of the run, at its start, has no fusion moves, since hot search would undo their
-gains.
-"""
+_OPENING_SHARE = 0.45
+"""This first share of the run has no fusion moves, since hot search would undo their gains."""
 
-_SEARCHES_BETWEEN, _CLOSING_SEARCHES = 3, 2
+_CLOSING_SHARE, _FEWEST_CLOSING_STEPS = 0.06, 2
+"""This last share of the run only polishes the plan that the fusion moves have left."""
+
+_SEARCHES_BETWEEN = 3
 
 
 class CrabDistributedOptions(AgentOptions):
@@ -49,7 +51,8 @@ def crab_distributed(task: PlanningTask, options: CrabDistributedOptions) -> Met
 
 def round_starts(options: CrabDistributedOptions) -> range:
     """Return the steps at which fusion rounds begin, which every gNB derives from the options."""
-    last = options.exchanges - _CLOSING_SEARCHES - options.iterations
+    closing = max(round(_CLOSING_SHARE * options.exchanges), _FEWEST_CLOSING_STEPS)
+    last = options.exchanges - closing - options.iterations
     first = max(round(_OPENING_SHARE * options.exchanges), 2)
     return range(last, first - 1, -(1 + options.iterations + _SEARCHES_BETWEEN))[::-1]
 
@@ -66,21 +69,26 @@ class MaxProductAgent(Agent):
         self._round_ends = 0
 
     def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
-        """Start, continue or finish a fusion round if one is due, and otherwise search as `Agent`
-        does.
-        """
-        now, plans = self._now, len(self._plans)
+        """Start, continue or finish a fusion round if one is due, or else search as usual."""
+        now, plans, starts = self._now, len(self._plans), self._round_starts
+        # From the start of the last round on, only the transmitted plan still matters.
+        is_closing = not starts or now >= starts[-1]
         if self._round is not None:
             self._round.iterate(inbox, self._options.damping)
-        elif now in self._round_starts:
-            turn = 1 + self._round_starts.index(now) % (plans - 1)
-            partners = np.roll(self._plans, -turn, axis=0)
+        elif now in starts:
+            partners = np.roll(self._plans, -(1 + starts.index(now) % (plans - 1)), axis=0)
+            if is_closing:
+                partners[1:] = self._plans[1:]
             self._round = FusionRound(self._neighbourhood, partners, now, self._beam_type)
             self._round_ends = now + self._options.iterations
         else:
-            return super()._decide(inbox)
-        if now == self._round_ends:
-            self._plans[:], self._round = self._round.assignment(), None
+            moves, temperature = super()._decide(inbox)
+            if is_closing:
+                moves[0], moves[1:] = self._options.moves * (moves[0] > 0), SKIP
+            return moves, temperature
+        if now < self._round_ends:
+            return np.full(plans, SKIP), 0.0
+        self._plans[:], self._round = self._round.assignment(), None
         return np.zeros(plans, np.int64), 0.0
 
     def _attachments(self) -> NDArray[np.object_]:

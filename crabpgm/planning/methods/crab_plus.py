@@ -37,16 +37,13 @@ _HOT_SHARE = 0.5
 """
 
 _FUSION_SHARE = 0.12
-"""Under a time limit, rounds are dropped if fusion would take over this share of the remaining
-time.
+"""Under a time limit, fusion moves may take up to this share of the remaining time.
 
 If even one fusion move would take over twice this share, the method runs only simulated annealing.
 """
 
 _CLOSING_TEMPERATURES = (0.0, 0.0, 0.0), (0.08, 0.03, 0.0)
-"""These are the relative temperatures of the last passes of the best plan and of its perturbed
-copy.
-"""
+"""The best plan and its perturbed copy make their last passes at these relative temperatures."""
 
 _PASSES_PER_PLAN, _MOST_PLANS = 250, 16
 """Under a time limit, each thread keeps about the square root of (passes that fit / this) plans."""
@@ -105,9 +102,7 @@ def crab_plus(task: PlanningTask, options: CrabPlusOptions) -> MethodOutput:
 
 
 class _Population:
-    """The Metropolis chains of one `crab-plus` run, whose results do not depend on the thread
-    count.
-    """
+    """The Metropolis chains of one `crab-plus` run, which give one result on any threads."""
 
     def __init__(
         self,
@@ -133,8 +128,8 @@ class _Population:
             goal, ends_s = max(reached, _HOT_SHARE), None
             goal += (1 - goal) / (rounds - done)
             if until_s is not None:
-                walking_s = until_s - now_s() - (rounds - done) * fusion_s
-                ends_s = now_s() + walking_s * (goal - reached) / (1 - reached)
+                annealing_s = until_s - now_s() - (rounds - done) * fusion_s
+                ends_s = now_s() + annealing_s * (goal - reached) / (1 - reached)
             self.anneal(reached, goal, ends_s)
             began_s = now_s()
             self.fuse(done)
@@ -142,9 +137,7 @@ class _Population:
         return done
 
     def anneal(self, begin: float, end: float, until_s: float | None) -> None:
-        """Run every chain through the cooling schedule from progress `begin` to `end`, within 0 to
-        1.
-        """
+        """Run every chain through the cooling schedule, from progress `begin` to `end`."""
         passes = round(self._search.passes * end) - round(self._search.passes * begin)
 
         def work(index: int, ends_s: float | None) -> None:
@@ -164,9 +157,7 @@ class _Population:
         self._search.in_turns(work, len(plans), None, len(self._fusers))
 
     def finish(self, fusing: bool) -> tuple[Ints, FusionResult]:
-        """Polish the best plan of all, fuse it with a perturbed copy if `fusing`, and return the
-        best.
-        """
+        """Polish the best plan, fuse it with a perturbed copy if `fusing`, and return it."""
         leader, explorer = self.chains[:2]
         best = max(self.chains, key=lambda chain: chain.best_utility).best
 

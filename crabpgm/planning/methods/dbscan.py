@@ -71,8 +71,10 @@ def _largest_first(labels: Ints, vehicles: Ints, gain: Floats) -> Ints:
 def _point_at_clusters(
     codebook: Codebook, gnb: int, width: int, clusters: Iterable[tuple[Floats, Ints]], beams: Ints
 ) -> None:
-    """Fill `beams` with a beam for each cluster in turn, where one fits beside those already
-    placed.
+    """Fill `beams` with a beam for each cluster in turn, where one fits beside the others.
+
+    `width` is an index into the codebook's widths, and a cluster is its zones' bearings and
+    vehicles.
     """
     width_deg = codebook.widths_deg[width]
     most = min(codebook.rf_chains, codebook.element_budget // codebook.elements[width] ** 2)
@@ -96,9 +98,7 @@ def _point_at_clusters(
 def _vehicles_in_lobe(
     directions_deg: Floats, width_deg: float, bearings_deg: Floats, vehicles: Ints
 ) -> tuple[Floats, Floats]:
-    """Return, for a beam in each direction, the vehicles in its lobe and their summed squared
-    offsets.
-    """
+    """Return, for each beam direction, the vehicles in the lobe and their squared offsets."""
     held, spread = np.zeros((2, len(directions_deg)))
     step = _ANGLES_PER_BATCH // len(directions_deg)
     for first in range(0, len(vehicles), step):

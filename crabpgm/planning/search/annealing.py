@@ -36,7 +36,7 @@ from crabpgm.support.threads import in_parallel, thread_count
 _COLD_START_TEMPERATURE, _WARM_START_TEMPERATURE, _FINAL_TEMPERATURE = 0.1, 0.06, 0.002
 """Temperatures are relative to the mean utility of a beam, and were tuned on generated cities."""
 
-_DEFAULT_PASSES = 78
+_DEFAULT_PASSES = 74
 """A run has half as many passes over a horizon, and a third as many under position error."""
 
 _DEFAULT_GROUPS, _MOST_GROUPS = 4, 16
@@ -46,6 +46,9 @@ _COLD_SHARE, _COLD_PASSES = 0.12, 0.1
 
 _SMALL_LINKS = 4000
 """A network with a fraction of these links is cheap enough for a hotter, wider search."""
+
+_THREADED_LINKS = 1000
+"""With fewer links than this, handing work between threads costs more than it saves."""
 
 _PROBE_STREAM = 2**32
 _BYTES_PER_LINK, _BYTES_PER_CHAIN = 20, 100_000
@@ -75,6 +78,8 @@ class AnnealingRun:
     def __init__(self, task: PlanningTask, options: AnnealingOptions) -> None:
         self._task, self._options = task, options
         self._abandoned = threading.Event()
+        self.numpy_lock = threading.Lock()
+        """Threads hold this for runs of small NumPy calls, which would pass the GIL to and fro."""
         self._scored: dict[bytes, float] = {}
         self._advance: Callable[[float], None] = lambda _: None
         self._reached = 0.0
@@ -125,14 +130,14 @@ class AnnealingRun:
         )
         self.effort_factor = _effort_factor(len(probed.links))
         default_temperature *= math.sqrt(self.effort_factor)
+        if task.start is not None:
+            self.effort_factor = math.ceil(self.effort_factor / 2)
         self._first_temperature = default_temperature if options.heat is None else options.heat
         if subsets:
             self._anneal_on_subsets(subsets)
 
     def _scenario_count(self) -> int:
-        """Return how many scenarios of position error to use: more if they are cheap or it is
-        large.
-        """
+        """Return the number of position-error scenarios: more if cheap, or for a large error."""
         scorer, limit_s = self._task.scorer, self._options.time_limit_s
         if self._options.copies or not self._options.position_error_m:
             return self._options.copies or 1
@@ -148,8 +153,7 @@ class AnnealingRun:
         )
 
     def _anneal_on_subsets(self, subsets: list[LinkTables]) -> None:
-        """Run the hot part of the annealing on a few scenarios at a time, different ones in each
-        pass.
+        """Run the hot part of the annealing on a different few scenarios in each pass.
 
         That is cheap, and cannot overfit the scenarios. A short, cold run on all of them remains.
         """
@@ -170,7 +174,7 @@ class AnnealingRun:
                 chain.run_pass(temperature, 2 * self._options.moves)
                 self._starts[index] = chain.assignment
 
-        with self.showing_progress("planning on a few copies at a time"):
+        with self.showing_progress("planning on a few scenarios at a time"):
             self.in_turns(cool, _HOT_CHAINS, until_s)
         self._first_temperature *= _COLD_SHARE
         self.passes = math.ceil(self.passes * _COLD_PASSES)
@@ -181,9 +185,7 @@ class AnnealingRun:
         return float(_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_CHAIN)
 
     def threads(self) -> int:
-        """Return the core count, or less if a chain per core would take over a quarter of the
-        memory.
-        """
+        """Return the core count, or less if the chains would take a quarter of the memory."""
         return how_many_fit(4 * self._chain_bytes, thread_count())
 
     def chains(self, count: int) -> list[MetropolisChain]:
@@ -195,9 +197,7 @@ class AnnealingRun:
         ]
 
     def deadline_s(self, spare_passes: float) -> float | None:
-        """Return the clock time that leaves `spare_passes` of the time limit, or None with no
-        limit.
-        """
+        """Return the clock time that is `spare_passes` before the time limit, if there is one."""
         return None if self._ends_s is None else self._ends_s - spare_passes * self.pass_s
 
     def is_over(self) -> bool:
@@ -212,8 +212,7 @@ class AnnealingRun:
     def cooling(
         self, begin: float, end: float, passes: int, until_s: float | None
     ) -> Iterator[float]:
-        """Yield a temperature for each pass between progress `begin` and `end` of the linear
-        schedule.
+        """Yield a temperature for each pass from progress `begin` to `end` of the schedule.
 
         The whole run goes from 0 to 1. There are `passes` passes, or as many as fit before
         `until_s`.
@@ -246,8 +245,7 @@ class AnnealingRun:
         until_s: float | None,
         threads: int | None = None,
     ) -> None:
-        """Call `work(index, ends_s)` for `count` indices on threads, sharing the time until
-        `until_s`.
+        """Call `work(index, ends_s)` for `count` indices, sharing the time until `until_s`.
 
         With n threads, thread `index % n` makes the call. If one is interrupted, all stop cooling.
         """
@@ -258,7 +256,10 @@ class AnnealingRun:
                 left = len(turns) - done
                 work(index, None if until_s is None else now_s() + (until_s - now_s()) / left)
 
-        in_parallel(take_turns, most=threads or count, on_failure=self._abandoned.set)
+        is_tiny = until_s is None and len(self.tables.links) < _THREADED_LINKS
+        in_parallel(
+            take_turns, most=1 if is_tiny else threads or count, on_failure=self._abandoned.set
+        )
 
     def best_of(self, assignments: Iterable[Ints]) -> Ints:
         """Return the best of these assignments and the start plan by the reference scorer.
@@ -290,9 +291,7 @@ def _progress_by_count(passes: int) -> Iterator[float]:
 
 
 def _progress_by_clock(until_s: float, pass_s: float) -> Iterator[float]:
-    """Yield the share of the time used after each pass, while another pass fits before
-    `until_s`.
-    """
+    """Yield the share of the time used after each pass, while another fits before `until_s`."""
     began_s = now_s()
     while (time_s := now_s()) + pass_s / 2 < until_s:
         yield min((time_s + pass_s - began_s) / (until_s - began_s), 1.0)
@@ -310,18 +309,14 @@ _S_PER_SCORED_PATH, _CLOSING_SCORES, _MOST_CLOSING_SHARE = 7e-8, 4, 0.25
 
 
 def search_time_s(scenarios: Sequence[Scorer], limit_s: float) -> float:
-    """Return the time limit less the time needed to score the last plans with the
-    reference scorer.
-    """
+    """Return the time limit less the time that the final scoring of the plans will take."""
     paths = sum(len(at.links.amplitude) for at in scenarios)
     closing_s = _CLOSING_SCORES * _S_PER_SCORED_PATH * paths
     return limit_s - min(closing_s, _MOST_CLOSING_SHARE * limit_s)
 
 
 def affordable_scenarios(scorer: Scorer, limit_s: float) -> float:
-    """Return how many scenarios of the full network could be searched well within the
-    time limit.
-    """
+    """Return how many scenarios of the full network the time limit allows a search to use."""
     return limit_s / (_WANTED_PASSES * max(_estimated_pass_s(scorer, math.inf), 1e-9))
 
 

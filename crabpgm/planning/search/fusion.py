@@ -37,7 +37,7 @@ from crabpgm.planning.incremental.pair_terms import (
 )
 from crabpgm.planning.search.annealing import AnnealingRun
 from crabpgm.planning.search.metropolis import MetropolisChain
-from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF, angle_between_deg
+from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF
 from crabpgm.support.arrays import Floats, Ints
 
 _INVERSE_TEMPERATURE = 10.0
@@ -65,12 +65,11 @@ class FusionResult(NamedTuple):
 
 
 class Fuser:
-    """One thread's working memory for fusion moves, and the count of the messages that
-    they sent.
-    """
+    """One thread's working memory for fusion moves, and its count of max-product messages."""
 
     def __init__(self, search: AnnealingRun, pairs: Ints, most: int) -> None:
         self._pairs, self._beta = pairs, _INVERSE_TEMPERATURE / (search.mean_beam_utility or 1.0)
+        self._numpy_lock = search.numpy_lock
         self._candidates = make_candidate_tables(search.tables, most, _NEGLIGIBLE_INTERFERENCE)
         self._workspace = make_pair_workspace(search.tables, most)
         self._pair_terms = np.zeros((len(pairs), most, most))
@@ -78,13 +77,13 @@ class Fuser:
         self.traffic: Counter[str] = Counter()
 
     def fuse(self, chain: MetropolisChain, other: Ints) -> FusionResult:
-        """Move a chain to the best combination of its assignment with `other` that max-product
-        finds.
+        """Move a chain to max-product's best combination of its assignment with `other`.
 
         A group of gNBs moves only if that does not lower the chain's utility.
         """
         candidates, pair_terms = self._candidates, self._pair_terms
-        listed = fusion_candidates(chain.tables, chain.assignment, other, pair_terms.shape[1])
+        with self._numpy_lock:
+            listed = fusion_candidates(chain.tables, chain.assignment, other, pair_terms.shape[1])
         candidates.beams[:], candidates.counts[:] = listed
         score_candidates(chain.tables, chain.state, chain.view, candidates)
         work = self._pairs, self._workspace, pair_terms, self._strengths
@@ -174,5 +173,5 @@ def _apart_deg(tables: LinkTables, mine: Ints, theirs: Ints) -> Floats:
     """Return the angle from each beam of a row of `mine` to each of `theirs`, or 360 with `OFF`."""
     first, second = mine[:, :, None], theirs[:, None]
     direction_deg = tables.beams[:, BEAM_DIRECTION_DEG]
-    apart_deg = angle_between_deg(direction_deg[first], direction_deg[second])
-    return np.where((first == OFF) | (second == OFF), 360.0, apart_deg)
+    turn_deg = np.abs(direction_deg[first] - direction_deg[second])
+    return np.where((first == OFF) | (second == OFF), 360.0, np.minimum(turn_deg, 360 - turn_deg))

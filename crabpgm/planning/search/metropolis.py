@@ -37,14 +37,14 @@ from crabpgm.planning.incremental.view import (
 from crabpgm.radio.codebook import ANGLE_SLACK_DEG, OFF
 from crabpgm.support.arrays import Floats, Ints
 from crabpgm.support.jit.decorators import lean_helper, lean_inline, lean_kernel
+from crabpgm.support.jit.hints import optimise_for_size
 
 _LINKS_PER_PIECE = 30_000
 """A pass over more links than this runs in pieces, between which it can be stopped."""
 
 
 class MetropolisChain:
-    """A Markov chain over beam assignments, which tracks its utility and its best assignment so
-    far.
+    """A Markov chain over beam assignments, which tracks its utility and its best state.
 
     Each chain has its own memory and random stream, so chains on different threads share nothing.
     """
@@ -88,8 +88,7 @@ class MetropolisChain:
         self._record_utility(self.utility + gained)
 
     def accept_improving_groups(self, assignment: Ints, groups: Ints) -> None:
-        """Move each group of gNBs in turn to its beams in `assignment`, and back if the utility
-        falls.
+        """Move each group of gNBs to its beams in `assignment`, and back if the utility falls.
 
         `groups` gives the number of each gNB's group.
         """
@@ -123,6 +122,7 @@ def visit_gnbs(
 
     The rows are updated to the beams that the moves end on. Returns the utility gained.
     """
+    optimise_for_size()
     gained = 0.0
     for visit in range(len(gnbs)):
         gnb = gnbs[visit]
@@ -152,9 +152,7 @@ _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 @lean_inline
 def random_bits(counter: int) -> int:
-    """Return 63 pseudo-random bits for a counter (SplitMix64), so that threads share no
-    generator.
-    """
+    """Return 63 pseudo-random bits as a function of a counter, by SplitMix64."""
     value = np.uint64(counter) * _GOLDEN
     value = (value ^ (value >> np.uint64(30))) * _MULTIPLIERS[0]
     value = (value ^ (value >> np.uint64(27))) * _MULTIPLIERS[1]
@@ -181,6 +179,7 @@ def rf_chain_for(tables: LinkTables, beams: Ints, gnb: int, rf_chain: int, beam:
 
     That is the RF chain of the one beam that it overlaps and would replace, or else `rf_chain`.
     """
+    optimise_for_size()
     elements = steer(tables, gnb, beam).elements
     overlaps, target, used = 0, rf_chain, elements * elements
     for other in range(tables.rf_chains):
@@ -243,6 +242,7 @@ def metropolis_steps(
     A loss Δ is accepted with probability exp(−Δ / temperature), and `key` seeds the moves. At zero
     temperature, the beams that add nothing are switched off at the end.
     """
+    optimise_for_size()
     gained, counter = 0.0, random_bits(key)
     for move in range(moves + (tables.rf_chains if temperature == 0 else 0)):
         word = random_bits(counter + 2 * move)
