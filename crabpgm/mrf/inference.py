@@ -15,7 +15,7 @@ from crabpgm.mrf.bp_method import propagate
 from crabpgm.mrf.conditioning import NoPossibleStateError, condition
 from crabpgm.mrf.exact import junction_tree
 from crabpgm.mrf.exact.enumeration import is_tiny
-from crabpgm.mrf.method import Answer, Budget, Method, Query, Task, usable_bytes
+from crabpgm.mrf.method import Answer, Budget, Method, Query, Task
 from crabpgm.mrf.method_selection import METHODS, auto, exact
 from crabpgm.mrf.model.checks import impossible_error
 from crabpgm.mrf.model.flat import SoftEvidence, VariableIndex
@@ -24,7 +24,6 @@ from crabpgm.mrf.relevance import Relevance, Subgraph
 from crabpgm.mrf.result import InferenceResult, OtherComponents
 from crabpgm.mrf.user_method import UserMethod, wrap_user_method
 from crabpgm.support.arrays import Ints
-from crabpgm.support.clock import now_s
 from crabpgm.support.memory import require_memory
 
 
@@ -54,9 +53,9 @@ def infer(
             Your own is a function `(mrf, context)`, or its name as "package.module:function".
             The context has `task`, `evidence`, `time_limit_s` and `seed`. It returns a mapping of
             marginals, log Z, or a mapping of states; or a result that has those.
-        time_limit_s: compiling aside. With none, "auto" gives elimination up to 40 seconds,
-            and an estimate 8.
-        seed: for the order of elimination, and for methods that draw at random.
+        time_limit_s: the seconds allowed, not counting compilation. With no limit, "auto" gives
+            elimination up to 40 seconds, and an approximation 8 seconds.
+        seed: seeds the search for an elimination order, and the methods that draw at random.
         targets: for "MAR", the only variables whose marginals are wanted. What cannot affect them
             is dropped first. For "MMAP", the variables to maximise over.
         soft_evidence: for some variables, the likelihood of an observation under each state, as a
@@ -109,9 +108,9 @@ def sample(
 
     Args:
         mrf: the model, which is not changed.
-        count: how many to draw.
+        count: the number of samples.
         evidence: the observed state label of some variables.
-        seed: the same one gives the same samples.
+        seed: the same seed gives the same samples.
         soft_evidence: for some variables, a likelihood for each state, as in `infer`.
 
     Returns:
@@ -158,15 +157,13 @@ class InferenceCall:
         targets: Iterable[Hashable] | None = None,
         soft_evidence: SoftEvidence | None = None,
     ) -> None:
-        began_s = now_s()
         known = isinstance(task, str) and task.upper() in get_args(Task)
         require(known, "task", "'MAR', 'PR', 'MAP' or 'MMAP'", task)
         usable = _is_count(seed) or isinstance(seed, np.random.Generator)
         require(usable, "seed", "a whole number, 0 or more, or a Generator", seed)
-        budget = Budget.unhurried(usable_bytes())
-        if time_limit_s is not None:
-            require(_is_duration(time_limit_s), "time_limit_s", "above 0 and finite", time_limit_s)
-            budget = Budget(began_s + float(time_limit_s), budget.memory_bytes)
+        is_valid = time_limit_s is None or _is_duration(time_limit_s)
+        require(is_valid, "time_limit_s", "above 0 and finite", time_limit_s)
+        budget = Budget.from_now(None if time_limit_s is None else float(time_limit_s))
         chosen: Any = task.upper()
         mrf = with_soft_evidence(mrf, soft_evidence)
         self._names, whole = graph_form(mrf)

@@ -19,7 +19,6 @@ from crabpgm.mrf.model.flat import VariableIndex, start_offsets
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.relevance import Relevance, Subgraph
 from crabpgm.support.arrays import Floats
-from crabpgm.support.clock import now_s
 from crabpgm.support.memory import require_memory
 
 _UNKNOWN_TREE_S = 10.0
@@ -66,7 +65,7 @@ class JointMarginals:
         own = np.searchsorted(part.variables, variables).tolist()
         if len(own) > 1:
             return junction_tree.joint_marginal(part.graph, usable_bytes(), own)
-        budget, rng = Budget.unhurried(usable_bytes()), np.random.default_rng(0)
+        budget, rng = Budget.from_now(), np.random.default_rng(0)
         marginals = junction_tree.solve_exactly(part.graph, "MAR", budget, rng).marginals
         assert marginals is not None
         return marginals[part.graph.state_positions(np.array(own))]
@@ -88,7 +87,7 @@ class JointMarginals:
     @cached_property
     def _tiny_joint(self) -> Floats | None:
         """The probability of every joint state, if there are few enough to enumerate."""
-        graph, budget = self._conditioned.graph, Budget.unhurried(usable_bytes())
+        graph, budget = self._conditioned.graph, Budget.from_now()
         if not is_tiny(Query.on_graph("MAR", graph, budget, np.random.default_rng(0))):
             return None
         scores = joint_scores(graph)
@@ -100,13 +99,8 @@ class JointMarginals:
     @cached_property
     def _factor_marginals(self) -> tuple[Floats, list[int]] | None:
         """The marginals of the solved part's factors and their offsets, if one pass gives them."""
-        graph, order, budget = (
-            self._part.graph,
-            self._answer.order,
-            Budget.unhurried(usable_bytes()),
-        )
-        if order is None:
-            budget = Budget(now_s() + _UNKNOWN_TREE_S, budget.memory_bytes)
+        graph, order = self._part.graph, self._answer.order
+        budget = Budget.from_now(_UNKNOWN_TREE_S if order is None else None)
         with contextlib.suppress(TooLargeError):
             start = start_offsets(np.diff(graph.table_start)[graph.table_of]).tolist()
             return junction_tree.all_factor_marginals(graph, order, budget), start

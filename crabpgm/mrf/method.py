@@ -58,6 +58,13 @@ class Budget:
         """Return a budget with a memory limit and no time limit."""
         return cls(now_s() + _NEVER_S, memory_bytes, is_limit=False)
 
+    @classmethod
+    def from_now(cls, limit_s: float | None = None) -> Self:
+        """Return a budget of all the usable memory, and of `limit_s` seconds if that is given."""
+        if limit_s is None:
+            return cls.unhurried(usable_bytes())
+        return cls(now_s() + limit_s, usable_bytes())
+
     @property
     def left_s(self) -> float:
         """The seconds until the deadline, or 0 once it has passed."""

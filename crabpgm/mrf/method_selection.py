@@ -29,10 +29,15 @@ _EXACT_S = {"MAR": 40.0, "PR": 40.0, "MAP": 15.0, "MMAP": 40.0}
 
 MAP gets less, because search often proves a state optimal sooner than a long elimination.
 """
-_RISKY_SHARE, _RISKY_S, _FALLBACK_SHARE = 0.3, 3.0, 0.1
+_RISKY_SHARE, _RISKY_S = 0.3, 3.0
+"""An elimination may not finish if it needs over this share of the time, or these seconds."""
+_FALLBACK_SHARE = 0.1
+"""The approximation that goes before such an elimination gets this share of its expected time."""
 _BY_TARGET_S, _BY_TARGET_SHARE = 0.5, 0.25
 """An elimination that would take over this long lends this share of its time to `by_target.py`."""
-_WORK_PER_FACTOR, _ITERATIONS_WANTED, _SET_UP_S_PER_AXIS = 1500, 30, 4e-7
+_WORK_PER_FACTOR, _ITERATIONS_WANTED = 1500, 30
+"""The overhead of a factor in one mini-bucket iteration, and the iterations that a run needs."""
+_SET_UP_S_PER_AXIS = 4e-7
 
 
 def auto(query: Query, answer: Answer) -> None:

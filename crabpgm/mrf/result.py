@@ -20,13 +20,12 @@ from crabpgm.mrf.marginals import (
     brief_marginals,
     marginals_frame,
 )
-from crabpgm.mrf.method import Answer, Budget, Method, Query, Task, usable_bytes
+from crabpgm.mrf.method import Answer, Budget, Method, Query, Task
 from crabpgm.mrf.method_selection import auto, exact
 from crabpgm.mrf.model.flat import Edge, VariableIndex
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.relevance import Subgraph
 from crabpgm.support.arrays import Floats, Ints
-from crabpgm.support.clock import now_s
 
 if TYPE_CHECKING:
     import pandas
@@ -41,7 +40,7 @@ class OtherComponents:
     components with zeros could make the evidence impossible, so those are tried briefly at once.
 
     Raises:
-        NoPossibleStateError: that try showed them to be impossible.
+        NoPossibleStateError: that attempt showed them to be impossible.
     """
 
     def __init__(self, graph: FactorGraph, method: Method, budget: Budget) -> None:
@@ -53,7 +52,7 @@ class OtherComponents:
                 self.known = self._solve(exact, min(_POSSIBILITY_CHECK_S, 0.1 * budget.left_s))
 
     def answer(self) -> Answer:
-        """Return their log Z with its bounds, and warn when it is found if it is not exact."""
+        """Return the components' log Z with its bounds, warning once if it is an estimate."""
         if self.known is None:
             try:
                 self.known = self._solve(self._method, self._limit_s)
@@ -72,9 +71,7 @@ class OtherComponents:
 
     def _solve(self, method: Method, limit_s: float | None) -> Answer:
         """Run a method for log Z on these components, within a time limit if there is one."""
-        answer, budget = Answer(self._graph), Budget.unhurried(usable_bytes())
-        if limit_s is not None:
-            budget = Budget(now_s() + limit_s, budget.memory_bytes)
+        answer, budget = Answer(self._graph), Budget.from_now(limit_s)
         method(Query.on_graph("PR", self._graph, budget, np.random.default_rng(0)), answer)
         return answer
 
@@ -259,7 +256,7 @@ class InferenceResult:
         """The targets' marginals end to end, which after an exact "PR" are computed now."""
         conditioned, answer = self._conditioned, self._answer
         if answer.marginals is None:
-            budget, rng = Budget.unhurried(usable_bytes()), np.random.default_rng(0)
+            budget, rng = Budget.from_now(), np.random.default_rng(0)
             query, answer = Query.on_graph("MAR", answer.graph, budget, rng), Answer(answer.graph)
             (exact if self.exact else auto)(query, answer)
         found = answer.marginals

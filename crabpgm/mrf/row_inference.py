@@ -15,7 +15,7 @@ from crabpgm.mrf.evidence_table import NOT_OBSERVED, EvidenceTable
 from crabpgm.mrf.exact.row_batches import BatchJunctionTree
 from crabpgm.mrf.inference import infer
 from crabpgm.mrf.marginals import Marginals, brief_list, brief_log
-from crabpgm.mrf.method import Budget, usable_bytes
+from crabpgm.mrf.method import Budget
 from crabpgm.mrf.model.flat import VariableIndex
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.mrf.pairwise import PairwiseMRF, graph_form
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas
 
 _TRIAL_ROWS = 6
+"""This many rows are solved on their own, to time that against the shared junction tree."""
 _SLOW_ROW_S = 0.001
 """If a row takes the shared tree longer than this, solving each row on its own may be faster."""
 
@@ -181,7 +182,7 @@ def _answer_distinct_rows(
     own_targets = np.searchsorted(part.variables, targets)
     root = int(own_targets[0]) if len(targets) == 1 else None
     try:
-        budget = Budget.unhurried(usable_bytes())
+        budget = Budget.from_now()
         tree = BatchJunctionTree(part.graph, budget, np.random.default_rng(0), len(states), root)
     except TooLargeError:
         return _answer_one_by_one(mrf, states, targets)

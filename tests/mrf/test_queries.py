@@ -345,7 +345,7 @@ def test_rows_equal_brute_force(spec, seed, has_targets, way):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if way != "tree":
-            patch.setattr(row_inference, "usable_bytes", lambda: 1.0)
+            patch.setattr(row_inference, "BatchJunctionTree", Mock(side_effect=TooLargeError))
         found = infer_rows(spec.build(), rows, targets)
     log_z = [spec.log_z(row) for row in rows]
     assert found.log_z == pytest.approx(log_z, abs=1e-9)

@@ -19,6 +19,7 @@ from crabpgm.support.progress import stage
 _ORDERING_SHARE = 0.05
 """The part of the time left within which each order is sought, so that a failure costs little."""
 _WARM_UP_SHARE, _PACE_MARGIN = 0.1, 2.0
+"""After this share of the time, a run gives up if it is this many times slower than it must be."""
 
 
 def eliminate_by_target(query: Query, answer: Answer, tolerance: float = EXACT_TOLERANCE) -> bool:

@@ -259,6 +259,7 @@ def _maximise(
     largest_gradient = math.inf
 
     def loss(scaled: Floats) -> tuple[float, Floats]:
+        """Return the negative penalised objective for each observation, and its gradient."""
         nonlocal largest_gradient
         parameters = scale * scaled
         value, gradient = objective(parameters)

@@ -14,7 +14,7 @@ from crabpgm.mrf.evidence_table import NOT_OBSERVED
 from crabpgm.mrf.exact.row_batches import BatchJunctionTree
 from crabpgm.mrf.fitting.data import WeightedRows
 from crabpgm.mrf.fitting.parameters import parameter_count, table_offsets
-from crabpgm.mrf.method import Budget, usable_bytes
+from crabpgm.mrf.method import Budget
 from crabpgm.mrf.model.graph import FactorGraph
 from crabpgm.support.arrays import Floats
 
@@ -29,7 +29,7 @@ class LogLikelihood:
     """
 
     def __init__(self, graph: FactorGraph, rows: WeightedRows, rng: np.random.Generator) -> None:
-        self._tree = BatchJunctionTree(graph, Budget.unhurried(usable_bytes()), rng)
+        self._tree = BatchJunctionTree(graph, Budget.from_now(), rng)
         self._state_count = len(graph.log_unary)
         # Complete rows need no inference: their counts are the same for all parameters.
         has_gap = (rows.states == NOT_OBSERVED).any(axis=1)
