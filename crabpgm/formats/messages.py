@@ -1,4 +1,4 @@
-"""Helpers that word and send the readers' warnings, notes and error messages."""
+"""Words and sends the readers' warnings, notes and error messages."""
 
 import logging
 import reprlib

@@ -663,3 +663,9 @@ def test_degrees_and_minutes_as_nmea_writes_them(imported):
 def test_a_refusal_shows_an_option_that_can_be_pasted(imported, files, option):
     with pytest.raises(InputError, match=option):
         imported(**files)
+
+
+def test_a_weight_gets_a_hint_in_a_list_of_zones_but_not_in_a_log(imported):
+    assert "utility_weight" in imported(zones="id,lat,lon,weight\na,52.2,-9.3,2")[1]
+    assert not imported(zones="id,lat,lon,height\na,52.2,-9.3,2")[1]
+    assert not imported(zones=text("time,id,lat,lon,weight", "{s},{id},{lat},{lon},1800"))[1]

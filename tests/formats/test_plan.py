@@ -8,6 +8,7 @@ import pytest
 import shapely
 
 from crabpgm import CrabWarning, InputError, OutputError, load_network, load_plan, save_plan
+from crabpgm.formats.outputs.schedule_files import load_plan_or_schedule
 from tests.formats.samples import FROZEN, document, written
 
 BEAM = {"direction_deg": 90, "width_deg": 5}
@@ -122,3 +123,16 @@ def test_another_programs_plan_may_hold_its_own_results():
     gnbs = [{"id": 0, "beams": [BEAM], "marginal": 0.5}, {"id": 1, "beams": None}]
     plan = load_plan({"gnbs": gnbs, "zones": [{"id": "z0", "gbps": 2}], "features": ["comp"]})
     assert plan.beams == {"0": ((90, 5),), "1": ()}
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "said"),
+    [
+        ("attachment.csv", "zone,gnb,slots\nbus,g0,2\n", "only exports"),
+        ("schedule.json", '{"slot": [{"g0": ["bus"]}]}', "did you mean 'slots'"),
+    ],
+)
+def test_a_file_that_resembles_a_schedule_is_not_refused_as_a_plan(tmp_path, name, content, said):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=said):
+        load_plan_or_schedule(tmp_path / name)

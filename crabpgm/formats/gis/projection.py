@@ -114,8 +114,7 @@ class Projection:
                     parameter["value"] += float(offset_m[axis])
         conversion["name"] = "unknown"
         conversion.pop("id", None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PROJ strings lose names, which nothing here needs.
+        with warnings.catch_warnings(action="ignore"):  # PROJ warns that its strings lose names.
             text = pyproj.CRS.from_json_dict(description).to_proj4()
         moved = Projection(text.replace(" +no_defs", "").replace(" +type=crs", ""))
         back = moved.to_plane(self.to_lon_lat((probe_xy - offset_m)[None]))

@@ -92,7 +92,7 @@ def _warn_of_ignored_columns(gnbs: Records, zones: Records, in_3d: bool) -> None
             warn(
                 f"{zones.where}: {quoted(key)} is only a note; name it 'vehicles' to have it count"
             )
-        elif hint := service_column_hint(key):
+        elif hint := service_column_hint(key, also=("weight",)):
             warn(f"{zones.where}: {hint}")
     for key in gnbs.extras:
         if name := closest_key(key, RadioSettings.model_fields, 0.9):

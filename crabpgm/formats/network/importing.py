@@ -134,9 +134,8 @@ def _overrides(request: ImportRequest) -> tuple[Overrides, Overrides]:
 def _read_rows(source: SourceFile, layout: TableLayout, selection: Selection) -> Records:
     """Read a list of sites or zones, keep the selected rows, and report the columns used."""
     with stage(f"reading {source.path}"):
-        rows = read_list(
-            source, layout, str(source.path), selection.prefilter if selection else None
-        )
+        prefilter = selection.prefilter if selection else None
+        rows = read_list(source, layout, str(source.path), prefilter)
     rows = selection.apply(rows) if selection else rows
     if rows.count or not selection:
         used = {name: header for name, header in rows.headers.items() if rows.has(name)}

@@ -200,9 +200,8 @@ class _NetworkReader:
         """Yield the rows of `channel.paths` in batches, from a table file or an inline list."""
         where = f"{self._where}: channel.paths"
         if not isinstance(value, str | os.PathLike):
-            yield (records_from_table if self._as_lists else records_from_objects)(
-                value, PATHS, where
-            )
+            read = records_from_table if self._as_lists else records_from_objects
+            yield read(value, PATHS, where)
             return
         source = self._source(value, "channel.paths", PATHS.plural)
         table, count = open_table(source.path, PATHS, source.encoding, sheet=source.part), 0

@@ -137,10 +137,12 @@ def plan_from_document(document: object, where: str) -> Plan:
     if "zones" in unknown and not has_beams(entries.get("gnbs")):
         raise InputError(f"{where}: this is a network, not a plan")
     if "gnbs" not in entries:
-        slips = [
-            f"; did you mean it by {quoted(key)}?" for key in unknown if closest_key(key, ["gnbs"])
-        ]
-        raise InputError(f"{where}: 'gnbs' is missing{''.join(slips[:1])}")
+        for key in unknown:
+            if closest_key(key, ["slots"]):
+                raise InputError(f"{where}: unknown key {quoted(key)}; did you mean 'slots'?")
+        slip = next((key for key in unknown if closest_key(key, ["gnbs"])), None)
+        hint = f"; did you mean it by {quoted(slip)}?" if slip else ""
+        raise InputError(f"{where}: 'gnbs' is missing{hint}")
     gnbs = records_from_objects(_null_as_silent(entries["gnbs"]), PLANNED_GNBS, f"{where}: gnbs")
     ids = gnbs.unique_ids()
     plan = Plan(beams=dict(zip(ids, _read_configurations(gnbs), strict=True)))

@@ -20,6 +20,7 @@ from crabpgm.support.writing import PathLike, check_outputs, suffix_of
 
 _KEYS = ("format", "method", "settings", "network_settings", "slots", "metrics", "vehicle_rates")
 _SLOT_COLUMNS = ("slot", "gnb", "zone")
+_ATTACHMENT_COLUMNS = ("zone", "gnb", "slots")
 _TABLES = (".csv", ".tsv")
 
 
@@ -54,7 +55,8 @@ def load_schedule(source: PathLike | Mapping[str, Any]) -> Schedule:
 def load_plan_or_schedule(path: PathLike) -> Plan | Schedule:
     """Read a file that holds either a plan or a schedule, telling which by its keys."""
     if suffix_of(path) in _TABLES:
-        is_export = ",".join(_SLOT_COLUMNS).encode() in first_bytes(path).partition(b"\n")[0]
+        header = first_bytes(path).partition(b"\n")[0].decode("latin-1")
+        is_export = any(",".join(names) in header for names in (_SLOT_COLUMNS, _ATTACHMENT_COLUMNS))
         return load_schedule(path) if is_export else load_plan(path)
     document, where = read_json(path, advice="leave the marginals out"), os.fspath(path)
     if list(split_known_keys(document, ("slots", "gnbs"), where)[0]) == ["slots"]:
@@ -106,7 +108,7 @@ def write_attachment_table(schedule: Schedule, path: PathLike) -> None:
     """Write a CSV row for each scheduled zone: its id, its gNB and its number of slots."""
     slots = Counter(zone for slot in schedule.slots for zones in slot.values() for zone in zones)
     rows = ((zone, gnb, slots[zone]) for zone, gnb in schedule.attachment.items())
-    write_table(path, ["zone", "gnb", "slots"], rows)
+    write_table(path, _ATTACHMENT_COLUMNS, rows)
 
 
 def check_schedule_outputs(path: PathLike | None, attachment: PathLike | None) -> None:

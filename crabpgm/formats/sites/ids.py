@@ -8,7 +8,12 @@ from dataclasses import replace
 from crabpgm.errors import InputError
 from crabpgm.formats.messages import format_counts, note, quoted, warn
 from crabpgm.formats.tables.cells import is_blank
-from crabpgm.formats.tables.guesses import is_row_counter, spare_headers, warn_of_guess
+from crabpgm.formats.tables.guesses import (
+    count_distinct,
+    is_row_counter,
+    spare_headers,
+    warn_of_guess,
+)
 from crabpgm.formats.tables.overrides import ABSENT
 from crabpgm.formats.tables.records import Records, first_repeat
 
@@ -45,13 +50,14 @@ def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) 
         h for h in spare_headers(rows, "id", "site") if not any(map(is_blank, rows.written[h]))
     ]
     spare = [] if rows.layout["id"].header == ABSENT else spare
-    named = [spare[at] for _, at in rows.layout["id"].candidates(spare)]
+    # The candidates are, best first: named as ids, evidently ids, and likely ones that are unique.
+    named = list(rows.layout["id"].ranked(spare))
     evident = [header for header in rows.headers_matching(_EVIDENT) if header in spare]
-    axes = [spare[at] for name in "xy" for _, at in rows.layout[name].candidates(spare)]
+    axes = rows.layout["x"].ranked(spare) | rows.layout["y"].ranked(spare)
     worded = [h for h in spare if h not in axes and not is_row_counter(rows.written[h])][:1]
     likely = [h for h in rows.headers_matching(_LIKELY) if h in spare]
     likely += [h for h in worded if all(map(_has_letters, rows.written[h]))]
-    likely = [h for h in likely if not first_repeat(list(map(str, rows.written[h])))]
+    likely = [h for h in likely if count_distinct(rows.written[h]) == rows.count]
 
     first = rows.headers["id"] if rows.has("id") else next(iter(evident + likely), None)
     if first is None:

@@ -10,7 +10,7 @@ from crabpgm.formats.sites.ids import with_ids
 from crabpgm.formats.sites.sectors import AZIMUTH, count_sites, filled_down, merged_sites
 from crabpgm.formats.tables.cells import is_blank
 from crabpgm.formats.tables.files import Table
-from crabpgm.formats.tables.guesses import time_header
+from crabpgm.formats.tables.guesses import count_distinct, time_header
 from crabpgm.formats.tables.headers import Row
 from crabpgm.formats.tables.layouts import GNBS, POSITION, SITE_NAMES, ZONES, Column, TableLayout
 from crabpgm.formats.tables.overrides import ABSENT
@@ -54,7 +54,7 @@ def read_list(
             table = table._replace(rows=prefilter(table))
         else:
             table.check_size()
-        return [table.whole(without_footer(table))]
+        return [table.all_records(without_footer(table))]
 
     # A batch that is one row over the limit is refused, so there is never a second.
     batches = list(read_records(source, layout, where, layout.limit + 1, whole))
@@ -87,7 +87,7 @@ def as_zones(rows: Records) -> Records:
     """Return a list of vehicles with ids chosen, and warn if it has times, as a trace would."""
     overrides = rows.layout.overrides
     header = None if overrides.header_of("time") == ABSENT else time_header(rows)
-    if header and not rows.has("vehicles") and len(set(map(str, rows.written[header]))) > 1:
+    if header and not rows.has("vehicles") and count_distinct(rows.written[header]) > 1:
         warn(
             f"{rows.where}: read each row as a vehicle, and ignored the times in {quoted(header)}; "
             "to take one instant of a trace, give `crabpgm import` the option --column "

@@ -91,8 +91,9 @@ class SumoLocation(NamedTuple):
         with contextlib.suppress(InputError):
             yield declared.shifted(self.offset_m, probe_xy)
             return
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PROJ warns that its strings lose the datum.
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # PROJ warns that its strings lose the datum.
             bare = parse_crs(self.parameter, "projParameter").to_proj4() or ""
             datum = _DATUM.search(self.parameter)
             shift = datum[0] if datum else _helmert_term(declared, probe_xy - self.offset_m)

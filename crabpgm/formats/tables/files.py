@@ -131,7 +131,7 @@ class Table(NamedTuple):
                 _BYTES_HELD_PER_BYTE * size, f"{path}: reading it", "remove some columns"
             )
 
-    def whole(self, rows: Iterable[Row]) -> Records:
+    def all_records(self, rows: Iterable[Row]) -> Records:
         """Return all these rows as records, and refuse more than the layout's limit."""
         records = self.records(itertools.islice(rows, self.layout.limit + 1))
         self.layout.check_count(self.where, records.count)
@@ -181,7 +181,7 @@ def read_table(
     """Read a whole text table or sheet, of at most `layout.limit` rows."""
     table = open_table(path, layout, encoding, sheet=sheet)
     table.check_size()
-    return table.whole(table.rows)
+    return table.all_records(table.rows)
 
 
 def _split_every_way(lines: Iterator[str]) -> Iterator[SplitLine]:

@@ -62,6 +62,11 @@ def mostly_holds(cells: Sequence[object], accepts: Callable[[Any], object]) -> b
     return 2 * sum(bool(accepts(cell)) for cell in sample) > len(sample)
 
 
+def count_distinct(cells: Sequence[object]) -> int:
+    """Return how many different values a column has, comparing them as text."""
+    return len(set(map(str, cells)))
+
+
 def is_row_counter(cells: Sequence[object]) -> bool:
     """Return whether a column is whole numbers that rise by one from each row to the next."""
     texts = [str(cell).strip().removesuffix(".0") for cell in cells]
@@ -80,21 +85,19 @@ def check_guesses(rows: Records) -> Choices:
     """Return the columns for which the data favours another header than the best-named one."""
     choices: Choices = {}
     for name, matched in rows.headers.items():
-        column, spare = rows.layout[name], spare_headers(rows, name)
-        ranked = column.candidates(spare)
-        if column.header or not column.accepts or not {spare[at] for _, at in ranked} - {matched}:
+        column = rows.layout[name]
+        ranks = column.ranked(spare_headers(rows, name))
+        if column.header or not column.accepts or not set(ranks) - {matched}:
             continue
         if name == "position" and rows.layout.fit(rows.cells)[1]:
             continue  # Two columns of coordinates are read instead.
-        fitting = [
-            (r, spare[at])
-            for r, at in ranked
-            if mostly_holds(rows.written[spare[at]], column.accepts)
-        ]
+        fitting = [header for header in ranks if mostly_holds(rows.written[header], column.accepts)]
         if not fitting:
             continue
-        (best_rank, best), *others = fitting
-        tied = [h for r, h in others if r == best_rank and rows.written[h] != rows.written[best]]
+        best, *others = fitting
+        tied = [
+            h for h in others if ranks[h] == ranks[best] and rows.written[h] != rows.written[best]
+        ]
         if best != matched:
             choices[name] = best
             warn_of_guess(rows, name, best, f"since {quoted(matched)} does not hold it")
@@ -111,12 +114,10 @@ def warn_of_guess(rows: Records, name: str, header: str, reason: str) -> None:
 
 def time_header(rows: Records) -> str | None:
     """Return the header of a table's times: one named so, or else one whose cells show it."""
-    headers = list(rows.written)
-    for _, at in TIME.candidates(headers):
-        if mostly_holds(rows.written[headers[at]], has_digit):
-            return headers[at]
-    dates = [headers[at] for _, at in DATE.candidates(headers)]
-    for header in dates + spare_headers(rows):
+    for header in TIME.ranked(list(rows.written)):
+        if mostly_holds(rows.written[header], has_digit):
+            return header
+    for header in [*DATE.ranked(list(rows.written)), *spare_headers(rows)]:
         texts = list(map(str, sample_of(rows.written[header])))
         if mostly_holds(texts, _CLOCK.search):
             return header

@@ -73,9 +73,12 @@ def typo_message(what: str, key: object, name: str) -> str:
     return f"unknown {what} {quoted(key)}; did you mean {name!r}? (If it is a note, rename it.)"
 
 
-def service_column_hint(header: object) -> str | None:
-    """Return advice if an unknown column looks meant as a vehicle's priority or rate, or None."""
-    names = [column.name for column in SERVICE]
+def service_column_hint(header: object, also: Sequence[str] = ()) -> str | None:
+    """Return advice if an unknown column looks meant as a vehicle's priority or rate, or None.
+
+    `also` lists further headers that count, such as `weight`, which in a fleet's log is a mass.
+    """
+    names = [*also, *(column.name for column in SERVICE)]
     if not _LIKE_SERVICE.fullmatch(normalised_key(header)) and not closest_key(header, names, 0.85):
         return None
     return (
@@ -151,7 +154,7 @@ class Header(NamedTuple):
 
 
 def find_header(
-    where: str, readings: Iterable[SplitLine], layout: TableLayout, unit: str = "line"
+    where: str, split_lines: Iterable[SplitLine], layout: TableLayout, unit: str = "line"
 ) -> Header:
     """Return the first row that names the layout's columns best. Rows above it are a title.
 
@@ -160,10 +163,10 @@ def find_header(
     """
     for needed in layout.needs if layout.overrides.columns else ():
         if all(layout[name].position is not None for name in needed):
-            return _header_by_position(where, readings, layout, needed)
+            return _header_by_position(where, split_lines, layout, needed)
     headers: list[Header] = []
     above: dict[str, list[str]] = {}
-    for line, separator, cells in readings:
+    for line, separator, cells in split_lines:
         header = Header.of(cells, layout, line, separator)
         # A title may well mention every column, so words count only if they are all columns.
         if separator == " " and any(map(str.strip, header.extras)):
@@ -192,7 +195,7 @@ def find_header(
 
 
 def _header_by_position(
-    where: str, readings: Iterable[SplitLine], layout: TableLayout, axes: list[str]
+    where: str, split_lines: Iterable[SplitLine], layout: TableLayout, axes: list[str]
 ) -> Header:
     """Find where the data begins, in a table whose coordinates the user has given by position.
 
@@ -201,7 +204,7 @@ def _header_by_position(
     """
     widest = max(column.position or 0 for column in layout.columns)
     by_separator = defaultdict(list)
-    for line, separator, cells in readings:
+    for line, separator, cells in split_lines:
         tests = ((layout[name].accepts or has_digit, layout[name].position or 0) for name in axes)
         is_data = len(cells) > widest and all(accepts(cells[at]) for accepts, at in tests)
         by_separator[separator].append((line, cells, is_data))

@@ -66,6 +66,10 @@ class Column:
                 found.append((len(self.ranks), at))
         return sorted(found)
 
+    def ranked(self, headers: Sequence[str]) -> dict[str, int]:
+        """Return the rank of each header that could be this column's, best first."""
+        return {headers[at]: rank for rank, at in self.candidates(headers)}
+
 
 @dataclass(frozen=True)
 class TableLayout:

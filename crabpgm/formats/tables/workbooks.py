@@ -67,10 +67,10 @@ def open_sheet(
     for name, rows in _sheets(path, sheet).items():
         where = f"{path}, sheet {quoted(name)}"
         filled = ((n, row) for n, row in enumerate(rows, 1) if any(str(c).strip() for c in row))
-        readings = ((n, "", list(map(str, row))) for n, row in filled)
+        split_lines = ((n, "", list(map(str, row))) for n, row in filled)
         try:
             header = find_header(
-                where, itertools.islice(readings, HEADER_SEARCH_LINES), layout, "row"
+                where, itertools.islice(split_lines, HEADER_SEARCH_LINES), layout, "row"
             )
             tables[name] = where, header, enumerate(rows[header.line :], header.line + 1)
         except NoHeaderError as fault:

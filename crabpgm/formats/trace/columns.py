@@ -22,6 +22,7 @@ from crabpgm.formats.tables.guesses import (
     DATE,
     TIME,
     Choices,
+    count_distinct,
     mostly_holds,
     spare_headers,
     time_header,
@@ -149,7 +150,7 @@ def follows_vehicles(first: Records) -> bool:
     if {"vehicles", "count"} & set(map(normalised_key, first.extras)):
         return False
     if "id" in first.cells:
-        return _count_distinct(first.cells["id"]) < first.count
+        return count_distinct(first.cells["id"]) < first.count
     if not (TIME.candidates([header]) or DATE.candidates([header])):
         return next(_drivable(first, [None], dense=True), ABSENT) is None
     # Several rows a day are a list, and several rows an instant are a trace that lacks its ids.
@@ -160,10 +161,18 @@ def follows_vehicles(first: Records) -> bool:
 
 
 def _choose_time(first: Records) -> Choices:
-    """Return which column holds the times, if no header says so, or refuse a table without any."""
+    """Return the column of times if it is not the best-named one, or refuse a table without any."""
     given = first.layout["time"].header
     if "time" in first.cells and (given or mostly_holds(first.cells["time"], has_digit)):
-        return {} if given else _choose_running_time(first)
+        # A time that never changes, though vehicles recur, gives way to one that does.
+        is_stuck = not given and count_distinct(first.cells["time"]) == 1
+        if is_stuck and count_distinct(first.column("id")) < first.count:
+            for other in TIME.ranked(spare_headers(first)):
+                if count_distinct(first.written[other]) > 1:
+                    reason = f"since {quoted(first.headers['time'])} never changes"
+                    warn_of_guess(first, "time", other, reason)
+                    return {"time": other}
+        return {}
     header = None if given else time_header(first) or first.headers.get("time")
     if not given and "date" in first.cells and header in (None, first.headers["date"]):
         return {"time": first.headers["date"], "date": None}
@@ -178,25 +187,6 @@ def _choose_time(first: Records) -> Choices:
     return {"time": header}
 
 
-def _choose_running_time(first: Records) -> Choices:
-    """Return another column of times if the best-named one never changes, though vehicles recur."""
-    if (
-        _count_distinct(first.cells["time"]) == 1
-        and _count_distinct(first.column("id")) < first.count
-    ):
-        spare = spare_headers(first)
-        for header in (spare[at] for _, at in TIME.candidates(spare)):
-            if _count_distinct(first.written[header]) > 1:
-                reason = f"since {quoted(first.headers['time'])} never changes"
-                warn_of_guess(first, "time", header, reason)
-                return {"time": header}
-    return {}
-
-
-def _count_distinct(cells: Sequence[object]) -> int:
-    return len(set(map(str, cells)))
-
-
 def _choose_id(first: Records) -> Choices:
     """Return the column that tells the vehicles apart, if it is not the best-named one.
 
@@ -204,17 +194,17 @@ def _choose_id(first: Records) -> Choices:
     then any other column whose values repeat.
     """
     column, matched = first.layout["id"], first.headers.get("id")
-    if column.header or is_from_sumo(first) or _count_distinct(first.cells["time"]) < 2:
+    if column.header or is_from_sumo(first) or count_distinct(first.cells["time"]) < 2:
         return {}
     spare = spare_headers(first, "id", "heading")
-    ranks = {spare[at]: rank for rank, at in column.candidates(spare)}
-    distinct = {header: _count_distinct(first.written[header]) for header in spare}
+    ranks = column.ranked(spare)
+    distinct = {header: count_distinct(first.written[header]) for header in spare}
     lists_each_once = matched in distinct and distinct[matched] > 0.9 * first.count
     if lists_each_once and normalised_key(matched) not in _ROW_IDS:
         return {}  # A column that is named for vehicles and lists each once is believed.
     # The number of a route is in several places at one time.
     reports = list(zip(first.column("id"), first.cells["time"], strict=True)) if matched else []
-    is_shared = _count_distinct(reports) < 0.75 * len(reports)
+    is_shared = count_distinct(reports) < 0.75 * len(reports)
     if matched and len(ranks) < 2 and not (lists_each_once or is_shared):
         return {}
 

@@ -212,7 +212,7 @@ class PersonFilter:
         self._names.update(map(str, itertools.compress(batch.column("id"), found)))
         return found
 
-    def explain(self, where: str) -> None:
+    def report_guesses(self, where: str) -> None:
         """After the last batch, say how many persons were left out, and warn if some may remain."""
         if count := len(self._names - {"", "None"}):
             note(f"{where}: left out {count:,} of its ids, as persons or containers")

@@ -83,8 +83,8 @@ def read_tracks(source: TraceSource) -> tuple[Tracks, Service]:
     if reader.clock.is_stale:
         reader.clock.rewind()
         reports = ExternalSort(reader.reports(), source.where)
-    notes = reader.clock.explain() + (reader.velocities or VelocityFormat()).notes()
-    reader.persons.explain(source.where)
+    notes = reader.clock.report_guesses() + (reader.velocities or VelocityFormat()).notes()
+    reader.persons.report_guesses(source.where)
     whole_frames = reader.from_sumo or reader.lists_empty_instants
     tracks = build_tracks(
         reports, list(reader.numbers), reader.on_repeats, whole_frames=whole_frames

@@ -107,19 +107,19 @@ class TimeParser:
         if self._midnights:
             self._midnights.rewind()
 
-    def explain(self) -> list[str]:
+    def report_guesses(self) -> list[str]:
         """After the last batch, warn about the guesses made, and return notes on the rest."""
-        self._explain_zones()
+        self._report_zones()
         if self._dates.seen:
-            self._dates.explain(self._where, self._overrides)
+            self._dates.report_guesses(self._where, self._overrides)
         notes = [f"times in {self._unit}"] if self._unit not in (None, "seconds") else []
         if self._midnights:
             if self._format != "clock":
-                self._midnights.explain(self._where, self._overrides)
+                self._midnights.report_guesses(self._where, self._overrides)
             notes += ["the clock passes midnight"] * (self._midnights.day_start_s() != -np.inf)
         return notes
 
-    def _explain_zones(self) -> None:
+    def _report_zones(self) -> None:
         """Warn about time zones that are ambiguous, unknown or missing from some rows."""
         advice = f"give the zone, as in {self._overrides.option('time_zone', 'Asia/Shanghai')}"
         for name in sorted(filter(None, self._zones - {"utc"})) if self._zone is None else ():
@@ -381,7 +381,7 @@ class DateOrder:
         """Return the index in `ORDERS` of the best order for the dates so far."""
         return min(self._possible, key=lambda order: np.ptp(self._days(order)))
 
-    def explain(self, where: str, overrides: Overrides) -> None:
+    def report_guesses(self, where: str, overrides: Overrides) -> None:
         """Warn if another date order was possible, and refuse if the dates are far apart."""
         best = self.best_order()
         rivals = [order for order in self._possible if self._days(order) != self._days(best)]
@@ -486,7 +486,7 @@ class MidnightRollover:
         self._before_s = seconds[-1:] if len(seconds) else self._before_s
         return np.asarray(seconds)
 
-    def explain(self, where: str, overrides: Overrides) -> None:
+    def report_guesses(self, where: str, overrides: Overrides) -> None:
         """Warn if it is uncertain whether the trace passes midnight."""
         if self._elapsed or not self._used.any() or (start_s := self.day_start_s()) is None:
             return
