@@ -69,6 +69,12 @@ _SECTIONS = {
     ],
 }
 
+_SUMMARY_TABLES = (
+    ("data_gbit", "coverage", "ever_served", "median_rate_mbps", "p5_rate_mbps", "jain_index"),
+    ("beams_changed", "handovers", "planning_s", "iterations", "messages", "message_bytes"),
+)
+"""The report opens with a table of what each method delivers, and one of what it costs."""
+
 _GAINS = {
     "data_gain": ("Data", "+.0%"),
     "coverage_gain": ("Coverage (points)", "+.1%"),
@@ -139,11 +145,11 @@ def write_simulation(simulation: Simulation, folder: Path, images: str) -> None:
     facts = {
         k: v for k, v in simulation.to_dict().items() if k not in ("methods", "central", "gains")
     }
-    header, *rows = summary_rows(simulation)
+    summaries = (summary_rows(simulation, metrics) for metrics in _SUMMARY_TABLES)
     template = resources.files("crabpgm.plots").joinpath("report.html").read_text("utf-8")
     page = string.Template(template).substitute(
         lead=html.escape(_introduction(simulation)),
-        summary=_table(header, rows),
+        summary="\n".join(_table(header, rows) for header, *rows in summaries),
         gains=_gain_table(simulation),
         sections="\n".join(sections),
         gnbs=_gnb_table(simulation),

@@ -24,7 +24,6 @@ _HEADINGS = {
     "median_rate_mbps": ("Median (Mb/s)", ",.1f"),
     "p5_rate_mbps": ("5th pct. (Mb/s)", ",.1f"),
     "jain_index": ("Jain's index", ".3f"),
-    "served_per_beam": ("Served per beam", ".1f"),
     "beams_changed": ("Beams changed", ","),
     "handovers": ("Handovers", ","),
     "planning_s": ("Planning (s)", ".2f"),
@@ -83,8 +82,8 @@ def write_results(simulation: Simulation, folder: Path) -> None:
     write_text(folder / "summary.json", summary + "\n")
 
 
-def summary_rows(simulation: Simulation, metrics: Collection[str] = _HEADINGS) -> list[list[str]]:
-    """Return a simulation's main metrics as formatted text: a header, and a row for each method."""
+def summary_rows(simulation: Simulation, metrics: Collection[str]) -> list[list[str]]:
+    """Return some metrics of a simulation as text: a header, and a row for each method."""
     rows = [["Method", "Kind", *(_HEADINGS[name][0] for name in metrics)]]
     central = simulation.central
     for method, result in simulation.methods.items():
