@@ -32,7 +32,7 @@ TIME = Column(
         f"{_WHOSE}?(in)?(s|secs?|seconds|[mμun]s|[mun]sec|(milli|micro|nano)s(econds)?|min|minutes|"
         "h|hours|d|days|iso|iso8601|hhmmss)?|seconds|milliseconds|millis|"
         "(recorded|created|measured|observed|received|reported|logged)at(time)?|(uhr)?zeit|"
-        "when|stime|tmstmp|zeitstempel|zeitpunkt|heure|horodatage|hora|ora|tijd|время|"
+        "stime|tmstmp|zeitstempel|zeitpunkt|heure|horodatage|hora|ora|tijd|время|"
         "(定位|gps)?时间|時間|時刻|日時"
     ),
     accepts=has_digit,

@@ -43,6 +43,7 @@ _MOST_JUMPS = 0.1
 """The share of a track's moves that may be impossible, as a receiver's glitches are."""
 _DENSE_S = 120
 """Rows that come at least this often are a log, and not a list of places visited now and then."""
+_SAMPLE_ROWS = 5000
 _ROW_IDS = ("id", "objectid", "uid")
 """Headers that may stand for the id of a vehicle, or for the id of a row."""
 _DATE_ONLY = r"\d+([-/.])\d+\1\d+( 00:00:00)?"
@@ -198,16 +199,17 @@ def _choose_id(first: Records) -> Choices:
         return {}
     spare = spare_headers(first, "id", "heading")
     ranks = column.ranked(spare)
-    distinct = {header: count_distinct(first.written[header]) for header in spare}
-    lists_each_once = matched in distinct and distinct[matched] > 0.9 * first.count
+    ids = list(map(str, first.cells.get("id", ())))
+    lists_each_once = matched in spare and len(set(ids)) > 0.9 * first.count
     if lists_each_once and normalised_key(matched) not in _ROW_IDS:
         return {}  # A column that is named for vehicles and lists each once is believed.
-    # The number of a route is in several places at one time.
-    reports = list(zip(first.column("id"), first.cells["time"], strict=True)) if matched else []
-    is_shared = count_distinct(reports) < 0.75 * len(reports)
+    # The number of a route is in several places at one time, as its first rows already show.
+    reports = list(zip(ids[:_SAMPLE_ROWS], map(str, first.cells["time"]), strict=False))
+    is_shared = len(set(reports)) < 0.75 * len(reports)
     if matched and len(ranks) < 2 and not (lists_each_once or is_shared):
         return {}
 
+    distinct = {header: count_distinct(first.written[header]) for header in spare}
     recurring = [header for header in ranks if distinct[header] < first.count]
     repeated = [h for h in spare_headers(first) if 1 < distinct[h] <= first.count / 2]
     repeated.sort(key=lambda h: (not normalised_key(h).endswith("id"), distinct[h], h))
