@@ -1,7 +1,8 @@
-"""Plans under position error, on traced paths, and for several servers.
+"""Plans under position error, on traced paths, for several servers and for less ideal radios.
 
-python benchmarks/real_street.py error --network centre.json --plot docs/position-error.png
+python benchmarks/real_street.py error --network centre.json
 python benchmarks/real_street.py comp --network centre.json
+python benchmarks/real_street.py radios --network centre.json
 python benchmarks/real_street.py paths --network munich/network.json
 """
 
@@ -84,6 +85,14 @@ def comp(network, arguments):
     compare("CoMP", cases, arguments.seeds)
 
 
+def radios(network, arguments):
+    cases = []
+    for setting in ({"sidelobe_floor_db": 25}, {"rate": "cqi-256"}):
+        real = network.with_settings(**setting)
+        cases += [("the defaults", setting, (network, real)), (setting, setting, (real, real))]
+    compare("Less ideal radios", cases, arguments.seeds)
+
+
 def paths(network, arguments):
     planar = changed(changed(network, "channel", coherent=False), "radio", geometry="planar")
     spatial = changed(planar, "radio", geometry="3d")
@@ -98,7 +107,7 @@ def paths(network, arguments):
 
 
 def main():
-    parts = {part.__name__: part for part in (error, comp, paths)}
+    parts = {part.__name__: part for part in (error, comp, paths, radios)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     parser.add_argument("--network", type=crabpgm.load_network)

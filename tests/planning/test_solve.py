@@ -94,7 +94,7 @@ def test_no_beam_is_left_on_for_nothing(method, seed):
 @pytest.mark.slow
 def test_under_comp_the_search_does_better_than_ignoring_it():
     with_comp = replace(CITY, radio=CITY.radio.model_copy(update={"comp_gnbs": 2}))
-    assert solve(with_comp).metrics.utility > 1.05 * evaluate(with_comp, solve(CITY)).utility
+    assert solve(with_comp).metrics.utility > 1.05 * evaluate(with_comp, solve(CITY).beams).utility
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ from crabpgm.support.threads import in_parallel, thread_count
 _COLD_START_TEMPERATURE, _WARM_START_TEMPERATURE, _FINAL_TEMPERATURE = 0.1, 0.06, 0.002
 """Temperatures are relative to the mean utility of a beam, and were tuned on generated cities."""
 
-_DEFAULT_PASSES = 74
+_DEFAULT_PASSES, _MULTIPATH_PASSES = 76, 90
 """A run has half as many passes over a horizon, and a third as many under position error."""
 
 _DEFAULT_GROUPS, _MOST_GROUPS = 4, 16
@@ -124,7 +124,8 @@ class AnnealingRun:
             }
             self.tables, *subsets = (one._replace(**charged) for one in (self.tables, *subsets))
         self._starts = [probe.assignment if task.start is None else task.start]
-        self.passes = options.sweeps or _DEFAULT_PASSES // (3 if subsets else min(len(modelled), 2))
+        passes = _DEFAULT_PASSES if self.tables.is_simple else _MULTIPATH_PASSES
+        self.passes = options.sweeps or passes // (3 if subsets else min(len(modelled), 2))
         default_temperature = (
             _COLD_START_TEMPERATURE if task.start is None else _WARM_START_TEMPERATURE
         )
