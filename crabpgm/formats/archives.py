@@ -27,7 +27,9 @@ def choose_part(
     """Return the name of the sheet, layer or archive member to read.
 
     That is `wanted` if the user named one, or else the only part, or else the only part with a
-    usual name for what the file is `holding` ("gNBs", "zones" or "buildings").
+    usual name for what the file is `holding` ("gNBs", "zones" or "buildings"). `kind` is the word
+    for a part, and `where` names the file, in the `InputError` that is raised if there is no such
+    part.
     """
     listed = ", ".join(map(quoted, names[:12])) + ", ..." * (len(names) > 12)
     if wanted is not None:
@@ -53,7 +55,7 @@ def _stem(name: str) -> str:
 
 
 def members(path: PathLike) -> list[zipfile.ZipInfo]:
-    """List the files in a zip archive, without hidden ones, and refuse an oversized archive."""
+    """List the files in a zip archive, without hidden ones; raise `TooLargeError` if it is huge."""
     with _opened(path) as archive:
         listed = archive.infolist()
     advice = "unpack it, and name the file that is needed"

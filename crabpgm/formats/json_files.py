@@ -88,7 +88,10 @@ def check_format(value: object, newest: int, where: str) -> None:
 
 
 def read_settings(model: type[SettingsModel], value: object, where: str) -> SettingsModel:
-    """Validate a JSON object as a pydantic settings model, refusing unknown keys with a hint."""
+    """Validate a JSON object as a pydantic settings model, or raise `InputError`.
+
+    An unknown key is an error too, with a hint at the closest name.
+    """
     given, unknown = split_known_keys(value, model.model_fields, where, keep_nulls=True)
     for key in unknown:
         if not is_note(key):
@@ -137,7 +140,10 @@ def _coerce_setting(default: object, entry: object) -> object:
 
 
 def _check_structure(where: str, text: str, max_objects: int, advice: str) -> None:
-    """Refuse JSON text that is too deep or has too many objects, without parsing it."""
+    """Raise `TooLargeError` if JSON text is too deep or has too many objects, before parsing it.
+
+    `max_objects` limits the objects under one top-level key, and `advice` ends the message.
+    """
     # Keep only brackets and unescaped quotes.
     data = text.encode(errors="replace")
     if b"\\" in data:
@@ -175,7 +181,7 @@ def gc_paused() -> Iterator[None]:
 
 
 def _reject_duplicate_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
-    """Build a JSON object from its pairs, refusing a repeated key unless it is a comment."""
+    """Build a JSON object from its pairs, or raise if a key other than a comment is repeated."""
     entries = dict(pairs)
     if len(entries) == len(pairs):
         return entries

@@ -24,7 +24,7 @@ def normalised_key(key: object) -> str:
 
 @functools.lru_cache(4096)
 def _normalised_text(text: str) -> str:
-    """Do the work of `normalised_key`, with a cache, since keys recur in every record."""
+    """Return text without case, spaces or punctuation. It is cached, since keys recur."""
     return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 

@@ -130,6 +130,7 @@ class _ElementCollector:
         """
 
         def end(tag: str) -> None:
+            """Restore the usual handlers once the skipped element ends."""
             if tag == skimmed:
                 self.listen()
                 self._end(tag)
@@ -148,6 +149,7 @@ class _ElementCollector:
             self.found.append(XmlElement(TEXT + tag, {"text": text}, self.parser.CurrentLineNumber))
 
     def _comment(self, text: str) -> None:
+        """Handle a comment: collect it if comments are wanted."""
         if COMMENT in self.tags:
             self.found.append(XmlElement(COMMENT, {"text": text}, self.parser.CurrentLineNumber))
 

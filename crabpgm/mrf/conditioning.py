@@ -199,7 +199,9 @@ def propagate_zeros(
     """Enforce generalised arc consistency by AC-3, updating `allowed` and `counts` in place.
 
     `queue` is a ring buffer whose first `waiting` items are the factors to revise. Returns a
-    variable that is left with no state, or -1.
+    variable that is left with no state, or -1. `queued` marks the factors in it, `incident` lists
+    each variable's factors, and `table_at` is where each factor's table begins in `logs`. `digits`
+    and `supported` are scratch.
     """
     head = 0
     while waiting:
@@ -259,7 +261,8 @@ def _copy_allowed_entries(
 ) -> None:
     """Copy the entries of some factors at the allowed states into `kept`, table after table.
 
-    The allowed states of variable `v` are `left[left_start[v]:left_start[v + 1]]`.
+    The allowed states of variable `v` are `left[left_start[v]:left_start[v + 1]]`. `table_at` is
+    where each factor's table begins in `logs`, and `digits` is scratch.
     """
     written = 0
     for factor in factors:

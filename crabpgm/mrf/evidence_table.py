@@ -112,7 +112,11 @@ class EvidenceTable:
 def _warn_if_states_became_nan(
     names: VariableIndex, states: Ints, lookups: Mapping[int, "_StateLookup"]
 ) -> None:
-    """Warn if a column with NaN has a state such as "None", and no such state is ever observed."""
+    """Warn if pandas seems to have read a state named "None", "NA" or the like as NaN.
+
+    The sign is a column with NaN whose variable has such a state, while no such state is observed
+    in `states`. `lookups` holds each column's cell parser, by variable number.
+    """
     at_risk = [
         (node, index)
         for node in lookups
@@ -134,7 +138,7 @@ def _warn_if_states_became_nan(
 
 
 def _cells(header: object, column: Any) -> Sequence[Any]:
-    """Return one column of a table as a list of Python values."""
+    """Return one column of a table as a list, or raise `InputError` if it is not a sequence."""
     if isinstance(column, str | bytes | Mapping | set) or not isinstance(column, Iterable):
         raise InputError(
             f"the table's column {header!r} must be a list of states, not {column!r}; "

@@ -216,7 +216,10 @@ class InferenceCall:
                 ) from None
 
     def _narrow_to_targets(self, method_for_others: Method) -> Query:
-        """Return the query on what can affect the targets, and set the other components aside."""
+        """Return the query on what can affect the targets, and set the other components aside.
+
+        `method_for_others` computes those components' log Z later, if the result is asked for it.
+        """
         query = self.query
         if query.is_target is None or query.is_target.all():
             return query

@@ -71,7 +71,10 @@ class JointMarginals:
         return marginals[part.graph.state_positions(np.array(own))]
 
     def _from_answer(self, variables: list[int]) -> Floats | None:
-        """Read a joint from a marginal of the solved part, if one covers all these variables."""
+        """Return the joint marginal of `variables` from inference that was already done, or None.
+
+        That needs a single variable whose marginal is known, or a factor that covers them all.
+        """
         graph, marginals = self._part.graph, self._answer.marginals
         if len(variables) == 1 and marginals is not None:
             found = marginals[graph.state_positions(np.array(variables))]
@@ -129,6 +132,7 @@ class JointMarginals:
 
     @cached_property
     def _relevance(self) -> Relevance:
+        """The pruner that finds which part of the model can affect some variables."""
         return Relevance(self._conditioned.graph)
 
 

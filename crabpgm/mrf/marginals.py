@@ -25,7 +25,7 @@ class LazyMapping(Mapping[Key, Floats]):
         return "{" + brief_list(shown, len(self), 20) + "}"
 
     def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refuse conversion to an array. NumPy and pandas would silently take the keys alone."""
+        """Raise `TypeError`, since NumPy and pandas would silently convert the keys alone."""
         raise TypeError(
             "marginals are a mapping from names to arrays, and not a table; "
             "use result.to_frame() for a DataFrame, or dict(...) for a plain dictionary"
@@ -52,7 +52,10 @@ class Marginals(LazyMapping[Hashable]):
 
 
 def marginals_frame(names: VariableIndex, probabilities: Floats) -> "pandas.DataFrame":
-    """Return marginals as a DataFrame with the columns `variable`, `state` and `probability`."""
+    """Return marginals as a DataFrame with the columns `variable`, `state` and `probability`.
+
+    `probabilities` holds the marginals of the variables in `names`, end to end.
+    """
     import pandas
 
     variables, states = names.state_labels()

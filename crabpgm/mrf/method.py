@@ -39,7 +39,10 @@ def usable_bytes() -> float:
 
 @functools.lru_cache(maxsize=1)
 def _usable_bytes(second: int) -> float:
-    """Return the usable memory, cached for a second because asking the system is slow."""
+    """Return the usable memory, cached for a second because asking the system is slow.
+
+    `second` is the current time, and serves only as the cache key.
+    """
     return _MEMORY_SHARE * available_bytes()
 
 
@@ -124,7 +127,7 @@ class Query:
         return replace(self, budget=self.budget.share(fraction))
 
     def within(self, default_s: float) -> Self:
-        """Return the query with a deadline `default_s` from now, unless the caller set a limit."""
+        """Return the query with a deadline `default_s` from now, unless it has a time limit."""
         if self.budget.is_limit:
             return self
         return replace(self, budget=replace(self.budget, deadline_s=now_s() + default_s))
@@ -151,7 +154,10 @@ class Answer:
     """The last run of belief propagation on the user's model, which has beliefs on the edges."""
 
     def offer_states(self, states: Ints, method: str) -> float:
-        """Keep a copy of a joint state if it is the best so far, and return its score."""
+        """Keep a copy of a joint state if it is the best so far, and return its log score.
+
+        `method` names the algorithm that found it.
+        """
         score = self.graph.score(states)
         if self.states is None or score > self.lower:
             self.states, self.lower, self.method = states.astype(np.int64), score, method

@@ -118,7 +118,9 @@ def _try_by_target(
 ) -> bool:
     """Try one elimination for each target if the whole tree is slow, and return whether it worked.
 
-    Half of a time limit is kept for whatever has to follow a failure.
+    Half of a time limit is kept for whatever has to follow a failure. `whole_tree_s` is the
+    expected time of one junction tree for all variables, and `tolerance` is how far from constant
+    the log sum of a pruned variable may be.
     """
     if query.task not in ("MAR", "PR") or whole_tree_s < _BY_TARGET_S:
         return False
@@ -144,6 +146,8 @@ def _approximate(query: Query, answer: Answer, orders: list[EliminationOrder] | 
     """Answer with an anytime method: search for MAP and MMAP, and otherwise weighted mini-buckets.
 
     On a model so large that mini-buckets would get few iterations, belief propagation goes first.
+    `orders` are elimination orders that were already found, the best first, or None to search for
+    one.
     """
     if query.task == "MAP":
         portfolio.search(query, answer)
@@ -184,7 +188,11 @@ def _propagate_until_deadline(query: Query, answer: Answer) -> None:
 
 
 def _add_trivial_bounds(graph: FactorGraph, beliefs: Floats, answer: Answer) -> None:
-    """Bound log Z below by the likeliest states' score, and above by each table's largest entry."""
+    """Record cheap bounds on log Z in `answer`.
+
+    The lower is the score of each variable's likeliest state under `beliefs`, and the upper takes
+    each table's largest entry.
+    """
     peaks = np.maximum.reduceat(graph.logs, graph.table_start[:-1])[graph.table_of]
     sums = np.logaddexp.reduceat(graph.log_unary, graph.state_start[:-1])
     rounding = 1e-12 * (np.abs(peaks).sum() + np.abs(sums).sum() + abs(graph.log_constant))

@@ -418,7 +418,7 @@ class PairwiseMRF:
         return self._named
 
     def _checked_scope(self, variables: Iterable[Hashable]) -> tuple[Hashable, ...]:
-        """Return a factor's variables as a tuple, refusing unknown and repeated ones."""
+        """Return a factor's variables as a tuple, or raise if one is unknown or repeated."""
         if isinstance(variables, str | set | frozenset) or not isinstance(variables, Iterable):
             raise ModelError(f"a factor's variables must be a list, not {variables!r}")
         scope = tuple(map(to_python_name, variables))

@@ -168,7 +168,8 @@ def _remove_barren(
     """Clear the barren variables and their factors from the two masks, from the leaves inwards.
 
     `degree` counts each variable's factors. Returns how many variables were removed, which `queue`
-    then lists, and the log of the product of their sums.
+    then lists, and the log of the product of their sums. A variable is barren if it is in at most
+    one factor, and summing it out leaves a constant. Those marked in `keep` stay.
     """
     head = tail = removed = 0
     total = 0.0
@@ -211,6 +212,7 @@ def _constant_log_sum(graph: _Structure, sums: _LogSums, axis: int) -> float:
     """Sum a factor times one variable's unary over that variable, and return the sum's log.
 
     Returns infinity if the sum is zero, or depends on the states of the factor's other variables.
+    `axis` picks the factor and the variable, as a position in `graph.scope_variables`.
     """
     variable, stride = graph.scope_variables[axis], graph.axis_stride[axis]
     table, unary = graph.table_of[graph.axis_factor[axis]], graph.state_start[variable]
@@ -236,7 +238,10 @@ def _constant_log_sum(graph: _Structure, sums: _LogSums, axis: int) -> float:
 
 @lean_kernel
 def _reach(graph: _Structure, reached: Bools, unvisited: Bools, stack: Ints) -> None:
-    """Extend `reached` to every variable connected to it, clearing the factors in `unvisited`."""
+    """Extend `reached` to every variable connected to it, clearing the factors in `unvisited`.
+
+    Only the factors marked in `unvisited` connect variables, and `stack` is scratch.
+    """
     count = 0
     for variable in range(len(reached)):
         stack[count] = variable

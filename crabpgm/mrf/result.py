@@ -274,7 +274,10 @@ class InferenceResult:
         return JointMarginals(self._conditioned, self._part, self._answer)
 
     def _exact_joints(self, what: str) -> JointMarginals:
-        """Return the source of joint marginals, or say that `what` needs an exact answer."""
+        """Return the source of joint marginals, or raise `InputError` if the answer is not exact.
+
+        `what` names, in the message, the part of the result that was asked for.
+        """
         if not self.exact:
             advice = "allow more time, or give the other variables as evidence"
             if what == "edge_marginals":

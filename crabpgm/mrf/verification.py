@@ -96,7 +96,10 @@ def verify(mrf: PairwiseMRF, evidence: Evidence | None, tolerance: float) -> Ver
 
 
 def _compare(mrf: PairwiseMRF, evidence: Evidence | None, edges_left_out: int) -> Comparison:
-    """Measure BP's error on a model, or raise `TooLargeError` if exact inference does not fit."""
+    """Measure BP's error on a model, or raise `TooLargeError` if exact inference does not fit.
+
+    `edges_left_out` is only recorded in the result: how many of the user's edges `mrf` lacks.
+    """
     reference, exact = _exact(mrf, evidence)
     result = belief_propagation(mrf, evidence=evidence)
     errors = {name: float(np.abs(result.marginals[name] - exact[name]).max()) for name in exact}
@@ -175,7 +178,7 @@ def _exact(mrf: PairwiseMRF, evidence: Evidence | None) -> tuple[Reference, Mapp
 
 
 def _without_edges(mrf: PairwiseMRF, removed: Ints) -> PairwiseMRF:
-    """Return a copy of a model that lacks some edges of its flat form.
+    """Return a copy of a model without the edges of its flat form numbered in `removed`.
 
     Removing the edge between a larger factor and a variable sums that variable out of the factor.
     """

@@ -130,7 +130,8 @@ def mean_rates(
 ) -> tuple[Floats, Floats]:
     """Return the total rate of each gNB in each state, and of each pair in each two states (χ).
 
-    All other gNBs are silent, and the rates are averaged over the scenarios.
+    All other gNBs are silent, and the rates are averaged over the scenarios. The rates are in Gb/s,
+    and `pairs` has a row of two gNB indices for each edge.
     """
     network, (gnbs, states, _) = scenarios[0].network, candidates.beams.shape
     radio = network.radio.model_copy(update={"rate": options.chi or network.radio.rate})
@@ -163,7 +164,7 @@ def compile_network(scorer: Scorer, options: ChiOptions) -> CompiledNetwork:
 
 
 def _affordable_states(scorer: Scorer, edges: Edges) -> int:
-    """Return how many states per gNB allow χ to be tabulated in about a second."""
+    """Return how many states per gNB allow the pairwise rate tables to be built in about 1 s."""
     links = np.diff(scorer.links.gnb_start)[edges.pairs].min(axis=1).sum()
     return int(np.clip(np.sqrt(_AFFORDABLE_WORK / (links + 1)), DEFAULT_STATES, _SMALL_CODEBOOK))
 

@@ -35,6 +35,7 @@ def forecast_scenarios(
     scenarios = [scorer] * count
 
     def build(part: int, parts: int) -> None:
+        """Build the scorers of the scenarios that fall to thread `part` of `parts`."""
         for index, xy in list(enumerate(places))[part::parts]:
             scenarios[index] = Scorer(replace(network, zone_xy=xy), links_at(network, xy))
 

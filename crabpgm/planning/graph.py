@@ -125,7 +125,10 @@ def _warn_of_idle_thresholds(options: GraphOptions) -> None:
 
 
 def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
-    """Return the keys of the gNB pairs that share vehicles, and their Jaccard overlaps."""
+    """Return the keys of the gNB pairs that share vehicles, and their Jaccard overlaps.
+
+    A pair's key is `g × gNBs + h`, with g < h.
+    """
     links, network = scorer.links, scorer.network
     gnbs, vehicles = len(network.gnb_ids), network.vehicles[links.zone].astype(np.float64)
     most_pairs = min(float(np.square(np.bincount(links.zone)).sum()), float(gnbs) ** 2)
@@ -147,12 +150,12 @@ def _overlaps(scorer: Scorer) -> tuple[Ints, Floats]:
 
 
 def _nearby(network: Network, reach_m: float) -> Ints:
-    """Return the keys of the gNB pairs that are within `reach_m` of each other."""
+    """Return the gNB pairs within `reach_m` of each other, each as `g × gNBs + h` with g < h."""
     g, h = pairs_in_range(network.gnb_xy, network.gnb_xy, reach_m, SPARSER)
     return np.asarray((g * len(network.gnb_ids) + h)[g < h])
 
 
 def _distances_m(network: Network, keys: Ints) -> Floats:
-    """Return the distance between the two gNBs of each pair key."""
+    """Return the distance between the gNBs g and h of each key `g × gNBs + h`."""
     g, h = np.divmod(keys, max(len(network.gnb_ids), 1))
     return np.asarray(np.hypot(*(network.gnb_xy[g] - network.gnb_xy[h]).T))

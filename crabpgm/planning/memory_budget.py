@@ -50,7 +50,10 @@ def require_memory_for_chi(size: ProblemSize, states: int) -> None:
 
 
 def fusers_that_fit(size: ProblemSize, candidates: int, wanted: int) -> int:
-    """Return how many of `wanted` threads have the memory for fusion moves, or raise if none."""
+    """Return how many of `wanted` threads have the memory for fusion moves.
+
+    Each gNB has `candidates` states in a move. Raises `TooLargeError` if not even one thread fits.
+    """
     each = size.edges * candidates * _BYTES_PER_ENTRY + size.links * _BYTES_PER_LINK_AND_CANDIDATE
     _require(size, candidates, each)
     return how_many_fit(candidates * each, wanted)
@@ -64,7 +67,7 @@ def _require(size: ProblemSize, candidates: int, bytes_each: int) -> None:
 
 
 def precheck_chi(network: Network, options: CompileOptions) -> None:
-    """Refuse a large network whose χ tables cannot fit, judging from a sample of it."""
+    """Raise `TooLargeError` if a sample of a large network shows that its χ tables cannot fit."""
     if size := low_estimate(network, options):
         require_memory_for_chi(size, wanted_states(Codebook(network), options))
 

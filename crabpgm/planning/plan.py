@@ -125,7 +125,10 @@ class Plan:
 
 
 def describe_result(kind: str, method: str | None, size: str, metrics: Metrics | None) -> str:
-    """Return the one-line `repr` of a plan or a schedule, with its metrics rounded."""
+    """Return the one-line `repr` of a plan or a schedule, with its metrics rounded.
+
+    `kind` is "Plan" or "Schedule", and `size` a phrase such as "8 beams on 2 gNBs".
+    """
     text = f"{kind} by {method}: {size}" if method else f"{kind}: {size}"
     if metrics:
         text += f"; {metrics.total_rate_gbps:,.2f} Gb/s, coverage {metrics.coverage:.1%}"
@@ -136,7 +139,10 @@ def describe_result(kind: str, method: str | None, size: str, metrics: Metrics |
 def result_table(
     kind: str, method: str | None, counts: Mapping[str, int], metrics: Metrics | None
 ) -> str:
-    """Return the HTML table with which a plan or a schedule shows in a notebook."""
+    """Return the HTML table with which a plan or a schedule shows in a notebook.
+
+    `kind` is the title, "Plan" or "Schedule", and `counts` gives a row for each size to show.
+    """
     rows = [(name, f"{count:,}") for name, count in counts.items()]
     rows += metrics._table_rows() if metrics else []
     return html_table(f"{kind} by {method}" if method else kind, rows)

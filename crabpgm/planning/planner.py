@@ -131,13 +131,15 @@ def method(
 ) -> Callable[[Callable[[PlanningTask, OptionsT], MethodOutput]], Method]:
     """Return a decorator that turns `NAME(task, options)` in `methods/NAME.py` into a `Method`.
 
-    The arguments become the `Method`'s attributes of the same names.
+    The arguments become the `Method`'s attributes: `central` says that it must see the whole
+    network, and `starts` that it can start from a plan.
     """
 
     def wrap(body: Callable[[PlanningTask, OptionsT], MethodOutput]) -> Method:
         name = body.__name__.replace("_", "-")
 
         def planner(network: Network, context: Context, /, **own: Any) -> Plan:
+            """Run the method with the context's options and its `own`, and return its `Plan`."""
             shared = {key: getattr(context, key) for key in shared_options(options)}
             scorer = context._scorer or Scorer(network)
             previous = context.previous
@@ -158,14 +160,15 @@ def schedule_method(
     """Return a decorator that turns a function in `scheduling/` into a `Method`.
 
     The function takes a scorer, its options, a slot table to start from or None, and the time of
-    the call by `clock.now_s`. It returns a slot table. The arguments become the `Method`'s
-    attributes of the same names.
+    the call by `clock.now_s`. It returns a slot table. `central` says that the method must see the
+    whole network, and `starts` that it can start from a schedule.
     """
 
     def wrap(body: Callable[[Scorer, OptionsT, Ints | None, float], Ints]) -> Method:
         name = body.__name__.replace("_", "-")
 
         def planner(network: Network, context: Context, /, **own: Any) -> Ints:
+            """Run the method with the context's options and its `own`; return a slot table."""
             shared = {key: getattr(context, key) for key in shared_options(options)}
             scorer, previous = context._scorer or Scorer(network), context.previous
             start = encode_schedule(network, previous) if isinstance(previous, Schedule) else None

@@ -29,13 +29,17 @@ from crabpgm.support.threads import thread_count
 
 @contextlib.contextmanager
 def compiling_ahead(network: Network) -> Iterator[None]:
-    """Start the second process as soon as anything has to be compiled, and stop it at the end."""
+    """Return a context in which a second process compiles kernels that `crab-plus` needs later.
+
+    The process starts at the first compilation in the context, and is stopped at its end.
+    """
     radio = network.radio
     is_simple = network.channel.model == "direct" and not radio.spatial and radio.comp_gnbs == 1
     command = [sys.executable, "-P", "-m", __name__, "1" if is_simple else "2"]
     processes: list[subprocess.Popen[bytes]] = []
 
     def start(_kernel: str) -> None:
+        """Start the second process, unless it is running or there is only one core."""
         if not processes and thread_count() > 1:
             quiet = subprocess.DEVNULL
             with contextlib.suppress(OSError):

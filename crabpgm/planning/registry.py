@@ -63,7 +63,7 @@ def find_method(given: MethodLike, name: str | None = None) -> Method:
 
 
 def _built_in(name: str) -> Method:
-    """Import and return the built-in method of this name, or suggest the nearest name."""
+    """Import and return the built-in method of this name, or raise `InputError` with a hint."""
     names = METHODS + SCHEDULE_METHODS
     if name not in names:
         close = closest_match(name.lower(), names)
@@ -138,6 +138,9 @@ def _from_reference(reference: str) -> Method:
 
 
 def _call_users_planner(reference: str, function: Any, *arguments: Any, **options: Any) -> Any:
-    """Call an imported planner, reporting any exception as an error in the user's code."""
+    """Call a user's planner `function`, and turn an exception in it into an `InputError`.
+
+    `reference` is its `module:function`, which names it in the message.
+    """
     with wrap_user_errors("planner", reference):
         return function(*arguments, **options)

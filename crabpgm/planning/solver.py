@@ -195,7 +195,8 @@ def _validated(
 ) -> tuple[Plan | Schedule, Ints]:
     """Return a planner's answer as a plan and its assignment, or a schedule and its slot table.
 
-    Any error names the planner.
+    `wanted` is "plan", "schedule", or None for either. An answer that is malformed, infeasible or
+    of the wrong kind raises an `InputError` that names the planner.
     """
     network, codebook = scorer.network, scorer.codebook
     if method.makes == "schedule" and isinstance(answer, np.ndarray):

@@ -106,7 +106,10 @@ def _size_in(shown: Overlay) -> tuple[float, float]:
 
 
 def _draw(axes: Axes, network: Network, shown: Overlay, edges: bool) -> None:
-    """Draw every layer of the map on the axes, with its legend and title."""
+    """Draw every layer of the map on the axes, with its legend and title.
+
+    With `edges`, the plan's interaction graph is drawn too.
+    """
     xlim, ylim = shown.centre[:, None] + shown.size_m[:, None] * [-0.5, 0.5]
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", xlim=xlim, ylim=ylim)
     axes.ticklabel_format(useOffset=False, style="plain")

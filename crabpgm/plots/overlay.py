@@ -131,6 +131,7 @@ def _interaction_edges(network: Network, plan: PlanLike) -> tuple[Ints, Ints]:
     index = {name: gnb for gnb, name in enumerate(network.gnb_ids)}
 
     def numbered(edges: Iterable[Sequence[str]]) -> set[tuple[int, ...]]:
+        """Return edges of gNB ids as sorted pairs of indices, without those of unknown gNBs."""
         known = (edge for edge in edges if index.keys() >= set(edge))
         return {tuple(sorted(index[name] for name in edge)) for edge in known}
 

@@ -127,7 +127,8 @@ def array_factor(elements: float, u: float) -> tuple[float, float]:
 def array_gain(elements: float, u: float, ahead: float, floor: float) -> float:
     """Return the power gain |F(u)|² of an N × N array in the plane, with floor and back lobe.
 
-    `elements` is N, and `ahead` and `floor` are as in `realised_gain`.
+    `elements` is N, and `u` the path's direction sine less the beam's. `ahead` is negative behind
+    the array, and `floor` is the least gain as a fraction of the peak.
     """
     real, imag = array_factor(elements, u)
     return realised_gain(real * real + imag * imag, elements, ahead, floor)
@@ -137,7 +138,8 @@ def array_gain(elements: float, u: float, ahead: float, floor: float) -> float:
 def realised_gain(ideal_gain: float, elements: float, ahead: float, floor: float) -> float:
     """Return a power gain raised to the side-lobe floor, and lowered if it is behind the array.
 
-    `floor` is the least gain as a fraction of the peak N², and `ahead` is cos(φ − ψ).
+    `elements` is N, the side of the array. `floor` is the least gain as a fraction of the peak N²,
+    and `ahead` is the cosine of the angle from the array's normal.
     """
     gain = max(ideal_gain, floor * elements * elements)
     return gain * BACK_LOBE if ahead < -EDGE_SLACK else gain
@@ -181,7 +183,10 @@ def sin_pi_lanes(x: Lanes) -> Lanes:
 
 @lean_inline
 def array_factor_lanes(u: Lanes, elements: float) -> Lanes:
-    """Return ±|F(u)| in each SIMD lane: the array factor without its phase."""
+    """Return ±|F(u)| in each SIMD lane: the array factor without its phase.
+
+    `elements` is the side of the array, and `u` the path's direction sine less the beam's.
+    """
     half = magnitude(0.5 * u - nearest(0.5 * u)) + 1e-12
     turns = half * elements
     return sin_pi_lanes(turns - nearest(turns)) / sin_pi_lanes(half)
@@ -189,7 +194,10 @@ def array_factor_lanes(u: Lanes, elements: float) -> Lanes:
 
 @lean_inline
 def array_phase_lanes(u: Lanes, elements: float) -> Lanes:
-    """Return the phase of F(u) that `array_factor_lanes` leaves out, in turns, in each lane."""
+    """Return the phase of F(u) that `array_factor_lanes` leaves out, in turns, in each lane.
+
+    F is the array factor of a row of `elements`, and `u` the path's direction sine less the beam's.
+    """
     half = 0.5 * u - nearest(0.5 * u)
     return 0.5 * (half * (elements - 1) + nearest((magnitude(half) + 1e-12) * elements))
 

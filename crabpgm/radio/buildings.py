@@ -108,7 +108,10 @@ class Buildings:
         )
 
     def contain(self, xy: Floats, z: Floats | None = None) -> Bools:
-        """Return whether each point lies inside a building and, if `z` is given, below its roof."""
+        """Return whether each point lies inside a building and, if `z` is given, below its roof.
+
+        `xy` has a row of x and y for each point, and `z` holds their heights.
+        """
         if not len(self) or not len(xy):
             return np.zeros(len(xy), bool)
         import shapely

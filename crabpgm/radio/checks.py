@@ -40,14 +40,21 @@ def shaped(name: str, column: Any, shape: tuple[int, ...], owners: str) -> Float
 
 
 def finite(name: str, column: Any, kind: str, ids: Sequence[object], *row_shape: int) -> Floats:
-    """Return `column` as a float array with a row for each id, after checking that it is finite."""
+    """Return `column` as a float array with a row for each id, after checking that it is finite.
+
+    `name` is the column's name and `kind` what a row stands for, such as "zone", in the
+    `InputError`. `row_shape` is the shape of one row.
+    """
     values = shaped(name, column, (len(ids), *row_shape), f"{kind}s")
     require(np.isfinite(values), name, values, kind, ids, "is not finite")
     return values
 
 
 def counts(name: str, column: Any, kind: str, ids: Sequence[object]) -> Ints:
-    """Return `column` as one non-negative integer for each id, or raise `InputError`."""
+    """Return `column` as one non-negative integer for each id, or raise `InputError`.
+
+    In the message, `name` is the column's name and `kind` what a row stands for, such as "zone".
+    """
     values = finite(name, column, kind, ids)
     require(values >= 0, name, values, kind, ids, "is negative")
     require(values == np.floor(values), name, values, kind, ids, "is not a whole number")
@@ -86,7 +93,10 @@ def panels(column: Any, gnbs: Sequence[str]) -> tuple[tuple[float, ...], ...]:
 def require(
     good: Bools, name: str, values: Floats | Ints, kind: str, ids: Sequence[object], fault: str
 ) -> None:
-    """Raise `InputError` naming the first row where `good` is false, with its id and value."""
+    """Raise `InputError` naming the first row where `good` is false, with its id and value.
+
+    The message reads "`name` of `kind` id `fault`: value".
+    """
     if not good.all():
         row = int(np.argwhere(~good)[0, 0])
         raise InputError(f"{name} of {kind} {ids[row]!r} {fault}: {values[row].tolist()}")

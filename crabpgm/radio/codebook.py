@@ -249,6 +249,7 @@ def _parse_beams(gnb: str, user_beams: Any) -> Configuration:
     """
 
     def read(beam: Any) -> Beam:
+        """Convert one item that a user gave to a `Beam` of floats, or raise if it is not one."""
         if isinstance(beam, str | bytes | set | frozenset):
             raise TypeError
         if not isinstance(beam, Beam):

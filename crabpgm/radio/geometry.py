@@ -142,7 +142,10 @@ def _wall_grid(buildings: Buildings, reach_m: float) -> tuple[Floats, float, Int
 
 @lean_helper
 def _buckets_along(segment: Floats, cell_m: float, buckets: int, found: Ints) -> int:
-    """List in `found` the hash bucket of each cell that a segment touches; return the count."""
+    """List in `found` the hash bucket of each cell that a segment touches; return the count.
+
+    The grid has cells of side `cell_m`, hashed into `buckets` buckets, a power of two.
+    """
     x0, y0 = segment[0] / cell_m, segment[1] / cell_m
     x1, y1 = segment[2] / cell_m, segment[3] / cell_m
     steep = abs(y1 - y0) > abs(x1 - x0)
@@ -204,7 +207,9 @@ def _segments_meet(a: Floats, b: Floats) -> bool:
 def _under_roof(segment: Floats, wall: int, walls: Floats, first_wall: Ints, roofs: Floats) -> bool:
     """Return whether a segment that meets a wall passes below that building's roof.
 
-    Within the outline it is lowest at a wall, or at an end that lies inside.
+    Within the outline it is lowest at a wall, or at an end that lies inside. `wall` indexes
+    `walls`, `first_wall` is where each building's walls begin, and `roofs` holds the buildings'
+    heights.
     """
     building, above = 0, len(roofs)
     while above - building > 1:

@@ -265,6 +265,7 @@ def subnetwork(network: Network, gnbs: Ints, zones: Ints) -> Network:
     """Return the network of the gNBs and zones at these indices, with no buildings or paths."""
 
     def rows(column: Floats | None, picked: Ints) -> Floats | None:
+        """Return the picked rows of a column, or None if the column is absent."""
         return None if column is None else column[picked]
 
     return Network(
@@ -321,9 +322,11 @@ def group_into_squares(network: Network, size_m: float) -> tuple[Network, Ints]:
     weight = np.maximum(network.vehicles, 1e-9)
 
     def total(values: Floats | Ints) -> Floats:
+        """Sum a value of each old zone over the new zone that it joins."""
         return np.bincount(member, values, len(squares)).astype(np.float64)
 
     def mean(pairs: Floats) -> Floats:
+        """Average each column over the old zones that a new zone joins, weighted by vehicles."""
         return np.column_stack([total(weight * column) / total(weight) for column in pairs.T])
 
     grouped = replace(

@@ -80,6 +80,7 @@ class PairRates:
         abandoned = threading.Event()
 
         def fill(part: int, parts: int) -> None:
+            """Fill in the tables of the batches of pairs that fall to thread `part` of `parts`."""
             for batch, out in batches[part::parts]:
                 if not abandoned.is_set():
                     self._fill(np.ascontiguousarray(batch), out)
@@ -154,7 +155,11 @@ def _shared_zones(links: Links, pairs: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def _sum_by_beam(gnb_start: Ints, solo: _SoloReception, beam_sums: Floats) -> None:
-    """Add up each beam's served vehicles and their efficiencies, by gNB and configuration."""
+    """Add up each beam's served vehicles and their efficiencies, by gNB and configuration.
+
+    `solo` is what each link receives with the other gNBs silent. The two sums are added to
+    `beam_sums[gnb, configuration, rf_chain]`.
+    """
     for state in range(len(solo.rf_chain)):
         for gnb in range(len(beam_sums)):
             for link in range(gnb_start[gnb], gnb_start[gnb + 1]):

@@ -31,6 +31,7 @@ class MetricsUnderError(Metrics):
     """The standard deviation from draw to draw."""
 
     def _table_rows(self) -> list[tuple[str, str]]:
+        """Return the notebook table's rows: the nominal metrics, then their means under error."""
         suffix = f" at {self.position_error_m:g} m of error"
         return super()._table_rows() + [
             (label + suffix, text) for label, text in self.expected._table_rows()
@@ -42,11 +43,13 @@ def metrics_under_error(
 ) -> MetricsUnderError:
     """Estimate the metrics of a beam assignment or slot table under position error, by sampling.
 
-    The draws come from a random stream of their own, so no planner has seen them.
+    The draws come from a random stream of their own, so no planner has seen them. `decision` is the
+    assignment or the table, and `error_m` the error's standard deviation on each axis.
     """
     random, zone_xy = np.random.default_rng([seed, _SCORING_STREAM]), scorer.network.zone_xy
 
     def figures(metrics: Metrics) -> list[float]:
+        """Return the total rate, coverage and utility, followed by the rate percentiles."""
         return [*astuple(metrics), *vehicle_rates(metrics).values()]
 
     nominal = figures(scorer.metrics(decision, fairness))

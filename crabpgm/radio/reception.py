@@ -66,7 +66,8 @@ def _power_share(beams: Floats) -> float:
 def _association_gain(links: Links, link: int, beam: Floats, floor: float) -> float:
     """Return the gain by which association ranks a beam on a link, or 0 outside its main lobe.
 
-    It is the sum over paths of path gain × transmit gain, with no receive gain.
+    It is the sum over paths of path gain × transmit gain, with no receive gain. `beam` is a
+    steering row, and `floor` the side-lobe floor.
     """
     gain, strongest = 0.0, links.path_start[link]
     if not in_main_lobe(beam, links.departure[0, strongest], links.departure[1, strongest]):
@@ -98,6 +99,7 @@ def associate(
     `serving` (zones, comp_gnbs) gets those beams, strongest first and one per gNB at most.
     `strength`, of that shape and zero at first, gets their gains without the receive gain.
     `pointing` (zones, 4) gets the direction of each vehicle's array: at its strongest server.
+    `beams` holds each gNB's steering rows, and `floor` is the side-lobe floor.
     """
     rf_chains, comp = beams.shape[1], serving.shape[1]
     for gnb in range(len(beams)):
@@ -136,7 +138,8 @@ def _array_response(
     """Write an array's response towards each direction (u, v) into a column of `out`.
 
     The response is a complex amplitude, real part over imaginary part, if `coherent`, and otherwise
-    a power gain in the first row. `v` is empty in the plane.
+    a power gain in the first row. `v` is empty in the plane. The array has `elements` on a side and
+    the side-lobe `floor`. `ahead` is negative for a direction behind it.
     """
     real, imag = out[0], out[1]
     # Power gains in the plane are the common case, and take a single pass.
@@ -178,7 +181,8 @@ def receive_response(
     """Return the paths of the picked links, each multiplied by the response of a vehicle's array.
 
     The vehicle of `picked[i]` faces as `pointing[i]`. The result has a column for each path, link
-    after link: real part over imaginary part, or the power in its first row if not coherent.
+    after link: real part over imaginary part, or the power in its first row if not coherent. The
+    array has `elements` on a side, and the side-lobe `floor`.
     """
     path_start, count, spatial = links.path_start, 0, links.arrival_elevation.size > 0
     for link in picked:
@@ -219,6 +223,7 @@ def _departures_off_beam(
     """Write the direction (u, v) in which each path from `first` on leaves a beam's array.
 
     The signs are reversed, because the transmit response is the conjugate of the array factor.
+    `ahead` gets each path's component along the array's normal.
     """
     cos, sin = links.departure[0, first:], links.departure[1, first:]
     normal_cos, normal_sin, offset = beam[NORMAL_COS], beam[NORMAL_SIN], beam[OFFSET]
@@ -240,6 +245,8 @@ def _link_gain(
     """Return a link's power gain: the sum over its paths of transmit × receive response.
 
     Amplitudes add if `coherent`, and otherwise powers. Unsigned indices compile to faster loops.
+    The link's `paths` columns begin at `sent_at` in the transmit responses `sent`, and at
+    `received_at` in `received`.
     """
     real, imag, one, other = 0.0, 0.0, np.uint64(sent_at), np.uint64(received_at)
     if not coherent:
@@ -296,7 +303,10 @@ def link_coupling(
 
 @kernel
 def own_beam_snr(links: Links, beams: Floats, pointing: Floats, budget: LinkBudget) -> Floats:
-    """Return the SNR of each link under its own row of `beams`, all of one width, at full power."""
+    """Return the SNR of each link under its own row of `beams`, all of one width, at full power.
+
+    A row of `beams` is a steering row, and a row of `pointing` is where the link's vehicle faces.
+    """
     power, vehicle_elements, floor = budget
     received = receive_response(links, np.arange(len(beams)), pointing, vehicle_elements, floor)
     path_start, count = links.path_start, len(links.amplitude)
@@ -342,7 +352,11 @@ def accumulate_powers(
     amplitude: Floats,
     interference: Floats,
 ) -> None:
-    """Add what every held beam in range delivers to each zone's `amplitude` or `interference`."""
+    """Add what every held beam in range delivers to each zone's `amplitude` or `interference`.
+
+    A beam listed in the zone's row of `serving` adds its amplitude, and any other its power.
+    `pointing` is where each zone's vehicles face.
+    """
     rf_chains = beams.shape[1]
     for gnb in range(len(beams)):
         via, facing = _listening_links(links, gnb, pointing)
@@ -376,6 +390,7 @@ def accumulate_slot_powers(
 
     `beams[gnb]` lists a gNB's tracking beams, and `column`, in the table's shape, says which of
     them serves each entry, or is negative. `link_interference` gets each link's total over slots.
+    `pointing` is where each zone's vehicles face.
     """
     slots, gnbs, rf_chains = table.shape
     # Chain together the entries of each zone, and split each gNB's power in each slot.

@@ -25,7 +25,10 @@ class _Settings(BaseModel):
 
     @model_serializer(mode="wrap")
     def _dump(self, standard: Any) -> Any:
-        """Serialise the settings, leaving out the newer keys that are at their defaults."""
+        """Serialise the settings, leaving out the newer keys that are at their defaults.
+
+        `standard` is pydantic's own serialiser.
+        """
         dump = standard(self)
         for name in self._BEYOND_FORMAT_1:
             if getattr(self, name) == type(self).model_fields[name].default:
@@ -109,7 +112,7 @@ class RadioSettings(_Settings):
 
     @model_validator(mode="after")
     def _beams_fit_the_array(self) -> Self:
-        """Refuse a beam width that needs more elements than the gNB's array has."""
+        """Raise `ValueError` if a beam width needs more elements than the gNB's array has."""
         for width in self.beamwidths_deg:
             if (side := elements_for(width)) > self.gnb_array:
                 raise ValueError(

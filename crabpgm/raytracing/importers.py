@@ -168,7 +168,11 @@ def _deepmimo_carrier_hz(dataset: Any) -> float | None:
 
 
 def _deepmimo_arrays(dataset: Any, zones: int, gnb: str) -> list[Floats]:
-    """Return one gNB's validated DeepMIMO arrays: power, phase, two azimuths and two zeniths."""
+    """Return one gNB's validated DeepMIMO arrays: power, phase, two azimuths and two zeniths.
+
+    Each array of `dataset` must have a row for each of the `zones`. `gnb` is the id that an
+    `InputError` names.
+    """
     arrays: list[Floats] = []
     for name in _DEEPMIMO_ARRAYS:
         where = f"the DeepMIMO dataset of gNB {gnb!r}: {name}"
@@ -215,9 +219,10 @@ def with_paths(network: Network, parts: Sequence[GivenPaths]) -> Network:
 
 
 def _check_device_positions(network: Network, sources: Floats, targets: Floats) -> None:
-    """Refuse traced devices that do not stand at the network's gNBs and zones, in that order.
+    """Raise `InputError` unless the traced devices stand at the network's gNBs and zones.
 
-    A shift that is common to all is allowed, since the scene may have another origin.
+    A shift that is common to all is allowed, since the scene may have another origin. `sources` and
+    `targets` are the positions of the transmitters and the receivers, in the network's order.
     """
     ours = np.vstack([network.gnb_xy, network.zone_xy])
     shift = np.vstack([sources[:, :2], targets[:, :2]]) - ours

@@ -210,7 +210,8 @@ def extrude_scene(rt: ModuleType, network: Network, origin: Floats, height_m: fl
 def prism(rings: Sequence[Floats], height_m: float) -> tuple[Floats, Ints]:
     """Extrude an exterior and its courtyards, and return the vertices and outward-facing triangles.
 
-    Adjacent faces share vertices, since Sionna diffracts only at shared edges.
+    Adjacent faces share vertices, since Sionna diffracts only at shared edges. `rings` holds the
+    exterior's corners and then each courtyard's.
     """
     earcut = require("mapbox_earcut", "raytrace", "raising buildings")
     rings = [ring[(ring != np.roll(ring, 1, axis=0)).any(axis=1)] for ring in oriented(rings)]

@@ -93,7 +93,10 @@ def raytrace(
 
 
 def _place_devices(rt: ModuleType, world: Any, source: Floats, targets: Floats) -> None:
-    """Replace the scene's devices with a transmitter at `source` and a receiver at each target."""
+    """Replace the scene's devices with a transmitter at `source` and a receiver at each target.
+
+    `rt` is the module `sionna.rt`, and `world` is the scene.
+    """
     for name in [*world.transmitters, *world.receivers]:
         world.remove(name)
     world.add(rt.Transmitter("crabpgm-gnb", position=source.tolist()))

@@ -29,6 +29,7 @@ def stage(label: str, total: float | None = None) -> Iterator[Callable[..., None
     current = Stage(label, total)
 
     def advance(amount: float = 1, label: str | None = None, total: float | None = None) -> None:
+        """Add `amount` to the work done, and replace the label or the total if given."""
         current.done += amount
         current.label, current.total = label or current.label, total or current.total
 

@@ -132,7 +132,7 @@ def declared_encoding(path: PathLike) -> str | None:
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """Return a whole file after decompression, refusing one of more than `max_bytes`."""
+    """Return a whole file after decompression, or raise `TooLargeError` above `max_bytes`."""
     too_large = TooLargeError(f"{path}: larger than the limit of {max_bytes // 2**20} MB")
     with open_input(path) as stream:
         if os.path.getsize(path) > max_bytes:
@@ -184,7 +184,8 @@ def _open_text(path: PathLike, encoding: str | None) -> Iterator[io.TextIOWrappe
 def _choose_encoding(path: PathLike, head: bytes, declared: str | None) -> str:
     """Return a file's encoding: by its byte order mark, else `declared`, else a guess, else UTF-8.
 
-    `head` is the start of the file. A known binary format is refused, with advice.
+    `head` is the start of the file. A known binary format or an unknown `declared` encoding raises
+    `InputError`.
     """
     if kind := binary_format(head):
         raise InputError(f"{path}: not a text file: it is {kind}")
@@ -254,6 +255,7 @@ def _fallback_decoder(path: PathLike) -> Callable[[str], str]:
     warned = False
 
     def decode_rest(text: str) -> str:
+        """Decode the undecoded bytes of `text` as Windows-1252, with a warning the first time."""
         nonlocal warned
         if text.isascii() or not _UNDECODED.search(text):
             return text

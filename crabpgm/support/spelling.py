@@ -16,6 +16,9 @@ def closest_match(word: str, candidates: Iterable[str], cutoff: float = 0.6) -> 
 
 
 def did_you_mean(word: str, candidates: Iterable[str], cutoff: float = 0.6) -> str:
-    """Return "; did you mean 'x'?" to end a message about `word`, or "" with no close match."""
+    """Return "; did you mean 'x'?" to end a message about `word`, or "" with no close match.
+
+    `cutoff` is the least similarity that counts, from 0 to 1.
+    """
     match = closest_match(word, candidates, cutoff)
     return "" if match is None else f"; did you mean {match!r}?"

@@ -67,7 +67,10 @@ def suffix_of(path: PathLike) -> str:
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Refuse, before long work, an output that is unwritable, named twice, or also an input."""
+    """Raise `OutputError` for an output that is unwritable, named twice, or also an input.
+
+    Commands call this before long work. Entries of None are skipped.
+    """
     sources = [Path(source) for source in inputs if source is not None and os.path.exists(source)]
     taken: set[Path] = set()
     for output in outputs:

@@ -20,6 +20,7 @@ def create_parser(path: PathLike) -> expat.XMLParserType:
     """
 
     def refuse(*_declaration: object) -> None:
+        """Raise `InputError`, since the file declares an XML entity."""
         raise InputError(f"{path}: declares XML entities, which are not read; remove them")
 
     parser = expat.ParserCreate()
@@ -46,6 +47,7 @@ def read_tree(path: PathLike, max_bytes: int) -> ElementTree.Element:
     open_tags: list[str] = []
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        """Open an element with its line number, or raise if it is nested too deeply."""
         open_tags.append(tag.rpartition(":")[2])
         if len(open_tags) > MAX_XML_DEPTH:
             raise TooLargeError(

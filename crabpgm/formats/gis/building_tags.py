@@ -81,7 +81,8 @@ def _report_selection(
 ) -> None:
     """Tell the user which shapes and areas of a layer were skipped, and which heights guessed.
 
-    A layer from which nothing usable was `kept` is an error.
+    The counters are by kind or reason, and `kept` counts the buildings found. With none, and only
+    incomplete outlines or other shapes than polygons, it raises `InputError`.
     """
     where = layer.where
     if INCOMPLETE in shapes:
@@ -138,7 +139,8 @@ def _has_osm_id(tags: Tags) -> bool:
 def _reason_not_blocking(tags: Tags, marked: bool, from_osm: bool) -> str | None:
     """Return a short reason why a feature does not block beams, or None if it blocks.
 
-    `marked` says whether the layer tags its buildings with `building`.
+    `marked` says whether the layer tags its buildings with `building`. `from_osm` says that the
+    feature comes from OpenStreetMap.
     """
     building = _tag_text(tags, "building")
     part = _is_part(tags)
@@ -157,6 +159,7 @@ def _reason_not_blocking(tags: Tags, marked: bool, from_osm: bool) -> str | None
 
 
 def _is_part(tags: Tags) -> bool:
+    """Return whether a feature's tags mark it as a `building:part`."""
     return _tag_text(tags, "buildingpart") not in ("", *_NO)
 
 
@@ -210,7 +213,10 @@ def _tag_number(tags: Tags, key: str) -> float:
 
 
 def _largest_length(value: object, key: str) -> float:
-    """Return the largest of a tag's semicolon-separated lengths, in metres."""
+    """Return the largest of a tag's semicolon-separated lengths, in metres.
+
+    The lengths are in feet if the tag's `key` ends in "ft" or "feet".
+    """
     unit = "ft" if key.endswith(("ft", "feet")) else ""
     lengths = value.split(";") if isinstance(value, str) else [value]
     return max(parse_height(length, unit) for length in lengths)
@@ -219,8 +225,9 @@ def _largest_length(value: object, key: str) -> float:
 def _height_m(tags: Tags, counts: Counter[str]) -> float:
     """Return the height in metres that normalised tags give, or NaN, and update `counts`.
 
-    A height includes the roof, and comes before levels, which do not. Data sets write 0 or -1 for
-    a height that is not known.
+    A height includes the roof, and comes before levels, which do not. Data sets write 0 or -1 for a
+    height that is not known. `counts` tallies the heights that were estimated from levels, and
+    those that were unreadable.
     """
     unreadable = False
     for key in (*_HEIGHTS, *_LEVELS):

@@ -146,7 +146,10 @@ def as_layer(value: object, where: str) -> Layer | object:
 
 
 def _json_sequence(text: str, where: str) -> Iterator[tuple[str, object]]:
-    """Yield the location and the value of each JSON text in a sequence, such as JSON Lines."""
+    """Yield the location and the value of each JSON text in a sequence, such as JSON Lines.
+
+    A location is the file's name, `where`, and a line number. Invalid JSON raises `InputError`.
+    """
     decode, gap = json.JSONDecoder(strict=False).raw_decode, re.compile(r"[\s\x1e\x1a,]*")
     line, counted, end = 1, 0, 0
     while (skipped := gap.match(text, end)) and (start := skipped.end()) < len(text):

@@ -19,7 +19,11 @@ _OUTLINES = ("Polygon", "Surface")
 
 
 def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str | None) -> Layer:
-    """Read one layer through GDAL: the one named `part`, or else one that suits `holding`."""
+    """Read one layer of a GeoPackage, shapefile or FlatGeobuf file through GDAL.
+
+    That is the layer named `part`, or else the one whose geometry suits what is wanted from the
+    file, `holding`: "gNBs", "zones" or "buildings". `encoding` applies to a shapefile's text.
+    """
     pyogrio = require("pyogrio", "gis", f"{path}: this kind of file")
     import shapely
 
@@ -61,7 +65,10 @@ def read_with_gdal(path: PathLike, part: str | None, holding: str, encoding: str
 def layer_from_columns(
     where: str, fields: Mapping[str, Sequence[Any]], shapes: Iterable[Any], crs: str | None
 ) -> Layer:
-    """Build a layer from attribute columns and one geometry for each row."""
+    """Build a layer from the attribute columns `fields` and each row's geometry in `shapes`.
+
+    `where` names the layer in messages.
+    """
     features = []
     for row, shape in enumerate(shapes):
         check_count(where, row + 1, MAX_FEATURES, "features", "export a smaller area")
@@ -71,7 +78,11 @@ def layer_from_columns(
 
 
 def _choose_layer(path: PathLike, layers: dict[str, str], part: str | None, holding: str) -> str:
-    """Return the name of the layer to read: `part`, or one with a suitable geometry type."""
+    """Return the name of the layer to read: `part`, or one with a suitable geometry type.
+
+    `layers` maps each name to its geometry type. `holding` is what is wanted: "buildings" needs
+    polygons, and "gNBs" or "zones" points.
+    """
     if not layers:
         raise InputError(f"{path}: holds no layer with shapes")
     kinds = _OUTLINES if holding == "buildings" else _POINTS

@@ -44,7 +44,10 @@ def read_geojson_sequence(items: Iterator[tuple[str, object]], where: str) -> La
 
 
 def make_feature(place: str, properties: Mapping[Any, Any], geometry: object) -> Feature:
-    """Build a feature from its properties and its GeoJSON or shapely geometry, if it has one."""
+    """Build a feature from its properties and its GeoJSON or shapely geometry, if it has one.
+
+    `place` is the feature's position in its file, for messages.
+    """
     feature = Feature(place, _tags(properties))
     if geometry is not None:
         _add_shape(feature, geometry)

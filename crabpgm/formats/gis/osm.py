@@ -136,7 +136,8 @@ def _layer_from_elements(elements: Iterable[Any], where: str) -> Layer:
 def _move_building_tags(kept: Mapping[tuple[str, str], dict[str, Any]]) -> None:
     """Move the tags of a building from the outer way of its multipolygon to the multipolygon.
 
-    Older maps tag the way, or both, and the way alone would roof the courtyards over.
+    Older maps tag the way, or both, and the way alone would roof the courtyards over. `kept` holds
+    the file's elements by type and id, and is changed in place.
     """
     for element in kept.values():
         tags = element.get("tags", {})
@@ -180,7 +181,11 @@ def _outline_ways(
 
 
 def _add_outlines(feature: Feature, members: list[tuple[object, Line]]) -> None:
-    """Join (role, way) pairs into a feature's rings, flagging it if a way or node is missing."""
+    """Join ways into closed rings, and add them to the polygons of `feature`.
+
+    `members` holds each way's role and corners. If a way or a node is missing, the feature is
+    marked `INCOMPLETE`.
+    """
     missing = {str(role) for role, line in members if not line or None in line}
     if missing or not members:
         feature.others.append(INCOMPLETE)

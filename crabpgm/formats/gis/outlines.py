@@ -92,7 +92,10 @@ def _drop_closing_corners(buildings: Buildings) -> Buildings:
 
 
 def _from_rings(rings: Sequence[Any], place: Callable[[int], str], where: str) -> Outlines:
-    """Validate lists of corners, and return them as outlines without heights."""
+    """Validate lists of corners, and return them as outlines without heights.
+
+    `place(i)` names ring i, and `where` the whole input, in the `InputError` for a bad ring.
+    """
     for number, ring in enumerate(rings):
         if not isinstance(ring, list | tuple | np.ndarray) or len(ring) < 3:
             raise InputError(
@@ -122,7 +125,10 @@ def _corners_fast(rings: Sequence[Any]) -> Floats | None:
 
 
 def _corners_checked(rings: Sequence[Any], place: Callable[[int], str]) -> Iterator[list[float]]:
-    """Yield each corner as [x, y], accepting quoted numbers, and naming any corner that is bad."""
+    """Yield each corner of the rings as [x, y], accepting numbers that are written as text.
+
+    A bad corner raises an `InputError`, in which `place(i)` names ring i.
+    """
     points = (point for ring in rings for point in ring if isinstance(point, list))
     notation = NumberFormat(points)
     for number, ring in enumerate(rings):
@@ -139,7 +145,7 @@ def _corners_checked(rings: Sequence[Any], place: Callable[[int], str]) -> Itera
 
 
 def _from_layer(layer: Layer) -> Outlines:
-    """Return the outlines, courtyards and heights of what blocks in a layer."""
+    """Return the outlines, courtyards and heights of the features of a layer that block beams."""
     solids = select_buildings(layer)
     places = [solid.place for solid in solids for _ in solid.rings]
     rings = [ring for solid in solids for ring in solid.rings]

@@ -91,7 +91,10 @@ class Projection:
         return self._measure(xy, np.column_stack([np.cos(turn), np.sin(turn)]))[0] % 360
 
     def check_scale(self, xy: Floats, where: str) -> None:
-        """Refuse a projection, such as Web Mercator, that distorts distances at `xy` by over 1%."""
+        """Raise `InputError` if the projection distorts distances at `xy` by over 1%.
+
+        Web Mercator does so away from the equator.
+        """
         for length_m in self._measure(np.array([xy, xy]), np.eye(2))[1]:
             if not abs(length_m - 1) <= _SCALE_ERROR:
                 raise InputError(
@@ -183,7 +186,7 @@ def distance_to_box_m(xy: Floats, sites_xy: Floats) -> float:
 
 
 def check_near_network(xy: Floats, centre_xy: Floats, place: Callable[[int], str]) -> None:
-    """Refuse a projected point over 500 km from `centre_xy`, as swapped degrees would be.
+    """Raise `InputError` if a point of `xy` is over 500 km from `centre_xy`, as if swapped.
 
     `place` names the point with a given index in the error message.
     """

@@ -51,6 +51,7 @@ def _layer_from_rows(rows: Records) -> Layer:
     import shapely
 
     def shape(cell: object) -> object:
+        """Parse a cell of WKT, passing a geometry through and giving None for a blank."""
         if not isinstance(cell, str) or is_blank(cell):
             return cell or None
         try:

@@ -157,7 +157,10 @@ def _given_paths(
 
 
 def _endpoint_indices(paths: Records, name: str, position: Mapping[str, int]) -> Ints:
-    """Return the index in the network of the gNB or zone that each path names in column `name`."""
+    """Return the index in the network of the gNB or zone that each path names in column `name`.
+
+    `position` maps each id to its index. An unknown id raises `InputError`.
+    """
     ids = paths.ids(name)
     found = np.array([position.get(text, -1) for text in ids], np.int64)
     if (found < 0).any():

@@ -154,9 +154,13 @@ def _describe_buildings(buildings: Buildings) -> str:
 
 
 def _crop(network: Network, box: BoundingBox, in_degrees: bool) -> Network:
-    """Return the network without the zones and the buildings that lie wholly outside `box`."""
+    """Return the network without the zones and the buildings that lie wholly outside `box`.
+
+    `in_degrees` says that the box is of longitude and latitude.
+    """
 
     def as_box(xy: Floats) -> Floats:
+        """Convert positions to the coordinates of the box: degrees, or the network's metres."""
         return Projection(network.crs).to_lon_lat(xy) if in_degrees and network.crs else xy
 
     # What the projection rounds off must not drop a vehicle that stands on the edge.

@@ -143,7 +143,7 @@ def _median_point(xy: Floats) -> Floats:
 
 
 def _project_buildings(outlines: Outlines, projection: Projection, centre_xy: Floats) -> Buildings:
-    """Project the buildings, and refuse any corner that lands implausibly far from `centre_xy`."""
+    """Return the projected buildings, or raise if a corner lands over 500 km from `centre_xy`."""
     corners = projection.to_plane(outlines.lon_lat())
     check_near_network(corners, centre_xy, outlines.corner_place)
     return replace(outlines.buildings, corners=corners)

@@ -160,12 +160,18 @@ class _NetworkReader:
         return None if value is None else str(value).strip() or None
 
     def _entry(self, key: str, holding: str) -> object:
-        """Return the value of a top-level key, with a file name resolved to a `SourceFile`."""
+        """Return the value of a top-level key, with a file name resolved to a `SourceFile`.
+
+        `holding` says what is wanted from such a file: "gNBs", "zones" or "buildings".
+        """
         value = self._entries.get(key, [])
         return self._source(value, key, holding) if isinstance(value, str | os.PathLike) else value
 
     def _source(self, name: PathLike, key: str, holding: str) -> SourceFile:
-        """Resolve the file named under `key`, and add it to the network's sources."""
+        """Resolve the file named under `key`, and add it to the network's sources.
+
+        `holding` says what is wanted from the file, such as "gNBs" or "buildings".
+        """
         where = f"{self._where}: {key}: "
         source = find_source(name, holding, self._text("encoding"), self._folder, where)
         self._sources.append(str(source.path))
@@ -218,7 +224,7 @@ def has_beams(gnbs: object) -> bool:
 
 
 def _check_unknown_key(key: object, where: str) -> None:
-    """Refuse a top-level key that looks misspelt or misplaced, and warn of any other.
+    """Raise `InputError` for a top-level key that looks misspelt or misplaced; warn of any other.
 
     Keys that are conventionally comments, such as `notes`, pass in silence.
     """

@@ -98,7 +98,7 @@ def _service_columns(network: Network) -> dict[str, Any]:
 
 
 def check_network_output(path: PathLike) -> None:
-    """Refuse an output name such as `.csv`, since networks are only written as JSON."""
+    """Raise `OutputError` for a name such as `.csv`, since networks are only written as JSON."""
     if suffix_of(path) in (".csv", ".geojson", ".xml"):
         raise OutputError(f"{path}: a network is written as JSON; name it .json")
 

@@ -40,7 +40,8 @@ def _staging_folder(
 ) -> Iterator[Path]:
     """Create and check the output folder, and yield a temporary folder inside it.
 
-    Folders that were created here are removed on exit if they are still empty.
+    Folders that were created here are removed on exit if they are still empty. `names` are regular
+    expressions for the output files, none of which may be one of `inputs`.
     """
     folder = Path(path)
     temporary = folder
@@ -66,7 +67,10 @@ def _staging_folder(
 
 
 def _existing_outputs(folder: Path, names: Sequence[str]) -> list[Path]:
-    """Return the files in `folder` that match `names`, refusing a subfolder that is unwritable."""
+    """Return the files in `folder` that match the regular expressions `names`.
+
+    A subfolder on the way that is not writable raises `OutputError`.
+    """
     found = []
     for name in names:
         places = [folder]
@@ -80,7 +84,11 @@ def _existing_outputs(folder: Path, names: Sequence[str]) -> list[Path]:
 
 
 def _publish(temporary: Path, folder: Path, names: Sequence[str]) -> None:
-    """Move the files from the temporary folder into `folder`, and delete stale outputs there."""
+    """Move the files from the temporary folder into `folder`, and delete stale outputs there.
+
+    A stale output is a file that matches one of the regular expressions `names` and was not written
+    again.
+    """
     fresh = {
         folder / file.relative_to(temporary): file
         for file in temporary.rglob("*")
@@ -91,6 +99,7 @@ def _publish(temporary: Path, folder: Path, names: Sequence[str]) -> None:
         place.mkdir(parents=True, exist_ok=True)
 
     def move() -> None:
+        """Delete the stale outputs, and move in those new files that are not yet in place."""
         for file in stale:
             file.unlink(missing_ok=True)
         for target, file in fresh.items():

@@ -37,6 +37,7 @@ def write_plan_geojson(plan: Plan, path: PathLike, network: Network) -> None:
         )
 
     def on_map(xy: Floats) -> Any:
+        """Return positions as rounded lists: in degrees, or in metres without a projection."""
         return (xy.round(3) if projection is None else projection.to_lon_lat(xy).round(8)).tolist()
 
     points = on_map(_gnb_positions(network, list(plan.beams)))
@@ -109,7 +110,7 @@ def _beam_rows(
 
 
 def _gnb_positions(network: Network, ids: list[str]) -> Floats:
-    """Return the x and y of the gNBs with these ids, refusing any that the network lacks."""
+    """Return the x and y of the gNBs with these ids, or raise `InputError` if one is unknown."""
     position = {name: gnb for gnb, name in enumerate(network.gnb_ids)}
     for name in ids:
         if name not in position:

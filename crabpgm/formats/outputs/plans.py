@@ -111,7 +111,7 @@ def save_plan(plan: Plan, path: PathLike, *, network: Network | None = None) -> 
 
 
 def check_plan_output(path: PathLike) -> None:
-    """Refuse an output name that does not end in `.json`, `.csv`, `.geojson` or nothing (JSON)."""
+    """Raise `OutputError` unless a name ends in `.json`, `.csv`, `.geojson` or no suffix (JSON)."""
     if suffix_of(path) not in ("", ".json", ".csv", ".geojson"):
         raise OutputError(f"{path}: a plan is written as .json, .csv or .geojson; use one of those")
 
@@ -191,7 +191,10 @@ def _null_as_silent(gnbs: object) -> object:
 
 
 def _validate_as(kind: Any, value: object, where: str) -> Any:
-    """Convert a JSON value to the type `kind` with pydantic, refusing NaN and infinities."""
+    """Convert a JSON value to the type `kind` with pydantic, or raise `InputError`.
+
+    NaN and infinities are errors too.
+    """
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind)]
         value, _ = split_known_keys(value, names, where)
@@ -210,6 +213,7 @@ def _read_marginals(gnbs: Records, ids: tuple[str, ...]) -> Any:
     rows = [row for row, cell in enumerate(gnbs.column("marginals")) if cell is not None]
 
     def states(records: Records) -> list[tuple[float, Configuration]]:
+        """Return each row's probability with its beams."""
         probabilities = records.numbers("probability").tolist()
         return list(zip(probabilities, _read_configurations(records), strict=True))
 
@@ -243,6 +247,7 @@ def _read_nested_lists(
     starts = [0, *itertools.accumulate(map(len, lists))]
 
     def place(item: int) -> str:
+        """Name an item of the flattened lists by its row and position, for a message."""
         row = bisect.bisect_right(starts, item) - 1
         return f"{owners.place(row)}.{name}[{item - starts[row]}]"
 

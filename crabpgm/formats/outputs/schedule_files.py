@@ -112,7 +112,7 @@ def write_attachment_table(schedule: Schedule, path: PathLike) -> None:
 
 
 def check_schedule_outputs(path: PathLike | None, attachment: PathLike | None) -> None:
-    """Refuse a schedule's or an attachment table's file name if it has the wrong suffix."""
+    """Raise `OutputError` if a schedule's or an attachment table's file has the wrong suffix."""
     if path is not None and suffix_of(path) not in ("", ".json", ".csv"):
         raise OutputError(f"{path}: a schedule is written as .json or .csv; use one of those")
     if attachment is not None and suffix_of(attachment) not in ("", ".csv"):
@@ -139,7 +139,10 @@ def _from_document(document: object, where: str) -> Schedule:
 
 
 def _with_text_ids(slot: Slot, number: int) -> Slot:
-    """Return a slot with its ids read as a network file's are: trimmed, and 7 as "7"."""
+    """Return a slot with its ids read as a network file's are: trimmed, and 7 as "7".
+
+    `number` is the slot's index, for the `InputError` about a bad or repeated id.
+    """
     try:
         cleaned = {as_id(gnb): [as_id(zone) for zone in zones] for gnb, zones in slot.items()}
     except ValueError as error:

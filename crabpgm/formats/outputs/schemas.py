@@ -159,9 +159,13 @@ def _number(bounds: tuple[float, float], kind: str = "number") -> Schema:
 
 
 def _text(description: str) -> Schema:
+    """Return the schema of a string with this description."""
     return {"type": "string", "description": description}
 
 
 def _or_file_name(schema: Schema, kind: str) -> Schema:
-    """Extend a schema to also accept the name of a file that holds the same data."""
+    """Extend a schema to also accept the name of a file that holds the same data.
+
+    `kind` describes that file, such as "table" or "map".
+    """
     return {"anyOf": [schema, _text(f"The name of a {kind}, relative to the network file.")]}

@@ -136,6 +136,7 @@ def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
     graphs = Counter(method for method, _ in {(p.method, p.graph) for c in comparisons for p in c})
 
     def name(point: GridPoint) -> str:
+        """Label a grid point by its method, its graph if there are several, and its setting."""
         words = point.method, point.graph if graphs[point.method] > 1 else "", point.setting
         return " ".join(filter(None, words))
 
@@ -148,7 +149,10 @@ def comparison_rows(comparisons: Comparisons) -> list[list[str]]:
 
 
 def format_estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
-    """Format an estimate as "mean ± margin", multiplied by `scale`, or as "-" if it is missing."""
+    """Format an estimate as "mean ± margin", multiplied by `scale`, or as "-" if it is missing.
+
+    `form` is the format specification of each number, such as ".1f".
+    """
     if estimate is None:
         return "-"
     margin = "" if estimate.ci_high is None else f" ± {scale * estimate.margin:{form}}"

@@ -62,7 +62,10 @@ def without_footer(table: Table) -> list[Row]:
 
 
 def _without_subtotals(rows: list[Row], table: Table, axes: list[list[int]]) -> list[Row]:
-    """Drop the rows that are labelled as a total or subtotal and have no position."""
+    """Drop the rows that are labelled as a total or subtotal and have no position.
+
+    `axes` lists the column indices of each kind of position, such as x and y.
+    """
     kept = [
         (line, row)
         for line, row in rows
@@ -112,7 +115,11 @@ def _is_like_data(
 
 
 def _is_total(rows: Sequence[Row], number: int, table: Table, at: Sequence[int]) -> bool:
-    """Return whether the row at index `number` is a summary of the coordinates above it."""
+    """Return whether the row at index `number` is a summary of the coordinates above it.
+
+    `at` holds the column indices of the coordinates. A row that is labelled as a total but does not
+    add up raises `InputError`.
+    """
     line, row = rows[number]
     found = table.header.found
     label = str(row[found["id"][0]]).strip() if "id" in found else ""

@@ -42,6 +42,7 @@ def with_ids(rows: Records, prefix: str, count_named: Callable[[Records], int]) 
         return _with_cell_ids(rows)
 
     def count_with(header: str) -> int:
+        """Return how many gNBs or zones the ids under `header` make, or 0 if they are unusable."""
         with contextlib.suppress(InputError):
             return count_named(rows.with_headers({"id": header}))
         return 0

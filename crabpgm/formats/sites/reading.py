@@ -50,6 +50,7 @@ def read_list(
     """
 
     def whole(table: Table) -> list[Records]:
+        """Return a text table's rows as one batch, filtered and without its footer."""
         if prefilter:
             table = table._replace(rows=prefilter(table))
         else:

@@ -104,7 +104,11 @@ def count_sites(rows: Records) -> int:
 
 
 def _report(rows: Records, groups: Groups, headers: list[str], panels: Sequence[object]) -> None:
-    """Tell the user how many rows became how many gNBs, and where their panels came from."""
+    """Tell the user how many rows became how many gNBs, and where their panels came from.
+
+    `groups` holds each gNB's row indices, `headers` the azimuth columns, and `panels` each gNB's
+    azimuths.
+    """
     text = f"{rows.where}: {counted(rows.count, 'row')} became {counted(len(groups), 'gNB')}"
     if headers:
         text += f", with panels from {', '.join(map(quoted, headers))}, clockwise from north"

@@ -144,7 +144,7 @@ def _comparable(cell: object) -> str:
 
 
 def _column_index(header: str, headers: Sequence[str], where: str) -> int:
-    """Return the index of a header that `--only` names, and refuse one that the table lacks."""
+    """Return the index of a header that `--only` names, or raise `InputError` if it is absent."""
     for same in (str.strip, normalised_key):
         if same(header) in (written := list(map(same, headers))):
             return written.index(same(header))

@@ -144,7 +144,11 @@ def _read_traffic_lights(
 
 
 def _frame_at(frames: Iterable[Frame], time_s: float | None, fcd: PathLike) -> Frame:
-    """Return the trace's frame at `time_s`, or its first frame, naming the nearest if none is."""
+    """Return the trace's frame at `time_s`, or its first frame if `time_s` is None.
+
+    If no frame has that time, it raises an `InputError` that names the file `fcd` and the nearest
+    times.
+    """
     before_s = None
     with stage(f"reading {fcd}") as advance:
         for frame in frames:

@@ -97,7 +97,8 @@ def read_buildings(
 def _osm_tags(kind: str, tags: dict[str, str], prefixes: tuple[str, ...]) -> dict[str, str]:
     """Return a polygon's tags with the `building` that its type, such as `building.roof`, implies.
 
-    A subtype that the user asked for by name blocks, whatever it is.
+    A subtype that the user asked for by name blocks, whatever it is. `kind` is the polygon's type,
+    and `prefixes` are the types that the user asked for, each ending in a dot.
     """
     family, _, subtype = kind.strip().lower().partition(".")
     if subtype and f"{family}.{subtype}." in prefixes:
@@ -127,7 +128,11 @@ def _polygons(path: PathLike) -> Iterator[_SumoPolygon]:
 def _transform_to_roads(
     own: SumoLocation, roads: RoadNetwork, outline: Floats, at: str
 ) -> Transform | None:
-    """Return the function that maps polygon coordinates to the roads' plane, or None if equal."""
+    """Return the function that maps polygon coordinates to the roads' plane, or None if equal.
+
+    `own` is the polygon file's `location`, `outline` is a sample polygon by which the result is
+    checked, and `at` names it in errors.
+    """
     if roads.location is None:
         return None
     if own.parameter and roads.location.parameter not in ("", own.parameter):
@@ -155,7 +160,11 @@ def _in_degrees(element: XmlElement, outline: Floats) -> bool:
 
 
 def _projected(lon_lat: Floats, roads: RoadNetwork, at: str) -> Floats:
-    """Project degrees into the road network's plane, refusing points far from its gNBs."""
+    """Project a polygon's degrees into the road network's plane.
+
+    It raises an `InputError` that starts with `at` if there is no projection, or a point lies over
+    500 km from the gNBs.
+    """
     if roads.projection is None:
         raise InputError(
             f"{at}: the polygon is placed by longitude and latitude, and the road network has no "

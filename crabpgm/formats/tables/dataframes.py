@@ -53,7 +53,7 @@ def _without_missing(row: object) -> object:
 
 
 def _check_aligned(columns: Mapping[Any, Any], where: str) -> None:
-    """Refuse labelled columns, such as pandas Series, whose labels are in different orders.
+    """Raise `InputError` if columns such as pandas Series have their labels in different orders.
 
     pandas would pair their values by label, and NumPy by position, so the table is ambiguous.
     """

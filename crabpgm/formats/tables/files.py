@@ -54,7 +54,7 @@ def _guarded(cell: object) -> object:
 
 
 def _unguarded(cell: str) -> str:
-    """Remove the apostrophe that `_guarded` put before a cell."""
+    """Remove the apostrophe that was put before a cell to stop it from running as a formula."""
     return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell
 
 
@@ -74,7 +74,7 @@ class Table(NamedTuple):
         return f"{self.where}, {'line' if self.header.separator else 'row'} {line}"
 
     def records(self, rows: Iterable[Row]) -> Records:
-        """Transpose some of the table's rows into records, and refuse a row with too many cells."""
+        """Transpose some of the table's rows into records, or raise if one has too many cells."""
         header, lines = self.header, list[int]()
         width = len(header.cells)
         kept = range(width) if self.layout.loose else [at[0] for at in header.found.values()]
@@ -110,7 +110,7 @@ class Table(NamedTuple):
         yield records
 
     def check_size(self) -> None:
-        """Refuse a text table that has too many bytes or rows, before parsing it.
+        """Raise `TooLargeError` if a text table has too many bytes or rows, before parsing it.
 
         Rows are estimated as the lines that hold a digit, which is far quicker than parsing them.
         """
@@ -132,7 +132,7 @@ class Table(NamedTuple):
             )
 
     def all_records(self, rows: Iterable[Row]) -> Records:
-        """Return all these rows as records, and refuse more than the layout's limit."""
+        """Return all these rows as records, or raise `TooLargeError` past the layout's limit."""
         records = self.records(itertools.islice(rows, self.layout.limit + 1))
         self.layout.check_count(self.where, records.count)
         # Where semicolons are the custom, so is a point between thousands.

@@ -69,7 +69,10 @@ def likely_typo_of(key: object, layout: TableLayout, found: Collection[str]) -> 
 
 
 def typo_message(what: str, key: object, name: str) -> str:
-    """Word the error for an unknown key or column that resembles the column `name`."""
+    """Word the error for an unknown key or column that resembles the column `name`.
+
+    `what` is the word "key" or "column".
+    """
     return f"unknown {what} {quoted(key)}; did you mean {name!r}? (If it is a note, rename it.)"
 
 
@@ -109,7 +112,7 @@ class Header(NamedTuple):
         return cls(line, separator, cells, *match_columns(cells[:MAX_COLUMNS], layout))
 
     def check(self, where: str, layout: TableLayout) -> None:
-        """Refuse a header that has too many columns, repeats one, or seems to misspell one."""
+        """Raise an error if the header has too many columns, or repeats or misspells one."""
         check_count(where, len(self.cells), MAX_COLUMNS, "columns", "remove some")
         for name, positions in self.found.items():
             if len(positions) > 1 and layout[name].refuses_typos:
@@ -197,10 +200,11 @@ def find_header(
 def _header_by_position(
     where: str, split_lines: Iterable[SplitLine], layout: TableLayout, axes: list[str]
 ) -> Header:
-    """Find where the data begins, in a table whose coordinates the user has given by position.
+    """Return the header of a table whose coordinate columns the user has given by position.
 
-    It begins at the first row with coordinates in those places that is as wide as most such rows,
-    or is followed by another. A row of words above it, of the same width, is its header.
+    `axes` names those columns. The data begins at the first row with coordinates in those places
+    that is as wide as most such rows, or is followed by another. A row of words above it, of the
+    same width, is its header. Without one, the columns are named by number.
     """
     widest = max(column.position or 0 for column in layout.columns)
     by_separator = defaultdict(list)

@@ -165,7 +165,10 @@ def _axis(name: str, compass: str, others: str) -> Column:
 
 
 def _degrees(name: str, side: str, most: float, words: tuple[str, ...], others: str) -> Column:
-    """Declare the column lat or lon, which counts up to `most` degrees towards `side`."""
+    """Declare the column lat or lon, which counts up to `most` degrees towards `side`.
+
+    `words` are other names for it, and `others` is a regular expression for further headers.
+    """
     units = (f"{word}_{unit}" for word in (name, *words) for unit in ("deg", "degrees", "wgs84"))
     names, axis = "|".join([name, *words, others]), "y" if name == "lat" else "x"
     return Column(

@@ -49,7 +49,7 @@ class Overrides:
         return f"{option}={value!r}" if value else option + "s" * (option in ("column", "unit"))
 
     def check(self, names: Sequence[str]) -> None:
-        """Refuse an unknown unit, time format or time zone, or a column that is not in `names`."""
+        """Raise `InputError` for an unknown unit, time format, zone, or column not in `names`."""
         choices = (
             ("column", self.columns, [*names, *_ORDERED_POSITIONS]),
             ("unit", self.units, _UNITS),

@@ -67,7 +67,11 @@ def _coordinates(cell: object) -> tuple[str, ...]:
 
 
 def _degree_columns(axis: Column, names: str, sides: str, letters: str) -> list[Column]:
-    """Declare the column lat or lon, and those for its minutes, seconds and hemisphere."""
+    """Declare the column lat or lon, and those for its minutes, seconds and hemisphere.
+
+    The regular expressions `names`, `sides` and `letters` match the axis's name, its hemispheres in
+    words ("northsouth") and their letters ("ns").
+    """
     back = {"lat": "(south|s)?", "lon": "(west|w)?"}[axis.name]
     parts = {
         "minutes": f"{names}(m|mm|mins?|minutes?)",
@@ -233,6 +237,7 @@ def _in_metres(rows: Records, axis: str) -> Sequence[Any]:
     scale = metres_per_unit(rows.unit_text(axis))
 
     def convert(cell: object) -> object:
+        """Return a cell in metres, or unchanged if it is not a number."""
         with contextlib.suppress(ValueError):
             return scale * rows.notation.number(cell)
         return cell
@@ -276,6 +281,7 @@ def _split_position(rows: Records, explain: bool) -> Records:
     assumed = False
 
     def lon_lat(cell: object) -> Sequence[object]:
+        """Return a cell's two coordinates, longitude first, and note if the order is a guess."""
         nonlocal assumed
         if is_blank(cell) or (type(cell) is str and cell in NO_VALUE):
             return None, None

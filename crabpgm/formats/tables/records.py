@@ -128,7 +128,7 @@ class Records:
         return self.converted(name, as_id)
 
     def unique_ids(self) -> tuple[str, ...]:
-        """Return the column `id`, and refuse the table if an id occurs twice."""
+        """Return the column `id`, or raise `InputError` if an id occurs twice."""
         names = self.ids()
         if repeat := first_repeat(names):
             first = self.place(repeat[0]).removeprefix(self.where).lstrip(", ")
@@ -163,12 +163,16 @@ class Records:
         column = self.layout[name]
 
         def convert(cell: object) -> tuple[float, ...]:
+            """Split one cell into numbers, each checked against the column's bounds."""
             return tuple(self._number(item, column) for item in split_list(cell))
 
         return self.converted(name, convert)
 
     def converted(self, name: str, convert: Callable[[Any], Value]) -> list[Value]:
-        """Apply `convert` to each cell of a column, and refuse a row on `ValueError`."""
+        """Return the result of `convert` on each cell of a column.
+
+        A `ValueError` from it becomes an `InputError` that names the row.
+        """
         values: list[Value] = []
         try:
             for cell in self.column(name):
@@ -256,7 +260,10 @@ def first_repeat(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def _gather(items: Sequence[Any], keys: list[Any], place: Callable[[int], str]) -> list[Any]:
-    """Collect one column from JSON objects, each of which may use any spelling in `keys`."""
+    """Collect one column from JSON objects, each of which may use any spelling in `keys`.
+
+    An object with two of them raises an `InputError`, in which `place(i)` names object i.
+    """
     cells = [item.get(keys[0]) for item in items]
     for key in keys[1:]:
         for row, item in enumerate(items):

@@ -72,7 +72,7 @@ def read_records(
 
 
 def _check_named_columns(rows: Records, layout: TableLayout) -> None:
-    """Refuse a table that lacks a column which the user has named."""
+    """Raise `InputError` if a table lacks a column that the user has named."""
     for column in layout.columns if rows.count else ():
         if column.header not in (None, ABSENT) and column.name not in rows.cells:
             hint = suggest_name(column.header, rows.written)
@@ -86,7 +86,11 @@ def _batches(
     batch_rows: int,
     split_table: Callable[[Table], Iterable[Records]] | None,
 ) -> Iterator[Records]:
-    """Recognise a container, and yield its rows with their columns matched by header alone."""
+    """Recognise a container, and yield its rows with their columns matched by header alone.
+
+    `value` is a `SourceFile` or a table in memory. `split_table`, if given, turns a text table or a
+    sheet into records in place of batches of `batch_rows`.
+    """
     if isinstance(value, SourceFile):
         with unpacked(value) as source:
             path, where = source.path, str(source.path)
@@ -118,7 +122,10 @@ def _batches(
 
 
 def _place(where: str, pattern: str, start: int, row: int) -> str:
-    """Name a row of a batch that begins at row `start` of its table, for a message."""
+    """Name a row of a batch that begins at row `start` of its table, for a message.
+
+    `where` names the table, and `pattern` formats the row's number, as ", row {}" does.
+    """
     return where + pattern.format(start + row)
 
 

@@ -144,7 +144,10 @@ def rows_without(batch: Records, *names: str, blanks: frozenset[str] = NO_VALUE)
 
 
 def follows_vehicles(first: Records) -> bool:
-    """Return whether a table with times follows vehicles, and does not just list each one once."""
+    """Return whether a table with times follows vehicles, and does not just list each one once.
+
+    `first` is the table's first batch of rows.
+    """
     times, header = list(map(str, first.cells["time"])), first.headers["time"]
     if first.layout["time"].header or is_from_sumo(first):
         return True
@@ -162,7 +165,11 @@ def follows_vehicles(first: Records) -> bool:
 
 
 def _choose_time(first: Records) -> Choices:
-    """Return the column of times if it is not the best-named one, or refuse a table without any."""
+    """Choose a trace's time column from its `first` batch of rows, or raise `NoHeaderError`.
+
+    The result is empty if the best-named column stands, and otherwise maps "time" to another
+    header.
+    """
     given = first.layout["time"].header
     if "time" in first.cells and (given or mostly_holds(first.cells["time"], has_digit)):
         # A time that never changes, though vehicles recur, gives way to one that does.
@@ -192,7 +199,8 @@ def _choose_id(first: Records) -> Choices:
     """Return the column that tells the vehicles apart, if it is not the best-named one.
 
     Candidates are tried in order: those named as ids, then no column (the file is one vehicle),
-    then any other column whose values repeat.
+    then any other column whose values repeat. `first` is the trace's first batch of rows. The
+    result is empty, or maps "id" to a header or to None for a single vehicle.
     """
     column, matched = first.layout["id"], first.headers.get("id")
     if column.header or is_from_sumo(first) or count_distinct(first.cells["time"]) < 2:

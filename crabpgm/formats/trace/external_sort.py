@@ -32,7 +32,7 @@ _STRIDE = 64
 
 
 def check_frame_size(where: str, count: int) -> None:
-    """Refuse more vehicles at one instant than a network may have zones."""
+    """Raise `TooLargeError` if one instant has more vehicles than a network may have zones."""
     check_count(where, count, MAX_ZONES, "vehicles at one time", "keep a smaller area of the trace")
 
 

@@ -101,7 +101,10 @@ def _first_points(path: str) -> Floats:
 def _placed(
     read: Callable[[], Iterator[Frame]], path: str, plane: CoordinateTransform, centre_xy: Floats
 ) -> Iterator[Frame]:
-    """Yield frames with their positions transformed, and refuse any far from the network."""
+    """Yield the frames of `read()` with their positions converted to metres by `plane`.
+
+    A vehicle over 500 km from `centre_xy` raises `InputError`.
+    """
     for frame in read():
         xy = plane.metres(frame.xy)
         check_near_network(xy, centre_xy, functools.partial(_vehicle_place, path, frame))
@@ -117,6 +120,7 @@ def _frames(path: str, skim_before_s: float = -np.inf) -> Iterator[Frame]:
     """Yield a frame for each time step, in the file's own coordinates and without persons."""
 
     def is_early(step: XmlElement) -> bool:
+        """Return whether a time step is so early that its vehicles can be skipped."""
         return _time_s(step) < skim_before_s
 
     time_s = -np.inf
@@ -144,7 +148,7 @@ def _time_s(step: XmlElement) -> float:
 
 
 def _time_after(previous_s: float, step: XmlElement, path: str) -> float:
-    """Return the seconds of a `<timestep>` element, and refuse it unless after `previous_s`."""
+    """Return a `<timestep>` element's seconds; raise `InputError` unless after `previous_s`."""
     time_s, at = _time_s(step), f"{path}, line {step.line}"
     if not abs(time_s) <= LATEST_S:
         text = quoted(step.attributes.get("time", ""))

@@ -94,6 +94,7 @@ def _nmea_points(path: str) -> Iterator[GpsPoint]:
     import pynmea2
 
     def sentences() -> Iterator[tuple[int, re.Match[str]]]:
+        """Yield each NMEA sentence of the file with its line number."""
         for line, text in enumerate(read_lines(path, "latin-1"), 1):
             yield from ((line, found) for found in NMEA_SENTENCE.finditer(text))
 

@@ -142,7 +142,11 @@ def is_trace(source: PathLike | SourceFile, overrides: Overrides = _NO_OVERRIDES
 
 
 def _format_of(path: PathLike, *, as_trace: bool = True) -> Literal["fcd", "gpx", "nmea", "table"]:
-    """Tell a file's format by its contents. With `as_trace`, refuse XML that cannot be a trace."""
+    """Return a file's format, judged by its contents.
+
+    With `as_trace`, XML that cannot be a trace raises `InputError`, and otherwise it counts as a
+    table.
+    """
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError(f"{path}: a trace is read more than once, so it cannot be a pipe")
     head = first_bytes(path)
@@ -156,7 +160,10 @@ def _format_of(path: PathLike, *, as_trace: bool = True) -> Literal["fcd", "gpx"
 
 
 def _batches(source: object, where: str, kind: str, overrides: Overrides) -> Iterator[Records]:
-    """Check the user's overrides, and read a table or a GPS log in batches of records."""
+    """Check the user's overrides, and read a table or a GPS log in batches of records.
+
+    `source` is a file or a table in memory, and `kind` is "table", "gpx" or "nmea".
+    """
     overrides.check([column.name for column in REPORTS.columns])
     layout = REPORTS.with_overrides(overrides)
     if kind == "table":

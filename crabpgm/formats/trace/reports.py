@@ -244,9 +244,10 @@ class _ReportReader:
         return True
 
     def _rows_astray(self, batch: Records, xy: Floats) -> Bools:
-        """Return whether each row lies very far from the network, as a fix of 0, 0 does.
+        """Return whether each row's position `xy` is over 500 km from the network.
 
-        If most of the first batch's other fixes are so far away, the table is refused.
+        Such rows, like a fix of 0, 0, are counted as left out. If most of the first batch's other
+        fixes are so far away, it raises `InputError`.
         """
         far = far_from(xy, self._centre_xy)
         if self.velocities is None and 2 * far.sum() >= len(xy):
@@ -268,7 +269,10 @@ class _ReportReader:
         return np.fromiter(map(self.numbers.__getitem__, names), np.int64, len(names))
 
     def _learn_motion(self, batch: Records, reports: ReportArray) -> VelocityFormat:
-        """Check that the first batch's vehicles move plausibly, and infer its velocity format."""
+        """Check that the first batch's vehicles move plausibly, and infer its velocity format.
+
+        If many moves are impossibly fast, it warns, or raises `InputError` if the table has no ids.
+        """
         steps = Displacements.of(reports["time_s"], reports["vehicle"], reports["xy"])
         if len(steps.speed) > 3 and (too_fast := np.mean(steps.speed > TELEPORT_MPS)) > 0.3:
             if "id" not in batch.cells:
@@ -300,7 +304,11 @@ class _ReportReader:
         self.service_faults.update(filter(None, map(service_column_hint, batch.extras)))
 
     def on_repeats(self, repeats: ReportArray, is_fault: bool) -> None:
-        """Count reports that put a vehicle in a second place at one time, or refuse the first."""
+        """Handle reports that put a vehicle in a second place at one time.
+
+        With `is_fault`, it raises an `InputError` about the first. Otherwise it counts them as left
+        out.
+        """
         if not is_fault:
             self.left_out["each is a second position of its vehicle at one time"] += len(repeats)
             return

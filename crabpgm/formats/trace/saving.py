@@ -29,7 +29,7 @@ def save_trace(trace: Iterable[Frame], path: PathLike) -> None:
 
 
 def check_trace_output(path: PathLike) -> None:
-    """Refuse a name whose suffix is not that of a trace format."""
+    """Raise `OutputError` if a file name's suffix is not that of a trace format."""
     if suffix_of(path) not in (".csv", ".xml"):
         raise OutputError(f"{path}: a trace is written as .csv, .xml, .csv.gz or .xml.gz")
 

@@ -133,7 +133,7 @@ def _busiest(trace: Trace) -> Frame:
 
 
 def _frame_at(trace: Trace, time_s: float) -> Frame:
-    """Return the frame at `time_s` by interpolation, and refuse a time outside the trace."""
+    """Return the frame at `time_s` by interpolation, or raise `InputError` outside the trace."""
     around: list[Frame] = []
     for frame in trace:
         around = [*around[-2:], frame]

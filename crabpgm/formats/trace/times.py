@@ -155,7 +155,10 @@ class TimeParser:
         return np.where(is_certain, seconds, seconds + applied_s - offset_s)
 
     def _from_numbers(self, batch: Records, vehicle: Ints, unit: str) -> Floats:
-        """Convert a batch's numeric times, which are in `unit`, to seconds."""
+        """Convert a batch's numeric times, which are in `unit`, to seconds.
+
+        `vehicle` is each row's vehicle number, which helps to detect a pass over midnight.
+        """
         values = batch.numbers("time")
         if unit != "days":
             return self._over_midnight(values * TIME_UNITS[unit][0], vehicle, DAY_S, is_clock=False)
@@ -169,7 +172,10 @@ class TimeParser:
         return self._over_midnight(seconds, vehicle, DAY_S, is_clock=True)
 
     def _from_timestamps(self, batch: Records, vehicle: Ints) -> Floats:
-        """Convert a batch's dates and times of day to seconds."""
+        """Convert a batch's dates and times of day to seconds.
+
+        `vehicle` is each row's vehicle number, which helps to detect a pass over midnight.
+        """
         cells = batch.column("time")
         if self._has_dates and re.search("%[dj]", self._format):
             pairs = zip(batch.column("date"), cells, strict=True)
@@ -231,7 +237,7 @@ class TimeParser:
     def _over_midnight(
         self, clock_s: Floats, vehicle: Ints, turn_s: int, *, is_clock: bool
     ) -> Floats:
-        """Add one turn of the clock (`turn_s`) to the times that follow midnight.
+        """Return `clock_s` with the clock's period, `turn_s`, added to the times after midnight.
 
         `vehicle` is each row's vehicle number. `is_clock` is false for plain numbers, which may be
         elapsed time.
@@ -285,7 +291,11 @@ def _as_text(cell: object) -> str:
 
 
 def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
-    """Return whether numeric times are hhmmss, as GPS receivers write them, and not seconds."""
+    """Return whether numeric times are hhmmss, as GPS receivers write them, and not seconds.
+
+    `first` is the trace's first batch, `values` its times, and `steps` the moves between its
+    reports.
+    """
     if not ((values >= 0) & (values < 240_000) & (values % 100 < 60) & (values % 1e4 < 6e3)).all():
         return False
     texts = list(map(_as_text, first.column("time")))
@@ -301,11 +311,16 @@ def _is_hhmmss(first: Records, values: Floats, steps: Displacements) -> bool:
 
 
 def _unit_of(first: Records, values: Floats, steps: Displacements, speed: Floats | None) -> str:
-    """Infer the unit of numeric times from the header, their size, or the vehicles' speed."""
+    """Infer the unit of numeric times from the header, their size, or the vehicles' speed.
+
+    `first` is the trace's first batch, `values` its times, `steps` the moves between its reports,
+    and `speed` the speeds that it states, if any.
+    """
     if unit := unit_in(first.unit_text("time"), TIME_UNITS):
         return unit
 
     def guessed(unit: str, reason: str) -> str:
+        """Warn that the unit of the times is a guess, for this reason, and return it."""
         option = first.option("unit", "UNIT", "time")
         warn(f"{first.where}: read the times as {unit}, {reason}; to settle it, give {option}")
         return unit
@@ -382,7 +397,10 @@ class DateOrder:
         return min(self._possible, key=lambda order: np.ptp(self._days(order)))
 
     def report_guesses(self, where: str, overrides: Overrides) -> None:
-        """Warn if another date order was possible, and refuse if the dates are far apart."""
+        """Warn if another order of day and month was possible.
+
+        It raises `InputError` instead if the dates then have a gap of over a week.
+        """
         best = self.best_order()
         rivals = [order for order in self._possible if self._days(order) != self._days(best)]
         if not rivals:
@@ -431,7 +449,10 @@ class MidnightRollover:
         self._before_s: Floats = np.zeros(0)
 
     def add(self, clock_s: Floats, vehicle: Ints) -> None:
-        """Record which times of day a batch has, and whether its rows are in order of time."""
+        """Record which times of day a batch has, and whether its rows are in order of time.
+
+        `vehicle` is each row's vehicle number.
+        """
         self._elapsed |= bool(((clock_s < 0) | (clock_s > self._turn_s)).any())
         self._used[(clock_s % self._turn_s * _BINS / self._turn_s).astype(int) % _BINS] = True
         clock_s, vehicle = np.append(self._last[0], clock_s), np.append(self._last[1], vehicle)

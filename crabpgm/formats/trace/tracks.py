@@ -82,7 +82,11 @@ class Tracks:
         return round(origin_s + math.ceil((time_s - reach_s - origin_s) / step_s) * step_s, 6)
 
     def _driven(self, legs: ReportArray) -> ReportArray:
-        """Mark as final each leg after which its vehicle falls silent or jumps too far to drive."""
+        """Return the vehicles' legs, with `next_s` set to infinity wherever a track breaks off.
+
+        A leg is a position report with the time of the vehicle's next one. A track breaks off where
+        that gap is too long, or the move impossibly fast. Rows with no vehicle are dropped.
+        """
         legs = legs[legs["vehicle"] >= 0]
         silent = legs["next_s"] - legs["time_s"] > self.max_silence_s[legs["vehicle"]]
         legs["next_s"][silent | (np.hypot(*legs["course_mps"].T) > TELEPORT_MPS)] = np.inf
@@ -91,7 +95,8 @@ class Tracks:
     def _frame(self, time_s: float, current: ReportArray, course_mps: Floats) -> Frame:
         """Make the frame at `time_s` from the legs under way, by moving each vehicle along its leg.
 
-        `course_mps` holds each vehicle's velocity at the previous frame, and is updated.
+        A leg of `current` runs from a position report to the vehicle's next. `course_mps` holds
+        each vehicle's velocity at the previous frame, and is updated.
         """
         first = np.unique(current["vehicle"], return_index=True)[1]
         legs = current[first if self.grid else np.sort(first)]
@@ -108,7 +113,8 @@ class Tracks:
 def _under_way(legs: ReportArray, time_s: float, reach_s: float) -> Bools:
     """Return which legs still place their vehicle on the road at `time_s`.
 
-    A leg lasts until the next one, and a vehicle's last report until the frame nearest to it.
+    A leg runs from one position report to the vehicle's next. A last report counts until `reach_s`
+    after it.
     """
     last = legs["next_s"] == np.inf
     ends_s = np.where(last, legs["time_s"] + reach_s - 2 * _SLACK_S * (reach_s > _SLACK_S), 0)
@@ -172,8 +178,9 @@ def build_tracks(
 def _without_repeats(block: ReportArray, on_repeats: OnRepeats) -> ReportArray:
     """Keep only the first of a vehicle's reports for each time, and pass on those that differ.
 
-    Several fixes in one second are normal if they lie along the track. It is a fault if many are
-    jumps, or if the times are so coarse that a large share of the rows would be lost.
+    Those go to `on_repeats`, with whether they are a fault. Several fixes in one second are normal
+    if they lie along the track. It is a fault if many are jumps, or if the times are so coarse that
+    a large share of the rows would be lost.
     """
     before, after = _consecutive(block["vehicle"])
     again = block["time_s"][before] == block["time_s"][after]
@@ -228,7 +235,10 @@ class _LegBuilder:
         return legs
 
     def _count(self, legs: ReportArray) -> None:
-        """Add a block of legs to the statistics of the intervals between reports."""
+        """Add a block of legs to the statistics of the intervals between reports.
+
+        A leg runs from one position report to the vehicle's next.
+        """
         instants_s, at = np.unique(legs["time_s"], return_inverse=True)
         following_s = np.append(instants_s[1:], self.earliest_s)
         self.closest_s = min(self.closest_s, (following_s - instants_s).min())

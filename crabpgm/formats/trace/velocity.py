@@ -221,7 +221,9 @@ def _heading_convention(
 ) -> HeadingConvention | None:
     """Return the heading convention that fits the vehicles' moves, or None if none does.
 
-    The most usual convention is kept, unless another fits far better.
+    The most usual convention is kept, unless another fits far better. `steps` are the moves between
+    the reports of the `first` batch, and `north_deg` is the clockwise angle from +y to true north.
+    If positions are `in_degrees`, north is the usual zero.
     """
     header, unit = first.headers["heading"], _stated_unit(first, "heading", ANGLE_UNITS)
     heading, moved_m = _readings(first, "heading"), steps.shift_m[steps.moved]
@@ -275,7 +277,10 @@ def _suffix(batch: Records, name: str) -> str:
 
 
 def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
-    """Parse a column of speeds or headings. Blanks are NaN, and so are faults unless `strict`."""
+    """Return a column of speeds or headings as numbers, with NaN for blanks.
+
+    An unreadable cell is NaN too, or with `strict` raises `InputError`.
+    """
     cells = batch.column(name)
     values, suffix = None, "" if strict else _suffix(batch, name)
     if batch.notation.is_plain:
@@ -283,6 +288,7 @@ def _readings(batch: Records, name: str, *, strict: bool = False) -> Floats:
             values = np.fromiter(map(float, cells), np.float64, batch.count)
 
     def convert(cell: object) -> float:
+        """Parse one speed or heading, without its unit. A heading may be a compass point."""
         text = "" if cell is None else str(cell).strip().removesuffix(suffix).strip(" °")
         try:
             return batch.notation.number(text) if text else np.nan

@@ -159,7 +159,10 @@ class BPRun:
         return form if form is None or in_logs else form.as_weights(self._tables.peaks)
 
     def _iterate(self, step: Step, last: int) -> None:
-        """Repeat `step` until the messages converge, iteration `last` is done, or it is `STUCK`."""
+        """Repeat the BP iteration `step` until the messages converge or `last` iterations are done.
+
+        It also stops if `step` returns `STUCK`, which means that a belief could not be computed.
+        """
         settings = self.settings
         while len(self.residuals) < last and not (self.converged and settings.tolerance > 0):
             residual = step()
@@ -190,7 +193,8 @@ class BPRun:
     def _solve_in_linear_domain(self, start: Floats | None) -> bool:
         """Run parallel sum-product on probabilities, and return False if they near underflow.
 
-        Either way, the messages and beliefs are left as logs, so the log domain can take over.
+        `start` holds the initial log messages, or is None for uniform ones. Either way, the
+        messages and beliefs are left as logs, so the log domain can take over.
         """
         flat, log_unary = self.problem.flat, self.problem.log_unary
         self.messages[:] = (
@@ -225,10 +229,14 @@ class BPRun:
         return lambda: self._checked(step())
 
     def _parallel_step(self, kernels: parallel.ParallelKernels, state: Any) -> Step:
-        """Return an iteration of the parallel schedule that also counts the messages sent."""
+        """Return an iteration of the parallel schedule that also counts the messages sent.
+
+        `state` is the `LinearState` or `LogState` that `kernels` update in place.
+        """
         pass_all = parallel.ParallelStep(kernels, self.wiring, state, self.problem.new_scratch)
 
         def step() -> float:
+            """Run one parallel iteration, count its messages, and return its residual."""
             residual = pass_all()
             if residual != STUCK:
                 self._count_all_sent()
@@ -242,6 +250,7 @@ class BPRun:
         tolerance = float(self.settings.tolerance)
 
         def step() -> float:
+            """Run one iteration of the kernel, count the messages sent, and return its residual."""
             self._gather()
             sent = np.zeros(len(self.wiring.receiver), np.int64)
             residual = kernel(
@@ -271,7 +280,10 @@ class BPRun:
             raise self.problem.impossible(self.beliefs)
 
     def _checked(self, residual: float) -> float:
-        """Return a log-domain residual, or raise `ImpossibleModelError` if it is `STUCK`."""
+        """Return a log-domain residual unchanged, or raise `ImpossibleModelError` if it is `STUCK`.
+
+        A kernel returns `STUCK` when it leaves some node with no possible state.
+        """
         if residual == STUCK:
             raise self.problem.impossible(self.beliefs)
         return residual
@@ -306,6 +318,10 @@ class BPRun:
             problem.best_states, problem.best_score = chosen, score
 
     def _decode(self, wiring: Wiring, nodes: Ints, in_rank_order: bool, chosen: Ints) -> None:
-        """Write the best states of `nodes` to `chosen`, decoded from this run's messages."""
+        """Write the best states of `nodes` to `chosen`, decoded from this run's messages.
+
+        If `in_rank_order`, a node is conditioned only on the neighbours that precede it in
+        breadth-first order; otherwise on all its neighbours' states in `chosen`.
+        """
         arrays = self.problem.log_unary, self._tables.logs, self.messages, self.beliefs
         readout.decode(wiring, *arrays, nodes, in_rank_order, chosen, self._scratch[0])

@@ -87,7 +87,7 @@ class ParallelStep:
 
 
 def _threads_for(work: int) -> int:
-    """Return how many threads are worth waking for this much work."""
+    """Return how many threads are worth waking for `work`, which is counted in table entries."""
     worthwhile = work // _WORK_PER_THREAD
     return min(worthwhile, thread_count()) if worthwhile > 1 else 1
 
@@ -101,6 +101,7 @@ def _map_ranges(work: Callable[[int, int, int], float], count: int, threads: int
     results = []
 
     def take_pieces(thread: int, _threads: int) -> None:
+        """Work through the waiting ranges on this thread, until none is left."""
         for first, last in waiting:
             results.append(work(first, last, thread))
 

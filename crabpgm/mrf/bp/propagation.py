@@ -196,7 +196,7 @@ def _earlier_messages(run: BPRun, earlier: BPRun) -> Floats:
 
 
 def _require_same_graph(flat: FlatModel, earlier: FlatModel) -> None:
-    """Refuse a warm start from a model whose messages are laid out differently."""
+    """Raise `ModelError` if the warm start's model, `earlier`, has other state counts or edges."""
     if not (
         np.array_equal(flat.sizes, earlier.sizes) and np.array_equal(flat.edges, earlier.edges)
     ):

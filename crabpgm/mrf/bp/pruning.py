@@ -91,7 +91,10 @@ def checked_significance(mrf: PairwiseMRF, given: Significance) -> Floats:
 
 
 def _in_order(edges: list[Edge], given: Mapping[Any, float]) -> list[float]:
-    """List the significance of each edge from a mapping, whose keys may be either way round."""
+    """Return the `given` significance of each edge, or raise `ModelError` if one has none.
+
+    An edge's key may have its two ends in either order.
+    """
     values = []
     for edge in edges:
         value = given.get(edge, given.get(edge[::-1]))
@@ -128,7 +131,11 @@ def find_root(parent: Ints, node: int) -> int:
 def _fill_variances(
     ends: Ints, state_start: Ints, unary: Floats, table_start: Ints, logs: Floats, variances: Floats
 ) -> None:
-    """Write the variance of each edge's log table over the allowed states, or NaN at a zero."""
+    """Write the variance of each edge's log table over the allowed states, or NaN at a zero.
+
+    Edge `e` joins the nodes `ends[2 * e]` and `ends[2 * e + 1]`. A state is allowed if its log
+    `unary` is finite.
+    """
     optimise_for_size()
     for edge in range(len(variances)):
         first, second, entry = ends[2 * edge], ends[2 * edge + 1], table_start[edge]

@@ -215,7 +215,11 @@ class _EdgeMarginals(LazyMapping[Edge]):
         return joint
 
     def _folded_joint(self, row_tie: int, column_tie: int) -> Floats:
-        """Return the belief of an edge that was folded into a larger factor, from that factor's."""
+        """Return the belief of an edge that was folded into a larger factor, from that factor's.
+
+        `row_tie` and `column_tie` are the edges that join the factor's auxiliary node to the two
+        ends.
+        """
         logs = self._run.beliefs[self._flat.span(self._flat.edges[row_tie, 0])]
         rows, columns = (self._flat.log_table(tie) > -np.inf for tie in (row_tie, column_tie))
         with np.errstate(under="ignore"):

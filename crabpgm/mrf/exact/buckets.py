@@ -239,7 +239,7 @@ def _align_scope_tail(
 
     The input can then be read tile by tile with no index. If one of its tile's variables is the
     next to be eliminated, only those of its last cache line are moved, so that lines are read
-    whole.
+    whole. `rank` is each variable's position in the elimination order.
     """
     first = last = line = scope_start[table + 1]
     tile, room, is_kept = 1, TILE, begin < end

@@ -63,7 +63,10 @@ def eliminate_by_target(query: Query, answer: Answer, tolerance: float = EXACT_T
 def _fill_marginals(
     relevance: Relevance, targets: list[int], query: Query, marginals: Floats
 ) -> None:
-    """Write the marginal of each target that is still NaN, by an elimination on its own part.
+    """Write the marginal of each target that is still NaN, by one elimination for each.
+
+    `marginals` is filled in place. Each elimination runs on only the part of the model that can
+    affect its target.
 
     Raises:
         TooLargeError: one part does not fit, or at the pace so far they would not all be in time.
@@ -85,7 +88,10 @@ def _fill_marginals(
 
 
 def _solve(graph: FactorGraph, query: Query) -> Answer:
-    """Solve one part exactly for the query's task, after only a brief search for an order."""
+    """Return the exact answer to the query's task on `graph`, a pruned part of its model.
+
+    The search for an elimination order is brief. Raises `TooLargeError` if the part does not fit.
+    """
     answer, budget = Answer(graph), query.budget
     if not graph.variable_count:
         answer.solve_empty()

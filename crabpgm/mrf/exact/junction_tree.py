@@ -292,7 +292,10 @@ def joint_marginal(graph: FactorGraph, memory_bytes: float, variables: Sequence[
 
 @contextlib.contextmanager
 def _deadline_monitor(run: JunctionTree, budget: Budget) -> Iterator[WorkCallback]:
-    """Yield a callback that reports progress, and raises `TooLargeError` if the run is late."""
+    """Yield a callback that reports progress, and raises `TooLargeError` if the run is late.
+
+    The callback takes the work just done, and projects the finishing time from the pace so far.
+    """
     began_s, allowed_s, done = now_s(), max(budget.left_s, 0.01), 0.0
     with stage("eliminating", run.work) as advance:
 
@@ -312,7 +315,7 @@ def _deadline_monitor(run: JunctionTree, budget: Budget) -> Iterator[WorkCallbac
 
 
 def _time_needed(seconds: float) -> str:
-    """Word the part of an error message that says how long elimination would take."""
+    """Return the phrase of an error message that says how long elimination would take."""
     return f"about {seconds:.3g} s, which is past the time allowed"
 
 

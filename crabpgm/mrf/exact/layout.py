@@ -112,6 +112,8 @@ def _assign_stacks(
     """Give each bucket its post-order `turn`, its stack (`odd`) and its offset there (`stacked`).
 
     The parent of a root is the extra index `len(parent)`. `subtree_size` and `free` are scratch.
+    `lengths` is the size of each bucket's message. Messages at odd and even depths of the tree go
+    on separate stacks.
     """
     count = len(parent)
     for bucket in range(count):

@@ -113,7 +113,8 @@ def _best_breadth_first(
 ) -> EliminationOrder:
     """Return the cheaper of a breadth-first order from a peripheral variable and its reverse.
 
-    The first suits a grid, and the second a tree.
+    The first suits a grid, and the second a tree. The variables marked in `last` go after all the
+    others. An order with over `max_entries` table entries gets an infinite cost.
     """
     forward = breadth_first_order(
         graph, breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
@@ -149,7 +150,11 @@ def _breadth_first(
     seen: Bools,
     order: Ints,
 ) -> None:
-    """Write a breadth-first traversal of the factor graph's variables to `order`."""
+    """Write a breadth-first traversal of the factor graph's variables to `order`.
+
+    Each component starts at its first variable in `roots`. `incident` lists each variable's
+    factors, and `seen` must start all false.
+    """
     head = tail = 0
     for start in roots:
         if not seen[start]:
@@ -267,7 +272,12 @@ def _min_fill(
     clique: Ints,
     order: Ints,
 ) -> tuple[int, float]:
-    """Write the min-fill order to `order`, and return its length and its buckets' total entries."""
+    """Write the min-fill order to `order`, and return its length and its buckets' total entries.
+
+    It stops early past `max_entries` or `max_work`. If a bucket would exceed `bucket_limit`
+    entries, the variable with the most neighbours for its `cutset_loss` is conditioned on instead,
+    and written as `~variable`. `clique` is scratch.
+    """
     # Build the primal graph, in which the variables of each factor form a clique.
     for factor in range(len(scope_start) - 1):
         scope = scope_variables[scope_start[factor] : scope_start[factor + 1]]
@@ -329,7 +339,10 @@ def _mark_stale(graph: _InducedGraph, node: int) -> None:
 
 @lean_inline
 def _update_priorities(graph: _InducedGraph, queue: _PriorityQueue, postpone_last: bool) -> None:
-    """Recompute each stale variable's priority, and replay its path up the tournament tree."""
+    """Recompute each stale variable's priority, and replay its path up the tournament tree.
+
+    With `postpone_last`, the variables marked in `queue.last` rank after all the others.
+    """
     priority, winners = queue.priority, queue.winners
     for node in graph.stale[: graph.counters[_STALE_COUNT]]:
         if graph.status[node] == _STALE:
@@ -405,7 +418,10 @@ def _add_neighbour(graph: _InducedGraph, node: int, other: int, common_weight: f
 
 @lean_inline
 def _remove_variable(graph: _InducedGraph, gone: int, members: Ints, is_clique: bool) -> None:
-    """Take a variable out of the adjacency list and the fill-in of its neighbours, `members`."""
+    """Remove the variable `gone` from the adjacency lists and fill-in of its neighbours.
+
+    `members` lists those neighbours, and `is_clique` says that they are all adjacent already.
+    """
     weights, pool = graph.weights, graph.pool
     stamp = graph.counters[_STAMP] = graph.counters[_STAMP] + 1
     if not is_clique:

@@ -159,9 +159,11 @@ class BatchJunctionTree:
         targets: Ints | None,
         advance: Callable[[int], None] = lambda count: None,
     ) -> None:
-        """Fill in the results of all rows, for some targets or else for every variable and factor.
+        """Write each evidence row's log Z and marginals into `rows`, on several threads.
 
-        Each row is done in the linear domain, or in logs if that might underflow.
+        Each row is done in the linear domain, or in logs if that might underflow. With no
+        `targets`, the marginals are of every variable and factor. `advance` is told the number of
+        rows in each block.
         """
         count, stop = len(rows.states), threading.Event()
         step = self._block_rows(count)
@@ -189,7 +191,11 @@ class BatchJunctionTree:
     def _prepare(
         self, graph: FactorGraph, targets: Ints | None, linear: bool
     ) -> tuple[Workspace, _Tree]:
-        """Allocate one thread's tables, and ask for only the marginals that lead to the targets."""
+        """Allocate one thread's tables, and ask for only the marginals that lead to the targets.
+
+        `linear` chooses the linear domain over logs. Returns the workspace and the tree's
+        traversal.
+        """
         buckets, layout, count = self._buckets, self._layout, graph.variable_count
         factor_entries = self._factor_entries if targets is None else np.empty(0, np.int64)
         factors = count + np.arange(len(factor_entries))
@@ -219,7 +225,10 @@ class BatchJunctionTree:
 
 
 def _rows_of(states: Ints, weights: Floats, sum_of_row: Ints, sums: Floats) -> _Rows:
-    """Bundle rows of evidence and their output arrays, in the types that the kernel takes."""
+    """Bundle rows of evidence and their output arrays, in the types that the kernel takes.
+
+    Row `r`'s marginals will be added, times `weights[r]`, to row `sum_of_row[r]` of `sums`.
+    """
     states = np.require(states, np.int64, ["C", "W"])
     observed = np.flatnonzero(states.max(axis=0, initial=-1) >= 0)
     weights = np.require(weights, np.float64, ["C", "W"])

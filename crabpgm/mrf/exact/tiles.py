@@ -305,7 +305,9 @@ def _index_input(
 
     It fills in the input's record, and returns the new length of `indices`. If a marginal
     `is_summed` onto the input, the index is followed by the order in which to do that: as the input
-    lies in memory, with repeats far apart, since a sum onto the entry just written has to wait.
+    lies in memory, with repeats far apart, since a sum onto the entry just written has to wait. The
+    record begins at `records[record]`, and `indexed` entries of `indices` are in use. The message
+    has `axes` variables, from `scopes[first_axis]` on; all but the first `outer` form the tile.
     """
     # Find which kinds of axis the input has, and whether it lies in memory as the tile does.
     strides, has_outer, has_inner, is_aligned, tile = record + RECORD_HEADER, False, False, True, 1

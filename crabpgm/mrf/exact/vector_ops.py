@@ -86,7 +86,8 @@ def multiply(
     """Compute the elementwise product `out = row × table[index]`, or the sum in the log domain.
 
     The index is the `length` items of `indices` that end at `order`. If `order` is 0, the table is
-    read in sequence.
+    read in sequence. `out`, `row` and `table` are offsets into `arena`, which holds logs unless
+    `linear` is set.
     """
     index = at(order - length)
     if order and linear:
@@ -129,7 +130,10 @@ def weighted_product(
     length: int,
     scale: float,
 ) -> float:
-    """Compute `out = scale × row × other × ratio` and `summed = base + out`; return Σ `out`."""
+    """Compute `out = scale × row × other × ratio` and `summed = base + out`; return Σ `out`.
+
+    The rows have `length` entries, and are given as offsets into `arena`.
+    """
     lanes = splat(0.0)
     for j in range(0, length & -4, 4):
         product = splat(scale) * load(arena, row + j) * load(arena, other + j)
@@ -150,7 +154,7 @@ def scatter(arena: Floats, table: int, row: int, length: int, indices: Any, orde
     """Add a row onto a table, as `table[index] += row`, where the index may repeat.
 
     The entries are visited in the order that begins at `indices[order]`. If `order` is 0, there is
-    no index.
+    no index. `table` and `row` are offsets into `arena`, and the row has `length` entries.
     """
     if order:
         for turn in range(at(order), at(order + length)):
@@ -165,7 +169,10 @@ def scatter(arena: Floats, table: int, row: int, length: int, indices: Any, orde
 
 @lean_helper
 def extremes(arena: Floats, row: int, length: int, high: float, low: float) -> tuple[float, float]:
-    """Update a running maximum `high` and a running least positive value `low` with a row."""
+    """Return the maximum `high` and the least positive value `low`, updated with one more row.
+
+    The row is `arena[row : row + length]`.
+    """
     zero, none = splat(0.0), splat(-np.inf)
     highs, lows = splat(high), splat(-low)
     for j in range(0, length & -4, 4):
@@ -184,7 +191,10 @@ def extremes(arena: Floats, row: int, length: int, high: float, low: float) -> t
 def keep_and_maximise(
     arena: Floats, out: int, kept: int, row: int, length: int, offset: float
 ) -> None:
-    """Store `kept = row + offset`, and update the elementwise maximum `out = max(out, kept)`."""
+    """Store `kept = row + offset`, and update the elementwise maximum `out = max(out, kept)`.
+
+    `out`, `kept` and `row` are offsets into `arena` of rows with `length` entries.
+    """
     for j in range(0, length & -4, 4):
         values = load(arena, row + j) + splat(offset)
         store(arena, kept + j, values)
@@ -216,7 +226,10 @@ def add_exp(
 
 @lean_helper
 def add_log(arena: Floats, out: int, row: int, length: int, weight: float) -> None:
-    """Compute `out += weight × log(row)` elementwise. Where `row` < 1, `out` must be -inf."""
+    """Compute `out += weight × log(row)` elementwise. Where `row` < 1, `out` must be -inf.
+
+    `out` and `row` are offsets into `arena` of rows with `length` entries.
+    """
     for j in range(at(length)):
         value = arena[at(row) + j]
         arena[at(out) + j] += weight * log_from_one(value if value > 1.0 else 1.0)

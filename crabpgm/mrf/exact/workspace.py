@@ -103,7 +103,10 @@ class Workspace:
         return probabilities
 
     def run(self, sequence: Ints, mode: int, on_work: WorkCallback) -> None:
-        """Process buckets in the direction `mode`: small ones in batches, large ones on threads."""
+        """Run the buckets numbered in `sequence`: small ones in batches, large ones on threads.
+
+        `mode` is `tiles.FORWARD` to compute messages, or a backward mode to compute marginals.
+        """
         work = self.work[sequence]
         done = np.cumsum(work)
         large = work >= _THREADED_ENTRIES
@@ -121,7 +124,9 @@ class Workspace:
     def draw(
         self, sequence: Ints, states: Ints, rng: np.random.Generator | None
     ) -> tuple[Floats, Floats]:
-        """Sample some buckets' variables into `states[draw, variable]`; with no `rng`, maximise.
+        """Sample the variables of the buckets in `sequence` into `states[draw, variable]`.
+
+        With no `rng`, each variable takes its best state instead.
 
         Returns:
             In the log domain and with all buckets, each draw's log score and the log of the
@@ -167,19 +172,20 @@ class Workspace:
         """Process one large bucket on several threads, in rounds that each report their work.
 
         Forwards the threads share out the tiles. Backwards those would collide, so they share out
-        the states of the bucket's variable.
+        the states of the bucket's variable. `one` holds the bucket's number, and `mode` is the
+        direction of the pass.
         """
         work, message = float(self.work[one[0]]), self.buckets.message[one[0]]
         rounds, highs, lows = math.ceil(work / _PIECE_ENTRIES), [], []
 
         def forward(part: int, parts: int, turn: int) -> None:
-            """Compute one thread's tiles of the message, and note their extremes."""
+            """Compute one thread's tiles of the message in round `turn`, noting their extremes."""
             self._call(part, one, mode, turn * parts + part, rounds * parts, 0, 1)
             highs.append(self.scratch[part].extremes[0])
             lows.append(self.scratch[part].extremes[1])
 
         def backward(part: int, parts: int, turn: int) -> None:
-            """Compute the input marginals at one thread's states of the bucket's variable."""
+            """Compute the input marginals at one thread's share of states, in round `turn`."""
             self._call(part, one, mode, turn, rounds, part, parts)
 
         for turn in range(rounds):
@@ -191,7 +197,12 @@ class Workspace:
             self.store.peak[message], self.store.least[message] = max(highs), min(lows)
 
     def _call(self, thread: int, sequence: Ints, mode: int, *share: int) -> None:
-        """Call the elimination kernel with one thread's scratch, raising if it might underflow."""
+        """Run the elimination kernel on the buckets in `sequence`, with one thread's scratch.
+
+        `mode` is the direction of the pass. `share` is `(piece, pieces, part, parts)`: which share
+        of each bucket's tiles, and of its variable's states, to do. Raises `UnderflowRiskError` if
+        the linear domain might underflow.
+        """
         if not tiles.run(self.buckets, self.store, self.scratch[thread], sequence, mode, *share):
             raise UnderflowRiskError
 
@@ -255,7 +266,8 @@ def sample_backward(
     `uniforms` has a row for each variable, and a value under 0 asks for the most probable state. In
     the log domain, `log_score` accumulates the model's own tables, and `log_proposal` the
     probability of the draw. `odds[0, state, draw]` is scratch for the model's tables, and `odds[1]`
-    for the messages.
+    for the messages. `sequence` lists the buckets to visit, tables numbered below `model_tables`
+    are the model's own, and `places` is scratch.
     """
     arena, value_at, _, peak, _, _, linear = store
     variables, input_start, inputs, _, reparameterisations, scope_start, scopes, _, sizes = buckets

@@ -59,7 +59,7 @@ def merge_equal_rows(rows: WeightedRows) -> WeightedRows:
 
 
 def _parse_counts(table: EvidenceTable, header: Hashable) -> Floats:
-    """Return a column of counts as numbers, refusing any that is missing, negative or infinite."""
+    """Return a column of counts, or raise `InputError` at a missing, negative or infinite one."""
     counts = np.empty(table.row_count)
     for row, cell in enumerate(table.columns[header]):
         try:

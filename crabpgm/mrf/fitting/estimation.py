@@ -259,7 +259,10 @@ def _maximise(
     largest_gradient = math.inf
 
     def loss(scaled: Floats) -> tuple[float, Floats]:
-        """Return the negative penalised objective for each observation, and its gradient."""
+        """Return the negative penalised objective for each observation, and its gradient.
+
+        `scaled` is the parameter vector in the optimiser's units, divided by `scale`.
+        """
         nonlocal largest_gradient
         parameters = scale * scaled
         value, gradient = objective(parameters)
@@ -271,6 +274,7 @@ def _maximise(
     with stage("fitting") as advance:
 
         def after_step(_scaled: Floats) -> None:
+            """Report an L-BFGS iteration as progress, and stop once the gradient is small."""
             advance(label=f"fitting: gradient {largest_gradient:.0e} of {settings.tolerance:.0e}")
             if largest_gradient <= settings.tolerance:
                 raise StopIteration

@@ -79,7 +79,10 @@ class LogPseudoLikelihood:
 def _terms_of(
     graph: FactorGraph, offsets: Ints, variable: int, rows: WeightedRows
 ) -> tuple[Ints, Ints, Floats]:
-    """Return the terms of one variable. `offsets` says where each factor's parameters begin.
+    """Return one variable's terms of the pseudo-likelihood: its conditionals given its neighbours.
+
+    There is a term for each distinct joint state of the variable and its neighbours in `rows`.
+    `offsets` says where each factor's parameters begin.
 
     Returns:
         The parameters that sum to each logit, with the shape (terms, states, 1 + factors); the

@@ -58,7 +58,10 @@ def _read_states(text: BracedText, variable: str, body: str) -> list[str]:
 
 
 def _read_family(text: BracedText, network: BayesNetBuilder, head: str) -> Family:
-    """Return the family in the head of a table: `( child | parents )` or `( child parents )`."""
+    """Return a table's parents and then its child, from the `head` of its BIF block.
+
+    The head is `( child | parents )` or `( child parents )`.
+    """
     child, bar, parents = head.removeprefix("(").removesuffix(")").partition("|")
     if bar or network.find(text.unquote(child)) is not None:
         return network.family(text.unquote(child), _split_variables(text, network, parents))
@@ -133,6 +136,7 @@ def _possible_splits(text: BracedText, listed: str) -> Iterator[list[str]]:
     """
 
     def names(pieces: list[str]) -> list[str]:
+        """Return the pieces that are not blank, with their quoted strings put back."""
         return [text.unquote(piece) for piece in pieces if piece.strip()]
 
     yield names(listed.split(","))

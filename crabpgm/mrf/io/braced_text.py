@@ -67,7 +67,11 @@ class BracedText:
             position = found.end()
 
     def _replace(self, found: re.Match[str]) -> str:
-        """Return what stands for a comment or a string: its line ends, after any placeholder."""
+        """Return the replacement for a matched comment or quoted string, keeping its line ends.
+
+        A comment becomes a space, and a string becomes a placeholder word that `unquote` restores.
+        A string that is never closed raises `InputError`.
+        """
         line_ends = "\n" * found[0].count("\n")
         content, closing_quote = found.groups()
         if content is None:

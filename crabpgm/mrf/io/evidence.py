@@ -112,7 +112,10 @@ def evidence_by_name(text: str, source: str, model: PairwiseMRF | None) -> dict[
 
 
 def observe(evidence: dict[Any, Any], variable: Hashable, state: Hashable, source: str) -> None:
-    """Add one observation to `evidence`, refusing one that contradicts an earlier one."""
+    """Add one observation to `evidence` in place, or raise if it contradicts an earlier one.
+
+    `source` names the observation's origin in the `InputError`.
+    """
     if evidence.setdefault(variable, state) != state:
         both = f"both {evidence[variable]!r} and {state!r}"
         raise InputError(f"{source}: {describe([variable])} is observed as {both}")

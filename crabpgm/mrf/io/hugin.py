@@ -50,7 +50,10 @@ def read_net(path: PathLike, normalise: bool = False) -> PairwiseMRF:
 
 
 def _unwrap_class(text: BracedText, path: PathLike) -> None:
-    """If the text is a `class Name { ... }`, leave only its content, on the same lines."""
+    """Strip an enclosing `class Name { ... }` from `text` in place, keeping its line numbers.
+
+    A file with several classes raises `InputError`.
+    """
     if opening := _CLASS_OPENING.match(text.text):
         content = text.text[opening.end() :]
         if re.search(r"\}\s*class\s", content):

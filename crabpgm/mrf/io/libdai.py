@@ -19,7 +19,10 @@ from crabpgm.support.writing import PathLike
 
 
 def read_fg(path: PathLike, normalise: bool = False) -> PairwiseMRF:
-    """Read a libDAI factor graph. Its variables are the file's numeric labels, in rising order."""
+    """Read a libDAI factor graph. Its variables are the file's numeric labels, in rising order.
+
+    `normalise` applies only to Bayesian networks, so setting it raises `InputError`.
+    """
     if normalise:
         raise nothing_to_normalise(path)
     sizes: dict[int, int] = {}
@@ -46,7 +49,10 @@ def read_fg(path: PathLike, normalise: bool = False) -> PairwiseMRF:
 
 
 def _read_scope(tokens: TokenReader, factor: str, sizes: dict[int, int]) -> tuple[int, ...]:
-    """Read a factor's variable labels and state counts, and record the counts in `sizes`."""
+    """Read a factor's variable labels and state counts, and record the counts in `sizes`.
+
+    `factor` names the factor in errors, such as that for a count that contradicts `sizes`.
+    """
     arity = tokens.count(f"variables of {factor}", uai.MAX_SCOPE_SIZE)
     scope = tuple(tokens.integer(f"a variable of {factor}") for _ in range(arity))
     for label in scope:

@@ -88,7 +88,7 @@ def markov_network(variables: Sequence[Hashable], factors: Sequence[Any]) -> Any
 
 
 def _factors(model: Any) -> list[Any]:
-    """Return the factors of a pgmpy model, refusing a kind of model that is not supported."""
+    """Return the factors of a pgmpy model, or raise `ModelError` for an unsupported kind."""
     if isinstance(model, DiscreteBayesianNetwork):
         return _conditionals(model)
     if isinstance(model, DiscreteMarkovNetwork | FactorGraph):

@@ -86,7 +86,7 @@ class TokenReader:
         return int(found[1])
 
     def count(self, things: str, limit: int) -> int:
-        """Consume the next token as the number of `things`, refusing more than `limit`."""
+        """Consume the next token as the number of `things`; raise `TooLargeError` above `limit`."""
         count = self.integer(f"the number of {things}")
         if count > limit:
             cause = f"the number of {things} is too large: {count:,}, and the limit is {limit:,}"

@@ -121,7 +121,7 @@ def write_uai(mrf: PairwiseMRF, path: PathLike) -> None:
 
 
 def require_model_memory(path: PathLike, entries: int, items: int) -> None:
-    """Refuse a model that would not fit in memory.
+    """Raise `TooLargeError` if the model in the file `path` would not fit in memory.
 
     `entries` counts the entries of all its tables, and `items` its variables and factors.
     """

@@ -99,7 +99,7 @@ class _Annealer:
         self.losses: Floats | None = None
 
     def restart(self) -> Steps:
-        """Make one annealing run on each chain, and propose the best state of each.
+        """Make one annealing run on each chain, and submit each one's best state to the incumbent.
 
         The first run is only a greedy ascent from the incumbent, to calibrate the temperatures.
         """
@@ -150,6 +150,7 @@ class _Annealer:
         began_s, allowed_s = now_s(), 0.85 * best.budget.left_s + 1e-9
 
         def run(part: int, parts: int, seeds: Ints, *span: float) -> None:
+            """Advance thread `part`'s chains by `step` updates, cooling over the range `span`."""
             for at in range(part, len(chains), parts):
                 own = self.arrays, chains[at], self.noise, self.big_m, self.move, seeds[at]
                 works[at] = _gibbs_steps(*own, done, done + step, *span)
@@ -177,7 +178,11 @@ def start_chain(arrays: FactorArrays, states: Ints) -> tuple[GibbsChain, float]:
 
 @lean_kernel
 def _fill_fields(arrays: FactorArrays, states: Ints, entries: Ints, fields: Floats) -> float:
-    """Point `entries` at each factor's current entry, and add the factors to the local `fields`."""
+    """Point `entries` at each factor's current entry, and add the factors to the local `fields`.
+
+    A variable's local field is the log score of each of its states, given its neighbours' `states`.
+    Returns the work done.
+    """
     optimise_for_size()
     state_start, _, _, variables, axis_factor, stride, _, _, _, logs = arrays
     work = 0
@@ -209,7 +214,8 @@ def _gibbs_steps(
 
     The temperature falls linearly from `hot` to `cold`. A variable that its update leaves unchanged
     tries the compound `move`, unless that is `GIBBS`. For `EJECTION`, a zero must cost `big_m`,
-    which dwarfs all else.
+    which dwarfs all else. `noise` is a pool of Gumbel variates, and `seed` decides where it is
+    read.
     """
     optimise_for_size()
     states, fields, _, best, gains, _ = chain
@@ -320,7 +326,8 @@ def _basin_hop(
     """Force a variable into a random state, and let the change spread by greedy updates.
 
     Each neighbour of a changed variable takes its best state, and changes at most once. The
-    Metropolis rule then keeps or undoes the whole move. Returns the work done.
+    Metropolis rule then keeps or undoes the whole move. Returns the work done. `at` is where to
+    read `noise`, a pool of Gumbel variates.
     """
     optimise_for_size()
     state_start, _, scope_start, variables, axis_factor, _, start, incident, _, _ = arrays

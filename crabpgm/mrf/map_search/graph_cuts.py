@@ -107,7 +107,10 @@ def _fits(graph: FactorGraph, budget: Budget) -> bool:
 
 
 def _is_narrow(graph: FactorGraph) -> bool:
-    """Return whether elimination in a breadth-first order is about as cheap as a quick flow."""
+    """Return whether the model's treewidth is so low that exact elimination rivals a max flow.
+
+    The test uses a breadth-first elimination order.
+    """
     size = graph.variable_count + graph.factor_count
     order = breadth_first_order(graph, np.arange(graph.variable_count))[::-1].copy()
     most_entries = _NARROW_ENTRIES * float(graph.sizes.max()) * size
@@ -146,6 +149,7 @@ def _solve_by_minimum_cut(
     gives_way = functools.cache(lambda: unless_narrow and _is_narrow(graph))
 
     def stop_if_slow(work: float) -> None:
+        """Raise `OutOfTimeError` once a long flow is late, or elimination would be faster."""
         if work > quick_work and (budget.spent or gives_way()):
             raise OutOfTimeError
 
@@ -166,9 +170,13 @@ def _solve_by_minimum_cut(
 
 
 def _expand_labels(query: Query, answer: Answer) -> None:
-    """Run alpha-expansion from each variable's best unary state, and offer the result."""
+    """Run alpha-expansion from each variable's best unary state, until no label helps.
+
+    `answer` gets the resulting joint state if it is the best so far, and a loose upper bound.
+    """
 
     def check_deadline(work: float = 0.0) -> None:
+        """Raise `OutOfTimeError` if the query's deadline has passed. `work` is ignored."""
         if query.budget.spent:
             raise OutOfTimeError
 
@@ -213,10 +221,11 @@ def _finite_range(logs: Floats) -> float:
 
 
 def _set_move(network: FlowNetwork, graph: FactorGraph, states: Ints, offered: Ints) -> None:
-    """Set the capacities so that a cut costs the energy of switching its sink side to `offered`.
+    """Set the capacities of `network` for a move in which variables may switch to `offered`.
 
-    The cost is that change of energy plus a constant: the total capacity into the sink. So after a
-    maximum flow, the sink capacity that is left unused is the gain of the best move.
+    A variable keeps its state in `states` unless it is on the sink side. A cut costs that change of
+    energy plus a constant: the total capacity into the sink. So after a maximum flow, the sink
+    capacity that is left unused is the gain of the best move.
     """
     _fill_capacities(
         graph.state_start, graph.log_unary, graph.scope_variables, graph.table_of,
@@ -244,6 +253,8 @@ def _fill_capacities(
 
     An edge that is not submodular for this move is truncated: the energy of switching only one of
     its ends is overstated. The move that the cut finds can then still not raise the true energy.
+    Each variable either keeps its state or takes its `offered` one. `capacity` (by arc) and
+    `terminal` (by node) are the outputs.
     """
     optimise_for_size()
     for node in range(len(states)):
@@ -274,7 +285,8 @@ def _two_colour(ends: Ints, signs: Ints, parent: Ints, colours: Ints) -> bool:
     """Colour the nodes 0 or 1, alike across edges of sign 1 and unlike across those of sign -1.
 
     `parent` is a union-find forest with an element for each colour of each node. Returns False if
-    there is no such colouring.
+    there is no such colouring. Edge `e` joins `ends[2 * e]` and `ends[2 * e + 1]`, and the result
+    goes to `colours`.
     """
     optimise_for_size()
     for edge in range(len(signs)):
@@ -302,7 +314,9 @@ def _is_semimetric(
     """Return whether every edge between free variables favours equal labels.
 
     That is E(a, a) + E(b, b) ≤ E(a, b) + E(b, a) for all labels that both its ends have, with a
-    finite left side. Metrics pass, and so do semimetrics such as a truncated quadratic.
+    finite left side. Metrics pass, and so do semimetrics such as a truncated quadratic. Edge `e`
+    joins `ends[2 * e]` and `ends[2 * e + 1]`, and `is_checked` is scratch that marks the tables
+    already tested.
     """
     optimise_for_size()
     for edge in range(len(table_of)):

@@ -60,9 +60,10 @@ class Incumbent:
         return replace(self.graph, logs=np.maximum(self.graph.logs, floors))
 
     def offer(self, states: Ints, method: str) -> float:
-        """Keep a joint state if it is no worse than the best, and return its score in `relaxed`.
+        """Keep a joint state if it is no worse than the best, and return its log score.
 
-        Accepting ties lets the search cross plateaus.
+        The score counts each zero as a big-M penalty. Accepting ties lets the search cross
+        plateaus. `method` names the algorithm that found it.
         """
         score = self.relaxed.score(states)
         if score > self.score:
@@ -72,9 +73,10 @@ class Incumbent:
         return score
 
     def propose(self, states: Ints, method: str, chain: int = 0) -> float:
-        """Offer a joint state, and queue the worse of it and the incumbent for a fusion move.
+        """Keep a joint state if it is no worse than the best, and return its big-M log score.
 
-        The queue keeps one state for each `method` and each number of its Markov `chain`.
+        The worse of the two is queued for a fusion move. The queue keeps one state for each
+        `method` and each number of its Markov `chain`.
         """
         before = self.states
         score = self.offer(states, method)

@@ -111,9 +111,11 @@ class _NeighbourhoodMoves:
         return (yield from self._solve_neighbourhood("fusion", states, allowed, 2))
 
     def _draw_cells(self, choices: Ints, size: int, most_free: int, most_entries: float) -> Ints:
-        """Grow random cells of up to `size` variables, and return each variable's cell, or 0.
+        """Return each variable's cell number, or 0, for random connected cells that do not touch.
 
-        `choices` is the number of states that each variable is allowed.
+        A cell is a set of up to `size` variables to re-optimise. `choices` is the number of states
+        that each variable is allowed. Growth stops at `most_free` variables in all, or when their
+        tables near `most_entries` entries.
         """
         count, rng = len(choices), self.best.rng
         cells, frontier = np.zeros((2, count), np.int64)
@@ -129,7 +131,8 @@ class _NeighbourhoodMoves:
         """Return the best joint state that differs from `states` only within random cells.
 
         A freed variable takes one of its `allowed` states. Each `level` doubles the table entries
-        that the elimination may have.
+        that the elimination may have. A cell is a connected set of freed variables, whose size is
+        tuned for each `kind` of move. The generator yields its work as it goes.
         """
         best, graph = self.best, self.best.graph
         count, held = graph.variable_count, graph.state_start[:-1] + states

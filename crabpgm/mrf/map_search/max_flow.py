@@ -112,7 +112,11 @@ class FlowNetwork:
 def _sort_arcs(
     ends: Ints, first_arc: Indices, head: Indices, reverse: Indices, arc_of_edge: Indices
 ) -> None:
-    """Number both arcs of every edge so that each node's arcs are together, by a counting sort."""
+    """Number both arcs of every edge so that each node's arcs are together, by a counting sort.
+
+    Edge `e` joins `ends[2 * e]` and `ends[2 * e + 1]`. The other arrays are outputs: each node's
+    first arc, each arc's head node and opposite arc, and each edge's forward arc.
+    """
     optimise_for_size()
     for node in ends:
         first_arc[node] += 1
@@ -134,7 +138,9 @@ def _push_along_single_arcs(
 ) -> None:
     """Saturate every path from the source to the sink that has only one arc between nodes.
 
-    These are most of the augmenting paths of a noisy image, and they need no search trees.
+    These are most of the augmenting paths of a noisy image, and they need no search trees. It
+    updates the residual `capacity` of each arc, and `terminal`, each node's capacity from the
+    source or, if negative, to the sink.
     """
     optimise_for_size()
     for node in range(len(terminal)):
@@ -161,10 +167,12 @@ def _grow_trees(
     waiting: int,
     time: int,
 ) -> tuple[int, int, int]:
-    """Grow the search trees, augment along each path found and adopt its orphans, for a while.
+    """Run the Boykov-Kolmogorov max-flow algorithm for a bounded amount of work.
 
     The queue of active nodes has `waiting` entries from `front` on, and `time` counts the
     augmentations. All three are returned for the next call. The flow is maximal once none waits.
+    The residual capacities of the arcs (`capacity`) and of the source and sink (`terminal`) are
+    updated in place.
     """
     optimise_for_size()
     side, parent_arc, depth, checked_at, is_active, active, orphans = trees
@@ -257,7 +265,7 @@ def _augment(
     """Push the bottleneck flow along the path that crosses between the trees by the arc `bridge`.
 
     Nodes whose arc to their parent saturates are written to `orphans`. Returns their number, and
-    the length of the path.
+    the length of the path. The residual `capacity` and `terminal` arrays are updated in place.
     """
     optimise_for_size()
     # Walk from each end of the bridge to its terminal, to find the bottleneck.
@@ -301,9 +309,10 @@ def _augment(
 def _rooted_depth(
     head: Indices, parent_arc: Indices, depth: Indices, checked_at: Ints, start: int, time: int
 ) -> int:
-    """Return a node's distance from its terminal, or `_UNREACHABLE` if it is below an orphan.
+    """Return the distance from node `start` to the source or sink at the root of its search tree.
 
-    The depths on the way are stamped with `time`, so that later walks can stop at them.
+    The depths on the way are stamped with `time`, so that later walks can stop at them. The result
+    is `_UNREACHABLE` if an ancestor has lost its parent.
     """
     optimise_for_size()
     node, steps = start, 0

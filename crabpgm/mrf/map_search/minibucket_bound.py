@@ -23,7 +23,10 @@ _ORDERING_WORK = 3e7
 
 
 def bound_by_minibuckets(best: Incumbent) -> Steps:
-    """Offer an upper bound and a joint state from each mini-bucket size that fits the budget."""
+    """Tighten the upper bound on the MAP score by ever larger mini-buckets, while they fit.
+
+    Each size also decodes a joint state, which `best` keeps if it is the best so far.
+    """
     graph, budget, answer = best.graph, best.budget, best.answer
     yield 20 * best.pass_work  # The cheaper parts go first.
     if not best.affords(40 * best.pass_work):

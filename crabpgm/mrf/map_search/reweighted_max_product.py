@@ -62,7 +62,10 @@ def descend_dual(best: Incumbent) -> Steps:
 
 
 def max_product(best: Incumbent) -> Steps:
-    """Run a fixed number of sequential max-product passes, and propose each decoded state."""
+    """Run a fixed number of sequential max-product passes, decoding a joint state after each.
+
+    `best` keeps a decoded state if it is the best so far.
+    """
     if passes := _SequentialPasses.within_memory(best):
         for _ in range(_MAX_PRODUCT_PASSES):
             yield from passes.run("max-product", reweighted=False)
@@ -93,7 +96,10 @@ class _SequentialPasses:
         )
 
     def run(self, method: str, reweighted: bool) -> Generator[float, None, float]:
-        """Make one pass, propose its decoded state, and return the bound (true if `reweighted`)."""
+        """Make one pass of message passing, and submit its decoded joint state to the incumbent.
+
+        `method` names the algorithm. The value returned bounds the MAP score only if `reweighted`.
+        """
         graph, done = self.best.graph, 0
         while done < graph.variable_count:
             done, work = _sequential_pass(

@@ -276,7 +276,7 @@ class _AnytimeMiniBuckets:
         self.answer.lower = max(self.answer.lower, bound - rounding_margin)
 
     def _set_beliefs(self, beliefs: Floats, log_z: float) -> None:
-        """Store new message-passing estimates of the marginals and log Z, and update the answer."""
+        """Store the marginals (`beliefs`) and log Z from message passing, and update the answer."""
         self._beliefs, self._log_z, self._method = beliefs, log_z, _NAME
         self._update_estimate()
 
@@ -331,7 +331,10 @@ class _AnytimeMiniBuckets:
         return found
 
     def _on_work(self, work: float) -> None:
-        """Report the current bounds as progress, and raise `OutOfTimeError` at the deadline."""
+        """Report the current bounds as progress, and raise `OutOfTimeError` at the deadline.
+
+        The elimination calls this with the `work` just done, which is ignored.
+        """
         if now_s() > self._reported_s + 0.1:
             lower, upper = self.answer.lower / math.log(10), self.answer.upper / math.log(10)
             self._advance(now_s() - self._reported_s, f"log10 Z from {lower:.6g} to {upper:.6g}")

@@ -152,11 +152,15 @@ class _MarginalMapSearch:
         return condition(graph, allowed)
 
     def _order_within(self, rest: Conditioned) -> Ints:
-        """Return the planned order of the sum, in the variable numbers of a conditioned model."""
+        """Return the planned elimination order, in the variable numbers of the model `rest`."""
         return np.searchsorted(rest.free, self._sum_order[np.isin(self._sum_order, rest.free)])
 
     def _offer(self, states: Ints, method: str) -> None:
-        """Offer a joint state's targets, scored by the exact sum over the rest if that fits."""
+        """Make a joint state's targets the answer, if they score higher than the best so far.
+
+        The score is the exact sum over the other variables if that fits, and otherwise the joint
+        state's own. `method` names the algorithm that found it.
+        """
         if self._sum_entries == math.inf:
             self._candidates[method] = states
             self.answer.offer_states(states, method)
@@ -168,6 +172,9 @@ class _MarginalMapSearch:
 
     def _solve(self, rest: Conditioned, order: EliminationOrder, method: str) -> bool:
         """Solve marginal MAP exactly with some targets fixed, and return whether that is a gain.
+
+        `rest` is the model with those targets fixed. A gain is recorded in the answer, under
+        `method`.
 
         Raises:
             NoPossibleStateError: the fixed targets are impossible.
@@ -223,14 +230,16 @@ class _MarginalMapSearch:
         return in_time and memory_bytes(self.graph, buckets) <= self.budget.memory_bytes
 
     def _run_minibuckets(self, buckets: Buckets, until_s: float) -> float:
-        """Bound marginal MAP by these weighted mini-buckets, and offer their decoded state.
+        """Return an upper bound on the marginal MAP score from these weighted mini-buckets.
 
-        Moments are matched while the targets' weights cool to 0. Returns the upper bound.
+        Moments are matched while the targets' weights cool to 0, until `until_s` at the latest. The
+        answer keeps the bound and the decoded joint state, where they improve on it.
         """
         minibuckets, began_s = MiniBuckets(self.graph, buckets), now_s()
         is_maximised, uniform = self.is_target[buckets.variable], minibuckets.uniform_weights
 
         def weights_at(temperature: float) -> Floats:
+            """Return the Hölder weights, with the maximised variables' scaled by `temperature`."""
             return uniform * np.where(is_maximised, temperature, 1.0)
 
         if buckets.reparameterisation.max() >= 0:
@@ -351,7 +360,10 @@ class _MarginalMapSearch:
         return found
 
     def _on_work(self, work: float = 0.0) -> None:
-        """Report the current bounds as progress, and raise `OutOfTimeError` at the deadline."""
+        """Report the current bounds as progress, and raise `OutOfTimeError` at the deadline.
+
+        The elimination calls this with the `work` just done, which is ignored.
+        """
         if now_s() > self._reported_s + 0.1:
             lower, upper = self.answer.lower / math.log(10), self.answer.upper / math.log(10)
             label = f"marginal MAP: log10 score {lower:.6g}, at most {upper:.6g}"

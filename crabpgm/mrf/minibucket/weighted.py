@@ -101,7 +101,10 @@ class MiniBuckets:
         return self.space.log_total()
 
     def propagate(self, step: float, on_work: WorkCallback) -> float:
-        """Run a forward pass of join-graph propagation, and return its estimate of log Z."""
+        """Run a forward pass of join-graph propagation, and return its estimate of log Z.
+
+        `step` is the step size of the update, where 1 is undamped.
+        """
         overcount = self._forward_updating_shifts(np.ones(len(self._all)), step, False, on_work)
         return self.space.log_total() - overcount
 
@@ -109,6 +112,9 @@ class MiniBuckets:
         self, weights: Floats, step: float, is_bound: bool, on_work: WorkCallback
     ) -> float:
         """Run a forward pass that updates each variable's cost shifts just before eliminating it.
+
+        A cost shift is a reparameterisation between a variable's mini-buckets. It moves with step
+        size `step`, by moment matching if `is_bound` and otherwise by belief propagation.
 
         Returns:
             The amount by which join-graph propagation overcounts log Z, or 0 if `is_bound`.
@@ -249,7 +255,8 @@ def _match_moments(
     """Update the shifts so that each mini-bucket's belief nears their weighted geometric mean.
 
     `shifts` and `logs` are where the first mini-bucket's shift and log belief lie in `arena`. The
-    last shift is minus the sum of the others, so that the model is unchanged.
+    last shift is minus the sum of the others, so that the model is unchanged. Each has `length`
+    entries, the next mini-bucket's lie `row_stride` further on, and `step` is the step size.
     """
     total_weight, last = 0.0, len(weights) - 1
     for weight in weights:

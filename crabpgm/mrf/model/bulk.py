@@ -42,7 +42,10 @@ def _checked_unary(log_unary: ArrayLike) -> Floats:
 
 
 def _checked_edges(edges: ArrayLike, count: int) -> Ints:
-    """Return the edges as integers of shape (edges, 2), refusing unknown ends and self-loops."""
+    """Return the edges as integers of shape (edges, 2), in a model of `count` variables.
+
+    An unknown variable or a self-loop raises `ModelError`.
+    """
     edge_ends = as_floats(edges, "edges")
     if not edge_ends.size:
         return np.empty((0, 2), np.int64)
@@ -90,7 +93,8 @@ def _merge_duplicate_edges(
 ) -> tuple[Ints, Floats, Ints]:
     """Merge edges that are listed more than once, in either direction, by multiplying tables.
 
-    Returns the distinct edges, the log tables, and the index of each edge's table.
+    `pairwise` holds a log table for each edge, or one that all share, and `count` is the number of
+    variables. Returns the distinct edges, the log tables, and the index of each edge's table.
     """
     shared = len(pairwise) < len(edge_ends)
     rows, columns = edge_ends.T

@@ -112,7 +112,10 @@ def checked_logs(
     potential: ArrayLike | None,
     log_potential: ArrayLike | None,
 ) -> Floats:
-    """Return a factor's validated log-potentials as a new array, from potentials or their logs."""
+    """Return a factor's validated log-potentials as a new array, from potentials or their logs.
+
+    Exactly one of the two must be given, with the expected `shape`, or `ModelError` is raised.
+    """
     place = describe(scope)
     if (potential is None) == (log_potential is None):
         raise ModelError(f"{place}: give either potential or log_potential")
@@ -148,6 +151,7 @@ def as_floats(values: Any, what: str) -> Floats:
     """Convert values to a float64 array, without copying one that already is, or raise.
 
     A broadcast view can have far more entries than memory holds, so its size is checked first.
+    `what` names the values in the `ModelError`.
     """
     try:
         array = np.asarray(values)

@@ -60,7 +60,7 @@ class VariableIndex:
         return self._nodes_by_spelling.get(str(name).strip()) if node is None else node
 
     def nodes(self, variables: Iterable[Hashable], place: str) -> list[int]:
-        """Return the nodes of a list of variables, refusing unknown and repeated ones.
+        """Return each variable's node number, or raise if one is unknown or repeated.
 
         `place` names the argument in error messages.
         """
@@ -168,10 +168,12 @@ class VariableIndex:
 
     @cached_property
     def _nodes(self) -> dict[Hashable, int]:
+        """The node number of each variable, by its name."""
         return {variable: node for node, variable in enumerate(self.variables)}
 
     @cached_property
     def _nodes_by_spelling(self) -> dict[str, int]:
+        """The node number of each variable, by the text that it prints as."""
         return {str(variable): node for node, variable in enumerate(self.variables)}
 
 

@@ -115,7 +115,10 @@ def _padded_array(length: int) -> Floats:
 
 
 def _peaks(start: Ints, logs: Floats) -> Floats:
-    """Return the largest log of each table, or 0 for a table whose potentials are all zero."""
+    """Return the largest log of each table, or 0 for a table whose potentials are all zero.
+
+    Table `t` is `logs[start[t]:start[t + 1]]`.
+    """
     if len(start) == 1:
         return np.empty(0)
     peaks = np.maximum.reduceat(logs, start[:-1])

@@ -63,7 +63,11 @@ def exact_marginals(
 
 
 def _without_fixed(mrf: PairwiseMRF, fixed: dict[int, int], evidence: object) -> FactorSet:
-    """Return the model's factors, by node number, sliced at the states of the `fixed` nodes."""
+    """Return the model's factors, by node number, sliced at the states of the `fixed` nodes.
+
+    A factor that becomes all zeros raises `ImpossibleModelError`, which blames `evidence` if there
+    is any.
+    """
     flat, free = flat_form(mrf), FactorSet()
     for node, labels in enumerate(flat.states):
         if node not in fixed:

@@ -24,7 +24,10 @@ class ReferencePlan(NamedTuple):
 
 
 def plan_elimination(sizes: Mapping[int, int], scopes: Iterable[Iterable[int]]) -> ReferencePlan:
-    """Order the nodes by min-fill, or raise `TooLargeError` if the tables would be too big."""
+    """Order the nodes by min-fill, or raise `TooLargeError` if the tables would be too big.
+
+    `sizes` maps each node to its number of states, and `scopes` lists each factor's nodes.
+    """
     neighbours: dict[int, set[int]] = {node: set() for node in sizes}
     for scope in scopes:
         for first, second in itertools.permutations(scope, 2):
@@ -59,7 +62,11 @@ def plan_elimination(sizes: Mapping[int, int], scopes: Iterable[Iterable[int]]) 
 def _cost(
     node: int, neighbours: dict[int, set[int]], sizes: Mapping[int, int]
 ) -> tuple[float, int]:
-    """Return the fill-in edges that eliminating a node would add, and the entries of its table."""
+    """Return the fill-in edges that eliminating a node would add, and the entries of its table.
+
+    `sizes` maps each node to its number of states. The fill-in is infinite if the table is too
+    large.
+    """
     entries = sizes[node]
     for other in neighbours[node]:
         entries *= sizes[other]

@@ -51,7 +51,10 @@ def _by_queries(factors: list[Factor], plan: ReferencePlan) -> dict[int, Floats]
 
 
 def _in_logs(factors: list[Factor], order: list[int]) -> dict[int, Floats]:
-    """Return log marginals by bucket-tree elimination, with pgmpy's factor operations on logs."""
+    """Return log marginals by bucket-tree elimination, with pgmpy's factor operations on logs.
+
+    `order` is the elimination order of the nodes.
+    """
     rank = {node: place for place, node in enumerate(order)}
     buckets = defaultdict(list)
     for scope, logs in factors:
@@ -93,7 +96,10 @@ def _inverse(table: Any) -> Any:
 
 
 def _eliminate(joint: Any, node: int) -> Any:
-    """Sum a node out of a log table, with each sum scaled by its own largest term."""
+    """Return the pgmpy factor `joint`, which holds logs, with one node summed out.
+
+    The result is shifted so that its largest log is 0.
+    """
     tops = joint.maximize([node], inplace=False)
     weights = joint + _inverse(tops)
     weights.values = np.exp(weights.values)

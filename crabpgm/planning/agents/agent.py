@@ -104,7 +104,10 @@ class Agent:
         return self.end_step()
 
     def begin_step(self, inbox: Messages | None) -> Callable[[], None]:
-        """Take in the messages that have arrived, and return the search that is to run next."""
+        """Take in the messages that have arrived, and return the search that is to run next.
+
+        The search is returned as a function of no arguments, so that it can run on another thread.
+        """
         neighbourhood = self._neighbourhood
         neighbourhood.receive(inbox, self._now)
         moves, temperature = self._decide(inbox)
@@ -131,7 +134,8 @@ class Agent:
     def end_step(self) -> Messages:
         """Return this step's message to each neighbour, once the search has run.
 
-        The survey goes with the first message, and again to a neighbour that asks for it.
+        The gNB's survey (its position and shared links) goes with the first message, and again to a
+        neighbour that asks for it.
         """
         neighbourhood, now, others = self._neighbourhood, self._now, self._others
         attachments = self._attachments()
@@ -150,5 +154,8 @@ class Agent:
         )
 
     def _attachments(self) -> NDArray[np.object_]:
-        """Return the offer and beliefs for each member, which only a max-product agent has."""
+        """Return the fusion candidates and beliefs for each gNB in the neighbourhood, if any.
+
+        Only a max-product agent has them, so here every entry is None.
+        """
         return np.empty(len(self._others) + 1, object)

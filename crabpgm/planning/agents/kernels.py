@@ -53,7 +53,10 @@ class Knowledge(NamedTuple):
 def load_plan(
     tables: LinkTables, state: SearchState, scratch: Singles, known: Knowledge, plan: int
 ) -> float:
-    """Set the search state to a plan's beams and reported loads; return its mean beam utility."""
+    """Load the agent's plan number `plan` into `state`, and return its mean utility per beam.
+
+    The neighbours' reported loads are added to the beam sums. `scratch` is working memory.
+    """
     own, total, beams = known.loads.shape[2], 0.0, 0
     set_assignment(tables, state, known.beams[plan], scratch)
     for member in range(len(known.loads)):
@@ -71,9 +74,10 @@ def load_plan(
 def _compute_load_reports(
     tables: LinkTables, state: SearchState, known: Knowledge, plan: int, reports: Singles
 ) -> None:
-    """Fill in one plan's reports: the agent's loads from the zones beyond each member's range.
+    """Write to `reports` the load on the agent's beams that each neighbour cannot see.
 
-    Under CoMP a zone's rate is set by its busiest server, so only that one reports the rate.
+    That is the vehicles and rates, in one plan, of the zones beyond that neighbour's range. Under
+    CoMP a zone's rate is set by its busiest server, so only that one reports the rate.
     """
     own, zones = known.loads.shape[2], known.reaches.shape[1]
     for member in range(len(reports)):

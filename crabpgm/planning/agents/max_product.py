@@ -98,7 +98,10 @@ class FusionRound:
         self._messages[members] = messages
 
     def attachments(self) -> NDArray[np.object_]:
-        """Return the offer and beliefs for each member, or None if its edge proved negligible."""
+        """Return, for each neighbour, the agent's candidate beams and its beliefs in them.
+
+        The entry is None for a neighbour whose edge proved negligible.
+        """
         beliefs, attachments = self._beliefs(), np.empty(len(self._counts), object)
         whole = beliefs[self._is_offered].astype(np.float32)
         attachments[self._counts[:, 0] == 0] = Attachment(None, self._offer, whole)
@@ -119,7 +122,9 @@ class FusionRound:
     def _score(self, candidates: CandidateTables, plan: int, members: list[int]) -> float:
         """Load a plan, score some members' candidates in it, and return its mean beam utility.
 
-        The agent's own gains are stored, since it may have heard more since it last scored them.
+        `members` are indices of gNBs in the neighbourhood, and the scores go to `candidates`. The
+        utility gains of the agent's own candidates are stored, since it may have heard more since
+        it last scored them.
         """
         known, (tables, state, view) = self._neighbourhood.known, self._neighbourhood.search_arrays
         mean_beam_utility = load_plan(tables, state, view.scratch, known, plan)
@@ -130,7 +135,10 @@ class FusionRound:
         return mean_beam_utility
 
     def _read_offers(self, inbox: Messages) -> list[int]:
-        """Store the neighbours' offers and latest beliefs, and return those whose offer is new."""
+        """Store the neighbours' candidate beams and latest beliefs from `inbox`.
+
+        Returns the indices of the neighbours whose candidates had not arrived before.
+        """
         neighbourhood, latest = self._neighbourhood, {}
         members = neighbourhood.addresses.searchsorted(inbox.sender)
         usable = (inbox.exchange >= self._latest_exchange[members]) & ~neighbourhood.lacks_survey[
@@ -156,12 +164,15 @@ class FusionRound:
         return fresh
 
     def _offered_places(self, members: list[int]) -> tuple[Ints, Ints, Ints]:
-        """Return the member, plan and candidate index of all that these members offer, in order."""
+        """Return the neighbour, plan and candidate index of each candidate that `members` sent."""
         row, plan, index = np.nonzero(np.arange(_CANDIDATES) < self._counts[members, :, None])
         return np.array(members)[row], plan, index
 
     def _add_edges(self, members: list[int]) -> None:
-        """Compute the edge tables to some neighbours, and keep those that are not negligible."""
+        """Compute the MRF's edge tables to some neighbours, and keep those that are not negligible.
+
+        `members` are their indices in the agent's neighbourhood.
+        """
         (tables, state, _), me = self._neighbourhood.search_arrays, self._neighbourhood.known.me
         pairs = np.array([sorted((member, me)) for member in members], np.int64)
         terms = np.zeros((len(self._gains), len(pairs), _CANDIDATES, _CANDIDATES))

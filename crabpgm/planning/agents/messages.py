@@ -144,7 +144,10 @@ class Backhaul:
         """By sender: messages, values and bytes, lost ones included."""
 
     def post(self, outboxes: Mapping[int, Messages]) -> None:
-        """Send the messages of one exchange, which are given by sender."""
+        """Queue one exchange's messages for delivery, with random loss and delay, and count them.
+
+        `outboxes` maps each sending gNB to its messages.
+        """
         if not outboxes:
             return
         messages = _concatenated(outboxes.values())

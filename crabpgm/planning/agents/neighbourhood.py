@@ -84,7 +84,10 @@ class Neighbourhood:
             beams[fell_silent], loads[fell_silent] = OFF, 0
 
     def _store_surveys(self, members: Ints, inbox: Messages) -> None:
-        """Keep the first survey from each sender, and rebuild the tables if there is a new one."""
+        """Store each new neighbour's position and links, and rebuild the search tables if needed.
+
+        `members` is the index in the neighbourhood of the sender of each message of `inbox`.
+        """
         is_stale = False
         for member, attachment in zip(members.tolist(), inbox.attachments, strict=True):
             if self.lacks_survey[member] and attachment and attachment.survey is not None:
@@ -115,7 +118,10 @@ class Neighbourhood:
         return tables, make_state(tables), make_view(tables)
 
     def _links_at(self, scenario: int) -> Links:
-        """Return the links of all surveyed members in one scenario, with zones numbered locally."""
+        """Return the known links of this gNB and its neighbours in one scenario.
+
+        Zones are numbered locally. A neighbour that has not yet sent its links has none.
+        """
         parts = [one.links[scenario] for one in self.surveys if one is not None]
         counts = [0 if one is None else len(one.links[scenario].zone) for one in self.surveys]
         joined: dict[str, Any] = {

@@ -81,6 +81,7 @@ def step_all(agents: Mapping[int, Agent], inboxes: Mapping[int, Messages]) -> di
     searches = iter([agent.begin_step(inboxes.get(gnb)) for gnb, agent in agents.items()])
 
     def work(part: int, parts: int) -> None:
+        """Run the agents' pending searches on this thread, until none is left."""
         for search in searches:  # They differ in cost, so a thread takes the next when it is free.
             search()
 

@@ -35,6 +35,7 @@ class Site(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The id of the site's gNB."""
         return self.scenarios[0].gnb_ids[0]
 
 

@@ -107,7 +107,8 @@ def steer(tables: LinkTables, gnb: int, beam: int) -> Steering:
 def beam_powers(rays: Singles, at: int, steering: Steering) -> tuple[Lanes, Lanes]:
     """Return the SNR that an untilted beam at full power gives one vector of single-path links.
 
-    The second result is the same SNR inside the beam's main lobe, and 0 outside it.
+    The second result is the same SNR inside the beam's main lobe, and 0 outside it. The links are
+    the SIMD vector of columns of `rays` that begins at `at`.
     """
     cos, sin = load(rays, COS, at), load(rays, SIN, at)
     u = sin * steering.normal_cos - cos * steering.normal_sin - steering.offset
@@ -121,7 +122,10 @@ def beam_powers(rays: Singles, at: int, steering: Steering) -> tuple[Lanes, Lane
 
 @lean_inline
 def path_columns(tables: LinkTables, gnb: int, block: int) -> tuple[int, int]:
-    """Return the first column, among its gNB's, and the column count of a block's paths."""
+    """Return the first column, among its gNB's, and the column count of a block's paths.
+
+    A block is one SIMD vector of links, and `block` is the index of its first.
+    """
     first = tables.links[block, FIRST_PATH] - tables.links[tables.gnb_start[gnb], FIRST_PATH]
     return first, tables.links[block, PATH_COLUMNS]
 
@@ -132,8 +136,10 @@ def compute_field(
 ) -> Lanes:
     """Write a beam's field on one block's paths to `scratch`, and return its association powers.
 
-    A link's *association power*, by which beams compete to serve its zone, is the sum over its
-    paths at full power without the vehicle's beamforming. It is 0 outside the main lobe.
+    The field is the gNB array's response, and starts at `row`. A block is the SIMD vector of links
+    from `block` on. A link's *association power*, by which beams compete to serve its zone, is the
+    sum over its paths at full power without the vehicle's beamforming. It is 0 outside the main
+    lobe.
     """
     steering, paths, total = steer(tables, gnb, beam), tables.paths, splat(0.0)
     # An array that faces its beam leans with the tilt, and a fixed panel stays upright.
@@ -185,7 +191,9 @@ def received_powers(
 ) -> Lanes:
     """Return the SNR of each link of a block: a beam's field times the receive gains, over paths.
 
-    Each corner is the row and column at which the block's `width` columns start in that table.
+    Each corner is the row and column at which the block's `width` columns start in that table. A
+    block is one SIMD vector of links. Their paths add as amplitudes if `coherent`, and otherwise as
+    powers.
     """
     (row, column), (rx_row, rx_column) = field_corner, rx_corner
     real, imaginary = splat(0.0), splat(0.0)
@@ -212,7 +220,7 @@ def _power_share(beams: Ints) -> float:
 def compute_link_powers(
     tables: LinkTables, gnb: int, beams: Ints, scratch: Singles, out: Singles, row: int, column: int
 ) -> None:
-    """Write the `TOTAL`, `SIGNAL` and `RF_CHAIN` rows that a gNB's beams give its links.
+    """Write each link's total power, serving power and serving RF chain under a gNB's `beams`.
 
     They go to `out`, with their top left corner at `row` and `column`. With several paths, the
     beams' fields are left in `scratch`.
@@ -246,7 +254,8 @@ def powers_when_facing(
 ) -> Lanes:
     """Return a beam's SNRs on a block's links, with vehicles facing as in a run of `rx_gains`.
 
-    The beam's field starts at row `field` of `scratch`.
+    A block is the SIMD vector of links from `block` on. In `run` 0 each vehicle faces this link,
+    and in run k its zone's k-th link. The gNB array's response starts at row `field` of `scratch`.
     """
     (column, width), coherent = path_columns(tables, gnb, block), len(tables.rx_gains) > IMAGINARY
     rx_corner = 0, tables.links[block, FIRST_RX_GAIN] + run * width

@@ -214,7 +214,10 @@ def build_link_tables(
 
 
 def _peak_gains(links: Links, gain: Floats) -> Floats:
-    """Return each link's SNR if all its paths were on the axes of both arrays, and in phase."""
+    """Return each link's SNR if all its paths were on the axes of both arrays, and in phase.
+
+    `gain` is each path's SNR.
+    """
     owner, power = np.repeat(links.zone, np.diff(links.path_start)), 1 + links.coherent
     return np.bincount(owner, gain ** (1 / power), len(links.zone)).astype(np.float64) ** power
 
@@ -257,7 +260,11 @@ def _fill_coupling(
     floor: float,
     coupling: Singles,
 ) -> None:
-    """Fill `LinkTables.coupling` for one thread's share of the zones."""
+    """Write to `coupling` each vehicle's relative receive gain between every two of its links.
+
+    `arrival` holds the links' directions, zone by zone. `elements` is the side of the vehicle's
+    array, and `floor` its side-lobe floor. This is thread `part` of `parts`.
+    """
     zones = len(zone_start) - 1
     for zone in range(zones * part // parts, zones * (part + 1) // parts):
         first, last = zone_start[zone], zone_start[zone + 1]
@@ -282,7 +289,10 @@ def _concatenate_links(parts: Sequence[Links]) -> Links:
 
 
 def _index_blocks(links: Ints, link: Ints, paths: Ints, entries: Ints) -> None:
-    """Fill the block columns of `links`, given the paths and zone entries of the rows `link`."""
+    """Record in `links` where the paths and receive gains of each SIMD block of links lie.
+
+    For the rows `link`, `paths` counts each link's paths, and `entries` the links of its zone.
+    """
     counts = np.zeros((2, len(links)), np.int64)
     counts[:, link] = paths, entries
     most_paths, facings = counts.reshape(2, -1, LANES).max(axis=2)
@@ -293,13 +303,20 @@ def _index_blocks(links: Ints, link: Ints, paths: Ints, entries: Ints) -> None:
 
 
 def _path_columns(first: Ints, link: Ints, counts: Ints) -> Ints:
-    """Return the column of every path of some links, whose blocks start at the columns `first`."""
+    """Return the column of every path of some links, whose blocks start at the columns `first`.
+
+    `link` is each link's row in `LinkTables.links`, and `counts` its number of paths. A block is
+    one SIMD vector of links, whose paths are interleaved.
+    """
     offsets = first + link % LANES - LANES * (counts.cumsum() - counts)
     return np.asarray(np.repeat(offsets, counts) + LANES * np.arange(counts.sum()))
 
 
 def _path_table(paths: Links, gain: Floats, links: Ints, link: Ints) -> Singles:
-    """Return `LinkTables.paths`. `link` is the row of `links` for each link of `paths`."""
+    """Return each path's SNR (`gain`) and direction of departure, laid out for SIMD.
+
+    The result is `LinkTables.paths`. `link` is the row of `links` for each link of `paths`.
+    """
     rows = np.vstack([gain, paths.departure, *[paths.departure_elevation] * paths.spatial])
     table = np.zeros((len(rows), links[::LANES, PATH_COLUMNS].sum()), np.float32)
     table[:, _path_columns(links[link, FIRST_PATH], link, np.diff(paths.path_start))] = rows
@@ -315,10 +332,11 @@ def _rx_gain_table(
     first_entry: Ints,
     entries: Ints,
 ) -> Singles:
-    """Return `LinkTables.rx_gains`. `link` is the row of `links` for each link of `paths`.
+    """Return each path's response at a vehicle's array, for every link that it may face.
 
-    `pointing` has the direction of a vehicle that faces each entry. For each link, `first_entry`
-    and `entries` give the entries of its zone.
+    The result is `LinkTables.rx_gains`. `link` is the row of `links` for each link of `paths`.
+    `pointing` has the direction of each link, listed by zone, and a link's zone has `entries` of
+    those from `first_entry` on.
     """
     columns = int(links[::LANES, PATH_COLUMNS] @ (1 + links[::LANES, FACINGS]))
     require_memory(
@@ -334,6 +352,7 @@ def _rx_gain_table(
     array = float(radio.vehicle_array), float(radio.sidelobe_floor)
 
     def fill(part: int, parts: int) -> None:
+        """Fill in the receive gains for the facings that fall to thread `part` of `parts`."""
         for run in range(part, runs, parts):
             picked = np.flatnonzero(entries >= run)
             rows = link[picked]

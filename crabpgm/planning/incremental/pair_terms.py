@@ -92,7 +92,11 @@ class CandidateTables(NamedTuple):
 
 
 def make_candidate_tables(tables: LinkTables, most: int, negligible: float) -> CandidateTables:
-    """Allocate empty tables for up to `most` candidates per gNB."""
+    """Allocate empty tables for up to `most` candidates per gNB.
+
+    A change in interference below the share `negligible` of a zone's signal is ignored in edge
+    terms.
+    """
     gnbs, links = len(tables.gnb_start) - 1, len(tables.links)
     deltas = links * tables.servers + gnbs * (tables.rf_chains * tables.scenarios + 1)
     return CandidateTables(
@@ -157,9 +161,10 @@ def score_candidates(
 def _mark_links(
     tables: LinkTables, view: GnbView, candidates: CandidateTables, gnb: int, index: int
 ) -> None:
-    """Mark the links on which a candidate changes the outcome, the signal or much interference.
+    """Set bit `index` in the marks of each link that a gNB's candidate `index` affects.
 
-    The first row of the view's scratch table holds each link's negligible change in interference.
+    That is, it changes the zone's server, CQI index or signal, or much of its interference. The
+    first row of the view's scratch table holds each link's negligible change in interference.
     """
     zones, first = view.zones, tables.gnb_start[gnb]
     for at in range(0, view.sizes[ZONES], LANES):
@@ -188,7 +193,11 @@ def _record_deltas(
     gnb: int,
     index: int,
 ) -> None:
-    """List how the view's beam sums differ from the state's, as the deltas of a candidate."""
+    """List how the view's beam sums differ from the state's, as the deltas of a candidate.
+
+    The beam sums are each beam's totals of load and rate. The candidate is the gNB's configuration
+    number `index`, which the view must hold.
+    """
     at, deltas = first_delta(tables, gnb), candidates.deltas[index]
     for row in range(view.sizes[LOCAL_SERVERS]):
         server = view.lists[LOCAL_SERVERS, row]
@@ -343,7 +352,11 @@ def _add_server_term(
     table: Floats,
     columns: int,
 ) -> None:
-    """Add one server's part to a gNB pair's table of edge terms, and clear its workspace row."""
+    """Add one server's part to a gNB pair's table of edge terms, and clear its workspace row.
+
+    A server is one beam in one scenario, here the one in `row`. `columns` counts the second gNB's
+    candidates.
+    """
     server, corrected = workspace.rows[row, _SERVER], workspace.rows[row, _CORRECTED]
     first, second = workspace.rows[row, _CHANGERS], workspace.rows[row, _CHANGERS + 1]
     workspace.local[server] = -1
@@ -398,7 +411,11 @@ class Competitor(NamedTuple):
 def _pair_side(
     tables: LinkTables, state: SearchState, link: int, other: int, first: int, last: int
 ) -> PairSide:
-    """Return the link budget of a zone served over `link`; `other` is the other gNB's entry."""
+    """Return the noise, coupling and server of a zone that one gNB of a pair serves over `link`.
+
+    The zone's list of links is the entries `first:last`, among which `other` is the pair's other
+    gNB.
+    """
     noise = noise_plus_interference(tables, state, link, first, last, other, other)
     coupling = tables.coupling[0, tables.links[link, COUPLING] + other - first]
     server = tables.links[link, GNB] * tables.rf_chains * tables.scenarios
@@ -417,7 +434,11 @@ def _pair_outcome(
     a: int,
     b: int,
 ) -> int:
-    """Return a zone's packed server and CQI index when the pair's gNBs take candidates a and b."""
+    """Return a zone's packed server and CQI index when the pair's gNBs take candidates a and b.
+
+    `competitor` is the strongest gNB outside the pair. The result is
+    `server × _CQI_STRIDE + CQI index`, or 0 if the zone is not served.
+    """
     rows = candidates.link_powers
     signal_g, signal_h = (
         rows[POWER_ROWS * a + SIGNAL, g.link],
@@ -454,7 +475,11 @@ def _add_zone_correction(
     link_g: int,
     link_h: int,
 ) -> None:
-    """Add one shared zone's part of the correction C, for every two candidates that affect it."""
+    """Accumulate in `workspace` how two gNBs' candidates interact at one zone that both reach.
+
+    `link_g` and `link_h` are their links to the zone. The interaction is the change in the beams'
+    loads and rates that the two candidates do not explain separately.
+    """
     zone = tables.links[link_g, ZONE]
     entry_g, entry_h = tables.links[link_g, ENTRY], tables.links[link_h, ENTRY]
     first = tables.zones[zone, FIRST_ENTRY]
@@ -502,10 +527,10 @@ def _record_correction(
     b: int,
     zone: int,
 ) -> None:
-    """Add to C the part of a zone's change that candidates a and b do not explain separately.
+    """Add to `workspace.corrections` the joint effect of candidates `a` and `b` on one zone.
 
-    `outcomes` are the zone's packed outcomes with both candidates, with a, with b, and with
-    neither.
+    That is the part which the two do not explain separately. `outcomes` are the zone's packed
+    server and CQI index with both candidates, with a, with b, and with neither.
     """
     both, only_a, only_b, neither = outcomes
     if (both == only_a and only_b == neither) or (both == only_b and only_a == neither):

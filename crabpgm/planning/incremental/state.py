@@ -115,7 +115,11 @@ def most_links(tables: LinkTables) -> int:
 def set_beams(
     tables: LinkTables, state: SearchState, gnb: int, beams: Ints, scratch: Singles
 ) -> None:
-    """Give a gNB new beams and update its link powers, but not the zones' outcomes or the sums."""
+    """Give a gNB new beams in `state`, and update the powers that they deliver over its links.
+
+    The zones' servers and CQI indices, and the beams' loads, are not updated. `scratch` is working
+    memory.
+    """
     optimise_for_size()
     same = True
     for rf_chain in range(tables.rf_chains):
@@ -146,13 +150,19 @@ def cqi_index(tables: LinkTables, sinr: float) -> int:
 
 @lean_inline
 def zone_sums(tables: LinkTables, zone: int, cqi: int) -> Quad:
-    """Return what a zone with this CQI index adds to the beam sums of its server."""
+    """Return what a zone with this CQI index adds to the beam sums of its server.
+
+    The beam sums are a beam's weighted totals of vehicles, rates, log rates and log weights.
+    """
     return load_quad(tables.weights, SUMS * zone) * load_quad(tables.cqi_terms, SUMS * cqi)
 
 
 @lean_inline
 def beam_utility(tables: LinkTables, sums: Quad) -> float:
-    """Return the utility of all the vehicles of a beam, from its beam sums."""
+    """Return the utility of all the vehicles of a beam, from its beam sums.
+
+    The beam sums are the beam's weighted totals of vehicles, rates, log rates and log weights.
+    """
     return shared_utility(tables, sums, first_lane(sums))
 
 
@@ -177,7 +187,7 @@ def shared_utility(tables: LinkTables, sums: Quad, beam_load: float) -> float:
 
 @lean_inline
 def switch_cost(tables: LinkTables, gnb: int, beam: int) -> float:
-    """Return the utility charged for a gNB's beam, which is 0 if it is `OFF` or a start beam."""
+    """Return the cost of switching a gNB to `beam`: 0 for `OFF` or a beam of the starting plan."""
     is_free = beam == OFF
     for rf_chain in range(tables.rf_chains):
         is_free |= beam == tables.start_beams[gnb, rf_chain]
@@ -195,7 +205,8 @@ def _entry_mask(at: int, last: int, skip: int, skip_too: int) -> Mask:
 def strongest_entry(state: SearchState, first: int, last: int, skip: int, skip_too: int) -> int:
     """Return a zone's entry, from `first` to `last`, with the strongest beam, or -1 for none.
 
-    The entries `skip` and `skip_too` are left out.
+    An entry is a link's position in the list of links by zone. The entries `skip` and `skip_too`
+    are left out.
     """
     best, strongest = 0.0, -1
     for at in range(first, last, LANES):
@@ -210,7 +221,11 @@ def strongest_entry(state: SearchState, first: int, last: int, skip: int, skip_t
 
 @lean_inline
 def rank_entries(state: SearchState, first: int, last: int, skip: int, ranked: Ints) -> int:
-    """Fill `ranked` with a zone's strongest entries other than `skip`, and return how many."""
+    """Fill `ranked` with a zone's links of strongest signal, in order, and return how many.
+
+    The links are the entries `first:last` of the list by zone, except `skip`. Those with no signal
+    are left out.
+    """
     count, signals = 0, state.link_powers[SIGNAL]
     for entry in range(first, last):
         if entry != skip and signals[entry] > 0:
@@ -252,8 +267,9 @@ def joint_amplitude_and_noise(
 ) -> tuple[float, float]:
     """Return the summed amplitude of a multipath zone's servers, and its noise plus interference.
 
-    `servers` are entries, and the entry `skip` is left out. `row` is the `COUPLING` of the link
-    that the vehicle faces.
+    The zone's links are the entries `first:last`, of which `servers` serve it and `skip` is left
+    out. `received` is `SearchState.received`. `row` is the `COUPLING` of the link that the vehicle
+    faces.
     """
     amplitude, noise, row = 0.0, splat(0.0), row - first
     for entry in servers:
@@ -269,7 +285,11 @@ def joint_amplitude_and_noise(
 
 @lean_inline
 def server_of(tables: LinkTables, state: SearchState, entry: int, zone: int) -> int:
-    """Return the number of the server with which an entry's gNB would serve its zone."""
+    """Return the number of the server with which an entry's gNB would serve its zone.
+
+    A server is one RF chain's beam in one scenario, and an entry is a link's position in the list
+    of links by zone.
+    """
     beam = tables.links[tables.entry_link[entry], GNB] * tables.rf_chains
     beam += int(state.link_powers[RF_CHAIN, entry])
     return int(beam * tables.scenarios + tables.zones[zone, SCENARIO])
@@ -277,7 +297,7 @@ def server_of(tables: LinkTables, state: SearchState, entry: int, zone: int) -> 
 
 @lean_helper
 def associate_zone(tables: LinkTables, state: SearchState, zone: int) -> int:
-    """Choose a zone's servers from the link powers, record its outcome, and return its CQI."""
+    """Choose a zone's serving beams, store them in `state`, and return its CQI index."""
     optimise_for_size()
     first = tables.zones[zone, FIRST_ENTRY]
     last = first + tables.zones[zone, ENTRIES]

@@ -288,7 +288,10 @@ def commit_view(tables: LinkTables, state: SearchState, view: GnbView, gnb: int)
 
 @lean_inline
 def _local_server(tables: LinkTables, state: SearchState, view: GnbView, server: int) -> int:
-    """Return a server's row in the view's beam sums, copying them from the state on first use."""
+    """Return a server's row in the view's beam sums, copying them from the state on first use.
+
+    A server is one beam in one scenario, and its sums are its totals of load and rate.
+    """
     if view.local[server] < 0:
         row, sums = view.sizes[LOCAL_SERVERS], load_quad(state.beam_sums, SUMS * server)
         view.sizes[LOCAL_SERVERS] = row + 1
@@ -302,7 +305,7 @@ def _local_server(tables: LinkTables, state: SearchState, view: GnbView, server:
 def _add_target(
     tables: LinkTables, view: GnbView, link: int, peak_snr: float, noise: float, competitor: float
 ) -> None:
-    """List the beam along a link as a target for moves, if it could serve the link's zone.
+    """Add the beam along a link to those that Metropolis moves may propose, if it could serve.
 
     `peak_snr` is the most that the link can deliver, `noise` includes other gNBs' interference, and
     `competitor` is the association power to beat.
@@ -347,7 +350,11 @@ def _list_changed_zones(view: GnbView) -> int:
 
 @lean_inline
 def _change_sums(sums: Floats, lists: Ints, server: int, change: Quad, touched: int) -> int:
-    """Add `change` to a server's trial sums, and return the new count of `touched` servers."""
+    """Add `change` to one beam's pending load and rate sums, and list the beam as touched.
+
+    `sums` and `lists` are those of a `GnbView`, and `server` is the beam's row, or negative for
+    none. Returns the new length of that list, which was `touched`.
+    """
     if server < 0:
         return touched
     at, was_touched = SERVER_COLUMNS * server + CHANGE, lists[IS_TOUCHED, server]
@@ -359,7 +366,7 @@ def _change_sums(sums: Floats, lists: Ints, server: int, change: Quad, touched: 
 
 @lean_inline
 def _store_beam(tables: LinkTables, view: GnbView, gnb: int, beam: int, row: int) -> None:
-    """Write a beam's powers at each zone of the view to the rows from `row` on."""
+    """Write a beam's powers at each zone of the view to `view.zones`, from `row` on."""
     zones = view.zones
     if beam == OFF:
         for at in range(0, view.sizes[ZONES], LANES):
@@ -377,9 +384,10 @@ def _store_beam(tables: LinkTables, view: GnbView, gnb: int, beam: int, row: int
 
 @lean_inline
 def _rescore_zones(tables: LinkTables, view: GnbView, rf_chain: int, beam: int) -> None:
-    """Compute each zone's trial server and SINR, with the beam on trial replacing `rf_chain`'s.
+    """Compute each zone's serving beam and SINR in the view, were `beam` put on `rf_chain`.
 
-    With an `rf_chain` of -1, the view's beams are scored as they are.
+    The beam's powers must be in the rows `ON_TRIAL`, and the results go to `NEW_SERVER` and
+    `NEW_SINR`. With an `rf_chain` of -1, the view's beams are scored as they are.
     """
     zones, active = view.zones, 0
     for other in range(tables.rf_chains):
@@ -426,7 +434,8 @@ def _add_zone_single_path(
 ) -> bool:
     """Fill the view's column `at` with a single-path link's competitor and interference.
 
-    Returns False, and adds nothing, if no beam of the gNB could change the zone's outcome.
+    The competitor is the strongest other gNB's beam. Returns False, and adds nothing, if no beam of
+    the gNB could change the zone's server or CQI index.
     """
     zone, entry, zones = tables.links[link, ZONE], tables.links[link, ENTRY], view.zones
     first = tables.zones[zone, FIRST_ENTRY]
@@ -468,7 +477,11 @@ def _power_to_beat(state: SearchState, other: int, entry: int) -> float:
 def _add_zone_multipath(
     tables: LinkTables, state: SearchState, view: GnbView, link: int, at: int
 ) -> None:
-    """Fill the view's column `at` with a multipath link's competitor, leader and interference."""
+    """Fill the view's column `at` with a multipath link's competitor, leader and interference.
+
+    The leader is the strongest other gNB. The competitor is the one that this gNB must beat to
+    serve the zone, which differs from the leader only under CoMP.
+    """
     optimise_for_size()
     zone, entry, zones = tables.links[link, ZONE], tables.links[link, ENTRY], view.zones
     first = tables.zones[zone, FIRST_ENTRY]
@@ -536,7 +549,8 @@ def _store_beam_multipath(tables: LinkTables, view: GnbView, gnb: int, beam: int
 def _add_comp_neighbours(tables: LinkTables, state: SearchState, view: GnbView) -> None:
     """Add to the view the CoMP zones outside it that share a server with a zone inside it.
 
-    Their overcount changes with that server's load, although their SINR does not.
+    A server is one beam in one scenario. Their utility changes with its load, although their SINR
+    does not.
     """
     optimise_for_size()
     zones, lists, affected = view.zones, view.lists, view.sizes[LOCAL_SERVERS]
@@ -566,7 +580,11 @@ def _add_comp_neighbours(tables: LinkTables, state: SearchState, view: GnbView) 
 
 @lean_inline
 def _overcount(tables: LinkTables, view: GnbView, at: int, on_trial: bool) -> float:
-    """Return the utility that a CoMP zone's servers credit it beyond what the busiest gives it."""
+    """Return the utility that a CoMP zone's servers credit it beyond what the busiest gives it.
+
+    `at` is the zone's column in the view. With `on_trial`, the beam that is being tried counts as
+    adopted.
+    """
     cqi = int(view.zones[NEW_CQI if on_trial else CQI, at])
     added, credited, least = zone_sums(tables, view.lists[ZONES, at], cqi), 0.0, np.inf
     for rank in range(tables.servers * (cqi > 0)):
@@ -581,7 +599,11 @@ def _overcount(tables: LinkTables, view: GnbView, at: int, on_trial: bool) -> fl
 
 @lean_helper
 def _added_overcount(tables: LinkTables, view: GnbView) -> float:
-    """Return how much the beam on trial raises the total overcount of the view's CoMP zones."""
+    """Return how much the beam on trial raises the total overcount of the view's CoMP zones.
+
+    A CoMP zone is credited a rate by each of its beams, but gets only the busiest one's. The excess
+    utility is its overcount.
+    """
     optimise_for_size()
     added, is_touched = 0.0, view.lists[IS_TOUCHED]
     for at in range(view.sizes[ALL_ZONES]):

@@ -22,6 +22,7 @@ def anneal(task: PlanningTask, options: AnnealOptions) -> MethodOutput:
     chains = search.chains(count)
 
     def cool(index: int, turn_ends_s: float | None) -> None:
+        """Anneal chain `index` until `turn_ends_s`, and then polish its best plan greedily."""
         chain = chains[index]
         for temperature in search.cooling(0, 1, search.passes, turn_ends_s):
             chain.run_pass(temperature, options.moves)

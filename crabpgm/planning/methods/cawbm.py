@@ -95,7 +95,8 @@ def _weigh_beams(
 ) -> None:
     """Fill `weights` with the summed noise-limited rate of the vehicles that each beam covers.
 
-    `rule`, `snr` and `found` are as in `_covered_links`.
+    `rule` is a beam's share of the power and the least SNR that counts as coverage. `snr` and
+    `found` are scratch.
     """
     for gnb in gnbs:
         for beam in range(weights.shape[1]):
@@ -117,7 +118,12 @@ def _match_greedily(
     matched: Bools,
     assignment: Ints,
 ) -> None:
-    """Assign the beams in `order`, skipping any that is infeasible or covers a matched zone."""
+    """Add beams to `assignment` in `order`, unless infeasible or covering a `matched` zone.
+
+    An item of `order` is `gnb × codebook size + beam`, and a gNB gets at most `beams`. `rule` is a
+    beam's share of the power and the least SNR that counts as coverage. `matched` is updated, and
+    `snr` and `found` are scratch.
+    """
     for entry in order:
         gnb, beam = divmod(entry, len(tables.beams))
         rf_chain = 0

@@ -78,7 +78,10 @@ def _marginals_by_sum_product(
 def _marginals_without_messages(
     scorer: Scorer, options: CrabOptions
 ) -> tuple[CandidateLists, list[Floats], InferenceReport]:
-    """Return a control's marginals: uniform, or all on the candidate with the best rate alone."""
+    """Return the candidates, marginals and report of a baseline that passes no messages.
+
+    The marginals are uniform, or all on the candidate with the best rate when the gNB emits alone.
+    """
     candidates, edges, scenarios = list_states(scorer, options)
     if options.decision == "uniform":
         probabilities = [np.full(count, 1 / count) for count in candidates.counts]

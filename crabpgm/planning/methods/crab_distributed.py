@@ -69,7 +69,10 @@ class MaxProductAgent(Agent):
         self._round_ends = 0
 
     def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
-        """Start, continue or finish a fusion round if one is due, or else search as usual."""
+        """Start, continue or finish a fusion round if one is due, or else search as usual.
+
+        Returns the number of Metropolis moves to try in each plan, and the relative temperature.
+        """
         now, plans, starts = self._now, len(self._plans), self._round_starts
         # From the start of the last round on, only the transmitted plan still matters.
         is_closing = not starts or now >= starts[-1]
@@ -92,4 +95,5 @@ class MaxProductAgent(Agent):
         return np.zeros(plans, np.int64), 0.0
 
     def _attachments(self) -> NDArray[np.object_]:
+        """Return the candidates and beliefs for each neighbour, if a fusion round is under way."""
         return super()._attachments() if self._round is None else self._round.attachments()

@@ -56,7 +56,7 @@ class CrabPlusOptions(AnnealingOptions, GraphOptions):
 
 
 def _precheck(network: Network, options: CrabPlusOptions) -> None:
-    """Refuse a large network early if not even one thread has the memory for a fusion move."""
+    """Raise `TooLargeError` early if not even one thread has the memory for a fusion move."""
     if options.time_limit_s is None and (size := low_estimate(network, options)):
         fusers_that_fit(size, options.candidates, 1)
 
@@ -141,6 +141,7 @@ class _Population:
         passes = round(self._search.passes * end) - round(self._search.passes * begin)
 
         def work(index: int, ends_s: float | None) -> None:
+            """Run chain `index` through its passes, or for as many as fit before `ends_s`."""
             for temperature in self._search.cooling(begin, end, passes, ends_s):
                 self.chains[index].run_pass(temperature, self._options.moves)
 
@@ -151,6 +152,7 @@ class _Population:
         plans: list[Ints] = [chain.assignment for chain in self.chains]
 
         def work(index: int, _: float | None) -> None:
+            """Fuse chain `index` with its partner for this round."""
             partner = plans[(index + 1 + round_number % (len(plans) - 1)) % len(plans)]
             self._fusers[index % len(self._fusers)].fuse(self.chains[index], partner)
 
@@ -162,6 +164,7 @@ class _Population:
         best = max(self.chains, key=lambda chain: chain.best_utility).best
 
         def work(index: int, _: float | None) -> None:
+            """Restart chain `index` at the best plan, and run its closing passes."""
             chain = self.chains[index]
             chain.reset_to(best)
             for temperature in self._search.while_in_time(_CLOSING_TEMPERATURES[index]):

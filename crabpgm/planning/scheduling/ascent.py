@@ -193,6 +193,7 @@ class SlotAscent:
         seeds = self._rng.integers(2**31, size=len(groups)).tolist()
 
         def improve_groups(part: int, parts: int) -> None:
+            """Improve the groups of slots that fall to thread `part` of `parts`."""
             for index in range(part, len(groups), parts):
                 work, slots = self._workspaces[index], groups[index]
                 work.rate_mbps[:] = rate_mbps + self.credit_mbps
@@ -205,7 +206,8 @@ class SlotAscent:
 def _turn_utility(problem: _SlotProblem, turns: int) -> float:
     """Estimate the utility of one turn at the best CQI index, in a cycle of `turns` turns.
 
-    The estimate assumes that the vehicles share the turns equally.
+    A turn is one RF chain for one slot. The estimate assumes that the vehicles share the turns
+    equally.
     """
     zones = np.unique(problem.zone)
     weight = problem.weight[zones].astype(np.float64)
@@ -344,7 +346,7 @@ def _improve_gnb(
     """Re-choose each of a gNB's beams in a slot, and try one more. Return the next random seed.
 
     `slot` holds each gNB's served candidates, and is changed in place. `gumbel` is the pool of
-    random additions to the scores.
+    random additions to the scores. A candidate is a gNB–zone link.
     """
     own, beams, receivers = slot[gnb], work.beam_count[gnb], work.receivers
     first, last = problem.gnb_start[gnb], problem.gnb_start[gnb + 1]
@@ -413,8 +415,9 @@ def _best_candidate(
 ) -> int:
     """Return the candidate that a gNB's free RF chain should serve, or `IDLE` to leave it idle.
 
-    A candidate's score is its gain plus its random draw, less its toll and the other vehicles'
-    losses. Each step lowers an upper bound on the score, so few candidates reach the costly ones.
+    A candidate is a gNB–zone link. Its score is the utility that it adds plus its Gumbel noise in
+    `draws`, less its handover charge and the other vehicles' losses. Each step lowers an upper
+    bound on the score, so few candidates reach the costly ones.
 
     The gNB already emits `beams` beams, which `foreign` vehicles of other gNBs hear. `held` is the
     candidate that the chain served until now, and `idle_score` the score to beat.
@@ -461,10 +464,12 @@ def _best_candidate(
 def _assess_receivers(
     problem: _SlotProblem, work: _SlotWorkspace, own: Ints, beams: int, foreign: int, sharing: int
 ) -> float:
-    """Fill in the receivers' SINR, headroom and gain, and return the sum of their gains.
+    """Evaluate the vehicles that hear one gNB in a slot, and return the utility that they add.
 
-    The gNB emits the first `beams` of its candidates `own`, each at 1 / `sharing` of its power.
-    The first `foreign` receivers are other gNBs' vehicles, and the gNB's own are added after them.
+    The gNB emits the first `beams` of its candidates `own`, each at 1 / `sharing` of its power. The
+    first `foreign` receivers are other gNBs' vehicles, and the gNB's own are added after them. For
+    each, `work.receivers` gets its inverse SINR, that utility (`gain`), and the further
+    interference that it can bear before its CQI index drops (`headroom`).
     """
     receivers, total = work.receivers, 0.0
     for index in range(foreign + beams):
@@ -490,7 +495,10 @@ def _assess_receivers(
 def _outside_disturbance(
     problem: _SlotProblem, work: _SlotWorkspace, slot: Ints, candidate: int
 ) -> float:
-    """Return a candidate's noise plus its interference from the other gNBs' beams in a slot."""
+    """Return a candidate's noise plus its interference from the other gNBs' beams in a slot.
+
+    A candidate is a gNB–zone link. The result is a fraction of its signal at full power.
+    """
     total = problem.noise[candidate]
     first, last = problem.interferer_start[candidate], problem.interferer_start[candidate + 1]
     for entry in range(first, last):
@@ -502,9 +510,10 @@ def _outside_disturbance(
 
 @lean_inline
 def _coupling_sum(problem: _SlotProblem, row: int, own: Ints, beams: int, skipped: int) -> float:
-    """Return what a row's listener hears from a gNB's first `beams` chains, except `skipped`.
+    """Return the interference at one vehicle from a gNB's first `beams` RF chains.
 
-    `own` lists the candidate that each of the gNB's RF chains serves.
+    `row` is the vehicle's offset into `problem.coupling`, `own` lists the link that each RF chain
+    serves, and the chain `skipped` is left out.
     """
     total = 0.0
     for chain in range(beams):
@@ -515,7 +524,7 @@ def _coupling_sum(problem: _SlotProblem, row: int, own: Ints, beams: int, skippe
 
 @lean_inline
 def _register_listener(problem: _SlotProblem, work: _SlotWorkspace, candidate: int) -> None:
-    """Add a newly served candidate to the listeners of every other gNB that it hears."""
+    """Record a newly served link, `candidate`, with every other gNB that interferes with it."""
     first, last = problem.interferer_start[candidate], problem.interferer_start[candidate + 1]
     for entry in range(first, last):
         gnb = problem.interferer[entry]
@@ -533,7 +542,7 @@ def _cqi(problem: _SlotProblem, inverse_sinr: float) -> int:
 
 @lean_helper
 def _tabulate_gains(problem: _SlotProblem, work: _SlotWorkspace, zone: int) -> None:
-    """Fill in the utility that a zone would gain from one more slot, at each CQI index."""
+    """Write to `work.gain[zone]` the utility of one more slot for a zone, at each CQI index."""
     share, demand, gains = problem.vehicle_share[zone], problem.demand_mbps[zone], work.gain[zone]
     weight, fairness, one = problem.weight[zone], np.float32(problem.fairness), np.float32(1)
     rate = np.float32(work.rate_mbps[zone]) * share

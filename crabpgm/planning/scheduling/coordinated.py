@@ -107,6 +107,7 @@ def coordinated(
     assert search is not None
 
     def net_utility(slot_table: Ints) -> float:
+        """Return a slot table's mean utility over the scenarios, less the cost of its handovers."""
         attachment = _attachment(slot_table, len(home))
         cost = handover_cost[(attachment != home) & (attachment != IDLE)].sum()
         utilities = [one.metrics(slot_table, options.fairness).utility for one in scenarios]
@@ -125,12 +126,18 @@ def _attachment(slot_table: Ints, zones: int) -> Ints:
 
 
 def _can_stay(links: CandidateLinks, home: Ints) -> Bools:
-    """Return, for each zone, whether `links` include the one to its `home` gNB."""
+    """Return, for each zone, whether `links` include the one to its `home` gNB.
+
+    `home` is the gNB that served each zone in the previous schedule.
+    """
     return np.bincount(links.zone, links.gnb == home[links.zone], len(home)) > 0
 
 
 def _choose_candidates(links: CandidateLinks, home: Ints) -> CandidateLinks:
-    """Return each zone's strongest useful links, and always the link to its `home` gNB."""
+    """Return each zone's strongest useful links, and always the link to its `home` gNB.
+
+    `home` is the gNB that served each zone in the previous schedule.
+    """
     best_snr = np.zeros(len(home))
     np.maximum.at(best_snr, links.zone, links.snr)
     at_home = links.gnb == home[links.zone]
@@ -153,9 +160,10 @@ def _most_used(search: SlotAscent, gnbs_per_zone: int, home: Ints) -> Bools:
 
 
 def _handover_tolls(search: SlotAscent, home: Ints, handover_cost: Floats) -> Floats:
-    """Return each candidate's charge for a turn: its zone's handover cost, spread over its turns.
+    """Return the utility to charge each gNB–zone link for every slot in which it is served.
 
-    Turns at the `home` gNB are free, and so are all turns of a zone that has lost that gNB.
+    That is its zone's `handover_cost` over the zone's number of slots. A link to the zone's
+    previous gNB, `home`, is free, and so are all links of a zone that has lost that gNB.
     """
     links = search.model.links
     charged = (links.gnb != home[links.zone]) & _can_stay(links, home)[links.zone]

@@ -81,7 +81,7 @@ class CandidateLinks(NamedTuple):
         return np.where((slot_table == IDLE) | (found == _MISSING), IDLE, found)
 
     def decode(self, served: Ints) -> Ints:
-        """Turn indices of these links back into zones. `IDLE` stays as it is."""
+        """Turn `served`, an array of indices of these links, into zones. `IDLE` stays as it is."""
         return np.append(self.zone, IDLE)[served]
 
 
@@ -177,6 +177,7 @@ def model_interference(scenarios: Sequence[Scorer], links: CandidateLinks) -> In
     background = [(np.zeros(0, np.int64), np.zeros(0, np.float32))] * gnbs
 
     def tabulate(part: int, parts: int) -> None:
+        """Compute the coupling from the beams of the gNBs that fall to thread `part` of `parts`."""
         for gnb in np.flatnonzero(np.diff(start))[part::parts].tolist():
             near = np.unique(np.concatenate([view.zones_in_range(gnb) for view in views]))
             listeners = by_zone[concatenate_ranges(zone_start[near], zone_start[near + 1])[0]]

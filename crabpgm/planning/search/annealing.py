@@ -164,6 +164,7 @@ class AnnealingRun:
             until_s -= (1 - _HOT_TIME) * (until_s - now_s())
 
         def cool(index: int, ends_s: float | None) -> None:
+            """Anneal start plan `index`, on the next subset of the scenarios in each pass."""
             streams, assignment = itertools.count(_PROBE_STREAM + 1 + index, 2), self._starts[index]
             chains = itertools.cycle(
                 MetropolisChain(one, assignment, self._options.seed, next(streams), self.is_over)
@@ -183,6 +184,7 @@ class AnnealingRun:
 
     @property
     def _chain_bytes(self) -> float:
+        """The estimated memory of one Metropolis chain."""
         return float(_BYTES_PER_LINK * len(self.tables.links) + _BYTES_PER_CHAIN)
 
     def threads(self) -> int:
@@ -252,6 +254,7 @@ class AnnealingRun:
         """
 
         def take_turns(part: int, parts: int) -> None:
+            """Call `work` for thread `part`'s indices, each with an equal share of the time."""
             turns = range(part, count, parts)
             for done, index in enumerate(turns):
                 left = len(turns) - done

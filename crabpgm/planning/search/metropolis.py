@@ -66,6 +66,7 @@ class MetropolisChain:
 
     @property
     def assignment(self) -> Ints:
+        """A copy of the chain's current beam assignment."""
         return self.state.assignment.copy()
 
     def key(self) -> int:
@@ -120,7 +121,8 @@ def visit_gnbs(
 ) -> float:
     """Give each listed gNB in turn its row of `beams`, then run Metropolis moves from there.
 
-    The rows are updated to the beams that the moves end on. Returns the utility gained.
+    The rows are updated to the beams that the moves end on. Returns the utility gained. `state` is
+    changed in place, `moves` is the number for each gNB, and `key` seeds them.
     """
     optimise_for_size()
     gained = 0.0
@@ -167,7 +169,10 @@ def _uniform(word: int, field: int) -> float:
 
 @lean_inline
 def _beams_overlap(beams: Floats, first: int, second: int) -> bool:
-    """Return whether the main lobes of two rows of `LinkTables.beams` overlap."""
+    """Return whether the main lobes of the beams numbered `first` and `second` overlap.
+
+    `beams` is `LinkTables.beams`.
+    """
     turn = abs(beams[first, BEAM_DIRECTION_DEG] - beams[second, BEAM_DIRECTION_DEG])
     needed = 0.5 * (beams[first, BEAM_WIDTH_DEG] + beams[second, BEAM_WIDTH_DEG]) - ANGLE_SLACK_DEG
     return bool(turn < needed or 360 - turn < needed)

@@ -55,7 +55,10 @@ def length_m(ray: Floats) -> Floats:
 
 
 def elevated(links: Links, ray: Floats) -> Links:
-    """Return the links with every path at the elevation of its link's `ray`, if that has a z."""
+    """Return the links with every path at the elevation of its link's `ray`, if that has a z.
+
+    `ray` has a row for each link: the vector from its gNB to its zone.
+    """
     if ray.shape[1] == 2:
         return links
     rise = unit_vectors(np.arctan2(ray[:, 2], length_m(ray[:, :2])))

@@ -145,7 +145,8 @@ def _fade(
 ) -> None:
     """Advance the phases of the `changed` links, and multiply every path by its fading coefficient.
 
-    `moved` and `length` are in half wavelengths.
+    `rays` holds the cosines and sines of the rays' offsets within a cluster. `moved` is each
+    vehicle's displacement and `length` each link's length, in half wavelengths.
     """
     along, across = np.zeros(_LANES), np.zeros(_LANES)
     real, imag = np.empty(_LANES), np.empty(_LANES)
@@ -177,7 +178,11 @@ def _fade(
 def _sum_rays(
     cos: Floats, sin: Floats, along: Floats, across: Floats, real: Floats, imag: Floats
 ) -> None:
-    """Write each cluster's fading coefficient h, the sum of its 20 rays, into `real` and `imag`."""
+    """Write each cluster's fading coefficient h, the sum of its 20 rays, into `real` and `imag`.
+
+    `cos` and `sin` are of the rays' offsets from the cluster's direction. `along` and `across` are
+    the half wavelengths that the vehicle has covered along and across each cluster's direction.
+    """
     scale = math.sqrt(2 / len(cos))
     for lane in range(len(real)):
         real[lane], imag[lane] = 0.0, 0.0

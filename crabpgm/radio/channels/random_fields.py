@@ -32,7 +32,10 @@ def draw_waves(rng: np.random.Generator) -> Floats:
 
 @vector_kernel
 def field_at(waves: Floats, x: float, y: float) -> float:
-    """Return the value of a random field at the point (x, y)."""
+    """Return the value of a random field at the point (x, y).
+
+    `waves` holds the sinusoids whose sum is the field, as `draw_waves` returns them.
+    """
     total = 0.0
     for wave in range(WAVES):
         total += sin_pi(waves[0, wave] * x + waves[1, wave] * y + waves[2, wave])
@@ -41,7 +44,7 @@ def field_at(waves: Floats, x: float, y: float) -> float:
 
 @vector_kernel
 def fields_at(waves: Floats, x: float, y: float, values: Floats, scratch: Floats) -> None:
-    """Fill `values` with `WAVES` uncorrelated fields, for the price of one.
+    """Fill `values` with `WAVES` uncorrelated Gaussian random fields at the point (x, y).
 
     They add the same waves with the signs of the rows of a Hadamard matrix.
     """
@@ -56,7 +59,7 @@ def fields_at(waves: Floats, x: float, y: float, values: Floats, scratch: Floats
 
 @vector_kernel
 def _butterflies(given: Floats, out: Floats) -> None:
-    """Run one of the `_DOUBLINGS` equal passes of the fast Walsh–Hadamard transform."""
+    """Write to `out` one pass of the fast Walsh–Hadamard transform of `given`."""
     for pair in range(WAVES // 2):
         first, second = given[pair], given[pair + WAVES // 2]
         out[2 * pair] = first + second
@@ -71,7 +74,10 @@ def to_uniform(normal: float) -> float:
 
 @kernel
 def uniform_field(waves: Floats, places: Floats) -> Floats:
-    """Return a field's value at each of `places` (n, 2), mapped to be uniform on (0, 1)."""
+    """Return a field's value at each of `places` (n, 2), mapped to be uniform on (0, 1).
+
+    `waves` holds the sinusoids whose sum is the Gaussian field.
+    """
     values = np.empty(len(places))
     for index in range(len(places)):
         values[index] = to_uniform(field_at(waves, places[index, 0], places[index, 1]))

@@ -168,7 +168,11 @@ def draw_clusters(
     rows: Ints,
     draws: ClusterDraws,
 ) -> None:
-    """Draw each link's clusters into its row of `draws`, from the random fields at its place."""
+    """Draw each link's clusters into its row of `draws`, from the random fields at its place.
+
+    `waves` defines the fields, and `signs` says on which side of the straight line each gNB's
+    clusters lie. This is thread `part` of `parts`.
+    """
     normals, scratch = np.empty(WAVES), np.empty(WAVES)
     power, offset_deg = np.empty(MAX_CLUSTERS), np.empty((2, MAX_CLUSTERS))
     for link in range(len(rows) * part // parts, len(rows) * (part + 1) // parts):
@@ -195,7 +199,11 @@ def draw_clusters(
 def _draw_large_scale(
     condition: PropagationCondition, waves: Floats, x: float, y: float, large: Floats
 ) -> None:
-    """Write into `large` the correlated large-scale parameters at the point (x, y)."""
+    """Write into `large` the correlated large-scale parameters at the point (x, y).
+
+    They are the shadowing, the K-factor and two angular spreads, each from a random field of
+    `waves`.
+    """
     for row in range(len(large)):
         large[row] = condition.mean[row]
     for column in range(len(large)):
@@ -210,7 +218,7 @@ def _draw_large_scale(
 def _scattered_powers(
     condition: PropagationCondition, normals: Floats, log_power: Floats, power: Floats
 ) -> int:
-    """Write each cluster's normalised power and its logarithm, by steps 5 and 6.
+    """Write each cluster's normalised power and its logarithm, as in TR 38.901, section 7.5.
 
     Returns the earliest cluster if there is line of sight, and otherwise −1. With delays τ = −r DS
     ln X, the powers exp(−τ (r − 1) / (r DS)) are X^(r − 1): the delay spread cancels, and a flat
@@ -237,7 +245,11 @@ def _scattered_powers(
 
 @kernel
 def _add_direct_ray(k_factor: float, direct: int, log_power: Floats, power: Floats) -> float:
-    """Add the LOS ray, with K times the scattered power, and return its share of its cluster."""
+    """Add the LOS ray, with K times the scattered power, and return its share of its cluster.
+
+    It joins cluster number `direct`. `power` is renormalised in place, and that cluster's
+    `log_power` updated.
+    """
     power[direct] += k_factor
     log_power[direct] = math.log(power[direct])
     share = k_factor / float(power[direct])
@@ -256,9 +268,11 @@ def _draw_angle_offsets(
     normals: Floats,
     offset_deg: Floats,
 ) -> None:
-    """Write each cluster's departure and arrival angle off the straight line, by step 7.
+    """Write each cluster's departure and arrival angle off the straight line to `offset_deg`.
 
-    The weaker a cluster is, the further it lies from that line.
+    This is step 7 of TR 38.901, section 7.5: the weaker a cluster, the further off it lies, on the
+    side given by `signs`. `large` holds the large-scale parameters, `scaling` is C_φ, `direct` is
+    the LOS cluster or -1, and `normals` gives the jitter.
     """
     top = -math.inf
     for cluster in range(MAX_CLUSTERS):
@@ -364,7 +378,10 @@ class UmiChannel:
         self._signs = np.where(uniform[:, 2:] < 0.5, -1.0, 1.0).reshape(-1, 2, MAX_CLUSTERS)
 
     def pairs(self, zone_xy: Floats) -> tuple[Ints, Ints]:
-        """Return the gNB index and the zone index of each link in range, if they fit in memory."""
+        """Return the gNB index and the zone index of each link in range.
+
+        Raises `TooLargeError` if their clusters would not fit in memory.
+        """
         gnb, zone = pairs_in_range(self._network.gnb_xy, zone_xy, self._network.radio.range_m)
         require_memory(
             len(gnb) * _BYTES_PER_LINK,
@@ -374,7 +391,11 @@ class UmiChannel:
         return gnb, zone
 
     def draw(self, gnb: Ints, ends: Floats, rows: Ints, draws: ClusterDraws) -> None:
-        """Decide which links have line of sight, and draw their clusters into their rows."""
+        """Decide which links have line of sight, and draw their clusters into their rows.
+
+        Each link runs from its `gnb` to a vehicle at its row of `ends`, and is written to its row
+        of `draws` in `rows`.
+        """
         starts, places = self.gnb_places[gnb], ends[:, :2] + self._shift_m[gnb]
         if len(self._network.buildings):
             in_sight = line_of_sight(self._network.buildings, starts, ends)

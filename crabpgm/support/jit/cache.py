@@ -76,7 +76,11 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
         self._cache_file = caching.IndexDataCacheFile(folder, name, None)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """Return the key within an index file: the CPU model and features that the code needs."""
+        """Return the key within an index file: the CPU model and features that the code needs.
+
+        `codegen` is numba's code generator. The `signature` is in the file's name, so it is
+        ignored.
+        """
         return codegen.magic_tuple()
 
     def _remove_outdated(self) -> None:

@@ -99,7 +99,7 @@ def send_edges(wiring: Wiring, state: LinearState, first: int, last: int, scratc
 def _send(state: LinearState, place: Place, fresh: Floats) -> Quad:
     """Normalise, damp and store a message, and return each SIMD lane's largest relative change.
 
-    `place` is what `locate` gives for the message.
+    `fresh` holds the newly computed values, and `place` is what `locate` gives for the message.
     """
     belief, held, size = place
     total = largest = splat(0.0)
@@ -118,7 +118,7 @@ def _send(state: LinearState, place: Place, fresh: Floats) -> Quad:
 
 @lean_kernel
 def gather_binary_nodes(wiring: Wiring, state: LinearState, first: int, last: int) -> bool:
-    """Recompute beliefs as `gather_nodes` does, in a model where every node has two states."""
+    """Recompute the beliefs of binary nodes `first:last`; return False if one nears underflow."""
     optimise_for_size()
     for node in range(first, last):
         off, on = state.unary[uint64(2 * node)], state.unary[uint64(2 * node + 1)]
@@ -136,7 +136,10 @@ def gather_binary_nodes(wiring: Wiring, state: LinearState, first: int, last: in
 def send_binary_edges(
     wiring: Wiring, state: LinearState, first: int, last: int, _scratch: Floats
 ) -> float:
-    """Update messages as `send_edges` does, in a binary model, with one SIMD vector an edge."""
+    """Update both messages of the edges `first:last` of a binary model, a SIMD vector an edge.
+
+    Returns the largest relative change of a message.
+    """
     largest = splat(0.0)
     for edge in range(first, last):
         row, column = wiring.receiver[uint64(2 * edge)], wiring.receiver[uint64(2 * edge + 1)]

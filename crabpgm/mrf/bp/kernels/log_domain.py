@@ -158,7 +158,10 @@ def message_residual(messages: Floats, beliefs: Floats, place: Place, fresh: Flo
 
 @lean_inline
 def send(messages: Floats, place: Place, fresh: Floats, damping: float, is_sum: bool) -> None:
-    """Replace a message by its damped `fresh` value. Sum-product mixes values, not logs."""
+    """Overwrite the log message at `place` with its newly computed value `fresh`, after damping.
+
+    With `is_sum` (sum-product), damping mixes probabilities; otherwise it mixes logs.
+    """
     _, held, size = place
     if damping and is_sum:
         for own in range(size):
@@ -192,9 +195,11 @@ def _exponentiate(cavity: Floats, logs: Floats, size: int) -> None:
 def _to_logs(
     sums: Floats, cavity: Floats, table: Floats, peak: float, steps: tuple[int, int]
 ) -> None:
-    """Turn a message's plain sums into normalised logs, redoing in logs any that may underflow.
+    """Turn a message's linear-domain `sums` into normalised logs, in place.
 
-    `steps` are the table's strides for the sender's states and for the receiver's.
+    A sum that may have underflowed is recomputed from the sender's log `cavity` and the log
+    `table`, whose largest entry is `peak`. `steps` are the table's strides for the sender's states
+    and for the receiver's.
     """
     optimise_for_size()
     whole = 0.0

@@ -51,7 +51,8 @@ def send_in_turn(
     A parallel turn sends both messages of one edge, from the beliefs as they stand. The sequential
     schedule has two turns for each node: one on the way in towards its component's root, and one on
     the way out. That sends every message once, and undamped it solves a forest. The two schedules
-    share this kernel so that the message update is compiled only once.
+    share this kernel so that the message update is compiled only once. Returns the largest change
+    of a log message, or `STUCK` if a node has no possible state.
     """
     optimise_for_size()
     largest, count = 0.0, len(wiring.order)
@@ -179,7 +180,10 @@ def _compute_pending(
 
 @lean_inline
 def _protocol_change(held: Floats, fresh: Floats, log_floor: float) -> float:
-    """Return max |exp(fresh) - exp(held)| / exp(log_floor), not counting rounding errors."""
+    """Return a message's change from its old logs `held` to its new logs `fresh`, as CRAB does.
+
+    That is max |exp(fresh) - exp(held)| / exp(log_floor), not counting rounding errors.
+    """
     optimise_for_size()
     largest = 0.0
     for own in range(len(held)):

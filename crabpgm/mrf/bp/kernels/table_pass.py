@@ -44,7 +44,8 @@ def pass_edge(
     """Compute one or both `messages` of an edge, unnormalised, from the cavities in `scratch`.
 
     `messages` is the first and the last message number, which may be the same. Where `truncated` is
-    None, the compiler drops the code for it unseen.
+    None, the compiler drops the code for it unseen. With `maximise`, the values are logs and the
+    update is max-product. The results are left in `scratch[2]` and `scratch[3]`.
     """
     optimise_for_size()
     first, last = messages
@@ -63,7 +64,8 @@ def pass_table(
 ) -> None:
     """Multiply the table at `table[first:]` by the cavity on each side, giving both messages.
 
-    With `maximise`, the values are logs, and max-sum takes the place of sum-product.
+    With `maximise`, the values are logs, and max-sum takes the place of sum-product. The cavities
+    are read from rows 0 and 1 of `scratch`, and the messages written to rows 2 and 3.
     """
     row_cavity, column_cavity, to_rows, to_columns = scratch[0], scratch[1], scratch[2], scratch[3]
     nothing = splat(-np.inf if maximise else 0.0)

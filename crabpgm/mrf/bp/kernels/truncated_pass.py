@@ -22,7 +22,8 @@ def pass_truncated(
 ) -> None:
     """Write to `fresh` the message from `cavity` through a Potts or truncated-linear table.
 
-    The cavity is padded as for `pass_table`. With `maximise`, all values are logs.
+    `cavity` is the sender's belief without the receiver's message: `size` states, padded to whole
+    SIMD vectors. With `maximise`, all values are logs.
     """
     same, far, reach = form.same[table], form.far[table], form.reach[table]
     if reach == 1 and same >= far:
@@ -39,7 +40,8 @@ def _potts(
 ) -> None:
     """Write to `fresh` the message through a Potts table: `same` on its diagonal, else `far`.
 
-    `cavity` is the sender's belief without the receiver's message, and has `size` states.
+    `cavity` is the sender's belief without the receiver's message, and has `size` states. With
+    `maximise`, all values are logs and the update is max-product.
     """
     whole = load(cavity, 0)
     if maximise:
@@ -85,7 +87,8 @@ def _scan_sums(form: TruncatedLinear, table: int, cavity: Floats, fresh: Floats,
 
     One scan up the states and one down each carry the sum of the values passed, with and without
     the slope. The slope is applied as if it never ended, and the state at distance `reach` gets the
-    correction that lifts the rest of it to `far`.
+    correction that lifts the rest of it to `far`. `cavity` is the sender's belief over its `size`
+    states, without the receiver's message.
     """
     same, step, far = form.same[table], form.step[table], form.far[table]
     overshoot, reach, near = form.overshoot[table], form.reach[table], same * step
