@@ -275,7 +275,7 @@ def ticks(monkeypatch):
         seen.append([(stage.label, stage.done) for stage in stages()])
         return len(seen) / 100
 
-    for module in ("method", "inference", "map_search.annealing", "map_search.minibucket_bound"):
+    for module in ("method", "map_search.annealing", "map_search.minibucket_bound"):
         monkeypatch.setattr(f"crabpgm.mrf.{module}.now_s", now_s)
     return seen
 

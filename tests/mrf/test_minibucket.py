@@ -175,12 +175,13 @@ def test_min_fill_counts_the_entries_of_its_order_and_keeps_to_a_limit(spec, lim
         cut, kept = ~order[order < 0], order[order >= 0]
         assert sorted([*cut, *kept]) == list(range(count))
         buckets = build_buckets(graph, np.concatenate((kept, cut)))
-        sizes = graph.sizes.copy()
-        sizes[cut] = 1
         scopes = np.split(buckets.scopes, buckets.scope_start[1:-1])
-        own = [
-            sizes[v] * sizes[scopes[m]].prod() for v, m in zip(kept, buckets.message, strict=False)
-        ]
+        sizes, messages, own = graph.sizes.copy(), iter(buckets.message), []
+        for variable in order:
+            if variable < 0:  # It has one state from here on, and all of them in earlier buckets.
+                sizes[~variable] = 1
+            else:
+                own.append(sizes[variable] * sizes[scopes[next(messages)]].prod())
         assert sum(own) == entries <= bucket_entries(buckets).sum()
         assert max(own) <= max(limit, graph.sizes.max())
 

@@ -12,19 +12,19 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs file lock
 
 WRITER = """
 import sys
-from crabpgm.formats.folder import output_folder
+from crabpgm.formats.outputs.folder import output_folder
 from crabpgm.support.writing import atomic_output
-with output_folder(".", ["a"], []) as draft, atomic_output("plan.json"):
-    (draft / "a").write_text("half")
+with output_folder(".", ["a"], []) as staging, atomic_output("plan.json"):
+    (staging / "a").write_text("half")
     print(flush=True)
     sys.stdin.read()
 """
 
 
-def test_drafts_stay_while_their_run_lives_and_go_once_it_is_killed(tmp_path):
+def test_temporary_files_stay_while_their_run_lives_and_go_once_it_is_killed(tmp_path):
     def hidden_after_writing():
-        with output_folder(tmp_path, ["a"], []) as draft:
-            write_text(draft / "a", "whole")
+        with output_folder(tmp_path, ["a"], []) as staging:
+            write_text(staging / "a", "whole")
         write_text(tmp_path / "plan.json", "{}")
         return sorted(path.name[:7] for path in tmp_path.glob(".*"))
 
