@@ -88,13 +88,13 @@ def reachable(root):
 
 @both
 def test_no_reference_leads_from_an_agent_to_the_rest_of_the_network(method, monkeypatch):
-    network, agents, step = road(6), {}, Agent.begin_step
+    network, agents, step = road(6), {}, Agent.step
 
     def noting(agent, inbox):
         agents[agent._address] = agent
         return step(agent, inbox)
 
-    monkeypatch.setattr(Agent, "begin_step", noting)
+    monkeypatch.setattr(Agent, "step", noting)
     solve(network, method, exchanges=10)
     known = reachable(agents[0])
     assert [one for one in known if isinstance(one, Agent | Backhaul)] == [agents[0]]
@@ -175,7 +175,11 @@ def test_an_agent_knows_the_whole_load_of_each_neighbours_beams(feature):
 @pytest.mark.parametrize("feature", [*FEATURES, "3gpp"])
 def test_they_come_near_the_central_plan_under_every_model(method, feature):
     network = scatter(4, feature, gnbs=4, zones=30, gnb_array=30)
-    assert solve(network, method).metrics.utility > 0.96 * solve(network).metrics.utility
+    agents, central = (
+        np.mean([solve(network, one, seed=seed).metrics.utility for seed in range(3)])
+        for one in (method, "crab-plus")
+    )
+    assert agents > 0.96 * central
 
 
 @slow

@@ -61,6 +61,19 @@ def test_the_search_keeps_the_rates_that_the_scorer_finds(feature, seed):
         assert by_zone == pytest.approx(scored, rel=1e-5)
 
 
+def test_separate_regions_are_searched_apart_with_the_same_rates(monkeypatch):
+    monkeypatch.setattr("crabpgm.planning.scheduling.interference._GNBS_PER_REGION", 2)
+    network = scatter(1, gnbs=24, zones=150, span_m=1500, range_m=150)
+    scorer, search = exact_search(network, 0)
+    assert len(search.model.regions()) > 2
+    for temperature in (0.2, 0.0, 0.0):
+        search.improve(temperature)
+    links = search.model.links
+    scored = scorer.rates_bps(search.slot_table()) * network.vehicles / 1e6
+    assert search.rates_mbps() == pytest.approx(scored[links.zone], rel=1e-5)
+    assert (search.rates_mbps() > 0).mean() > 0.9
+
+
 @settings(max_examples=8)
 @given(seed=seeds)
 def test_greedy_passes_end_where_no_single_turn_is_worth_changing(seed):

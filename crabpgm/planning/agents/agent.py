@@ -1,9 +1,8 @@
 """This module defines the agent of distributed stochastic search, and the options of all agents."""
 
-import functools
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -100,20 +99,13 @@ class Agent:
 
     def step(self, inbox: Messages | None) -> Messages:
         """Take in the messages that have arrived, search, and return one for each neighbour."""
-        self.begin_step(inbox)()
-        return self.end_step()
-
-    def begin_step(self, inbox: Messages | None) -> Callable[[], None]:
-        """Take in the messages that have arrived, and return the search that is to run next.
-
-        The search is returned as a function of no arguments, so that it can run on another thread.
-        """
         neighbourhood = self._neighbourhood
         neighbourhood.receive(inbox, self._now)
         moves, temperature = self._decide(inbox)
         effort = moves, temperature, int(self._random.random() * 2**53)
         arrays = *neighbourhood.search_arrays, neighbourhood.known
-        return functools.partial(improve_plans, *arrays, *effort, self._reports)
+        improve_plans(*arrays, *effort, self._reports)
+        return self._outbox()
 
     def _decide(self, inbox: Messages | None) -> tuple[Ints, float]:
         """Return how many moves to try in each plan in this step, and the relative temperature."""
@@ -131,7 +123,7 @@ class Agent:
         resting = SKIP if plans > 1 else 0
         return np.where(self._random.random(plans) < chance, moves, resting), temperature
 
-    def end_step(self) -> Messages:
+    def _outbox(self) -> Messages:
         """Return this step's message to each neighbour, once the search has run.
 
         The gNB's survey (its position and shared links) goes with the first message, and again to a

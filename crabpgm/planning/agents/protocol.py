@@ -74,19 +74,17 @@ def _exchanges(task: PlanningTask, options: AgentOptions) -> Iterator[int]:
 
 
 def step_all(agents: Mapping[int, Agent], inboxes: Mapping[int, Messages]) -> dict[int, Messages]:
-    """Run one step of every agent on its inbox, and return each one's outbox.
-
-    Only the searches run in parallel. In the Python around them, threads would contend for the GIL.
-    """
-    searches = iter([agent.begin_step(inboxes.get(gnb)) for gnb, agent in agents.items()])
+    """Run one step of every agent on its inbox, on all cores, and return each one's outbox."""
+    waiting = iter(agents.items())
+    outboxes: dict[int, Messages] = {}
 
     def work(part: int, parts: int) -> None:
-        """Run the agents' pending searches on this thread, until none is left."""
-        for search in searches:  # They differ in cost, so a thread takes the next when it is free.
-            search()
+        """Step agents on this thread until none is left, since they differ in cost."""
+        for gnb, agent in waiting:
+            outboxes[gnb] = agent.step(inboxes.get(gnb))
 
     in_parallel(work, most=len(agents))
-    return {gnb: agent.end_step() for gnb, agent in agents.items()}
+    return {gnb: outboxes[gnb] for gnb in agents}
 
 
 def _current_assignment(agents: Mapping[int, Agent], task: PlanningTask) -> Ints:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crabpgm.planning.scheduling.interference import InterferenceModel, rate_steps
+from crabpgm.planning.scheduling.interference import InterferenceModel, Region, rate_steps
 from crabpgm.radio.links import group_starts
 from crabpgm.radio.network import Network
 from crabpgm.radio.scorer import IDLE
@@ -150,6 +150,7 @@ class SlotAscent:
         self.noise, self.toll, self.may_enter = problem.noise, problem.toll, problem.may_enter
         self._workspaces = [_allocate(problem, served.shape[2]) for _ in range(_GROUPS)]
         self._gumbel = rng.gumbel(size=_GUMBEL_SAMPLES + np.diff(problem.gnb_start).max(initial=0))
+        self._regions = model.regions()
         self.credit_mbps = np.zeros(len(problem.weight))
         self.turn_utility = _turn_utility(problem, served.size)
         # A pass that visits no gNB only measures the rates.
@@ -191,16 +192,19 @@ class SlotAscent:
         problem, served, turn_rates = self._problem, self.served, self._turn_rates_mbps
         rate_mbps = np.bincount(problem.zone, self.rates_mbps(), len(problem.weight))
         seeds = self._rng.integers(2**31, size=len(groups)).tolist()
+        visits = [gnbs[np.isin(gnbs, region.gnbs)] for region in self._regions]
 
         def improve_groups(part: int, parts: int) -> None:
             """Improve the groups of slots that fall to thread `part` of `parts`."""
             for index in range(part, len(groups), parts):
                 work, slots = self._workspaces[index], groups[index]
                 work.rate_mbps[:] = rate_mbps + self.credit_mbps
-                _improve_slots(problem, work, served, turn_rates, slots, gnbs, gumbel, seeds[index])
+                for region, visited in zip(self._regions, visits, strict=True):
+                    turns = served, turn_rates, slots
+                    _improve_slots(problem, work, region, *turns, visited, gumbel, seeds[index])
 
-        turns = sum(map(len, groups)) * served[0].size
-        in_parallel(improve_groups, most=min(len(groups), turns // _TURNS_PER_THREAD))
+        size = sum(map(len, groups)) * served[0].size
+        in_parallel(improve_groups, most=min(len(groups), size // _TURNS_PER_THREAD))
 
 
 def _turn_utility(problem: _SlotProblem, turns: int) -> float:
@@ -289,6 +293,7 @@ def _allocate(problem: _SlotProblem, rf_chains: int) -> _SlotWorkspace:
 def _improve_slots(
     problem: _SlotProblem,
     work: _SlotWorkspace,
+    region: Region,
     served: Ints,
     turn_rates_mbps: Floats,
     slots: Ints,
@@ -298,21 +303,22 @@ def _improve_slots(
 ) -> None:
     """Re-choose the beams of `gnbs` in each of `slots`, updating `served` and the turns' rates.
 
+    All of `gnbs` lie in `region`, and nothing outside it is touched.
     `gumbel` is a pool of random numbers, already scaled by the temperature, to add to the
     candidates' scores. `seed` decides where in the pool each choice reads.
     """
-    for zone in range(len(work.rate_mbps)):
+    for zone in region.zones:
         _tabulate_gains(problem, work, zone)
     for index in slots:
         slot, rates_mbps = served[index], turn_rates_mbps[index]
         # Count each gNB's beams, which fill its RF chains from the front.
-        for gnb in range(len(slot)):
+        for gnb in region.gnbs:
             work.beam_count[gnb] = work.listener_count[gnb] = 0
             for chain in range(slot.shape[1]):
                 work.beam_count[gnb] += slot[gnb, chain] != IDLE
 
         # Take the slot out of the zones' rates, and find the SINR of each of its vehicles.
-        for gnb in range(len(slot)):
+        for gnb in region.gnbs:
             beams = work.beam_count[gnb]
             for chain in range(beams):
                 candidate = slot[gnb, chain]
@@ -329,7 +335,7 @@ def _improve_slots(
             seed = _improve_gnb(problem, work, slot, gnb, gumbel, seed)
 
         # Put the new slot back into the rates.
-        for gnb in range(len(slot)):
+        for gnb in region.gnbs:
             for chain in range(work.beam_count[gnb]):
                 candidate = slot[gnb, chain]
                 zone, cqi = problem.zone[candidate], _cqi(problem, work.inverse_sinr[candidate])

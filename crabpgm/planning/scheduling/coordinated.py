@@ -94,8 +94,9 @@ def coordinated(
             if search is not None:
                 if ends_s is not None and now_s() >= ends_s and stage is not stages[-1]:
                     continue
-                model = model.subset(_most_used(search, stage.gnbs_per_zone, home))
-                table = search.slot_table()
+                kept, table = _most_used(search, stage.gnbs_per_zone, home), search.slot_table()
+                search = None  # Its tables are freed before the next stage's are made.
+                model = model.subset(kept)
             cycle = resized_cycle(table, min(options.slots, stage.most_slots))
             search = SlotAscent(network, model, options.fairness, cycle, rng)
             until_s = None if ends_s is None else _stage_deadline_s(stages[index:], ends_s)

@@ -31,6 +31,7 @@ and interference that the listener can bear at its best rate."""
 _SHANNON_STEPS_DB = np.concatenate([np.arange(-30.0, -10.0, 4.0), np.arange(-10.0, 61.0)])
 
 _MISSING = -1
+_GNBS_PER_REGION = 128
 _BYTES_PER_COUPLING = 12
 _COUPLINGS_PER_THREAD = 200_000
 
@@ -92,6 +93,13 @@ class CouplingBlock(NamedTuple):
     coupling: Singles
 
 
+class Region(NamedTuple):
+    """Some gNBs and the zones that they may serve, which no other gNB disturbs."""
+
+    gnbs: Ints
+    zones: Ints
+
+
 @dataclass(frozen=True)
 class InterferenceModel:
     """The candidates, with each one's noise and a block of coupling for each gNB."""
@@ -107,11 +115,35 @@ class InterferenceModel:
 
     def subset(self, keep: Bools) -> "InterferenceModel":
         """Return the model of only the candidates that `keep` marks."""
+        if keep.all():
+            return self
         renumbered, start, blocks = np.cumsum(keep) - 1, self.gnb_start, []
         for gnb, (listeners, coupling) in enumerate(self.blocks):
             rows, columns = keep[listeners], keep[start[gnb] : start[gnb + 1]]
             blocks.append(CouplingBlock(renumbered[listeners[rows]], coupling[rows][:, columns]))
         return InterferenceModel(self.links.subset(keep), self.noise[keep], blocks)
+
+    def regions(self) -> list[Region]:
+        """Split the network into regions that do not interact. Small ones are joined.
+
+        Searching one part at a time keeps its tables in the processor's cache.
+        """
+        links, gnbs = self.links, len(self.blocks)
+        part = np.zeros(gnbs, np.int64)
+        if gnbs > 2 * _GNBS_PER_REGION:
+            from scipy.sparse import coo_array, csgraph
+
+            # Join each gNB to the zones that hear it, which include those that it may serve.
+            heard = [links.zone[block.listeners] for block in self.blocks]
+            ends = np.repeat(np.arange(gnbs), list(map(len, heard))), gnbs + np.concatenate(heard)
+            nodes = gnbs + int(links.zone.max(initial=0)) + 1
+            graph = coo_array((np.ones(len(ends[0]), bool), ends), (nodes, nodes))
+            component = csgraph.connected_components(graph, directed=False)[1][:gnbs]
+            part = np.cumsum(np.bincount(component))[component] // _GNBS_PER_REGION
+        return [
+            Region(np.flatnonzero(part == one), np.unique(links.zone[part[links.gnb] == one]))
+            for one in np.unique(part)
+        ]
 
     def within_cells(self) -> "InterferenceModel":
         """Return the model without the coupling between gNBs, which a gNB alone cannot know."""
