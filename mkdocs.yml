@@ -7,6 +7,9 @@ theme:
   name: readthedocs
   highlightjs: false
 
+extra_css:
+  - site.css
+
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -33,6 +36,7 @@ plugins:
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
+            show_labels: false
             show_source: false
 
 nav:

@@ -72,14 +72,14 @@ class Network:
 
     gnb_ids: tuple[str, ...]
     gnb_xy: Floats
-    """Shape (gNBs, 2)."""
+    """The x and y of each gNB in metres, with shape (gNBs, 2)."""
     zone_ids: tuple[str, ...]
     zone_xy: Floats
-    """Shape (zones, 2)."""
+    """The x and y of each zone in metres, with shape (zones, 2)."""
     vehicles: Ints
     """How many vehicles each zone holds."""
     velocity_mps: Floats | None = None
-    """Shape (zones, 2), where it is known."""
+    """The velocity of each zone along x and y, with shape (zones, 2), or None if unknown."""
     gnb_z: Floats | None = None
     """Metres above the ground, where they are given. Only three dimensions use them."""
     zone_z: Floats | None = None

@@ -162,7 +162,7 @@ class TimeParser:
         values = batch.numbers("time")
         if unit != "days":
             return self._over_midnight(values * TIME_UNITS[unit][0], vehicle, DAY_S, is_clock=False)
-        seconds = _without_rounding(values)
+        seconds = _day_numbers_to_seconds(values)
         if values.max() >= _SPREADSHEET_1970:
             return self._in_utc(seconds - _SPREADSHEET_1970 * DAY_S)
         if values.max() > 1:
@@ -346,8 +346,12 @@ def _unit_of(first: Records, values: Floats, steps: Displacements, speed: Floats
     return "seconds"
 
 
-def _without_rounding(days: Floats) -> Floats:
-    """Convert spreadsheet day numbers to seconds, removing the error of their few decimals."""
+def _day_numbers_to_seconds(days: Floats) -> Floats:
+    """Convert spreadsheet day numbers to seconds, removing the error of their few decimals.
+
+    The result is in whole seconds, or else tenths, hundredths or thousandths: the coarsest unit
+    that agrees with the decimals written.
+    """
     decimals = next((n for n in range(5, 10) if (np.abs(days.round(n) - days) < 2e-11).all()), 10)
     seconds, error_s = days * DAY_S, 0.51 * DAY_S * 10.0**-decimals + 1e-6
     for digits in range(3):

@@ -47,7 +47,11 @@ class _PassBuffers(NamedTuple):
 
 
 def descend_dual(best: Incumbent) -> Steps:
-    """Lower the LP dual's upper bound on the MAP score by SRMP passes, until it stalls."""
+    """Lower the LP dual's upper bound on the MAP score by SRMP passes, until it stalls.
+
+    This is a generator that yields the work done whenever it pauses. Each bound goes to
+    `best.answer`.
+    """
     if not (passes := _SequentialPasses.within_memory(best)):
         return
     bound = np.inf

@@ -175,7 +175,11 @@ class SlotAscent:
         return np.asarray(sums[1:], np.float64)
 
     def improve(self, temperature: float) -> None:
-        """Make one pass over all slots, at a temperature given as a share of `turn_utility`."""
+        """Re-choose the zone that each RF chain serves in every slot, to raise the utility.
+
+        The choices are random above a `temperature` of 0. It is a share of `turn_utility`, the
+        typical utility of one RF chain for one slot.
+        """
         gumbel = self._gumbel * (temperature * self.turn_utility)
         slots = self._rng.permutation(len(self.served))
         gnbs = np.unique(self.model.links.gnb[self.may_enter])
